@@ -1,0 +1,45 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# Thin glue over tools/dev. Documentation/building.rst describes the targets and their variables.
+
+CARGO ?= cargo
+dev = $(CARGO) run --quiet --package sagafs-dev --
+
+# $(call option,VARIABLE,flag) passes a variable through the environment, so that its value is
+# never read as shell code.
+option = $(if $($1),--$2="$$$1")
+export RUN DISKS DISK_PROFILE MEMORY CPUS TIMEOUT KERNEL KDIR
+
+.PHONY: all module tools setup lint-module vm clean have-cargo
+.NOTPARALLEL:
+
+all: module tools
+
+ifeq ($(KDIR),)
+module: have-cargo
+	@$(dev) module
+else
+module:
+	@mkdir -p build/kdir
+	$(MAKE) -C "$$KDIR" M="$$PWD" MO="$$PWD/build/kdir" modules
+endif
+
+tools setup lint-module: have-cargo
+	@$(dev) $@
+
+vm: have-cargo
+	@$(dev) vm $(call option,RUN,run) $(call option,DISKS,disks) \
+		$(call option,DISK_PROFILE,disk-profile) $(call option,MEMORY,memory) \
+		$(call option,CPUS,cpus) $(call option,TIMEOUT,timeout) $(call option,KERNEL,kernel)
+
+clean:
+	rm -rf build target
+
+have-cargo:
+	@command -v $(CARGO) >/dev/null || { \
+		echo "cargo was not found: install Rust 1.85 or later (with rustup, say), and run make again" >&2; \
+		exit 1; }
+	@command -v cc >/dev/null || { \
+		echo "cc was not found, and cargo links with it: install gcc, and run make again" >&2; \
+		exit 1; }
+	@test -d "$${CARGO_TARGET_DIR:-target}" || echo "==> Compiling tools/dev, which does the rest" >&2
