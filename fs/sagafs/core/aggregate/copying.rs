@@ -1,0 +1,153 @@
+//! Reading and writing a file's bytes through the core's own I/O, for hosts with no page cache.
+
+use super::{Mapping, OpenFileset};
+use crate::core::format::{
+    FileType, VnodeId, BLOCK_BYTES, BLOCK_SIZE, FILE_SIZE_MAX, SEGMENT_BLOCKS,
+};
+use crate::core::sys::{crc32c, Buffer, Vec, Write};
+use crate::core::{Error, Result};
+
+const CHUNK_BYTES: usize = SEGMENT_BLOCKS as usize * BLOCK_SIZE;
+/// How many segments a block is offered to before the write fails.
+const WRITE_ATTEMPTS: usize = 3;
+
+impl OpenFileset {
+    fn file_size(&self, vnode: VnodeId) -> Result<u64> {
+        let status = self.status(vnode)?;
+        match status.file_type {
+            FileType::Regular => Ok(status.size),
+            FileType::Directory => Err(Error::IsDirectory),
+            _ => Err(Error::Invalid("only a regular file has data")),
+        }
+    }
+
+    /// Fills `bytes` from `offset`, as far as the file goes. Returns how many it filled.
+    pub fn read(&self, vnode: VnodeId, offset: u64, bytes: &mut [u8]) -> Result<usize> {
+        let length = self.file_size(vnode)?.saturating_sub(offset).min(bytes.len() as u64) as usize;
+        let mut done = 0;
+        while done < length {
+            let at = offset + done as u64;
+            let skip = (at % BLOCK_BYTES) as usize;
+            let count = (length - done).min(CHUNK_BYTES - skip);
+            let mut buffer = Buffer::zeroed((skip + count).div_ceil(BLOCK_SIZE))?;
+            self.read_blocks(
+                vnode,
+                at / BLOCK_BYTES,
+                &mut buffer,
+                0..(skip + count).div_ceil(BLOCK_SIZE),
+            )?;
+            bytes[done..done + count].copy_from_slice(&buffer[skip..skip + count]);
+            done += count;
+        }
+        Ok(length)
+    }
+
+    /// Fills the given blocks of `buffer`, which are zeros, from block `first` of the file on.
+    fn read_blocks(
+        &self,
+        vnode: VnodeId,
+        first: u64,
+        buffer: &mut Buffer,
+        blocks: core::ops::Range<usize>,
+    ) -> Result<()> {
+        let mut next = blocks.start;
+        while next < blocks.end {
+            let block = first + (next - blocks.start) as u64;
+            next += match self.map(vnode, block, (blocks.end - next) as u64)? {
+                Mapping::Hole { blocks } => blocks as usize,
+                Mapping::Bytes(bytes) => {
+                    buffer[next * BLOCK_SIZE..][..bytes.len()].copy_from_slice(&bytes);
+                    1
+                }
+                Mapping::Stored(stored) => {
+                    let count = stored.blocks() as usize;
+                    self.aggregate.log.read(stored.place(), buffer, next..next + count)?;
+                    let read = buffer[next * BLOCK_SIZE..].chunks_mut(BLOCK_SIZE).take(count);
+                    for (index, bytes) in read.enumerate() {
+                        let report =
+                            |&error: &Error| self.report_damage(vnode, block + index as u64, error);
+                        stored.verify(index, bytes).inspect_err(report)?;
+                    }
+                    count
+                }
+            };
+        }
+        Ok(())
+    }
+
+    /// Writes `bytes` at `offset`, as several changes. After an error a first part is written.
+    /// Nobody else may change the file meanwhile.
+    pub fn write(&self, vnode: VnodeId, offset: u64, bytes: &[u8]) -> Result<()> {
+        if offset.saturating_add(bytes.len() as u64) > FILE_SIZE_MAX {
+            return Err(Error::FileTooLarge);
+        }
+        let mut done = 0;
+        while done < bytes.len() {
+            let at = offset + done as u64;
+            let skip = (at % BLOCK_BYTES) as usize;
+            let count = (bytes.len() - done).min(CHUNK_BYTES - skip);
+            let blocks = (skip + count).div_ceil(BLOCK_SIZE) as u64;
+            self.aggregate.with_reserved(blocks, || {
+                self.write_chunk(vnode, at, &bytes[done..done + count])
+            })?;
+            done += count;
+        }
+        Ok(())
+    }
+
+    fn write_chunk(&self, vnode: VnodeId, offset: u64, bytes: &[u8]) -> Result<()> {
+        let (first, skip) = (offset / BLOCK_BYTES, (offset % BLOCK_BYTES) as usize);
+        let size = self.file_size(vnode)?.max(offset + bytes.len() as u64);
+        let mut blocks = (skip + bytes.len()).div_ceil(BLOCK_SIZE);
+        let mut buffer = Buffer::zeroed(blocks)?;
+        if skip > 0 {
+            self.read_blocks(vnode, first, &mut buffer, 0..1)?;
+        }
+        let last = first + blocks as u64 - 1;
+        if (skip + bytes.len()) % BLOCK_SIZE != 0 && (blocks > 1 || skip == 0) {
+            self.read_blocks(vnode, last, &mut buffer, blocks - 1..blocks)?;
+        }
+        buffer[skip..][..bytes.len()].copy_from_slice(bytes);
+
+        let inline = Self::inline_tail(size) == Some(last);
+        blocks -= usize::from(inline);
+        self.write_blocks(vnode, first, &buffer, blocks, size)?;
+        if inline {
+            let tail = &buffer[blocks * BLOCK_SIZE..][..(size % BLOCK_BYTES) as usize];
+            self.write_inline(vnode, last, tail)?;
+        }
+        Ok(())
+    }
+
+    fn write_blocks(
+        &self,
+        vnode: VnodeId,
+        first: u64,
+        buffer: &Buffer,
+        blocks: usize,
+        size: u64,
+    ) -> Result<()> {
+        let (mut done, mut failures) = (0, 0);
+        while done < blocks {
+            let placement = self.begin_write((blocks - done) as u64)?;
+            let (place, end) = (placement.place(), done + placement.blocks() as usize);
+            let mut write = [Write { place, buffer, blocks: done..end, failed: false }];
+            self.aggregate.device().write(&mut write);
+            if write[0].failed {
+                self.fail_write(placement);
+                failures += 1;
+                if failures == WRITE_ATTEMPTS {
+                    return Err(Error::WriteFailed(place));
+                }
+                continue;
+            }
+            let mut checksums = Vec::with_capacity(end - done)?;
+            let written = &buffer[done * BLOCK_SIZE..end * BLOCK_SIZE];
+            written.chunks(BLOCK_SIZE).try_for_each(|block| checksums.push(crc32c(block)))?;
+            let size = size.min((first + end as u64) * BLOCK_BYTES);
+            self.finish_write(placement, vnode, first + done as u64, &checksums, size)?;
+            done = end;
+        }
+        Ok(())
+    }
+}

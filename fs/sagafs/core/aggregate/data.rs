@@ -1,0 +1,240 @@
+//! File data, for a host that does its own I/O.
+//!
+//! To write, it reserves space, asks for a [`Placement`], writes it, and then has it attached. So a
+//! file never points to blocks whose write has not succeeded. To read, it asks for a [`Mapping`],
+//! reads it, and has each block verified.
+
+use super::OpenFileset;
+use crate::core::format::{Attach, Change, Content, Extent, Place, VnodeId};
+use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, INLINE_MAX};
+use crate::core::log::{Log, Pin, Placement};
+use crate::core::sys::{crc32c, Buffer, Severity, Vec};
+use crate::core::vnode::Outcome;
+use crate::core::{Error, Result};
+
+/// A longer file has no inline tail: the space saved is small beside it, and it is likely to grow.
+const INLINE_FILE_MAX: u64 = 2 * BLOCK_BYTES;
+
+/// Where some blocks of a file are.
+pub enum Mapping {
+    /// They are zeros.
+    Hole {
+        /// How many.
+        blocks: u64,
+    },
+    /// One block: these bytes, then zeros.
+    Bytes(Vec<u8>),
+    /// They are on the device.
+    Stored(StoredBlocks),
+}
+
+/// Blocks in a row on the device, which stay there while this exists.
+pub struct StoredBlocks {
+    place: Place,
+    checksums: Vec<u8>,
+    last_bytes: u16,
+    _pin: Pin,
+}
+
+impl StoredBlocks {
+    /// Where to read.
+    pub fn place(&self) -> Place {
+        self.place
+    }
+
+    /// How many blocks.
+    pub fn blocks(&self) -> u64 {
+        self.checksums.len() as u64 / 4
+    }
+
+    /// Checks block `index` as it was read, and zeroes what a truncation cut off. It never sleeps.
+    pub fn verify(&self, index: usize, block: &mut [u8]) -> Result<()> {
+        let wanted = self.checksums.chunks(4).nth(index);
+        if block.len() != BLOCK_SIZE || wanted != Some(&crc32c(block).to_le_bytes()) {
+            return Err(Error::Checksum("file data"));
+        }
+        if index as u64 + 1 == self.blocks() {
+            block[self.last_bytes.into()..].fill(0);
+        }
+        Ok(())
+    }
+}
+
+impl Mapping {
+    /// Maps the start of `extent`.
+    fn of(extent: &Extent<'_>, log: &Log) -> Result<Self> {
+        let mut bytes = Vec::new();
+        match extent.content {
+            Content::Inline(inline) => bytes.extend_from_slice(inline).map(|()| Self::Bytes(bytes)),
+            Content::Blocks { address, last_bytes, checksums, .. } => {
+                let (place, blocks, _pin) = log.locate(address, extent.blocks())?;
+                bytes.extend_from_slice(&checksums[..blocks as usize * 4])?;
+                let last_bytes =
+                    if blocks == extent.blocks() { last_bytes } else { BLOCK_SIZE as u16 };
+                Ok(Self::Stored(StoredBlocks { place, checksums: bytes, last_bytes, _pin }))
+            }
+        }
+    }
+}
+
+impl OpenFileset {
+    /// The most blocks that [`Self::carry`] takes. For more, the copy costs more than it saves.
+    pub const CARRY_MAX_BLOCKS: usize = 16;
+
+    /// Promises space for `blocks` blocks of data, until they are released.
+    pub fn reserve(&self, blocks: u64) -> Result<()> {
+        if self.fileset.is_damaged() {
+            return Err(Error::ReadOnly);
+        }
+        self.aggregate.reserve(blocks)
+    }
+
+    /// Ends the promise for blocks that were attached, or will not be written.
+    pub fn release(&self, blocks: u64) {
+        self.aggregate.log.release(blocks);
+    }
+
+    /// Maps between one and `max_blocks` blocks of a file, from `block` on.
+    pub fn map(&self, vnode: VnodeId, block: u64, max_blocks: u64) -> Result<Mapping> {
+        let log = &self.aggregate.log;
+        let max_blocks = max_blocks.clamp(1, FILE_BLOCKS_MAX);
+        let mapping = self.view(|view| {
+            let stored_end = view.status(vnode)?.size.div_ceil(BLOCK_BYTES);
+            if block >= stored_end {
+                return Ok(None);
+            }
+            view.extent_from(vnode, block, |extent| {
+                match extent
+                    .within(block..block + max_blocks)
+                    .filter(|part| part.first < stored_end)
+                {
+                    Some(part) if part.first == block => Mapping::of(&part, log),
+                    Some(part) => Ok(Mapping::Hole { blocks: part.first - block }),
+                    None => Ok(Mapping::Hole { blocks: max_blocks }),
+                }
+            })
+        })?;
+        match mapping {
+            Some(Mapping::Stored(stored)) if log.is_staged(stored.place) => {
+                let (mut buffer, mut bytes) = (Buffer::zeroed(1)?, Vec::new());
+                log.read(stored.place, &mut buffer, 0..1)?;
+                stored.verify(0, &mut buffer)?;
+                bytes.extend_from_slice(&buffer)?;
+                Ok(Mapping::Bytes(bytes))
+            }
+            mapping => Ok(mapping.unwrap_or(Mapping::Hole { blocks: max_blocks })),
+        }
+    }
+
+    /// Counts and logs a block that could not be read, or was wrong.
+    pub fn report_damage(&self, vnode: VnodeId, block: u64, error: Error) {
+        let (record, offset) = (self.record(), block.saturating_mul(BLOCK_BYTES));
+        let name = record.name.escape_ascii();
+        let disk = &self.aggregate.log.disk;
+        disk.count(error);
+        disk.say(
+            Severity::Error,
+            format_args!("fileset {name}, vnode {}, offset {offset}: {error}", vnode.0),
+        );
+    }
+
+    /// Places between one and `blocks` blocks, waiting for the cleaner if it must.
+    pub fn begin_write(&self, blocks: u64) -> Result<Placement> {
+        let aggregate = &self.aggregate;
+        loop {
+            aggregate.check_writing()?;
+            if let Some(placement) = aggregate.log.place_data(blocks.max(1))? {
+                return Ok(placement);
+            }
+            let mut upkeep = aggregate.upkeep.lock();
+            aggregate.check_writing()?;
+            aggregate.make_room(&mut upkeep)?;
+        }
+    }
+
+    /// Makes the written start of `placement` the file's blocks from `first` on, and grows the
+    /// file to `size`. There is one CRC-32C for each block. What lies past the end is dropped.
+    pub fn finish_write(
+        &self,
+        placement: Placement,
+        vnode: VnodeId,
+        first: u64,
+        checksums: &[u32],
+        size: u64,
+    ) -> Result<()> {
+        let bytes = checksum_bytes(checksums.iter().copied())?;
+        self.apply(&attach(&placement, vnode, first, &bytes, size)?)?;
+        let statistics = &self.aggregate.log.disk.statistics;
+        statistics.user_bytes.add(checksums.len() as u64 * BLOCK_BYTES);
+        statistics.written_blocks.add(checksums.len() as u64);
+        Ok(())
+    }
+
+    /// Says that the device failed to write `placement`. Its segment is retired.
+    pub fn fail_write(&self, placement: Placement) {
+        self.aggregate.log.fail_placement(placement);
+    }
+
+    /// The block of a file of this size that is best stored inline, if any. It is the last.
+    pub fn inline_tail(file_size: u64) -> Option<u64> {
+        let short = (1..=INLINE_MAX as u64).contains(&(file_size % BLOCK_BYTES));
+        (short && file_size < INLINE_FILE_MAX).then_some(file_size / BLOCK_BYTES)
+    }
+
+    /// Stores a block as `bytes` followed by zeros, and grows the file to the end of `bytes`.
+    pub fn write_inline(&self, vnode: VnodeId, block: u64, bytes: &[u8]) -> Result<()> {
+        self.apply(&Change::Inline { vnode, block, bytes })?;
+        self.aggregate.log.disk.statistics.user_bytes.add(bytes.len() as u64);
+        Ok(())
+    }
+
+    /// Like a whole write of the blocks in `bytes`, but they are copied, and reach the disk in the
+    /// same request as the next commit. Returns false, with nothing done, if there is no room.
+    pub fn carry(&self, vnode: VnodeId, first: u64, bytes: &[u8], size: u64) -> Result<bool> {
+        let blocks = bytes.len() / BLOCK_SIZE;
+        if bytes.len() % BLOCK_SIZE != 0 || !(1..=Self::CARRY_MAX_BLOCKS).contains(&blocks) {
+            return Err(Error::Invalid("only a few whole blocks can be carried"));
+        }
+        let mut buffer = Buffer::zeroed(blocks)?;
+        buffer.copy_from_slice(bytes);
+        let checksums = checksum_bytes(buffer.chunks(BLOCK_SIZE).map(crc32c))?;
+        let log = &self.aggregate.log;
+        // Under the gate, so that a checkpoint never has to wait for this placement.
+        let carried = self.aggregate.change(|| {
+            let Some(placement) = log.carry(buffer)? else { return Ok(false) };
+            let change = attach(&placement, vnode, first, &checksums, size)?;
+            Ok(!matches!(self.fileset.apply(log, &change, false)?, Outcome::MustTrim(_)))
+        })?;
+        log.disk.statistics.user_bytes.add(if carried { bytes.len() as u64 } else { 0 });
+        Ok(carried)
+    }
+}
+
+fn checksum_bytes(checksums: impl ExactSizeIterator<Item = u32>) -> Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(checksums.len() * 4)?;
+    for checksum in checksums {
+        bytes.extend_from_slice(&checksum.to_le_bytes())?;
+    }
+    Ok(bytes)
+}
+
+fn attach<'a>(
+    placement: &Placement,
+    vnode: VnodeId,
+    first: u64,
+    checksums: &'a [u8],
+    size: u64,
+) -> Result<Change<'a>> {
+    let attach = Attach {
+        vnode,
+        first,
+        address: placement.address(),
+        place: placement.place(),
+        size,
+        checksums,
+    };
+    if !(1..=placement.blocks()).contains(&attach.blocks()) {
+        return Err(Error::Invalid("the checksums do not fit the placement"));
+    }
+    Ok(Change::Attach(attach))
+}

@@ -1,0 +1,71 @@
+//! Making a new aggregate. It writes a few blocks, whatever the size.
+
+use super::{Aggregate, OpenOptions};
+use crate::core::format::{Features, Generation, Identity, Label, Owner, SegmentId, Span};
+use crate::core::format::{Statistics, Superblock, Totals, ROOT_FILESET};
+use crate::core::format::{
+    BLOCK_BYTES, MIN_SEGMENTS, SEGMENTS_MAX, SEGMENT_BLOCKS, SUPERBLOCK_SLOTS,
+};
+use crate::core::log::{read_superblock, write_all_slots, Newest};
+use crate::core::sys::{self, Boxed, Device, Vec};
+use crate::core::{Error, Result};
+
+/// What to make.
+#[derive(Clone, Copy, Debug)]
+pub struct FormatOptions {
+    /// See [`Identity::uuid`].
+    pub uuid: [u8; 16],
+    /// See [`Identity::cell`].
+    pub cell: [u8; 16],
+    /// See [`Identity::label`].
+    pub label: Label,
+    /// Who owns the root directory of the fileset "root".
+    pub root: Owner,
+}
+
+impl Aggregate {
+    /// Formats all of `device`, with one empty fileset.
+    pub fn format(device: Device, options: &FormatOptions) -> Result<()> {
+        let segments = device.blocks() / SEGMENT_BLOCKS;
+        if segments < MIN_SEGMENTS {
+            let needed = MIN_SEGMENTS * SEGMENT_BLOCKS * BLOCK_BYTES;
+            return Err(Error::TooSmall { needed, found: device.blocks() * BLOCK_BYTES });
+        }
+        if segments > SEGMENTS_MAX {
+            return Err(Error::Invalid("the device is larger than an aggregate can be, 4 PiB"));
+        }
+        let FormatOptions { uuid, cell, label, root } = *options;
+        let superblock = Boxed::new(Superblock {
+            features: Features::default(),
+            identity: Identity { uuid, cell, label, created: sys::now() },
+            generation: Generation(0),
+            epoch: sys::random(),
+            position: 0,
+            clean: true,
+            map: None,
+            registry: None,
+            totals: Totals {
+                segments,
+                untouched: SegmentId(0),
+                next_span: Span(1),
+                free: 0,
+                catalog: 0,
+                retired: 0,
+            },
+            live_blocks: 0,
+            catalog_blocks: 0,
+            statistics: Statistics::default(),
+            runway: Vec::new(),
+        })?;
+        // An earlier aggregate must be gone before any of its blocks is overwritten.
+        write_all_slots(&device, None)?;
+
+        let empty = Newest { superblock, slot: SUPERBLOCK_SLOTS - 1 };
+        let aggregate = Self::at(device, &empty, &OpenOptions::default())?;
+        aggregate.registry.lock().create(&aggregate.log, ROOT_FILESET, root)?;
+        aggregate.take_checkpoint(&mut aggregate.upkeep.lock(), true)?;
+
+        let first = read_superblock(aggregate.device(), false)?;
+        write_all_slots(aggregate.device(), Some(&first.superblock))
+    }
+}

@@ -1,0 +1,152 @@
+//! An aggregate: the filesets on one device, and the calls that hosts make.
+//!
+//! [`Aggregate`] opens and closes the device and makes changes durable. [`OpenFileset`] has the
+//! operations on files. Every call may sleep. None calls back into the host's filesystem layer or
+//! waits for its I/O, so the host may make them from writeback, with its own locks held.
+
+mod background;
+mod checkpoint;
+mod copying;
+mod data;
+mod mkfs;
+mod operations;
+mod recovery;
+mod registry;
+mod room;
+
+pub use data::{Mapping, StoredBlocks};
+pub use mkfs::FormatOptions;
+pub use operations::OpenFileset;
+
+use crate::core::format::Identity;
+use crate::core::log::{read_superblock, Log, Newest, Report, Space, Upkeep};
+use crate::core::sys::{self, Device, Mutex, Rank, RwLock, Shared};
+use crate::core::{Error, Result};
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+/// How to open an aggregate.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct OpenOptions {
+    /// Discard segments as they become free.
+    pub discard: bool,
+    /// Go on without what cannot be recovered: trust the second copy of the superblock alone, and
+    /// give up the commits from a damaged one on. For fsck.
+    pub accept_journal_damage: bool,
+    /// The memory to size caches against, in place of the host's.
+    pub memory_bytes: Option<u64>,
+}
+
+/// An open aggregate.
+pub struct Aggregate {
+    log: Log,
+    upkeep: Mutex<Upkeep>,
+    /// See [`Rank::Gate`].
+    gate: RwLock<()>,
+    registry: Mutex<registry::Registry>,
+    /// Changes are accepted. Set and cleared under `upkeep`.
+    writing: AtomicBool,
+    /// Writing would make the loss of flushed commits final.
+    journal_damaged: bool,
+    /// Writers wait for a checkpoint when dirty nodes take this much memory.
+    dirty_limit: u64,
+    schedule: background::Schedule,
+}
+
+/// A node's memory, with its slots.
+const NODE_MEMORY: u64 = 20 << 10;
+
+impl Aggregate {
+    /// Opens the aggregate on `device` for reading, and rolls forward in memory. It writes nothing.
+    pub fn open(device: Device, options: &OpenOptions) -> Result<Shared<Self>> {
+        let newest = read_superblock(&device, options.accept_journal_damage)?;
+        let mut aggregate = Self::at(device, &newest, options)?;
+        aggregate.roll_forward(&newest.superblock, options.accept_journal_damage)?;
+        Shared::new(aggregate)
+    }
+
+    fn at(device: Device, newest: &Newest, options: &OpenOptions) -> Result<Self> {
+        let memory = options.memory_bytes.unwrap_or_else(sys::memory_bytes);
+        let cached_nodes = (memory / 8 / NODE_MEMORY).min(1 << 16);
+        let (log, upkeep) = Log::new(device, newest, cached_nodes as usize)?;
+        log.discard.store(options.discard, SeqCst);
+        Ok(Self {
+            log,
+            upkeep: Mutex::new(Rank::Maintenance, upkeep)?,
+            gate: RwLock::new(Rank::Gate, ())?,
+            registry: Mutex::new(
+                Rank::Registry,
+                registry::Registry::new(newest.superblock.registry),
+            )?,
+            writing: AtomicBool::new(false),
+            journal_damaged: false,
+            dirty_limit: (memory / 16).clamp(256 << 10, 256 << 20),
+            schedule: background::Schedule::new(),
+        })
+    }
+
+    /// Starts to accept changes, with a checkpoint that makes the recovery final.
+    pub fn start_writing(&self) -> Result<()> {
+        let mut upkeep = self.upkeep.lock();
+        self.log.disk.check_running()?;
+        if self.writing.load(SeqCst) {
+            return Ok(());
+        }
+        if self.log.features().read_only != 0 {
+            return Err(Error::ReadOnlyFeatures(self.log.features().read_only));
+        }
+        if self.journal_damaged {
+            return Err(Error::JournalDamaged);
+        }
+        self.log.begin_epoch()?;
+        self.take_checkpoint(&mut upkeep, false)?;
+        self.writing.store(true, SeqCst);
+        Ok(())
+    }
+
+    /// Stops accepting changes, and takes a checkpoint that needs no recovery. After an error it
+    /// still accepts them, if it can.
+    pub fn stop_writing(&self) -> Result<()> {
+        let mut upkeep = self.upkeep.lock();
+        if !self.writing.swap(false, SeqCst) {
+            return Ok(());
+        }
+        drop(self.gate.write());
+        self.log.end_epoch();
+        self.take_checkpoint(&mut upkeep, true).inspect_err(|_| self.writing.store(true, SeqCst))
+    }
+
+    fn check_writing(&self) -> Result<()> {
+        self.log.disk.check_running()?;
+        self.writing.load(SeqCst).then_some(()).ok_or(Error::ReadOnly)
+    }
+
+    /// Says whether segments are discarded as they become free.
+    pub fn set_discard(&self, on: bool) {
+        self.log.discard.store(on, SeqCst);
+    }
+
+    /// The capacity, and what is left of it.
+    pub fn space(&self) -> Space {
+        self.log.space()
+    }
+
+    /// What mkfs decided.
+    pub fn identity(&self) -> &Identity {
+        &self.log.identity
+    }
+
+    /// The state of the log. It takes time in proportion to the segments in use.
+    pub fn report(&self) -> Result<Report> {
+        self.log.report()
+    }
+
+    /// Whether flushed commits could not be recovered, so that only reading is allowed.
+    pub fn is_journal_damaged(&self) -> bool {
+        self.journal_damaged
+    }
+
+    /// The device, for the host's own I/O of file data.
+    pub fn device(&self) -> &Device {
+        &self.log.disk.device
+    }
+}

@@ -1,0 +1,235 @@
+//! The operations on names and attributes.
+
+use super::Aggregate;
+use crate::core::fileset::Fileset;
+use crate::core::format::{Attributes, Change, Entry, FilesetId, FilesetRecord, NewVnode, Rename};
+use crate::core::format::{RenameMode, Status, Timestamp, VnodeId, XattrMode, BLOCK_SIZE};
+use crate::core::sys::{self, Shared, Vec};
+use crate::core::vnode::{Outcome, Transaction, View};
+use crate::core::{Error, Result};
+
+/// A fileset that is in use.
+///
+/// Each change is atomic, and after a crash the changes that survive are a prefix of those made.
+/// `now` becomes the modification time of the directories, and the change time of the vnodes, that
+/// a call touches. A `visit` runs under the fileset's lock, and must not call the aggregate.
+#[derive(Clone)]
+pub struct OpenFileset {
+    pub(super) aggregate: Shared<Aggregate>,
+    pub(super) fileset: Shared<Fileset>,
+}
+
+impl OpenFileset {
+    /// Opens the fileset called `name`.
+    pub fn open(aggregate: &Shared<Aggregate>, name: &[u8]) -> Result<Self> {
+        let fileset = aggregate.registry.lock().by_name(&aggregate.log, name)?;
+        Ok(Self { aggregate: aggregate.clone(), fileset })
+    }
+
+    /// The aggregate that holds it.
+    pub fn aggregate(&self) -> &Aggregate {
+        &self.aggregate
+    }
+
+    /// Its id.
+    pub fn id(&self) -> FilesetId {
+        self.fileset.id()
+    }
+
+    /// Its name and counters.
+    pub fn record(&self) -> FilesetRecord {
+        self.fileset.record()
+    }
+
+    /// How many vnodes it has.
+    pub fn vnode_count(&self) -> u64 {
+        self.record().totals.vnodes
+    }
+
+    pub(super) fn view<T>(&self, work: impl FnOnce(View<'_>) -> Result<T>) -> Result<T> {
+        self.fileset.read(&self.aggregate.log, work)
+    }
+
+    pub(super) fn apply(&self, change: &Change<'_>) -> Result<Outcome> {
+        loop {
+            match self
+                .aggregate
+                .change(|| self.fileset.apply(&self.aggregate.log, change, false))?
+            {
+                Outcome::MustTrim(vnode) => self.finish_trimming(vnode)?,
+                outcome => return Ok(outcome),
+            }
+        }
+    }
+
+    /// Applies a change that adds about `bytes` of metadata, if there is space.
+    fn grow(&self, bytes: usize, change: &Change<'_>) -> Result<Outcome> {
+        self.aggregate.with_reserved((bytes / BLOCK_SIZE) as u64 + 1, || self.apply(change))
+    }
+
+    /// Repeats `step`, each time as a transaction of its own, until it says that it is done.
+    fn in_steps(&self, step: impl Fn(&mut Transaction<'_>) -> Result<bool>) -> Result<()> {
+        while !self.aggregate.change(|| self.fileset.transact(&self.aggregate.log, &step))? {
+            sys::relax();
+        }
+        Ok(())
+    }
+
+    fn finish_trimming(&self, vnode: VnodeId) -> Result<()> {
+        self.in_steps(|step| step.finish_trimming(vnode))
+    }
+
+    /// Removes a vnode that has no links, and that nobody has open, with its data.
+    pub fn reclaim(&self, vnode: VnodeId) -> Result<()> {
+        self.in_steps(|step| step.reclaim_some(vnode))
+    }
+
+    /// Finishes the removals and truncations that a crash cut short. No file may be open.
+    pub fn reclaim_orphans(&self) -> Result<()> {
+        let mut from = VnodeId::FILESET;
+        while let Some(vnode) = self.view(|view| view.orphan_from(from))? {
+            let links = self.view(|view| match view.status(vnode) {
+                Err(Error::Stale) => Err(Error::Corrupt("the orphan list names no vnode")),
+                status => Ok(status?.links),
+            })?;
+            match links {
+                0 => self.reclaim(vnode)?,
+                _ => self.finish_trimming(vnode)?,
+            }
+            from = VnodeId(vnode.0 + 1);
+        }
+        Ok(())
+    }
+
+    /// A vnode's status, or [`Error::Stale`].
+    pub fn status(&self, vnode: VnodeId) -> Result<Status> {
+        self.view(|view| view.status(vnode))
+    }
+
+    /// The entry called `name` in `dir`.
+    pub fn lookup(&self, dir: VnodeId, name: &[u8]) -> Result<Option<Entry>> {
+        self.view(|view| view.lookup(dir, name))
+    }
+
+    /// Visits the entries of `dir` from `offset` on, while `visit` returns true. New entries get
+    /// higher offsets, so a listing that stops at [`Status::next_offset`] always ends.
+    pub fn read_dir(
+        &self,
+        dir: VnodeId,
+        offset: u64,
+        mut visit: impl FnMut(&[u8], Entry) -> bool,
+    ) -> Result<()> {
+        self.view(|view| view.read_dir(dir, offset, &mut visit))
+    }
+
+    /// The target of a symbolic link.
+    pub fn read_link(&self, vnode: VnodeId) -> Result<Vec<u8>> {
+        self.view(|view| view.read_link(vnode))
+    }
+
+    /// Makes a vnode of any type, called `name` in `dir`.
+    pub fn create(
+        &self,
+        dir: VnodeId,
+        name: &[u8],
+        new: &NewVnode<'_>,
+        now: Timestamp,
+    ) -> Result<(VnodeId, Status)> {
+        self.create_as(dir, Some(name), new, now)
+    }
+
+    /// Makes a regular file with no links.
+    pub fn create_unnamed(
+        &self,
+        dir: VnodeId,
+        new: &NewVnode<'_>,
+        now: Timestamp,
+    ) -> Result<(VnodeId, Status)> {
+        self.create_as(dir, None, new, now)
+    }
+
+    fn create_as(
+        &self,
+        dir: VnodeId,
+        name: Option<&[u8]>,
+        new: &NewVnode<'_>,
+        now: Timestamp,
+    ) -> Result<(VnodeId, Status)> {
+        let change = Change::Create { dir, name, new: *new, uniquifier: sys::random() as u32, now };
+        match self.grow(0, &change)? {
+            Outcome::Created(vnode, status) => Ok((vnode, status)),
+            _ => Err(Error::Stale),
+        }
+    }
+
+    /// Gives a vnode that is not a directory another name, or its first.
+    pub fn link(&self, dir: VnodeId, name: &[u8], vnode: VnodeId, now: Timestamp) -> Result<()> {
+        self.grow(0, &Change::Link { dir, name, vnode, now }).map(drop)
+    }
+
+    /// Removes a name that is not a directory's. A vnode with no links left stays until
+    /// [`Self::reclaim`].
+    pub fn unlink(&self, dir: VnodeId, name: &[u8], now: Timestamp) -> Result<()> {
+        self.apply(&Change::Unlink { dir, name, directory: false, now }).map(drop)
+    }
+
+    /// Removes an empty directory's name. Its vnode stays until [`Self::reclaim`].
+    pub fn rmdir(&self, dir: VnodeId, name: &[u8], now: Timestamp) -> Result<()> {
+        self.apply(&Change::Unlink { dir, name, directory: true, now }).map(drop)
+    }
+
+    /// Moves a name. A vnode that loses its last link stays until [`Self::reclaim`].
+    pub fn rename(
+        &self,
+        from_dir: VnodeId,
+        from_name: &[u8],
+        to_dir: VnodeId,
+        to_name: &[u8],
+        mode: RenameMode,
+        now: Timestamp,
+    ) -> Result<()> {
+        let whiteout = matches!(mode, RenameMode::Whiteout { .. });
+        let uniquifier = if whiteout { sys::random() as u32 } else { 0 };
+        let (from, to) = ((from_dir, from_name), (to_dir, to_name));
+        let change = Change::Rename(Rename { from, to, mode, uniquifier, now });
+        let grows = whiteout || (to_name.len() > from_name.len() && mode != RenameMode::Exchange);
+        if grows { self.grow(0, &change) } else { self.apply(&change) }.map(drop)
+    }
+
+    /// Sets parts of a status. It needs no space, even to truncate in the middle of a block.
+    pub fn set_attributes(&self, vnode: VnodeId, attributes: &Attributes) -> Result<()> {
+        self.apply(&Change::SetAttributes { vnode, attributes: *attributes })?;
+        if attributes.size.is_some() && self.status(vnode).is_ok_and(|status| status.trimming) {
+            // The truncation has happened. If this fails, the next write or mount finishes it.
+            let _ = self.finish_trimming(vnode);
+        }
+        Ok(())
+    }
+
+    /// The value of an extended attribute, by its full name.
+    pub fn xattr(&self, vnode: VnodeId, name: &[u8]) -> Result<Vec<u8>> {
+        self.view(|view| view.xattr(vnode, name))
+    }
+
+    /// Visits the names of a vnode's extended attributes, while `visit` returns true.
+    pub fn list_xattrs(&self, vnode: VnodeId, mut visit: impl FnMut(&[u8]) -> bool) -> Result<()> {
+        self.view(|view| view.list_xattrs(vnode, &mut visit))
+    }
+
+    /// Sets an extended attribute, or with no `value` removes it.
+    pub fn set_xattr(
+        &self,
+        vnode: VnodeId,
+        name: &[u8],
+        value: Option<&[u8]>,
+        mode: XattrMode,
+        now: Timestamp,
+    ) -> Result<()> {
+        let change = Change::SetXattr { vnode, name, value, mode, now };
+        match value {
+            Some(value) => self.grow(value.len(), &change),
+            None => self.apply(&change),
+        }
+        .map(drop)
+    }
+}

@@ -1,0 +1,97 @@
+//! Admitting writers: reserving space, and waiting for memory and for clean segments.
+
+use super::Aggregate;
+use crate::core::log::{Policy, Upkeep};
+use crate::core::{Error, Result};
+
+/// How many rounds of cleaning in a row may bring no new clean segment. Each round's gain carries
+/// over in the survivors' heads, so with the margin intact far fewer are needed.
+const FRUITLESS_ROUNDS_MAX: usize = 32;
+/// The most that a waiting writer cleans beyond its own need.
+const WAITER_BATCH_MAX: u64 = 32;
+
+impl Aggregate {
+    /// Runs `work`, which changes a fileset or the registry, once there is room for it.
+    pub(super) fn change<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let dirty = self.log.dirty_bytes();
+        if dirty > self.dirty_limit || self.log.is_short_of_room() {
+            self.wait_for_room()?;
+        } else if dirty > self.dirty_limit / 2 {
+            self.log.ask_for_checkpoint();
+        }
+        let _gate = self.gate.read();
+        self.check_writing()?;
+        work()
+    }
+
+    fn wait_for_room(&self) -> Result<()> {
+        let mut upkeep = self.upkeep.lock();
+        self.check_writing()?;
+        match self.make_room(&mut upkeep) {
+            // A removal must get through even then, since it is the way out.
+            Err(Error::NoSpace) if self.log.has_room_to_checkpoint() => {}
+            result => result?,
+        }
+        if self.log.dirty_bytes() > self.dirty_limit {
+            self.take_checkpoint(&mut upkeep, false)?;
+        }
+        Ok(())
+    }
+
+    /// Cleans and checkpoints until writers may take a segment.
+    pub(super) fn make_room(&self, upkeep: &mut Upkeep) -> Result<()> {
+        let (mut best, mut fruitless) = (0, 0);
+        while self.log.is_short_of_room() {
+            if fruitless == FRUITLESS_ROUNDS_MAX {
+                return Err(Error::NoSpace);
+            }
+            let target = self.log.watermarks().1.min(self.log.room_threshold() + WAITER_BATCH_MAX);
+            let emptied = self.clean_toward(upkeep, Policy::Greedy, target)?;
+            let stuck =
+                emptied == 0 && self.log.clean_segments().1 == 0 && self.log.dirty_bytes() == 0;
+            if stuck {
+                return Err(Error::NoSpace);
+            }
+            self.take_checkpoint(upkeep, false)?;
+            let clean = self.log.clean_segments().0;
+            fruitless = if clean > best { 0 } else { fruitless + 1 };
+            best = best.max(clean);
+        }
+        Ok(())
+    }
+
+    /// Runs the cleaner. Returns how many segments it emptied.
+    pub(super) fn clean_toward(
+        &self,
+        upkeep: &mut Upkeep,
+        policy: Policy,
+        target: u64,
+    ) -> Result<u64> {
+        let target = target.saturating_add(self.log.runway_wanted());
+        self.log.clean(upkeep, policy, target).map_err(|error| self.upkeep_failed(error))
+    }
+
+    pub(super) fn reserve(&self, blocks: u64) -> Result<()> {
+        self.check_writing()?;
+        if self.log.try_reserve(blocks) {
+            return Ok(());
+        }
+        // Dirty nodes count at their largest, and garbage in the catalog goes when it is folded.
+        if self.log.dirty_bytes() > 0 {
+            self.checkpoint()?;
+        }
+        self.log.try_reserve(blocks).then_some(()).ok_or(Error::NoSpace)
+    }
+
+    /// Runs `work`, which adds up to `blocks` blocks of metadata, if they fit.
+    pub(super) fn with_reserved<T>(
+        &self,
+        blocks: u64,
+        work: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        self.reserve(blocks)?;
+        let result = work();
+        self.log.release(blocks);
+        result
+    }
+}

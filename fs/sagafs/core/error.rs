@@ -1,0 +1,139 @@
+//! Why an operation failed. An error becomes an errno only where it leaves the filesystem.
+
+use crate::core::format::Place;
+use core::fmt;
+
+/// The result of everything in the core.
+pub type Result<T> = core::result::Result<T, Error>;
+
+/// The cause of a failure.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Error {
+    /// The host has no memory to give.
+    NoMemory,
+    /// The aggregate is full.
+    NoSpace,
+    /// The aggregate is open for reading, or the fileset is damaged.
+    ReadOnly,
+    /// An earlier fault stopped all writing, and what was not durable then never will be.
+    Halted,
+    /// No such name.
+    NotFound,
+    /// No such vnode.
+    Stale,
+    /// No such fileset.
+    NoFileset,
+    /// No such extended attribute.
+    NoAttribute,
+    /// The name is taken.
+    Exists,
+    /// A directory was needed.
+    NotDirectory,
+    /// A directory cannot be used so.
+    IsDirectory,
+    /// The directory has entries.
+    NotEmpty,
+    /// A name or a link's target is over its limit.
+    NameTooLong,
+    /// An extended attribute's value is over its limit.
+    ValueTooLarge,
+    /// The link count is at its limit.
+    TooManyLinks,
+    /// The offset is past the largest file.
+    FileTooLarge,
+    /// The request makes no sense, for the reason given.
+    Invalid(&'static str),
+    /// The device could not read from this place.
+    ReadFailed(Place),
+    /// The device could not write to this place.
+    WriteFailed(Place),
+    /// The device could not flush its cache.
+    FlushFailed,
+    /// The named kind of thing does not match its checksum.
+    Checksum(&'static str),
+    /// A structure passed its checksum but failed the named check.
+    Corrupt(&'static str),
+    /// A commit record that was flushed is damaged, so synced changes would be lost.
+    JournalDamaged,
+    /// The device has no sagafs superblock at its start.
+    NotSagafs,
+    /// The format has this version, which is newer than this code.
+    NewerVersion(u32),
+    /// The aggregate uses these features, which this code lacks.
+    UnknownFeatures(u64),
+    /// The aggregate uses these features, which this code can only read.
+    ReadOnlyFeatures(u64),
+    /// The device is shorter than the aggregate on it.
+    Truncated {
+        /// The aggregate's size in bytes.
+        needed: u64,
+        /// The device's size in bytes.
+        found: u64,
+    },
+    /// The device is too small to format.
+    TooSmall {
+        /// The least size in bytes.
+        needed: u64,
+        /// The device's size in bytes.
+        found: u64,
+    },
+}
+
+impl Error {
+    /// Whether what is stored is wrong, as opposed to the request or the moment.
+    pub fn is_damage(self) -> bool {
+        matches!(self, Error::Checksum(_) | Error::Corrupt(_))
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Error::NoMemory => f.write_str("out of memory"),
+            Error::NoSpace => f.write_str("no space left in the aggregate"),
+            Error::ReadOnly => f.write_str("the fileset is read-only"),
+            Error::Halted => f.write_str("the aggregate stopped writing after a fault"),
+            Error::NotFound => f.write_str("no such file or directory"),
+            Error::Stale => f.write_str("no such vnode"),
+            Error::NoFileset => f.write_str("no such fileset"),
+            Error::NoAttribute => f.write_str("no such attribute"),
+            Error::Exists => f.write_str("the name exists"),
+            Error::NotDirectory => f.write_str("not a directory"),
+            Error::IsDirectory => f.write_str("is a directory"),
+            Error::NotEmpty => f.write_str("the directory is not empty"),
+            Error::NameTooLong => f.write_str("the name is too long"),
+            Error::ValueTooLarge => f.write_str("the attribute's value is too large"),
+            Error::TooManyLinks => f.write_str("too many links"),
+            Error::FileTooLarge => f.write_str("the file is too large"),
+            Error::Invalid(reason) => f.write_str(reason),
+            Error::ReadFailed(place) => write!(f, "the device failed to read block {}", place.0),
+            Error::WriteFailed(place) => write!(f, "the device failed to write block {}", place.0),
+            Error::FlushFailed => f.write_str("the device failed to flush its cache"),
+            Error::Checksum(what) => write!(f, "bad checksum in {what}"),
+            Error::Corrupt(check) => write!(f, "corrupt structure: {check}"),
+            Error::JournalDamaged => f.write_str(
+                "a flushed commit record is damaged, so some synced changes cannot be recovered; \
+                 mount read-only, or accept the loss with fsck.sagafs -y",
+            ),
+            Error::NotSagafs => f.write_str("not a sagafs aggregate (no superblock found)"),
+            Error::NewerVersion(version) => {
+                write!(f, "format version {version} is too new; upgrade sagafs")
+            }
+            Error::UnknownFeatures(bits) => {
+                write!(f, "features {bits:#x} are too new; upgrade sagafs")
+            }
+            Error::ReadOnlyFeatures(bits) => {
+                write!(f, "features {bits:#x} are too new to write; mount read-only or upgrade")
+            }
+            Error::Truncated { needed, found } => write!(
+                f,
+                "the device is truncated: it has {found} bytes and the aggregate needs {needed}"
+            ),
+            Error::TooSmall { needed, found } => {
+                write!(f, "the device is too small: it has {found} bytes and needs {needed}")
+            }
+        }
+    }
+}
+
+impl core::error::Error for Error {}

@@ -1,0 +1,140 @@
+//! A piece of a file: blocks in the log, or one short block held in the tree itself.
+
+use super::{verify, Address, Encoded, Generation, Reader, Sink, BLOCK_BYTES, BLOCK_SIZE};
+use crate::core::{Error, Result};
+use core::ops::Range;
+
+/// The most inline bytes. Above this a block of its own wastes little, and keeps leaves small.
+pub const INLINE_MAX: usize = 3072;
+
+const INLINE: u8 = 0;
+const BLOCKS: u8 = 1;
+
+/// The value under [`super::Item::Data`], with its position.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent<'a> {
+    /// The first block of the file that it covers.
+    pub first: u64,
+    /// What those blocks hold.
+    pub content: Content<'a>,
+}
+
+/// Where an extent's bytes are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Content<'a> {
+    /// One block: these bytes, then zeros.
+    Inline(&'a [u8]),
+    /// Consecutive addresses of one span.
+    Blocks {
+        /// The address of the first.
+        address: Address,
+        /// When the reference entered the tree.
+        birth: Generation,
+        /// How much of the last block counts; the rest reads as zeros. So a truncation rewrites no
+        /// data, and needs no space.
+        last_bytes: u16,
+        /// The CRC-32C of each whole block, four bytes each.
+        checksums: &'a [u8],
+    },
+}
+
+impl<'a> Extent<'a> {
+    /// How many blocks of the file it covers.
+    pub fn blocks(&self) -> u64 {
+        match self.content {
+            Content::Inline(_) => 1,
+            Content::Blocks { checksums, .. } => checksums.len() as u64 / 4,
+        }
+    }
+
+    /// The block after its last.
+    pub fn end(&self) -> u64 {
+        self.first + self.blocks()
+    }
+
+    /// What it adds to [`super::Status::stored_bytes`].
+    pub fn stored_bytes(&self) -> u64 {
+        match self.content {
+            Content::Inline(bytes) => bytes.len() as u64,
+            Content::Blocks { .. } => self.blocks() * BLOCK_BYTES,
+        }
+    }
+
+    /// The part that lies in the given blocks of the file, if any.
+    pub fn within(&self, range: Range<u64>) -> Option<Self> {
+        let (first, end) = (range.start.max(self.first), range.end.min(self.end()));
+        if first >= end {
+            return None;
+        }
+        let content = match self.content {
+            Content::Inline(_) => self.content,
+            Content::Blocks { address, birth, last_bytes, checksums } => Content::Blocks {
+                address: address.plus(first - self.first),
+                birth,
+                last_bytes: if end == self.end() { last_bytes } else { BLOCK_SIZE as u16 },
+                checksums: &checksums
+                    [(first - self.first) as usize * 4..(end - self.first) as usize * 4],
+            },
+        };
+        Some(Self { first, content })
+    }
+
+    /// The same, with at most `limit` bytes counting in its last block. `limit` is not 0.
+    pub fn clipped(mut self, limit: u16) -> Self {
+        match &mut self.content {
+            Content::Inline(bytes) => *bytes = &bytes[..bytes.len().min(limit.into())],
+            Content::Blocks { last_bytes, .. } => *last_bytes = limit.min(*last_bytes),
+        }
+        self
+    }
+
+    /// The stored form, in two parts.
+    pub fn encode(&self) -> (Encoded<24>, &'a [u8]) {
+        let mut head = Encoded::new();
+        match self.content {
+            Content::Inline(bytes) => {
+                head.u8(INLINE);
+                (head, bytes)
+            }
+            Content::Blocks { address, birth, last_bytes, checksums } => {
+                head.u8(BLOCKS);
+                head.number(address.0);
+                head.number(birth.0);
+                head.number(BLOCK_BYTES - u64::from(last_bytes));
+                (head, checksums)
+            }
+        }
+    }
+
+    /// Decodes the value under `Item::Data(last)`.
+    pub fn decode(last: u64, value: &'a [u8]) -> Result<Self> {
+        let mut reader = Reader::new(value);
+        let content = match reader.u8()? {
+            INLINE => {
+                let bytes = reader.rest();
+                verify((1..=INLINE_MAX).contains(&bytes.len()), "inline data has a bad length")?;
+                Content::Inline(bytes)
+            }
+            BLOCKS => {
+                let (address, birth) = (Address(reader.counter()?), Generation(reader.counter()?));
+                let unused: u16 = reader.number()?;
+                verify(usize::from(unused) < BLOCK_SIZE, "an extent's last block is empty")?;
+                let checksums = reader.rest();
+                verify_checksums(address, checksums)?;
+                let last_bytes = BLOCK_SIZE as u16 - unused;
+                Content::Blocks { address, birth, last_bytes, checksums }
+            }
+            _ => return Err(Error::Corrupt("an extent has an unknown form")),
+        };
+        let first = last.checked_sub(Self { first: 0, content }.blocks() - 1);
+        Ok(Self {
+            first: first.ok_or(Error::Corrupt("an extent starts before its file"))?,
+            content,
+        })
+    }
+}
+
+pub(super) fn verify_checksums(address: Address, checksums: &[u8]) -> Result<()> {
+    verify(!checksums.is_empty() && checksums.len() % 4 == 0, "an extent's checksums are cut")?;
+    verify(address.holds(checksums.len() as u64 / 4), "an extent straddles two spans")
+}

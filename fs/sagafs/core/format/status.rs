@@ -1,0 +1,244 @@
+//! A vnode's status: what `stat` shows, and what DFS adds to it.
+
+use super::{verify, Encoded, Reader, Sink, VnodeId};
+use super::{FILE_SIZE_MAX, FIRST_ENTRY_OFFSET, LINK_MAX, TARGET_MAX};
+use crate::core::{Error, Result};
+
+/// A time since 1970, with Linux's full range.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Timestamp {
+    /// Negative before 1970.
+    pub seconds: i64,
+    /// Below a thousand million.
+    pub nanoseconds: u32,
+}
+
+impl Timestamp {
+    /// Whether this can be stored.
+    pub fn is_valid(self) -> bool {
+        self.nanoseconds < 1_000_000_000
+    }
+
+    pub(super) fn encode(self, sink: &mut impl Sink) {
+        sink.number(((self.seconds << 1) ^ (self.seconds >> 63)) as u64);
+        sink.u32(self.nanoseconds);
+    }
+
+    pub(super) fn decode(reader: &mut Reader<'_>) -> Result<Self> {
+        let zigzag: u64 = reader.number()?;
+        let seconds = (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64);
+        let time = Self { seconds, nanoseconds: reader.u32()? };
+        verify(time.is_valid(), "a time has too many nanoseconds")?;
+        Ok(time)
+    }
+}
+
+/// The kinds of file. The codes are those of `d_type`, and the top four bits of a mode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum FileType {
+    /// A named pipe.
+    Fifo = 1,
+    /// A character device. Device 0:0 is a whiteout.
+    CharDevice = 2,
+    /// A directory.
+    Directory = 4,
+    /// A block device.
+    BlockDevice = 6,
+    /// A regular file.
+    Regular = 8,
+    /// A symbolic link.
+    Symlink = 10,
+    /// A socket.
+    Socket = 12,
+}
+
+impl FileType {
+    /// The type with this code.
+    pub fn from_code(code: u8) -> Result<Self> {
+        Ok(match code {
+            1 => Self::Fifo,
+            2 => Self::CharDevice,
+            4 => Self::Directory,
+            6 => Self::BlockDevice,
+            8 => Self::Regular,
+            10 => Self::Symlink,
+            12 => Self::Socket,
+            _ => return Err(Error::Corrupt("a file has an unknown type")),
+        })
+    }
+
+    /// Whether files of this type have a [`DeviceNumber`].
+    pub fn is_device(self) -> bool {
+        matches!(self, Self::CharDevice | Self::BlockDevice)
+    }
+}
+
+/// The device that a special file stands for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DeviceNumber {
+    /// The driver.
+    pub major: u32,
+    /// The unit.
+    pub minor: u32,
+}
+
+impl DeviceNumber {
+    pub(super) fn encode(self, sink: &mut impl Sink) {
+        sink.number(self.major.into());
+        sink.number(self.minor.into());
+    }
+
+    pub(super) fn decode(reader: &mut Reader<'_>) -> Result<Self> {
+        Ok(Self { major: reader.number()?, minor: reader.number()? })
+    }
+}
+
+/// The value under [`super::Item::Status`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Status {
+    /// It never changes.
+    pub file_type: FileType,
+    /// The low twelve bits of the mode.
+    pub permissions: u16,
+    /// A truncation has not yet removed all the extents past the end. They count as holes.
+    pub trimming: bool,
+    /// The owner.
+    pub uid: u32,
+    /// The group.
+    pub gid: u32,
+    /// As in POSIX: a directory has two, and one more for each directory in it.
+    pub links: u32,
+    /// The bytes of a file or of a link's target; the entries of a directory.
+    pub size: u64,
+    /// The bytes in the file's extents: whole blocks, and inline data.
+    pub stored_bytes: u64,
+    /// Random. It tells this vnode from one that had its number and was lost in a crash.
+    pub uniquifier: u32,
+    /// The fileset's version when the data or the entries last changed.
+    pub data_version: u64,
+    /// The fileset's version when anything about the vnode last changed.
+    pub fileset_version: u64,
+    /// The directory that last gave it a name. The root is its own parent.
+    pub parent: VnodeId,
+    /// When it was created.
+    pub btime: Timestamp,
+    /// When it was last read.
+    pub atime: Timestamp,
+    /// When its data last changed.
+    pub mtime: Timestamp,
+    /// When its status last changed.
+    pub ctime: Timestamp,
+    /// Devices only.
+    pub device: DeviceNumber,
+    /// Directories only: the offset that the next new entry gets.
+    pub next_offset: u64,
+}
+
+const TRIMMING: u64 = 1;
+/// Three flags from this bit up: atime, mtime or ctime equals the time before it, and is left out.
+const SAME_TIME: u64 = 2;
+const KNOWN_FLAGS: u64 = 0xf;
+
+impl Status {
+    /// Whether this is a directory.
+    pub fn is_directory(&self) -> bool {
+        self.file_type == FileType::Directory
+    }
+
+    /// Whether the vnode belongs on the orphan list.
+    pub fn is_orphan(&self) -> bool {
+        self.links == 0 || self.trimming
+    }
+
+    /// The stored form.
+    pub fn encode(&self) -> Encoded<160> {
+        let times = [self.btime, self.atime, self.mtime, self.ctime];
+        let same = |index: usize| times[index] == times[index + 1];
+        let flags = (0..3).filter(|&index| same(index)).map(|index| SAME_TIME << index);
+
+        let mut value = Encoded::new();
+        value.u16(((self.file_type as u16) << 12) | self.permissions);
+        value.number(flags.sum::<u64>() | if self.trimming { TRIMMING } else { 0 });
+        for number in [self.uid, self.gid, self.links] {
+            value.number(number.into());
+        }
+        value.number(self.size);
+        value.number(self.stored_bytes);
+        value.u32(self.uniquifier);
+        for number in [self.data_version, self.fileset_version, self.parent.0] {
+            value.number(number);
+        }
+        self.btime.encode(&mut value);
+        (0..3).filter(|&index| !same(index)).for_each(|index| times[index + 1].encode(&mut value));
+        if self.file_type.is_device() {
+            self.device.encode(&mut value);
+        } else if self.is_directory() {
+            value.number(self.next_offset);
+        }
+        value
+    }
+
+    /// Decodes and verifies the stored form.
+    pub fn decode(value: &[u8]) -> Result<Self> {
+        let status = Reader::whole(value, Self::decode_fields)?;
+        status.verify()?;
+        Ok(status)
+    }
+
+    fn decode_fields(reader: &mut Reader<'_>) -> Result<Self> {
+        let mode = reader.u16()?;
+        let file_type = FileType::from_code((mode >> 12) as u8)?;
+        let flags: u64 = reader.number()?;
+        verify(flags & !KNOWN_FLAGS == 0, "a vnode has unknown flags")?;
+        let mut previous = Timestamp::default();
+        let mut time = |reader: &mut Reader<'_>, omitted: u64| {
+            if flags & omitted == 0 {
+                previous = Timestamp::decode(reader)?;
+            }
+            Ok::<_, Error>(previous)
+        };
+        Ok(Self {
+            file_type,
+            permissions: mode & 0o7777,
+            trimming: flags & TRIMMING != 0,
+            uid: reader.number()?,
+            gid: reader.number()?,
+            links: reader.number()?,
+            size: reader.number()?,
+            stored_bytes: reader.counter()?,
+            uniquifier: reader.u32()?,
+            data_version: reader.counter()?,
+            fileset_version: reader.counter()?,
+            parent: VnodeId(reader.counter()?),
+            btime: time(reader, 0)?,
+            atime: time(reader, SAME_TIME)?,
+            mtime: time(reader, SAME_TIME << 1)?,
+            ctime: time(reader, SAME_TIME << 2)?,
+            device: match file_type.is_device() {
+                true => DeviceNumber::decode(reader)?,
+                false => DeviceNumber::default(),
+            },
+            next_offset: if file_type == FileType::Directory { reader.counter()? } else { 0 },
+        })
+    }
+
+    /// Checks what can be checked without other items.
+    pub fn verify(&self) -> Result<()> {
+        verify(self.permissions <= 0o7777, "a vnode's permissions are out of range")?;
+        verify(self.links <= LINK_MAX, "a vnode has too many links")?;
+        verify(self.parent != VnodeId::FILESET, "a vnode has no parent")?;
+        let has_data = self.stored_bytes > 0 || self.trimming;
+        verify(!has_data || self.file_type == FileType::Regular, "only files have extents")?;
+        let sound_size = match self.file_type {
+            FileType::Regular => self.size <= FILE_SIZE_MAX,
+            FileType::Symlink => (1..=TARGET_MAX as u64).contains(&self.size),
+            FileType::Directory => {
+                verify(self.links != 1, "a directory has one link")?;
+                self.next_offset.checked_sub(FIRST_ENTRY_OFFSET) >= Some(self.size)
+            }
+            _ => self.size == 0,
+        };
+        verify(sound_size, "a vnode's size is impossible for its type")
+    }
+}

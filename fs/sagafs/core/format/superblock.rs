@@ -1,0 +1,292 @@
+//! The superblock: the root of one checkpoint, and the only block that is written in place.
+
+use super::{verify, Encoded, Generation, NodePointer, Place, Reader, SegmentId, Sink, Span};
+use super::{Timestamp, BLOCK_SIZE, COUNTER_MAX, SEGMENTS_MAX, SEGMENT_BLOCKS};
+use crate::core::sys::{crc32c, Vec};
+use crate::core::{Error, Result};
+
+/// The version of the format that this code writes.
+pub const VERSION: u32 = 1;
+/// The segments that hold the two copies: far enough apart that one accident seldom hits both.
+pub const SUPERBLOCK_SEGMENTS: [SegmentId; 2] = [SegmentId(0), SegmentId(16)];
+/// How many blocks at the start of each are used in rotation.
+pub const SUPERBLOCK_SLOTS: u64 = 4;
+/// The smallest aggregate, 64 MiB. Below it the heads and reserves would leave too little.
+pub const MIN_SEGMENTS: u64 = 64;
+/// The most segments that recovery has to search for commit records.
+pub const RUNWAY_MAX: usize = 64;
+/// The cell of every aggregate that is not told otherwise: 73616761-6673-4c6f-8361-6c2063656c6c.
+pub const DEFAULT_CELL: [u8; 16] = *b"sagafsLo\x83al cell";
+
+const MAGIC: [u8; 8] = *b"sagafs\x1a\n";
+/// The checksum follows the magic, and covers the rest of the block.
+const CHECKSUMMED_FROM: usize = 12;
+const LABEL_MAX: usize = 255;
+
+/// A name for the aggregate.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Label(Encoded<LABEL_MAX>);
+
+impl Label {
+    /// Accepts up to 255 bytes, none of them NUL.
+    pub fn new(bytes: &[u8]) -> Result<Self> {
+        let label = Encoded::copy_of(bytes).filter(|label| !label.contains(&0));
+        label.map(Self).ok_or(Error::Invalid("a label has at most 255 bytes, and no NUL"))
+    }
+}
+
+impl core::ops::Deref for Label {
+    type Target = [u8];
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// What mkfs decided.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Identity {
+    /// Names this aggregate.
+    pub uuid: [u8; 16],
+    /// The DFS cell that local users belong to.
+    pub cell: [u8; 16],
+    /// For people.
+    pub label: Label,
+    /// When it was formatted.
+    pub created: Timestamp,
+}
+
+/// What an aggregate uses beyond its version of the format. No bit is assigned.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features {
+    /// Code that does not know these can ignore them.
+    pub compatible: u64,
+    /// Code that does not know these can read, but must not write.
+    pub read_only: u64,
+    /// Code that does not know these cannot read.
+    pub incompatible: u64,
+}
+
+/// Sums over the map, kept so that mounting reads none of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Totals {
+    /// The size of the aggregate.
+    pub segments: u64,
+    /// Segments from this one on were never used, and have no items. So mkfs takes constant time.
+    pub untouched: SegmentId,
+    /// The first span that no segment was given.
+    pub next_span: Span,
+    /// Segments in the state `Free`.
+    pub free: u64,
+    /// Segments in the state `Catalog`.
+    pub catalog: u64,
+    /// Segments in the state `Retired`.
+    pub retired: u64,
+}
+
+/// Counts over the aggregate's life. Nothing depends on them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Statistics<T = u64> {
+    /// Bytes of file data handed to the log.
+    pub user_bytes: T,
+    /// Blocks written to the device, for any reason.
+    pub written_blocks: T,
+    /// Blocks copied by the cleaner.
+    pub moved_blocks: T,
+    /// Segments emptied by the cleaner.
+    pub cleaned_segments: T,
+    /// Commits written.
+    pub commits: T,
+    /// Reads that the device failed.
+    pub read_errors: T,
+    /// Writes and flushes that the device failed.
+    pub write_errors: T,
+    /// Blocks and nodes that were read but wrong.
+    pub checksum_errors: T,
+}
+
+impl<T> Statistics<T> {
+    /// The counts, in the order in which they are stored.
+    pub fn each(&self) -> [&T; 8] {
+        [
+            &self.user_bytes,
+            &self.written_blocks,
+            &self.moved_blocks,
+            &self.cleaned_segments,
+            &self.commits,
+            &self.read_errors,
+            &self.write_errors,
+            &self.checksum_errors,
+        ]
+    }
+
+    /// The reverse of [`Self::each`].
+    pub fn from_each(counts: [T; 8]) -> Self {
+        let [user_bytes, written_blocks, moved_blocks, cleaned_segments, commits, read_errors, write_errors, checksum_errors] =
+            counts;
+        Self {
+            user_bytes,
+            written_blocks,
+            moved_blocks,
+            cleaned_segments,
+            commits,
+            read_errors,
+            write_errors,
+            checksum_errors,
+        }
+    }
+}
+
+/// One checkpoint.
+#[derive(Debug)]
+pub struct Superblock {
+    /// What it uses.
+    pub features: Features,
+    /// What it is.
+    pub identity: Identity,
+    /// The highest valid one is the aggregate's state.
+    pub generation: Generation,
+    /// Random for each mount. The commit records that continue this checkpoint carry it.
+    pub epoch: u64,
+    /// The checkpoint holds all changes before this position in the journal.
+    pub position: u64,
+    /// It was written by an unmount, so nothing continues it.
+    pub clean: bool,
+    /// The root of the map tree.
+    pub map: Option<NodePointer>,
+    /// The root of the registry tree.
+    pub registry: Option<NodePointer>,
+    /// Sums over the map.
+    pub totals: Totals,
+    /// The live blocks of all runs.
+    pub live_blocks: u64,
+    /// The blocks of the nodes of both trees, counting one copy.
+    pub catalog_blocks: u64,
+    /// What has happened so far.
+    pub statistics: Statistics,
+    /// The segments in which the commit records after this checkpoint are, in order.
+    pub runway: Vec<SegmentId>,
+}
+
+impl Superblock {
+    /// The two places of a slot.
+    pub fn places(slot: u64) -> [Place; 2] {
+        SUPERBLOCK_SEGMENTS.map(|segment| segment.place(slot))
+    }
+
+    /// Whether `block` starts like a superblock of any version.
+    pub fn has_magic(block: &[u8]) -> bool {
+        block.starts_with(&MAGIC)
+    }
+
+    /// Fills `block`, which is one block long.
+    pub fn encode(&self, block: &mut [u8]) {
+        block.fill(0);
+        let mut sink = &mut block[CHECKSUMMED_FROM..];
+        sink.u32(VERSION);
+        let Features { compatible, read_only, incompatible } = self.features;
+        [compatible, read_only, incompatible].into_iter().for_each(|bits| sink.u64(bits));
+        sink.raw(&self.identity.uuid);
+        sink.raw(&self.identity.cell);
+        let mut label = [0; LABEL_MAX + 1];
+        (&mut label[..]).raw(&self.identity.label);
+        sink.raw(&label);
+        sink.u64(self.identity.created.seconds as u64);
+        sink.u32(self.identity.created.nanoseconds);
+        sink.raw(&[BLOCK_SIZE.ilog2() as u8, SEGMENT_BLOCKS.ilog2() as u8]);
+        sink.raw(&[self.clean.into(), self.runway.len() as u8]);
+        [self.generation.0, self.epoch, self.position].into_iter().for_each(|n| sink.u64(n));
+        sink.raw(&NodePointer::encode(self.map.as_ref()));
+        sink.raw(&NodePointer::encode(self.registry.as_ref()));
+        let Totals { segments, untouched, next_span, free, catalog, retired } = self.totals;
+        for count in [segments, untouched.0, next_span.0, free, catalog, retired] {
+            sink.u64(count);
+        }
+        sink.u64(self.live_blocks);
+        sink.u64(self.catalog_blocks);
+        self.statistics.each().into_iter().for_each(|&count| sink.u64(count));
+        self.runway.iter().for_each(|segment| sink.u64(segment.0));
+        Self::seal(block);
+    }
+
+    /// Sets the magic and the checksum of `block`.
+    pub fn seal(block: &mut [u8]) {
+        let checksum = crc32c(&block[CHECKSUMMED_FROM..]);
+        let mut sink = &mut block[..CHECKSUMMED_FROM];
+        sink.raw(&MAGIC);
+        sink.u32(checksum);
+    }
+
+    /// Decodes and verifies `block`, which is one block long.
+    pub fn decode(block: &[u8]) -> Result<Self> {
+        let reader = &mut Reader::new(block);
+        if reader.array()? != MAGIC {
+            return Err(Error::NotSagafs);
+        }
+        if reader.u32()? != crc32c(&block[CHECKSUMMED_FROM..]) {
+            return Err(Error::Checksum("the superblock"));
+        }
+        match reader.u32()? {
+            0 => return Err(Error::Corrupt("the superblock has version 0")),
+            VERSION => {}
+            newer => return Err(Error::NewerVersion(newer)),
+        }
+        let (compatible, read_only, incompatible) = (reader.u64()?, reader.u64()?, reader.u64()?);
+        if incompatible != 0 {
+            return Err(Error::UnknownFeatures(incompatible));
+        }
+        let (uuid, cell, label) = (reader.array()?, reader.array()?, reader.raw(LABEL_MAX + 1)?);
+        let label = Label::new(label.split(|&byte| byte == 0).next().unwrap_or_default())
+            .map_err(|_| Error::Corrupt("the label has no end"))?;
+        let created = Timestamp { seconds: reader.u64()? as i64, nanoseconds: reader.u32()? };
+        verify(created.is_valid(), "a time has too many nanoseconds")?;
+        let geometry = [BLOCK_SIZE.ilog2() as u8, SEGMENT_BLOCKS.ilog2() as u8];
+        verify(reader.array()? == geometry, "the block or segment size is unknown")?;
+        let (clean, runway_length) = (reader.flag()?, usize::from(reader.u8()?));
+        verify(runway_length <= RUNWAY_MAX, "the runway is too long")?;
+
+        let mut superblock = Self {
+            features: Features { compatible, read_only, incompatible },
+            identity: Identity { uuid, cell, label, created },
+            clean,
+            generation: Generation(reader.wide_counter()?),
+            epoch: reader.u64()?,
+            position: reader.wide_counter()?,
+            map: NodePointer::decode_root(reader)?,
+            registry: NodePointer::decode_root(reader)?,
+            totals: Totals {
+                segments: reader.u64()?,
+                untouched: SegmentId(reader.u64()?),
+                next_span: Span(reader.u64()?),
+                free: reader.u64()?,
+                catalog: reader.u64()?,
+                retired: reader.u64()?,
+            },
+            live_blocks: reader.u64()?,
+            catalog_blocks: reader.u64()?,
+            statistics: {
+                let mut counts = [0; 8];
+                counts.iter_mut().try_for_each(|count| reader.u64().map(|read| *count = read))?;
+                Statistics::from_each(counts)
+            },
+            runway: Vec::new(),
+        };
+        for _ in 0..runway_length {
+            superblock.runway.push(SegmentId(reader.u64()?))?;
+        }
+        superblock.verify()?;
+        Ok(superblock)
+    }
+
+    /// Checks the fields against each other.
+    pub fn verify(&self) -> Result<()> {
+        let Totals { segments, untouched, next_span, free, catalog, retired } = self.totals;
+        verify((MIN_SEGMENTS..=SEGMENTS_MAX).contains(&segments), "the size is impossible")?;
+        verify(untouched.0 <= segments, "more segments were used than exist")?;
+        verify(next_span.0 < COUNTER_MAX / SEGMENT_BLOCKS / 2, "the addresses are used up")?;
+        let counted = free.saturating_add(catalog).saturating_add(retired);
+        verify(counted <= untouched.0, "more segments are counted than were used")?;
+        let blocks = self.live_blocks.saturating_add(self.catalog_blocks);
+        verify(blocks <= untouched.0 * SEGMENT_BLOCKS, "more blocks are live than were written")?;
+        verify(self.runway.iter().all(|&id| id < untouched), "the runway lies in unused space")
+    }
+}

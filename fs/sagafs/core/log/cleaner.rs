@@ -1,0 +1,233 @@
+//! The cleaner: it empties segments by moving their live blocks to the survivors' heads.
+//!
+//! It changes the map and nothing else. It copies bytes without looking at them, and the checksums
+//! stay with the pointers, so a damaged block is as damaged after the move as before.
+
+use super::heads::SURVIVOR_HEADS;
+use super::map::Map;
+use super::{Log, Placement, Upkeep};
+use crate::core::format::{verify, Bitmap, Run, Segment, SegmentId, SegmentState};
+use crate::core::format::{BLOCK_SIZE, SEGMENT_BLOCKS};
+use crate::core::sys::{self, Buffer, Severity, Vec, Write};
+use crate::core::{Error, Result};
+
+/// A fuller segment is not worth a copy. The margin guarantees that an emptier one exists.
+const VICTIM_LIVE_MAX: u64 = SEGMENT_BLOCKS - 4;
+/// How many victims in a row may fail to be written before the round gives up.
+const WRITE_ATTEMPTS: usize = 3;
+
+/// How victims are chosen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Policy {
+    /// The most free space times age for the work. Old segments have stopped emptying by
+    /// themselves, so their garbage is worth collecting sooner.
+    CostBenefit,
+    /// The emptiest, for when a writer waits.
+    Greedy,
+}
+
+/// Live blocks of one run, on their way to one place.
+struct Move {
+    /// Their first block in the packed buffer.
+    from: usize,
+    to: Placement,
+    run: Run,
+}
+
+impl Log {
+    /// Empties victims until `target` segments are clean or wait for a checkpoint, nothing is to be
+    /// gained, or there is no room to copy into. Returns how many it emptied.
+    pub fn clean(&self, upkeep: &mut Upkeep, policy: Policy, target: u64) -> Result<u64> {
+        self.fold(upkeep)?;
+        let mut buffer = None;
+        let mut emptied = 0;
+        while self.usage.clean.get() + self.usage.quarantined.get() < target {
+            let Some(victim) = self.choose_victim(policy)? else { break };
+            if self.usage.clean.get() <= self.checkpoint_need() {
+                break;
+            }
+            let buffer = match &mut buffer {
+                Some(buffer) => buffer,
+                None => buffer.insert(Buffer::zeroed(SEGMENT_BLOCKS as usize)?),
+            };
+            emptied += u64::from(self.empty(victim, buffer)?);
+            sys::relax();
+        }
+        Ok(emptied)
+    }
+
+    /// Moves the live blocks out of the segments to which a write failed, and retires them.
+    pub(super) fn evacuate_failing(&self) -> Result<()> {
+        loop {
+            let failing =
+                self.map.read().view(self).first_queued(SegmentState::Failing, 0, |_| true)?;
+            let Some((id, segment)) = failing else { return Ok(()) };
+            // Blocks that were written well can wait for space. Stranded ones cannot.
+            let has_room = self.usage.clean.get() > self.checkpoint_need();
+            if segment.live > 0 && !has_room && self.staging.stranded().is_none() {
+                return Ok(());
+            }
+            if self.empty(id, &mut Buffer::zeroed(SEGMENT_BLOCKS as usize)?)? {
+                self.map.write().retire(self, id)?;
+            }
+        }
+    }
+
+    /// For each number of live blocks, the queue's first segment is the oldest and so the best.
+    fn choose_victim(&self, policy: Policy) -> Result<Option<SegmentId>> {
+        let map = self.map.read();
+        let (view, now) = (map.view(self), map.counts.totals.next_span.0);
+        let mut best = None;
+        let mut live = 0;
+        while let Some((id, segment)) = view.first_queued(SegmentState::Closed, live, |_| true)? {
+            if segment.live > VICTIM_LIVE_MAX {
+                break;
+            }
+            if policy == Policy::Greedy {
+                return Ok(Some(id));
+            }
+            let age = now.saturating_sub(segment.stamp).min(u32::MAX.into()) + 1;
+            let score =
+                ((SEGMENT_BLOCKS - segment.live) << 8) * age / (SEGMENT_BLOCKS + segment.live);
+            best = best.max(Some((score, id)));
+            live = live.max(segment.live) + 1;
+        }
+        Ok(best.map(|(_, id)| id))
+    }
+
+    /// Moves all live blocks out of a segment. Returns false if some could not be read; then the
+    /// segment is retired as it is, since the blocks may be readable another day.
+    fn empty(&self, id: SegmentId, buffer: &mut Buffer) -> Result<bool> {
+        let runs = self.map.read().view(self).residents(id)?;
+        match self.read_live(&runs, buffer) {
+            Err(error @ Error::ReadFailed(_)) if self.staging.shadows(id) => {
+                return Err(self.disk.halt(error));
+            }
+            Err(error @ Error::ReadFailed(_)) => {
+                self.map.write().edit(self, |edit| {
+                    let segment = edit.view().used_segment(id)?;
+                    edit.set_segment(id, Segment { state: SegmentState::Retired, ..segment })
+                })?;
+                self.disk
+                    .say(Severity::Error, format_args!("{error}; segment {} is retired", id.0));
+                return Ok(false);
+            }
+            result => result?,
+        }
+        let moves = self.write_survivors(&runs, buffer)?;
+        self.map.write().edit(self, |edit| {
+            runs.iter().try_for_each(|run| edit.remove_run(run))?;
+            for Move { run, .. } in moves.iter() {
+                edit.add_run(run)?;
+                let target = edit.view().used_segment(run.place.segment())?;
+                edit.set_live(run.place.segment(), target, target.live + run.live.count())?;
+            }
+            let victim = edit.view().used_segment(id)?;
+            edit.set_live(id, victim, 0)
+        })?;
+        self.disk.statistics.moved_blocks.add(runs.iter().map(|run| run.live.count()).sum());
+        self.disk.statistics.cleaned_segments.add(1);
+        Ok(true)
+    }
+
+    /// Packs the live blocks of `runs`, which share a segment, at the start of `buffer`.
+    fn read_live(&self, runs: &[Run], buffer: &mut Buffer) -> Result<()> {
+        let places =
+            || runs.iter().flat_map(|run| run.live.positions().map(|index| run.place_of(index)));
+        let (Some(first), Some(last)) = (places().min(), places().max()) else { return Ok(()) };
+        let length = (last.0 - first.0) as usize + 1;
+        let mut whole = Buffer::zeroed(length)?;
+        // One request is cheaper than many. If it fails, the fault may lie in a dead block.
+        let at_once = self.read(first, &mut whole, 0..length).is_ok();
+        for (packed, place) in places().enumerate() {
+            if at_once {
+                let block = &whole[(place.0 - first.0) as usize * BLOCK_SIZE..][..BLOCK_SIZE];
+                buffer[packed * BLOCK_SIZE..][..BLOCK_SIZE].copy_from_slice(block);
+            } else {
+                self.read(place, buffer, packed..packed + 1)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn write_survivors(&self, runs: &[Run], buffer: &Buffer) -> Result<Vec<Move>> {
+        let mut error = Error::NoSpace;
+        for _ in 0..WRITE_ATTEMPTS {
+            let moves = self.map.write().place_survivors(self, runs)?;
+            let mut writes = Vec::with_capacity(moves.len())?;
+            for Move { from, to, .. } in moves.iter() {
+                let blocks = *from..from + to.blocks() as usize;
+                writes.push(Write { place: to.place(), buffer, blocks, failed: false })?;
+            }
+            self.disk.write(&mut writes)?;
+            if !writes.iter().any(|write| write.failed) {
+                return Ok(moves);
+            }
+            for (write, failed) in writes.iter().zip(moves.iter()).filter(|(write, _)| write.failed)
+            {
+                failed.to.lease.fail();
+                error = Error::WriteFailed(write.place);
+            }
+        }
+        Err(self.disk.halt(error))
+    }
+}
+
+impl Map {
+    fn place_survivors(&mut self, log: &Log, runs: &[Run]) -> Result<Vec<Move>> {
+        let mut moves = Vec::new();
+        let mut from = 0;
+        for run in runs {
+            let mut left = run.live;
+            while left != Bitmap::EMPTY {
+                let to = self.place_survivor(log, self.age_class(log, run), left.count())?;
+                let stored = left.lowest(to.blocks());
+                left = left & !stored;
+                let run = Run { span: run.span, place: to.place(), stored, live: stored };
+                moves.push(Move { from, to, run })?;
+                from += stored.count() as usize;
+            }
+        }
+        Ok(moves)
+    }
+
+    /// An address tells its block's age: how much was written after it, against all that is live.
+    fn age_class(&self, log: &Log, run: &Run) -> usize {
+        let age = self.counts.totals.next_span.0.saturating_sub(run.span.0);
+        let live = log.usage.live.get() / SEGMENT_BLOCKS;
+        [live / 2, live * 2].iter().filter(|&&limit| age > limit).count()
+    }
+
+    fn place_survivor(&mut self, log: &Log, mut class: usize, blocks: u64) -> Result<Placement> {
+        let has_room = |map: &Self, class: usize| {
+            map.heads.survivors[class].as_ref().is_some_and(|head| head.room() > 0)
+        };
+        // When segments are scarce, ages are mixed. Then a victim opens one segment at most.
+        if !has_room(self, class) && log.is_short_of_room() {
+            class = (0..SURVIVOR_HEADS).find(|&other| has_room(self, other)).unwrap_or(class);
+        }
+        let head = match self.heads.survivors[class].take() {
+            Some(head) if head.room() > 0 => head,
+            _ => self.open_head(log, false)?,
+        };
+        Ok(self.heads.survivors[class].insert(head).take(blocks))
+    }
+
+    /// Takes an empty segment to which a write failed out of use.
+    pub fn retire(&mut self, log: &Log, id: SegmentId) -> Result<()> {
+        let for_good = self.counts.totals.retired < log.retired_max();
+        self.edit(log, |edit| {
+            verify(edit.view().used_segment(id)?.live == 0, "a retiring segment is not empty")?;
+            match for_good {
+                true => edit
+                    .set_segment(id, Segment { state: SegmentState::Retired, live: 0, stamp: 0 }),
+                false => edit.release(id),
+            }
+        })?;
+        log.staging.mark_moved(id);
+        if for_good {
+            log.disk.say(Severity::Warning, format_args!("segment {} is retired", id.0));
+        }
+        Ok(())
+    }
+}

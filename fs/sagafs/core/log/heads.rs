@@ -1,0 +1,230 @@
+//! Opening segments, and handing out their blocks in order.
+//!
+//! An open segment counts its *leases*: one for the head that fills it, and one for each write that
+//! may yet make a block of it live. It is closed, and so becomes the cleaner's, when none is left.
+
+use super::map::{Edit, Map};
+use super::Log;
+use crate::core::format::{verify, Address, Bitmap, Place, Run, Span, SEGMENT_BLOCKS};
+use crate::core::format::{Segment, SegmentId, SegmentState, SUPERBLOCK_SEGMENTS};
+use crate::core::sys::Shared;
+use crate::core::{Error, Result};
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+
+/// How many ages of survivors the cleaner keeps apart.
+pub(super) const SURVIVOR_HEADS: usize = 3;
+/// How many segments the heads can hold open.
+pub(super) const HEADS: u64 = 2 + SURVIVOR_HEADS as u64;
+
+/// Blocks that tend to die together share a head, so that their segments empty by themselves.
+#[derive(Default)]
+pub(super) struct Heads {
+    pub data: Option<Head>,
+    pub nodes: Option<Head>,
+    pub survivors: [Option<Head>; SURVIVOR_HEADS],
+}
+
+/// An open segment.
+pub(super) struct Active {
+    segment: AtomicU64,
+    leases: AtomicUsize,
+    failed: AtomicBool,
+}
+
+impl Active {
+    pub fn segment(&self) -> SegmentId {
+        SegmentId(self.segment.load(SeqCst))
+    }
+
+    /// Once true, this stays true: a lease is only made from another.
+    pub fn is_idle(&self) -> bool {
+        self.leases.load(SeqCst) == 0
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.failed.load(SeqCst)
+    }
+}
+
+/// Keeps a segment open.
+pub(super) struct Lease(Shared<Active>);
+
+impl Lease {
+    /// Says that a write to the segment failed, so that it gets no more and is retired.
+    pub fn fail(&self) {
+        self.0.failed.store(true, SeqCst);
+    }
+}
+
+impl Clone for Lease {
+    fn clone(&self) -> Self {
+        self.0.leases.fetch_add(1, SeqCst);
+        Self(self.0.clone())
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.0.leases.fetch_sub(1, SeqCst);
+    }
+}
+
+/// The end of the log in one segment.
+pub(super) struct Head {
+    lease: Lease,
+    /// The cleaner's blocks keep their addresses, so its heads do not use this.
+    span: Span,
+    next: u64,
+}
+
+impl Head {
+    pub fn segment(&self) -> SegmentId {
+        self.lease.0.segment()
+    }
+
+    /// The blocks that it can still hand out.
+    pub fn room(&self) -> u64 {
+        if self.lease.0.has_failed() {
+            return 0;
+        }
+        SEGMENT_BLOCKS - self.next
+    }
+
+    /// Hands out the next `blocks` blocks, or as many as the segment has left.
+    pub fn take(&mut self, blocks: u64) -> Placement {
+        let first = self.next;
+        let blocks = blocks.min(SEGMENT_BLOCKS - first);
+        self.next += blocks;
+        let (address, place) = (self.span.address(first), self.segment().place(first));
+        Placement { lease: self.lease.clone(), address, place, blocks }
+    }
+}
+
+/// Blocks in a row that the holder may write. Dropping it gives them up as garbage, unless their
+/// birth was noted.
+pub struct Placement {
+    pub(super) lease: Lease,
+    address: Address,
+    place: Place,
+    blocks: u64,
+}
+
+impl Placement {
+    /// Where to write.
+    pub fn place(&self) -> Place {
+        self.place
+    }
+
+    /// How many blocks.
+    pub fn blocks(&self) -> u64 {
+        self.blocks
+    }
+
+    /// The address of the first.
+    pub fn address(&self) -> Address {
+        self.address
+    }
+}
+
+impl Edit<'_> {
+    /// Picks a clean segment. The caller gives it a state. Used ones come first, which keeps an
+    /// image sparse.
+    pub fn take_segment(&mut self) -> Result<SegmentId> {
+        let unread = |id| !self.log.pins.holds(id) && !self.log.staging.shadows(id);
+        let free = self.view().first_queued(SegmentState::Free, 0, unread)?;
+        if let Some((id, _)) = free.filter(|(_, segment)| segment.stamp <= self.durable.0) {
+            let ours = id < self.counts.totals.untouched && !SUPERBLOCK_SEGMENTS.contains(&id);
+            verify(ours, "a free segment is out of bounds")?;
+            return Ok(id);
+        }
+        self.touch().ok_or(Error::NoSpace)
+    }
+
+    /// Picks the first segment that was never used.
+    pub fn touch(&mut self) -> Option<SegmentId> {
+        let totals = &mut self.counts.totals;
+        let unused = (totals.untouched.0..totals.segments).map(SegmentId);
+        let id = unused.into_iter().find(|id| !SUPERBLOCK_SEGMENTS.contains(id))?;
+        totals.untouched = SegmentId(id.0 + 1);
+        Some(id)
+    }
+
+    /// Makes a segment open. With `stores_span`, the span's addresses are mapped onto its blocks.
+    pub fn open(&mut self, id: SegmentId, span: Span, stores_span: bool) -> Result<()> {
+        self.set_segment(id, Segment { state: SegmentState::Open, live: 0, stamp: span.0 })?;
+        if !stores_span {
+            return Ok(());
+        }
+        verify(self.view().run_from(span.address(0))?.is_none(), "a new span is in use")?;
+        self.add_run(&Run { span, place: id.place(0), stored: Bitmap::FULL, live: Bitmap::EMPTY })
+    }
+}
+
+impl Map {
+    /// Opens a segment. One for the cleaner does not have `fresh` addresses.
+    pub fn open_head(&mut self, log: &Log, fresh: bool) -> Result<Head> {
+        let active = self.new_active()?;
+        let (id, span) = self.edit(log, |edit| {
+            let id = edit.take_segment()?;
+            let span = if fresh { edit.new_span() } else { edit.counts.totals.next_span };
+            edit.open(id, span, fresh)?;
+            Ok((id, span))
+        })?;
+        Ok(Head { lease: self.track(active, id)?, span, next: 0 })
+    }
+
+    /// Allocates all that [`Self::track`] needs.
+    pub fn new_active(&mut self) -> Result<Shared<Active>> {
+        self.open.reserve(1)?;
+        let (segment, leases) = (AtomicU64::new(0), AtomicUsize::new(1));
+        Shared::new(Active { segment, leases, failed: AtomicBool::new(false) })
+    }
+
+    /// Starts to count the leases of an open segment.
+    pub fn track(&mut self, active: Shared<Active>, id: SegmentId) -> Result<Lease> {
+        active.segment.store(id.0, SeqCst);
+        self.open.push(active.clone())?;
+        Ok(Lease(active))
+    }
+}
+
+impl Log {
+    /// Hands out up to `blocks` blocks for file data, or none if clean space must be made first.
+    pub fn place_data(&self, blocks: u64) -> Result<Option<Placement>> {
+        let mut map = self.map.write();
+        if map.heads.data.as_ref().is_none_or(|head| head.room() == 0) {
+            map.heads.data = None;
+            if self.is_short_of_room() {
+                return Ok(None);
+            }
+            map.heads.data = Some(map.open_head(self, true)?);
+            self.ask_for_cleaning();
+        }
+        Ok(map.heads.data.as_mut().map(|head| head.take(blocks)))
+    }
+
+    /// Hands out exactly `blocks` blocks for a node.
+    pub(super) fn place_node(&self, blocks: u64) -> Result<Placement> {
+        let mut map = self.map.write();
+        let head = match map.heads.nodes.take() {
+            Some(head) if head.room() >= blocks => head,
+            _ => map.open_head(self, true).inspect(|_| self.ask_for_cleaning())?,
+        };
+        Ok(map.heads.nodes.insert(head).take(blocks))
+    }
+
+    /// Says that the host's write to `placement` failed.
+    pub fn fail_placement(&self, placement: Placement) {
+        self.disk.count(Error::WriteFailed(placement.place));
+        placement.lease.fail();
+    }
+}
+
+impl Heads {
+    /// Lets go of the segments to which a write failed.
+    pub fn drop_failed(&mut self) {
+        for head in [&mut self.data, &mut self.nodes].into_iter().chain(&mut self.survivors) {
+            head.take_if(|head| head.room() == 0);
+        }
+    }
+}

@@ -1,0 +1,278 @@
+//! Making changes durable without a checkpoint.
+//!
+//! Changes gather in memory, as one stream of bytes. A commit writes what has gathered as records
+//! in the *runway*, the segments that the last durable checkpoint names for this, and flushes once.
+//! A small fsync's data is *carried*: placed in the runway too, just before the record, so that both
+//! go out in one request.
+//!
+//! The journal is only ever a shortcut. When it cannot keep a change, for want of memory or of
+//! runway, or cannot write one, the next commit is a checkpoint.
+
+use super::heads::Head;
+use super::staging::Queue;
+use super::{Log, Placement};
+use crate::core::format::{Change, FilesetId, RecordHeader, SegmentId, Sink, Superblock};
+use crate::core::format::{BLOCK_SIZE, COMMIT_MAX, RECORD_HEADER, SEGMENT_BLOCKS};
+use crate::core::sys::{Buffer, Mutex, Rank, Shared, Vec};
+use crate::core::{Error, Result};
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+pub(super) struct Journal {
+    /// Held from making a commit's records until they are flushed, and for every other flush.
+    pub flushing: Mutex<()>,
+    stream: Mutex<Stream>,
+    /// The position after the last change.
+    end: AtomicU64,
+    /// All before this position survives a crash.
+    durable: AtomicU64,
+}
+
+struct Stream {
+    epoch: u64,
+    /// The changes from `start` on.
+    pending: Vec<u8>,
+    start: u64,
+    /// Changes before this position were not kept, so only a checkpoint can save them.
+    gap_end: u64,
+    /// Nothing is kept until the next checkpoint is cut.
+    overflowed: bool,
+    runway: Vec<Head>,
+    /// How many segments at the end of the runway no durable checkpoint names yet.
+    unannounced: usize,
+    /// How many segments the last checkpoint could afford to name.
+    laid: u64,
+}
+
+impl Sink for Stream {
+    fn raw(&mut self, bytes: &[u8]) {
+        if self.overflowed || self.pending.extend_from_slice(bytes).is_err() {
+            self.overflowed = true;
+        }
+    }
+}
+
+impl Stream {
+    fn end(&self) -> u64 {
+        self.start + self.pending.len() as u64
+    }
+
+    /// Leaves a gap, after which keeping changes is of no use.
+    fn skip(&mut self) {
+        self.start = self.end() + 1;
+        self.gap_end = self.start;
+        self.pending = Vec::new();
+        self.overflowed = true;
+    }
+
+    fn usable(&mut self) -> &mut [Head] {
+        let count = self.runway.len() - self.unannounced;
+        &mut self.runway[..count]
+    }
+
+    fn room(&mut self) -> u64 {
+        self.usable().iter().map(Head::room).sum()
+    }
+
+    /// The first segment with room for `blocks`. Those before it are given up, to keep the order.
+    fn head_for(&mut self, blocks: u64) -> Option<&mut Head> {
+        let index = self.usable().iter().position(|head| head.room() >= blocks)?;
+        (0..index).for_each(|_| drop(self.runway.remove(0)));
+        self.runway.first_mut()
+    }
+
+    /// Turns the pending changes into records, or returns none if they do not fit.
+    fn make_records(&mut self, flushed: u64) -> Result<Option<Vec<(Placement, Buffer)>>> {
+        let mut records = Vec::new();
+        let mut done = 0;
+        while done < self.pending.len() {
+            let left = self.pending.len() - done;
+            let Some(head) = self.head_for(1) else { return Ok(None) };
+            let placement = head.take(RecordHeader::blocks_for(left) as u64);
+            let mut buffer = Buffer::zeroed(placement.blocks() as usize)?;
+            let length = left.min(buffer.len() - RECORD_HEADER);
+            buffer[RECORD_HEADER..][..length].copy_from_slice(&self.pending[done..][..length]);
+            let header = RecordHeader {
+                epoch: self.epoch,
+                place: placement.place(),
+                position: self.start + done as u64,
+                flushed,
+                length: length as u32,
+                ends_commit: length == left,
+            };
+            header.seal(&mut buffer);
+            records.push((placement, buffer))?;
+            done += length;
+        }
+        Ok(Some(records))
+    }
+}
+
+impl Journal {
+    pub fn new(superblock: &Superblock) -> Result<Self> {
+        let stream = Stream {
+            epoch: superblock.epoch,
+            pending: Vec::new(),
+            start: superblock.position,
+            gap_end: 0,
+            overflowed: false,
+            runway: Vec::new(),
+            unannounced: 0,
+            laid: 0,
+        };
+        Ok(Self {
+            flushing: Mutex::new(Rank::Commit, ())?,
+            stream: Mutex::new(Rank::Journal, stream)?,
+            end: AtomicU64::new(superblock.position),
+            durable: AtomicU64::new(superblock.position),
+        })
+    }
+
+    /// Gives up the runway, and starts records that nothing written so far can be taken for.
+    pub fn begin_epoch(&self, epoch: u64) {
+        let mut stream = self.stream.lock();
+        stream.epoch = epoch;
+        stream.runway.clear();
+        stream.unannounced = 0;
+    }
+
+    /// Lets go of the runway's segments that are full or have failed.
+    pub fn drop_spent_heads(&self) {
+        let mut stream = self.stream.lock();
+        while let Some(index) = stream.usable().iter().position(|head| head.room() == 0) {
+            stream.runway.remove(index);
+        }
+    }
+
+    /// Adds segments from `open` until the runway has `length`, or `open` has none to give.
+    pub fn extend_runway(
+        &self,
+        length: u64,
+        mut open: impl FnMut() -> Result<Option<Head>>,
+    ) -> Result<()> {
+        let mut stream = self.stream.lock();
+        while (stream.runway.len() as u64) < length {
+            stream.runway.reserve(1)?;
+            let Some(head) = open()? else { break };
+            stream.runway.push(head)?;
+            stream.unannounced += 1;
+        }
+        Ok(())
+    }
+
+    /// The epoch, position and runway for a checkpoint that is being cut.
+    pub fn cut(&self) -> Result<(u64, u64, Vec<SegmentId>)> {
+        let mut stream = self.stream.lock();
+        let mut runway = Vec::new();
+        stream.runway.iter().try_for_each(|head| runway.push(head.segment()))?;
+        stream.overflowed = false;
+        stream.laid = runway.len() as u64;
+        Ok((stream.epoch, stream.end(), runway))
+    }
+
+    /// The checkpoint that was cut last, at `position`, is durable.
+    pub fn checkpointed(&self, position: u64) {
+        let mut stream = self.stream.lock();
+        stream.unannounced = 0;
+        let saved = position.saturating_sub(stream.start) as usize;
+        stream.pending.copy_within(saved.., 0);
+        let left = stream.pending.len() - saved;
+        stream.pending.truncate(left);
+        stream.start += saved as u64;
+        if left == 0 {
+            stream.pending = Vec::new();
+        }
+        self.durable.fetch_max(position, SeqCst);
+    }
+}
+
+impl Log {
+    /// Appends a change that was applied. The caller still holds its fileset's lock.
+    pub fn record(&self, fileset: FilesetId, change: &Change<'_>) {
+        let most = (self.runway_length() * SEGMENT_BLOCKS) as usize * BLOCK_SIZE / 2;
+        let mut stream = self.journal.stream.lock();
+        if !stream.overflowed {
+            change.encode(fileset, &mut *stream);
+        }
+        if stream.overflowed || stream.pending.len() > most.min(COMMIT_MAX) {
+            stream.skip();
+        }
+        self.journal.end.store(stream.end(), SeqCst);
+    }
+
+    /// Stands for a change that has no encoding. Nothing after it is durable until it is.
+    pub fn record_gap(&self) {
+        let mut stream = self.journal.stream.lock();
+        stream.skip();
+        self.journal.end.store(stream.end(), SeqCst);
+    }
+
+    /// The position after the last change.
+    pub fn position(&self) -> u64 {
+        self.journal.end.load(SeqCst)
+    }
+
+    /// Whether all before `position` survives a crash.
+    pub fn is_durable(&self, position: u64) -> bool {
+        self.journal.durable.load(SeqCst) >= position
+    }
+
+    /// Whether a checkpoint should lay more runway before it runs out.
+    fn is_runway_short(&self) -> bool {
+        let mut stream = self.journal.stream.lock();
+        stream.unannounced == 0 && stream.room() < stream.laid * SEGMENT_BLOCKS / 3
+    }
+
+    /// How many segments the next checkpoint would like to add to the runway.
+    pub fn runway_wanted(&self) -> u64 {
+        self.runway_length().saturating_sub(self.journal.stream.lock().runway.len() as u64)
+    }
+
+    /// Stages whole blocks of data for the next commit, if the runway has room.
+    pub fn carry(&self, buffer: Buffer) -> Result<Option<Placement>> {
+        let blocks = (buffer.len() / BLOCK_SIZE) as u64;
+        let buffer = Shared::new(buffer)?;
+        let placement = self.journal.stream.lock().head_for(blocks).map(|head| head.take(blocks));
+        let Some(placement) = placement else { return Ok(None) };
+        self.staging.add(
+            Queue::Commit,
+            placement.place(),
+            buffer,
+            Some(placement.lease.clone()),
+        )?;
+        Ok(Some(placement))
+    }
+
+    /// Makes all before `position` durable. Returns false if that takes a checkpoint.
+    pub fn commit(&self, position: u64) -> Result<bool> {
+        let _flushing = self.journal.flushing.lock();
+        // Whoever held the lock may have done it for us.
+        if self.is_durable(position) {
+            return Ok(true);
+        }
+        self.disk.check_running()?;
+        let mut stream = self.journal.stream.lock();
+        let flushed = self.journal.durable.load(SeqCst);
+        if flushed < stream.gap_end || self.staging.stranded().is_some() {
+            return Ok(false);
+        }
+        let Some(records) = stream.make_records(flushed)? else { return Ok(false) };
+        let end = stream.end();
+        stream.start = end;
+        stream.pending.clear();
+        drop(stream);
+
+        let written = self.write_staged(Queue::Commit, &records);
+        if written != Ok(true) {
+            let mut stream = self.journal.stream.lock();
+            stream.gap_end = stream.gap_end.max(end);
+            return if written == Err(Error::NoMemory) { Ok(false) } else { written };
+        }
+        self.disk.flush()?;
+        self.journal.durable.fetch_max(end, SeqCst);
+        self.disk.statistics.commits.add(1);
+        if self.is_runway_short() {
+            self.ask_for_checkpoint();
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,112 @@
+//! The log: it stores blocks under logical addresses, and knows nothing of files.
+//!
+//! Blocks are appended at one of several [heads](heads). The [map] says where each address is and
+//! whether it is live; births and deaths gather in the [ledger] and are [folded](fold) into it in
+//! sorted batches. The [cleaner] moves live blocks and changes only the map. The map and the
+//! registry form the [catalog], which is stored twice at physical places. Between
+//! [checkpoints](checkpoint), the [journal] makes changes durable.
+//!
+//! One rule keeps recovery sound: a segment that became free in generation N is reused only once
+//! checkpoint N is durable. So all that the newest durable checkpoint, or any commit record after
+//! it, points to is still where it was.
+
+mod catalog;
+mod checkpoint;
+mod cleaner;
+mod disk;
+mod fold;
+mod heads;
+mod journal;
+mod ledger;
+mod map;
+mod nodes;
+mod pins;
+mod replay;
+mod report;
+mod space;
+mod staging;
+mod superblocks;
+
+pub use cleaner::Policy;
+pub use heads::Placement;
+pub use ledger::Event;
+pub use nodes::NodeWriter;
+pub use pins::Pin;
+pub use report::{Report, HISTOGRAM_BUCKETS};
+pub use space::Space;
+pub use superblocks::{read_superblock, write_all_slots, Newest};
+
+use crate::core::format::{Features, Generation, Identity, Superblock};
+use crate::core::sys::{Device, Mutex, Rank, RwLock, Shared, Signal, Vec};
+use crate::core::tree::Cache;
+use crate::core::Result;
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+/// The log of one aggregate.
+pub struct Log {
+    /// The device, with what is known of its faults.
+    pub disk: disk::Disk,
+    /// The stored nodes of all trees.
+    pub cache: Cache,
+    /// What mkfs decided.
+    pub identity: Identity,
+    /// Raised when there is work for the background thread.
+    pub work: Signal,
+    /// Whether freed segments are discarded.
+    pub discard: AtomicBool,
+    features: Features,
+    /// The generation that is being built: one more than that of the last checkpoint cut.
+    generation: AtomicU64,
+    map: RwLock<map::Map>,
+    ledger: Mutex<Vec<Event>>,
+    journal: journal::Journal,
+    staging: staging::Staging,
+    pins: Shared<pins::Pins>,
+    usage: space::Usage,
+}
+
+/// What checkpoints and the cleaner keep between runs. Holding it is the right to run them.
+pub struct Upkeep {
+    /// Events taken from the ledger and not yet folded, sorted.
+    backlog: Vec<Event>,
+    catalog_head: catalog::CatalogHead,
+    /// The superblock slot of the newest durable checkpoint.
+    slot: u64,
+}
+
+impl Log {
+    /// Takes up the log at a checkpoint, caching about `cached_nodes` nodes.
+    pub fn new(device: Device, newest: &Newest, cached_nodes: usize) -> Result<(Self, Upkeep)> {
+        let superblock: &Superblock = &newest.superblock;
+        let log = Self {
+            disk: disk::Disk::new(device, superblock),
+            cache: Cache::new(cached_nodes)?,
+            identity: superblock.identity,
+            work: Signal::new()?,
+            discard: AtomicBool::new(false),
+            features: superblock.features,
+            generation: AtomicU64::new(superblock.generation.0 + 1),
+            map: RwLock::new(Rank::Map, map::Map::new(superblock))?,
+            ledger: Mutex::new(Rank::Ledger, Vec::new())?,
+            journal: journal::Journal::new(superblock)?,
+            staging: staging::Staging::new()?,
+            pins: Shared::new(pins::Pins::new()?)?,
+            usage: space::Usage::new(superblock),
+        };
+        log.publish(&log.map.read());
+        Ok((
+            log,
+            Upkeep { backlog: Vec::new(), catalog_head: Default::default(), slot: newest.slot },
+        ))
+    }
+
+    /// The generation in which what is written now is born.
+    pub fn generation(&self) -> Generation {
+        Generation(self.generation.load(Relaxed))
+    }
+
+    /// What the aggregate uses beyond its version of the format.
+    pub fn features(&self) -> Features {
+        self.features
+    }
+}

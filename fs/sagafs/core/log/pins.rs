@@ -1,0 +1,46 @@
+//! Keeps a segment from being reused while a read of it is in flight.
+//!
+//! A reader takes a pin while it holds the map's lock, under which alone a segment becomes free.
+//! Nobody waits for a pin: the allocator passes a pinned segment over. So segments can share
+//! counters, and the table does not grow with the disk.
+
+use crate::core::format::SegmentId;
+use crate::core::sys::{Shared, Vec};
+use crate::core::Result;
+use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+const COUNTERS: usize = 4096;
+
+pub(super) struct Pins(Vec<AtomicUsize>);
+
+impl Pins {
+    pub(super) fn new() -> Result<Self> {
+        let mut counters = Vec::with_capacity(COUNTERS)?;
+        (0..COUNTERS).try_for_each(|_| counters.push(AtomicUsize::new(0)))?;
+        Ok(Self(counters))
+    }
+
+    fn counter(&self, segment: SegmentId) -> &AtomicUsize {
+        &self.0[segment.0 as usize % COUNTERS]
+    }
+
+    pub(super) fn holds(&self, segment: SegmentId) -> bool {
+        self.counter(segment).load(SeqCst) > 0
+    }
+}
+
+/// While this exists, its segment keeps what it holds.
+pub struct Pin(Shared<Pins>, SegmentId);
+
+impl Pin {
+    pub(super) fn new(pins: &Shared<Pins>, segment: SegmentId) -> Self {
+        pins.counter(segment).fetch_add(1, SeqCst);
+        Self(pins.clone(), segment)
+    }
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        self.0.counter(self.1).fetch_sub(1, SeqCst);
+    }
+}

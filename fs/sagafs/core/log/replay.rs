@@ -1,0 +1,175 @@
+//! Finding the commits that follow a checkpoint.
+//!
+//! The whole runway is searched, so a record is found even if those before it are bad. Each says
+//! how much of the journal had been flushed when it was made. A gap above the highest such mark is
+//! the tail that the crash tore. A gap below it is damage.
+
+use super::map::Edit;
+use super::Log;
+use crate::core::format::{verify, Attach, Change, FilesetId, Reader, RecordHeader, Superblock};
+use crate::core::format::{Segment, SegmentId, SegmentState, Span, SUPERBLOCK_SEGMENTS};
+use crate::core::format::{BLOCK_SIZE, COMMIT_MAX, COUNTER_MAX, SEGMENT_BLOCKS};
+use crate::core::sys::{self, crc32c, Buffer, Vec};
+use crate::core::{Error, Result};
+
+/// The most unused segments that an honest log skips between two checkpoints: 64 GiB.
+const SKIPPED_SEGMENTS_MAX: u64 = 1 << 16;
+
+/// How far the journal could be followed.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Replayed {
+    /// The commits that were applied.
+    pub commits: u64,
+    /// Commits that had been flushed were lost.
+    pub damaged: bool,
+}
+
+impl Log {
+    /// Passes each change of each whole commit after `checkpoint` to `apply`, in order.
+    pub fn replay(
+        &self,
+        checkpoint: &Superblock,
+        apply: &mut dyn FnMut(FilesetId, &Change<'_>) -> Result<()>,
+    ) -> Result<Replayed> {
+        if checkpoint.runway.is_empty() {
+            return Ok(Replayed::default());
+        }
+        let buffer = &mut Buffer::zeroed(SEGMENT_BLOCKS as usize)?;
+        let (records, unreadable) = self.find_records(checkpoint, buffer)?;
+        let flushed = records.iter().map(|record| record.flushed).max().unwrap_or(0);
+
+        let (mut reached, mut commits) = (checkpoint.position, 0);
+        let mut commit = Vec::new();
+        for record in records.iter().filter(|record| record.end() > checkpoint.position) {
+            let next = reached + commit.len() as u64;
+            // Only at the start can the checkpoint hold a part of a record already.
+            if record.position > next || (record.position < next && next > checkpoint.position) {
+                break;
+            }
+            self.read(record.place, buffer, 0..record.blocks())?;
+            let (_, changes) = RecordHeader::decode(buffer, checkpoint.epoch, record.place)
+                .filter(|(again, _)| again == record)
+                .ok_or(Error::Checksum("a commit record"))?;
+            verify(commit.len() + changes.len() <= COMMIT_MAX, "a commit is too long")?;
+            commit.extend_from_slice(&changes[(next - record.position) as usize..])?;
+            if !record.ends_commit {
+                continue;
+            }
+            // One flush covers a record and its data, so the record may have outrun the data.
+            if record.end() > flushed && !self.has_its_data(&commit, buffer)? {
+                break;
+            }
+            each_change(&commit, |fileset, change| {
+                if let Change::Attach(attach) = change {
+                    self.map.write().edit(self, |edit| edit.adopt(attach, checkpoint))?;
+                }
+                apply(fileset, change)
+            })?;
+            reached = record.end();
+            commits += 1;
+            commit.clear();
+        }
+        // A block that cannot be read, after the last good record, may be the next one.
+        let hidden = unreadable.is_some_and(|position| position >= reached);
+        Ok(Replayed { commits, damaged: flushed > reached || hidden })
+    }
+
+    /// The records in the runway, and the position up to which the last unreadable block follows.
+    fn find_records(
+        &self,
+        checkpoint: &Superblock,
+        buffer: &mut Buffer,
+    ) -> Result<(Vec<RecordHeader>, Option<u64>)> {
+        let mut records = Vec::<RecordHeader>::new();
+        let mut unreadable = None;
+        for &segment in checkpoint.runway.iter() {
+            let blocks = SEGMENT_BLOCKS as usize;
+            let at_once = self.read(segment.place(0), buffer, 0..blocks).is_ok();
+            let mut last_bad = None;
+            for block in (0..blocks).filter(|_| !at_once) {
+                match self.read(segment.place(block as u64), buffer, block..block + 1) {
+                    Err(Error::ReadFailed(_)) => {
+                        buffer[block * BLOCK_SIZE..][..BLOCK_SIZE].fill(0);
+                        last_bad = Some(block);
+                    }
+                    result => result?,
+                }
+            }
+            let mut block = 0;
+            while block < blocks {
+                if last_bad == Some(block) {
+                    let before = records.last().map_or(0, RecordHeader::end);
+                    unreadable = Some(before.max(checkpoint.position));
+                }
+                let place = segment.place(block as u64);
+                let found =
+                    RecordHeader::decode(&buffer[block * BLOCK_SIZE..], checkpoint.epoch, place);
+                block += found.map_or(1, |(header, _)| header.blocks());
+                found.map(|(header, _)| records.push(header)).transpose()?;
+            }
+            sys::relax();
+        }
+        Ok((records, unreadable))
+    }
+
+    fn has_its_data(&self, commit: &[u8], buffer: &mut Buffer) -> Result<bool> {
+        let mut whole = true;
+        each_change(commit, |_, change| {
+            if let (Change::Attach(attach), true) = (change, whole) {
+                self.read(attach.place, buffer, 0..attach.blocks() as usize)?;
+                let found = buffer.chunks(BLOCK_SIZE).map(|block| crc32c(block).to_le_bytes());
+                whole =
+                    attach.checksums.chunks(4).zip(found).all(|(wanted, found)| wanted == found);
+            }
+            Ok(())
+        })?;
+        Ok(whole)
+    }
+}
+
+fn each_change(
+    commit: &[u8],
+    mut visit: impl FnMut(FilesetId, &Change<'_>) -> Result<()>,
+) -> Result<()> {
+    let mut reader = Reader::new(commit);
+    while reader.remaining() > 0 {
+        let (fileset, change) = Change::decode(&mut reader)?;
+        visit(fileset, &change)?;
+        sys::relax();
+    }
+    Ok(())
+}
+
+impl Edit<'_> {
+    /// Opens the segment that `attach` wrote to, if that happened after the checkpoint.
+    fn adopt(&mut self, attach: &Attach<'_>, checkpoint: &Superblock) -> Result<()> {
+        let (id, span) = (attach.place.segment(), attach.address.span());
+        if self.view().run_from(span.address(0))?.is_none() {
+            let new = span >= checkpoint.totals.next_span
+                && span.0 < COUNTER_MAX / SEGMENT_BLOCKS / 2 - 1;
+            verify(new, "a commit reuses an address")?;
+            self.touch_through(id, checkpoint)?;
+            let free = self.view().used_segment(id)?.state == SegmentState::Free;
+            verify(free, "a commit writes to a segment that is in use")?;
+            self.open(id, span, true)?;
+            let next_span = &mut self.counts.totals.next_span;
+            *next_span = Span(span.0 + 1).max(*next_span);
+        }
+        let (place, in_a_row) = self.view().locate(attach.address)?;
+        verify(
+            place == attach.place && in_a_row >= attach.blocks(),
+            "a commit disagrees with the map",
+        )
+    }
+
+    /// Makes the unused segments up to `id` free.
+    fn touch_through(&mut self, id: SegmentId, checkpoint: &Superblock) -> Result<()> {
+        let near = id.0 < checkpoint.totals.untouched.0 + SKIPPED_SEGMENTS_MAX;
+        verify(near && !SUPERBLOCK_SEGMENTS.contains(&id), "a commit writes out of bounds")?;
+        while self.counts.totals.untouched <= id {
+            let skipped = self.touch().ok_or(Error::Corrupt("a commit writes out of bounds"))?;
+            self.set_segment(skipped, Segment { state: SegmentState::Free, live: 0, stamp: 0 })?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,74 @@
+//! The state of the log, for people.
+
+use super::{Log, Space};
+use crate::core::format::{
+    Generation, Segment, SegmentId, SegmentState, Statistics, SEGMENT_BLOCKS,
+};
+use crate::core::Result;
+
+/// The histogram has a bucket for each tenth.
+pub const HISTOGRAM_BUCKETS: usize = 10;
+/// How many segments are counted before writers get a turn at the map.
+const SEGMENTS_PER_TURN: u64 = 4096;
+
+/// What `sagafs status` shows.
+#[derive(Clone, Copy, Debug)]
+pub struct Report {
+    /// The newest durable checkpoint.
+    pub generation: Generation,
+    /// As `df` has it.
+    pub space: Space,
+    /// The blocks of data and of filesets' nodes.
+    pub live_blocks: u64,
+    /// All segments.
+    pub segments: u64,
+    /// Those that are empty.
+    pub free_segments: u64,
+    /// Those that hold the map and the registry.
+    pub catalog_segments: u64,
+    /// Those that are out of use after a fault.
+    pub retired_segments: u64,
+    /// The open and closed segments, by the tenths of them that are live.
+    pub histogram: [u64; HISTOGRAM_BUCKETS],
+    /// What has happened over the aggregate's life.
+    pub statistics: Statistics,
+    /// A fault has stopped all writing.
+    pub halted: bool,
+}
+
+impl Log {
+    /// Counts the segments. The histogram lags by what the ledger holds.
+    pub fn report(&self) -> Result<Report> {
+        let mut histogram = [0; HISTOGRAM_BUCKETS];
+        for state in [SegmentState::Open, SegmentState::Closed] {
+            let mut next = Some((Segment { state, live: 0, stamp: 0 }, SegmentId(0)));
+            while let Some(from) = next.take() {
+                let mut counted = 0;
+                self.map.read().view(self).queue_from(from, &mut |id, segment| {
+                    if counted >= SEGMENTS_PER_TURN {
+                        next = Some((segment, id));
+                        return Ok(false);
+                    }
+                    let tenths =
+                        segment.live as usize * HISTOGRAM_BUCKETS / SEGMENT_BLOCKS as usize;
+                    histogram[tenths.min(HISTOGRAM_BUCKETS - 1)] += 1;
+                    counted += 1;
+                    Ok(true)
+                })?;
+            }
+        }
+        let map = self.map.read();
+        Ok(Report {
+            generation: map.durable,
+            space: self.space(),
+            live_blocks: self.usage.live.get(),
+            segments: map.counts.totals.segments,
+            free_segments: map.counts.clean() + map.counts.quarantined,
+            catalog_segments: map.counts.totals.catalog,
+            retired_segments: map.counts.totals.retired,
+            histogram,
+            statistics: self.disk.snapshot(),
+            halted: self.disk.check_running().is_err(),
+        })
+    }
+}

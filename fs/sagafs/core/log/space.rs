@@ -1,0 +1,241 @@
+//! How much space there is, and how much of it is clean.
+//!
+//! These are two questions. A *reservation* asks whether the live blocks would still fit in the
+//! capacity; garbage counts as free, and a refusal is ENOSPC. The capacity leaves a margin of the
+//! disk unused, so there is always garbage for the cleaner to turn into clean segments. A writer
+//! that finds too few of those waits for the cleaner, and does not fail. That cannot deadlock,
+//! because neither the cleaner nor a checkpoint ever waits for a writer.
+
+use super::catalog::NODES_PER_SEGMENT;
+use super::heads::HEADS;
+use super::map::Map;
+use super::{Event, Log};
+use crate::core::format::{Superblock, COUNTER_MAX, NODE_BLOCKS, NODE_SIZE, RUNWAY_MAX};
+use crate::core::format::{SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
+use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
+
+/// The catalog's ring, when the trees are small, at its longest.
+const SMALLEST_RING: u64 = 8;
+/// Each catalog block is stored twice, in a ring of twice the size, and needs room to be rewritten.
+const CATALOG_COST: u64 = 6;
+/// The extents of reserved blocks take less than a 64th of their size.
+const BLOCKS_PER_METADATA_BLOCK: u64 = 64;
+
+/// A count that any thread can change. It reads as 0 if a corrupt disk drives it below that.
+pub struct Gauge(AtomicI64);
+
+impl Gauge {
+    pub(super) fn new(value: u64) -> Self {
+        Self(AtomicI64::new(value.min(COUNTER_MAX) as i64))
+    }
+
+    /// The count.
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed).max(0) as u64
+    }
+
+    /// Raises the count.
+    pub fn add(&self, amount: u64) {
+        self.change(amount as i64);
+    }
+
+    pub(super) fn change(&self, amount: i64) {
+        self.0.fetch_add(amount, Relaxed);
+    }
+
+    pub(super) fn set(&self, value: u64) {
+        self.0.store(value as i64, Relaxed);
+    }
+}
+
+/// The figures that writers consult without a lock.
+pub(super) struct Usage {
+    /// Live blocks, as the map will show them once the ledger is folded.
+    pub live: Gauge,
+    /// Events that are not folded.
+    pub events: Gauge,
+    pub dirty_nodes: Gauge,
+    pub dirty_catalog: Gauge,
+    /// The blocks of the catalog's stored nodes, counting one copy.
+    pub catalog_blocks: Gauge,
+    /// A catalog segment with a damaged copy in it, or 0. Any others are found again later.
+    pub suspect: AtomicU64,
+    pub reserved: AtomicU64,
+    pub clean: Gauge,
+    pub quarantined: Gauge,
+    retired: Gauge,
+    /// Segments that are open or in the catalog's ring, which the cleaner cannot take.
+    busy: Gauge,
+    cleaning_asked: AtomicBool,
+    pub checkpoint_asked: AtomicBool,
+}
+
+impl Usage {
+    pub fn new(superblock: &Superblock) -> Self {
+        Self {
+            live: Gauge::new(superblock.live_blocks),
+            events: Gauge::new(0),
+            dirty_nodes: Gauge::new(0),
+            dirty_catalog: Gauge::new(0),
+            catalog_blocks: Gauge::new(superblock.catalog_blocks),
+            suspect: AtomicU64::new(0),
+            reserved: AtomicU64::new(0),
+            clean: Gauge::new(0),
+            quarantined: Gauge::new(0),
+            retired: Gauge::new(0),
+            busy: Gauge::new(0),
+            cleaning_asked: AtomicBool::new(false),
+            checkpoint_asked: AtomicBool::new(false),
+        }
+    }
+}
+
+/// What `df` shows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Space {
+    /// What users can fill with data and metadata.
+    pub total_blocks: u64,
+    /// What of it is neither live nor reserved.
+    pub free_blocks: u64,
+}
+
+impl Log {
+    /// Copies the map's counts to where they can be read without its lock.
+    pub(super) fn publish(&self, map: &Map) {
+        self.usage.clean.set(map.counts.clean());
+        self.usage.quarantined.set(map.counts.quarantined);
+        self.usage.retired.set(map.counts.totals.retired);
+        self.usage.busy.set(map.counts.totals.catalog + map.open.len() as u64);
+    }
+
+    /// How many segments are set aside for commit records.
+    pub(super) fn runway_length(&self) -> u64 {
+        (self.disk.segments.get() / 128).clamp(2, RUNWAY_MAX as u64)
+    }
+
+    /// The clean segments that writers leave for the cleaner to copy into.
+    fn cleaning_floor(&self) -> u64 {
+        (self.disk.segments.get() / 128).clamp(4, 64)
+    }
+
+    /// With 3/64 of the disk garbage, some segment always has a dozen blocks to gain.
+    fn margin(&self) -> u64 {
+        self.disk.segments.get() * 3 / 64 + 2
+    }
+
+    /// Past this many, a failing segment is reused. A disk that fails for a while, as behind a
+    /// loose cable, must not cost the margin.
+    pub(super) fn retired_max(&self) -> u64 {
+        self.margin() / 4
+    }
+
+    fn capacity(&self) -> u64 {
+        let fixed = SUPERBLOCK_SEGMENTS.len() as u64 + HEADS + SMALLEST_RING;
+        let held = fixed + self.runway_length() + self.cleaning_floor() + self.margin();
+        self.disk.segments.get().saturating_sub(held + self.usage.retired.get()) * SEGMENT_BLOCKS
+    }
+
+    /// The blocks that one copy of the catalog can take after the next checkpoint.
+    pub(super) fn catalog_size(&self) -> u64 {
+        self.usage.catalog_blocks.get() + self.usage.dirty_catalog.get() * NODE_BLOCKS
+    }
+
+    fn free_blocks(&self, reserved: u64) -> Option<u64> {
+        let nodes = self.usage.dirty_nodes.get() * NODE_BLOCKS + self.catalog_size() * CATALOG_COST;
+        let promised = reserved.saturating_add(reserved / BLOCKS_PER_METADATA_BLOCK);
+        self.capacity().checked_sub(self.usage.live.get() + nodes)?.checked_sub(promised)
+    }
+
+    /// The capacity, and what is left of it.
+    pub fn space(&self) -> Space {
+        let free_blocks = self.free_blocks(self.usage.reserved.load(Relaxed)).unwrap_or(0);
+        Space { total_blocks: self.capacity(), free_blocks }
+    }
+
+    /// Promises `blocks` blocks, if they fit.
+    pub fn try_reserve(&self, blocks: u64) -> bool {
+        let grown =
+            |old: u64| old.checked_add(blocks).filter(|&new| self.free_blocks(new).is_some());
+        self.usage.reserved.fetch_update(Relaxed, Relaxed, grown).is_ok()
+    }
+
+    /// Ends a promise.
+    pub fn release(&self, blocks: u64) {
+        let _ = self
+            .usage
+            .reserved
+            .fetch_update(Relaxed, Relaxed, |old| Some(old.saturating_sub(blocks)));
+    }
+
+    /// The memory that a checkpoint would free, in bytes.
+    pub fn dirty_bytes(&self) -> u64 {
+        (self.usage.dirty_nodes.get() + self.usage.dirty_catalog.get()) * NODE_SIZE as u64
+            + self.usage.events.get() * size_of::<Event>() as u64
+    }
+
+    /// The most clean segments that a checkpoint can need now: it may rewrite the whole catalog.
+    pub(super) fn checkpoint_need(&self) -> u64 {
+        let catalog_nodes = self.usage.catalog_blocks.get() / 2 + self.usage.dirty_catalog.get();
+        self.usage.dirty_nodes.get().div_ceil(NODES_PER_SEGMENT)
+            + 2 * (catalog_nodes / NODES_PER_SEGMENT + 1)
+    }
+
+    /// The clean segments below which writers stop.
+    pub fn room_threshold(&self) -> u64 {
+        self.checkpoint_need() + self.cleaning_floor()
+    }
+
+    /// Whether a writer must make clean space before it goes on.
+    pub fn is_short_of_room(&self) -> bool {
+        self.usage.clean.get() <= self.room_threshold()
+    }
+
+    /// Whether a small change would still leave a checkpoint all that it needs.
+    pub fn has_room_to_checkpoint(&self) -> bool {
+        self.usage.clean.get() > self.checkpoint_need() + 1
+    }
+
+    /// The segments above the threshold that would be clean if all garbage were collected.
+    fn slack(&self) -> u64 {
+        let held =
+            SUPERBLOCK_SEGMENTS.len() as u64 + self.usage.busy.get() + self.usage.retired.get();
+        let live = self.usage.live.get().div_ceil(SEGMENT_BLOCKS);
+        self.disk.segments.get().saturating_sub(held + live + self.room_threshold())
+    }
+
+    /// Background cleaning starts below the first count of clean segments, and stops at the
+    /// second. The later it runs, the more has died; the more it frees at once, the fewer
+    /// checkpoints it needs.
+    pub fn watermarks(&self) -> (u64, u64) {
+        let (threshold, slack) = (self.room_threshold(), self.slack());
+        (threshold + (slack / 10).min(256), threshold + (slack / 3).clamp(2, 1024))
+    }
+
+    /// The clean segments, and those that the next checkpoint makes clean.
+    pub fn clean_segments(&self) -> (u64, u64) {
+        (self.usage.clean.get(), self.usage.quarantined.get())
+    }
+
+    /// Called when a writer has taken a segment. Nothing else starts the background cleaner, so
+    /// an idle aggregate stays idle.
+    pub(super) fn ask_for_cleaning(&self) {
+        if self.usage.clean.get() < self.watermarks().0 {
+            self.usage.cleaning_asked.store(true, Relaxed);
+            self.work.notify();
+        }
+    }
+
+    /// Called when a commit had to be a checkpoint. If that could not lay the whole runway, the
+    /// next would be one too.
+    pub fn ask_for_runway(&self) {
+        if self.runway_wanted() > 0 {
+            self.usage.cleaning_asked.store(true, Relaxed);
+            self.work.notify();
+        }
+    }
+
+    /// Whether background cleaning was asked for since the last call.
+    pub fn take_cleaning_request(&self) -> bool {
+        self.usage.cleaning_asked.swap(false, Relaxed)
+    }
+}

@@ -1,0 +1,29 @@
+//! The filesystem itself. The module, mkfs, fsck and the tests all run this code.
+//!
+//! Each layer calls only those listed after it:
+//!
+//! - [`aggregate`]: the registry of filesets, checkpoints, recovery, and the calls that hosts make.
+//! - [`fileset`]: one fileset's tree and counters.
+//! - [`vnode`]: files, directories and attributes, as changes to that tree.
+//! - [`log`]: segments, the address map, commit records and the cleaner.
+//! - [`tree`]: the copy-on-write B+tree.
+//! - [`format`]: every on-disk structure, with its verifier.
+//! - [`sys`]: what the host provides. [`sys::Rank`] is the lock order.
+
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+pub mod aggregate;
+mod error;
+pub mod fileset;
+pub mod format;
+pub mod log;
+mod sort;
+pub mod sys;
+pub mod tree;
+pub mod vnode;
+
+pub use aggregate::{Aggregate, FormatOptions, Mapping, OpenFileset, OpenOptions, StoredBlocks};
+pub use error::{Error, Result};
+pub use format::{Attributes, Identity, Label, NewVnode, Owner, RenameMode, XattrMode};
+pub use log::{Placement, Report, Space};

@@ -1,0 +1,13 @@
+//! The host for the tools and the tests, on the standard library.
+
+mod device;
+mod locks;
+mod memory;
+mod world;
+
+pub use device::{BlockDevice, Device};
+pub use locks::{Mutex, RwLock, Signal};
+pub use memory::{fail_allocations, Boxed, Buffer, Shared, Vec};
+pub use world::{
+    crc32c, log, memory_bytes, monotonic_ms, now, random, relax, set_logger, simulate, sleep_ms,
+};

@@ -1,0 +1,73 @@
+//! What the core needs from its host: memory, locks, the clock, CRC-32C and the device.
+//!
+//! There are two hosts with the same names and signatures, `linux::host` in the module and
+//! `hosted` everywhere else. The comments in `hosted` are the contract for both. Every allocation
+//! can fail, and none may re-enter the filesystem to reclaim memory.
+
+#[cfg(not(MODULE))]
+pub mod hosted;
+
+#[cfg(MODULE)]
+use crate::linux::host;
+#[cfg(not(MODULE))]
+use hosted as host;
+
+pub use host::{
+    crc32c, log, memory_bytes, monotonic_ms, now, random, relax, sleep_ms, Boxed, Buffer, Device,
+    Mutex, RwLock, Shared, Signal, Vec,
+};
+
+use crate::core::format::Place;
+
+/// The lock order. A thread may take a lock only while all that it holds rank lower.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rank {
+    /// One checkpoint or round of cleaning at a time.
+    Maintenance,
+    /// One commit record in flight at a time.
+    Commit,
+    /// Shared by every change, and held alone while a checkpoint is cut.
+    Gate,
+    /// The registry and the list of open filesets.
+    Registry,
+    /// One fileset's tree and counters.
+    Fileset,
+    /// The changes that no commit record holds yet.
+    Journal,
+    /// The address map, the segment table and the heads.
+    Map,
+    /// Births and deaths of blocks that the map does not show yet.
+    Ledger,
+    /// Blocks that have a place but are not yet written.
+    Staging,
+    /// One shard of the node cache. The shrinker takes only this.
+    Cache,
+}
+
+impl Rank {
+    /// How many ranks there are.
+    pub const COUNT: usize = Rank::Cache as usize + 1;
+}
+
+/// How much a line in the host's log matters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Severity {
+    /// Normal, but worth a record.
+    Info,
+    /// Something failed and the filesystem worked around it.
+    Warning,
+    /// Something failed and a user will notice.
+    Error,
+}
+
+/// One piece of a batch of writes.
+pub struct Write<'a> {
+    /// Where the first block goes.
+    pub place: Place,
+    /// Holds the blocks.
+    pub buffer: &'a Buffer,
+    /// Which blocks of `buffer` to write.
+    pub blocks: core::ops::Range<usize>,
+    /// Set by the device if this piece, or a request that it was merged into, failed.
+    pub failed: bool,
+}

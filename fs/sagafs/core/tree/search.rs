@@ -1,0 +1,195 @@
+//! Reading a tree.
+
+use super::{load_child, Dirty, Node, Root, Source, Tree};
+use crate::core::format::{Key, NodePointer};
+use crate::core::sys::{self, Shared};
+use crate::core::Result;
+
+/// Takes a key and its value, and says whether to go on.
+type Visit<'a> = dyn FnMut(&[u8], &[u8]) -> Result<bool> + 'a;
+
+/// A node on the way down.
+enum Step<'a> {
+    Dirty(&'a Dirty),
+    Stored(Shared<Node>),
+}
+
+impl<'a> Step<'a> {
+    fn node(&self) -> &Node {
+        match self {
+            Step::Dirty(dirty) => &dirty.node,
+            Step::Stored(node) => node,
+        }
+    }
+
+    fn dirty_child(&self, index: usize) -> Option<&'a Dirty> {
+        match self {
+            Step::Dirty(dirty) => dirty.children[index].as_deref(),
+            Step::Stored(_) => None,
+        }
+    }
+
+    fn child(&self, index: usize, source: &dyn Source) -> Result<Self> {
+        match self.dirty_child(index) {
+            Some(child) => Ok(Step::Dirty(child)),
+            None => load_child(self.node(), index, source).map(Step::Stored),
+        }
+    }
+
+    /// Whether child `index` is stored, under a pointer that is `wanted`.
+    fn child_is(&self, index: usize, wanted: &dyn Fn(&NodePointer) -> bool) -> Result<bool> {
+        Ok(self.dirty_child(index).is_none() && wanted(&self.node().pointer(index)?))
+    }
+
+    /// Lowers `limit`, where empty means none, to the first key after child `index`.
+    fn narrow(&self, index: usize, limit: &mut Key) {
+        let node = self.node();
+        if index + 1 < node.len() && (limit.is_empty() || node.key(index + 1) < &limit[..]) {
+            limit.set(node.key(index + 1));
+        }
+    }
+}
+
+impl Tree {
+    fn top(&self, source: &dyn Source) -> Result<Option<Step<'_>>> {
+        Ok(match &self.root {
+            Root::Empty => None,
+            Root::Stored(pointer) => Some(Step::Stored(source.load(pointer)?)),
+            Root::Dirty(dirty) => Some(Step::Dirty(dirty)),
+        })
+    }
+
+    /// Passes the value under `key`, if there is one, to `decode`.
+    pub fn get<T>(
+        &self,
+        source: &dyn Source,
+        key: &[u8],
+        decode: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let Some(leaf) = self.leaf(source, key, None)? else { return Ok(None) };
+        leaf.node().find(key).ok().map(|index| decode(leaf.node().value(index))).transpose()
+    }
+
+    fn leaf(
+        &self,
+        source: &dyn Source,
+        key: &[u8],
+        mut limit: Option<&mut Key>,
+    ) -> Result<Option<Step<'_>>> {
+        let Some(mut step) = self.top(source)? else { return Ok(None) };
+        while !step.node().is_leaf() {
+            let index = step.node().route(key);
+            if let Some(limit) = &mut limit {
+                step.narrow(index, limit);
+            }
+            step = step.child(index, source)?;
+        }
+        Ok(Some(step))
+    }
+
+    /// Visits, in order, the items from `from` on whose keys share its first `prefix` bytes, for as
+    /// long as `visit` returns true.
+    pub fn scan(
+        &self,
+        source: &dyn Source,
+        from: &[u8],
+        prefix: usize,
+        visit: &mut Visit<'_>,
+    ) -> Result<()> {
+        let prefix = &from[..prefix];
+        let (mut next, mut limit) = (Key::new(), Key::new());
+        next.set(from);
+        while let Some(leaf) = self.leaf(source, &next, Some(&mut limit))? {
+            let node = leaf.node();
+            for index in node.find(&next).unwrap_or_else(|after| after)..node.len() {
+                let key = node.key(index);
+                if !key.starts_with(prefix) || !visit(key, node.value(index))? {
+                    return Ok(());
+                }
+            }
+            if limit.is_empty() || !limit.starts_with(prefix) {
+                break;
+            }
+            next.set(&limit);
+            limit.set(&[]);
+            sys::relax();
+        }
+        Ok(())
+    }
+
+    /// Passes the first item that [`Self::scan`] would visit to `decode`.
+    pub fn first<T>(
+        &self,
+        source: &dyn Source,
+        from: &[u8],
+        prefix: usize,
+        mut decode: impl FnMut(&[u8], &[u8]) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let mut found = None;
+        self.scan(source, from, prefix, &mut |key, value| {
+            found = Some(decode(key, value)?);
+            Ok(false)
+        })?;
+        Ok(found)
+    }
+
+    /// Makes every node dirty whose pointer is `wanted`, so that the next seal moves it. Of the
+    /// leaves, it reads only those.
+    pub fn rewrite(
+        &mut self,
+        source: &dyn Source,
+        wanted: &dyn Fn(&NodePointer) -> bool,
+    ) -> Result<()> {
+        let mut key = Key::new();
+        while self.seek_pointer(source, &mut key, wanted)? {
+            let mut dirty = Self::dirty_root(&mut self.root, source)?;
+            while !dirty.node.is_leaf() {
+                dirty = dirty.dirty_child(dirty.node.route(&key), source)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Raises `key` until its path passes a pointer that is `wanted`. False if none is left.
+    fn seek_pointer(
+        &self,
+        source: &dyn Source,
+        key: &mut Key,
+        wanted: &dyn Fn(&NodePointer) -> bool,
+    ) -> Result<bool> {
+        if matches!(&self.root, Root::Stored(pointer) if wanted(pointer)) {
+            return Ok(true);
+        }
+        loop {
+            let Some(mut step) = self.top(source)? else { return Ok(false) };
+            let mut limit = Key::new();
+            while step.node().level() > 1 {
+                let index = step.node().route(key);
+                if step.child_is(index, wanted)? {
+                    return Ok(true);
+                }
+                step.narrow(index, &mut limit);
+                step = step.child(index, source)?;
+            }
+            let node = step.node();
+            if node.is_leaf() {
+                return Ok(false);
+            }
+            let start = node.route(key);
+            let in_range = |&index: &usize| limit.is_empty() || node.key(index) < &limit[..];
+            for index in (start..node.len()).take_while(in_range) {
+                if step.child_is(index, wanted)? {
+                    if index > start {
+                        key.set(node.key(index));
+                    }
+                    return Ok(true);
+                }
+            }
+            if limit.is_empty() {
+                return Ok(false);
+            }
+            *key = limit;
+            sys::relax();
+        }
+    }
+}

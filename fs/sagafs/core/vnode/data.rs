@@ -1,0 +1,181 @@
+//! Changing a file's extents.
+
+use super::{Outcome, Transaction};
+use crate::core::format::{verify, Attach, Content, Extent, FileType, Item, Status, VnodeId};
+use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, FILE_SIZE_MAX, INLINE_MAX};
+use crate::core::log::Event;
+use crate::core::sys::Vec;
+use crate::core::{Error, Result};
+use core::ops::Range;
+
+/// The most items that one step of a truncation or a reclaim removes. It bounds how long the
+/// fileset is locked, and how many nodes become dirty between two checks for space.
+pub(super) const STEP_ITEMS: usize = 64;
+
+impl Transaction<'_> {
+    pub(super) fn attach(&mut self, attach: &Attach<'_>) -> Result<Outcome> {
+        let &Attach { vnode, first, address, size, checksums, .. } = attach;
+        if size > FILE_SIZE_MAX || first.saturating_add(attach.blocks()) > FILE_BLOCKS_MAX {
+            return Err(Error::FileTooLarge);
+        }
+        let content = Content::Blocks {
+            address,
+            birth: self.generation,
+            last_bytes: BLOCK_SIZE as u16,
+            checksums,
+        };
+        self.write_extent(vnode, Extent { first, content }, size)
+    }
+
+    pub(super) fn inline(&mut self, vnode: VnodeId, block: u64, bytes: &[u8]) -> Result<Outcome> {
+        if !(1..=INLINE_MAX).contains(&bytes.len()) {
+            return Err(Error::Invalid("inline data is empty or too long"));
+        }
+        if block >= FILE_BLOCKS_MAX {
+            return Err(Error::FileTooLarge);
+        }
+        let size = block * BLOCK_BYTES + bytes.len() as u64;
+        self.write_extent(vnode, Extent { first: block, content: Content::Inline(bytes) }, size)
+    }
+
+    /// Replaces the blocks that `extent` covers, and grows the file to `size`.
+    fn write_extent(&mut self, vnode: VnodeId, extent: Extent<'_>, size: u64) -> Result<Outcome> {
+        let old = self.view().status(vnode)?;
+        check_regular(&old)?;
+        if old.trimming {
+            return Ok(Outcome::MustTrim(vnode));
+        }
+        let mut new = Status { size: old.size.max(size), data_version: self.totals.version, ..old };
+        // Nothing is ever stored past the end, where a later extension must find zeros.
+        if let Some(mut extent) = extent.within(0..new.size.div_ceil(BLOCK_BYTES)) {
+            if extent.end() * BLOCK_BYTES > new.size {
+                extent = extent.clipped((new.size % BLOCK_BYTES) as u16);
+            }
+            if extent.first * BLOCK_BYTES < old.size {
+                self.punch(vnode, &mut new, extent.first..extent.end(), usize::MAX)?;
+            }
+            self.put_extent(vnode, &mut new, &extent)?;
+            if let Content::Blocks { address, .. } = extent.content {
+                self.events.push(Event::birth(address, extent.blocks()))?;
+            }
+        }
+        self.store(vnode, Some(&old), &mut new)?;
+        Ok(Outcome::Done)
+    }
+
+    /// Sets the size. What one step cannot remove is left for [`Self::finish_trimming`].
+    pub(super) fn resize(&mut self, vnode: VnodeId, status: &mut Status, size: u64) -> Result<()> {
+        check_regular(status)?;
+        if size > FILE_SIZE_MAX {
+            return Err(Error::FileTooLarge);
+        }
+        let shrinks = size < status.size;
+        (status.size, status.data_version) = (size, self.totals.version);
+        if !shrinks {
+            return Ok(());
+        }
+        self.trim_some(vnode, status)?;
+        let (last, bytes) = (size / BLOCK_BYTES, (size % BLOCK_BYTES) as u16);
+        let mut copy = Vec::new();
+        if let (Some(extent), true) =
+            (self.copy_extent(vnode, last..last + 1, &mut copy)?, bytes > 0)
+        {
+            self.remove_extent(vnode, status, &extent)?;
+            self.put_extent(vnode, status, &extent.clipped(bytes))?;
+        }
+        Ok(())
+    }
+
+    /// Removes some extents past the end, starting with one that straddles it.
+    pub(super) fn trim_some(&mut self, vnode: VnodeId, status: &mut Status) -> Result<()> {
+        let beyond = status.size.div_ceil(BLOCK_BYTES)..FILE_BLOCKS_MAX;
+        status.trimming = !self.punch(vnode, status, beyond, STEP_ITEMS)?;
+        Ok(())
+    }
+
+    /// Makes `blocks` a hole, changing at most `limit` extents. Returns whether that was enough.
+    pub(super) fn punch(
+        &mut self,
+        vnode: VnodeId,
+        status: &mut Status,
+        mut blocks: Range<u64>,
+        limit: usize,
+    ) -> Result<bool> {
+        let mut copy = Vec::new();
+        for _ in 0..limit {
+            let Some(extent) = self.copy_extent(vnode, blocks.clone(), &mut copy)? else {
+                return Ok(true);
+            };
+            self.remove_extent(vnode, status, &extent)?;
+            for kept in [0..blocks.start, blocks.end..FILE_BLOCKS_MAX] {
+                if let Some(part) = extent.within(kept) {
+                    self.put_extent(vnode, status, &part)?;
+                }
+            }
+            if let Some(dead @ Extent { content: Content::Blocks { address, .. }, .. }) =
+                extent.within(blocks.clone())
+            {
+                self.events.push(Event::death(address, dead.blocks()))?;
+            }
+            blocks.start = extent.end();
+        }
+        Ok(false)
+    }
+
+    /// The first extent that overlaps `blocks`, with its bytes in `copy`.
+    fn copy_extent<'a>(
+        &self,
+        vnode: VnodeId,
+        blocks: Range<u64>,
+        copy: &'a mut Vec<u8>,
+    ) -> Result<Option<Extent<'a>>> {
+        if blocks.is_empty() {
+            return Ok(None);
+        }
+        copy.clear();
+        let last = self.view().extent_from(vnode, blocks.start, |extent| {
+            if extent.first >= blocks.end {
+                return Ok(None);
+            }
+            let (head, tail) = extent.encode();
+            copy.reserve(head.len() + tail.len())?;
+            copy.extend_from_slice(&head)?;
+            copy.extend_from_slice(tail)?;
+            Ok(Some(extent.end() - 1))
+        })?;
+        last.flatten().map(|last| Extent::decode(last, copy)).transpose()
+    }
+
+    fn put_extent(
+        &mut self,
+        vnode: VnodeId,
+        status: &mut Status,
+        extent: &Extent<'_>,
+    ) -> Result<()> {
+        status.stored_bytes += extent.stored_bytes();
+        let (head, tail) = extent.encode();
+        self.batch.put_joined(&Item::Data(extent.end() - 1).key(vnode), [&head, tail])
+    }
+
+    fn remove_extent(
+        &mut self,
+        vnode: VnodeId,
+        status: &mut Status,
+        extent: &Extent<'_>,
+    ) -> Result<()> {
+        let left = status.stored_bytes.checked_sub(extent.stored_bytes());
+        status.stored_bytes = left.ok_or(Error::Corrupt("a file has more data than it counts"))?;
+        verify(
+            self.batch.remove(&Item::Data(extent.end() - 1).key(vnode))?,
+            "an item is in the wrong leaf",
+        )
+    }
+}
+
+fn check_regular(status: &Status) -> Result<()> {
+    match status.file_type {
+        FileType::Regular => Ok(()),
+        FileType::Directory => Err(Error::IsDirectory),
+        _ => Err(Error::Invalid("only a regular file has data")),
+    }
+}

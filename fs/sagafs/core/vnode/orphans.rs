@@ -1,0 +1,60 @@
+//! Removing what unlinking and truncating leave behind.
+//!
+//! These steps change nothing that a user can see, and are not in the journal: after a crash the
+//! orphan list still names what is left to do.
+
+use super::data::STEP_ITEMS;
+use super::Transaction;
+use crate::core::format::{verify, Item, Key, VnodeId, FILE_BLOCKS_MAX};
+use crate::core::{Error, Result};
+
+impl Transaction<'_> {
+    /// Takes a step in finishing a truncation. Returns whether it is finished.
+    pub fn finish_trimming(&mut self, vnode: VnodeId) -> Result<bool> {
+        let old = self.view().status(vnode)?;
+        let mut new = old;
+        if old.trimming {
+            self.trim_some(vnode, &mut new)?;
+            self.store_unstamped(vnode, Some(&old), &new)?;
+        }
+        Ok(!new.trimming)
+    }
+
+    /// Takes a step in removing a vnode that has no links. Returns whether it is gone.
+    pub fn reclaim_some(&mut self, vnode: VnodeId) -> Result<bool> {
+        let old = self.view().status(vnode)?;
+        if old.links > 0 {
+            return Err(Error::Invalid("a vnode that has a name cannot be reclaimed"));
+        }
+        let mut new = old;
+        let has_no_data =
+            old.stored_bytes == 0 || self.punch(vnode, &mut new, 0..FILE_BLOCKS_MAX, STEP_ITEMS)?;
+        if !has_no_data || !self.remove_attributes(vnode)? {
+            self.store_unstamped(vnode, Some(&old), &new)?;
+            return Ok(false);
+        }
+        self.batch.remove(&Item::Status.key(vnode))?;
+        self.batch.remove(&Item::Orphan(vnode).key(VnodeId::FILESET))?;
+        self.totals.vnodes = self.totals.vnodes.saturating_sub(1);
+        self.totals.stored_bytes = self.totals.stored_bytes.saturating_sub(old.stored_bytes);
+        Ok(true)
+    }
+
+    /// Removes some of the items after the status. Returns whether none is left.
+    fn remove_attributes(&mut self, vnode: VnodeId) -> Result<bool> {
+        let (from, prefix) = (Item::Target.key(vnode), Item::vnode_prefix(vnode));
+        let mut key = Key::new();
+        for _ in 0..STEP_ITEMS {
+            let found = self.batch.tree().first(self.source, &from, prefix, |found, _| {
+                let expected = matches!(Item::decode(found)?.1, Item::Target | Item::Xattr(..));
+                key.set(found);
+                verify(expected, "an orphan has entries or data that it does not count")
+            })?;
+            if found.is_none() {
+                return Ok(true);
+            }
+            verify(self.batch.remove(&key)?, "an item is in the wrong leaf")?;
+        }
+        Ok(false)
+    }
+}

@@ -1,0 +1,81 @@
+//! Moving names.
+
+use super::Transaction;
+use crate::core::format::{verify, DeviceNumber, Entry, FileType, NewVnode, Rename, RenameMode};
+use crate::core::format::{Status, Timestamp, VnodeId};
+use crate::core::{sys, Error, Result};
+
+impl Transaction<'_> {
+    pub(super) fn rename(&mut self, rename: &Rename<'_>) -> Result<()> {
+        let &Rename { from, to, mode, uniquifier, now } = rename;
+        let source = self.existing_entry(from.0, from.1)?;
+        let target = self.view().lookup(to.0, to.1)?;
+        match (mode, target) {
+            (RenameMode::Exchange, None) => return Err(Error::NotFound),
+            (RenameMode::NoReplace | RenameMode::Whiteout { replace: false, .. }, Some(_)) => {
+                return Err(Error::Exists)
+            }
+            // POSIX leaves two names of one file as they are.
+            (_, Some(target)) if target.vnode == source.vnode => return Ok(()),
+            _ => {}
+        }
+        self.move_vnode(&source, to.0, now)?;
+        // A name that is replaced keeps its offset, so a listing sees it exactly once.
+        match target {
+            Some(target) if mode == RenameMode::Exchange => {
+                self.move_vnode(&target, from.0, now)?;
+                self.replace_entry(from, &source, &target, now)?;
+                return self.replace_entry(to, &target, &source, now);
+            }
+            Some(target) => {
+                self.drop_link(&target, source.file_type == FileType::Directory, now)?;
+                self.remove_entry(from.0, from.1, now)?;
+                self.replace_entry(to, &target, &source, now)?;
+            }
+            None => {
+                self.remove_entry(from.0, from.1, now)?;
+                self.add_entry(to.0, to.1, source.vnode, source.file_type, now)?;
+            }
+        }
+        if let RenameMode::Whiteout { owner, .. } = mode {
+            let device = DeviceNumber::default();
+            let whiteout = NewVnode { file_type: FileType::CharDevice, owner, device, target: &[] };
+            self.create(from.0, Some(from.1), &whiteout, uniquifier, now)?;
+        }
+        Ok(())
+    }
+
+    fn move_vnode(&mut self, entry: &Entry, parent: VnodeId, now: Timestamp) -> Result<()> {
+        let old = self.view().status_of(entry)?;
+        if old.is_directory() && old.parent != parent {
+            self.check_outside(parent, entry.vnode)?;
+        }
+        self.store(entry.vnode, Some(&old), &mut Status { parent, ctime: now, ..old })
+    }
+
+    /// Fails if `dir` is `top`, or below it.
+    fn check_outside(&self, mut dir: VnodeId, top: VnodeId) -> Result<()> {
+        // A loop of parents comes back to a landmark that is set at ever longer intervals.
+        let (mut landmark, mut steps) = (dir, 0u64);
+        while dir != VnodeId::ROOT {
+            if dir == top {
+                return Err(Error::Invalid("a directory cannot be moved into itself"));
+            }
+            let status = self.view().status(dir)?;
+            if !status.is_directory() {
+                return Err(Error::NotDirectory);
+            }
+            if status.links == 0 {
+                return Err(Error::NotFound);
+            }
+            dir = status.parent;
+            verify(dir != landmark, "directories form a loop")?;
+            steps += 1;
+            if steps.is_power_of_two() {
+                landmark = dir;
+            }
+            sys::relax();
+        }
+        Ok(())
+    }
+}

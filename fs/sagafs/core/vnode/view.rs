@@ -1,0 +1,142 @@
+//! Reading a fileset.
+
+use crate::core::format::{check_name, verify, Entry, Extent, FileType, Item, Status, VnodeId};
+use crate::core::format::{NAME_MAX, XATTR_CHUNK, XATTR_VALUE_MAX};
+use crate::core::sys::Vec;
+use crate::core::tree::{Source, Tree};
+use crate::core::{Error, Result};
+
+/// A fileset that does not change while this exists.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    /// Its tree.
+    pub tree: &'a Tree,
+    /// Where the nodes come from.
+    pub source: &'a dyn Source,
+}
+
+impl View<'_> {
+    /// Visits the items of `vnode` that are of the kind of `from`, starting there.
+    fn scan(
+        &self,
+        vnode: VnodeId,
+        from: Item<'_>,
+        visit: &mut dyn FnMut(Item<'_>, &[u8]) -> Result<bool>,
+    ) -> Result<()> {
+        let prefix = Item::vnode_prefix(vnode) + 1;
+        self.tree.scan(self.source, &from.key(vnode), prefix, &mut |key, value| {
+            visit(Item::decode(key)?.1, value)
+        })
+    }
+
+    /// A vnode's status.
+    pub fn status(&self, vnode: VnodeId) -> Result<Status> {
+        self.tree.get(self.source, &Item::Status.key(vnode), Status::decode)?.ok_or(Error::Stale)
+    }
+
+    /// The status of the vnode that a directory entry names.
+    pub fn status_of(&self, entry: &Entry) -> Result<Status> {
+        let status = self.tree.get(self.source, &Item::Status.key(entry.vnode), Status::decode)?;
+        let named = status.filter(|status| status.file_type == entry.file_type && status.links > 0);
+        named.ok_or(Error::Corrupt("a directory entry disagrees with its vnode"))
+    }
+
+    /// The entry called `name` in `dir`.
+    pub fn lookup(&self, dir: VnodeId, name: &[u8]) -> Result<Option<Entry>> {
+        check_name(name)?;
+        self.tree.get(self.source, &Item::Name(name).key(dir), Entry::decode_by_name)
+    }
+
+    /// Visits the entries of `dir` from `offset` on, while `visit` returns true.
+    pub fn read_dir(
+        &self,
+        dir: VnodeId,
+        offset: u64,
+        visit: &mut dyn FnMut(&[u8], Entry) -> bool,
+    ) -> Result<()> {
+        self.scan(dir, Item::Offset(offset), &mut |item, value| match item {
+            Item::Offset(offset) => {
+                Entry::decode_by_offset(offset, value).map(|(name, entry)| visit(name, entry))
+            }
+            _ => Ok(false),
+        })
+    }
+
+    /// The target of a symbolic link.
+    pub fn read_link(&self, vnode: VnodeId) -> Result<Vec<u8>> {
+        let status = self.status(vnode)?;
+        if status.file_type != FileType::Symlink {
+            return Err(Error::Invalid("not a symbolic link"));
+        }
+        let mut target = Vec::new();
+        self.tree
+            .get(self.source, &Item::Target.key(vnode), |value| target.extend_from_slice(value))?;
+        let sound = target.len() as u64 == status.size && !target.contains(&0);
+        verify(sound, "a symbolic link's target is missing or malformed")?;
+        Ok(target)
+    }
+
+    /// The value of an extended attribute.
+    pub fn xattr(&self, vnode: VnodeId, name: &[u8]) -> Result<Vec<u8>> {
+        check_xattr_name(name)?;
+        let mut value = Vec::new();
+        for chunk in 0..=(XATTR_VALUE_MAX / XATTR_CHUNK) as u8 {
+            let key = Item::Xattr(name, chunk).key(vnode);
+            let append = |bytes: &[u8]| value.extend_from_slice(bytes).map(|()| bytes.len());
+            match self.tree.get(self.source, &key, append)? {
+                None if chunk == 0 => return Err(Error::NoAttribute),
+                Some(XATTR_CHUNK) => {}
+                Some(_) if value.len() <= XATTR_VALUE_MAX => return Ok(value),
+                _ => break,
+            }
+        }
+        Err(Error::Corrupt("an extended attribute has no end"))
+    }
+
+    /// Visits the names of a vnode's extended attributes, while `visit` returns true.
+    pub fn list_xattrs(&self, vnode: VnodeId, visit: &mut dyn FnMut(&[u8]) -> bool) -> Result<()> {
+        self.scan(vnode, Item::Xattr(&[], 0), &mut |item, _| match item {
+            Item::Xattr(name, 0) => Ok(visit(name)),
+            _ => Ok(true),
+        })
+    }
+
+    /// Passes the first extent that ends at or after `block` to `take`.
+    pub fn extent_from<T>(
+        &self,
+        vnode: VnodeId,
+        block: u64,
+        mut take: impl FnMut(Extent<'_>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let mut taken = None;
+        self.scan(vnode, Item::Data(block), &mut |item, value| {
+            if let Item::Data(last) = item {
+                taken = Some(take(Extent::decode(last, value)?)?);
+            }
+            Ok(false)
+        })?;
+        Ok(taken)
+    }
+
+    /// The first vnode on the orphan list, from `from` on.
+    pub fn orphan_from(&self, from: VnodeId) -> Result<Option<VnodeId>> {
+        let mut found = None;
+        self.scan(VnodeId::FILESET, Item::Orphan(from), &mut |item, _| {
+            if let Item::Orphan(vnode) = item {
+                found = Some(vnode);
+            }
+            Ok(false)
+        })?;
+        Ok(found)
+    }
+}
+
+pub(super) fn check_xattr_name(name: &[u8]) -> Result<()> {
+    if name.len() > NAME_MAX {
+        return Err(Error::NameTooLong);
+    }
+    if name.is_empty() || name.contains(&0) {
+        return Err(Error::Invalid("an attribute's name cannot be empty, or hold NUL"));
+    }
+    Ok(())
+}
