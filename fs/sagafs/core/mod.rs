@@ -24,6 +24,7 @@ pub mod tree;
 pub mod vnode;
 
 pub use aggregate::{Aggregate, FormatOptions, Mapping, OpenFileset, OpenOptions, StoredBlocks};
+pub use aggregate::{Finding, Scrub};
 pub use error::{Error, Result};
 pub use format::{Attributes, Identity, Label, NewVnode, Owner, RenameMode, XattrMode};
-pub use log::{Placement, Report, Space};
+pub use log::{Placement, Report, Space, Trim};

@@ -57,11 +57,17 @@ impl Aggregate {
     }
 
     /// The caller holds the upkeep, so that a freeze waits for what it goes on to write.
-    fn check_thawed(&self) -> Result<()> {
+    pub(super) fn check_thawed(&self) -> Result<()> {
         if self.schedule.frozen.load(SeqCst) {
             return Err(Error::ReadOnly);
         }
         self.check_writing()
+    }
+
+    pub(super) fn checkpoint_unless_frozen(&self) -> Result<()> {
+        let mut upkeep = self.upkeep.lock();
+        self.check_thawed()?;
+        self.take_checkpoint(&mut upkeep, false)
     }
 
     fn clean_in_background(&self) -> Result<()> {
@@ -72,7 +78,7 @@ impl Aggregate {
     }
 
     /// Cleans until `target` segments are clean, or no more can be.
-    pub fn clean_until(&self, target: impl Fn() -> u64) -> Result<()> {
+    fn clean_until(&self, target: impl Fn() -> u64) -> Result<()> {
         let mut best = 0;
         loop {
             let mut upkeep = self.upkeep.lock();
@@ -101,9 +107,7 @@ impl Aggregate {
         let overdue =
             now >= self.schedule.next_checkpoint_ms.load(SeqCst) && self.log.dirty_bytes() > 0;
         if overdue || self.log.is_checkpoint_asked() {
-            let mut upkeep = self.upkeep.lock();
-            self.check_thawed()?;
-            return self.take_checkpoint(&mut upkeep, false);
+            return self.checkpoint_unless_frozen();
         }
         if now >= self.schedule.next_commit_ms.load(SeqCst) {
             self.schedule.next_commit_ms.store(now + COMMIT_INTERVAL_MS, SeqCst);

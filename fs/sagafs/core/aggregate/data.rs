@@ -8,12 +8,15 @@ use super::OpenFileset;
 use crate::core::format::{Attach, Change, Content, Extent, Place, VnodeId};
 use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, INLINE_MAX};
 use crate::core::log::{Log, Pin, Placement};
-use crate::core::sys::{crc32c, Buffer, Severity, Vec};
+use crate::core::sys::{self, crc32c, Buffer, Severity, Vec};
 use crate::core::vnode::Outcome;
 use crate::core::{Error, Result};
 
 /// A longer file has no inline tail: the space saved is small beside it, and it is likely to grow.
 const INLINE_FILE_MAX: u64 = 2 * BLOCK_BYTES;
+const PINNED_WAIT_MS: u64 = 10;
+/// Longer than the block layer lets a read take. Past it, the map's count of clean segments is wrong.
+const PINNED_WAIT_MAX_MS: u64 = 60_000;
 
 /// Where some blocks of a file are.
 pub enum Mapping {
@@ -141,10 +144,18 @@ impl OpenFileset {
     /// Places between one and `blocks` blocks, waiting for the cleaner if it must.
     pub fn begin_write(&self, blocks: u64) -> Result<Placement> {
         let aggregate = &self.aggregate;
+        let mut waited_ms = 0;
         loop {
             aggregate.check_writing()?;
-            if let Some(placement) = aggregate.log.place_data(blocks.max(1))? {
-                return Ok(placement);
+            match aggregate.log.place_data(blocks.max(1)) {
+                Ok(Some(placement)) => return Ok(placement),
+                Ok(None) => {}
+                // There are clean segments, but reads in flight pin them all.
+                Err(Error::NoSpace) if waited_ms < PINNED_WAIT_MAX_MS => {
+                    sys::sleep_ms(PINNED_WAIT_MS);
+                    waited_ms += PINNED_WAIT_MS;
+                }
+                Err(error) => return Err(error),
             }
             let mut upkeep = aggregate.upkeep.lock();
             aggregate.check_writing()?;

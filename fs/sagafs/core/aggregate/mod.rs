@@ -4,6 +4,7 @@
 //! operations on files. Every call may sleep. None calls back into the host's filesystem layer or
 //! waits for its I/O, so the host may make them from writeback, with its own locks held.
 
+mod admin;
 mod background;
 mod checkpoint;
 mod copying;
@@ -13,10 +14,12 @@ mod operations;
 mod recovery;
 mod registry;
 mod room;
+mod scrub;
 
 pub use data::{Mapping, StoredBlocks};
 pub use mkfs::FormatOptions;
 pub use operations::OpenFileset;
+pub use scrub::{Finding, Scrub};
 
 use crate::core::format::Identity;
 use crate::core::log::{read_superblock, Log, Newest, Report, Space, Upkeep};

@@ -26,6 +26,12 @@ impl OpenFileset {
         Ok(Self { aggregate: aggregate.clone(), fileset })
     }
 
+    /// Opens the fileset with this id.
+    pub fn open_id(aggregate: &Shared<Aggregate>, id: FilesetId) -> Result<Self> {
+        let fileset = aggregate.registry.lock().by_id(&aggregate.log, id)?;
+        Ok(Self { aggregate: aggregate.clone(), fileset })
+    }
+
     /// The aggregate that holds it.
     pub fn aggregate(&self) -> &Aggregate {
         &self.aggregate

@@ -115,17 +115,24 @@ impl Aggregate {
 
     /// Visits every fileset's record, by id. `visit` must not call the aggregate.
     pub fn filesets(&self, mut visit: impl FnMut(&FilesetRecord) -> Result<()>) -> Result<()> {
+        self.filesets_from(FilesetId(0), |record| visit(record).map(|()| true))
+    }
+
+    /// Like [`Self::filesets`], from the id `first` on and for as long as `visit` returns true.
+    pub fn filesets_from(
+        &self,
+        first: FilesetId,
+        mut visit: impl FnMut(&FilesetRecord) -> Result<bool>,
+    ) -> Result<()> {
         let registry = self.registry.lock();
-        let from = RegistryKey::Record(FilesetId(0)).encode();
+        let from = RegistryKey::Record(first).encode();
         let nodes = self.log.catalog_nodes();
         registry.tree.scan(&nodes, &from, RegistryKey::KIND_PREFIX, &mut |key, value| {
-            if let RegistryKey::Record(id) = RegistryKey::decode(key)? {
-                visit(&match registry.position(id) {
-                    Ok(index) => registry.open[index].record(),
-                    Err(_) => FilesetRecord::decode(id, value)?,
-                })?;
-            }
-            Ok(true)
+            let RegistryKey::Record(id) = RegistryKey::decode(key)? else { return Ok(false) };
+            visit(&match registry.position(id) {
+                Ok(index) => registry.open[index].record(),
+                Err(_) => FilesetRecord::decode(id, value)?,
+            })
         })
     }
 }

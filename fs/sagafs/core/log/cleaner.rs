@@ -24,6 +24,8 @@ pub enum Policy {
     CostBenefit,
     /// The emptiest, for when a writer waits.
     Greedy,
+    /// The emptiest, and none that is over nine tenths live, for cleaning on demand.
+    Worthwhile,
 }
 
 /// Live blocks of one run, on their way to one place.
@@ -83,8 +85,12 @@ impl Log {
             if segment.live > VICTIM_LIVE_MAX {
                 break;
             }
-            if policy == Policy::Greedy {
-                return Ok(Some(id));
+            match policy {
+                Policy::Greedy => return Ok(Some(id)),
+                Policy::Worthwhile => {
+                    return Ok((segment.live * 10 <= SEGMENT_BLOCKS * 9).then_some(id))
+                }
+                Policy::CostBenefit => {}
             }
             let age = now.saturating_sub(segment.stamp).min(u32::MAX.into()) + 1;
             let score =

@@ -10,6 +10,7 @@
 //! checkpoint N is durable. So all that the newest durable checkpoint, or any commit record after
 //! it, points to is still where it was.
 
+mod admin;
 mod catalog;
 mod checkpoint;
 mod cleaner;
@@ -27,6 +28,7 @@ mod space;
 mod staging;
 mod superblocks;
 
+pub use admin::{Copies, Trim};
 pub use cleaner::Policy;
 pub use heads::Placement;
 pub use ledger::Event;

@@ -20,6 +20,13 @@ impl Log {
         Ok(())
     }
 
+    /// Reads and verifies a fileset's node, whether or not it is cached.
+    pub fn read_node(&self, pointer: &NodePointer) -> Result<Node> {
+        let mut buffer = Buffer::zeroed(pointer.blocks.into())?;
+        self.read_logical(pointer.address()?, pointer.blocks.into(), &mut buffer)?;
+        Node::decode(&buffer, pointer)
+    }
+
     /// Offers a node to the cache, which can do without it.
     pub(super) fn keep(&self, pointer: &NodePointer, node: Node) {
         if let Ok(node) = Shared::new(node) {
@@ -30,13 +37,11 @@ impl Log {
 
 impl Source for Log {
     fn load(&self, pointer: &NodePointer) -> Result<Shared<Node>> {
-        let address = pointer.address()?;
+        pointer.address()?;
         if let Some(node) = self.cache.get(pointer) {
             return Ok(node);
         }
-        let mut buffer = Buffer::zeroed(pointer.blocks.into())?;
-        self.read_logical(address, pointer.blocks.into(), &mut buffer)?;
-        let node = Shared::new(Node::decode(&buffer, pointer)?)?;
+        let node = Shared::new(self.read_node(pointer)?)?;
         self.cache.insert(pointer, node.clone());
         Ok(node)
     }

@@ -174,7 +174,7 @@ impl Node {
     }
 
     /// The index of `key`, or else where it would go.
-    pub(super) fn find(&self, key: &[u8]) -> core::result::Result<usize, usize> {
+    pub fn find(&self, key: &[u8]) -> core::result::Result<usize, usize> {
         let prefix = prefix_of(key);
         self.slots.binary_search_by(|slot| {
             slot.prefix.cmp(&prefix).then_with(|| match slot.key_length <= 8 || key.len() <= 8 {

@@ -133,6 +133,35 @@ impl Tree {
         Ok(found)
     }
 
+    /// Descends to the leaf for `key` and passes it to `take`. On the way, `check` is given the
+    /// pointer to the leaf, and to each node whose range starts at `key`. `limit`, which is empty,
+    /// becomes the first key after the leaf, or on an error after the node that failed.
+    pub fn inspect<T>(
+        &self,
+        source: &dyn Source,
+        key: &[u8],
+        limit: &mut Key,
+        check: &mut dyn FnMut(&NodePointer) -> Result<()>,
+        take: impl FnOnce(&Node) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let mut starts = key.is_empty();
+        if let (Root::Stored(pointer), true) = (&self.root, starts) {
+            check(pointer)?;
+        }
+        let Some(mut step) = self.top(source)? else { return Ok(None) };
+        while !step.node().is_leaf() {
+            let node = step.node();
+            let index = node.route(key);
+            step.narrow(index, limit);
+            starts = if index == 0 { starts } else { node.key(index) == key };
+            if step.dirty_child(index).is_none() && (starts || node.level() == 1) {
+                check(&node.pointer(index)?)?;
+            }
+            step = step.child(index, source)?;
+        }
+        take(step.node()).map(Some)
+    }
+
     /// Makes every node dirty whose pointer is `wanted`, so that the next seal moves it. Of the
     /// leaves, it reads only those.
     pub fn rewrite(

@@ -1,0 +1,102 @@
+//! Cleaning on demand, growing, trimming, and naming a vnode.
+
+use super::{Aggregate, OpenFileset};
+use crate::core::format::{Encoded, Entry, Item, VnodeId, NAME_MAX, TARGET_MAX};
+use crate::core::log::{Policy, Trim};
+use crate::core::sys::Vec;
+use crate::core::{Error, Result};
+
+/// Others wait for the upkeep while one call cleans, so it does no more than this.
+const CLEAN_STEP_MAX: u64 = 256;
+/// How many items are searched for a name before writers get a turn.
+const SEARCH_STEP: usize = 4096;
+
+type Name = Encoded<NAME_MAX>;
+
+impl Aggregate {
+    /// Gains up to `wanted` clean segments from those that are a tenth garbage or more. Returns how
+    /// many it emptied, which is 0 once there are none.
+    pub fn clean(&self, wanted: u64) -> Result<u64> {
+        let mut upkeep = self.upkeep.lock();
+        self.check_thawed()?;
+        self.take_checkpoint(&mut upkeep, false)?;
+        let target = self.log.clean_segments().0 + wanted.min(CLEAN_STEP_MAX);
+        let emptied = self.clean_toward(&mut upkeep, Policy::Worthwhile, target)?;
+        if emptied > 0 {
+            self.take_checkpoint(&mut upkeep, false)?;
+        }
+        Ok(emptied)
+    }
+
+    /// Extends the aggregate over all of its device. Returns its segments before and after.
+    pub fn grow(&self) -> Result<(u64, u64)> {
+        let mut upkeep = self.upkeep.lock();
+        self.check_thawed()?;
+        let sizes = self.log.grow(&mut upkeep);
+        self.take_checkpoint(&mut upkeep, false)?;
+        Ok(sizes)
+    }
+
+    /// Takes a step in discarding the clean segments. Returns whether that was the last.
+    pub fn trim_some(&self, trim: &mut Trim) -> Result<bool> {
+        self.check_thawed()?;
+        self.log.trim_some(trim)
+    }
+}
+
+impl OpenFileset {
+    /// A path to `vnode` from the fileset's root, as long as Linux allows. For messages: it searches
+    /// each directory on the way, and a rename meanwhile can make it wrong.
+    pub fn path_of(&self, mut vnode: VnodeId) -> Result<Vec<u8>> {
+        let mut path = Vec::new();
+        while vnode != VnodeId::ROOT {
+            let status = self.status(vnode)?;
+            if status.links == 0 {
+                return Err(Error::NotFound);
+            }
+            // The name that the parent gave it may be gone, while another link remains.
+            let (dir, name) = match self.find_name(vnode, Some(status.parent))? {
+                Some(found) => found,
+                None => self.find_name(vnode, None)?.ok_or(Error::NotFound)?,
+            };
+            name.iter().rev().chain(b"/").try_for_each(|&byte| path.push(byte))?;
+            if path.len() > TARGET_MAX {
+                return Err(Error::NameTooLong);
+            }
+            vnode = dir;
+        }
+        if path.is_empty() {
+            path.push(b'/')?;
+        }
+        path.reverse();
+        Ok(path)
+    }
+
+    /// An entry for `vnode`, in the given directory or else in any.
+    fn find_name(
+        &self,
+        vnode: VnodeId,
+        within: Option<VnodeId>,
+    ) -> Result<Option<(VnodeId, Name)>> {
+        let mut next = Some(Item::Name(&[]).key(within.unwrap_or(VnodeId::ROOT)));
+        let prefix = within.map_or(0, |dir| Item::vnode_prefix(dir) + 1);
+        let mut found = None;
+        while let Some(from) = next.take() {
+            let mut seen = 0;
+            self.view(|view| {
+                view.tree.scan(view.source, &from, prefix, &mut |key, value| {
+                    seen += 1;
+                    if seen > SEARCH_STEP && key > &from[..] {
+                        next = Encoded::copy_of(key);
+                    } else if let (dir, Item::Name(name)) = Item::decode(key)? {
+                        if Entry::decode_by_name(value)?.vnode == vnode {
+                            found = Name::copy_of(name).map(|name| (dir, name));
+                        }
+                    }
+                    Ok(found.is_none() && next.is_none())
+                })
+            })?;
+        }
+        Ok(found)
+    }
+}

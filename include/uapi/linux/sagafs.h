@@ -1,0 +1,138 @@
+/* SPDX-License-Identifier: GPL-2.0-only WITH Linux-syscall-note */
+/*
+ * The ioctls of sagafs. Each works on any open file or directory of a mounted
+ * fileset, and acts on its aggregate. FITRIM works too.
+ *
+ * Every structure has the same layout for 32-bit and 64-bit callers, and starts
+ * with flags, of which unknown ones are refused with EINVAL. Reserved fields
+ * come back as zeros. All but SAGAFS_IOC_STATUS need CAP_SYS_ADMIN in the
+ * initial user namespace. Long work is done in steps, one to a call.
+ */
+#ifndef _UAPI_LINUX_SAGAFS_H
+#define _UAPI_LINUX_SAGAFS_H
+
+#include <linux/ioctl.h>
+#include <linux/types.h>
+
+/* f_type in statfs(2). */
+#define SAGAFS_SUPER_MAGIC		0x73616761
+
+#define SAGAFS_LABEL_SIZE		256
+#define SAGAFS_FILESET_NAME_SIZE	112
+#define SAGAFS_HISTOGRAM_BUCKETS	10
+#define SAGAFS_LIST_BATCH		16
+#define SAGAFS_SCRUB_CURSOR_SIZE	288
+#define SAGAFS_PATH_SIZE		4096
+
+/* A fault has stopped all writing. */
+#define SAGAFS_STATE_HALTED		0x1
+/* Flushed commits could not be recovered. */
+#define SAGAFS_STATE_JOURNAL_DAMAGED	0x2
+
+/* Blocks are 4 KiB, and segments 1 MiB. */
+struct sagafs_status {
+	__u64 flags;
+	__u64 state;			/* SAGAFS_STATE_* */
+	__u8 uuid[16];
+	__u8 cell[16];
+	__u8 label[SAGAFS_LABEL_SIZE];	/* ends with NUL */
+	__s64 created;			/* seconds since 1970 */
+	__u64 generation;
+	__u64 total_blocks;
+	__u64 free_blocks;
+	__u64 live_blocks;
+	__u64 segments;
+	__u64 free_segments;
+	__u64 catalog_segments;
+	__u64 retired_segments;
+	/* The segments in use, by the tenths of them that are live. */
+	__u64 histogram[SAGAFS_HISTOGRAM_BUCKETS];
+	/* Counts since mkfs. */
+	__u64 user_bytes;
+	__u64 written_blocks;
+	__u64 moved_blocks;
+	__u64 cleaned_segments;
+	__u64 commits;
+	__u64 read_errors;
+	__u64 write_errors;
+	__u64 checksum_errors;
+	__u64 reserved[16];
+};
+
+/* Read-only until fsck has repaired it. */
+#define SAGAFS_FILESET_DAMAGED		0x1
+
+struct sagafs_fileset {
+	__u64 id;
+	__u64 state;			/* SAGAFS_FILESET_* */
+	__u8 name[SAGAFS_FILESET_NAME_SIZE];	/* ends with NUL */
+	__s64 created;			/* seconds since 1970 */
+	__u64 version;
+	__u64 vnodes;
+	__u64 stored_bytes;
+	__u64 reserved[12];
+};
+
+/* Filesets in the order of their ids. A count of 0 ends the list. */
+struct sagafs_list {
+	__u64 flags;
+	__u64 after;			/* in: 0, then the last id returned */
+	__u64 count;
+	struct sagafs_fileset filesets[SAGAFS_LIST_BATCH];
+};
+
+/* Runs the cleaner, and takes a checkpoint. */
+struct sagafs_clean {
+	__u64 flags;
+	__u64 wanted;			/* in: segments to gain; at most 256 count */
+	__u64 emptied;			/* 0 once nothing is worth cleaning */
+};
+
+/* Extends the aggregate over its device. It never shrinks. */
+struct sagafs_grow {
+	__u64 flags;
+	__u64 old_segments;
+	__u64 new_segments;
+};
+
+/* What a step of a scrub came upon. */
+#define SAGAFS_SCRUB_NOTHING		0	/* go on */
+#define SAGAFS_SCRUB_FINISHED		1
+#define SAGAFS_SCRUB_HEALED		2	/* a bad copy at block, rewritten */
+#define SAGAFS_SCRUB_BAD_COPY		3	/* the same, but read-only */
+#define SAGAFS_SCRUB_BAD_CATALOG	4	/* both copies of the node at block */
+#define SAGAFS_SCRUB_BAD_NODE		5	/* of fileset: count vnodes from vnode on */
+#define SAGAFS_SCRUB_BAD_DATA		6	/* of vnode: count blocks from block on */
+
+struct sagafs_scrub {
+	__u64 flags;
+	__u8 cursor[SAGAFS_SCRUB_CURSOR_SIZE];	/* in: zeros, then as returned */
+	__u64 verified_blocks;		/* in this step */
+	__u64 finding;			/* SAGAFS_SCRUB_* */
+	__u64 fileset;
+	__u64 vnode;
+	__u64 block;
+	__u64 count;
+};
+
+/*
+ * A path of a vnode, from the root of its fileset. ENOENT if it has none,
+ * ESTALE if there is no such vnode, ENAMETOOLONG if the path does not fit.
+ */
+struct sagafs_path {
+	__u64 flags;
+	__u64 fileset;			/* in */
+	__u64 vnode;			/* in */
+	__u8 path[SAGAFS_PATH_SIZE];	/* ends with NUL */
+};
+
+#define SAGAFS_IOC_MAGIC	0xd5
+
+#define SAGAFS_IOC_STATUS	_IOWR(SAGAFS_IOC_MAGIC, 1, struct sagafs_status)
+#define SAGAFS_IOC_LIST		_IOWR(SAGAFS_IOC_MAGIC, 2, struct sagafs_list)
+#define SAGAFS_IOC_CLEAN	_IOWR(SAGAFS_IOC_MAGIC, 3, struct sagafs_clean)
+#define SAGAFS_IOC_GROW		_IOWR(SAGAFS_IOC_MAGIC, 4, struct sagafs_grow)
+#define SAGAFS_IOC_SCRUB	_IOWR(SAGAFS_IOC_MAGIC, 5, struct sagafs_scrub)
+#define SAGAFS_IOC_PATH		_IOWR(SAGAFS_IOC_MAGIC, 6, struct sagafs_path)
+
+#endif /* _UAPI_LINUX_SAGAFS_H */
