@@ -1,0 +1,4 @@
+//! What people read and type.
+
+pub mod name;
+pub mod size;
