@@ -21,8 +21,11 @@ impl Aggregate {
                 Err(error @ Error::NoMemory) => return Err(error),
                 Err(error @ Error::ReadFailed(_)) if !accept_damage => return Err(error),
                 Err(error) => {
-                    let why = format_args!("a synced change cannot be recovered ({error})");
-                    fileset.mark_damaged(&self.log, &fileset.record(), why);
+                    fileset.mark_damaged(
+                        &self.log,
+                        &fileset.record(),
+                        format_args!("a synced change cannot be recovered ({error})"),
+                    );
                 }
             }
             Ok(())

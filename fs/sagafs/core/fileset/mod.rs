@@ -115,9 +115,10 @@ impl Fileset {
     pub fn mark_damaged(&self, log: &Log, record: &FilesetRecord, why: Arguments<'_>) {
         if !self.damaged.swap(true, SeqCst) {
             let name = record.name.escape_ascii();
-            let line =
-                format_args!("fileset {name}: {why}; it is read-only until fsck.sagafs -y has run");
-            log.disk.say(Severity::Error, line);
+            log.disk.say(
+                Severity::Error,
+                format_args!("fileset {name}: {why}; it is read-only until fsck.sagafs -y has run"),
+            );
             log.ask_for_checkpoint();
         }
     }

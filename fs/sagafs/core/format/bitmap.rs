@@ -53,7 +53,7 @@ impl Bitmap {
     /// The highest position.
     pub fn last(self) -> Option<u64> {
         let word = self.0.iter().rposition(|&word| word != 0)?;
-        Some(word as u64 * 64 + u64::from(self.0[word].ilog2()))
+        Some(word as u64 * 64 + u64::from(self.0[word].checked_ilog2()?))
     }
 
     /// How many positions in a row, from `index` on, are in the set.

@@ -38,8 +38,10 @@ impl Log {
 
     /// Has the next checkpoint move the catalog out of the segment of a bad copy.
     pub(super) fn suspect(&self, place: Place, error: Error) {
-        let line = format_args!("{error} at block {}; using the other copy", place.0);
-        self.disk.say(Severity::Warning, line);
+        self.disk.say(
+            Severity::Warning,
+            format_args!("{error} at block {}; using the other copy", place.0),
+        );
         self.usage.suspect.store(place.segment().0, Relaxed);
         self.ask_for_checkpoint();
     }

@@ -49,8 +49,10 @@ impl Log {
                 // Only a corrupt fileset does this. It is no reason to stop the others.
                 self.usage.live.change(actual - noted);
                 let address = span.address(0).0;
-                let line = format_args!("a tree and the map disagree near address {address}");
-                self.disk.say(Severity::Error, line);
+                self.disk.say(
+                    Severity::Error,
+                    format_args!("a tree and the map disagree near address {address}"),
+                );
             }
             self.usage.events.change(-(count as i64));
             backlog.truncate(rest);
