@@ -1,18 +1,19 @@
 # SPDX-License-Identifier: GPL-2.0
 #
-# The module is one Rust crate, and C shims for what bindgen cannot express.
+# The module is one Rust crate, and the C shims that bindgen writes around inline functions.
+
+wrappers := fs/sagafs/linux
+bindings := $(wrappers)/bindings_generated.rs
+shims := $(wrappers)/shims
+targets += $(bindings) $(shims).c
 
 obj-m := sagafs.o
-sagafs-y := fs/sagafs/sagafs.o fs/sagafs/linux/shims.o
+sagafs-y := fs/sagafs/sagafs.o $(shims).o
 
 ccflags-y := -I$(src)/include
 
-# Only Rust calls the shims, and bindgen reads their definitions, so they need no prototypes.
-CFLAGS_fs/sagafs/linux/shims.o := -Wno-missing-prototypes -Wno-missing-declarations
-
-bindings := fs/sagafs/linux/bindings_generated.rs
-bindgen-args := $(src)/fs/sagafs/linux/bindgen.args
-targets += $(bindings)
+# Only Rust calls the shims, so they need no prototypes.
+CFLAGS_$(shims).o := -Wno-missing-prototypes -Wno-missing-declarations
 
 # bindings.rs includes the generated file by this name.
 export SAGAFS_BINDINGS := $(abspath $(obj)/$(bindings))
@@ -23,11 +24,20 @@ export SAGAFS_BINDINGS := $(abspath $(obj)/$(bindings))
 bindgen-cflags = $(filter -Wp% -nostdinc -I% -D% -U% -include %.h -std=% -O% -fms-% \
 	-fshort-wchar -funsigned-char,$(c_flags)) -w -fno-builtin -D__BINDGEN__
 
+bindgen-args := $(src)/$(wrappers)/bindgen.args
+
+# bindgen is asked for exactly the functions and types that the wrappers name as `c::name`.
+bindgen-names = $(subst $(space),|,$(sort $(patsubst c::%,%,$(shell \
+	grep -rohE --include='*.rs' --exclude='*_generated.rs' '\bc::[a-z_]\w*' $(src)/$(wrappers)))))
+
 quiet_cmd_sagafs_bindgen = BINDGEN $@
       cmd_sagafs_bindgen = $(BINDGEN) $< -o $@ $(shell grep -v '^[[:space:]]*$(pound)' $(bindgen-args)) \
-	-- $(bindgen-cflags)
+	--allowlist-function '$(bindgen-names)' --allowlist-type '$(bindgen-names)' \
+	--wrap-static-fns-path $(obj)/$(shims) -- $(bindgen-cflags); \
+	sed -i 's/pub const CONSTANT_/pub const /' $@
 
-$(obj)/$(bindings): $(src)/fs/sagafs/linux/shims.c $(bindgen-args) FORCE
+$(obj)/$(bindings): $(src)/$(wrappers)/bindings.h $(bindgen-args) FORCE
 	$(call if_changed_dep,sagafs_bindgen)
 
+$(obj)/$(shims).c: $(obj)/$(bindings) ;
 $(obj)/fs/sagafs/sagafs.o: $(obj)/$(bindings)

@@ -1,23 +1,32 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! sagafs: many filesets in one log-structured aggregate.
+//!
+//! `vfs` translates Linux's entry points into calls of `core`, which is the filesystem. `linux`
+//! wraps the kernel's C interfaces for both.
 
+// The core is also a Cargo crate, and follows the usual convention for visibility.
+#[allow(unreachable_pub)]
+pub mod core;
 mod linux;
+mod vfs;
 
 use kernel::prelude::*;
 
 module! {
-    type: Sagafs,
+    type: Module,
     name: "sagafs",
     description: "Log-structured filesystem with filesets",
     license: "GPL",
+    alias: ["fs-sagafs"],
 }
 
-struct Sagafs;
+struct Module {
+    _registration: linux::Registration,
+}
 
-impl kernel::Module for Sagafs {
-    fn init(_module: &'static ThisModule) -> Result<Self> {
-        pr_info!("loaded, with pages of {} bytes\n", linux::page_size());
-        Ok(Self)
+impl kernel::Module for Module {
+    fn init(module: &'static ThisModule) -> Result<Self> {
+        Ok(Self { _registration: linux::Registration::new::<vfs::Sagafs>(module)? })
     }
 }

@@ -1,10 +1,214 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* The headers that bindgen reads. bindgen.args chooses what it takes from them. */
+/*
+ * What bindgen reads: the kernel's headers, and what it cannot translate in them (macros,
+ * bit-fields and anonymous unions) restated as constants and inline functions.
+ */
 
 #include <linux/bio.h>
 #include <linux/blkdev.h>
 #include <linux/crc32.h>
+#include <linux/delay.h>
+#include <linux/file.h>
+#include <linux/filelock.h>
+#include <linux/freezer.h>
 #include <linux/fs.h>
 #include <linux/fs_context.h>
 #include <linux/iomap.h>
+#include <linux/kthread.h>
+#include <linux/mm.h>
 #include <linux/pagemap.h>
+#include <linux/random.h>
+#include <linux/security.h>
+#include <linux/shrinker.h>
+#include <linux/statfs.h>
+#include <linux/writeback.h>
+#include <linux/xattr.h>
+#include <uapi/linux/sagafs.h>
+
+/* Kbuild strips the prefix, so Rust sees the constant under its own name. */
+#define CONSTANT(type, name) static const type CONSTANT_##name = name
+
+CONSTANT(unsigned int, ATTR_ATIME);
+CONSTANT(unsigned int, ATTR_CTIME);
+CONSTANT(unsigned int, ATTR_GID);
+CONSTANT(unsigned int, ATTR_MODE);
+CONSTANT(unsigned int, ATTR_MTIME);
+CONSTANT(unsigned int, ATTR_SIZE);
+CONSTANT(unsigned int, ATTR_UID);
+CONSTANT(size_t, BIO_MAX_VECS);
+CONSTANT(int, FS_ALLOW_IDMAP);
+CONSTANT(int, FS_REQUIRES_DEV);
+CONSTANT(gfp_t, GFP_NOFS);
+CONSTANT(gfp_t, __GFP_FS);
+CONSTANT(gfp_t, __GFP_NOFAIL);
+CONSTANT(gfp_t, __GFP_NOWARN);
+CONSTANT(u16, IOMAP_MAPPED);
+CONSTANT(loff_t, MAX_LFS_FILESIZE);
+CONSTANT(unsigned int, MINORBITS);
+CONSTANT(unsigned int, RENAME_EXCHANGE);
+CONSTANT(unsigned int, RENAME_NOREPLACE);
+CONSTANT(unsigned int, RENAME_WHITEOUT);
+CONSTANT(blk_opf_t, REQ_IDLE);
+CONSTANT(blk_opf_t, REQ_META);
+CONSTANT(blk_opf_t, REQ_OP_READ);
+CONSTANT(blk_opf_t, REQ_OP_WRITE);
+CONSTANT(blk_opf_t, REQ_SYNC);
+CONSTANT(u32, SAGAFS_SUPER_MAGIC);
+CONSTANT(unsigned long, SB_I_STABLE_WRITES);
+CONSTANT(unsigned int, SB_RDONLY);
+CONSTANT(u32, STATX_BTIME);
+CONSTANT(umode_t, S_IALLUGO);
+CONSTANT(umode_t, S_ISGID);
+CONSTANT(unsigned int, WQ_MEM_RECLAIM);
+CONSTANT(unsigned int, WQ_PERCPU);
+CONSTANT(unsigned int, WQ_UNBOUND);
+CONSTANT(int, XATTR_CREATE);
+CONSTANT(int, XATTR_REPLACE);
+
+/* Logging. `line` points to a Rust fmt::Arguments. */
+
+static inline void sagafs_log_info(struct block_device *bdev, const void *line)
+{
+	pr_info_ratelimited("sagafs (%pg): %pA\n", bdev, line);
+}
+
+static inline void sagafs_log_warning(struct block_device *bdev, const void *line)
+{
+	pr_warn_ratelimited("sagafs (%pg): %pA\n", bdev, line);
+}
+
+static inline void sagafs_log_error(struct block_device *bdev, const void *line)
+{
+	pr_err_ratelimited("sagafs (%pg): %pA\n", bdev, line);
+}
+
+/* Tasks, locks and work. */
+
+static inline void sagafs_cond_resched(void)
+{
+	cond_resched();
+}
+
+static inline void sagafs_init_waitqueue(struct wait_queue_head *queue)
+{
+	init_waitqueue_head(queue);
+}
+
+static inline void sagafs_wait_idle(struct wait_queue_head *queue, const u8 *raised, long timeout)
+{
+	wait_event_idle_timeout(*queue, READ_ONCE(*raised) || freezing(current), timeout);
+}
+
+static inline void sagafs_wake_up(struct wait_queue_head *queue)
+{
+	wake_up(queue);
+}
+
+static inline struct workqueue_struct *sagafs_alloc_workqueue(const char *kind, const char *device,
+							       unsigned int flags)
+{
+	return alloc_workqueue("sagafs-%s/%s", flags, 0, kind, device);
+}
+
+static inline void sagafs_init_work(struct work_struct *work, work_func_t function)
+{
+	INIT_WORK(work, function);
+}
+
+/* Mounting. */
+
+static inline const char *sagafs_parameter_value(const struct fs_parameter *parameter)
+{
+	return parameter->type == fs_value_is_string ? parameter->string : NULL;
+}
+
+/* Inodes. */
+
+static inline void sagafs_init_inode_once(void *inode)
+{
+	inode_init_once(inode);
+}
+
+static inline struct kmem_cache *sagafs_create_inode_cache(unsigned int size, unsigned int align)
+{
+	return kmem_cache_create("sagafs_inode", size, align, SLAB_RECLAIM_ACCOUNT | SLAB_ACCOUNT,
+				 sagafs_init_inode_once);
+}
+
+static inline void *sagafs_alloc_inode(struct super_block *sb, struct kmem_cache *cache)
+{
+	return alloc_inode_sb(sb, cache, GFP_KERNEL);
+}
+
+static inline bool sagafs_inode_is_new(struct inode *inode)
+{
+	return inode_state_read_once(inode) & I_NEW;
+}
+
+static inline unsigned int sagafs_inode_links(const struct inode *inode)
+{
+	return READ_ONCE(inode->i_nlink);
+}
+
+static inline void sagafs_set_file_operations(struct inode *inode, const struct file_operations *ops)
+{
+	inode->i_fop = ops;
+}
+
+static inline void sagafs_set_link(struct inode *inode, char *target)
+{
+	smp_store_release(&inode->i_link, target);
+}
+
+static inline unsigned int sagafs_name_length(const struct dentry *dentry)
+{
+	return dentry->d_name.len;
+}
+
+static inline const struct qstr *sagafs_name(const struct dentry *dentry)
+{
+	return &dentry->d_name;
+}
+
+static inline void sagafs_mark_tmpfile(struct file *file, struct inode *inode)
+{
+	d_mark_tmpfile(file, inode);
+	d_instantiate(file->f_path.dentry, inode);
+}
+
+static inline vfsuid_t sagafs_requested_uid(const struct iattr *attr)
+{
+	return attr->ia_vfsuid;
+}
+
+static inline vfsgid_t sagafs_requested_gid(const struct iattr *attr)
+{
+	return attr->ia_vfsgid;
+}
+
+static inline bool sagafs_may_see_trusted(void)
+{
+	return ns_capable_noaudit(&init_user_ns, CAP_SYS_ADMIN);
+}
+
+/* The page cache. */
+
+static inline struct file *sagafs_fault_file(const struct vm_fault *fault)
+{
+	return fault->vma->vm_file;
+}
+
+static inline struct folio *sagafs_fault_folio(const struct vm_fault *fault)
+{
+	return page_folio(fault->page);
+}
+
+static inline struct inode *sagafs_folio_inode(const struct folio *folio)
+{
+	return folio->mapping->host;
+}
+
+static inline bool sagafs_is_single_sync(const struct writeback_control *wbc)
+{
+	return wbc->sync_mode == WB_SYNC_ALL && !wbc->for_sync;
+}

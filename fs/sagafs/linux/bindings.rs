@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The C declarations that bindgen generates from `bindings.h` and `shims.c`.
+//! The C declarations that bindgen generates from `bindings.h`.
 //!
 //! The set is separate from `kernel::bindings`, which lacks iomap and much of the VFS. Both
 //! describe the same C types, so a pointer can be cast from one to the other.

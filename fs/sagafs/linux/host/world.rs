@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The clock, randomness, checksums and the log.
+
+use super::Device;
+use crate::core::format::Timestamp;
+use crate::core::sys::Severity;
+use crate::linux::{c, zeroed};
+use core::fmt::Arguments;
+use kernel::page::PAGE_SIZE;
+
+impl From<c::timespec64> for Timestamp {
+    fn from(time: c::timespec64) -> Self {
+        Timestamp { seconds: time.tv_sec, nanoseconds: time.tv_nsec as u32 }
+    }
+}
+
+impl From<Timestamp> for c::timespec64 {
+    fn from(time: Timestamp) -> Self {
+        // The VFS keeps a flag in the top bit of an inode's nanoseconds.
+        c::timespec64 { tv_sec: time.seconds, tv_nsec: time.nanoseconds.min(999_999_999) as isize }
+    }
+}
+
+/// Writes one line to the kernel's log, under the device's name and at a limited rate.
+pub fn log(device: &Device, severity: Severity, line: Arguments<'_>) {
+    let print = match severity {
+        Severity::Info => c::sagafs_log_info,
+        Severity::Warning => c::sagafs_log_warning,
+        Severity::Error => c::sagafs_log_error,
+    };
+    // SAFETY: The device is open, and the shims take a pointer to `Arguments`.
+    unsafe { print(device.as_raw(), core::ptr::from_ref(&line).cast()) };
+}
+
+/// The standard CRC-32C.
+pub fn crc32c(bytes: &[u8]) -> u32 {
+    // SAFETY: The pointer and the length are those of a slice.
+    !unsafe { c::crc32c(!0, bytes.as_ptr().cast(), bytes.len()) }
+}
+
+/// The time of day.
+pub fn now() -> Timestamp {
+    let mut time: c::timespec64 = zeroed!();
+    // SAFETY: `time` is valid for writing.
+    unsafe { c::ktime_get_coarse_real_ts64(&mut time) };
+    time.into()
+}
+
+/// Milliseconds on a clock that never goes back. It moves once a tick, and is cheap to read.
+pub fn monotonic_ms() -> u64 {
+    // SAFETY: There are no preconditions.
+    unsafe { c::ktime_get_coarse_ns() / 1_000_000 }
+}
+
+/// Sleeps, uninterruptibly.
+pub fn sleep_ms(milliseconds: u64) {
+    // SAFETY: There are no preconditions, as the core runs only where it may sleep.
+    unsafe { c::msleep(milliseconds.try_into().unwrap_or(u32::MAX)) };
+}
+
+/// Lets other threads run, in a long loop.
+pub fn relax() {
+    // SAFETY: There are no preconditions, as the core runs only where it may sleep.
+    unsafe { c::sagafs_cond_resched() };
+}
+
+/// A number that users cannot guess.
+pub fn random() -> u64 {
+    // SAFETY: There are no preconditions.
+    unsafe { c::get_random_u64() }
+}
+
+/// All of the machine's memory.
+pub fn memory_bytes() -> u64 {
+    // SAFETY: There are no preconditions.
+    unsafe { c::totalram_pages() as u64 * PAGE_SIZE as u64 }
+}

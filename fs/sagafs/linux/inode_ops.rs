@@ -1,0 +1,219 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What can be asked of any inode: its attributes, a change to them, and fsync. Also a symbolic
+//! link's target.
+
+use super::host::Vec;
+use super::inode::Inode;
+use super::{c, to_status, write, xattr, zeroed, FileSystem, Operations, Tables};
+use crate::core::format::Timestamp;
+use crate::core::Attributes;
+use core::ptr;
+use core::sync::atomic::Ordering;
+use kernel::error::to_result;
+use kernel::prelude::{c_char, c_int, KVec, Result, ECHILD, GFP_KERNEL};
+use kernel::types::ScopeGuard;
+
+/// What stat reports beyond the fields of the inode.
+pub(crate) struct Measures {
+    pub(crate) size: u64,
+    /// The space that the file takes.
+    pub(crate) used_bytes: u64,
+    pub(crate) btime: Timestamp,
+}
+
+/// What a filesystem does for an inode of any type.
+pub(crate) trait InodeOps: FileSystem {
+    /// Measures an inode.
+    fn measure(inode: &Inode<Self>) -> Result<Measures>;
+    /// Stores a change that the VFS has permitted, and sets the inode's times. The owner and the
+    /// mode are copied to the inode afterwards. `resize` is there if the change has a size.
+    fn set_attributes(
+        inode: &Inode<Self>,
+        change: Attributes,
+        resize: Option<Resize<'_, Self>>,
+    ) -> Result;
+    /// Makes an inode durable. `write_back` writes its dirty data and waits for it.
+    fn fsync(inode: &Inode<Self>, data_only: bool, write_back: impl FnOnce() -> Result) -> Result;
+    /// A symbolic link's target.
+    fn read_link(inode: &Inode<Self>) -> Result<Vec<u8>>;
+}
+
+/// The right to change a file's size: writes, faults and reads into the cache are all held up.
+///
+/// # Invariants
+///
+/// This thread holds the inode's `i_rwsem` and `invalidate_lock` exclusively.
+pub(crate) struct Resize<'a, T: FileSystem>(&'a Inode<T>);
+
+impl<T: FileSystem> Resize<'_, T> {
+    /// Sets the size in memory, and drops the cached data past it.
+    pub(crate) fn set_size(&self, size: u64) {
+        if size > self.0.size() {
+            write::zero_past_end(self.0);
+        }
+        // SAFETY: By the invariants, the locks are held.
+        unsafe { c::truncate_setsize(self.0.as_raw(), size.min(i64::MAX as u64) as i64) };
+    }
+}
+
+impl<T: Operations> Tables<T> {
+    pub(super) const INODE: &'static c::inode_operations = &c::inode_operations {
+        getattr: Some(getattr::<T>),
+        setattr: Some(setattr::<T>),
+        listxattr: Some(xattr::list::<T>),
+        ..zeroed!()
+    };
+
+    pub(super) const SYMLINK: &'static c::inode_operations =
+        &c::inode_operations { get_link: Some(get_link::<T>), ..*Self::INODE };
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn getattr<T: Operations>(
+    idmap: *mut c::mnt_idmap,
+    path: *const c::path,
+    stat: *mut c::kstat,
+    wanted: u32,
+    _flags: u32,
+) -> c_int {
+    // SAFETY: The path leads to an inode of ours, and the report is ours to fill in.
+    let (inode, stat) = unsafe {
+        let raw = (*(*path).dentry).d_inode;
+        c::generic_fillattr(idmap, wanted, raw, stat);
+        (Inode::<T>::from_raw(raw), &mut *stat)
+    };
+    to_status(T::measure(inode).map(|measures| {
+        stat.size = measures.size.min(i64::MAX as u64) as i64;
+        stat.blocks = measures.used_bytes.div_ceil(512);
+        stat.btime = measures.btime.into();
+        stat.result_mask |= c::STATX_BTIME;
+    }))
+}
+
+/// What a request comes to, with ids as they are stored.
+///
+/// # Safety
+///
+/// The arguments are valid, and `setattr_prepare` has accepted them.
+unsafe fn resolve(
+    idmap: *mut c::mnt_idmap,
+    inode: *mut c::inode,
+    request: &c::iattr,
+) -> Attributes {
+    let has = |field| request.ia_valid & field != 0;
+    // SAFETY: By the caller's promise. The VFS has checked that the ids have mappings.
+    let (uid, gid) = unsafe {
+        let users = c::i_user_ns(inode);
+        let uid = || c::from_vfsuid(idmap, users, c::sagafs_requested_uid(request));
+        let gid = || c::from_vfsgid(idmap, users, c::sagafs_requested_gid(request));
+        (
+            has(c::ATTR_UID).then(|| c::from_kuid(users, uid())),
+            has(c::ATTR_GID).then(|| c::from_kgid(users, gid())),
+        )
+    };
+    let permissions = has(c::ATTR_MODE).then(|| {
+        // The rule of `setattr_copy`, so that what is stored is what the inode will show.
+        // SAFETY: By the caller's promise.
+        let in_group = unsafe {
+            let group = match gid {
+                Some(_) => c::sagafs_requested_gid(request),
+                None => c::i_gid_into_vfsgid(idmap, inode),
+            };
+            c::in_group_or_capable(idmap, inode, group)
+        };
+        request.ia_mode & if in_group { c::S_IALLUGO } else { c::S_IALLUGO & !c::S_ISGID }
+    });
+    Attributes {
+        permissions,
+        uid,
+        gid,
+        size: has(c::ATTR_SIZE).then_some(request.ia_size as u64),
+        atime: has(c::ATTR_ATIME).then(|| request.ia_atime.into()),
+        mtime: has(c::ATTR_MTIME).then(|| request.ia_mtime.into()),
+        ctime: has(c::ATTR_CTIME).then(|| request.ia_ctime.into()),
+    }
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn setattr<T: Operations>(
+    idmap: *mut c::mnt_idmap,
+    dentry: *mut c::dentry,
+    request: *mut c::iattr,
+) -> c_int {
+    // SAFETY: The arguments are valid, the inode is ours and its `i_rwsem` is held exclusively.
+    // The guard unlocks what was locked just before it.
+    to_status(unsafe {
+        let raw = (*dentry).d_inode;
+        let inode = Inode::<T>::from_raw(raw);
+        to_result(c::setattr_prepare(idmap, dentry, request)).and_then(|()| {
+            let mut change = resolve(idmap, raw, &*request);
+            if change.size.is_some_and(|size| size != inode.size()) {
+                // truncate(2) leaves the times to the filesystem.
+                let now = *change.ctime.get_or_insert_with(|| inode.now());
+                change.mtime.get_or_insert(now);
+            }
+            let locked = change.size.map(|_| {
+                c::filemap_invalidate_lock(inode.mapping());
+                ScopeGuard::new(|| c::filemap_invalidate_unlock(inode.mapping()))
+            });
+            T::set_attributes(inode, change, locked.as_ref().map(|_| Resize(inode)))?;
+            let ia_valid = (*request).ia_valid & (c::ATTR_MODE | c::ATTR_UID | c::ATTR_GID);
+            c::setattr_copy(idmap, raw, &c::iattr { ia_valid, ..*request });
+            Ok(())
+        })
+    })
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+pub(super) unsafe extern "C" fn fsync<T: Operations>(
+    file: *mut c::file,
+    first: i64,
+    last: i64,
+    data_only: c_int,
+) -> c_int {
+    // SAFETY: The file is open on an inode of ours.
+    let inode = unsafe { Inode::from_raw((*file).f_inode) };
+    // SAFETY: The file is open.
+    let write_back = || to_result(unsafe { c::file_write_and_wait_range(file, first, last) });
+    to_status(T::fsync(inode, data_only != 0, write_back))
+}
+
+/// Reads the target into the inode, where later path walks find it without a call.
+fn cache_target<T: Operations>(inode: &Inode<T>) -> Result<*mut u8> {
+    let target = T::read_link(inode)?;
+    let mut string = KVec::with_capacity(target.len() + 1, GFP_KERNEL)?;
+    string.extend_from_slice(&target, GFP_KERNEL)?;
+    string.push(0, GFP_KERNEL)?;
+    let new = string.as_mut_ptr();
+    let raced =
+        inode.target.compare_exchange(ptr::null_mut(), new, Ordering::AcqRel, Ordering::Acquire);
+    Ok(raced.err().unwrap_or_else(|| {
+        core::mem::forget(string);
+        // SAFETY: The inode is a symbolic link, and now owns the string until it is freed.
+        unsafe { c::sagafs_set_link(inode.as_raw(), new) };
+        new
+    }))
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn get_link<T: Operations>(
+    dentry: *mut c::dentry,
+    raw: *mut c::inode,
+    _cleanup: *mut c::delayed_call,
+) -> *const c_char {
+    if dentry.is_null() {
+        // The walk is under RCU, and must start again where it may sleep.
+        return ECHILD.to_ptr();
+    }
+    // SAFETY: The inode is ours, and the dentry keeps it live.
+    cache_target(unsafe { Inode::<T>::from_raw(raw) }).unwrap_or_else(|error| error.to_ptr())
+}

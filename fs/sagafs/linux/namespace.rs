@@ -1,0 +1,307 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Looking names up, and making, removing and moving them.
+//!
+//! The VFS has checked permissions and types, and holds the locks of the directories and of the
+//! inodes whose links change.
+
+use super::inode::{from_dev_t, Inode, TYPE_SHIFT};
+use super::{c, to_status, xattr, FileSystem, Operations, Tables};
+use crate::core::format::FileType;
+use crate::core::{NewVnode, Owner, RenameMode};
+use core::ptr;
+use kernel::prelude::*;
+use kernel::sync::aref::ARef;
+
+/// A name in a directory.
+pub(crate) struct Name<'a, T: FileSystem> {
+    pub(crate) directory: &'a Inode<T>,
+    pub(crate) bytes: &'a [u8],
+}
+
+/// What a filesystem does with names. It keeps the links and times of the inodes up to date.
+pub(crate) trait NamespaceOps: FileSystem {
+    /// The inode that has a name, if any.
+    fn lookup(name: &Name<'_, Self>) -> Result<Option<ARef<Inode<Self>>>>;
+    /// Makes an inode of any type. Without a name it has no links.
+    fn create(
+        directory: &Inode<Self>,
+        name: Option<&[u8]>,
+        new: &NewVnode<'_>,
+    ) -> Result<ARef<Inode<Self>>>;
+    /// Gives an inode another name.
+    fn link(name: &Name<'_, Self>, inode: &Inode<Self>) -> Result;
+    /// Removes a name of `inode`, which may be a directory.
+    fn remove(name: &Name<'_, Self>, inode: &Inode<Self>) -> Result;
+    /// Moves `inode` to a name that `target` may have.
+    fn rename(
+        from: &Name<'_, Self>,
+        inode: &Inode<Self>,
+        to: &Name<'_, Self>,
+        target: Option<&Inode<Self>>,
+        mode: RenameMode,
+    ) -> Result;
+}
+
+impl<'a, T: FileSystem> Name<'a, T> {
+    /// # Safety
+    ///
+    /// `directory` is an inode of `T`, is the parent of `dentry`, and is locked during `'a`.
+    unsafe fn new(directory: *mut c::inode, dentry: *mut c::dentry) -> Self {
+        // SAFETY: A dentry's name does not change while its parent is locked.
+        unsafe {
+            let (start, len) = ((*c::sagafs_name(dentry)).name, c::sagafs_name_length(dentry));
+            let bytes = core::slice::from_raw_parts(start, len as usize);
+            Self { directory: Inode::from_raw(directory), bytes }
+        }
+    }
+}
+
+/// The owner, as it is stored, of what the calling task makes in `directory`. The VFS has applied
+/// the umask to `mode`.
+///
+/// # Safety
+///
+/// `idmap` is that of the mount.
+unsafe fn new_owner<T: FileSystem>(
+    idmap: *mut c::mnt_idmap,
+    directory: &Inode<T>,
+    mode: u16,
+) -> Owner {
+    // SAFETY: The idmap and the inode are live. The VFS has checked that the ids have mappings.
+    unsafe {
+        let users = c::i_user_ns(directory.as_raw());
+        let mut owner = Owner {
+            uid: c::from_kuid(users, c::mapped_fsuid(idmap, users)),
+            gid: c::from_kgid(users, c::mapped_fsgid(idmap, users)),
+            permissions: mode & c::S_IALLUGO,
+        };
+        if directory.mode() & c::S_ISGID != 0 {
+            owner.gid = c::i_gid_read(directory.as_raw());
+            if mode >> TYPE_SHIFT == FileType::Directory as u16 {
+                owner.permissions |= c::S_ISGID;
+            }
+        }
+        owner
+    }
+}
+
+fn with_type(mode: u16, file_type: FileType) -> u16 {
+    (mode & c::S_IALLUGO) | ((file_type as u16) << TYPE_SHIFT)
+}
+
+impl<T: Operations> Tables<T> {
+    pub(super) const NAMESPACE: &'static c::inode_operations = &c::inode_operations {
+        lookup: Some(lookup::<T>),
+        create: Some(create::<T>),
+        mkdir: Some(mkdir::<T>),
+        mknod: Some(mknod::<T>),
+        symlink: Some(symlink::<T>),
+        tmpfile: Some(tmpfile::<T>),
+        link: Some(link::<T>),
+        unlink: Some(remove::<T>),
+        rmdir: Some(remove::<T>),
+        rename: Some(rename::<T>),
+        ..*Self::INODE
+    };
+}
+
+fn into_raw<T: FileSystem>(inode: ARef<Inode<T>>) -> *mut c::inode {
+    ARef::into_raw(inode).as_ptr().cast()
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn lookup<T: Operations>(
+    directory: *mut c::inode,
+    dentry: *mut c::dentry,
+    _flags: u32,
+) -> *mut c::dentry {
+    // SAFETY: The directory is ours and locked. `d_splice_alias` takes the inode's reference, and
+    // refuses a directory that would be its own ancestor.
+    unsafe {
+        match T::lookup(&Name::new(directory, dentry)) {
+            Ok(found) => c::d_splice_alias(found.map_or(ptr::null_mut(), into_raw), dentry),
+            Err(error) => error.to_ptr(),
+        }
+    }
+}
+
+/// Makes a named inode of the type in `mode`.
+///
+/// # Safety
+///
+/// The first three arguments are those of a running callback that makes a name.
+unsafe fn make<T: Operations>(
+    idmap: *mut c::mnt_idmap,
+    directory: *mut c::inode,
+    dentry: *mut c::dentry,
+    mode: u16,
+    device: c::dev_t,
+    target: &[u8],
+) -> Result {
+    let file_type = FileType::from_code((mode >> TYPE_SHIFT) as u8).map_err(|_| EINVAL)?;
+    // SAFETY: The directory is ours and locked. The dentry is negative, and takes the reference.
+    unsafe {
+        let name = Name::<T>::new(directory, dentry);
+        let owner = new_owner(idmap, name.directory, mode);
+        let new = NewVnode { file_type, owner, device: from_dev_t(device), target };
+        let inode = T::create(name.directory, Some(name.bytes), &new)?;
+        if let Err(error) = xattr::label(&inode, name.directory, c::sagafs_name(dentry)) {
+            // The security module's error says more than a failure to undo would.
+            let _ = T::remove(&name, &inode);
+            return Err(error);
+        }
+        c::d_instantiate(dentry, into_raw(inode));
+    }
+    Ok(())
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn create<T: Operations>(
+    idmap: *mut c::mnt_idmap,
+    directory: *mut c::inode,
+    dentry: *mut c::dentry,
+    mode: u16,
+) -> c_int {
+    // SAFETY: These are the callback's arguments.
+    to_status(unsafe {
+        make::<T>(idmap, directory, dentry, with_type(mode, FileType::Regular), 0, &[])
+    })
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn mkdir<T: Operations>(
+    idmap: *mut c::mnt_idmap,
+    directory: *mut c::inode,
+    dentry: *mut c::dentry,
+    mode: u16,
+) -> *mut c::dentry {
+    // SAFETY: These are the callback's arguments.
+    unsafe { make::<T>(idmap, directory, dentry, with_type(mode, FileType::Directory), 0, &[]) }
+        .map_or_else(Error::to_ptr, |()| ptr::null_mut())
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn mknod<T: Operations>(
+    idmap: *mut c::mnt_idmap,
+    directory: *mut c::inode,
+    dentry: *mut c::dentry,
+    mode: u16,
+    device: c::dev_t,
+) -> c_int {
+    // SAFETY: These are the callback's arguments.
+    to_status(unsafe { make::<T>(idmap, directory, dentry, mode, device, &[]) })
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn symlink<T: Operations>(
+    idmap: *mut c::mnt_idmap,
+    directory: *mut c::inode,
+    dentry: *mut c::dentry,
+    target: *const c_char,
+) -> c_int {
+    let mode = with_type(0o777, FileType::Symlink);
+    // SAFETY: These are the callback's arguments, and the target is a C string.
+    to_status(unsafe {
+        make::<T>(idmap, directory, dentry, mode, 0, CStr::from_char_ptr(target).to_bytes())
+    })
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn tmpfile<T: Operations>(
+    idmap: *mut c::mnt_idmap,
+    directory: *mut c::inode,
+    file: *mut c::file,
+    mode: u16,
+) -> c_int {
+    let file_type = FileType::Regular;
+    // SAFETY: The directory is ours. The file has a negative dentry, which takes the reference.
+    unsafe {
+        let directory = Inode::<T>::from_raw(directory);
+        let owner = new_owner(idmap, directory, with_type(mode, file_type));
+        let new = NewVnode { file_type, owner, device: from_dev_t(0), target: &[] };
+        let made = T::create(directory, None, &new).and_then(|inode| {
+            xattr::label(&inode, directory, ptr::null())?;
+            c::sagafs_mark_tmpfile(file, into_raw(inode));
+            Ok(())
+        });
+        c::finish_open_simple(file, to_status(made))
+    }
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn link<T: Operations>(
+    old: *mut c::dentry,
+    directory: *mut c::inode,
+    new: *mut c::dentry,
+) -> c_int {
+    // SAFETY: Both inodes are ours and locked. The new dentry is negative, and takes a reference.
+    to_status(unsafe {
+        let inode = Inode::<T>::from_raw((*old).d_inode);
+        T::link(&Name::new(directory, new), inode)
+            .map(|()| c::d_instantiate(new, into_raw(inode.into())))
+    })
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn remove<T: Operations>(
+    directory: *mut c::inode,
+    dentry: *mut c::dentry,
+) -> c_int {
+    // SAFETY: The dentry is positive, and both inodes are ours and locked.
+    to_status(unsafe {
+        T::remove(&Name::new(directory, dentry), Inode::from_raw((*dentry).d_inode))
+    })
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn rename<T: Operations>(
+    idmap: *mut c::mnt_idmap,
+    old_directory: *mut c::inode,
+    old: *mut c::dentry,
+    new_directory: *mut c::inode,
+    new: *mut c::dentry,
+    flags: u32,
+) -> c_int {
+    // SAFETY: Both directories are ours and locked, and the old dentry is positive.
+    let (from, inode, to, target) = unsafe {
+        let target = (*new).d_inode;
+        let target = (!target.is_null()).then(|| Inode::<T>::from_raw(target));
+        (
+            Name::new(old_directory, old),
+            Inode::from_raw((*old).d_inode),
+            Name::new(new_directory, new),
+            target,
+        )
+    };
+    let mode = match flags {
+        0 => RenameMode::Replace,
+        c::RENAME_NOREPLACE => RenameMode::NoReplace,
+        c::RENAME_EXCHANGE => RenameMode::Exchange,
+        _ if flags & !c::RENAME_NOREPLACE == c::RENAME_WHITEOUT => RenameMode::Whiteout {
+            // SAFETY: The idmap is the mount's.
+            owner: unsafe { new_owner(idmap, from.directory, with_type(0, FileType::CharDevice)) },
+            replace: flags & c::RENAME_NOREPLACE == 0,
+        },
+        _ => return EINVAL.to_errno(),
+    };
+    to_status(T::rename(&from, inode, &to, target, mode))
+}

@@ -1,0 +1,243 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading into the page cache.
+//!
+//! iomap keeps the state of each block of a folio, and is told that the whole file is mapped. It
+//! then hands over each range that is not up to date, as [`UnreadBlocks`], and the filesystem looks
+//! up where they are while their folio is locked. So no mapping can go stale.
+
+use super::host::Device;
+use super::inode::Inode;
+use super::transfer::Memory;
+use super::{c, zeroed, FileSystem, Operations, Tables};
+use crate::core::format::{Place, BLOCK_SIZE};
+use core::marker::PhantomData;
+use kernel::prelude::*;
+
+/// How a filesystem reads.
+pub(crate) trait ReadOps: FileSystem {
+    /// The state of one read or readahead. Dropping it must start all the I/O that it holds back.
+    type Reader;
+
+    /// Starts a read whose blocks will come in order, all of them before the block `end`.
+    fn reader(end: u64) -> Self::Reader;
+    /// Fills `blocks`, now or later.
+    fn read(reader: &mut Self::Reader, inode: &Inode<Self>, blocks: UnreadBlocks<Self>);
+}
+
+/// Blocks of a folio that wait for their contents. Dropping them fails them, unless they were
+/// [accepted](Self::accept).
+///
+/// # Invariants
+///
+/// The range is whole blocks of a folio of an `Inode<T>`, which iomap counts as being read. So the
+/// folio stays locked and in its file, and nothing else uses the range.
+pub(crate) struct UnreadBlocks<T: FileSystem> {
+    folio: *mut c::folio,
+    offset: usize,
+    len: usize,
+    first: u64,
+    status: c_int,
+    _inode: PhantomData<T>,
+}
+
+// SAFETY: Any thread may end the read of a folio.
+unsafe impl<T: FileSystem> Send for UnreadBlocks<T> {}
+
+// SAFETY: By the invariants, the range is ours to fill until we are dropped.
+unsafe impl<T: FileSystem> Memory for UnreadBlocks<T> {
+    fn span(&self) -> (*mut u8, usize) {
+        // SAFETY: The folio is live and contains the range.
+        (unsafe { c::folio_address(self.folio).cast::<u8>().add(self.offset) }, self.len)
+    }
+
+    fn operation(&self) -> c::blk_opf_t {
+        c::REQ_OP_READ
+    }
+}
+
+impl<T: FileSystem> UnreadBlocks<T> {
+    /// The file.
+    pub(crate) fn inode(&self) -> &Inode<T> {
+        // SAFETY: Eviction waits for the folio's lock.
+        unsafe { Inode::from_raw(c::sagafs_folio_inode(self.folio)) }
+    }
+
+    /// The number of the first block in the file.
+    pub(crate) fn first(&self) -> u64 {
+        self.first
+    }
+
+    /// How many blocks there are. It is never zero.
+    pub(crate) fn count(&self) -> u64 {
+        (self.len / BLOCK_SIZE) as u64
+    }
+
+    /// The contents, which are arbitrary until they are filled.
+    pub(crate) fn bytes(&mut self) -> &mut [u8] {
+        let (start, len) = self.span();
+        // SAFETY: By the invariants, the range is ours alone.
+        unsafe { core::slice::from_raw_parts_mut(start, len) }
+    }
+
+    /// Fills the blocks from `place` on, and waits for that.
+    pub(crate) fn fill(&mut self, device: &Device, place: Place) -> crate::core::Result<()> {
+        device.read_into(place, self.bytes())
+    }
+
+    /// Splits into the first `count` blocks, at least one, and the rest if there is any.
+    pub(crate) fn split(mut self, count: u64) -> (Self, Option<Self>) {
+        let count = count.clamp(1, self.count());
+        let len = count as usize * BLOCK_SIZE;
+        let rest = (len < self.len).then(|| Self {
+            offset: self.offset + len,
+            len: self.len - len,
+            first: self.first + count,
+            ..self
+        });
+        self.len = len;
+        (self, rest)
+    }
+
+    /// Marks the blocks as up to date.
+    pub(crate) fn accept(mut self) {
+        self.status = 0;
+    }
+}
+
+impl<T: FileSystem> Drop for UnreadBlocks<T> {
+    fn drop(&mut self) {
+        // SAFETY: iomap counts the range as being read, and this ends that once, in a task.
+        unsafe {
+            c::flush_dcache_folio(self.folio);
+            c::iomap_finish_folio_read(self.folio, self.offset, self.len, self.status);
+        }
+    }
+}
+
+/// Tells iomap that a range has contents, without saying where.
+///
+/// # Safety
+///
+/// `map` is valid for writing.
+pub(super) unsafe fn map_opaque(map: *mut c::iomap, start: i64, len: u64) {
+    let opaque = c::iomap { type_: c::IOMAP_MAPPED, offset: start, length: len, ..zeroed!() };
+    // SAFETY: By the caller's promise.
+    unsafe { map.write(opaque) };
+}
+
+/// # Safety
+///
+/// iomap calls it.
+unsafe extern "C" fn begin(
+    _inode: *mut c::inode,
+    start: i64,
+    len: i64,
+    _flags: u32,
+    map: *mut c::iomap,
+    _source: *mut c::iomap,
+) -> c_int {
+    // SAFETY: The map is ours to fill in.
+    unsafe { map_opaque(map, start, len as u64) };
+    0
+}
+
+impl<T: Operations> Tables<T> {
+    const READ_MAP: &'static c::iomap_ops = &c::iomap_ops { iomap_begin: Some(begin), ..zeroed!() };
+    const READ: &'static c::iomap_read_ops =
+        &c::iomap_read_ops { read_folio_range: Some(read_range::<T>), ..zeroed!() };
+}
+
+/// # Safety
+///
+/// iomap calls it, with a `T::Reader` as the iterator's private data.
+unsafe extern "C" fn read_range<T: Operations>(
+    iter: *const c::iomap_iter,
+    context: *mut c::iomap_read_folio_ctx,
+    len: usize,
+) -> c_int {
+    // SAFETY: Once we return zero, iomap counts `len` bytes of the current folio from the
+    // iterator's position as being read, and it allows them to be finished before that. They are
+    // whole blocks, as folios and our one mapping are.
+    unsafe {
+        let (folio, position) = ((*context).cur_folio, (*iter).pos);
+        let blocks = UnreadBlocks {
+            folio,
+            offset: (position - c::folio_pos(folio)) as usize,
+            len,
+            first: position as u64 / BLOCK_SIZE as u64,
+            status: EIO.to_errno(),
+            _inode: PhantomData,
+        };
+        T::read(&mut *(*iter).private.cast(), Inode::from_raw((*iter).inode), blocks);
+    }
+    0
+}
+
+fn end_block(start: i64, len: usize) -> u64 {
+    (start as u64 + len as u64) / BLOCK_SIZE as u64
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+pub(super) unsafe extern "C" fn read_folio<T: Operations>(
+    _file: *mut c::file,
+    folio: *mut c::folio,
+) -> c_int {
+    let mut context =
+        c::iomap_read_folio_ctx { ops: Tables::<T>::READ, cur_folio: folio, ..zeroed!() };
+    // SAFETY: The folio is locked and ours, and iomap unlocks it. The reader outlives the call.
+    unsafe {
+        let mut reader = T::reader(end_block(c::folio_pos(folio), c::folio_size(folio)));
+        c::iomap_read_folio(Tables::<T>::READ_MAP, &mut context, (&raw mut reader).cast());
+    }
+    0
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+pub(super) unsafe extern "C" fn readahead<T: Operations>(rac: *mut c::readahead_control) {
+    let mut context = c::iomap_read_folio_ctx { ops: Tables::<T>::READ, rac, ..zeroed!() };
+    // SAFETY: The folios are locked and ours. The reader outlives the call.
+    unsafe {
+        let mut reader = T::reader(end_block(c::readahead_pos(rac), c::readahead_length(rac)));
+        c::iomap_readahead(Tables::<T>::READ_MAP, &mut context, (&raw mut reader).cast());
+    }
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+pub(super) unsafe extern "C" fn read_iter(
+    request: *mut c::kiocb,
+    target: *mut c::iov_iter,
+) -> isize {
+    // SAFETY: These are the callback's arguments.
+    let count = unsafe { c::generic_file_read_iter(request, target) };
+    if count != EIO.to_errno() as isize {
+        return count;
+    }
+    // One bad block fails a read of its whole folio. The good blocks before it are up to date by
+    // now, so a read of one block at a time gets them, and ends short at the damage.
+    let mut total = 0;
+    loop {
+        // SAFETY: These are the callback's arguments, and the target regains what was cut off it.
+        let count = unsafe {
+            let wanted = c::iov_iter_count(target);
+            c::iov_iter_truncate(
+                target,
+                BLOCK_SIZE as u64 - (*request).ki_pos as u64 % BLOCK_SIZE as u64,
+            );
+            let cut = wanted - c::iov_iter_count(target);
+            let count = c::generic_file_read_iter(request, target);
+            c::iov_iter_reexpand(target, c::iov_iter_count(target) + cut);
+            count
+        };
+        if count <= 0 {
+            return if total > 0 { total } else { count };
+        }
+        total += count;
+    }
+}

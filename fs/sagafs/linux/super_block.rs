@@ -1,0 +1,232 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A mounted filesystem, and the callbacks that concern the whole of it.
+
+use super::inode::{self, Inode};
+use super::{c, to_status, zeroed, FileSystem, Operations, Tables};
+use crate::core::format::{BLOCK_SIZE, NAME_MAX};
+use core::marker::PhantomData;
+use kernel::prelude::*;
+use kernel::seq_file::SeqFile;
+use kernel::types::Opaque;
+
+/// What statfs reports.
+pub(crate) struct Usage {
+    pub(crate) blocks: u64,
+    pub(crate) free_blocks: u64,
+    pub(crate) files: u64,
+    pub(crate) free_files: u64,
+    pub(crate) id: u64,
+}
+
+/// What a filesystem does as a whole. Unmounting drops its `Data`, after the last inode.
+pub(crate) trait SuperOps: FileSystem {
+    /// Makes all that has been written back durable.
+    fn sync(sb: &SuperBlock<Self>) -> Result;
+    /// Stops writing to the device. Writers are held up already, and all is synced.
+    fn freeze(sb: &SuperBlock<Self>) -> Result;
+    /// Undoes [`SuperOps::freeze`].
+    fn thaw(sb: &SuperBlock<Self>);
+    /// Measures the space.
+    fn usage(sb: &SuperBlock<Self>) -> Usage;
+    /// Lists the options for `/proc/mounts`.
+    fn show_options(sb: &SuperBlock<Self>, options: &OptionList<'_>);
+    /// Stores what the VFS changed in an inode, and if `durable`, makes that last.
+    fn write_inode(inode: &Inode<Self>, durable: bool) -> Result;
+    /// Forgets an inode whose cached data is gone.
+    fn evict(inode: &Inode<Self>);
+    /// Frees an evicted inode that has no links.
+    fn delete(inode: &Inode<Self>);
+}
+
+/// A superblock of `T`.
+///
+/// # Invariants
+///
+/// It is live, and `s_fs_info` is a `KBox<T::Data>`.
+#[repr(transparent)]
+pub(crate) struct SuperBlock<T>(Opaque<c::super_block>, PhantomData<T>);
+
+impl<T: FileSystem> SuperBlock<T> {
+    /// # Safety
+    ///
+    /// `raw` meets the invariants for `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut c::super_block) -> &'a Self {
+        // SAFETY: The type is transparent.
+        unsafe { &*raw.cast() }
+    }
+
+    pub(super) fn as_raw(&self) -> *mut c::super_block {
+        self.0.get()
+    }
+
+    /// The filesystem's own state.
+    pub(crate) fn data(&self) -> &T::Data {
+        // SAFETY: By the invariants.
+        unsafe { &*(*self.as_raw()).s_fs_info.cast() }
+    }
+
+    /// Whether it is mounted read-only.
+    pub(crate) fn read_only(&self) -> bool {
+        // SAFETY: The superblock is live.
+        unsafe { c::sb_rdonly(self.as_raw()) }
+    }
+
+    /// Writes back the dirty data of every file and waits for it, unless a remount or a freeze is
+    /// under way. The caller must hold no folio locked or under writeback.
+    pub(crate) fn try_write_back(&self) {
+        let raw = self.as_raw();
+        // SAFETY: The superblock is live, and `s_umount` is held around the sync. A freeze holds
+        // that lock while it waits for writers such as our caller, so it is only tried.
+        unsafe {
+            if c::down_read_trylock(&raw mut (*raw).s_umount) != 0 {
+                c::sync_inodes_sb(raw);
+                c::up_read(&raw mut (*raw).s_umount);
+            }
+        }
+    }
+}
+
+/// The options in a line of `/proc/mounts`.
+pub(crate) struct OptionList<'a>(&'a SeqFile);
+
+impl OptionList<'_> {
+    /// Adds an option without a value.
+    pub(crate) fn flag(&self, key: &str) {
+        self.0.call_printf(format_args!(",{key}"));
+    }
+
+    /// Adds `key=value`, with octal escapes for the bytes that could end the value or the line.
+    pub(crate) fn value(&self, key: &str, value: &[u8]) {
+        self.0.call_printf(format_args!(",{key}="));
+        for &byte in value {
+            if byte.is_ascii_graphic() && !matches!(byte, b',' | b'\\') {
+                self.0.call_printf(format_args!("{}", char::from(byte)));
+            } else {
+                self.0.call_printf(format_args!("\\{byte:03o}"));
+            }
+        }
+    }
+}
+
+impl<T: Operations> Tables<T> {
+    pub(super) const SUPER: &'static c::super_operations = &c::super_operations {
+        alloc_inode: Some(inode::allocate::<T>),
+        destroy_inode: Some(inode::destroy::<T>),
+        free_inode: Some(inode::free::<T>),
+        write_inode: Some(write_inode::<T>),
+        evict_inode: Some(evict_inode::<T>),
+        put_super: Some(put_super::<T>),
+        sync_fs: Some(sync_fs::<T>),
+        freeze_fs: Some(freeze_fs::<T>),
+        unfreeze_fs: Some(unfreeze_fs::<T>),
+        statfs: Some(statfs::<T>),
+        show_options: Some(show_options::<T>),
+        ..zeroed!()
+    };
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn write_inode<T: Operations>(
+    raw: *mut c::inode,
+    control: *mut c::writeback_control,
+) -> c_int {
+    // SAFETY: The inode is ours and the control is valid. sync(2) commits once, at its end.
+    let (inode, durable) = unsafe { (Inode::from_raw(raw), c::sagafs_is_single_sync(control)) };
+    to_status(T::write_inode(inode, durable))
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn evict_inode<T: Operations>(raw: *mut c::inode) {
+    // SAFETY: The inode is ours and is being freed, so nothing else uses it once its folios are
+    // gone. A bad inode was never loaded.
+    unsafe {
+        c::truncate_inode_pages_final((*raw).i_mapping);
+        if !c::is_bad_inode(raw) {
+            let inode = Inode::<T>::from_raw(raw);
+            T::evict(inode);
+            if inode.links() == 0 {
+                c::sb_start_intwrite((*raw).i_sb);
+                T::delete(inode);
+                c::sb_end_intwrite((*raw).i_sb);
+            }
+        }
+        c::clear_inode(raw);
+    }
+}
+
+/// # Safety
+///
+/// `raw` is a `SuperBlock<T>` that has no inodes and will not be used again.
+pub(super) unsafe extern "C" fn put_super<T: Operations>(raw: *mut c::super_block) {
+    // SAFETY: By the caller's promise, the box is there and is no longer borrowed.
+    drop(unsafe {
+        KBox::<T::Data>::from_raw((&raw mut (*raw).s_fs_info).replace(core::ptr::null_mut()).cast())
+    });
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn sync_fs<T: Operations>(raw: *mut c::super_block, wait: c_int) -> c_int {
+    // SAFETY: The superblock is ours.
+    let sb = unsafe { SuperBlock::from_raw(raw) };
+    to_status(if wait == 0 { Ok(()) } else { T::sync(sb) })
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn freeze_fs<T: Operations>(raw: *mut c::super_block) -> c_int {
+    // SAFETY: The superblock is ours.
+    to_status(T::freeze(unsafe { SuperBlock::from_raw(raw) }))
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn unfreeze_fs<T: Operations>(raw: *mut c::super_block) -> c_int {
+    // SAFETY: The superblock is ours.
+    T::thaw(unsafe { SuperBlock::from_raw(raw) });
+    0
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn statfs<T: Operations>(
+    dentry: *mut c::dentry,
+    report: *mut c::kstatfs,
+) -> c_int {
+    // SAFETY: The dentry is of our superblock, and the report is zeroed and ours to fill in.
+    let (sb, report) = unsafe { (SuperBlock::from_raw((*dentry).d_sb), &mut *report) };
+    let usage = T::usage(sb);
+    report.f_type = c::SAGAFS_SUPER_MAGIC as isize;
+    report.f_bsize = BLOCK_SIZE as isize;
+    report.f_namelen = NAME_MAX as isize;
+    report.f_blocks = usage.blocks;
+    report.f_bfree = usage.free_blocks;
+    report.f_bavail = usage.free_blocks;
+    report.f_files = usage.files;
+    report.f_ffree = usage.free_files;
+    report.f_fsid.val = [usage.id as i32, (usage.id >> 32) as i32];
+    0
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn show_options<T: Operations>(
+    file: *mut c::seq_file,
+    root: *mut c::dentry,
+) -> c_int {
+    // SAFETY: The dentry is of our superblock, and this thread has the use of the file.
+    let (sb, file) =
+        unsafe { (SuperBlock::from_raw((*root).d_sb), SeqFile::from_raw(file.cast())) };
+    T::show_options(sb, &OptionList(file));
+    0
+}

@@ -1,0 +1,232 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making the page cache dirty, by write() and through a shared mapping.
+//!
+//! Both ask the filesystem for space while no folio is locked, and then tell it, under each
+//! folio's lock, which blocks became dirty.
+
+use super::inode::Inode;
+use super::{c, from_count, read, to_count, to_status, zeroed, FileSystem, Operations, Tables};
+use crate::core::format::BLOCK_SIZE;
+use core::ops::Range;
+use kernel::error::{from_err_ptr, to_result};
+use kernel::page::PAGE_SIZE;
+use kernel::prelude::*;
+use kernel::types::ScopeGuard;
+
+/// How a filesystem accounts for dirty data. Ranges are of blocks.
+pub(crate) trait WriteOps: FileSystem {
+    /// Space that is set aside for one fault. Dropping it returns what was not used.
+    type Credit<'a>;
+
+    /// Sets space aside for a start of `blocks`, and returns the end of that start. The writes to
+    /// one file run one at a time.
+    fn begin_write(inode: &Inode<Self>, blocks: Range<u64>) -> Result<u64>;
+    /// Notes that the write made `blocks` dirty. Their folio is locked.
+    fn wrote(inode: &Inode<Self>, blocks: Range<u64>);
+    /// Returns the space that the write did not use.
+    fn end_write(inode: &Inode<Self>);
+    /// Fills whole blocks that a write covers only in part, and waits for that.
+    fn read_now(inode: &Inode<Self>, first: u64, bytes: &mut [u8]) -> Result;
+    /// Sets space aside for a fault that will make `blocks` dirty.
+    fn begin_fault(inode: &Inode<Self>, blocks: Range<u64>) -> Result<Self::Credit<'_>>;
+    /// Spends the credit on `blocks`, whose folio is locked. `EAGAIN` repeats the fault.
+    fn settle_fault(credit: &mut Self::Credit<'_>, blocks: Range<u64>) -> Result;
+}
+
+const BLOCK: u64 = BLOCK_SIZE as u64;
+
+/// The blocks that hold any of `len` bytes from `start`.
+fn blocks(start: i64, len: u64) -> Range<u64> {
+    start as u64 / BLOCK..(start as u64 + len).div_ceil(BLOCK)
+}
+
+/// Clears what a shared mapping wrote past the end of the file, before the file grows over it.
+/// Writeback does the same, so only a dirty folio can hold any.
+pub(super) fn zero_past_end<T: FileSystem>(inode: &Inode<T>) {
+    let size = inode.size() as usize;
+    if size % PAGE_SIZE == 0 {
+        return;
+    }
+    // SAFETY: The inode is live.
+    let found = from_err_ptr(unsafe { c::filemap_lock_folio(inode.mapping(), size / PAGE_SIZE) });
+    let Ok(folio) = found else { return };
+    // SAFETY: The folio is locked and referenced until the last two calls, and contains the range.
+    unsafe {
+        if c::folio_test_dirty(folio) {
+            c::folio_wait_stable(folio);
+            let offset = size - c::folio_pos(folio) as usize;
+            c::folio_zero_segment(folio, offset, offset.next_multiple_of(PAGE_SIZE));
+        }
+        c::folio_unlock(folio);
+        c::folio_put(folio);
+    }
+}
+
+impl<T: Operations> Tables<T> {
+    const WRITE_MAP: &'static c::iomap_ops =
+        &c::iomap_ops { iomap_begin: Some(begin::<T>), iomap_end: Some(end::<T>), ..zeroed!() };
+
+    const WRITE: &'static c::iomap_write_ops = &c::iomap_write_ops {
+        put_folio: Some(put_folio::<T>),
+        read_folio_range: Some(read_range::<T>),
+        ..zeroed!()
+    };
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+pub(super) unsafe extern "C" fn write_iter<T: Operations>(
+    request: *mut c::kiocb,
+    source: *mut c::iov_iter,
+) -> isize {
+    // SAFETY: These are the callback's arguments, so the file is open on an inode of ours. Its
+    // lock is held around the checks and the write. The tables are static.
+    unsafe {
+        let raw = (*(*request).ki_filp).f_inode;
+        let inode = Inode::<T>::from_raw(raw);
+        c::inode_lock(raw);
+        let written = to_count(c::generic_write_checks(request, source)).and_then(|count| {
+            if count == 0 {
+                return Ok(0);
+            }
+            to_result(c::kiocb_modified(request))?;
+            if (*request).ki_pos as u64 > inode.size() {
+                zero_past_end(inode);
+            }
+            let (map, write) = (Tables::<T>::WRITE_MAP, Tables::<T>::WRITE);
+            to_count(c::iomap_file_buffered_write(
+                request,
+                source,
+                map,
+                write,
+                core::ptr::null_mut(),
+            ))
+        });
+        c::inode_unlock(raw);
+        match from_count(written) {
+            count @ 1.. => c::generic_write_sync(request, count),
+            nothing => nothing,
+        }
+    }
+}
+
+/// # Safety
+///
+/// iomap calls it for a write to an inode of `T`.
+unsafe extern "C" fn begin<T: Operations>(
+    inode: *mut c::inode,
+    start: i64,
+    len: i64,
+    _flags: u32,
+    map: *mut c::iomap,
+    _source: *mut c::iomap,
+) -> c_int {
+    // SAFETY: By the caller's promise.
+    let granted = T::begin_write(unsafe { Inode::from_raw(inode) }, blocks(start, len as u64));
+    to_status(granted.map(|end| {
+        let len = end.saturating_mul(BLOCK).saturating_sub(start as u64).min(len as u64);
+        // SAFETY: The map is ours to fill in.
+        unsafe { read::map_opaque(map, start, len) }
+    }))
+}
+
+/// # Safety
+///
+/// iomap calls it for a write to an inode of `T`.
+unsafe extern "C" fn end<T: Operations>(
+    inode: *mut c::inode,
+    _start: i64,
+    _len: i64,
+    _written: isize,
+    _flags: u32,
+    _map: *mut c::iomap,
+) -> c_int {
+    // SAFETY: By the caller's promise.
+    T::end_write(unsafe { Inode::from_raw(inode) });
+    0
+}
+
+/// # Safety
+///
+/// iomap calls it for a write to an inode of `T`.
+unsafe extern "C" fn put_folio<T: Operations>(
+    inode: *mut c::inode,
+    start: i64,
+    copied: u32,
+    folio: *mut c::folio,
+) {
+    // SAFETY: The inode is ours, and iomap leaves the folio's lock and reference to us.
+    unsafe {
+        if copied > 0 {
+            T::wrote(Inode::from_raw(inode), blocks(start, copied.into()));
+        }
+        c::folio_unlock(folio);
+        c::folio_put(folio);
+    }
+}
+
+/// # Safety
+///
+/// iomap calls it for a write to an inode of `T`.
+unsafe extern "C" fn read_range<T: Operations>(
+    iter: *const c::iomap_iter,
+    folio: *mut c::folio,
+    start: i64,
+    len: usize,
+) -> c_int {
+    // SAFETY: The folio is locked and contains the range, which is not up to date, so nothing else
+    // uses it.
+    let (inode, bytes) = unsafe {
+        let address =
+            c::folio_address(folio).cast::<u8>().add((start - c::folio_pos(folio)) as usize);
+        (Inode::from_raw((*iter).inode), core::slice::from_raw_parts_mut(address, len))
+    };
+    to_status(T::read_now(inode, start as u64 / BLOCK, bytes))
+}
+
+/// Makes a folio dirty, and on success leaves it locked.
+///
+/// # Safety
+///
+/// The caller holds a reference to `folio`, which was faulted in from `inode`.
+unsafe fn dirty_folio<T: Operations>(inode: &Inode<T>, folio: *mut c::folio) -> Result {
+    // A fault dirties every block of the folio, also those that the file has yet to grow over.
+    // SAFETY: The reference keeps the folio from being split or freed.
+    let range = unsafe { blocks(c::folio_pos(folio), c::folio_size(folio) as u64) };
+    let mut credit = T::begin_fault(inode, range.clone())?;
+    // SAFETY: The inode and the folio are live, and each guard unlocks what was just locked. The
+    // folio is made dirty only if it is still in the file.
+    unsafe {
+        c::filemap_invalidate_lock_shared(inode.mapping());
+        let _no_truncation =
+            ScopeGuard::new(|| c::filemap_invalidate_unlock_shared(inode.mapping()));
+        c::folio_lock(folio);
+        let locked = ScopeGuard::new(|| c::folio_unlock(folio));
+        to_count(c::folio_mkwrite_check_truncate(folio, inode.as_raw()))?;
+        T::settle_fault(&mut credit, range)?;
+        c::folio_mark_dirty(folio);
+        c::folio_wait_stable(folio);
+        locked.dismiss();
+    }
+    Ok(())
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+pub(super) unsafe extern "C" fn page_mkwrite<T: Operations>(
+    fault: *mut c::vm_fault,
+) -> c::vm_fault_t {
+    // SAFETY: The fault is on an open file of ours, and holds a reference to the folio.
+    unsafe {
+        let file = c::sagafs_fault_file(fault);
+        let inode = Inode::<T>::from_raw((*file).f_inode);
+        c::sb_start_pagefault(inode.super_block().as_raw());
+        c::file_update_time(file);
+        let dirtied = dirty_folio(inode, c::sagafs_fault_folio(fault));
+        c::sb_end_pagefault(inode.super_block().as_raw());
+        c::vmf_fs_error(to_status(dirtied))
+    }
+}

@@ -1,0 +1,259 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing the page cache back.
+//!
+//! iomap finds the dirty blocks of each folio, and they go to the filesystem as [`DirtyBlocks`].
+//! iomap's own bios are not used, because they end where the file's range does: here blocks from
+//! all over a file share one bio.
+
+use super::host;
+use super::inode::Inode;
+use super::transfer::{self, Memory};
+use super::{c, from_count, zeroed, FileSystem, Operations, Tables};
+use crate::core::format::BLOCK_SIZE;
+use core::ops::Range;
+use kernel::prelude::*;
+
+/// How a filesystem writes back.
+pub(crate) trait WritebackOps: FileSystem {
+    /// The state of one pass over a file.
+    type Writer;
+
+    /// Starts a pass. If it is `awaited`, the caller waits for this file alone.
+    fn writer(inode: &Inode<Self>, awaited: bool) -> Self::Writer;
+    /// Writes `blocks`, now or later. They come in the order of the file.
+    fn write(writer: &mut Self::Writer, blocks: DirtyBlocks<Self>);
+    /// Starts all the I/O that the pass has held back.
+    fn finish(writer: Self::Writer);
+    /// Takes the space that was set aside for `blocks`, whose folio is locked, and counts it.
+    fn take_space(inode: &Inode<Self>, blocks: Range<u64>) -> u64;
+    /// Returns space that was taken, as the writeback of its blocks is about to end.
+    fn return_space(inode: &Inode<Self>, count: u64);
+}
+
+/// Blocks under writeback, whose contents do not change. Dropping them ends their writeback, and
+/// reports them as lost unless they were [ended](Self::end) with success.
+///
+/// # Invariants
+///
+/// iomap counts `len` bytes of `folio` as being written, so it stays in `inode`, which stays live.
+/// `start` points to those bytes, or to `_copy`, which is then of one block.
+pub(crate) struct DirtyBlocks<T: WritebackOps> {
+    inode: *const Inode<T>,
+    folio: *mut c::folio,
+    start: *const u8,
+    len: usize,
+    _copy: Option<KVec<u8>>,
+    first: u64,
+    file_end: u64,
+    space: u64,
+    operation: c::blk_opf_t,
+    outcome: Result,
+}
+
+// SAFETY: Any thread may end the writeback of a folio.
+unsafe impl<T: WritebackOps> Send for DirtyBlocks<T> {}
+
+// SAFETY: By the invariants, the bytes stay until we are dropped, and a write only reads them.
+unsafe impl<T: WritebackOps> Memory for DirtyBlocks<T> {
+    fn span(&self) -> (*mut u8, usize) {
+        (self.start.cast_mut(), self.len)
+    }
+
+    fn operation(&self) -> c::blk_opf_t {
+        self.operation
+    }
+}
+
+impl<T: WritebackOps> DirtyBlocks<T> {
+    /// The file.
+    pub(crate) fn inode(&self) -> &Inode<T> {
+        // SAFETY: By the invariants.
+        unsafe { &*self.inode }
+    }
+
+    /// The numbers of the blocks in the file. There is at least one.
+    pub(crate) fn range(&self) -> Range<u64> {
+        self.first..self.first + self.count()
+    }
+
+    /// How many blocks there are.
+    pub(crate) fn count(&self) -> u64 {
+        (self.len / BLOCK_SIZE) as u64
+    }
+
+    /// The offset where the blocks end, or where the file did if that is within them.
+    pub(crate) fn end_offset(&self) -> u64 {
+        self.file_end.min(self.range().end * BLOCK_SIZE as u64)
+    }
+
+    /// The contents. Past the end of the file they are zeros.
+    pub(crate) fn bytes(&self) -> &[u8] {
+        // SAFETY: The superblock has stable writes, so write(), faults and truncation all wait for
+        // the writeback, and mappings are write-protected. What DMA could change is a copy.
+        unsafe { core::slice::from_raw_parts(self.start, self.len) }
+    }
+
+    /// Splits into the first `count` blocks, at least one, and the rest if there is any.
+    pub(crate) fn split(mut self, count: u64) -> (Self, Option<Self>) {
+        let count = count.clamp(1, self.count());
+        if count == self.count() {
+            return (self, None);
+        }
+        let len = count as usize * BLOCK_SIZE;
+        let rest = Self {
+            start: self.start.wrapping_add(len),
+            len: self.len - len,
+            _copy: None,
+            first: self.first + count,
+            space: self.space.saturating_sub(count),
+            ..self
+        };
+        self.len = len;
+        self.space -= rest.space;
+        (self, Some(rest))
+    }
+
+    /// Ends the writeback. An error reaches the next fsync.
+    pub(crate) fn end(mut self, outcome: Result) {
+        self.outcome = outcome;
+    }
+}
+
+impl<T: WritebackOps> Drop for DirtyBlocks<T> {
+    fn drop(&mut self) {
+        let inode = self.inode();
+        T::return_space(inode, self.space);
+        if let Err(error) = self.outcome {
+            inode.report_lost_write(error);
+        }
+        let raw = inode.as_raw();
+        // SAFETY: iomap counts the range as being written, and this ends that once.
+        unsafe { c::iomap_finish_folio_write(raw, self.folio, self.len) };
+    }
+}
+
+/// iomap's context comes first, so a pointer to it is a pointer to the whole.
+#[repr(C)]
+struct Pass<T: WritebackOps> {
+    context: c::iomap_writepage_ctx,
+    operation: c::blk_opf_t,
+    writer: T::Writer,
+}
+
+impl<T: Operations> Tables<T> {
+    /// `writeback_submit` is called only for a `wb_ctx`, which is never set.
+    const WRITEBACK: &'static c::iomap_writeback_ops =
+        &c::iomap_writeback_ops { writeback_range: Some(write_range::<T>), ..zeroed!() };
+}
+
+/// Takes a start of a dirty range for writeback.
+///
+/// # Safety
+///
+/// The arguments are those of a running `write_range`, which returns the length of the result.
+unsafe fn take<T: Operations>(
+    pass: &Pass<T>,
+    folio: *mut c::folio,
+    position: u64,
+    len: usize,
+    file_end: u64,
+) -> Result<DirtyBlocks<T>> {
+    // SAFETY: The folio is locked, is in an inode of ours, and contains the range.
+    let (inode, mut start, folio_end, pinned) = unsafe {
+        let folio_start = c::folio_pos(folio) as u64;
+        (
+            Inode::<T>::from_raw(pass.context.inode),
+            c::folio_address(folio)
+                .cast::<u8>()
+                .add((position - folio_start) as usize)
+                .cast_const(),
+            folio_start + c::folio_size(folio) as u64,
+            c::folio_maybe_dma_pinned(folio),
+        )
+    };
+    let first = position / BLOCK_SIZE as u64;
+    let (len, space, copy) = if pinned {
+        // A device may change the folio, and dirty it again without a fault. So the checksum and
+        // the write use a copy, and the space stays set aside for the next time.
+        let mut copy = KVec::zeroed(BLOCK_SIZE, host::small_flags())?;
+        // SAFETY: Both are a block long, and they are different memory.
+        unsafe { start.copy_to_nonoverlapping(copy.as_mut_ptr(), BLOCK_SIZE) };
+        start = copy.as_ptr();
+        (BLOCK_SIZE, 0, Some(copy))
+    } else {
+        // The blocks past the end of the file become clean without being written.
+        let end = Some(position + len as u64).filter(|&end| end < file_end).unwrap_or(folio_end);
+        (len, T::take_space(inode, first..end / BLOCK_SIZE as u64), None)
+    };
+    let (operation, outcome) = (pass.operation, Err(EIO));
+    Ok(DirtyBlocks {
+        inode,
+        folio,
+        start,
+        len,
+        _copy: copy,
+        first,
+        file_end,
+        space,
+        operation,
+        outcome,
+    })
+}
+
+/// # Safety
+///
+/// iomap calls it with the context of a `Pass<T>`.
+unsafe extern "C" fn write_range<T: Operations>(
+    context: *mut c::iomap_writepage_ctx,
+    folio: *mut c::folio,
+    position: u64,
+    len: u32,
+    file_end: u64,
+) -> isize {
+    // SAFETY: iomap does not touch the context during the call.
+    let pass = unsafe { &mut *context.cast::<Pass<T>>() };
+    // SAFETY: These are the callback's arguments. iomap counts what we return as being written,
+    // and allows it to be finished before that.
+    from_count(unsafe { take(pass, folio, position, len as usize, file_end) }.map(|blocks| {
+        let len = blocks.len;
+        T::write(&mut pass.writer, blocks);
+        len
+    }))
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+pub(super) unsafe extern "C" fn writepages<T: Operations>(
+    mapping: *mut c::address_space,
+    wbc: *mut c::writeback_control,
+) -> c_int {
+    // SAFETY: The mapping is of an inode of ours, and the control is valid.
+    let (inode, flags, awaited) = unsafe {
+        (
+            Inode::<T>::from_raw((*mapping).host),
+            c::wbc_to_write_flags(wbc),
+            c::sagafs_is_single_sync(wbc),
+        )
+    };
+    let mut context = c::iomap_writepage_ctx {
+        inode: inode.as_raw(),
+        wbc,
+        ops: Tables::<T>::WRITEBACK,
+        ..zeroed!()
+    };
+    // iomap expects no completion for a range that the context calls a hole.
+    context.iomap.type_ = c::IOMAP_MAPPED;
+    let mut pass = Pass::<T> {
+        context,
+        operation: c::REQ_OP_WRITE | flags,
+        writer: T::writer(inode, awaited),
+    };
+    transfer::plugged(|| {
+        // SAFETY: The context is filled in, and starts a `Pass<T>` that outlives the call.
+        let status = unsafe { c::iomap_writepages((&raw mut pass).cast()) };
+        T::finish(pass.writer);
+        status
+    })
+}

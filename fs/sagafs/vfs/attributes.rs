@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! stat, chmod and its kin, truncation, fsync and readlink.
+
+use super::vnode::Summary;
+use super::{Inode, Sagafs, BLOCK};
+use crate::core::format::FileType;
+use crate::core::{sys, Attributes};
+use crate::linux::inode_ops::{InodeOps, Measures, Resize};
+use core::sync::atomic::Ordering;
+use kernel::prelude::*;
+
+impl InodeOps for Sagafs {
+    fn measure(inode: &Inode) -> Result<Measures> {
+        let (summary, delayed_blocks) = summarize(inode)?;
+        let size = if inode.is(FileType::Regular) { inode.size() } else { summary.size };
+        // A delayed block may replace a stored one, so together they count for at most the file.
+        let both = summary.stored_bytes.saturating_add(delayed_blocks * BLOCK);
+        let used_bytes =
+            both.min(size.div_ceil(BLOCK).saturating_mul(BLOCK)).max(summary.stored_bytes);
+        Ok(Measures { size, used_bytes, btime: summary.btime })
+    }
+
+    fn set_attributes(
+        inode: &Inode,
+        change: Attributes,
+        resize: Option<Resize<'_, Self>>,
+    ) -> Result {
+        match change.size.zip(resize) {
+            Some((size, resize)) => truncate(inode, &change, size, &resize)?,
+            None => inode.fileset().set_attributes(inode.id(), &change)?,
+        }
+        inode.changed(&change);
+        Ok(())
+    }
+
+    fn fsync(inode: &Inode, data_only: bool, write_back: impl FnOnce() -> Result) -> Result {
+        inode.data().syncs.fetch_add(1, Ordering::Relaxed);
+        let written = write_back();
+        inode.data().syncs.fetch_sub(1, Ordering::Relaxed);
+        written?;
+        if !data_only && !inode.super_block().read_only() {
+            inode.store_times()?;
+        }
+        Ok(inode.mount().store.aggregate().commit()?)
+    }
+
+    fn read_link(inode: &Inode) -> Result<sys::Vec<u8>> {
+        Ok(inode.fileset().read_link(inode.id())?)
+    }
+}
+
+/// What the core holds of the file, and how many blocks it has yet to be given.
+fn summarize(inode: &Inode) -> Result<(Summary, u64)> {
+    let mut state = inode.state();
+    let summary = match state.summary {
+        Some(summary) => summary,
+        None => *state.summary.insert((&inode.fileset().status(inode.id())?).into()),
+    };
+    Ok((summary, state.delayed.blocks()))
+}
+
+fn truncate(inode: &Inode, change: &Attributes, size: u64, resize: &Resize<'_, Sagafs>) -> Result {
+    // Metadata never outruns its data: what the new size covers beyond the stored size goes first.
+    // So does the block that is cut, which would else be written with zeros under the old size.
+    if size > 0 {
+        let stored_size = summarize(inode)?.0.size;
+        inode.write_back(stored_size.min(size) / BLOCK * BLOCK..size)?;
+    }
+    let old_size = inode.size();
+    if size >= old_size {
+        inode.fileset().set_attributes(inode.id(), change)?;
+        resize.set_size(size);
+        return Ok(());
+    }
+    // The cache goes first, which waits for the writes that would grow the stored size again.
+    resize.set_size(size);
+    let dropped = inode.release_from(size.div_ceil(BLOCK));
+    inode.fileset().set_attributes(inode.id(), change).map_err(|cause| {
+        // The stored blocks are still there, and a later growth must not bring them back unasked.
+        resize.set_size(old_size);
+        if dropped > 0 {
+            inode.report_lost_write(EIO);
+        }
+        cause.into()
+    })
+}

@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A sparse set of the block numbers of one file.
+
+use crate::linux::host::small_flags;
+use core::ops::Range;
+use kernel::rbtree::RBTree;
+
+const WORD_BLOCKS: u64 = u64::BITS as u64;
+
+/// A bitmap of which only the words that are not zero are kept.
+#[derive(Default)]
+pub(super) struct BlockSet {
+    /// The first word, so that a small file allocates nothing.
+    first: u64,
+    rest: RBTree<u64, u64>,
+}
+
+/// The words that `blocks` touches, each with the mask of its part.
+fn masks(blocks: Range<u64>) -> impl Iterator<Item = (u64, u64)> {
+    (blocks.start / WORD_BLOCKS..blocks.end.div_ceil(WORD_BLOCKS)).map(move |index| {
+        let below = |block: u64| match block.saturating_sub(index * WORD_BLOCKS) {
+            WORD_BLOCKS.. => u64::MAX,
+            bit => (1 << bit) - 1,
+        };
+        (index, below(blocks.end) & !below(blocks.start))
+    })
+}
+
+fn count(word: u64) -> u64 {
+    word.count_ones().into()
+}
+
+impl BlockSet {
+    fn word(&mut self, index: u64) -> Option<&mut u64> {
+        if index == 0 {
+            Some(&mut self.first)
+        } else {
+            self.rest.get_mut(&index)
+        }
+    }
+
+    /// How many of `blocks` are not in the set.
+    pub(super) fn missing(&mut self, blocks: Range<u64>) -> u64 {
+        masks(blocks)
+            .map(|(index, mask)| count(mask & !self.word(index).map_or(0, |word| *word)))
+            .sum()
+    }
+
+    /// Adds `blocks`, and counts those that this added.
+    pub(super) fn insert(&mut self, blocks: Range<u64>) -> u64 {
+        let add = |(index, mask)| match self.word(index) {
+            Some(word) => count(mask & !core::mem::replace(word, *word | mask)),
+            None => self
+                .rest
+                .try_create_and_insert(index, mask, small_flags())
+                .map_or(0, |_| count(mask)),
+        };
+        masks(blocks).map(add).sum()
+    }
+
+    /// Removes `blocks`, and counts those that were there.
+    pub(super) fn remove(&mut self, blocks: Range<u64>) -> u64 {
+        let take = |(index, mask): (u64, u64)| {
+            let Some(word) = self.word(index) else { return 0 };
+            let removed = count(*word & mask);
+            *word &= !mask;
+            if *word == 0 {
+                self.rest.remove(&index);
+            }
+            removed
+        };
+        masks(blocks).map(take).sum()
+    }
+
+    /// Removes every block from `first` on, and counts them.
+    pub(super) fn remove_from(&mut self, first: u64) -> u64 {
+        let next_word = first / WORD_BLOCKS + 1;
+        let mut removed = self.remove(first..next_word * WORD_BLOCKS);
+        let mut cursor = self.rest.cursor_lower_bound_mut(&next_word);
+        while let Some(current) = cursor.filter(|cursor| *cursor.current().0 >= next_word) {
+            removed += count(*current.current().1);
+            cursor = current.remove_current().0;
+        }
+        removed
+    }
+}

@@ -1,0 +1,39 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The errno for each cause of failure.
+
+use crate::core::Error as Cause;
+use kernel::prelude::*;
+
+impl From<Cause> for Error {
+    fn from(cause: Cause) -> Self {
+        match cause {
+            Cause::NoMemory => ENOMEM,
+            Cause::NoSpace => ENOSPC,
+            Cause::ReadOnly | Cause::ReadOnlyFeatures(_) => EROFS,
+            Cause::NotFound | Cause::NoFileset => ENOENT,
+            Cause::Stale => ESTALE,
+            Cause::NoAttribute => ENODATA,
+            Cause::Exists => EEXIST,
+            Cause::NotDirectory => ENOTDIR,
+            Cause::IsDirectory => EISDIR,
+            Cause::NotEmpty => ENOTEMPTY,
+            Cause::NameTooLong => ENAMETOOLONG,
+            Cause::ValueTooLarge => E2BIG,
+            Cause::TooManyLinks => EMLINK,
+            Cause::FileTooLarge => EFBIG,
+            Cause::ReadFailed(_)
+            | Cause::WriteFailed(_)
+            | Cause::FlushFailed
+            | Cause::Halted
+            | Cause::Checksum(_) => EIO,
+            Cause::Corrupt(_) | Cause::JournalDamaged => EFSCORRUPTED,
+            Cause::Invalid(_)
+            | Cause::NotSagafs
+            | Cause::NewerVersion(_)
+            | Cause::UnknownFeatures(_)
+            | Cause::Truncated { .. }
+            | Cause::TooSmall { .. } => EINVAL,
+        }
+    }
+}

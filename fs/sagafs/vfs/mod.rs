@@ -1,0 +1,46 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Linux's entry points, translated into calls of the core. It holds no filesystem logic: only
+//! what keeps the VFS's caches and the core in step.
+//!
+//! `Documentation/kernel.rst` has the lock order and the paths of I/O.
+
+#![forbid(unsafe_code)]
+
+mod attributes;
+mod block_set;
+mod errno;
+mod listing;
+mod mount;
+mod namespace;
+mod options;
+mod read;
+mod space;
+mod store;
+mod vnode;
+mod writeback;
+mod xattr;
+
+use crate::linux::{FileSystem, Operations};
+use kernel::prelude::*;
+
+/// The filesystem type.
+pub(crate) struct Sagafs;
+
+type Inode = crate::linux::inode::Inode<Sagafs>;
+type SuperBlock = crate::linux::super_block::SuperBlock<Sagafs>;
+
+/// The size of a block, for arithmetic on offsets.
+const BLOCK: u64 = crate::core::format::BLOCK_SIZE as u64;
+
+impl FileSystem for Sagafs {
+    const NAME: &'static CStr = c"sagafs";
+    type Data = mount::Mount;
+    type InodeData = vnode::Vnode;
+
+    fn inode_data() -> impl PinInit<vnode::Vnode> {
+        vnode::Vnode::new()
+    }
+}
+
+impl Operations for Sagafs {}

@@ -1,0 +1,142 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Names. Each operation is one call of the core, after which the inodes follow it.
+
+use super::{Inode, Sagafs};
+use crate::core::format::{FileType, NAME_MAX};
+use crate::core::{NewVnode, RenameMode};
+use crate::linux::namespace::NamespaceOps;
+use kernel::prelude::*;
+use kernel::sync::aref::ARef;
+
+type Name<'a> = crate::linux::namespace::Name<'a, Sagafs>;
+
+impl Inode {
+    fn is_directory(&self) -> bool {
+        self.is(FileType::Directory)
+    }
+
+    /// Follows a change in how many subdirectories link to this one. A wrong count on the disk
+    /// must not bring it to zero, which would delete it.
+    fn count_subdirectories(&self, change: i32) {
+        if change != 0 {
+            self.set_links(self.links().saturating_add_signed(change).max(1));
+        }
+    }
+
+    /// Refuses to remove a name that the link count does not cover.
+    fn check_linked(&self) -> Result {
+        if self.links() == 0 {
+            return Err(self.super_block().corrupt(self.id(), "it has more names than links"));
+        }
+        Ok(())
+    }
+
+    fn lose_name(&self) {
+        self.set_links(if self.is_directory() { 0 } else { self.links().saturating_sub(1) });
+    }
+}
+
+impl NamespaceOps for Sagafs {
+    fn lookup(&Name { directory, bytes }: &Name<'_>) -> Result<Option<ARef<Inode>>> {
+        if bytes.len() > NAME_MAX {
+            return Err(ENAMETOOLONG);
+        }
+        let entry = directory.fileset().lookup(directory.id(), bytes)?;
+        entry.map(|entry| directory.super_block().inode(entry.vnode, entry.file_type)).transpose()
+    }
+
+    fn create(directory: &Inode, name: Option<&[u8]>, new: &NewVnode<'_>) -> Result<ARef<Inode>> {
+        let (fileset, now) = (directory.fileset(), directory.now());
+        let (id, status) = directory.with_space(|| match name {
+            Some(name) => fileset.create(directory.id(), name, new, now),
+            None => fileset.create_unnamed(directory.id(), new, now),
+        })?;
+        let is_directory = new.file_type == FileType::Directory;
+        if name.is_some() {
+            directory.count_subdirectories(is_directory.into());
+            directory.modified(now);
+        }
+        let inode = directory.super_block().new_inode(id, &status);
+        if matches!(inode, Err(ENOMEM)) {
+            // The dentry stays negative, so the name must go. What cannot be reclaimed now is an
+            // orphan, which the next mount frees.
+            match name {
+                Some(name) if is_directory => fileset.rmdir(directory.id(), name, now)?,
+                Some(name) => fileset.unlink(directory.id(), name, now)?,
+                None => {}
+            }
+            directory.count_subdirectories(-i32::from(is_directory));
+            fileset.reclaim(id)?;
+        }
+        inode
+    }
+
+    fn link(&Name { directory, bytes }: &Name<'_>, inode: &Inode) -> Result {
+        let now = directory.now();
+        directory
+            .with_space(|| directory.fileset().link(directory.id(), bytes, inode.id(), now))?;
+        inode.set_links(inode.links().saturating_add(1));
+        inode.touched(now);
+        directory.modified(now);
+        Ok(())
+    }
+
+    fn remove(&Name { directory, bytes }: &Name<'_>, inode: &Inode) -> Result {
+        inode.check_linked()?;
+        let now = directory.now();
+        if inode.is_directory() {
+            directory.fileset().rmdir(directory.id(), bytes, now)?;
+            directory.count_subdirectories(-1);
+        } else {
+            directory.fileset().unlink(directory.id(), bytes, now)?;
+        }
+        inode.lose_name();
+        inode.touched(now);
+        directory.modified(now);
+        Ok(())
+    }
+
+    fn rename(
+        from: &Name<'_>,
+        inode: &Inode,
+        to: &Name<'_>,
+        target: Option<&Inode>,
+        mode: RenameMode,
+    ) -> Result {
+        let exchange = matches!(mode, RenameMode::Exchange);
+        if let Some(target) = target {
+            target.check_linked()?;
+            // Metadata never outruns its data: a crash must not leave a name that had contents on
+            // a file whose own contents were never written.
+            inode.write_back(0..inode.size())?;
+            if exchange {
+                target.write_back(0..target.size())?;
+            }
+        }
+        let (old, new, now) = (from.directory, to.directory, inode.now());
+        old.with_space(|| {
+            old.fileset().rename(old.id(), from.bytes, new.id(), to.bytes, mode, now)
+        })?;
+
+        let arrives = i32::from(inode.is_directory());
+        let leaves = i32::from(target.is_some_and(Inode::is_directory));
+        let old_change = if exchange { leaves - arrives } else { -arrives };
+        if old.id() == new.id() {
+            old.count_subdirectories(old_change + arrives - leaves);
+        } else {
+            old.count_subdirectories(old_change);
+            new.count_subdirectories(arrives - leaves);
+            new.modified(now);
+        }
+        old.modified(now);
+        inode.touched(now);
+        if let Some(target) = target {
+            if !exchange {
+                target.lose_name();
+            }
+            target.touched(now);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,40 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Mount options.
+
+use crate::core::format::ROOT_FILESET;
+use crate::linux::mount::Context;
+use kernel::prelude::*;
+
+/// The options of one call of mount. What is not given keeps its default or its present value.
+#[derive(Default)]
+pub(crate) struct Options {
+    pub(super) fileset: Option<KVec<u8>>,
+    pub(super) discard: Option<bool>,
+}
+
+impl Options {
+    /// The name of the fileset to mount.
+    pub(super) fn fileset(&self) -> &[u8] {
+        self.fileset.as_deref().unwrap_or(ROOT_FILESET)
+    }
+
+    pub(super) fn parse(&mut self, context: &Context, key: &[u8], value: Option<&[u8]>) -> Result {
+        let refuse = |problem| {
+            Err(context
+                .refuse(EINVAL, format_args!("the option '{}' {problem}", key.escape_ascii())))
+        };
+        match (key, value) {
+            (b"fileset", None | Some(b"")) => return refuse("needs a name, as in fileset=root"),
+            (b"fileset", Some(name)) => {
+                let mut copy = KVec::new();
+                copy.extend_from_slice(name, GFP_KERNEL)?;
+                self.fileset = Some(copy);
+            }
+            (b"discard" | b"nodiscard", None) => self.discard = Some(key == b"discard"),
+            (b"discard" | b"nodiscard", Some(_)) => return refuse("takes no value"),
+            _ => return refuse("is unknown; the options are fileset=NAME, discard and nodiscard"),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,160 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reserving a block of space for each dirty block, so that ENOSPC reaches the writer.
+//!
+//! Reserving can wait for the cleaner, so it is done before any folio is locked, as a credit.
+//! Under the folio's lock, each block that becomes dirty and has no reservation takes one from the
+//! credit; the rest goes back. A reservation is released when its block has been written, or is
+//! truncated or evicted.
+
+use super::block_set::BlockSet;
+use super::{Inode, Sagafs, BLOCK};
+use crate::core::{self as saga};
+use crate::linux::write::WriteOps;
+use core::ops::Range;
+use kernel::prelude::*;
+
+/// The most that one credit covers. It is a multiple of the largest folio, and small enough that
+/// a huge write() does not claim space that others could use long before it needs it.
+const CREDIT_BLOCKS: u64 = 1024;
+
+/// The reservations of one file.
+#[derive(Default)]
+pub(super) struct Delayed {
+    /// The dirty blocks that have one.
+    reserved: BlockSet,
+    /// Those, and the ones under writeback.
+    blocks: u64,
+    /// What the write() in progress has not used yet.
+    credit: u64,
+}
+
+impl Delayed {
+    /// How many blocks have space but no place yet.
+    pub(super) fn blocks(&self) -> u64 {
+        self.blocks
+    }
+
+    fn add(&mut self, blocks: Range<u64>) -> u64 {
+        let added = self.reserved.insert(blocks);
+        self.blocks += added;
+        added
+    }
+}
+
+/// The space that one fault has not used yet.
+pub(crate) struct Credit<'a> {
+    inode: &'a Inode,
+    blocks: u64,
+}
+
+impl Drop for Credit<'_> {
+    fn drop(&mut self) {
+        self.inode.release(self.blocks);
+    }
+}
+
+impl Inode {
+    /// Tries `change`, and if space is short, once more after writeback: an overwrite then frees
+    /// its old block, and a small file takes less than it reserved.
+    pub(super) fn with_space<R>(&self, change: impl Fn() -> saga::Result<R>) -> Result<R> {
+        match change() {
+            Err(saga::Error::NoSpace) => {
+                self.super_block().try_write_back();
+                Ok(change()?)
+            }
+            result => Ok(result?),
+        }
+    }
+
+    fn release(&self, blocks: u64) {
+        if blocks > 0 {
+            self.fileset().release(blocks);
+        }
+    }
+
+    /// Releases the reservations from the block `first` on, whose data is gone, and counts them.
+    pub(super) fn release_from(&self, first: u64) -> u64 {
+        let mut state = self.state();
+        let removed = state.delayed.reserved.remove_from(first);
+        state.delayed.blocks -= removed;
+        drop(state);
+        self.release(removed);
+        removed
+    }
+
+    /// Hands the reservations of `blocks` to writeback, and counts them.
+    pub(super) fn take_reservations(&self, blocks: Range<u64>) -> u64 {
+        self.state().delayed.reserved.remove(blocks)
+    }
+
+    /// Releases reservations that writeback has finished with.
+    pub(super) fn return_reservations(&self, count: u64) {
+        let mut state = self.state();
+        state.delayed.blocks -= count;
+        state.summary = None;
+        drop(state);
+        self.release(count);
+    }
+}
+
+impl WriteOps for Sagafs {
+    type Credit<'a> = Credit<'a>;
+
+    fn begin_write(inode: &Inode, blocks: Range<u64>) -> Result<u64> {
+        let end = blocks.end.min((blocks.start + 1).next_multiple_of(CREDIT_BLOCKS));
+        let granted = inode.with_space(|| {
+            let mut count = end - blocks.start;
+            loop {
+                match inode.fileset().reserve(count) {
+                    Err(saga::Error::NoSpace) if count > 1 => count /= 2,
+                    result => return result.map(|()| count),
+                }
+            }
+        })?;
+        inode.state().delayed.credit = granted;
+        Ok(blocks.start + granted)
+    }
+
+    fn wrote(inode: &Inode, blocks: Range<u64>) {
+        let delayed = &mut inode.state().delayed;
+        // After a short copy a block can come twice, with its writeback in between. If that leaves
+        // the credit short, the last blocks go without, and fall to the core's emergency pool.
+        let mut covered = blocks;
+        while delayed.credit < covered.end - covered.start
+            && delayed.credit < delayed.reserved.missing(covered.clone())
+        {
+            covered.end -= 1;
+        }
+        delayed.credit -= delayed.add(covered);
+    }
+
+    fn end_write(inode: &Inode) {
+        let unused = core::mem::take(&mut inode.state().delayed.credit);
+        inode.release(unused);
+    }
+
+    fn read_now(inode: &Inode, first: u64, bytes: &mut [u8]) -> Result {
+        let stored = inode.fileset().read(inode.id(), first * BLOCK, bytes)?;
+        bytes.get_mut(stored..).unwrap_or_default().fill(0);
+        Ok(())
+    }
+
+    fn begin_fault(inode: &Inode, blocks: Range<u64>) -> Result<Credit<'_>> {
+        let blocks = inode.state().delayed.reserved.missing(blocks);
+        if blocks > 0 {
+            inode.with_space(|| inode.fileset().reserve(blocks))?;
+        }
+        Ok(Credit { inode, blocks })
+    }
+
+    fn settle_fault(credit: &mut Credit<'_>, blocks: Range<u64>) -> Result {
+        let delayed = &mut credit.inode.state().delayed;
+        // Writeback may have taken reservations that the credit counted on.
+        if delayed.reserved.missing(blocks.clone()) > credit.blocks {
+            return Err(EAGAIN);
+        }
+        credit.blocks -= delayed.add(blocks);
+        Ok(())
+    }
+}

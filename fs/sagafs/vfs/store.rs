@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An open aggregate with what Linux runs for it. All the mounts of its filesets share one.
+
+use crate::core::sys::{self, Device, Severity, Shared};
+use crate::core::Aggregate;
+use crate::linux::shrinker::{Cache, Shrinker};
+use crate::linux::thread::{Job, Thread};
+use crate::linux::transfer::Queue;
+use core::sync::atomic::{AtomicBool, Ordering};
+use kernel::prelude::*;
+
+/// The fields are dropped in order: all that works on the aggregate ends before it is closed.
+pub(super) struct Store {
+    /// Verifies what was read. It is apart from `writes`, whose work can wait for the core's locks.
+    pub(super) reads: Queue,
+    /// Tells the core what was written.
+    pub(super) writes: Queue,
+    _maintainer: Thread<Shared<Aggregate>>,
+    _shrinker: Shrinker<Shared<Aggregate>>,
+    discard: AtomicBool,
+    open: Open,
+}
+
+/// Writes the last checkpoint when it is dropped.
+struct Open(Shared<Aggregate>);
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        if let Err(cause) = self.0.stop_writing() {
+            let device = self.0.device();
+            sys::log(device, Severity::Error, format_args!("the last checkpoint failed: {cause}"));
+        }
+    }
+}
+
+impl Store {
+    pub(super) fn new(aggregate: Shared<Aggregate>) -> Result<Self> {
+        let device = aggregate.device();
+        Ok(Self {
+            reads: Queue::unbound(c"read", device)?,
+            writes: Queue::per_cpu(c"write", device)?,
+            _maintainer: Thread::spawn(device, aggregate.clone())?,
+            _shrinker: Shrinker::register(device, aggregate.clone())?,
+            discard: AtomicBool::new(false),
+            open: Open(aggregate),
+        })
+    }
+
+    pub(super) fn aggregate(&self) -> &Aggregate {
+        &self.open.0
+    }
+
+    pub(super) fn device(&self) -> &Device {
+        self.aggregate().device()
+    }
+
+    pub(super) fn discards(&self) -> bool {
+        self.discard.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn set_discard(&self, on: bool) {
+        self.discard.store(on, Ordering::Relaxed);
+        self.aggregate().set_discard(on);
+    }
+}
+
+impl Job for Shared<Aggregate> {
+    fn wait(&self) {
+        self.wait_for_work();
+    }
+
+    fn run(&self) {
+        self.maintain();
+    }
+
+    fn wake(&self) {
+        Aggregate::wake(self);
+    }
+}
+
+impl Cache for Shared<Aggregate> {
+    fn count(&self) -> u64 {
+        self.cached_nodes()
+    }
+
+    fn shrink(&self, count: u64) -> u64 {
+        Aggregate::shrink(self, count)
+    }
+}

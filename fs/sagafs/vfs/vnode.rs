@@ -1,0 +1,167 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An inode as the cache of a vnode: loading it, and keeping its times in step with the core's.
+//!
+//! Times change in two ways. Reads and writes change only the inode, and [`Inode::store_times`]
+//! passes them on later. Every other operation gives its time to the core, and then to the inode
+//! with [`Inode::changed`]. A store that falls between those two steps puts older times over the
+//! operation's, so `changed` asks for another store whenever one may have.
+
+use super::mount::Mount;
+use super::space::Delayed;
+use super::{Inode, Sagafs, SuperBlock};
+use crate::core::format::{FileType, Status, Timestamp, VnodeId};
+use crate::core::{self as saga, Attributes, OpenFileset};
+use crate::linux::inode::{Found, NewInode, Times};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use kernel::prelude::*;
+use kernel::sync::aref::ARef;
+use kernel::sync::{new_mutex, Mutex, MutexGuard};
+
+/// The state of one inode.
+#[pin_data]
+pub(crate) struct Vnode {
+    #[pin]
+    state: Mutex<State>,
+    /// How many calls of fsync are writing the file back.
+    pub(super) syncs: AtomicU32,
+    /// It is known to have no extended attributes, which the first write to a file asks about.
+    pub(super) lacks_xattrs: AtomicBool,
+}
+
+/// It is locked under folios and above the core.
+#[derive(Default)]
+pub(super) struct State {
+    pub(super) delayed: Delayed,
+    /// What stat needs of the core's status, unless that has changed since.
+    pub(super) summary: Option<Summary>,
+    /// The times that the core has, if they are known.
+    stored_times: Option<Times>,
+    /// Whether times were stored since the last operation.
+    stored_lately: bool,
+}
+
+/// The part of a status that an inode has no fields for.
+#[derive(Clone, Copy)]
+pub(super) struct Summary {
+    pub(super) size: u64,
+    pub(super) stored_bytes: u64,
+    pub(super) btime: Timestamp,
+}
+
+impl From<&Status> for Summary {
+    fn from(status: &Status) -> Self {
+        Self { size: status.size, stored_bytes: status.stored_bytes, btime: status.btime }
+    }
+}
+
+impl Vnode {
+    pub(super) fn new() -> impl PinInit<Self> {
+        pin_init!(Self {
+            state <- new_mutex!(State::default()),
+            syncs: AtomicU32::new(0),
+            lacks_xattrs: AtomicBool::new(false),
+        })
+    }
+}
+
+fn load(new: NewInode<Sagafs>, status: &Status) -> Result<ARef<Inode>> {
+    let mut state = new.data().state.lock();
+    state.summary = Some(status.into());
+    state.stored_times =
+        Some(Times { atime: status.atime, mtime: status.mtime, ctime: status.ctime });
+    drop(state);
+    new.load(status)
+}
+
+impl SuperBlock {
+    /// Logs that a vnode contradicts the rest of the fileset.
+    pub(super) fn corrupt(&self, id: VnodeId, problem: &str) -> Error {
+        self.data().complain(id, format_args!("{problem}; run fsck.sagafs"));
+        EFSCORRUPTED
+    }
+
+    /// The inode of a vnode that a directory names as being of `file_type`.
+    pub(super) fn inode(&self, id: VnodeId, file_type: FileType) -> Result<ARef<Inode>> {
+        // The check comes before the load, as evicting an inode without links would delete it.
+        let check = |typed: bool, links: u32| match (typed, links) {
+            (false, _) => Err(self.corrupt(id, "its type is not that of its directory entry")),
+            (true, 0) => Err(self.corrupt(id, "it has a name but no links")),
+            (true, _) => Ok(()),
+        };
+        match self.find(id)? {
+            Found::Cached(inode) => check(inode.is(file_type), inode.links()).map(|()| inode),
+            Found::New(new) => {
+                let status = self.data().fileset.status(id).map_err(|cause| match cause {
+                    saga::Error::Stale => self.corrupt(id, "it has a name but does not exist"),
+                    cause => cause.into(),
+                })?;
+                check(status.file_type == file_type, status.links)?;
+                load(new, &status)
+            }
+        }
+    }
+
+    /// The inode of a vnode that was just made.
+    pub(super) fn new_inode(&self, id: VnodeId, status: &Status) -> Result<ARef<Inode>> {
+        let Found::New(new) = self.find(id)? else {
+            return Err(self.corrupt(id, "its number was given out twice"));
+        };
+        new.data().lacks_xattrs.store(true, Ordering::Relaxed);
+        load(new, status)
+    }
+}
+
+impl Inode {
+    pub(super) fn mount(&self) -> &Mount {
+        self.super_block().data()
+    }
+
+    pub(super) fn fileset(&self) -> &OpenFileset {
+        &self.mount().fileset
+    }
+
+    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+        self.data().state.lock()
+    }
+
+    /// Follows an operation of the core that changed the vnode and set the times in `change`.
+    pub(super) fn changed(&self, change: &Attributes) {
+        let mut state = self.state();
+        self.set_times(change.atime, change.mtime, change.ctime);
+        state.summary = None;
+        if core::mem::take(&mut state.stored_lately) {
+            state.stored_times = None;
+            self.mark_dirty();
+        } else if let Some(stored) = &mut state.stored_times {
+            stored.atime = change.atime.unwrap_or(stored.atime);
+            stored.mtime = change.mtime.unwrap_or(stored.mtime);
+            stored.ctime = change.ctime.unwrap_or(stored.ctime);
+        }
+    }
+
+    /// Follows an operation that changed the vnode's status at `now`.
+    pub(super) fn touched(&self, now: Timestamp) {
+        self.changed(&Attributes { ctime: Some(now), ..Attributes::default() });
+    }
+
+    /// Follows an operation that changed the directory's entries at `now`.
+    pub(super) fn modified(&self, now: Timestamp) {
+        self.changed(&Attributes { mtime: Some(now), ctime: Some(now), ..Attributes::default() });
+    }
+
+    /// Gives the core the inode's times, unless it has them.
+    pub(super) fn store_times(&self) -> Result {
+        let mut state = self.state();
+        let times = self.times();
+        if state.stored_times == Some(times) {
+            return Ok(());
+        }
+        let [atime, mtime, ctime] = [times.atime, times.mtime, times.ctime].map(Some);
+        let change = Attributes { atime, mtime, ctime, ..Attributes::default() };
+        self.fileset().set_attributes(self.id(), &change)?;
+        state.stored_times = Some(times);
+        state.stored_lately = true;
+        Ok(())
+    }
+}

@@ -1,0 +1,295 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing dirty data to the head of the log.
+//!
+//! A pass gathers dirty blocks until it has a segment's worth. Each run of neighbours in the file
+//! then gets a placement, and placements that follow each other on the disk share one request, so
+//! scattered blocks are written as fast as a stream. When the request completes the core is told,
+//! and only then does the writeback end: whoever waits for a folio can commit its extent.
+//!
+//! A small file's tail is stored inline, after the blocks before it. A small fsync gives its
+//! blocks to the core, which writes them with the commit record.
+
+use super::{Inode, Sagafs, BLOCK};
+use crate::core::format::{Place, BLOCK_SIZE, SEGMENT_BLOCKS};
+use crate::core::sys::{self, Vec};
+use crate::core::{Error, OpenFileset, Placement, Result};
+use crate::linux::transfer::{Completion, MAX_PIECES};
+use crate::linux::writeback::WritebackOps;
+use core::ops::Range;
+use core::sync::atomic::Ordering;
+
+type DirtyBlocks = crate::linux::writeback::DirtyBlocks<Sagafs>;
+
+/// Each piece has at least one block, so a request of this many always fits a transfer.
+const REQUEST_BLOCKS: u64 = SEGMENT_BLOCKS;
+const _: () = assert!(REQUEST_BLOCKS <= MAX_PIECES as u64);
+
+/// How many places a block is tried at. A second failure in a fresh segment suggests a dead device,
+/// and each try retires a segment.
+const ATTEMPTS: u32 = 3;
+
+/// How long to let reclaim work before trying again for memory.
+const MEMORY_WAIT_MS: u64 = 20;
+
+/// One pass over a file.
+pub(crate) struct Writer {
+    batch: Batch,
+    /// The pass is for an fsync, and all its blocks are still in the batch.
+    may_carry: bool,
+}
+
+/// Dirty blocks of one file, in its order, that have no place yet.
+#[derive(Default)]
+struct Batch {
+    pieces: Vec<DirtyBlocks>,
+    blocks: u64,
+    /// The last block, if it is to be stored inline.
+    tail: Option<DirtyBlocks>,
+    failures: u32,
+}
+
+/// What to tell the core when a request completes.
+#[derive(Default)]
+struct Request {
+    runs: Vec<Run>,
+    /// One for each block of the runs.
+    checksums: Vec<u32>,
+    tail: Option<DirtyBlocks>,
+    failures: u32,
+}
+
+/// Neighbours in the file that fill one placement.
+struct Run {
+    placement: Placement,
+    first: u64,
+    /// The size that the file has at least, once these blocks are in it.
+    size: u64,
+    pieces: usize,
+}
+
+impl WritebackOps for Sagafs {
+    type Writer = Writer;
+
+    fn writer(inode: &Inode, awaited: bool) -> Writer {
+        let may_carry = awaited && inode.data().syncs.load(Ordering::Relaxed) > 0;
+        Writer { batch: Batch::default(), may_carry }
+    }
+
+    fn write(writer: &mut Writer, blocks: DirtyBlocks) {
+        // A tail is followed by more only if the file grew during the pass.
+        if writer.batch.blocks >= REQUEST_BLOCKS || writer.batch.tail.is_some() {
+            writer.may_carry = false;
+            core::mem::take(&mut writer.batch).submit();
+        }
+        let (size, count) = (blocks.end_offset(), blocks.count());
+        let ends_inline = size % BLOCK != 0 && OpenFileset::inline_tail(size) == Some(size / BLOCK);
+        if ends_inline && count == 1 {
+            writer.batch.tail = Some(blocks);
+        } else {
+            let (whole, tail) = blocks.split(count - u64::from(ends_inline));
+            writer.batch.push(whole);
+            writer.batch.tail = tail;
+        }
+    }
+
+    fn finish(Writer { batch, may_carry }: Writer) {
+        if may_carry && batch.blocks <= OpenFileset::CARRY_MAX_BLOCKS as u64 {
+            batch.carry();
+        } else {
+            batch.submit();
+        }
+    }
+
+    fn take_space(inode: &Inode, blocks: Range<u64>) -> u64 {
+        inode.take_reservations(blocks)
+    }
+
+    fn return_space(inode: &Inode, count: u64) {
+        inode.return_reservations(count);
+    }
+}
+
+/// Repeats `step` while memory is short: giving up would lose data, and frees nothing.
+fn insist<R>(mut step: impl FnMut() -> Result<R>) -> Result<R> {
+    loop {
+        match step() {
+            Err(Error::NoMemory) => sys::sleep_ms(MEMORY_WAIT_MS),
+            result => return result,
+        }
+    }
+}
+
+fn end(piece: DirtyBlocks, outcome: Result<()>) {
+    if let Err(cause) = outcome {
+        let (inode, offset) = (piece.inode(), piece.range().start * BLOCK);
+        inode
+            .mount()
+            .complain(inode.id(), format_args!("lost a write at offset {offset}: {cause}"));
+    }
+    piece.end(outcome.map_err(Into::into));
+}
+
+fn store_inline(tail: DirtyBlocks) {
+    let (inode, bytes) = (tail.inode(), &tail.bytes()[..(tail.end_offset() % BLOCK) as usize]);
+    let stored = insist(|| inode.fileset().write_inline(inode.id(), tail.range().start, bytes));
+    end(tail, stored);
+}
+
+impl Batch {
+    fn push(&mut self, piece: DirtyBlocks) {
+        let count = piece.count();
+        // Memory this small does not run out, and a piece that is dropped reports its own loss.
+        if self.pieces.push(piece).is_ok() {
+            self.blocks += count;
+        }
+    }
+
+    /// Gives the core what it has room for, and writes the rest in the usual way.
+    fn carry(self) {
+        let mut rest = Batch { tail: self.tail, ..Batch::default() };
+        for piece in self.pieces {
+            let (inode, first, size) = (piece.inode(), piece.range().start, piece.end_offset());
+            let carry = || inode.fileset().carry(inode.id(), first, piece.bytes(), size);
+            if rest.blocks == 0 && carry() == Ok(true) {
+                end(piece, Ok(()));
+            } else {
+                rest.push(piece);
+            }
+        }
+        rest.submit();
+    }
+
+    /// Places the blocks and starts their I/O.
+    fn submit(self) {
+        let Batch { pieces: mut stack, mut tail, failures, .. } = self;
+        stack.reverse();
+        // A placement that did not follow the request before it starts the next one.
+        let mut spare = None;
+        while !stack.is_empty() {
+            let (mut request, mut pieces) =
+                (Request { failures, ..Request::default() }, Vec::new());
+            if let Err(cause) = request.gather(&mut stack, &mut pieces, &mut spare) {
+                pieces
+                    .into_iter()
+                    .chain(stack)
+                    .chain(tail)
+                    .for_each(|piece| end(piece, Err(cause)));
+                return;
+            }
+            if stack.is_empty() {
+                request.tail = tail.take();
+            }
+            if let (Some(run), Some(piece)) = (request.runs.first(), pieces.first()) {
+                let (place, store) = (run.placement.place(), piece.inode().mount().store.clone());
+                store.writes.submit(store.device(), place, pieces, request);
+            }
+        }
+        if let Some(tail) = tail {
+            store_inline(tail);
+        }
+    }
+}
+
+/// How many blocks follow each other in the file from the top of `stack` on, up to `limit`.
+fn run_length(stack: &[DirtyBlocks], limit: u64) -> u64 {
+    let first = stack.last().map_or(0, |piece| piece.range().start);
+    let mut end = first;
+    for range in stack.iter().rev().map(DirtyBlocks::range) {
+        if range.start != end || end - first >= limit {
+            break;
+        }
+        end = range.end;
+    }
+    limit.min(end - first)
+}
+
+impl Request {
+    /// Moves blocks from `stack` to `pieces` for as long as their places follow each other.
+    fn gather(
+        &mut self,
+        stack: &mut Vec<DirtyBlocks>,
+        pieces: &mut Vec<DirtyBlocks>,
+        spare: &mut Option<Placement>,
+    ) -> Result<()> {
+        let mut next_place = None;
+        while let (Some(top), room @ 1..) =
+            (stack.last(), REQUEST_BLOCKS - self.checksums.len() as u64)
+        {
+            let placement = match spare.take() {
+                Some(placement) => placement,
+                None => insist(|| top.inode().fileset().begin_write(run_length(stack, room)))?,
+            };
+            if next_place.is_some_and(|place| place != placement.place()) {
+                *spare = Some(placement);
+                break;
+            }
+            next_place = Some(Place(placement.place().0 + placement.blocks()));
+            let first = top.range().start;
+            self.add_run(Run { placement, first, size: 0, pieces: 0 }, stack, pieces)?;
+        }
+        Ok(())
+    }
+
+    /// Fills the run's placement from `stack`.
+    fn add_run(
+        &mut self,
+        mut run: Run,
+        stack: &mut Vec<DirtyBlocks>,
+        pieces: &mut Vec<DirtyBlocks>,
+    ) -> Result<()> {
+        let mut room = run.placement.blocks();
+        self.checksums.reserve(room as usize)?;
+        while room > 0 {
+            let Some(piece) = stack.pop() else { break };
+            let (piece, rest) = piece.split(room);
+            rest.map_or(Ok(()), |rest| stack.push(rest))?;
+            for block in piece.bytes().chunks_exact(BLOCK_SIZE) {
+                self.checksums.push(sys::crc32c(block))?;
+            }
+            room -= piece.count();
+            run.size = piece.end_offset();
+            run.pieces += 1;
+            pieces.push(piece)?;
+        }
+        self.runs.push(run)
+    }
+}
+
+impl Completion for Request {
+    type Piece = DirtyBlocks;
+
+    fn complete(self, pieces: Vec<DirtyBlocks>, succeeded: bool) {
+        let mut again = Batch { tail: self.tail, failures: self.failures + 1, ..Batch::default() };
+        let (mut pieces, mut checksums) = (pieces.into_iter(), &self.checksums[..]);
+        for Run { placement, first, size, pieces: count } in self.runs {
+            let mut run = pieces.by_ref().take(count).peekable();
+            let Some(inode) = run.peek().map(DirtyBlocks::inode) else { break };
+            let own;
+            (own, checksums) = checksums.split_at(checksums.len().min(placement.blocks() as usize));
+            let outcome = if succeeded {
+                inode.fileset().finish_write(placement, inode.id(), first, own, size)
+            } else {
+                let cause = Error::WriteFailed(placement.place());
+                inode.fileset().fail_write(placement);
+                Err(cause)
+            };
+            match outcome {
+                Err(Error::NoMemory) => {
+                    sys::sleep_ms(MEMORY_WAIT_MS);
+                    again.failures = self.failures;
+                    run.for_each(|piece| again.push(piece));
+                }
+                Err(_) if !succeeded && again.failures < ATTEMPTS => {
+                    run.for_each(|piece| again.push(piece))
+                }
+                Err(_) => {
+                    // The size must not grow past the lost blocks on the strength of the tail.
+                    run.chain(again.tail.take()).for_each(|piece| end(piece, outcome));
+                }
+                Ok(()) => run.for_each(|piece| end(piece, outcome)),
+            }
+        }
+        again.submit();
+    }
+}

@@ -1,0 +1,30 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Extended attributes.
+
+use super::{Inode, Sagafs};
+use crate::core::{sys, XattrMode};
+use crate::linux::xattr::XattrOps;
+use core::sync::atomic::Ordering;
+use kernel::prelude::*;
+
+impl XattrOps for Sagafs {
+    fn xattr(inode: &Inode, name: &[u8]) -> Result<sys::Vec<u8>> {
+        if inode.data().lacks_xattrs.load(Ordering::Relaxed) {
+            return Err(ENODATA);
+        }
+        Ok(inode.fileset().xattr(inode.id(), name)?)
+    }
+
+    fn set_xattr(inode: &Inode, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> Result {
+        let now = inode.now();
+        inode.data().lacks_xattrs.store(false, Ordering::Relaxed);
+        inode.with_space(|| inode.fileset().set_xattr(inode.id(), name, value, mode, now))?;
+        inode.touched(now);
+        Ok(())
+    }
+
+    fn list_xattrs(inode: &Inode, visit: impl FnMut(&[u8]) -> bool) -> Result {
+        Ok(inode.fileset().list_xattrs(inode.id(), visit)?)
+    }
+}
