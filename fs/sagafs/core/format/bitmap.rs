@@ -6,10 +6,11 @@ use core::ops::{BitAnd, BitOr, Not, Range};
 
 const WORDS: usize = SEGMENT_BLOCKS as usize / 64;
 
-/// How a word is stored, in two bits of the leading byte.
-const ALL_CLEAR: u8 = 0;
-const ALL_SET: u8 = 1;
-const LITERAL: u8 = 2;
+const BYTES: usize = WORDS * 8;
+
+/// The first byte of a stored bitmap is one of these, or else the length of a list of positions.
+const ALL: u8 = 0;
+const BITS: u8 = BYTES as u8;
 
 /// A set of positions in a span.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -68,33 +69,94 @@ impl Bitmap {
 
     /// The positions, rising.
     pub fn positions(self) -> impl Iterator<Item = u64> {
-        (0..SEGMENT_BLOCKS)
-            .filter(move |index| (self.0[*index as usize / 64] >> (index % 64)) & 1 == 1)
+        let mut left = self;
+        core::iter::from_fn(move || {
+            let index = left.first()?;
+            left.0[index as usize / 64] ^= 1 << (index % 64);
+            Some(index)
+        })
     }
 
+    fn has(self, index: u64) -> bool {
+        (self.0[index as usize / 64] >> (index % 64)) & 1 == 1
+    }
+
+    fn set(&mut self, index: u64) {
+        self.0[index as usize / 64] |= 1 << (index % 64);
+    }
+
+    fn encode_bits(self, length: usize, sink: &mut impl Sink) {
+        self.0
+            .iter()
+            .flat_map(|word| word.to_le_bytes())
+            .take(length)
+            .for_each(|byte| sink.u8(byte));
+    }
+
+    /// `bytes` are at most [`BYTES`].
+    fn from_bits(bytes: &[u8]) -> Self {
+        let mut bitmap = Self::EMPTY;
+        for (index, &byte) in bytes.iter().enumerate() {
+            bitmap.0[index / 8] |= u64::from(byte) << (index % 8 * 8);
+        }
+        bitmap
+    }
+
+    /// Encodes a set that is not empty. The older a run, the fewer blocks it has left.
     pub(super) fn encode(self, sink: &mut impl Sink) {
-        let form = |word| match word {
-            0 => ALL_CLEAR,
-            u64::MAX => ALL_SET,
-            _ => LITERAL,
-        };
-        sink.u8(self.0.iter().rev().fold(0, |forms, &word| (forms << 2) | form(word)));
-        self.0.iter().filter(|&&word| form(word) == LITERAL).for_each(|&word| sink.u64(word));
+        if self == Self::FULL {
+            sink.u8(ALL);
+        } else if self.count() < BITS.into() {
+            sink.u8(self.count() as u8);
+            self.positions().for_each(|index| sink.u8(index as u8));
+        } else {
+            sink.u8(BITS);
+            self.encode_bits(BYTES, sink);
+        }
     }
 
     pub(super) fn decode(reader: &mut Reader<'_>) -> Result<Self> {
-        let forms = reader.u8()?;
-        let mut bitmap = Self::EMPTY;
-        for (index, word) in bitmap.0.iter_mut().enumerate() {
-            let form = (forms >> (2 * index)) & 3;
-            verify(form <= LITERAL, "a bitmap word has an unknown form")?;
-            *word = match form {
-                ALL_CLEAR => 0,
-                ALL_SET => u64::MAX,
-                _ => reader.u64()?,
-            };
+        match reader.u8()? {
+            ALL => Ok(Self::FULL),
+            BITS => reader.raw(BYTES).map(Self::from_bits),
+            length => {
+                let list = reader.raw(length.into())?;
+                verify(length < BITS && list.is_sorted_by(|a, b| a < b), "a bitmap is malformed")?;
+                let mut bitmap = Self::EMPTY;
+                list.iter().for_each(|&index| bitmap.set(index.into()));
+                Ok(bitmap)
+            }
         }
-        Ok(bitmap)
+    }
+
+    /// Encodes a subset of `whole` as one bit for each of its positions, or as nothing if it is all.
+    pub(super) fn encode_within(self, whole: Self, sink: &mut impl Sink) {
+        if self == whole {
+            return;
+        }
+        let mut packed = self;
+        if whole != Self::FULL {
+            packed = Self::EMPTY;
+            let ranks = whole.positions().zip(0..).filter(|&(index, _)| self.has(index));
+            ranks.for_each(|(_, rank)| packed.set(rank));
+        }
+        packed.encode_bits(whole.count().div_ceil(8) as usize, sink);
+    }
+
+    pub(super) fn decode_within(whole: Self, bytes: &[u8]) -> Result<Self> {
+        if bytes.is_empty() {
+            return Ok(whole);
+        }
+        verify(bytes.len() as u64 == whole.count().div_ceil(8), "a bitmap has a bad length")?;
+        let packed = Self::from_bits(bytes);
+        verify(packed.last() < Some(whole.count()), "a run has live blocks that are not stored")?;
+        if whole == Self::FULL {
+            return Ok(packed);
+        }
+        let mut subset = Self::EMPTY;
+        let present = whole.positions().zip(0..).filter(|&(_, rank)| packed.has(rank));
+        present.for_each(|(index, _)| subset.set(index));
+        Ok(subset)
     }
 }
 

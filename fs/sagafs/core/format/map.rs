@@ -107,7 +107,7 @@ impl Run {
         let mut value = Encoded::new();
         value.number(self.place.0);
         self.stored.encode(&mut value);
-        self.live.encode(&mut value);
+        self.live.encode_within(self.stored, &mut value);
         value
     }
 
@@ -115,9 +115,9 @@ impl Run {
     pub fn decode(last: Address, value: &[u8]) -> Result<Self> {
         Reader::whole(value, |reader| {
             let place = Place(reader.counter()?);
-            let (stored, live) = (Bitmap::decode(reader)?, Bitmap::decode(reader)?);
+            let stored = Bitmap::decode(reader)?;
+            let live = Bitmap::decode_within(stored, reader.rest())?;
             verify(stored.last() == Some(last.index()), "a run disagrees with its key")?;
-            verify(live & !stored == Bitmap::EMPTY, "a run has live blocks that are not stored")?;
             verify(place.holds(stored.count()), "a run straddles two segments")?;
             Ok(Self { span: last.span(), place, stored, live })
         })

@@ -19,8 +19,8 @@ const WRITE_ATTEMPTS: usize = 3;
 /// How victims are chosen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Policy {
-    /// The most free space times age for the work. Old segments have stopped emptying by
-    /// themselves, so their garbage is worth collecting sooner.
+    /// The highest `(1 - u) * age / u`, for the live share `u`: space gained for each block written.
+    /// Old segments have stopped emptying by themselves, so their garbage is worth collecting sooner.
     CostBenefit,
     /// The emptiest, for when a writer waits.
     Greedy,
@@ -93,8 +93,7 @@ impl Log {
                 Policy::CostBenefit => {}
             }
             let age = now.saturating_sub(segment.stamp).min(u32::MAX.into()) + 1;
-            let score =
-                ((SEGMENT_BLOCKS - segment.live) << 8) * age / (SEGMENT_BLOCKS + segment.live);
+            let score = ((SEGMENT_BLOCKS - segment.live) << 8) * age / (segment.live + 1);
             best = best.max(Some((score, id)));
             live = live.max(segment.live) + 1;
         }
@@ -201,7 +200,7 @@ impl Map {
     fn age_class(&self, log: &Log, run: &Run) -> usize {
         let age = self.counts.totals.next_span.0.saturating_sub(run.span.0);
         let live = log.usage.live.get() / SEGMENT_BLOCKS;
-        [live / 2, live * 2].iter().filter(|&&limit| age > limit).count()
+        [live / 3, live].iter().filter(|&&limit| age > limit).count()
     }
 
     fn place_survivor(&mut self, log: &Log, mut class: usize, blocks: u64) -> Result<Placement> {

@@ -110,12 +110,12 @@ impl Log {
 
     /// How many segments are set aside for commit records.
     pub(super) fn runway_length(&self) -> u64 {
-        (self.disk.segments.get() / 128).clamp(2, RUNWAY_MAX as u64)
+        (self.disk.segments.get() / 256).clamp(2, RUNWAY_MAX as u64)
     }
 
     /// The clean segments that writers leave for the cleaner to copy into.
     fn cleaning_floor(&self) -> u64 {
-        (self.disk.segments.get() / 128).clamp(4, 64)
+        (self.disk.segments.get() / 256).clamp(4, 64)
     }
 
     /// With 3/64 of the disk garbage, some segment always has a dozen blocks to gain.
@@ -208,7 +208,7 @@ impl Log {
     /// checkpoints it needs.
     pub fn watermarks(&self) -> (u64, u64) {
         let (threshold, slack) = (self.room_threshold(), self.slack());
-        (threshold + (slack / 10).min(256), threshold + (slack / 3).clamp(2, 1024))
+        (threshold + (slack / 12).min(256), threshold + (slack / 3).clamp(2, 1024))
     }
 
     /// The clean segments, and those that the next checkpoint makes clean.
