@@ -2,7 +2,7 @@
 
 //! The tables of an open regular file, of its mappings into memory and of its page cache.
 
-use super::{c, inode_ops, read, write, writeback, zeroed, Operations, Tables};
+use super::{c, inode_ops, ioctl, read, write, writeback, zeroed, Operations, Tables};
 use kernel::prelude::*;
 
 impl<T: Operations> Tables<T> {
@@ -15,6 +15,9 @@ impl<T: Operations> Tables<T> {
         splice_write: Some(c::iter_file_splice_write),
         mmap_prepare: Some(mmap_prepare::<T>),
         fsync: Some(inode_ops::fsync::<T>),
+        unlocked_ioctl: Some(ioctl::ioctl::<T>),
+        #[cfg(CONFIG_COMPAT)]
+        compat_ioctl: Some(c::compat_ptr_ioctl),
         setlease: Some(c::generic_setlease),
         ..zeroed!()
     };

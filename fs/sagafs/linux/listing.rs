@@ -3,7 +3,7 @@
 //! An open directory.
 
 use super::inode::Inode;
-use super::{c, inode_ops, to_status, zeroed, FileSystem, Operations, Tables};
+use super::{c, inode_ops, ioctl, to_status, zeroed, FileSystem, Operations, Tables};
 use crate::core::format::{Entry, FIRST_ENTRY_OFFSET, NAME_MAX};
 use kernel::prelude::*;
 
@@ -59,6 +59,9 @@ impl<T: Operations> Tables<T> {
         read: Some(c::generic_read_dir),
         iterate_shared: Some(iterate::<T>),
         fsync: Some(inode_ops::fsync::<T>),
+        unlocked_ioctl: Some(ioctl::ioctl::<T>),
+        #[cfg(CONFIG_COMPAT)]
+        compat_ioctl: Some(c::compat_ptr_ioctl),
         setlease: Some(c::generic_setlease),
         ..zeroed!()
     };

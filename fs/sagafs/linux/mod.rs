@@ -17,6 +17,7 @@ mod bindings;
 pub(crate) mod host;
 pub(crate) mod inode;
 pub(crate) mod inode_ops;
+pub(crate) mod ioctl;
 pub(crate) mod listing;
 pub(crate) mod mount;
 pub(crate) mod namespace;
@@ -59,6 +60,7 @@ pub(crate) trait Operations:
     mount::MountOps
     + super_block::SuperOps
     + inode_ops::InodeOps
+    + ioctl::IoctlOps
     + namespace::NamespaceOps
     + listing::ListingOps
     + xattr::XattrOps

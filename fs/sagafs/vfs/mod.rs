@@ -10,6 +10,7 @@
 mod attributes;
 mod block_set;
 mod errno;
+mod ioctl;
 mod listing;
 mod mount;
 mod namespace;

@@ -47,7 +47,7 @@ impl Store {
         })
     }
 
-    pub(super) fn aggregate(&self) -> &Aggregate {
+    pub(super) fn aggregate(&self) -> &Shared<Aggregate> {
         &self.open.0
     }
 

@@ -124,18 +124,18 @@ impl Device {
         (status == 0).then_some(()).ok_or(Error::FlushFailed)
     }
 
-    /// Tells the device that the blocks are unused, if it cares.
+    /// Whether the device has a use for [`Self::discard`].
+    pub(crate) fn can_discard(&self) -> bool {
+        // SAFETY: The device is open.
+        unsafe { c::bdev_max_discard_sectors(self.bdev) > 0 }
+    }
+
+    /// Tells the device that the blocks are unused.
     pub fn discard(&self, place: Place, blocks: u64) {
-        // SAFETY: The device is open, and the block layer checks the range.
-        unsafe {
-            if c::bdev_max_discard_sectors(self.bdev) > 0 {
-                c::blkdev_issue_discard(
-                    self.bdev,
-                    sector(place),
-                    sector(Place(blocks)),
-                    c::GFP_NOFS,
-                );
-            }
+        if self.can_discard() {
+            let (first, count) = (sector(place), sector(Place(blocks)));
+            // SAFETY: The device is open, and the block layer checks the range.
+            unsafe { c::blkdev_issue_discard(self.bdev, first, count, c::GFP_NOFS) };
         }
     }
 }

@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! ioctls, with the structures of `include/uapi/linux/sagafs.h`.
+
+use super::inode::Inode;
+use super::{c, to_status, FileSystem, Operations};
+use kernel::error::to_result;
+use kernel::prelude::*;
+use kernel::uaccess::UserSlice;
+
+/// The structures, commands and constants of the ABI.
+pub(crate) mod uapi {
+    pub(crate) use crate::linux::c::{
+        fstrim_range, sagafs_clean, sagafs_fileset, sagafs_grow, sagafs_list, sagafs_path,
+        sagafs_scrub, sagafs_status, FITRIM, SAGAFS_FILESET_DAMAGED, SAGAFS_IOC_CLEAN,
+        SAGAFS_IOC_GROW, SAGAFS_IOC_LIST, SAGAFS_IOC_PATH, SAGAFS_IOC_SCRUB, SAGAFS_IOC_STATUS,
+        SAGAFS_SCRUB_BAD_CATALOG, SAGAFS_SCRUB_BAD_COPY, SAGAFS_SCRUB_BAD_DATA,
+        SAGAFS_SCRUB_BAD_NODE, SAGAFS_SCRUB_FINISHED, SAGAFS_SCRUB_HEALED, SAGAFS_SCRUB_NOTHING,
+        SAGAFS_STATE_HALTED, SAGAFS_STATE_JOURNAL_DAMAGED,
+    };
+}
+
+/// How a filesystem answers ioctls.
+pub(crate) trait IoctlOps: FileSystem {
+    /// Answers a call, or fails with `ENOTTY`.
+    fn ioctl(inode: &Inode<Self>, call: &Call) -> Result;
+}
+
+/// A structure that an ioctl passes both ways.
+///
+/// # Safety
+///
+/// It has no padding, and any bytes are a valid value.
+pub(crate) unsafe trait Argument {}
+
+macro_rules! arguments {
+    ($($type:ty),*) => {$(
+        // SAFETY: It is made of 64-bit integers, and of arrays that are multiples of them long.
+        unsafe impl Argument for $type {}
+    )*};
+}
+
+arguments!(
+    c::sagafs_status,
+    c::sagafs_list,
+    c::sagafs_clean,
+    c::sagafs_grow,
+    c::sagafs_scrub,
+    c::sagafs_path,
+    c::fstrim_range
+);
+
+/// One call of ioctl.
+///
+/// # Invariants
+///
+/// `file` is open, and this is the calling task.
+pub(crate) struct Call {
+    file: *mut c::file,
+    command: u32,
+    address: usize,
+}
+
+impl Call {
+    /// The command.
+    pub(crate) fn command(&self) -> u32 {
+        self.command
+    }
+
+    /// Fails unless the caller administers the machine.
+    pub(crate) fn require_admin(&self) -> Result {
+        // SAFETY: There are no preconditions.
+        unsafe { c::capable(c::CAP_SYS_ADMIN) }.then_some(()).ok_or(EPERM)
+    }
+
+    /// Fails if the caller is being killed.
+    pub(crate) fn check_alive(&self) -> Result {
+        // SAFETY: The current task is live.
+        let dying = unsafe { c::fatal_signal_pending(c::get_current()) } != 0;
+        (!dying).then_some(()).ok_or(EINTR)
+    }
+
+    /// Runs `work` while the mount is sure to stay writable and thawed.
+    pub(crate) fn writing<R>(&self, work: impl FnOnce() -> Result<R>) -> Result<R> {
+        // SAFETY: The file is open.
+        to_result(unsafe { c::mnt_want_write_file(self.file) })?;
+        let result = work();
+        // SAFETY: This task took write access just above.
+        unsafe { c::mnt_drop_write_file(self.file) };
+        result
+    }
+
+    /// Copies the argument in, lets `answer` change it, and if that succeeds copies it back.
+    pub(crate) fn exchange<A: Argument>(&self, answer: impl FnOnce(&mut A) -> Result) -> Result {
+        let (mut reader, mut writer) =
+            UserSlice::new(UserPtr::from_addr(self.address), size_of::<A>()).reader_writer();
+        // Some arguments are too large for the stack.
+        let mut slot = KBox::<A>::new_uninit(GFP_KERNEL)?;
+        // SAFETY: The slot is that many bytes, which need not be initialised.
+        reader.read_raw(unsafe {
+            core::slice::from_raw_parts_mut(slot.as_mut_ptr().cast(), size_of::<A>())
+        })?;
+        // SAFETY: Every byte was filled, and any bytes are a valid `A`.
+        let mut argument = unsafe { slot.assume_init() };
+        answer(&mut argument)?;
+        // SAFETY: `A` has no padding, so all its bytes are initialised.
+        writer.write_slice(unsafe {
+            core::slice::from_raw_parts((&raw const *argument).cast(), size_of::<A>())
+        })
+    }
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+pub(super) unsafe extern "C" fn ioctl<T: Operations>(
+    file: *mut c::file,
+    command: u32,
+    address: usize,
+) -> isize {
+    // SAFETY: The file is open on an inode of ours.
+    let inode = unsafe { Inode::from_raw((*file).f_inode) };
+    to_status(T::ioctl(inode, &Call { file, command, address })) as isize
+}

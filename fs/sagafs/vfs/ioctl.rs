@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ioctls that administer an aggregate. `include/uapi/linux/sagafs.h` defines them.
+
+use super::store::Store;
+use super::{Inode, Sagafs, BLOCK};
+use crate::core::aggregate::{Finding, Scrub};
+use crate::core::format::{FilesetId, FilesetRecord, VnodeId, SEGMENT_BLOCKS};
+use crate::core::log::Trim;
+use crate::core::OpenFileset;
+use crate::linux::ioctl::{uapi, Argument, Call, IoctlOps};
+use kernel::prelude::*;
+
+const SEGMENT_BYTES: u64 = SEGMENT_BLOCKS * BLOCK;
+
+impl IoctlOps for Sagafs {
+    fn ioctl(inode: &Inode, call: &Call) -> Result {
+        let store = &*inode.mount().store;
+        let admin = || call.require_admin();
+        match call.command() {
+            uapi::SAGAFS_IOC_STATUS => call.exchange(|out| status(store, out)),
+            uapi::SAGAFS_IOC_LIST => admin().and_then(|()| call.exchange(|io| list(store, io))),
+            uapi::SAGAFS_IOC_SCRUB => admin().and_then(|()| call.exchange(|io| scrub(store, io))),
+            uapi::SAGAFS_IOC_PATH => admin().and_then(|()| call.exchange(|io| path(store, io))),
+            uapi::SAGAFS_IOC_CLEAN => change(call, |io| clean(store, io)),
+            uapi::SAGAFS_IOC_GROW => change(call, |out| grow(store, out)),
+            uapi::FITRIM => change(call, |io| trim(store, call, io)),
+            _ => Err(ENOTTY),
+        }
+    }
+}
+
+/// Answers a call that writes. The argument is copied outside the write access, because a fault on
+/// it could wait for a freeze that waits for us.
+fn change<A: Argument>(call: &Call, answer: impl FnOnce(&mut A) -> Result) -> Result {
+    call.require_admin()?;
+    call.exchange(|argument| call.writing(|| answer(argument)))
+}
+
+/// No flag is defined yet.
+fn check_flags(flags: u64) -> Result {
+    (flags == 0).then_some(()).ok_or(EINVAL)
+}
+
+fn flag(on: bool, bit: u64) -> u64 {
+    if on {
+        bit
+    } else {
+        0
+    }
+}
+
+/// Fills `field` with `text` and NULs, at least one.
+fn set_text(field: &mut [u8], text: &[u8]) -> Result {
+    field.fill(0);
+    field.get_mut(..=text.len()).ok_or(ENAMETOOLONG)?[..text.len()].copy_from_slice(text);
+    Ok(())
+}
+
+fn status(store: &Store, out: &mut uapi::sagafs_status) -> Result {
+    check_flags(out.flags)?;
+    let aggregate = store.aggregate();
+    let (report, identity) = (aggregate.report()?, aggregate.identity());
+    let counts = report.statistics;
+    *out = uapi::sagafs_status {
+        state: flag(report.halted, uapi::SAGAFS_STATE_HALTED)
+            | flag(aggregate.is_journal_damaged(), uapi::SAGAFS_STATE_JOURNAL_DAMAGED),
+        uuid: identity.uuid,
+        cell: identity.cell,
+        created: identity.created.seconds,
+        generation: report.generation.0,
+        total_blocks: report.space.total_blocks,
+        free_blocks: report.space.free_blocks,
+        live_blocks: report.live_blocks,
+        segments: report.segments,
+        free_segments: report.free_segments,
+        catalog_segments: report.catalog_segments,
+        retired_segments: report.retired_segments,
+        histogram: report.histogram,
+        user_bytes: counts.user_bytes,
+        written_blocks: counts.written_blocks,
+        moved_blocks: counts.moved_blocks,
+        cleaned_segments: counts.cleaned_segments,
+        commits: counts.commits,
+        read_errors: counts.read_errors,
+        write_errors: counts.write_errors,
+        checksum_errors: counts.checksum_errors,
+        ..*out
+    };
+    out.reserved.fill(0);
+    set_text(&mut out.label, &identity.label)
+}
+
+fn describe(record: &FilesetRecord, out: &mut uapi::sagafs_fileset) -> Result {
+    out.id = record.id.0;
+    out.state = flag(record.damaged, uapi::SAGAFS_FILESET_DAMAGED);
+    out.created = record.created.seconds;
+    out.version = record.totals.version;
+    out.vnodes = record.totals.vnodes;
+    out.stored_bytes = record.totals.stored_bytes;
+    out.reserved.fill(0);
+    set_text(&mut out.name, &record.name)
+}
+
+fn list(store: &Store, io: &mut uapi::sagafs_list) -> Result {
+    check_flags(io.flags)?;
+    io.count = 0;
+    let Some(first) = io.after.checked_add(1) else { return Ok(()) };
+    let (mut slots, mut described) = (io.filesets.iter_mut(), Ok(()));
+    store.aggregate().filesets_from(FilesetId(first), |record| {
+        let Some(slot) = slots.next() else { return Ok(false) };
+        described = describe(record, slot);
+        io.count += 1;
+        Ok(described.is_ok())
+    })?;
+    described
+}
+
+fn scrub(store: &Store, io: &mut uapi::sagafs_scrub) -> Result {
+    check_flags(io.flags)?;
+    let mut scrub = Scrub::decode(&io.cursor)?;
+    let finding = scrub.step(store.aggregate())?;
+    scrub.encode(&mut io.cursor);
+    io.verified_blocks = scrub.verified_blocks;
+    [io.finding, io.fileset, io.vnode, io.block, io.count] = match finding {
+        None => [uapi::SAGAFS_SCRUB_NOTHING, 0, 0, 0, 0],
+        Some(Finding::Finished) => [uapi::SAGAFS_SCRUB_FINISHED, 0, 0, 0, 0],
+        Some(Finding::Healed(place)) => [uapi::SAGAFS_SCRUB_HEALED, 0, 0, place.0, 0],
+        Some(Finding::BadCopy(place)) => [uapi::SAGAFS_SCRUB_BAD_COPY, 0, 0, place.0, 0],
+        Some(Finding::BadCatalog(place)) => [uapi::SAGAFS_SCRUB_BAD_CATALOG, 0, 0, place.0, 0],
+        Some(Finding::BadNode(fileset, vnodes)) => {
+            let count = vnodes.end.0.saturating_sub(vnodes.start.0);
+            [uapi::SAGAFS_SCRUB_BAD_NODE, fileset.0, vnodes.start.0, 0, count]
+        }
+        Some(Finding::BadData(fileset, vnode, blocks)) => {
+            let count = blocks.end.saturating_sub(blocks.start);
+            [uapi::SAGAFS_SCRUB_BAD_DATA, fileset.0, vnode.0, blocks.start, count]
+        }
+    };
+    Ok(())
+}
+
+fn path(store: &Store, io: &mut uapi::sagafs_path) -> Result {
+    check_flags(io.flags)?;
+    let fileset = OpenFileset::open_id(store.aggregate(), FilesetId(io.fileset))?;
+    set_text(&mut io.path, &fileset.path_of(VnodeId(io.vnode))?)
+}
+
+fn clean(store: &Store, io: &mut uapi::sagafs_clean) -> Result {
+    check_flags(io.flags)?;
+    io.emptied = store.aggregate().clean(io.wanted)?;
+    Ok(())
+}
+
+fn grow(store: &Store, out: &mut uapi::sagafs_grow) -> Result {
+    check_flags(out.flags)?;
+    (out.old_segments, out.new_segments) = store.aggregate().grow()?;
+    Ok(())
+}
+
+/// Only whole clean segments are discarded, so `minlen` can ask for at most a segment.
+fn trim(store: &Store, call: &Call, io: &mut uapi::fstrim_range) -> Result {
+    if !store.device().can_discard() {
+        return Err(EOPNOTSUPP);
+    }
+    if io.len < BLOCK || io.start / BLOCK >= store.device().blocks() || io.minlen > SEGMENT_BYTES {
+        return Err(EINVAL);
+    }
+    let mut trim = Trim::new(io.start.div_ceil(BLOCK)..io.start.saturating_add(io.len) / BLOCK);
+    while !store.aggregate().trim_some(&mut trim)? {
+        call.check_alive()?;
+    }
+    io.len = trim.segments.saturating_mul(SEGMENT_BYTES);
+    Ok(())
+}
