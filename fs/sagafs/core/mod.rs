@@ -27,4 +27,4 @@ pub use aggregate::{Aggregate, FormatOptions, Mapping, OpenFileset, OpenOptions,
 pub use aggregate::{Finding, Scrub};
 pub use error::{Error, Result};
 pub use format::{Attributes, Identity, Label, NewVnode, Owner, RenameMode, XattrMode};
-pub use log::{Placement, Report, Space, Trim};
+pub use log::{Lifetime, Placement, Report, Space, Trim};

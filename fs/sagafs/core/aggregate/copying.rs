@@ -129,7 +129,8 @@ impl OpenFileset {
     ) -> Result<()> {
         let (mut done, mut failures) = (0, 0);
         while done < blocks {
-            let placement = self.begin_write((blocks - done) as u64)?;
+            let lifetime = self.lifetime(vnode, first + done as u64);
+            let placement = self.begin_write_for(lifetime, (blocks - done) as u64)?;
             let (place, end) = (placement.place(), done + placement.blocks() as usize);
             let mut write = [Write { place, buffer, blocks: done..end, failed: false }];
             self.aggregate.device().write(&mut write);

@@ -7,7 +7,7 @@
 use super::OpenFileset;
 use crate::core::format::{Attach, Change, Content, Extent, Place, VnodeId};
 use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, INLINE_MAX};
-use crate::core::log::{Log, Pin, Placement};
+use crate::core::log::{Lifetime, Log, Pin, Placement};
 use crate::core::sys::{self, crc32c, Buffer, Severity, Vec};
 use crate::core::vnode::Outcome;
 use crate::core::{Error, Result};
@@ -141,13 +141,32 @@ impl OpenFileset {
         );
     }
 
-    /// Places between one and `blocks` blocks, waiting for the cleaner if it must.
+    /// How long the next content of a file's block is likely to live, going by how long the present
+    /// one has. Apart, the short-lived blocks leave segments that empty by themselves.
+    pub fn lifetime(&self, vnode: VnodeId, block: u64) -> Lifetime {
+        let expected = self.view(|view| {
+            view.extent_from(vnode, block, |extent| match extent.content {
+                Content::Blocks { address, .. } if extent.first <= block => {
+                    Ok(self.aggregate.log.lifetime_after(address))
+                }
+                _ => Ok(Lifetime::Short),
+            })
+        });
+        expected.ok().flatten().unwrap_or_default()
+    }
+
+    /// Like [`Self::begin_write_for`], for new data.
     pub fn begin_write(&self, blocks: u64) -> Result<Placement> {
+        self.begin_write_for(Lifetime::Short, blocks)
+    }
+
+    /// Places between one and `blocks` blocks, waiting for the cleaner if it must.
+    pub fn begin_write_for(&self, lifetime: Lifetime, blocks: u64) -> Result<Placement> {
         let aggregate = &self.aggregate;
         let mut waited_ms = 0;
         loop {
             aggregate.check_writing()?;
-            match aggregate.log.place_data(blocks.max(1)) {
+            match aggregate.log.place_data(lifetime, blocks.max(1)) {
                 Ok(Some(placement)) => return Ok(placement),
                 Ok(None) => {}
                 // There are clean segments, but reads in flight pin them all.

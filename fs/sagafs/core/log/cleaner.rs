@@ -185,7 +185,7 @@ impl Map {
         for run in runs {
             let mut left = run.live;
             while left != Bitmap::EMPTY {
-                let to = self.place_survivor(log, self.age_class(log, run), left.count())?;
+                let to = self.place_survivor(log, log.age_class(run.span), left.count())?;
                 let stored = left.lowest(to.blocks());
                 left = left & !stored;
                 let run = Run { span: run.span, place: to.place(), stored, live: stored };
@@ -194,13 +194,6 @@ impl Map {
             }
         }
         Ok(moves)
-    }
-
-    /// An address tells its block's age: how much was written after it, against all that is live.
-    fn age_class(&self, log: &Log, run: &Run) -> usize {
-        let age = self.counts.totals.next_span.0.saturating_sub(run.span.0);
-        let live = log.usage.live.get() / SEGMENT_BLOCKS;
-        [live / 3, live].iter().filter(|&&limit| age > limit).count()
     }
 
     fn place_survivor(&mut self, log: &Log, mut class: usize, blocks: u64) -> Result<Placement> {

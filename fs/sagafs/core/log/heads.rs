@@ -14,12 +14,23 @@ use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 /// How many ages of survivors the cleaner keeps apart.
 pub(super) const SURVIVOR_HEADS: usize = 3;
 /// How many segments the heads can hold open.
-pub(super) const HEADS: u64 = 2 + SURVIVOR_HEADS as u64;
+pub(super) const HEADS: u64 = 3 + SURVIVOR_HEADS as u64;
+
+/// How long file data is expected to live.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Lifetime {
+    /// It is new, or replaces what was itself written lately.
+    #[default]
+    Short,
+    /// It replaces what had lived long.
+    Long,
+}
 
 /// Blocks that tend to die together share a head, so that their segments empty by themselves.
 #[derive(Default)]
 pub(super) struct Heads {
-    pub data: Option<Head>,
+    /// By [`Lifetime`].
+    pub data: [Option<Head>; 2],
     pub nodes: Option<Head>,
     pub survivors: [Option<Head>; SURVIVOR_HEADS],
 }
@@ -190,17 +201,30 @@ impl Map {
 
 impl Log {
     /// Hands out up to `blocks` blocks for file data, or none if clean space must be made first.
-    pub fn place_data(&self, blocks: u64) -> Result<Option<Placement>> {
+    pub fn place_data(&self, lifetime: Lifetime, blocks: u64) -> Result<Option<Placement>> {
         let mut map = self.map.write();
-        if map.heads.data.as_ref().is_none_or(|head| head.room() == 0) {
-            map.heads.data = None;
-            if self.is_short_of_room() {
-                return Ok(None);
-            }
-            map.heads.data = Some(map.open_head(self, true)?);
-            self.ask_for_cleaning();
+        let head = match map.heads.data[lifetime as usize].take() {
+            Some(head) if head.room() > 0 => head,
+            _ if self.is_short_of_room() => return Ok(None),
+            _ => map.open_head(self, true).inspect(|_| self.ask_for_cleaning())?,
+        };
+        Ok(Some(map.heads.data[lifetime as usize].insert(head).take(blocks)))
+    }
+
+    /// How old the blocks of `span` are, from 0 to `SURVIVOR_HEADS - 1`. Addresses tell: by how
+    /// much was written after them, against all that is live.
+    pub(super) fn age_class(&self, span: Span) -> usize {
+        let age = self.usage.next_span.get().saturating_sub(span.0);
+        let live = self.usage.live.get() / SEGMENT_BLOCKS;
+        [live / 3, live].iter().filter(|&&limit| age > limit).count()
+    }
+
+    /// What to expect of the block that replaces the one at `address`.
+    pub fn lifetime_after(&self, address: Address) -> Lifetime {
+        match self.age_class(address.span()) {
+            0 => Lifetime::Short,
+            _ => Lifetime::Long,
         }
-        Ok(map.heads.data.as_mut().map(|head| head.take(blocks)))
     }
 
     /// Hands out exactly `blocks` blocks for a node.
@@ -223,7 +247,7 @@ impl Log {
 impl Heads {
     /// Lets go of the segments to which a write failed.
     pub fn drop_failed(&mut self) {
-        for head in [&mut self.data, &mut self.nodes].into_iter().chain(&mut self.survivors) {
+        for head in self.data.iter_mut().chain([&mut self.nodes]).chain(&mut self.survivors) {
             head.take_if(|head| head.room() == 0);
         }
     }

@@ -30,7 +30,7 @@ mod superblocks;
 
 pub use admin::{Copies, Trim};
 pub use cleaner::Policy;
-pub use heads::Placement;
+pub use heads::{Lifetime, Placement};
 pub use ledger::Event;
 pub use nodes::NodeWriter;
 pub use pins::Pin;

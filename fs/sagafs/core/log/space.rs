@@ -63,6 +63,7 @@ pub(super) struct Usage {
     pub reserved: AtomicU64,
     pub clean: Gauge,
     pub quarantined: Gauge,
+    pub next_span: Gauge,
     retired: Gauge,
     /// Segments that are open or in the catalog's ring, which the cleaner cannot take.
     busy: Gauge,
@@ -82,6 +83,7 @@ impl Usage {
             reserved: AtomicU64::new(0),
             clean: Gauge::new(0),
             quarantined: Gauge::new(0),
+            next_span: Gauge::new(0),
             retired: Gauge::new(0),
             busy: Gauge::new(0),
             cleaning_asked: AtomicBool::new(false),
@@ -104,6 +106,7 @@ impl Log {
     pub(super) fn publish(&self, map: &Map) {
         self.usage.clean.set(map.counts.clean());
         self.usage.quarantined.set(map.counts.quarantined);
+        self.usage.next_span.set(map.counts.totals.next_span.0);
         self.usage.retired.set(map.counts.totals.retired);
         self.usage.busy.set(map.counts.totals.catalog + map.open.len() as u64);
     }
