@@ -8,9 +8,9 @@ dev = $(CARGO) run --quiet --package sagafs-dev --
 # $(call option,VARIABLE,flag) passes a variable through the environment, so that its value is
 # never read as shell code.
 option = $(if $($1),--$2="$$$1")
-export RUN DISKS DISK_PROFILE MEMORY CPUS TIMEOUT KERNEL KDIR
+export RUN DISKS DISK_PROFILE MEMORY CPUS TIMEOUT KERNEL KDIR ONLY FS ROUNDS
 
-.PHONY: all module tools setup lint-module vm clean have-cargo
+.PHONY: all module tools setup lint-module lint vm demo test test-native test-vm bench clean have-cargo
 .NOTPARALLEL:
 
 all: module tools
@@ -24,13 +24,20 @@ module:
 	$(MAKE) -C "$$KDIR" M="$$PWD" MO="$$PWD/build/kdir" modules
 endif
 
-tools setup lint-module: have-cargo
+tools setup lint-module lint demo test-native: have-cargo
 	@$(dev) $@
 
 vm: have-cargo
 	@$(dev) vm $(call option,RUN,run) $(call option,DISKS,disks) \
 		$(call option,DISK_PROFILE,disk-profile) $(call option,MEMORY,memory) \
 		$(call option,CPUS,cpus) $(call option,TIMEOUT,timeout) $(call option,KERNEL,kernel)
+
+test test-vm: have-cargo
+	@$(dev) $@ $(call option,ONLY,only) $(call option,FS,filesystem) $(call option,TIMEOUT,timeout)
+
+bench: have-cargo
+	@$(dev) bench $(call option,FS,filesystems) $(call option,ROUNDS,rounds) \
+		$(call option,DISK_PROFILE,disk-profile)
 
 clean:
 	rm -rf build target

@@ -73,9 +73,6 @@ impl Checkout {
     pub fn build_tools(&self) -> Result<PathBuf> {
         let bin = self.output("bin");
         let _lock = Lock::wait(&bin)?;
-        if !self.top.join("tools/sagafs").exists() {
-            return Ok(bin);
-        }
         fs::copy(self.build_program("sagafs")?, bin.join("sagafs.new"))?;
         fs::rename(bin.join("sagafs.new"), bin.join("sagafs"))?;
         for alias in TOOL_ALIASES.map(|name| bin.join(name)) {

@@ -7,21 +7,24 @@
 //! root and the tools outside it, and `vm` boots an image of the same root. Once set up, the cache
 //! is only read, and all output goes under the checkout's `build/`, so checkouts can share it.
 
+mod bench;
 mod build;
 mod cache;
 mod process;
 mod sandbox;
 mod setup;
+mod suite;
 mod vm;
 
-use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::io::{self, stdin, stdout, IsTerminal};
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
 
 use build::Checkout;
+use suite::{GuestOptions, Tally};
 use vm::{Job, Machine};
 
 /// Builds and runs sagafs. Start it from the top of the checkout, as the Makefile does.
@@ -43,32 +46,60 @@ enum Task {
         #[command(flatten)]
         machine: Machine,
     },
+    /// Take a narrated tour of sagafs in a VM
+    Demo,
+    /// Run the linters, the native tests and the VM tests
+    Test(GuestOptions),
+    /// Run the linters
+    Lint,
+    /// Run the tests that need no VM
+    TestNative,
+    /// Run the VM tests
+    TestVm(GuestOptions),
+    /// Measure sagafs beside ext4
+    Bench(bench::Options),
 }
 
-fn run(task: Task) -> Result<()> {
-    let checkout = Checkout::current()?;
+fn run(task: Task) -> Result<ExitCode> {
+    let checkout = &Checkout::current()?;
+    let boot = |machine, job| vm::run(checkout, &setup::ensure()?, &machine, &job, &mut stdout());
     match task {
-        Task::Setup => setup::ensure().map(drop),
-        Task::Module => checkout.build_module(&setup::ensure()?).map(drop),
-        Task::Tools => checkout.build_tools().map(drop),
-        Task::LintModule => checkout.lint_module(&setup::ensure()?),
-        Task::Vm { run, machine } => {
-            let job = match run {
-                Some(file) => Job::script(&file)?,
-                None if std::io::stdin().is_terminal() => Job::shell(checkout.top()),
-                None => Job::commands(checkout.top(), std::io::read_to_string(std::io::stdin())?),
-            };
-            vm::run(&checkout, &setup::ensure()?, &machine, &job, &mut std::io::stdout())
+        Task::Setup => _ = setup::ensure()?,
+        Task::Module => _ = checkout.build_module(&setup::ensure()?)?,
+        Task::Tools => _ = checkout.build_tools()?,
+        Task::LintModule => checkout.lint_module(&setup::ensure()?)?,
+        Task::Vm { run: Some(file), machine } => boot(machine, Job::script(&file)?)?,
+        Task::Vm { machine, .. } if stdin().is_terminal() => {
+            boot(machine, Job::shell(checkout.top()))?
+        }
+        Task::Vm { machine, .. } => {
+            boot(machine, Job::commands(checkout.top(), io::read_to_string(stdin())?))?
+        }
+        Task::Demo => boot(Machine::default(), Job::script(Path::new("tools/dev/guest/demo.sh"))?)?,
+        Task::Bench(options) => bench::run(checkout, &options)?,
+        Task::Lint => return Ok(test(|tally| suite::lint(checkout, tally))),
+        Task::TestNative => return Ok(test(suite::native)),
+        Task::TestVm(options) => return Ok(test(|tally| suite::guest(checkout, &options, tally))),
+        Task::Test(options) => {
+            return Ok(test(|tally| {
+                suite::lint(checkout, tally);
+                suite::native(tally);
+                suite::guest(checkout, &options, tally);
+            }))
         }
     }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn test(parts: impl FnOnce(&mut Tally)) -> ExitCode {
+    let mut tally = Tally::default();
+    parts(&mut tally);
+    ExitCode::from(u8::from(!tally.finish()))
 }
 
 fn main() -> ExitCode {
-    match run(Task::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    run(Task::parse()).unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
 }

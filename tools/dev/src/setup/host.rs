@@ -15,6 +15,7 @@ pub struct Prerequisite {
 pub const BUBBLEWRAP: Prerequisite = Prerequisite { program: "bwrap", package: "bubblewrap" };
 pub const MMDEBSTRAP: Prerequisite = Prerequisite { program: "mmdebstrap", package: "mmdebstrap" };
 pub const PIP: Prerequisite = Prerequisite { program: "pip3", package: "python3-pip" };
+pub const SHELLCHECK: Prerequisite = Prerequisite { program: "shellcheck", package: "shellcheck" };
 
 /// The guest runs programs that the host's cargo built, so both must be of one architecture.
 pub fn require_platform() -> Result<()> {

@@ -34,7 +34,8 @@ const KERNEL_OPTIONS: [&str; 8] = [
 ];
 
 /// Emulating the newer vector instructions is slower than doing without. This model has CRC-32C.
-const EMULATED_CPU: &str = "Nehalem";
+/// Without RDRAND, programs that want random bytes wait for the guest to gather them.
+const EMULATED_CPU: &str = "Nehalem,+rdrand";
 
 /// A run's folder. It is removed when dropped, or by a later run if this one is killed.
 pub struct RunFolder {

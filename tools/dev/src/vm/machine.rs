@@ -5,7 +5,7 @@
 use std::str::FromStr;
 
 use anyhow::{ensure, Context, Error, Result};
-use clap::{Args, ValueEnum};
+use clap::{Parser, ValueEnum};
 
 /// The guest's root follows the empty disks, and all must fit on one PCI bus with the other devices.
 const MAX_DISKS: usize = 12;
@@ -13,7 +13,7 @@ const MAX_DISKS: usize = 12;
 /// The kernel, unpacked, and the programs of its boot do not fit in much less.
 const MIN_MEMORY: Size = Size::mib(256);
 
-#[derive(Args, Clone)]
+#[derive(Parser)]
 pub struct Machine {
     /// Sizes of the empty disks /dev/vda, /dev/vdb and so on, with spaces between them
     #[arg(long, default_value = "4G")]
@@ -30,6 +30,12 @@ pub struct Machine {
     pub timeout: u32,
     #[arg(long, value_enum, default_value_t = Kernel::Stock)]
     pub kernel: Kernel,
+}
+
+impl Default for Machine {
+    fn default() -> Self {
+        Self::parse_from(["vm"])
+    }
 }
 
 #[derive(Clone, Copy, ValueEnum)]

@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The workloads. They run in this order, in the root of the filesystem, each with cold caches, and
+//! later ones use the files of earlier ones. Every filesystem gets the same bytes and offsets.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::os::unix::fs::FileExt;
+
+use anyhow::{ensure, Result};
+use fastrand::Rng;
+
+type Workload = fn(&Data) -> Result<()>;
+
+pub const ALL: [(&str, Workload); 8] = [
+    ("seq-write", seq_write),
+    ("seq-read", seq_read),
+    ("rand-write", rand_write),
+    ("append-fsync", append_fsync),
+    ("safe-replace", safe_replace),
+    ("small-create", small_create),
+    ("small-read", small_read),
+    ("small-delete", small_delete),
+];
+
+const MIB: usize = 1 << 20;
+const BLOCK: usize = 4096;
+const LARGE_FILE_MIB: usize = 192;
+const SMALL_FILES: usize = 10_000;
+const FILES_IN_DIRECTORY: usize = 100;
+
+/// What the workloads write, made before any clock starts.
+pub struct Data {
+    /// 1 MiB that does not compress.
+    bytes: Vec<u8>,
+    /// The path and size of each small file.
+    small_files: Vec<(String, usize)>,
+}
+
+impl Data {
+    pub fn generate() -> Self {
+        let mut random = Rng::with_seed(1);
+        let mut bytes = vec![0; MIB];
+        random.fill(&mut bytes);
+        let file =
+            |index| (format!("d{}/f{index}", index / FILES_IN_DIRECTORY), random.usize(200..=6200));
+        Self { bytes, small_files: (0..SMALL_FILES).map(file).collect() }
+    }
+}
+
+fn syncfs() -> Result<()> {
+    Ok(rustix::fs::syncfs(File::open(".")?)?)
+}
+
+fn seq_write(data: &Data) -> Result<()> {
+    let mut file = File::create("large")?;
+    for _ in 0..LARGE_FILE_MIB {
+        file.write_all(&data.bytes)?;
+    }
+    Ok(file.sync_all()?)
+}
+
+fn seq_read(data: &Data) -> Result<()> {
+    let mut file = File::open("large")?;
+    let mut buffer = vec![0; MIB];
+    for _ in 0..LARGE_FILE_MIB {
+        file.read_exact(&mut buffer)?;
+        // Comparing it all would add the emulator's time to every filesystem's.
+        ensure!(buffer[MIB - BLOCK..] == data.bytes[MIB - BLOCK..], "wrong bytes were read");
+    }
+    Ok(())
+}
+
+fn rand_write(data: &Data) -> Result<()> {
+    let file = File::options().write(true).open("large")?;
+    let mut random = Rng::with_seed(2);
+    for _ in 0..12_000 {
+        let block = random.usize(..LARGE_FILE_MIB * MIB / BLOCK);
+        file.write_all_at(&data.bytes[..BLOCK], (block * BLOCK) as u64)?;
+    }
+    Ok(file.sync_all()?)
+}
+
+fn append_fsync(data: &Data) -> Result<()> {
+    let mut file = File::options().append(true).create_new(true).open("log")?;
+    for _ in 0..1000 {
+        file.write_all(&data.bytes[..BLOCK])?;
+        file.sync_data()?;
+    }
+    Ok(())
+}
+
+fn safe_replace(data: &Data) -> Result<()> {
+    for _ in 0..500 {
+        let mut file = File::create_new("replacement")?;
+        file.write_all(&data.bytes[..2000])?;
+        file.sync_all()?;
+        drop(file);
+        fs::rename("replacement", "replaced")?;
+    }
+    syncfs()
+}
+
+fn small_create(data: &Data) -> Result<()> {
+    for (directory, files) in data.small_files.chunks(FILES_IN_DIRECTORY).enumerate() {
+        fs::create_dir(format!("d{directory}"))?;
+        for (path, size) in files {
+            fs::write(path, &data.bytes[..*size])?;
+        }
+    }
+    syncfs()
+}
+
+fn small_read(data: &Data) -> Result<()> {
+    let mut buffer = vec![0; 2 * BLOCK];
+    for (path, size) in &data.small_files {
+        let count = File::open(path)?.read(&mut buffer)?;
+        ensure!(buffer[..count] == data.bytes[..*size], "{path} holds the wrong bytes");
+    }
+    Ok(())
+}
+
+fn small_delete(data: &Data) -> Result<()> {
+    for (path, _) in &data.small_files {
+        fs::remove_file(path)?;
+    }
+    syncfs()
+}

@@ -1,0 +1,76 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The VM tests of tools/vmtest, all in one boot.
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+
+use super::{Tally, Transcript};
+use crate::build::{cargo, Checkout};
+use crate::cache::Cache;
+use crate::process::{announce, Checked};
+use crate::vm::{self, Disks, Job, Machine, Size};
+
+/// Test suites from crates.io, each of which is one program.
+const SUITES: [(&str, &str); 2] = [("pjdfstest", "0.2.2"), ("fsx", "0.3.2")];
+
+/// A roomy disk, and one that is quick to fill.
+const DISKS: [Size; 2] = [Size::mib(4096), Size::mib(160)];
+/// Little enough that tests meet reclaim, and that a file of twice the size is quick to write.
+const MEMORY: Size = Size::mib(512);
+
+#[derive(Args)]
+pub struct Options {
+    /// Run only the VM tests whose names contain one of these words
+    #[arg(long, default_value = "")]
+    only: String,
+    /// Run the VM tests on this filesystem; ext4 checks the tests themselves
+    #[arg(long, default_value = "sagafs", value_parser = ["sagafs", "ext4"])]
+    filesystem: String,
+    /// Seconds that the VM tests may take in all
+    #[arg(long, default_value_t = 1800, value_parser = clap::value_parser!(u32).range(1..))]
+    timeout: u32,
+}
+
+pub fn run(checkout: &Checkout, options: &Options, tally: &mut Tally) {
+    let mut transcript = Transcript::default();
+    let result = boot(checkout, options, &mut transcript);
+    tally.record_tests("the VM", &transcript.0, result);
+}
+
+fn boot(checkout: &Checkout, options: &Options, transcript: &mut Transcript) -> Result<()> {
+    let toolchain = crate::setup::ensure()?;
+    let folder = checkout.output("test");
+    fs::create_dir_all(&folder)?;
+    let command = ["sagafs-vmtest", "--filesystem", &options.filesystem, "--"];
+    let mut job = Job::new(&folder, command.into_iter().chain(options.only.split_whitespace()));
+    job.programs = install_suites(&toolchain.cache)?;
+    job.programs.push(checkout.build_program("sagafs-vmtest")?);
+    let machine = Machine {
+        disks: Disks(DISKS.into()),
+        memory: MEMORY,
+        timeout: options.timeout,
+        ..Machine::default()
+    };
+    announce(&format!("VM tests, on {}", options.filesystem));
+    vm::run(checkout, &toolchain, &machine, &job, transcript)
+}
+
+/// Returns the paths of the programs.
+fn install_suites(cache: &Cache) -> Result<Vec<PathBuf>> {
+    let root = cache.folder().join("test-programs");
+    for (name, version) in SUITES {
+        cache.step(name, &format!("Building {name} {version}"), version, || {
+            let mut install = cargo();
+            install.args(["install", "--locked", name, "--version", version, "--root"]).arg(&root);
+            // Keeps cargo from advising the user to put that folder on the PATH.
+            let path = std::env::var_os("PATH").unwrap_or_default();
+            let path = std::env::split_paths(&path).chain([root.join("bin")]);
+            install.env("PATH", std::env::join_paths(path)?).run()
+        })?;
+    }
+    Ok(SUITES.iter().map(|(name, _)| root.join("bin").join(name)).collect())
+}

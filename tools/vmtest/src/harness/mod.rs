@@ -1,0 +1,80 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a test is, and the helpers that tests share.
+
+mod checks;
+mod files;
+mod filesystem;
+mod snapshot;
+mod system;
+
+pub use checks::*;
+pub use files::*;
+pub use filesystem::*;
+pub use system::*;
+
+#[derive(Clone, Copy)]
+pub struct Test {
+    /// The full path of the function.
+    path: &'static str,
+    body: fn(&Filesystem) -> Outcome,
+    device: &'static str,
+    is_sagafs_only: bool,
+}
+
+/// Makes a [`Test`] of a function in the same module.
+macro_rules! case {
+    ($body:ident) => {
+        Test::new(concat!(module_path!(), "::", stringify!($body)), $body)
+    };
+}
+pub(crate) use case;
+
+impl Test {
+    pub const fn new(path: &'static str, body: fn(&Filesystem) -> Outcome) -> Self {
+        Self { path, body, device: LARGE_DISK, is_sagafs_only: false }
+    }
+
+    /// For a test that fills its disk, or reads all of it.
+    pub const fn on_small_disk(self) -> Self {
+        Self { device: SMALL_DISK, ..self }
+    }
+
+    pub const fn sagafs_only(self) -> Self {
+        Self { is_sagafs_only: true, ..self }
+    }
+
+    pub fn applies_to(&self, kind: Kind) -> bool {
+        kind == Kind::Sagafs || !self.is_sagafs_only
+    }
+
+    /// The module and the function, as in `names::exchange`.
+    pub fn name(&self) -> String {
+        self.path.trim_start_matches("sagafs_vmtest::tests::").to_owned()
+    }
+
+    /// Panics if the test fails.
+    pub fn run(&self, kind: Kind) {
+        rustix::process::umask(0o022.into());
+        let filesystem = Filesystem { kind, device: self.device };
+        filesystem.format();
+        filesystem.mount();
+        let Ok(()) = (self.body)(&filesystem);
+
+        // A test that leaves nothing mounted has done its own checks, or spoilt its disk on purpose.
+        if is_mounted() {
+            let before = snapshot::take();
+            filesystem.remount();
+            snapshot::assert_same(&before, &snapshot::take());
+            filesystem.unmount();
+            filesystem.fsck();
+        }
+    }
+}
+
+/// Undoes what a failed test may have left behind, so that the next one can start.
+pub fn clean_up() {
+    let script = format!("umount {MOUNT_POINT}; dmsetup remove_all; losetup -D; blockdev --setrw {LARGE_DISK} {SMALL_DISK}");
+    // Most of these have nothing to undo, and fail.
+    attempt("sh", &["-c", &script]);
+}

@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What was synced survives a power cut.
+//!
+//! The filesystem is mounted through device-mapper, and the cut is a new table that drops every
+//! write. This shows that the calls write what they must. Whether they also flush the disk's cache,
+//! and cuts in the middle of a write, are for the simulator.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::{FileExt, MetadataExt};
+
+use rustix::fs::OFlags;
+
+use crate::harness::*;
+
+pub const TESTS: &[Test] = &[
+    case!(fsync),
+    case!(fdatasync_of_appends),
+    case!(synchronous_writes_and_msync),
+    case!(replacing_by_rename),
+    case!(syncfs),
+    case!(unlinked_open_files_are_freed),
+];
+
+/// Runs `work` and cuts the power, while what `work` returned is still open. Then mounts again.
+fn until_power_cut<T>(filesystem: &Filesystem, work: impl FnOnce() -> Outcome<T>) -> Outcome {
+    let sectors = run("blockdev", &["--getsz", filesystem.device]);
+    let table = |kind, rest| format!("0 {} {kind} {} 0 {rest}", sectors.trim(), filesystem.device);
+    let dmsetup = |args: &[&str]| run("dmsetup", &[&["--noudevsync"], args].concat());
+    filesystem.unmount();
+    run("modprobe", &["dm-flakey"]);
+    dmsetup(&["create", "fused", "--table", &table("linear", "")]);
+    let fused = Filesystem { device: "/dev/dm-0", ..*filesystem };
+    fused.mount();
+    dmsetup(&["load", "fused", "--table", &table("flakey", "0 1000 1 drop_writes")]);
+
+    let still_open = work()?;
+    // Without --nolockfs, changing tables would sync the filesystem first.
+    dmsetup(&["resume", "--nolockfs", "fused"]);
+    drop(still_open);
+    fs::write("after the cut", "")?;
+    fused.unmount();
+    dmsetup(&["remove", "fused"]);
+
+    filesystem.mount();
+    assert_errno(fs::metadata("after the cut"), Errno::NOENT);
+    Ok(())
+}
+
+fn fsync(filesystem: &Filesystem) -> Outcome {
+    let sizes = [0, 100, PAGE, 10 * PAGE + 1, 5 * MIB];
+    until_power_cut(filesystem, || {
+        for size in sizes {
+            let file = open(size.to_string())?;
+            file.write_all_at(&pattern(1, size), 0)?;
+            file.sync_all()?;
+        }
+        // Changes to the status alone count too.
+        chmod("100", 0o600)?;
+        open("100")?.set_modified(std::time::UNIX_EPOCH)?;
+        Ok(open("100")?.sync_all()?)
+    })?;
+    sizes.iter().for_each(|&size| assert_file(size.to_string(), &pattern(1, size)));
+    let status = fs::metadata("100")?;
+    assert_eq!((status.mode(), status.mtime()), (0o100600, 0));
+    Ok(())
+}
+
+fn fdatasync_of_appends(filesystem: &Filesystem) -> Outcome {
+    let data = pattern(1, 500 * 1500);
+    until_power_cut(filesystem, || {
+        let mut file = File::options().append(true).create(true).open("log")?;
+        for record in data.chunks(1500) {
+            file.write_all(record)?;
+            file.sync_data()?;
+        }
+        Ok(())
+    })?;
+    assert_file("log", &data);
+    Ok(())
+}
+
+fn synchronous_writes_and_msync(filesystem: &Filesystem) -> Outcome {
+    let data = pattern(1, 100 * KIB);
+    fs::write("file", pattern(2, data.len()))?;
+    until_power_cut(filesystem, || {
+        let file = rustix::fs::open("file", OFlags::WRONLY | OFlags::DSYNC, 0.into())?;
+        Ok(File::from(file).write_all(&data)?)
+    })?;
+    assert_file("file", &data);
+
+    let data = pattern(3, data.len());
+    until_power_cut(filesystem, || {
+        let mut map = map_shared(&open("file")?)?;
+        map.copy_from_slice(&data);
+        Ok(map.flush()?)
+    })?;
+    assert_file("file", &data);
+    Ok(())
+}
+
+fn replacing_by_rename(filesystem: &Filesystem) -> Outcome {
+    fs::create_dir("d")?;
+    until_power_cut(filesystem, || {
+        for version in 0..20 {
+            fs::write("d/new", pattern(version, 2000))?;
+            open("d/new")?.sync_all()?;
+            fs::rename("d/new", "d/file")?;
+        }
+        Ok(File::open("d")?.sync_all()?)
+    })?;
+    assert_eq!(names("d")?, ["file"]);
+    assert_file("d/file", &pattern(19, 2000));
+    Ok(())
+}
+
+fn syncfs(filesystem: &Filesystem) -> Outcome {
+    let files = (0..500).map(|index| (format!("d/{index}"), pattern(index, index as usize * 37)));
+    fs::create_dir("d")?;
+    fs::write("d/removed", "")?;
+    until_power_cut(filesystem, || {
+        for (name, data) in files.clone() {
+            fs::write(name, data)?;
+        }
+        fs::remove_file("d/removed")?;
+        Ok(rustix::fs::syncfs(File::open(".")?)?)
+    })?;
+    assert_eq!(names("d")?.len(), 500);
+    files.for_each(|(name, data)| assert_file(name, &data));
+    Ok(())
+}
+
+fn unlinked_open_files_are_freed(filesystem: &Filesystem) -> Outcome {
+    let free_at_first = filesystem.free_bytes()?;
+    until_power_cut(filesystem, || {
+        let file = open("orphan")?;
+        file.write_all_at(&pattern(1, 16 * MIB), 0)?;
+        fs::remove_file("orphan")?;
+        assert!(filesystem.free_bytes()? <= free_at_first - 15 * MIB);
+        Ok(file)
+    })?;
+    assert!(filesystem.free_bytes()? >= free_at_first - MIB, "the orphan still takes space");
+    Ok(())
+}

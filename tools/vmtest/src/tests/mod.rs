@@ -1,0 +1,35 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The tests, by subject. The quick ones come first.
+
+mod attributes;
+mod data;
+mod directories;
+mod durability;
+mod mapping;
+mod memory;
+mod mounting;
+mod names;
+mod programs;
+mod refusals;
+mod space;
+mod stress;
+mod xattrs;
+
+use crate::harness::Test;
+
+pub const ALL: &[&[Test]] = &[
+    names::TESTS,
+    directories::TESTS,
+    data::TESTS,
+    mapping::TESTS,
+    attributes::TESTS,
+    xattrs::TESTS,
+    mounting::TESTS,
+    refusals::TESTS,
+    durability::TESTS,
+    space::TESTS,
+    stress::TESTS,
+    memory::TESTS,
+    programs::TESTS,
+];
