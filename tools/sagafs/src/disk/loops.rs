@@ -1,12 +1,17 @@
 //! Finds the loop devices through which a file or a device can be reached.
 
 use rustix::fs::makedev;
+use rustix::ioctl::{ioctl, Getter, Opcode};
 use std::ffi::OsStr;
-use std::fs::{self, Metadata};
+use std::fs::{self, File, Metadata};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+
+const LOOP_GET_STATUS64: Opcode = 0x4c05;
+/// `struct loop_info64`. It starts with the backing file's `st_dev`, `st_ino` and `st_rdev`.
+type LoopInfo = [u64; 29];
 
 /// What a file is, whichever of its names led to it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,6 +27,18 @@ impl Identity {
             false => Self::File { device: file.dev(), inode: file.ino() },
         }
     }
+
+    /// Asks a loop device, which takes privilege. Unlike the path in sysfs, the answer holds when
+    /// that name was deleted, or belongs to another mount namespace.
+    fn behind(device: &Path) -> Option<Self> {
+        let device = File::open(device).ok()?;
+        // SAFETY: LOOP_GET_STATUS64 fills a `struct loop_info64`, which has the size of `LoopInfo`.
+        let info = unsafe { ioctl(&device, Getter::<LOOP_GET_STATUS64, LoopInfo>::new()) };
+        Some(match info.ok()? {
+            [device, inode, 0, ..] => Self::File { device, inode },
+            [_, _, number, ..] => Self::Device(number),
+        })
+    }
 }
 
 /// A loop device that is attached.
@@ -31,7 +48,8 @@ pub struct Loop {
     /// Its device number.
     pub number: u64,
     backing: Identity,
-    bytes: Range<u64>,
+    /// The part of the backing file that it shows.
+    pub bytes: Range<u64>,
 }
 
 impl Loop {
@@ -41,12 +59,14 @@ impl Loop {
         let number = |file: &str| line(file)?.trim().parse::<u64>().ok();
         let backing_path = fs::read(folder.join("loop/backing_file")).ok()?;
         let backing_path = OsStr::from_bytes(backing_path.strip_suffix(b"\n")?);
-        let backing = Identity::of(&fs::metadata(backing_path).ok()?);
+        let path = Path::new("/dev").join(name);
+        let backing = Identity::behind(&path)
+            .or_else(|| Some(Identity::of(&fs::metadata(backing_path).ok()?)))?;
         let device = line("dev")?;
         let (major, minor) = device.trim().split_once(':')?;
         let start = number("loop/offset")?;
         Some(Self {
-            path: Path::new("/dev").join(name),
+            path,
             number: makedev(major.parse().ok()?, minor.parse().ok()?),
             backing,
             bytes: start..start.saturating_add(number("size")?.saturating_mul(512)),

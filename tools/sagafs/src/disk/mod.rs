@@ -4,19 +4,28 @@
 //! image is locked. A loop device neither claims nor locks what is behind it, so those are looked
 //! for separately.
 
-pub mod loops;
+mod loops;
+pub mod mounts;
 pub mod signatures;
 
+use crate::host;
 use crate::text::name::show;
 use anyhow::{bail, Context, Result};
 use rustix::fs::{self, Advice, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
-use sagafs_core::sys::hosted::{BlockDevice, Device};
+use rustix::ioctl::{ioctl, opcode, NoArg, Opcode};
+use sagafs_core::format::{BLOCK_BYTES, SEGMENT_BLOCKS};
+use sagafs_core::sys::hosted::{BlockDevice, Device, Shared};
+use sagafs_core::{Aggregate, Error, OpenOptions};
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 use std::sync::Arc;
+
+/// The unit in which an aggregate's size is counted, and in which the tools copy data.
+pub const SEGMENT_BYTES: u64 = SEGMENT_BLOCKS * BLOCK_BYTES;
+const BLKRRPART: Opcode = opcode::none(0x12, 95);
 
 /// What a disk is opened for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,11 +52,16 @@ impl Disk {
         if !is_image && !found.file_type().is_block_device() {
             bail!("{name} is neither a block device nor an image file");
         }
+        if let Some(mount) = mounts::of(&found).first() {
+            bail!("{name} is mounted on {}; unmount it first", show(&mount.point));
+        }
         let mut flags = OFlags::CLOEXEC;
         flags |= if access == Access::Write { OFlags::RDWR } else { OFlags::RDONLY };
         flags.set(OFlags::EXCL, !is_image);
         let file = File::from(match fs::open(path, flags, Mode::empty()) {
-            Err(Errno::BUSY) => bail!("{name} is mounted or in use; unmount or release it first"),
+            Err(Errno::BUSY) => bail!(
+                "{name} is in use (by a mount, swap, LVM, RAID or a program); release it first"
+            ),
             Err(Errno::ACCESS) if !is_image => bail!("no permission to open {name}; use sudo"),
             opened => opened.with_context(|| format!("cannot open {name}"))?,
         });
@@ -70,6 +84,11 @@ impl Disk {
         self.is_image
     }
 
+    /// The device and inode of the open file.
+    pub fn identity(&self) -> io::Result<host::Identity> {
+        Ok(host::Identity::of(&fs::fstat(&self.file)?))
+    }
+
     /// Sets the length of an image, or uses only the start of a device.
     pub fn resize(&mut self, size: u64) -> io::Result<()> {
         if self.is_image {
@@ -77,6 +96,30 @@ impl Disk {
         }
         self.size = size;
         Ok(())
+    }
+
+    /// Opens the aggregate, which `path` leads to, for reading. It recovers in memory.
+    pub fn aggregate(&self, path: &Path) -> Result<Shared<Aggregate>> {
+        let name = show(path);
+        match Aggregate::open(self.device(), &OpenOptions::default()) {
+            Ok(aggregate) => Ok(aggregate),
+            Err(Error::NotSagafs) => match signatures::identify(self) {
+                Ok(Some(found)) => bail!("{name} is not a sagafs aggregate: it holds {found}"),
+                _ => {
+                    bail!("{name} is not a sagafs aggregate; if it was one, run fsck.sagafs on it")
+                }
+            },
+            Err(error) if error.is_damage() => bail!("{name}: {error}; run fsck.sagafs on it"),
+            Err(error) => bail!("{name}: {error}"),
+        }
+    }
+
+    /// Has the kernel forget the partitions of a device whose table is gone.
+    pub fn reread_partitions(&self) {
+        if !self.is_image {
+            // SAFETY: BLKRRPART takes no argument. It fails harmlessly on what has no partitions.
+            let _ = unsafe { ioctl(&self.file, NoArg::<BLKRRPART>::new()) };
+        }
     }
 
     /// The disk, as the core takes it.

@@ -3,7 +3,9 @@
 use super::Disk;
 use sagafs_core::format::{Superblock, BLOCK_BYTES, BLOCK_SIZE, SUPERBLOCK_SLOTS};
 use sagafs_core::sys::hosted::BlockDevice;
+use std::fs::File;
 use std::io;
+use std::os::unix::fs::FileExt;
 use Position::{End, Start};
 
 const KIB: u64 = 1 << 10;
@@ -23,6 +25,7 @@ enum Position {
     },
 }
 
+const SAGAFS: &str = "a sagafs aggregate";
 const MD_MAGIC: &[u8] = b"\xfc\x4e\x2b\xa9";
 const ZFS_MAGIC: &[u8] = b"\x0c\xb1\xba\0\0\0\0\0";
 
@@ -89,8 +92,10 @@ const SIGNATURES: &[(&str, Position, &[u8])] = &[
 
 /// What `disk` holds, with its article, if that is anything known.
 pub fn identify(disk: &Disk) -> io::Result<Option<&'static str>> {
-    if holds_sagafs(disk)? {
-        return Ok(Some("a sagafs aggregate"));
+    // Another mkfs may leave the later slots of a superblock, so those are looked at last.
+    let mut first = [0; BLOCK_SIZE];
+    if disk.read_at(0, &mut first).is_ok() && Superblock::has_magic(&first) {
+        return Ok(Some(SAGAFS));
     }
     for &(name, position, magic) in SIGNATURES {
         let offset = match position {
@@ -107,19 +112,20 @@ pub fn identify(disk: &Disk) -> io::Result<Option<&'static str>> {
             return Ok(Some("a ZFS pool member"));
         }
     }
-    Ok(None)
+    Ok(holds_sagafs(&disk.file).then_some(SAGAFS))
 }
 
-/// The first slot alone counts if it is the only sign, since a foreign mkfs may leave the others.
-fn holds_sagafs(disk: &Disk) -> io::Result<bool> {
+/// Whether any slot of the superblock's first copy has its magic number.
+pub fn holds_sagafs(file: &File) -> bool {
     let mut block = [0; BLOCK_SIZE];
-    for slot in (0..SUPERBLOCK_SLOTS).filter(|slot| (slot + 1) * BLOCK_BYTES <= disk.size()) {
-        disk.read_at(slot * BLOCK_BYTES, &mut block)?;
-        if Superblock::has_magic(&block) {
-            return Ok(true);
-        }
-    }
-    Ok(false)
+    (0..SUPERBLOCK_SLOTS).any(|slot| {
+        file.read_exact_at(&mut block, slot * BLOCK_BYTES).is_ok() && Superblock::has_magic(&block)
+    })
+}
+
+/// Whether the start of `disk` is all zeros, as no file of any format is.
+pub fn is_blank(disk: &Disk) -> io::Result<bool> {
+    has(disk, 0, &vec![0; disk.size().min(MIB) as usize])
 }
 
 fn has(disk: &Disk, offset: u64, magic: &[u8]) -> io::Result<bool> {

@@ -1,4 +1,12 @@
 //! What people read and type.
 
 pub mod name;
+pub mod output;
 pub mod size;
+pub mod table;
+pub mod time;
+
+/// `1 file`, `2 files`.
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}

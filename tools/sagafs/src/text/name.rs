@@ -1,5 +1,6 @@
 //! Names are any bytes. Shown, they cannot drive a terminal, and no two look the same.
 
+use serde_json::Value;
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -28,6 +29,16 @@ pub fn escape(bytes: &[u8]) -> String {
 /// A path, escaped.
 pub fn show(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
+}
+
+/// Sets `object[key]` to `bytes` as text. If they are not UTF-8, which JSON cannot hold, the text
+/// has replacement characters, and `KEY_hex` has the exact bytes.
+pub fn put_json(object: &mut Value, key: &str, bytes: &[u8]) {
+    object[key] = String::from_utf8_lossy(bytes).into();
+    if std::str::from_utf8(bytes).is_err() {
+        let hex: Vec<_> = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+        object[format!("{key}_hex")] = hex.concat().into();
+    }
 }
 
 /// Includes the characters that break a line or change its direction.

@@ -1,0 +1,202 @@
+//! `include/uapi/linux/sagafs.h` in Rust, so that building the tools needs no libclang.
+//!
+//! The macros also list what they declare, and a test has the C compiler check it all.
+
+use rustix::ioctl::{ioctl, opcode, Ioctl, IoctlOutput, Opcode};
+use std::ffi::c_void;
+use std::os::fd::AsFd;
+
+const IOC_MAGIC: u8 = 0xd5;
+
+/// The argument of an ioctl.
+///
+/// # Safety
+///
+/// Any bytes are a valid value, and the ioctl touches no memory but its argument.
+pub unsafe trait Request: Sized {
+    const OPCODE: Opcode;
+}
+
+struct Call<'a, T>(&'a mut T);
+
+// SAFETY: the pointer is to a `T`, which is what `T::OPCODE` reads and writes.
+unsafe impl<T: Request> Ioctl for Call<'_, T> {
+    type Output = ();
+    const IS_MUTATING: bool = true;
+
+    fn opcode(&self) -> Opcode {
+        T::OPCODE
+    }
+
+    fn as_ptr(&mut self) -> *mut c_void {
+        std::ptr::from_mut(self.0).cast()
+    }
+
+    unsafe fn output_from_ptr(_: IoctlOutput, _: *mut c_void) -> rustix::io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Makes the ioctl of `T` on a file of sagafs, with an argument that is zeros but for `fill`.
+pub fn call<T: Request>(file: impl AsFd, fill: impl FnOnce(&mut T)) -> rustix::io::Result<T> {
+    // SAFETY: any bytes are a valid `Request`.
+    let mut request = unsafe { std::mem::zeroed() };
+    fill(&mut request);
+    // SAFETY: the opcode carries the size of `T`, and the module writes no more than that.
+    unsafe { ioctl(file, Call(&mut request)) }?;
+    Ok(request)
+}
+
+macro_rules! constants {
+    ($($name:ident = $value:expr,)*) => {
+        $(pub const $name: u64 = $value;)*
+
+        #[cfg(test)]
+        const CONSTANTS: &[(&str, u64)] = &[$((stringify!($name), $name)),*];
+    };
+}
+
+macro_rules! structures {
+    ($($name:ident $(= $number:literal)? { $($field:ident: $type:ty,)* })*) => {
+        $(
+            #[repr(C)]
+            pub struct $name { $(pub $field: $type,)* }
+
+            // SAFETY: the structures hold only integers, and none of those is a pointer.
+            $(unsafe impl Request for $name {
+                const OPCODE: Opcode = opcode::read_write::<$name>(IOC_MAGIC, $number);
+            })?
+        )*
+
+        /// C expressions, and the values that they have here.
+        #[cfg(test)]
+        fn layouts() -> Vec<(String, u64)> {
+            let mut facts = Vec::new();
+            $(
+                let name = stringify!($name);
+                let c = format!("struct sagafs_{}", name.to_lowercase());
+                facts.push((format!("sizeof({c})"), size_of::<$name>() as u64));
+                $(
+                    let (field, offset) = (stringify!($field), std::mem::offset_of!($name, $field));
+                    facts.push((format!("offsetof({c}, {field})"), offset as u64));
+                    facts.push((format!("sizeof((({c} *)0)->{field})"), size_of::<$type>() as u64));
+                )*
+                $(
+                    let number = format!("SAGAFS_IOC_{}", name.to_uppercase());
+                    facts.push((format!("_IOC_NR({number})"), $number));
+                    facts.push((number, $name::OPCODE.into()));
+                )?
+            )*
+            facts
+        }
+    };
+}
+
+constants! {
+    STATE_HALTED = 1,
+    STATE_JOURNAL_DAMAGED = 2,
+    FILESET_DAMAGED = 1,
+    SCRUB_NOTHING = 0,
+    SCRUB_FINISHED = 1,
+    SCRUB_HEALED = 2,
+    SCRUB_BAD_COPY = 3,
+    SCRUB_BAD_CATALOG = 4,
+    SCRUB_BAD_NODE = 5,
+    SCRUB_BAD_DATA = 6,
+}
+
+structures! {
+    Status = 1 {
+        flags: u64,
+        state: u64,
+        uuid: [u8; 16],
+        cell: [u8; 16],
+        label: [u8; 256],
+        created: i64,
+        generation: u64,
+        total_blocks: u64,
+        free_blocks: u64,
+        live_blocks: u64,
+        segments: u64,
+        free_segments: u64,
+        catalog_segments: u64,
+        retired_segments: u64,
+        histogram: [u64; 10],
+        user_bytes: u64,
+        written_blocks: u64,
+        moved_blocks: u64,
+        cleaned_segments: u64,
+        commits: u64,
+        read_errors: u64,
+        write_errors: u64,
+        checksum_errors: u64,
+        reserved: [u64; 16],
+    }
+    Fileset {
+        id: u64,
+        state: u64,
+        name: [u8; 112],
+        created: i64,
+        version: u64,
+        vnodes: u64,
+        stored_bytes: u64,
+        reserved: [u64; 12],
+    }
+    List = 2 {
+        flags: u64,
+        after: u64,
+        count: u64,
+        filesets: [Fileset; 16],
+    }
+    Clean = 3 {
+        flags: u64,
+        wanted: u64,
+        emptied: u64,
+    }
+    Grow = 4 {
+        flags: u64,
+        old_segments: u64,
+        new_segments: u64,
+    }
+    Scrub = 5 {
+        flags: u64,
+        cursor: [u8; 288],
+        verified_blocks: u64,
+        finding: u64,
+        fileset: u64,
+        vnode: u64,
+        block: u64,
+        count: u64,
+    }
+    Path = 6 {
+        flags: u64,
+        fileset: u64,
+        vnode: u64,
+        path: [u8; 4096],
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use sagafs_core::format::STATFS_MAGIC;
+    use std::process::Command;
+
+    #[test]
+    fn matches_the_header() {
+        let mut facts = layouts();
+        facts.extend(CONSTANTS.iter().map(|(name, value)| (format!("SAGAFS_{name}"), *value)));
+        facts.push(("SAGAFS_SUPER_MAGIC".into(), STATFS_MAGIC.into()));
+        let mut program = String::from("#include <stddef.h>\n#include <linux/sagafs.h>\n");
+        for (expression, value) in facts {
+            program += &format!("_Static_assert({expression} == {value}ull, \"{expression}\");\n");
+        }
+        let source = tempfile::Builder::new().suffix(".c").tempfile().unwrap();
+        std::fs::write(&source, program).unwrap();
+        let include = concat!(env!("CARGO_MANIFEST_DIR"), "/../../include/uapi");
+        let mut compiler = Command::new("cc");
+        let output =
+            compiler.args(["-fsyntax-only", "-I", include]).arg(source.path()).output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    }
+}

@@ -1,0 +1,47 @@
+//! `sagafs extract`.
+
+use crate::files::{Extractor, Follow, Source};
+use crate::text::name::{escape, show};
+use anyhow::{Context, Result};
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+/// Copy a file or a tree out of an unmounted aggregate, without the module
+///
+/// It keeps hard links, holes, times, modes, extended attributes and, when permitted, owners. It
+/// overwrites nothing. What can be read of a damaged file is saved as NAME.damaged, the other files
+/// follow, and the exit status is 1.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  sagafs extract disk.img root / restored
+  sagafs extract /dev/vdb root /etc/fstab .")]
+pub struct Extract {
+    #[command(flatten)]
+    source: Source,
+    /// A path from the fileset's root
+    path: OsString,
+    /// The copy's name. If that is a directory, a file or a directory's entries go into it
+    #[arg(value_name = "DEST")]
+    destination: PathBuf,
+}
+
+impl Extract {
+    pub fn run(self) -> Result<()> {
+        let reader = self.source.open()?;
+        let (path, destination) = (self.path.as_bytes(), &self.destination);
+        let file = reader.resolve(path, Follow::NotLast).with_context(|| escape(path))?;
+        let (dir, name) = if destination.is_dir() {
+            let name = Path::new(&self.path).file_name().filter(|_| !file.status.is_directory());
+            (destination.as_path(), name)
+        } else {
+            let name = destination.file_name();
+            let name = name.with_context(|| format!("cannot create {}", show(destination)))?;
+            let parent = destination.parent().filter(|parent| !parent.as_os_str().is_empty());
+            (parent.unwrap_or(Path::new(".")), Some(name))
+        };
+        let extractor =
+            Extractor::new(&reader, dir).with_context(|| format!("cannot open {}", show(dir)))?;
+        extractor.run(file, name.map(OsStrExt::as_bytes))?.conclude(&reader)
+    }
+}

@@ -1,0 +1,10 @@
+//! The commands, each with its options and its report.
+
+pub mod cat;
+pub mod clean;
+pub mod extract;
+pub mod grow;
+pub mod list;
+pub mod ls;
+pub mod scrub;
+pub mod status;

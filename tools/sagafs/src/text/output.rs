@@ -1,0 +1,69 @@
+//! Results go to standard output; warnings, errors and progress go to standard error.
+//!
+//! Nothing here panics on a closed pipe, as `println!` would.
+
+use anyhow::{Context, Result};
+use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
+use sagafs_core::sys::Severity;
+use std::borrow::Cow;
+use std::fmt::{Arguments, Display};
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::sync::{LazyLock, Mutex};
+
+/// It draws only on a terminal.
+static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
+
+/// The name that the program answers to.
+pub fn program() -> &'static str {
+    let called = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    let aliases = ["mkfs.sagafs", "fsck.sagafs"];
+    aliases.into_iter().find(|alias| called.ends_with(alias)).unwrap_or("sagafs")
+}
+
+/// Writes `bytes` to standard output.
+pub fn bytes(bytes: &[u8]) -> Result<()> {
+    let mut stdout = io::stdout().lock();
+    stdout.write_all(bytes).and_then(|()| stdout.flush()).context("cannot write the output")
+}
+
+/// Writes a line to standard output.
+pub fn line(text: impl Display) -> Result<()> {
+    BARS.suspend(|| bytes(format!("{text}\n").as_bytes()))
+}
+
+/// Writes a JSON document to standard output.
+pub fn json(value: &serde_json::Value) -> Result<()> {
+    line(format_args!("{value:#}"))
+}
+
+/// Writes a line to standard error, after the program's name.
+pub fn warn(text: impl Display) {
+    let line = format!("{}: {text}\n", program());
+    let _ = BARS.suspend(|| io::stderr().write_all(line.as_bytes()));
+}
+
+/// Shows a line of the core's log, unless it only repeats the last, as each read of a bad node does.
+pub fn core_log(_: Severity, line: Arguments<'_>) {
+    static LAST: Mutex<String> = Mutex::new(String::new());
+    let line = line.to_string();
+    if LAST.lock().is_ok_and(|mut last| std::mem::replace(&mut *last, line.clone()) != line) {
+        warn(line);
+    }
+}
+
+/// A bar that counts bytes toward `total`. It vanishes when dropped.
+pub fn byte_progress(doing: &'static str, total: u64) -> ProgressBar {
+    bar(doing, total, "{msg} {wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left")
+}
+
+/// A line that counts `what`, of which the total is unknown.
+pub fn count_progress(what: &'static str) -> ProgressBar {
+    bar(what, 0, "{spinner} {human_pos} {msg}")
+}
+
+fn bar(message: impl Into<Cow<'static, str>>, total: u64, template: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(template).expect("the templates are constants");
+    let bar = BARS.add(ProgressBar::new(total));
+    bar.with_style(style).with_message(message).with_finish(ProgressFinish::AndClear)
+}
