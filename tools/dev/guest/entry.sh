@@ -19,6 +19,10 @@ echo Y >/sys/module/printk/parameters/ignore_loglevel
 cp -dR $run/bin/. /usr/local/bin
 # mount, mkfs and fsck look for their helpers here.
 ln -sf /usr/local/bin/{mkfs,fsck}.sagafs /usr/sbin
+# Without udev, nothing else makes the nodes that load their drivers when opened.
+mkdir -p /dev/mapper
+[[ -e /dev/loop-control ]] || mknod -m 600 /dev/loop-control c 10 237
+[[ -e /dev/mapper/control ]] || mknod -m 600 /dev/mapper/control c 10 236
 mkdir -p "$folder"
 mount --bind /run/folder "$folder"
 cd "$folder"

@@ -51,6 +51,7 @@ fn main() -> ExitCode {
         eprintln!("no test's name contains any of {:?}", options.only);
         return ExitCode::FAILURE;
     }
+    let Ok(()) = tests::stack::watch();
     // The host counts against this line, so that a test that never ran is a failure.
     println!("running {} tests", tests.len());
     let failures = tests.iter().filter(|test| !passes(test, options.filesystem)).count();

@@ -28,12 +28,23 @@ impl Console {
 
     /// The lines around the first fault, or the last lines if there is none.
     pub fn excerpt(&self) -> String {
-        let lines: Vec<_> = self.0.lines().map(str::trim_end).collect();
+        // In a stack trace, a question mark is a stale address that the unwinder passed over.
+        let lines = self.0.lines().filter(|line| !line.contains("]  ? "));
+        let lines: Vec<_> = lines.map(demangle).collect();
         let start = match lines.iter().position(|line| is_fault(line)) {
             Some(fault) => fault.saturating_sub(LINES_BEFORE_FAULT),
             None => lines.len().saturating_sub(EXCERPT_LINES),
         };
         lines[start..lines.len().min(start + EXCERPT_LINES)].join("\n")
+    }
+}
+
+/// The kernel prints Rust's symbols as they are.
+fn demangle(line: &str) -> String {
+    let symbol = line.find("_R").and_then(|start| line[start..].split_once('+'));
+    match symbol.and_then(|(name, _)| Some((name, rustc_demangle::try_demangle(name).ok()?))) {
+        Some((name, readable)) => line.trim_end().replace(name, &format!("{readable:#}")),
+        None => line.trim_end().to_owned(),
     }
 }
 
@@ -46,6 +57,12 @@ fn is_fault(line: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn stack_traces_are_made_readable() {
+        let log = "[ 1.0]  ? stale+0x1/0x2\n[ 1.0]  _RNvCs1_6sagafs4open+0x1/0x2 [sagafs]\n";
+        assert_eq!(Console(log.into()).excerpt(), "[ 1.0]  sagafs::open+0x1/0x2 [sagafs]");
+    }
 
     #[test]
     fn faults_are_told_from_ordinary_lines() {

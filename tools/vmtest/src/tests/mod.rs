@@ -13,6 +13,7 @@ mod names;
 mod programs;
 mod refusals;
 mod space;
+pub mod stack;
 mod stress;
 mod xattrs;
 
@@ -32,4 +33,5 @@ pub const ALL: &[&[Test]] = &[
     stress::TESTS,
     memory::TESTS,
     programs::TESTS,
+    stack::TESTS,
 ];

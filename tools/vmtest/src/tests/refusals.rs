@@ -3,7 +3,7 @@
 //! What mount and mkfs must refuse, with one line that names the cause.
 
 use std::fs::{self, File};
-use std::io::{Read, Seek, SeekFrom};
+use std::io::{BufRead, BufReader, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
 use rustix::fs::OFlags;
@@ -26,19 +26,19 @@ pub const TESTS: &[Test] = &[
 /// Checks that mount(8) fails, and that the user is told `cause` in one line, by mount itself or
 /// in the kernel's log.
 #[track_caller]
-fn assert_mount_refused(device: &str, options: &str, cause: &str) -> Outcome {
+fn assert_mount_refused(device: &str, option: &str, cause: &str) -> Outcome {
     let nonblocking = OFlags::NONBLOCK.bits() as i32;
     let mut kmsg = File::options().read(true).custom_flags(nonblocking).open("/dev/kmsg")?;
     kmsg.seek(SeekFrom::End(0))?;
-    let output = attempt("mount", &["-t", "sagafs", "-o", options, device, MOUNT_POINT]);
+    let output = attempt("mount", &["-t", "sagafs", option, device, MOUNT_POINT]);
     assert!(!output.status.success() && !is_mounted(), "{device} was mounted");
 
-    let mut log = String::new();
-    assert_errno(kmsg.read_to_string(&mut log), Errno::AGAIN);
-    let log: Vec<_> = log.lines().filter(|line| line.contains("sagafs")).collect();
+    // A read gives one whole record, and fails when there are no more.
+    let lines = BufReader::new(kmsg).lines().map_while(Result::ok);
+    let log: Vec<_> = lines.filter(|line| line.contains("sagafs")).collect();
     let message = String::from_utf8(output.stderr)?;
     assert!(log.len() <= 1, "more than one line was logged: {log:#?}");
-    let is_named = message.lines().take(1).chain(log.clone()).any(|line| line.contains(cause));
+    let is_named = message.contains(cause) || log.concat().contains(cause);
     assert!(is_named, "{cause:?} is in neither {message:?} nor {log:?}");
     Ok(())
 }
@@ -55,14 +55,14 @@ fn assert_mkfs_refused(args: &[&str], cause: &str) -> Outcome {
 fn mount_of_a_blank_device(filesystem: &Filesystem) -> Outcome {
     filesystem.unmount();
     run("blkdiscard", &["--force", filesystem.device]);
-    assert_mount_refused(filesystem.device, "rw", "not a sagafs")
+    assert_mount_refused(filesystem.device, "--rw", "not a sagafs")
 }
 
 fn mount_of_another_filesystem(filesystem: &Filesystem) -> Outcome {
     filesystem.unmount();
     let ext4 = Filesystem { kind: Kind::Ext4, ..*filesystem };
     ext4.format();
-    assert_mount_refused(filesystem.device, "rw", "not a sagafs")?;
+    assert_mount_refused(filesystem.device, "--rw", "not a sagafs")?;
     ext4.fsck();
     Ok(())
 }
@@ -71,7 +71,7 @@ fn mount_of_a_truncated_device(filesystem: &Filesystem) -> Outcome {
     filesystem.unmount();
     let options = ["--find", "--show", "--sizelimit", "1G", filesystem.device];
     let short = run("losetup", &options);
-    assert_mount_refused(short.trim(), "rw", "truncated")?;
+    assert_mount_refused(short.trim(), "--rw", "truncated")?;
     run("losetup", &["--detach", short.trim()]);
     filesystem.mount();
     Ok(())
@@ -98,12 +98,13 @@ fn mount_of_a_newer_format(filesystem: &Filesystem) -> Outcome {
     filesystem.unmount();
     for field in [VERSION, INCOMPATIBLE_FEATURES] {
         toggle(field)?;
-        assert_mount_refused(filesystem.device, "ro", "too new")?;
+        assert_mount_refused(filesystem.device, "--read-only", "too new")?;
         toggle(field)?;
     }
 
+    // With --rw, mount does not go on to try read-only.
     toggle(READ_ONLY_FEATURES)?;
-    assert_mount_refused(filesystem.device, "rw", "too new")?;
+    assert_mount_refused(filesystem.device, "--rw", "too new")?;
     filesystem.try_mount(MountFlags::RDONLY)?;
     assert!(filesystem.reconfigure(MountFlags::empty()).is_err());
     filesystem.unmount();
@@ -114,14 +115,14 @@ fn mount_of_a_newer_format(filesystem: &Filesystem) -> Outcome {
 
 fn mount_with_an_unknown_option(filesystem: &Filesystem) -> Outcome {
     filesystem.unmount();
-    assert_mount_refused(filesystem.device, "frobnicate", "frobnicate")?;
+    assert_mount_refused(filesystem.device, "-ofrobnicate", "frobnicate")?;
     filesystem.mount();
     Ok(())
 }
 
 fn mount_of_an_unknown_fileset(filesystem: &Filesystem) -> Outcome {
     filesystem.unmount();
-    assert_mount_refused(filesystem.device, "fileset=absent", "fileset")?;
+    assert_mount_refused(filesystem.device, "-ofileset=absent", "no such fileset")?;
     filesystem.mount();
     Ok(())
 }
