@@ -10,7 +10,7 @@ use anyhow::{ensure, Context, Result};
 
 use crate::process::{Checked, Lock};
 use crate::sandbox::{Sandbox, KERNEL_BUILD};
-use crate::setup::Toolchain;
+use crate::setup::{DebugKernel, Toolchain};
 
 /// The other names of the `sagafs` program.
 const TOOL_ALIASES: [&str; 2] = ["mkfs.sagafs", "fsck.sagafs"];
@@ -49,6 +49,19 @@ impl Checkout {
         Ok(stripped)
     }
 
+    /// Builds the module for the debug kernel, which has no debugging information to strip.
+    pub fn build_debug_module(
+        &self,
+        toolchain: &Toolchain,
+        kernel: &DebugKernel,
+    ) -> Result<PathBuf> {
+        let output = self.output("debug-module");
+        let _lock = Lock::wait(&output)?;
+        let mut make = self.kbuild_in(toolchain, &kernel.tree, &kernel.release, &output);
+        make.arg("LLVM=1").run().context("the module did not build")?;
+        Ok(output.join("sagafs.ko"))
+    }
+
     /// Runs clippy in a folder of its own, so that linting and building do not undo each other.
     pub fn lint_module(&self, toolchain: &Toolchain) -> Result<()> {
         let output = self.output("lint");
@@ -59,13 +72,23 @@ impl Checkout {
     }
 
     fn kbuild(&self, toolchain: &Toolchain, output: &Path) -> Command {
+        self.kbuild_in(toolchain, KERNEL_BUILD, &toolchain.kernel, output)
+    }
+
+    fn kbuild_in(
+        &self,
+        toolchain: &Toolchain,
+        tree: &str,
+        release: &str,
+        output: &Path,
+    ) -> Command {
         let sandbox = Sandbox::reader(&toolchain.cache);
         let mut make =
             sandbox.read_only(&self.top, "/src").writable(output, "/out").command("make");
-        make.args(["--silent", "-j2", "-C", KERNEL_BUILD, "M=/src", "MO=/out"]);
+        make.args(["--silent", "-j2", "-C", tree, "M=/src", "MO=/out"]);
         // BTF needs a vmlinux, which this tree lacks, and Kbuild would say so every time.
         make.arg("CONFIG_DEBUG_INFO_BTF_MODULES=");
-        make.arg(format!("KERNELRELEASE={}", toolchain.kernel)).stdout(std::io::stderr());
+        make.arg(format!("KERNELRELEASE={release}")).stdout(std::io::stderr());
         make
     }
 

@@ -11,7 +11,7 @@ use crate::process::Checked;
 use crate::sandbox::{Sandbox, KERNEL_BUILD};
 
 /// The kernel series whose interfaces the module is written to.
-const SERIES: &str = "7.3";
+pub const SERIES: &str = "7.3";
 
 /// Installs and prepares the kernel, and returns its release.
 pub fn ensure(cache: &Cache) -> Result<String> {

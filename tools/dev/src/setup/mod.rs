@@ -5,6 +5,7 @@
 //! Each step's recipe includes those of the steps that it builds on, so a change to a package list
 //! or a script redoes just what depends on it.
 
+mod debug;
 pub mod host;
 mod kernel;
 mod root;
@@ -16,6 +17,7 @@ use anyhow::Result;
 use crate::cache::Cache;
 use crate::process::Checked;
 use crate::sandbox::Sandbox;
+pub use debug::DebugKernel;
 
 /// Debian's own virtme-ng boots several times more slowly, and cannot take its root from an image.
 const VIRTME_NG: &str = "virtme-ng==1.42";

@@ -11,7 +11,7 @@ use super::{host, run_script};
 use crate::cache::Cache;
 use crate::process::{as_root, is_installed, Checked};
 
-const SUITE: &str = "trixie";
+pub const SUITE: &str = "trixie";
 /// Where the kernel comes from, and a QEMU to match.
 pub const BACKPORTS: &str = "trixie-backports";
 

@@ -42,6 +42,8 @@ impl Default for Machine {
 pub enum Kernel {
     /// Debian's own
     Stock,
+    /// With lockdep, KASAN and other checks
+    Debug,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]

@@ -25,7 +25,7 @@ use console::Console;
 pub use job::Job;
 pub use kvm::works as kvm_works;
 use launch::RunFolder;
-pub use machine::{DiskProfile, Disks, Machine, Size};
+pub use machine::{DiskProfile, Disks, Kernel, Machine, Size};
 
 /// How long past its timeout a guest has to dump its tasks. Its clock also starts a little late.
 const GRACE: Duration = Duration::from_secs(15);
