@@ -1,0 +1,213 @@
+//! Checking a file's extents, and cutting out the blocks that cannot stay.
+
+use super::Fileset;
+use crate::space::positions;
+use crate::{Counter, Loss, VnodeFault};
+use sagafs_core::format::{Address, Bitmap, Content, Extent, Item, Status, VnodeId};
+use sagafs_core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, FILE_SIZE_MAX};
+use sagafs_core::sys::hosted::crc32c;
+use std::ops::Range;
+
+/// What is known of a file from its extents so far.
+#[derive(Default)]
+pub struct Extents {
+    /// The block after the last extent.
+    end: u64,
+    /// The offset after its last byte.
+    end_offset: u64,
+    /// The stored bytes as found, and after the cuts.
+    found_bytes: u64,
+    kept_bytes: u64,
+    /// Blocks that are cut out.
+    cuts: Vec<(Range<u64>, Loss)>,
+    /// Blocks that have no extent, where a leaf is lost.
+    doubtful: Vec<Range<u64>>,
+}
+
+impl Extents {
+    fn cut(&mut self, blocks: Range<u64>, loss: Loss) {
+        match self.cuts.last_mut() {
+            Some((last, cause)) if last.end == blocks.start && *cause == loss => {
+                last.end = blocks.end
+            }
+            _ => self.cuts.push((blocks, loss)),
+        }
+    }
+}
+
+/// The offset after the last byte that counts.
+fn end_offset(extent: &Extent<'_>) -> u64 {
+    let last_bytes = match extent.content {
+        Content::Inline(bytes) => bytes.len() as u64,
+        Content::Blocks { last_bytes, .. } => last_bytes.into(),
+    };
+    (extent.end() - 1) * BLOCK_BYTES + last_bytes
+}
+
+/// The part of `extent` that lies in a file of this size.
+fn inside<'a>(extent: &Extent<'a>, size: u64) -> Option<Extent<'a>> {
+    let part = extent.within(0..size.div_ceil(BLOCK_BYTES))?;
+    Some(if end_offset(&part) > size { part.clipped((size % BLOCK_BYTES) as u16) } else { part })
+}
+
+impl Fileset<'_, '_> {
+    pub(super) fn add_extent(
+        &mut self,
+        vnode: VnodeId,
+        status: Option<&Status>,
+        file: &mut Extents,
+        stored: Extent<'_>,
+    ) {
+        self.note_doubt(vnode, file, stored.first);
+        if let Content::Blocks { address, .. } = stored.content {
+            self.volume.space.refer(
+                address.span(),
+                positions(address, stored.blocks()),
+                Bitmap::EMPTY,
+            );
+        }
+        let kept = match self.fit(vnode, status, file.end, stored) {
+            Some(extent) => self.check_blocks(file, extent),
+            None => Vec::new(),
+        };
+        if kept != [stored] {
+            self.draft.remove(vnode, Item::Data(stored.end() - 1));
+            kept.iter().for_each(|part| self.draft.put_extent(vnode, part));
+        }
+        (file.end, file.end_offset) = (stored.end(), end_offset(&stored));
+        file.found_bytes += stored.stored_bytes();
+        file.kept_bytes += kept.iter().map(Extent::stored_bytes).sum::<u64>();
+    }
+
+    /// Notes the hole before block `next`, if a lost leaf may have filled it.
+    fn note_doubt(&self, vnode: VnodeId, file: &mut Extents, next: u64) {
+        if file.end < next && self.may_have_lost(vnode, Item::Data(file.end), Item::Data(next - 1))
+        {
+            file.doubtful.push(file.end..next);
+        }
+    }
+
+    /// The part of an extent that lies between block `from` and the end of the file.
+    fn fit<'e>(
+        &mut self,
+        vnode: VnodeId,
+        status: Option<&Status>,
+        from: u64,
+        mut extent: Extent<'e>,
+    ) -> Option<Extent<'e>> {
+        let block = extent.first;
+        if let Content::Blocks { birth, .. } = &mut extent.content {
+            if *birth > self.generation {
+                *birth = self.generation;
+                self.faults.push((vnode, VnodeFault::ExtentBornTooLate { block }));
+            }
+        }
+        if block < from {
+            self.faults.push((vnode, VnodeFault::ExtentsOverlap { block }));
+            extent = extent.within(from..FILE_BLOCKS_MAX)?;
+        }
+        let (size, trimming) = status.map_or((FILE_SIZE_MAX, false), |at| (at.size, at.trimming));
+        let to_be_trimmed = trimming && extent.first * BLOCK_BYTES >= size;
+        if end_offset(&extent) > size && !to_be_trimmed {
+            self.faults.push((vnode, VnodeFault::PastEnd { block }));
+            return inside(&extent, size);
+        }
+        Some(extent)
+    }
+
+    /// Claims the good blocks of an extent, and returns the parts that they form.
+    fn check_blocks<'e>(&mut self, file: &mut Extents, extent: Extent<'e>) -> Vec<Extent<'e>> {
+        let Content::Blocks { address, checksums, .. } = extent.content else {
+            return vec![extent];
+        };
+        let (blocks, space) = (extent.blocks(), &mut *self.volume.space);
+        let checksums =
+            checksums.chunks(4).map(|sum| u32::from_le_bytes([sum[0], sum[1], sum[2], sum[3]]));
+        if !space.whole {
+            for (index, checksum) in (0..).zip(checksums.clone()) {
+                space.find_data(self.volume.device, address.plus(index), checksum);
+            }
+        }
+        let all = positions(address, blocks);
+        let stored = space.select(address, blocks, |at| at.run.stored);
+        let shared = space.select(address, blocks, |at| at.kept);
+        let (unreadable, wrong) = match self.read_data {
+            true => self.verify_data(address, blocks, checksums),
+            false => (Bitmap::EMPTY, Bitmap::EMPTY),
+        };
+        let mut good = stored & !(shared | unreadable | wrong);
+        self.volume.space.refer(address.span(), all, good);
+        if good == all {
+            return vec![extent];
+        }
+
+        let block_at = |index: u64| extent.first + index - address.index();
+        let causes =
+            [(!stored, Loss::Unmapped), (shared, Loss::Shared), (unreadable, Loss::Unreadable)];
+        for index in (all & !good).positions() {
+            let cause = causes.iter().find(|(set, _)| set.streak(index) > 0);
+            file.cut(
+                block_at(index)..block_at(index) + 1,
+                cause.map_or(Loss::Checksum, |found| found.1),
+            );
+        }
+        let mut parts = Vec::new();
+        while let Some(first) = good.first() {
+            let end = first + good.streak(first);
+            parts.extend(extent.within(block_at(first)..block_at(end)));
+            good = good & !Bitmap::below(end);
+        }
+        parts
+    }
+
+    /// The blocks that cannot be read, and those that do not match their checksums.
+    fn verify_data(
+        &mut self,
+        address: Address,
+        blocks: u64,
+        checksums: impl Iterator<Item = u32>,
+    ) -> (Bitmap, Bitmap) {
+        let length = blocks as usize * BLOCK_SIZE;
+        self.buffer.resize(length.max(self.buffer.len()), 0);
+        let bytes = &mut self.buffer[..length];
+        let unreadable = self.volume.space.read(self.volume.device, address, Bitmap::FULL, bytes);
+        let mut wrong = Bitmap::EMPTY;
+        for (index, (block, checksum)) in (0..).zip(bytes.chunks(BLOCK_SIZE).zip(checksums)) {
+            if crc32c(block) != checksum {
+                wrong = wrong | positions(address.plus(index), 1);
+            }
+        }
+        (unreadable, wrong)
+    }
+
+    pub(super) fn finish_extents(
+        &mut self,
+        vnode: VnodeId,
+        status: &mut Status,
+        rebuilt: bool,
+        mut file: Extents,
+    ) {
+        if rebuilt {
+            status.size = file.end_offset.min(FILE_SIZE_MAX);
+        }
+        self.note_doubt(vnode, &mut file, FILE_BLOCKS_MAX);
+        // If the count is right, the lost leaves had no extent of this file.
+        let lost_extents =
+            (rebuilt || status.stored_bytes > file.found_bytes) && !file.doubtful.is_empty();
+        if lost_extents {
+            file.cuts.extend(file.doubtful.into_iter().map(|blocks| (blocks, Loss::LostLeaf)));
+            file.cuts.sort_by_key(|(blocks, _)| blocks.start);
+        }
+        for (blocks, cause) in file.cuts {
+            let [start, end] = [blocks.start, blocks.end].map(|block| block * BLOCK_BYTES);
+            // What a truncation has yet to remove is reported too, since it is changed.
+            let bytes = if start < status.size { start..end.min(status.size) } else { start..end };
+            if start < status.size || cause != Loss::LostLeaf {
+                self.faults.push((vnode, VnodeFault::DataLost { bytes, cause }));
+            }
+        }
+        let (explained, field) = (rebuilt || lost_extents, &mut status.stored_bytes);
+        self.correct(vnode, explained, Counter::StoredBytes, field, file.found_bytes);
+        status.stored_bytes = file.kept_bytes;
+    }
+}

@@ -1,0 +1,239 @@
+//! Checking one fileset, and drafting its repair.
+//!
+//! The items pass by once, in key order. Each [vnode] is checked by itself, with its [extents] or
+//! [entries], and leaves one row in a table; each entry leaves a link without its name. The
+//! [namespace] is then checked on those tables. Names are read again only to report or mend a fault.
+
+mod draft;
+mod entries;
+mod extents;
+mod lost_found;
+mod namespace;
+mod vnode;
+
+pub use draft::{Draft, Edits};
+
+use crate::space::Volume;
+use crate::walk::{KeyRange, Skeleton};
+use crate::{Counter, Finding, Result, VnodeFault};
+use sagafs_core::format::{verify, Entry, FileType, FilesetRecord, FilesetTotals, Generation};
+use sagafs_core::format::{Item, Status, VnodeId};
+use std::collections::BTreeSet;
+use vnode::Vnode;
+
+/// A path is reported from its end, up to this length. It bounds the work for each finding.
+const PATH_MAX: usize = 4096;
+
+/// What is remembered of a vnode.
+struct Row {
+    id: VnodeId,
+    file_type: FileType,
+    trimming: bool,
+    /// Its status was made up, so it is no fault that the counts in it are wrong.
+    rebuilt: bool,
+    links: u32,
+    parent: VnodeId,
+    /// How many entries name it.
+    names: u32,
+    /// One of them: the row of its directory, and its offset.
+    home: Option<(usize, u64)>,
+}
+
+/// An entry, with the row of its directory.
+struct Link {
+    dir: usize,
+    entry: Entry,
+}
+
+/// A fileset that is being checked.
+pub struct Fileset<'a, 'v> {
+    volume: &'a mut Volume<'v>,
+    draft: Draft,
+    generation: Generation,
+    read_data: bool,
+    /// The ranges of keys that are lost, in order, as far as the items have been read.
+    gaps: Vec<KeyRange>,
+    /// By vnode.
+    rows: Vec<Row>,
+    links: Vec<Link>,
+    orphans: BTreeSet<VnodeId>,
+    /// The least that the counters can be.
+    totals: FilesetTotals,
+    faults: Vec<(VnodeId, VnodeFault)>,
+    /// The names of vnodes that are gone, each with the row of its directory.
+    dangling: Vec<(usize, Vec<u8>, VnodeId)>,
+    /// For file data.
+    buffer: Vec<u8>,
+}
+
+impl<'a, 'v> Fileset<'a, 'v> {
+    pub fn new(
+        volume: &'a mut Volume<'v>,
+        tree: Skeleton,
+        generation: Generation,
+        read_data: bool,
+    ) -> Self {
+        Self {
+            volume,
+            draft: Draft::new(tree),
+            generation,
+            read_data,
+            gaps: Vec::new(),
+            rows: Vec::new(),
+            links: Vec::new(),
+            orphans: BTreeSet::new(),
+            totals: FilesetTotals {
+                next_vnode: VnodeId::ROOT,
+                version: 0,
+                vnodes: 0,
+                stored_bytes: 0,
+            },
+            faults: Vec::new(),
+            dangling: Vec::new(),
+            buffer: Vec::new(),
+        }
+    }
+
+    /// Reads every leaf.
+    pub fn check_items(&mut self, findings: &mut Vec<Finding>, leaf_done: &mut dyn FnMut()) {
+        // The root comes first, and is made if it has no items.
+        let mut current = Vnode::new(VnodeId::ROOT);
+        for index in 0..self.draft.tree.slots.len() {
+            let range = self.draft.tree.slots[index].0.clone();
+            match self.draft.tree.check_leaf(self.volume, index, findings) {
+                Some(leaf) => range.items(&leaf).for_each(|(key, value)| {
+                    if let Err(cause) = self.check_item(&mut current, key, value) {
+                        let tree = self.draft.tree.name.clone();
+                        findings.push(Finding::BadItem { tree, key: key.to_vec(), cause });
+                        self.draft.edits.insert(key.to_vec(), None);
+                    }
+                }),
+                None => self.gaps.push(range),
+            }
+            leaf_done();
+        }
+        self.finish_vnode(current);
+    }
+
+    fn check_item(
+        &mut self,
+        current: &mut Vnode,
+        key: &[u8],
+        value: &[u8],
+    ) -> sagafs_core::Result<()> {
+        let (id, item) = Item::decode(key)?;
+        if let Item::Orphan(orphan) = item {
+            verify(id == VnodeId::FILESET && value.is_empty(), "an orphan's item is malformed")?;
+            self.orphans.insert(orphan);
+            return Ok(());
+        }
+        verify(id != VnodeId::FILESET, "an item belongs to no vnode")?;
+        if id != current.id {
+            self.finish_vnode(std::mem::replace(current, Vnode::new(id)));
+        }
+        self.add_item(current, item, value)
+    }
+
+    /// Whether an item of `vnode` from `first` to `last` would have been in a lost leaf.
+    fn may_have_lost(&self, vnode: VnodeId, first: Item<'_>, last: Item<'_>) -> bool {
+        if self.gaps.is_empty() {
+            return false;
+        }
+        let (first, last) = (first.key(vnode), last.key(vnode));
+        let index = self.gaps.partition_point(|gap| !gap.ends_after(&first));
+        self.gaps.get(index).is_some_and(|gap| *gap.low <= *last)
+    }
+
+    /// Checks what spans vnodes. Returns the record as it should be, and the tree if it must
+    /// change. The record's counters are checked only if it has `counted`.
+    pub fn finish(
+        mut self,
+        record: FilesetRecord,
+        counted: bool,
+        findings: &mut Vec<Finding>,
+    ) -> Result<(FilesetRecord, Option<Draft>)> {
+        let fileset = record.name.escape_ascii().to_string();
+        if record.damaged {
+            findings.push(Finding::MarkedDamaged { fileset: fileset.clone() });
+        }
+        let stated = record.totals;
+        self.totals.next_vnode = self.totals.next_vnode.max(stated.next_vnode);
+        self.totals.version = self.totals.version.max(stated.version);
+        let found = self.totals;
+        self.check_namespace()?;
+        self.report_vnodes(&fileset, findings)?;
+
+        for (counter, stated, found) in [
+            (Counter::Vnodes, stated.vnodes, found.vnodes),
+            (Counter::StoredBytes, stated.stored_bytes, found.stored_bytes),
+            (Counter::NextVnode, stated.next_vnode.0, found.next_vnode.0),
+            (Counter::Version, stated.version, found.version),
+        ] {
+            if counted && stated != found {
+                findings.push(Finding::FilesetTotal {
+                    fileset: fileset.clone(),
+                    counter,
+                    stated,
+                    found,
+                });
+            }
+        }
+        Ok((
+            FilesetRecord { damaged: false, totals: self.totals, ..record },
+            self.draft.if_changed(),
+        ))
+    }
+
+    fn report_vnodes(&mut self, fileset: &str, findings: &mut Vec<Finding>) -> Result<()> {
+        let mut report = |vnode, path, fault| {
+            findings.push(Finding::Vnode { fileset: fileset.into(), vnode, path, fault })
+        };
+        self.faults.sort_by_key(|(vnode, _)| *vnode);
+        for (vnode, fault) in std::mem::take(&mut self.faults) {
+            let path = self.row_of(vnode).map(|row| self.path(row, Vec::new())).transpose()?;
+            report(vnode, path.flatten(), fault);
+        }
+        for (dir, name, vnode) in std::mem::take(&mut self.dangling) {
+            report(vnode, self.path(dir, [b"/", &*name].concat())?, VnodeFault::Lost);
+        }
+        Ok(())
+    }
+
+    /// The path that a row has after the repair, followed by `tail`.
+    fn path(&mut self, mut row: usize, mut tail: Vec<u8>) -> Result<Option<Vec<u8>>> {
+        while self.rows[row].id != VnodeId::ROOT {
+            let Some((dir, offset)) = self.rows[row].home else { return Ok(None) };
+            if tail.len() > PATH_MAX {
+                return Ok(Some([b"...", &*tail].concat()));
+            }
+            tail = [b"/", &*self.name_at(dir, offset)?, &*tail].concat();
+            row = dir;
+        }
+        Ok(Some(if tail.is_empty() { b"/".to_vec() } else { tail }))
+    }
+
+    fn row_of(&self, vnode: VnodeId) -> Option<usize> {
+        self.rows.binary_search_by_key(&vnode, |row| row.id).ok()
+    }
+
+    /// The value of an item that is known to be there. If it is not, decoding fails.
+    fn value(&mut self, row: usize, item: Item<'_>) -> Result<Vec<u8>> {
+        Ok(self.draft.get(self.volume, self.rows[row].id, item)?.unwrap_or_default())
+    }
+
+    fn name_at(&mut self, dir: usize, offset: u64) -> Result<Vec<u8>> {
+        Ok(Entry::decode_by_offset(offset, &self.value(dir, Item::Offset(offset))?)?.0.to_vec())
+    }
+
+    fn status(&mut self, row: usize) -> Result<Status> {
+        Ok(Status::decode(&self.value(row, Item::Status)?)?)
+    }
+
+    fn update(&mut self, row: usize, edit: impl FnOnce(&mut Status)) -> Result<()> {
+        let mut status = self.status(row)?;
+        edit(&mut status);
+        (self.rows[row].links, self.rows[row].parent) = (status.links, status.parent);
+        self.draft.put_status(self.rows[row].id, &status);
+        Ok(())
+    }
+}

@@ -1,0 +1,87 @@
+//! Finding blocks that the map has lost, by what they hold.
+//!
+//! A node names its own address. A data block is known only by its checksum, so it is taken only
+//! if all the candidates with that checksum hold the same bytes.
+
+use crate::overlay::read_around_faults;
+use sagafs_core::format::{Bitmap, NodeHeader, NodePointer, Place, SegmentId};
+use sagafs_core::format::{BLOCK_SIZE, SEGMENT_BLOCKS};
+use sagafs_core::sys::hosted::{crc32c, BlockDevice};
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{DefaultHasher, Hasher};
+
+/// An index of the blocks that no run accounts for.
+#[derive(Default)]
+pub struct Hunt {
+    /// The address and checksum of each node, with its place.
+    nodes: BTreeSet<(u64, u32, Place)>,
+    /// The checksum and place of each block, to a hash that owes nothing to the checksum.
+    blocks: BTreeMap<(u32, Place), u64>,
+    /// Checksums that different blocks have.
+    ambiguous: BTreeSet<u32>,
+}
+
+const ANYWHERE: [Place; 2] = [Place(0), Place(u64::MAX)];
+
+impl Hunt {
+    pub fn new(
+        device: &dyn BlockDevice,
+        wanted: impl Iterator<Item = (SegmentId, Bitmap)>,
+    ) -> Self {
+        let mut hunt = Self::default();
+        let mut bytes = vec![0; SEGMENT_BLOCKS as usize * BLOCK_SIZE];
+        for (id, candidates) in wanted {
+            let unreadable = read_around_faults(device, id.place(0), &mut bytes);
+            for index in candidates.positions().filter(|index| !unreadable.contains(index)) {
+                hunt.add(id.place(index), &bytes[index as usize * BLOCK_SIZE..]);
+            }
+        }
+        hunt
+    }
+
+    /// Adds the block at the start of `bytes`.
+    fn add(&mut self, place: Place, bytes: &[u8]) {
+        if let Ok((header, checksum)) = NodeHeader::decode(bytes) {
+            self.nodes.insert((header.location, checksum, place));
+        }
+        let (checksum, mut hasher) = (crc32c(&bytes[..BLOCK_SIZE]), DefaultHasher::new());
+        hasher.write(&bytes[..BLOCK_SIZE]);
+        if self.first_with(checksum).is_some_and(|(_, hash)| hash != hasher.finish()) {
+            self.ambiguous.insert(checksum);
+        }
+        self.blocks.insert((checksum, place), hasher.finish());
+    }
+
+    fn first_with(&self, checksum: u32) -> Option<(Place, u64)> {
+        let [first, last] = ANYWHERE.map(|place| (checksum, place));
+        self.blocks.range(first..=last).next().map(|(&(_, place), &hash)| (place, hash))
+    }
+
+    /// Where a whole copy of a node is.
+    pub fn node(&self, pointer: &NodePointer, is_free: &dyn Fn(Place) -> bool) -> Option<Place> {
+        let [first, last] = ANYWHERE.map(|place| (pointer.location, pointer.checksum, place));
+        let blocks = u64::from(pointer.blocks);
+        let fits =
+            |at: &Place| at.holds(blocks) && (0..blocks).all(|block| is_free(at.plus(block)));
+        self.nodes.range(first..=last).map(|&(_, _, place)| place).find(fits)
+    }
+
+    /// Takes a block with this checksum, if possible the one that follows `before`.
+    pub fn data(
+        &mut self,
+        checksum: u32,
+        before: Option<Place>,
+        is_free: &dyn Fn(Place) -> bool,
+    ) -> Option<Place> {
+        if self.ambiguous.contains(&checksum) {
+            return None;
+        }
+        let mut likely = before.map(|place| place.plus(1));
+        loop {
+            let place = likely.take().or_else(|| Some(self.first_with(checksum)?.0))?;
+            if self.blocks.remove(&(checksum, place)).is_some() && is_free(place) {
+                return Some(place);
+            }
+        }
+    }
+}
