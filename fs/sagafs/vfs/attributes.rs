@@ -2,7 +2,6 @@
 
 //! stat, chmod and its kin, truncation, fsync and readlink.
 
-use super::vnode::Summary;
 use super::{Inode, Sagafs, BLOCK};
 use crate::core::format::FileType;
 use crate::core::{sys, Attributes};
@@ -12,7 +11,7 @@ use kernel::prelude::*;
 
 impl InodeOps for Sagafs {
     fn measure(inode: &Inode) -> Result<Measures> {
-        let (summary, delayed_blocks) = summarize(inode)?;
+        let (summary, delayed_blocks) = inode.summary()?;
         let size = if inode.is(FileType::Regular) { inode.size() } else { summary.size };
         // A delayed block may replace a stored one, so together they count for at most the file.
         let both = summary.stored_bytes.saturating_add(delayed_blocks * BLOCK);
@@ -50,21 +49,11 @@ impl InodeOps for Sagafs {
     }
 }
 
-/// What the core holds of the file, and how many blocks it has yet to be given.
-fn summarize(inode: &Inode) -> Result<(Summary, u64)> {
-    let mut state = inode.state();
-    let summary = match state.summary {
-        Some(summary) => summary,
-        None => *state.summary.insert((&inode.fileset().status(inode.id())?).into()),
-    };
-    Ok((summary, state.delayed.blocks()))
-}
-
 fn truncate(inode: &Inode, change: &Attributes, size: u64, resize: &Resize<'_, Sagafs>) -> Result {
     // Metadata never outruns its data: what the new size covers beyond the stored size goes first.
     // So does the block that is cut, which would else be written with zeros under the old size.
     if size > 0 {
-        let stored_size = summarize(inode)?.0.size;
+        let stored_size = inode.summary()?.0.size;
         inode.write_back(stored_size.min(size) / BLOCK * BLOCK..size)?;
     }
     let old_size = inode.size();

@@ -125,6 +125,16 @@ impl Inode {
         self.data().state.lock()
     }
 
+    /// What the core holds of the file, and how many blocks it has yet to be given.
+    pub(super) fn summary(&self) -> Result<(Summary, u64)> {
+        let mut state = self.state();
+        let summary = match state.summary {
+            Some(summary) => summary,
+            None => *state.summary.insert((&self.fileset().status(self.id())?).into()),
+        };
+        Ok((summary, state.delayed.blocks()))
+    }
+
     /// Follows an operation of the core that changed the vnode and set the times in `change`.
     pub(super) fn changed(&self, change: &Attributes) {
         let mut state = self.state();

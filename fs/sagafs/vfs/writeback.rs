@@ -12,6 +12,7 @@
 
 use super::{Inode, Sagafs, BLOCK};
 use crate::core::format::{Place, BLOCK_SIZE, SEGMENT_BLOCKS};
+use crate::core::log::Lifetime;
 use crate::core::sys::{self, Vec};
 use crate::core::{Error, OpenFileset, Placement, Result};
 use crate::linux::transfer::{Completion, MAX_PIECES};
@@ -25,6 +26,9 @@ type DirtyBlocks = crate::linux::writeback::DirtyBlocks<Sagafs>;
 const REQUEST_BLOCKS: u64 = SEGMENT_BLOCKS;
 const _: () = assert!(REQUEST_BLOCKS <= MAX_PIECES as u64);
 
+/// A longer piece is taken for part of a stream.
+const SCATTERED_BLOCKS: u64 = 16;
+
 /// How many places a block is tried at. A second failure in a fresh segment suggests a dead device,
 /// and each try retires a segment.
 const ATTEMPTS: u32 = 3;
@@ -34,8 +38,15 @@ const MEMORY_WAIT_MS: u64 = 20;
 
 /// One pass over a file.
 pub(crate) struct Writer {
-    batch: Batch,
-    /// The pass is for an fsync, and all its blocks are still in the batch.
+    /// New data, and what replaces young data.
+    short: Batch,
+    /// What replaces old data, and goes to another head.
+    long: Batch,
+    /// The block after the last piece, and that piece's lifetime.
+    last: Option<(u64, Lifetime)>,
+    /// The size that the core had, once it has been asked.
+    stored_size: Option<u64>,
+    /// The pass is for an fsync, and is still small enough to go out with the commit.
     may_carry: bool,
 }
 
@@ -46,6 +57,7 @@ struct Batch {
     blocks: u64,
     /// The last block, if it is to be stored inline.
     tail: Option<DirtyBlocks>,
+    lifetime: Lifetime,
     failures: u32,
 }
 
@@ -56,6 +68,7 @@ struct Request {
     /// One for each block of the runs.
     checksums: Vec<u32>,
     tail: Option<DirtyBlocks>,
+    lifetime: Lifetime,
     failures: u32,
 }
 
@@ -73,31 +86,39 @@ impl WritebackOps for Sagafs {
 
     fn writer(inode: &Inode, awaited: bool) -> Writer {
         let may_carry = awaited && inode.data().syncs.load(Ordering::Relaxed) > 0;
-        Writer { batch: Batch::default(), may_carry }
+        let [short, long] = [Lifetime::Short, Lifetime::Long].map(Batch::new);
+        Writer { short, long, last: None, stored_size: None, may_carry }
     }
 
     fn write(writer: &mut Writer, blocks: DirtyBlocks) {
-        // A tail is followed by more only if the file grew during the pass.
-        if writer.batch.blocks >= REQUEST_BLOCKS || writer.batch.tail.is_some() {
-            writer.may_carry = false;
-            core::mem::take(&mut writer.batch).submit();
-        }
         let (size, count) = (blocks.end_offset(), blocks.count());
+        // A tail is followed by more only if the file grew during the pass.
+        writer.may_carry &= writer.short.tail.is_none()
+            && writer.short.blocks + count <= OpenFileset::CARRY_MAX_BLOCKS as u64;
         let ends_inline = size % BLOCK != 0 && OpenFileset::inline_tail(size) == Some(size / BLOCK);
+        let batch = if writer.may_carry || ends_inline {
+            &mut writer.short
+        } else {
+            writer.batch_for(&blocks)
+        };
+        if batch.blocks >= REQUEST_BLOCKS || batch.tail.is_some() {
+            core::mem::replace(batch, Batch::new(batch.lifetime)).submit();
+        }
         if ends_inline && count == 1 {
-            writer.batch.tail = Some(blocks);
+            batch.tail = Some(blocks);
         } else {
             let (whole, tail) = blocks.split(count - u64::from(ends_inline));
-            writer.batch.push(whole);
-            writer.batch.tail = tail;
+            batch.push(whole);
+            batch.tail = tail;
         }
     }
 
-    fn finish(Writer { batch, may_carry }: Writer) {
-        if may_carry && batch.blocks <= OpenFileset::CARRY_MAX_BLOCKS as u64 {
-            batch.carry();
+    fn finish(writer: Writer) {
+        writer.long.submit();
+        if writer.may_carry {
+            writer.short.carry();
         } else {
-            batch.submit();
+            writer.short.submit();
         }
     }
 
@@ -107,6 +128,28 @@ impl WritebackOps for Sagafs {
 
     fn return_space(inode: &Inode, count: u64) {
         inode.return_reservations(count);
+    }
+}
+
+impl Writer {
+    /// Sorts a piece by how long it is likely to live. Only a scattered overwrite is worth asking
+    /// the core about: a stream dies together, whatever it replaces.
+    fn batch_for(&mut self, piece: &DirtyBlocks) -> &mut Batch {
+        let (inode, range) = (piece.inode(), piece.range());
+        let stored_size = || inode.summary().map_or(0, |(summary, _)| summary.size);
+        let lifetime = match self.last {
+            Some((next, lifetime)) if next == range.start => lifetime,
+            _ if piece.count() > SCATTERED_BLOCKS => Lifetime::Short,
+            _ if range.start * BLOCK >= *self.stored_size.get_or_insert_with(stored_size) => {
+                Lifetime::Short
+            }
+            _ => inode.fileset().lifetime(inode.id(), range.start),
+        };
+        self.last = Some((range.end, lifetime));
+        match lifetime {
+            Lifetime::Short => &mut self.short,
+            Lifetime::Long => &mut self.long,
+        }
     }
 }
 
@@ -137,6 +180,10 @@ fn store_inline(tail: DirtyBlocks) {
 }
 
 impl Batch {
+    fn new(lifetime: Lifetime) -> Self {
+        Self { lifetime, ..Self::default() }
+    }
+
     fn push(&mut self, piece: DirtyBlocks) {
         let count = piece.count();
         // Memory this small does not run out, and a piece that is dropped reports its own loss.
@@ -162,13 +209,13 @@ impl Batch {
 
     /// Places the blocks and starts their I/O.
     fn submit(self) {
-        let Batch { pieces: mut stack, mut tail, failures, .. } = self;
+        let Batch { pieces: mut stack, mut tail, lifetime, failures, .. } = self;
         stack.reverse();
         // A placement that did not follow the request before it starts the next one.
         let mut spare = None;
         while !stack.is_empty() {
             let (mut request, mut pieces) =
-                (Request { failures, ..Request::default() }, Vec::new());
+                (Request { lifetime, failures, ..Request::default() }, Vec::new());
             if let Err(cause) = request.gather(&mut stack, &mut pieces, &mut spare) {
                 pieces
                     .into_iter()
@@ -218,7 +265,10 @@ impl Request {
         {
             let placement = match spare.take() {
                 Some(placement) => placement,
-                None => insist(|| top.inode().fileset().begin_write(run_length(stack, room)))?,
+                None => {
+                    let (fileset, blocks) = (top.inode().fileset(), run_length(stack, room));
+                    insist(|| fileset.begin_write_for(self.lifetime, blocks))?
+                }
             };
             if next_place.is_some_and(|place| place != placement.place()) {
                 *spare = Some(placement);
@@ -260,7 +310,8 @@ impl Completion for Request {
     type Piece = DirtyBlocks;
 
     fn complete(self, pieces: Vec<DirtyBlocks>, succeeded: bool) {
-        let mut again = Batch { tail: self.tail, failures: self.failures + 1, ..Batch::default() };
+        let mut again =
+            Batch { tail: self.tail, failures: self.failures + 1, ..Batch::new(self.lifetime) };
         let (mut pieces, mut checksums) = (pieces.into_iter(), &self.checksums[..]);
         for Run { placement, first, size, pieces: count } in self.runs {
             let mut run = pieces.by_ref().take(count).peekable();
@@ -271,6 +322,7 @@ impl Completion for Request {
                 inode.fileset().finish_write(placement, inode.id(), first, own, size)
             } else {
                 let cause = Error::WriteFailed(placement.place());
+                inode.mount().complain(inode.id(), format_args!("{cause}"));
                 inode.fileset().fail_write(placement);
                 Err(cause)
             };
