@@ -1,15 +1,14 @@
 //! Cleaning on demand, growing, trimming, and naming a vnode.
 
 use super::{Aggregate, OpenFileset};
-use crate::core::format::{Encoded, Entry, Item, VnodeId, NAME_MAX, TARGET_MAX};
+use crate::core::format::{Encoded, Entry, Item, Key, VnodeId, NAME_MAX, TARGET_MAX};
 use crate::core::log::{Policy, Trim};
-use crate::core::sys::Vec;
+use crate::core::sys::{self, Vec};
+use crate::core::tree::Node;
 use crate::core::{Error, Result};
 
 /// Others wait for the upkeep while one call cleans, so it does no more than this.
 const CLEAN_STEP_MAX: u64 = 256;
-/// How many items are searched for a name before writers get a turn.
-const SEARCH_STEP: usize = 4096;
 
 type Name = Encoded<NAME_MAX>;
 
@@ -50,12 +49,14 @@ impl OpenFileset {
     pub fn path_of(&self, mut vnode: VnodeId) -> Result<Vec<u8>> {
         let mut path = Vec::new();
         while vnode != VnodeId::ROOT {
-            let status = self.status(vnode)?;
-            if status.links == 0 {
-                return Err(Error::NotFound);
-            }
+            let in_parent = match self.status(vnode) {
+                Ok(status) if status.links == 0 => return Err(Error::NotFound),
+                Ok(status) => self.find_name(vnode, Some(status.parent))?,
+                Err(error) if is_unreadable(error) => None,
+                Err(error) => return Err(error),
+            };
             // The name that the parent gave it may be gone, while another link remains.
-            let (dir, name) = match self.find_name(vnode, Some(status.parent))? {
+            let (dir, name) = match in_parent {
                 Some(found) => found,
                 None => self.find_name(vnode, None)?.ok_or(Error::NotFound)?,
             };
@@ -72,31 +73,44 @@ impl OpenFileset {
         Ok(path)
     }
 
-    /// An entry for `vnode`, in the given directory or else in any.
+    /// An entry for `vnode`, in the given directory or else in any. It takes the lock for a leaf
+    /// at a time and passes over bad ones, since it is damaged files that most need naming.
     fn find_name(
         &self,
         vnode: VnodeId,
         within: Option<VnodeId>,
     ) -> Result<Option<(VnodeId, Name)>> {
-        let mut next = Some(Item::Name(&[]).key(within.unwrap_or(VnodeId::ROOT)));
-        let prefix = within.map_or(0, |dir| Item::vnode_prefix(dir) + 1);
-        let mut found = None;
-        while let Some(from) = next.take() {
-            let mut seen = 0;
-            self.view(|view| {
-                view.tree.scan(view.source, &from, prefix, &mut |key, value| {
-                    seen += 1;
-                    if seen > SEARCH_STEP && key > &from[..] {
-                        next = Encoded::copy_of(key);
-                    } else if let (dir, Item::Name(name)) = Item::decode(key)? {
-                        if Entry::decode_by_name(value)?.vnode == vnode {
-                            found = Name::copy_of(name).map(|name| (dir, name));
-                        }
+        let mut key = Item::Name(&[]).key(within.unwrap_or(VnodeId::ROOT));
+        let end = within.map(|dir| Item::Offset(0).key(dir));
+        loop {
+            let search = |leaf: &Node| {
+                for index in leaf.find(&key).unwrap_or_else(|after| after)..leaf.len() {
+                    let (dir, Item::Name(name)) = Item::decode(leaf.key(index))? else { continue };
+                    if Entry::decode_by_name(leaf.value(index))?.vnode == vnode {
+                        return Ok(Name::copy_of(name).map(|name| (dir, name)));
                     }
-                    Ok(found.is_none() && next.is_none())
-                })
-            })?;
+                }
+                Ok(None)
+            };
+            let mut limit = Key::new();
+            let searched = self.view(|view| {
+                view.tree.inspect(view.source, &key, &mut limit, &mut |_| Ok(()), search)
+            });
+            match searched.map(Option::flatten) {
+                Ok(None) => {}
+                Err(error) if is_unreadable(error) => {}
+                found => return found,
+            }
+            // After the last leaf the limit is empty.
+            if limit[..] <= key[..] || end.as_ref().is_some_and(|end| limit[..] >= end[..]) {
+                return Ok(None);
+            }
+            key = limit;
+            sys::relax();
         }
-        Ok(found)
     }
+}
+
+fn is_unreadable(error: Error) -> bool {
+    error.is_damage() || matches!(error, Error::ReadFailed(_))
 }

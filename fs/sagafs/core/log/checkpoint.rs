@@ -4,7 +4,7 @@ use super::staging::Queue;
 use super::superblocks::write_slot;
 use super::{Log, Upkeep};
 use crate::core::format::{Segment, SegmentId, SegmentState, Superblock};
-use crate::core::format::{SEGMENT_BLOCKS, SUPERBLOCK_SLOTS};
+use crate::core::format::{SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS, SUPERBLOCK_SLOTS};
 use crate::core::sys::{self, Boxed, Vec};
 use crate::core::tree::Tree;
 use crate::core::{Error, Result};
@@ -73,6 +73,10 @@ impl Log {
 
         let mut map = self.map.write();
         let [map_root, registry_root] = map.seal_catalog(self, upkeep, registry)?;
+        // The stored count includes this checkpoint's own writes, or each unmount would lose them.
+        let mut statistics = self.disk.snapshot();
+        statistics.written_blocks +=
+            self.staging.waiting_blocks() + SUPERBLOCK_SEGMENTS.len() as u64;
         let superblock = Boxed::new(Superblock {
             features: self.features,
             identity: self.identity,
@@ -85,7 +89,7 @@ impl Log {
             totals: map.counts.totals,
             live_blocks: self.usage.live.get(),
             catalog_blocks: self.usage.catalog_blocks.get(),
-            statistics: self.disk.snapshot(),
+            statistics,
             runway,
         })?;
         superblock.verify()?;

@@ -78,6 +78,13 @@ impl Staging {
             .map(|entry| (entry.places(), entry.buffer.clone()))
     }
 
+    /// How many blocks are waiting to be written.
+    pub fn waiting_blocks(&self) -> u64 {
+        let is_waiting = |entry: &&Staged| matches!(entry.queue, Queue::Checkpoint | Queue::Commit);
+        let staged = self.staged.lock();
+        staged.iter().filter(is_waiting).map(|entry| (entry.buffer.len() / BLOCK_SIZE) as u64).sum()
+    }
+
     /// A place whose write failed and which has not been moved.
     pub fn stranded(&self) -> Option<Place> {
         self.staged
