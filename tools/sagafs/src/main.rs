@@ -15,10 +15,8 @@ mod host;
 mod mkfs;
 mod text;
 
-use anyhow::Result;
 use clap::Parser;
-use commands::{cat, clean, extract, grow, list, ls, scrub, status};
-use std::io::{self, ErrorKind};
+use commands::{cat, clean, extract, fsck, grow, list, ls, scrub, status};
 use std::process::ExitCode;
 use text::output;
 
@@ -40,6 +38,7 @@ const CLOSED_PIPE: u8 = 141;
 )]
 enum Command {
     Mkfs(mkfs::Mkfs),
+    Fsck(fsck::Fsck),
     Status(status::Status),
     List(list::List),
     Scrub(scrub::Scrub),
@@ -51,8 +50,17 @@ enum Command {
 }
 
 impl Command {
-    fn run(self) -> Result<()> {
-        match self {
+    fn from_arguments() -> Result<Self, clap::Error> {
+        match output::program() {
+            "mkfs.sagafs" => mkfs::Mkfs::try_parse().map(Self::Mkfs),
+            "fsck.sagafs" => fsck::Fsck::try_parse().map(Self::Fsck),
+            _ => Self::try_parse(),
+        }
+    }
+
+    fn run(self) -> ExitCode {
+        let outcome = match self {
+            Self::Fsck(command) => return command.run(),
             Self::Mkfs(command) => command.run(),
             Self::Status(command) => command.run(),
             Self::List(command) => command.run(),
@@ -62,27 +70,30 @@ impl Command {
             Self::Ls(command) => command.run(),
             Self::Cat(command) => command.run(),
             Self::Extract(command) => command.run(),
+        };
+        match outcome {
+            Ok(()) => ExitCode::SUCCESS,
+            Err(error) if output::is_closed_pipe(&error) => ExitCode::from(CLOSED_PIPE),
+            Err(error) if error.is::<files::Reported>() => ExitCode::FAILURE,
+            Err(error) => {
+                output::warn(format_args!("{error:#}"));
+                ExitCode::FAILURE
+            }
         }
     }
 }
 
 fn main() -> ExitCode {
     sagafs_core::sys::hosted::set_logger(output::core_log);
-    let command = match output::program() {
-        "mkfs.sagafs" => Command::Mkfs(mkfs::Mkfs::parse()),
-        _ => Command::parse(),
-    };
-    match command.run() {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) if is_closed_pipe(&error) => ExitCode::from(CLOSED_PIPE),
-        Err(error) if error.is::<files::Reported>() => ExitCode::FAILURE,
-        Err(error) => {
-            output::warn(format_args!("{error:#}"));
-            ExitCode::FAILURE
+    let is_fsck = output::program() == "fsck.sagafs"
+        || std::env::args_os().nth(1).is_some_and(|word| word == "fsck");
+    match Command::from_arguments() {
+        Ok(command) => command.run(),
+        // The usual 2 would tell fsck(8) to reboot.
+        Err(error) if is_fsck && error.use_stderr() => {
+            let _ = error.print();
+            ExitCode::from(fsck::USAGE)
         }
+        Err(error) => error.exit(),
     }
-}
-
-fn is_closed_pipe(error: &anyhow::Error) -> bool {
-    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe)
 }

@@ -5,16 +5,14 @@ mod mounted;
 mod offline;
 mod uapi;
 
-use crate::disk::{mounts, signatures};
+use crate::disk::{is_disk, mounts};
 use crate::text::name::show;
 use anyhow::{bail, Context, Result};
 use mounted::Mounted;
 use offline::Offline;
 use sagafs_core::format::{FilesetId, VnodeId};
 use sagafs_core::{Finding, Report, Scrub};
-use std::fs::File;
-use std::os::unix::fs::FileTypeExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 /// What can be asked of an aggregate. Long work is done in steps.
 pub trait Backend {
@@ -83,8 +81,7 @@ impl Target {
         let path = &self.path;
         let found = path.metadata().with_context(|| format!("cannot open {}", self.name()))?;
         // An image that is kept in a mounted fileset stands for itself.
-        let is_disk = found.file_type().is_block_device() || (found.is_file() && is_image(path));
-        if !is_disk {
+        if !is_disk(path) {
             if let Some(mounted) = Mounted::holding(path)? {
                 return Ok(Box::new(mounted));
             }
@@ -99,8 +96,4 @@ impl Target {
             None => Ok(Box::new(Offline::open(path, intent)?)),
         }
     }
-}
-
-fn is_image(path: &Path) -> bool {
-    File::open(path).is_ok_and(|file| signatures::holds_sagafs(&file))
 }

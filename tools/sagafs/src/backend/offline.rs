@@ -21,6 +21,9 @@ impl Offline {
             Intent::Heal => open(Access::Write).or_else(|_| open(Access::Read)),
             Intent::Write => open(Access::Write),
         }?;
+        if access == Access::Write {
+            disk.refuse_foreign(path)?;
+        }
         Ok(Self { aggregate: disk.aggregate(path)?, access })
     }
 }

@@ -3,6 +3,7 @@
 pub mod cat;
 pub mod clean;
 pub mod extract;
+pub mod fsck;
 pub mod grow;
 pub mod list;
 pub mod ls;

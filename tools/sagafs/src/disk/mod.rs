@@ -103,14 +103,22 @@ impl Disk {
         let name = show(path);
         match Aggregate::open(self.device(), &OpenOptions::default()) {
             Ok(aggregate) => Ok(aggregate),
-            Err(Error::NotSagafs) => match signatures::identify(self) {
-                Ok(Some(found)) => bail!("{name} is not a sagafs aggregate: it holds {found}"),
-                _ => {
-                    bail!("{name} is not a sagafs aggregate; if it was one, run fsck.sagafs on it")
-                }
-            },
+            Err(Error::NotSagafs) => {
+                self.refuse_foreign(path)?;
+                bail!("{name} is not a sagafs aggregate; if it was one, run fsck.sagafs on it")
+            }
             Err(error) if error.is_damage() => bail!("{name}: {error}; run fsck.sagafs on it"),
             Err(error) => bail!("{name}: {error}"),
+        }
+    }
+
+    /// Fails if something else was made on the disk, which can leave most of an aggregate readable.
+    pub fn refuse_foreign(&self, path: &Path) -> Result<()> {
+        match signatures::identify(self) {
+            Ok(Some(found)) if found != signatures::SAGAFS => {
+                bail!("{} is not a sagafs aggregate: it holds {found}", show(path))
+            }
+            _ => Ok(()),
         }
     }
 
@@ -126,6 +134,13 @@ impl Disk {
     pub fn device(&self) -> Device {
         Device::new(Arc::new(self.clone()))
     }
+}
+
+/// Whether `path` is a block device, or a file with an aggregate in it.
+pub fn is_disk(path: &Path) -> bool {
+    let is_image = || File::open(path).is_ok_and(|file| signatures::holds_sagafs(&file));
+    path.metadata()
+        .is_ok_and(|found| found.file_type().is_block_device() || (found.is_file() && is_image()))
 }
 
 fn lock(file: &File, access: Access, name: &str) -> Result<()> {

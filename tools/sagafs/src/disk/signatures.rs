@@ -25,7 +25,8 @@ enum Position {
     },
 }
 
-const SAGAFS: &str = "a sagafs aggregate";
+/// What [`identify`] calls an aggregate.
+pub const SAGAFS: &str = "a sagafs aggregate";
 const MD_MAGIC: &[u8] = b"\xfc\x4e\x2b\xa9";
 const ZFS_MAGIC: &[u8] = b"\x0c\xb1\xba\0\0\0\0\0";
 

@@ -5,9 +5,8 @@
 use anyhow::{Context, Result};
 use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
 use sagafs_core::sys::Severity;
-use std::borrow::Cow;
 use std::fmt::{Arguments, Display};
-use std::io::{self, Write};
+use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 use std::sync::{LazyLock, Mutex};
 
@@ -25,6 +24,11 @@ pub fn program() -> &'static str {
 pub fn bytes(bytes: &[u8]) -> Result<()> {
     let mut stdout = io::stdout().lock();
     stdout.write_all(bytes).and_then(|()| stdout.flush()).context("cannot write the output")
+}
+
+/// Whether `error` says only that nobody reads the output any more.
+pub fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe)
 }
 
 /// Writes a line to standard output.
@@ -62,7 +66,12 @@ pub fn count_progress(what: &'static str) -> ProgressBar {
     bar(what, 0, "{spinner} {human_pos} {msg}")
 }
 
-fn bar(message: impl Into<Cow<'static, str>>, total: u64, template: &str) -> ProgressBar {
+/// A bar for work in stages, which set its message and length.
+pub fn stage_progress() -> ProgressBar {
+    bar("", 1, "{msg} {wide_bar} {percent}%")
+}
+
+fn bar(message: &'static str, total: u64, template: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(template).expect("the templates are constants");
     let bar = BARS.add(ProgressBar::new(total));
     bar.with_style(style).with_message(message).with_finish(ProgressFinish::AndClear)

@@ -1,0 +1,11 @@
+//! The program, run as a user runs it, on image files. What needs a device or the module is tested
+//! in the VM.
+
+mod damage;
+mod fsck;
+mod harness;
+mod maintenance;
+mod mkfs;
+mod reading;
+mod trees;
+mod usage;
