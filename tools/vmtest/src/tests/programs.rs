@@ -14,7 +14,7 @@ const PJDFSTEST_SKIPS: &str = include_str!("../../config/pjdfstest-skips.txt");
 /// How many tests the pinned version has on Linux.
 const PJDFSTEST_TOTAL: usize = 398;
 
-fn pjdfstest(_: &Filesystem) -> Outcome {
+fn pjdfstest(filesystem: &Filesystem) -> Outcome {
     // Other tests leave files open for writing, which would keep the EROFS tests from remounting
     // read-only. So those get a process of their own.
     let config = include_str!("../../config/pjdfstest.toml");
@@ -28,7 +28,8 @@ fn pjdfstest(_: &Filesystem) -> Outcome {
     println!("{} of {} passed", verdicts.len() - exceptions.len(), verdicts.len());
     exceptions.iter().for_each(|line| println!("{line}"));
 
-    let listed = PJDFSTEST_SKIPS.lines().filter(|line| !line.starts_with('#'));
+    let skips = if filesystem.kind == Kind::Sagafs { PJDFSTEST_SKIPS } else { "" };
+    let listed = skips.lines().filter(|line| !line.starts_with('#'));
     assert!(listed.eq(&exceptions), "only the listed skips are allowed");
     assert_eq!(verdicts.len(), PJDFSTEST_TOTAL);
     Ok(())
