@@ -1,7 +1,7 @@
 //! A device that keeps what is written to it in memory, in order, for a later replay.
 
 use crate::{Options, Result, Stage};
-use sagafs_core::format::{Place, BLOCK_BYTES, BLOCK_SIZE, SUPERBLOCK_SEGMENTS};
+use sagafs_core::format::{Place, SegmentId, BLOCK_BYTES, BLOCK_SIZE, SUPERBLOCK_SEGMENTS};
 use sagafs_core::sys::hosted::BlockDevice;
 use sagafs_core::Error::{FlushFailed, ReadFailed, WriteFailed};
 use std::collections::BTreeMap;
@@ -81,14 +81,9 @@ impl Overlay {
         self.changes().requests.push(Request::Flush);
     }
 
-    /// Where the writes start that come before the first to a superblock.
-    pub fn first_checkpoint_places(&self) -> Vec<Place> {
-        let changes = self.changes();
-        let places = changes.requests.iter().filter_map(|request| match request {
-            Request::Write(place, _) => Some(*place),
-            Request::Flush => None,
-        });
-        places.take_while(|&place| !is_superblock(place)).collect()
+    /// Whether anything was written to a segment that is `chosen`.
+    pub fn wrote_to(&self, chosen: impl Fn(SegmentId) -> bool) -> bool {
+        self.changes().blocks.keys().any(|&place| chosen(Place(place).segment()))
     }
 
     /// Makes the same requests of the device below. As in a checkpoint, it is enough that one

@@ -53,8 +53,8 @@ fn roll_forward(
     aggregate.start_writing()?;
     aggregate.stop_writing()?;
     // The core believes a map that calls a segment free.
-    let harmless = overlay.first_checkpoint_places().iter().all(|at| !space.holds(at.segment()));
-    verify(harmless, "the map offers a segment that is in use")?;
+    let harmed = overlay.wrote_to(|id| space.is_underrated(id, &slots.newest));
+    verify(!harmed, "the map offers a segment that is in use")?;
     // A registry that cannot be listed is for the survey to report.
     let damaged = damaged_filesets(&aggregate).unwrap_or_default();
     overlay.set_lenient(false);

@@ -3,7 +3,7 @@
 //! The map says which blocks are live, so an outdated leaf is never taken. Among the live blocks
 //! that nothing points to, a leaf is known by its header, which names its address and its fileset.
 
-use crate::space::{positions, Volume};
+use crate::space::{positions, Mapped, Volume};
 use crate::walk::{self, KeyRange, Skeleton, Slot, Store};
 use crate::{Options, Stage};
 use sagafs_core::format::{Address, Bitmap, Content, Extent, FilesetId, Generation, Item};
@@ -26,26 +26,31 @@ pub struct Salvage {
     complete: bool,
 }
 
-/// Live addresses that no known pointer leads to.
-struct Unexplained(BTreeMap<Span, Bitmap>);
+/// A set of addresses.
+#[derive(Default)]
+struct Addresses(BTreeMap<Span, Bitmap>);
 
-impl Unexplained {
-    fn explain(&mut self, address: Address, blocks: u64) {
-        self.0.entry(address.span()).and_modify(|left| *left = *left & !positions(address, blocks));
+impl Addresses {
+    fn add(&mut self, span: Span, more: Bitmap) {
+        self.0.insert(span, self.of(span) | more);
     }
 
-    fn explain_data(&mut self, leaf: &Node) {
+    fn add_data_of(&mut self, leaf: &Node) {
         for index in 0..leaf.len() {
             let Ok((_, Item::Data(last))) = Item::decode(leaf.key(index)) else { continue };
             let Ok(extent) = Extent::decode(last, leaf.value(index)) else { continue };
             if let Content::Blocks { address, .. } = extent.content {
-                self.explain(address, extent.blocks());
+                self.add(address.span(), positions(address, extent.blocks()));
             }
         }
     }
 
     fn of(&self, span: Span) -> Bitmap {
         self.0.get(&span).copied().unwrap_or_default()
+    }
+
+    fn has(&self, address: Address) -> bool {
+        self.of(address.span()).streak(address.index()) > 0
     }
 }
 
@@ -57,25 +62,20 @@ impl Salvage {
         generation: Generation,
         options: &Options<'_>,
     ) -> Self {
-        let mut unexplained = Unexplained(BTreeMap::new());
-        for mapped in volume.space.runs() {
-            let left = unexplained.0.entry(mapped.run.span).or_default();
-            *left = *left | (mapped.run.live & !mapped.kept);
-        }
+        let (mut data, mut candidates) = (Addresses::default(), Addresses::default());
         for pointer in known.flat_map(|tree| &tree.slots).filter_map(|(_, slot)| slot.pointer()) {
             if let Ok((leaf, _)) = walk::load(volume, &pointer, Some(0)) {
-                unexplained.explain_data(&leaf);
+                data.add_data_of(&leaf);
             }
         }
-        unexplained.0.retain(|_, left| *left != Bitmap::EMPTY);
+        for Mapped { run, kept, .. } in volume.space.runs() {
+            candidates.add(run.span, run.live & !*kept & !data.of(run.span));
+        }
 
         let mut leaves = BTreeMap::<_, Vec<Stray>>::new();
         let mut bytes = vec![0; SEGMENT_BLOCKS as usize * BLOCK_SIZE];
-        // Data is mostly older than its leaf, so going backwards spares reading much of it.
-        let spans: Vec<_> = unexplained.0.keys().rev().copied().collect();
-        for (done, &span) in spans.iter().enumerate() {
-            options.tell(Stage::Salvage, done, spans.len());
-            let wanted = unexplained.of(span);
+        for (done, (&span, &wanted)) in candidates.0.iter().enumerate() {
+            options.tell(Stage::Salvage, done, candidates.0.len());
             volume.space.read(volume.device, span.address(0), wanted, &mut bytes);
             for index in wanted.positions() {
                 let (address, blocks) = (span.address(index), wanted.streak(index) as usize);
@@ -83,21 +83,25 @@ impl Salvage {
                 let Some((owner, pointer, node)) = recognise(bytes, address, generation) else {
                     continue;
                 };
-                unexplained.explain(address, pointer.blocks.into());
                 volume.space.refer(span, positions(address, pointer.blocks.into()), Bitmap::EMPTY);
                 if node.is_leaf() && !node.is_empty() {
-                    unexplained.explain_data(&node);
+                    data.add_data_of(&node);
                     let [first, last] = [0, node.len() - 1].map(|at| node.key(at).to_vec());
                     leaves.entry(owner).or_default().push(Stray { first, last, pointer });
                 }
             }
         }
-        leaves.values_mut().for_each(|strays| strays.sort_by(|a, b| a.first.cmp(&b.first)));
-        let is_explained = |(span, left): (&Span, &Bitmap)| {
-            *left & !volume.space.select(span.address(0), SEGMENT_BLOCKS, |at| at.named)
-                == Bitmap::EMPTY
+        leaves.retain(|_, strays| {
+            // A file can hold anything, also the image of a leaf.
+            strays.retain(|stray| !data.has(Address(stray.pointer.location)));
+            strays.sort_by(|a, b| a.first.cmp(&b.first));
+            !strays.is_empty()
+        });
+        let is_explained = |(&span, &wanted): (&Span, &Bitmap)| {
+            let nodes = volume.space.select(span.address(0), SEGMENT_BLOCKS, |at| at.named);
+            wanted & !nodes & !data.of(span) == Bitmap::EMPTY
         };
-        Self { leaves, complete: volume.space.whole && unexplained.0.iter().all(is_explained) }
+        Self { leaves, complete: volume.space.whole && candidates.0.iter().all(is_explained) }
     }
 
     /// The filesets of which leaves were found.

@@ -209,5 +209,6 @@ impl Fileset<'_, '_> {
         let (explained, field) = (rebuilt || lost_extents, &mut status.stored_bytes);
         self.correct(vnode, explained, Counter::StoredBytes, field, file.found_bytes);
         status.stored_bytes = file.kept_bytes;
+        self.cut_bytes += file.found_bytes - file.kept_bytes;
     }
 }

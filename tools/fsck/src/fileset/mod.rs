@@ -59,6 +59,8 @@ pub struct Fileset<'a, 'v> {
     orphans: BTreeSet<VnodeId>,
     /// The least that the counters can be.
     totals: FilesetTotals,
+    /// The stored bytes that the repair cuts out, and that the record is right to count.
+    cut_bytes: u64,
     faults: Vec<(VnodeId, VnodeFault)>,
     /// The names of vnodes that are gone, each with the row of its directory.
     dangling: Vec<(usize, Vec<u8>, VnodeId)>,
@@ -88,6 +90,7 @@ impl<'a, 'v> Fileset<'a, 'v> {
                 vnodes: 0,
                 stored_bytes: 0,
             },
+            cut_bytes: 0,
             faults: Vec::new(),
             dangling: Vec::new(),
             buffer: Vec::new(),
@@ -165,7 +168,7 @@ impl<'a, 'v> Fileset<'a, 'v> {
 
         for (counter, stated, found) in [
             (Counter::Vnodes, stated.vnodes, found.vnodes),
-            (Counter::StoredBytes, stated.stored_bytes, found.stored_bytes),
+            (Counter::StoredBytes, stated.stored_bytes, found.stored_bytes + self.cut_bytes),
             (Counter::NextVnode, stated.next_vnode.0, found.next_vnode.0),
             (Counter::Version, stated.version, found.version),
         ] {

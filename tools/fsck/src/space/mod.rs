@@ -11,7 +11,9 @@ use crate::walk::Store;
 use crate::{Finding, MapFault};
 use hunt::Hunt;
 use sagafs_core::format::{verify, Address, Bitmap, NodePointer, Place, Run, Segment, SegmentId};
-use sagafs_core::format::{SegmentState, Span, BLOCK_SIZE, SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
+use sagafs_core::format::{
+    SegmentState, Span, Superblock, BLOCK_SIZE, SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS,
+};
 use sagafs_core::sys::hosted::BlockDevice;
 use sagafs_core::{Error, Result};
 use std::collections::BTreeMap;
@@ -67,6 +69,15 @@ impl Space {
     pub fn holds(&self, id: SegmentId) -> bool {
         let usage = self.segments.get(id.0 as usize);
         usage.is_some_and(|usage| usage.live > 0 || usage.catalog || usage.needed)
+    }
+
+    /// Whether a segment holds more than the checkpoint admits, so that the core might reuse it.
+    pub fn is_underrated(&self, id: SegmentId, checkpoint: &Superblock) -> bool {
+        let Some(usage) = self.segments.get(id.0 as usize) else { return false };
+        let understated = |item: Segment| {
+            item.live < usage.live.into() || (usage.catalog && item.state != SegmentState::Catalog)
+        };
+        self.holds(id) && (id >= checkpoint.totals.untouched || usage.item.is_some_and(understated))
     }
 
     /// The runs that can have any of `blocks` addresses.
