@@ -13,10 +13,18 @@ pub enum Error {
     NoMemory,
     /// The aggregate is full.
     NoSpace,
-    /// The aggregate is open for reading, or the fileset is damaged.
+    /// The aggregate is open for reading, or the fileset is a clone or is damaged.
     ReadOnly,
     /// An earlier fault stopped all writing, and what was not durable then never will be.
     Halted,
+    /// The fileset's quota or allocation limit would be passed.
+    OverQuota,
+    /// The fileset is mounted.
+    Busy,
+    /// The fileset was taken offline.
+    Offline,
+    /// The fileset is being built, or was left half built.
+    Inconsistent,
     /// No such name.
     NotFound,
     /// No such vnode.
@@ -93,6 +101,12 @@ impl fmt::Display for Error {
             Error::NoSpace => f.write_str("no space left in the aggregate"),
             Error::ReadOnly => f.write_str("the fileset is read-only"),
             Error::Halted => f.write_str("the aggregate stopped writing after a fault"),
+            Error::OverQuota => f.write_str("the fileset's quota is used up"),
+            Error::Busy => f.write_str("the fileset is mounted"),
+            Error::Offline => f.write_str("the fileset is offline"),
+            Error::Inconsistent => {
+                f.write_str("the fileset is half built; restore it again, or delete it")
+            }
             Error::NotFound => f.write_str("no such file or directory"),
             Error::Stale => f.write_str("no such vnode"),
             Error::NoFileset => f.write_str("no such fileset"),

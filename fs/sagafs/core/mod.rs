@@ -24,7 +24,7 @@ pub mod tree;
 pub mod vnode;
 
 pub use aggregate::{Aggregate, FormatOptions, Mapping, OpenFileset, OpenOptions, StoredBlocks};
-pub use aggregate::{Finding, Scrub};
+pub use aggregate::{Difference, Finding, Operation, Scrub};
 pub use error::{Error, Result};
 pub use format::{Attributes, Identity, Label, NewVnode, Owner, RenameMode, XattrMode};
 pub use log::{Lifetime, Placement, Report, Space, Trim};

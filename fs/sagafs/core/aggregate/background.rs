@@ -12,6 +12,7 @@ const COMMIT_INTERVAL_MS: u64 = 5_000;
 const CHECKPOINT_INTERVAL_MS: u64 = 30_000;
 /// How many segments the cleaner frees before others get a turn at the upkeep.
 const CLEANING_STEP: u64 = 4;
+const REAPING_STEPS: usize = 16;
 /// Less dirty memory than this is not worth a checkpoint to the shrinker.
 const PRESSURE_MIN_BYTES: u64 = 1 << 20;
 
@@ -46,9 +47,13 @@ impl Aggregate {
         self.log.work.notify();
     }
 
-    /// Cleans, checkpoints and commits, as far as each is due. Failures are logged.
+    /// Cleans, checkpoints, commits and frees deleted filesets, as far as each is due. Failures are logged.
     pub fn maintain(&self) {
-        match self.clean_in_background().and_then(|()| self.save_in_background()) {
+        match self
+            .clean_in_background()
+            .and_then(|()| self.save_in_background())
+            .and_then(|()| self.reap_in_background())
+        {
             Ok(()) | Err(Error::ReadOnly | Error::Halted) => {}
             Err(error) => {
                 self.log.disk.say(Severity::Warning, format_args!("in the background: {error}"))
@@ -100,6 +105,17 @@ impl Aggregate {
             }
             best = clean;
         }
+    }
+
+    /// Takes a few steps, and comes back for more once commits and cleaning have had their turn.
+    fn reap_in_background(&self) -> Result<()> {
+        for _ in 0..REAPING_STEPS {
+            if !self.reaping.load(SeqCst) || !self.reap_some()? {
+                return Ok(());
+            }
+        }
+        self.wake();
+        Ok(())
     }
 
     fn save_in_background(&self) -> Result<()> {

@@ -87,9 +87,10 @@ impl OpenFileset {
             let skip = (at % BLOCK_BYTES) as usize;
             let count = (bytes.len() - done).min(CHUNK_BYTES - skip);
             let blocks = (skip + count).div_ceil(BLOCK_SIZE) as u64;
-            self.aggregate.with_reserved(blocks, || {
-                self.write_chunk(vnode, at, &bytes[done..done + count])
-            })?;
+            self.reserve_at(vnode, at / BLOCK_BYTES, blocks)?;
+            let written = self.write_chunk(vnode, at, &bytes[done..done + count]);
+            self.release(blocks);
+            written?;
             done += count;
         }
         Ok(())

@@ -5,6 +5,7 @@
 //! reads it, and has each block verified.
 
 use super::OpenFileset;
+use crate::core::fileset::Author;
 use crate::core::format::{Attach, Change, Content, Extent, Place, VnodeId};
 use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, INLINE_MAX};
 use crate::core::log::{Lifetime, Log, Pin, Placement};
@@ -68,7 +69,9 @@ impl Mapping {
     fn of(extent: &Extent<'_>, log: &Log) -> Result<Self> {
         let mut bytes = Vec::new();
         match extent.content {
-            Content::Inline(inline) => bytes.extend_from_slice(inline).map(|()| Self::Bytes(bytes)),
+            Content::Inline { bytes: inline, .. } => {
+                bytes.extend_from_slice(inline).map(|()| Self::Bytes(bytes))
+            }
             Content::Blocks { address, last_bytes, checksums, .. } => {
                 let (place, blocks, _pin) = log.locate(address, extent.blocks())?;
                 bytes.extend_from_slice(&checksums[..blocks as usize * 4])?;
@@ -84,16 +87,25 @@ impl OpenFileset {
     /// The most blocks that [`Self::carry`] takes. For more, the copy costs more than it saves.
     pub const CARRY_MAX_BLOCKS: usize = 16;
 
-    /// Promises space for `blocks` blocks of data, until they are released.
+    /// Promises space and quota for `blocks` blocks of data, until they are released.
     pub fn reserve(&self, blocks: u64) -> Result<()> {
-        if self.fileset.is_damaged() {
-            return Err(Error::ReadOnly);
-        }
-        self.aggregate.reserve(blocks)
+        self.reserve_for(blocks, None)
+    }
+
+    /// Like [`Self::reserve`], for the blocks of `vnode` from `first` on. Those that only replace
+    /// others are granted even when the quota is used up.
+    pub fn reserve_at(&self, vnode: VnodeId, first: u64, blocks: u64) -> Result<()> {
+        self.reserve_for(blocks, Some((vnode, first)))
+    }
+
+    fn reserve_for(&self, blocks: u64, target: Option<(VnodeId, u64)>) -> Result<()> {
+        self.fileset.reserve(&self.aggregate.log, blocks, target)?;
+        self.aggregate.reserve(blocks).inspect_err(|_| self.fileset.release(blocks))
     }
 
     /// Ends the promise for blocks that were attached, or will not be written.
     pub fn release(&self, blocks: u64) {
+        self.fileset.release(blocks);
         self.aggregate.log.release(blocks);
     }
 
@@ -131,8 +143,8 @@ impl OpenFileset {
 
     /// Counts and logs a block that could not be read, or was wrong.
     pub fn report_damage(&self, vnode: VnodeId, block: u64, error: Error) {
-        let (record, offset) = (self.record(), block.saturating_mul(BLOCK_BYTES));
-        let name = record.name.escape_ascii();
+        let name = self.fileset.with_record(|record| record.name);
+        let (name, offset) = (name.escape_ascii(), block.saturating_mul(BLOCK_BYTES));
         let disk = &self.aggregate.log.disk;
         disk.count(error);
         disk.say(
@@ -233,7 +245,7 @@ impl OpenFileset {
         let carried = self.aggregate.change(|| {
             let Some(placement) = log.carry(buffer)? else { return Ok(false) };
             let change = attach(&placement, vnode, first, &checksums, size)?;
-            Ok(!matches!(self.fileset.apply(log, &change, false)?, Outcome::MustTrim(_)))
+            Ok(!matches!(self.fileset.apply(log, &change, Author::User)?, Outcome::MustTrim(_)))
         })?;
         log.disk.statistics.user_bytes.add(if carried { bytes.len() as u64 } else { 0 });
         Ok(carried)

@@ -1,6 +1,6 @@
 //! Making a new aggregate. It writes a few blocks, whatever the size.
 
-use super::{Aggregate, OpenOptions};
+use super::{Aggregate, OpenOptions, Operation};
 use crate::core::format::{Features, Generation, Identity, Label, Owner, SegmentId, Span};
 use crate::core::format::{Statistics, Superblock, Totals, ROOT_FILESET};
 use crate::core::format::{
@@ -62,7 +62,8 @@ impl Aggregate {
 
         let empty = Newest { superblock, slot: SUPERBLOCK_SLOTS - 1 };
         let aggregate = Self::at(device, &empty, &OpenOptions::default())?;
-        aggregate.registry.lock().create(&aggregate.log, ROOT_FILESET, root)?;
+        let create = Operation::Create { name: ROOT_FILESET, owner: root };
+        aggregate.registry.lock().edit(&aggregate.log, |edit| edit.apply(&create))?;
         aggregate.take_checkpoint(&mut aggregate.upkeep.lock(), true)?;
 
         let first = read_superblock(aggregate.device(), false)?;

@@ -5,20 +5,27 @@
 //! waits for its I/O, so the host may make them from writeback, with its own locks held.
 
 mod admin;
+mod administer;
 mod background;
+mod building;
 mod checkpoint;
 mod copying;
 mod data;
+mod handle;
+mod lineage;
 mod mkfs;
 mod operations;
+mod reaper;
 mod recovery;
 mod registry;
 mod room;
 mod scrub;
 
+pub use administer::{Operation, OPERATIONS_MAX};
+pub use building::Difference;
 pub use data::{Mapping, StoredBlocks};
+pub use handle::OpenFileset;
 pub use mkfs::FormatOptions;
-pub use operations::OpenFileset;
 pub use scrub::{Finding, Scrub};
 
 use crate::core::format::Identity;
@@ -48,6 +55,8 @@ pub struct Aggregate {
     registry: Mutex<registry::Registry>,
     /// Changes are accepted. Set and cleared under `upkeep`.
     writing: AtomicBool,
+    /// There may be a deleted fileset to free.
+    reaping: AtomicBool,
     /// Writing would make the loss of flushed commits final.
     journal_damaged: bool,
     /// Writers wait for a checkpoint when dirty nodes take this much memory.
@@ -81,6 +90,7 @@ impl Aggregate {
                 registry::Registry::new(newest.superblock.registry),
             )?,
             writing: AtomicBool::new(false),
+            reaping: AtomicBool::new(true),
             journal_damaged: false,
             dirty_limit: (memory / 16).clamp(256 << 10, 256 << 20),
             schedule: background::Schedule::new(),

@@ -1,57 +1,14 @@
 //! The operations on names and attributes.
 
-use super::Aggregate;
-use crate::core::fileset::Fileset;
-use crate::core::format::{Attributes, Change, Entry, FilesetId, FilesetRecord, NewVnode, Rename};
-use crate::core::format::{RenameMode, Status, Timestamp, VnodeId, XattrMode, BLOCK_SIZE};
-use crate::core::sys::{self, Shared, Vec};
+use super::OpenFileset;
+use crate::core::fileset::Author;
+use crate::core::format::{Attributes, Change, Entry, NewVnode, Rename};
+use crate::core::format::{RenameMode, Role, Status, Timestamp, VnodeId, XattrMode, BLOCK_SIZE};
+use crate::core::sys::{self, Vec};
 use crate::core::vnode::{Outcome, Transaction, View};
 use crate::core::{Error, Result};
 
-/// A fileset that is in use.
-///
-/// Each change is atomic, and after a crash the changes that survive are a prefix of those made.
-/// `now` becomes the modification time of the directories, and the change time of the vnodes, that
-/// a call touches. A `visit` runs under the fileset's lock, and must not call the aggregate.
-#[derive(Clone)]
-pub struct OpenFileset {
-    pub(super) aggregate: Shared<Aggregate>,
-    pub(super) fileset: Shared<Fileset>,
-}
-
 impl OpenFileset {
-    /// Opens the fileset called `name`.
-    pub fn open(aggregate: &Shared<Aggregate>, name: &[u8]) -> Result<Self> {
-        let fileset = aggregate.registry.lock().by_name(&aggregate.log, name)?;
-        Ok(Self { aggregate: aggregate.clone(), fileset })
-    }
-
-    /// Opens the fileset with this id.
-    pub fn open_id(aggregate: &Shared<Aggregate>, id: FilesetId) -> Result<Self> {
-        let fileset = aggregate.registry.lock().by_id(&aggregate.log, id)?;
-        Ok(Self { aggregate: aggregate.clone(), fileset })
-    }
-
-    /// The aggregate that holds it.
-    pub fn aggregate(&self) -> &Aggregate {
-        &self.aggregate
-    }
-
-    /// Its id.
-    pub fn id(&self) -> FilesetId {
-        self.fileset.id()
-    }
-
-    /// Its name and counters.
-    pub fn record(&self) -> FilesetRecord {
-        self.fileset.record()
-    }
-
-    /// How many vnodes it has.
-    pub fn vnode_count(&self) -> u64 {
-        self.record().totals.vnodes
-    }
-
     pub(super) fn view<T>(&self, work: impl FnOnce(View<'_>) -> Result<T>) -> Result<T> {
         self.fileset.read(&self.aggregate.log, work)
     }
@@ -60,7 +17,7 @@ impl OpenFileset {
         loop {
             match self
                 .aggregate
-                .change(|| self.fileset.apply(&self.aggregate.log, change, false))?
+                .change(|| self.fileset.apply(&self.aggregate.log, change, Author::User))?
             {
                 Outcome::MustTrim(vnode) => self.finish_trimming(vnode)?,
                 outcome => return Ok(outcome),
@@ -73,25 +30,48 @@ impl OpenFileset {
         self.aggregate.with_reserved((bytes / BLOCK_SIZE) as u64 + 1, || self.apply(change))
     }
 
+    /// Applies a change that adds nothing, and so works on a full disk.
+    fn apply_unreserved(&self, change: &Change<'_>) -> Result<Outcome> {
+        self.check_overdraft()?;
+        self.apply(change)
+    }
+
+    /// Under a clone even a removal copies nodes, and frees none. That has a reserve of its own.
+    fn check_overdraft(&self) -> Result<()> {
+        let overdrawn = || {
+            self.aggregate.log.is_overdrawn()
+                && self.fileset.with_record(|record| record.origin.is_some())
+        };
+        self.aggregate.try_for_space(|| !overdrawn())
+    }
+
     /// Repeats `step`, each time as a transaction of its own, until it says that it is done.
-    fn in_steps(&self, step: impl Fn(&mut Transaction<'_>) -> Result<bool>) -> Result<()> {
+    pub(super) fn in_steps(
+        &self,
+        step: impl Fn(&mut Transaction<'_>) -> Result<bool>,
+    ) -> Result<()> {
         while !self.aggregate.change(|| self.fileset.transact(&self.aggregate.log, &step))? {
             sys::relax();
         }
         Ok(())
     }
 
-    fn finish_trimming(&self, vnode: VnodeId) -> Result<()> {
+    pub(super) fn finish_trimming(&self, vnode: VnodeId) -> Result<()> {
         self.in_steps(|step| step.finish_trimming(vnode))
     }
 
     /// Removes a vnode that has no links, and that nobody has open, with its data.
     pub fn reclaim(&self, vnode: VnodeId) -> Result<()> {
+        self.check_overdraft()?;
         self.in_steps(|step| step.reclaim_some(vnode))
     }
 
-    /// Finishes the removals and truncations that a crash cut short. No file may be open.
+    /// Finishes the removals and truncations that a crash cut short. No file may be open. A
+    /// read-only fileset keeps its orphans.
     pub fn reclaim_orphans(&self) -> Result<()> {
+        if self.fileset.with_record(|record| record.role != Role::ReadWrite) {
+            return Ok(());
+        }
         let mut from = VnodeId::FILESET;
         while let Some(vnode) = self.view(|view| view.orphan_from(from))? {
             let links = self.view(|view| match view.status(vnode) {
@@ -176,12 +156,12 @@ impl OpenFileset {
     /// Removes a name that is not a directory's. A vnode with no links left stays until
     /// [`Self::reclaim`].
     pub fn unlink(&self, dir: VnodeId, name: &[u8], now: Timestamp) -> Result<()> {
-        self.apply(&Change::Unlink { dir, name, directory: false, now }).map(drop)
+        self.apply_unreserved(&Change::Unlink { dir, name, directory: false, now }).map(drop)
     }
 
     /// Removes an empty directory's name. Its vnode stays until [`Self::reclaim`].
     pub fn rmdir(&self, dir: VnodeId, name: &[u8], now: Timestamp) -> Result<()> {
-        self.apply(&Change::Unlink { dir, name, directory: true, now }).map(drop)
+        self.apply_unreserved(&Change::Unlink { dir, name, directory: true, now }).map(drop)
     }
 
     /// Moves a name. A vnode that loses its last link stays until [`Self::reclaim`].
@@ -199,12 +179,12 @@ impl OpenFileset {
         let (from, to) = ((from_dir, from_name), (to_dir, to_name));
         let change = Change::Rename(Rename { from, to, mode, uniquifier, now });
         let grows = whiteout || (to_name.len() > from_name.len() && mode != RenameMode::Exchange);
-        if grows { self.grow(0, &change) } else { self.apply(&change) }.map(drop)
+        if grows { self.grow(0, &change) } else { self.apply_unreserved(&change) }.map(drop)
     }
 
     /// Sets parts of a status. It needs no space, even to truncate in the middle of a block.
     pub fn set_attributes(&self, vnode: VnodeId, attributes: &Attributes) -> Result<()> {
-        self.apply(&Change::SetAttributes { vnode, attributes: *attributes })?;
+        self.apply_unreserved(&Change::SetAttributes { vnode, attributes: *attributes })?;
         if attributes.size.is_some() && self.status(vnode).is_ok_and(|status| status.trimming) {
             // The truncation has happened. If this fails, the next write or mount finishes it.
             let _ = self.finish_trimming(vnode);
@@ -234,7 +214,7 @@ impl OpenFileset {
         let change = Change::SetXattr { vnode, name, value, mode, now };
         match value {
             Some(value) => self.grow(value.len(), &change),
-            None => self.apply(&change),
+            None => self.apply_unreserved(&change),
         }
         .map(drop)
     }

@@ -1,7 +1,7 @@
 //! Rolling forward from a checkpoint.
 
 use super::Aggregate;
-use crate::core::fileset::Fileset;
+use crate::core::fileset::{Author, Fileset};
 use crate::core::format::{Change, Superblock};
 use crate::core::sys::Severity;
 use crate::core::vnode::Outcome;
@@ -43,7 +43,7 @@ impl Aggregate {
     }
 
     fn replay_change(&self, fileset: &Fileset, change: &Change<'_>) -> Result<()> {
-        while let Outcome::MustTrim(vnode) = fileset.apply(&self.log, change, true)? {
+        while let Outcome::MustTrim(vnode) = fileset.apply(&self.log, change, Author::Replay)? {
             while !fileset.transact(&self.log, |step| step.finish_trimming(vnode))? {}
         }
         Ok(())

@@ -2,118 +2,162 @@
 
 use super::Aggregate;
 use crate::core::fileset::Fileset;
-use crate::core::format::{check_fileset_name, verify, Encoded, FilesetId, FilesetRecord};
-use crate::core::format::{FilesetTotals, NodePointer, Owner, Reader, RegistryKey, VnodeId};
+use crate::core::format::{check_fileset_name, Deletion, FilesetId, FilesetRecord, NodePointer};
+use crate::core::format::{Reader, RegistryKey, Role, BLOCK_BYTES};
 use crate::core::log::Log;
-use crate::core::sys::{self, Shared, Vec};
+use crate::core::sys::{Shared, Vec};
 use crate::core::tree::Tree;
 use crate::core::{Error, Result};
+use core::sync::atomic::Ordering::SeqCst;
 
 pub(super) struct Registry {
     pub tree: Tree,
-    /// By id. For these, the record in the tree is as of the last checkpoint.
-    open: Vec<Shared<Fileset>>,
+    pub open: Open,
+}
+
+/// The filesets in memory, by id. For these, the record in the tree may be out of date.
+#[derive(Default)]
+pub(super) struct Open(pub Vec<Shared<Fileset>>);
+
+impl Open {
+    pub fn position(&self, id: FilesetId) -> core::result::Result<usize, usize> {
+        self.0.binary_search_by_key(&id, |fileset| fileset.id())
+    }
+
+    pub fn get(&self, id: FilesetId) -> Option<&Shared<Fileset>> {
+        self.position(id).ok().map(|index| &self.0[index])
+    }
+
+    pub fn is_held(&self, id: FilesetId) -> bool {
+        self.get(id).is_some_and(|fileset| fileset.holds.load(SeqCst) > 0)
+    }
+
+    /// Tells the log how many blocks of nodes could be copied, and not freed, by writing data.
+    pub fn publish_shared_nodes(&self, log: &Log) {
+        log.set_shared_nodes(
+            self.0
+                .iter()
+                .fold(0, |sum: u64, fileset| sum.saturating_add(fileset.with_record(shared_nodes))),
+        );
+    }
+}
+
+/// An estimate from above. Inline data and extents are not charged, so they are guessed at from the
+/// vnodes and the data.
+fn shared_nodes(record: &FilesetRecord) -> u64 {
+    let totals = &record.totals;
+    match (record.role, record.origin) {
+        (Role::ReadWrite, Some(_)) => {
+            totals.vnodes + (totals.charged_bytes + totals.shared_bytes / 64) / BLOCK_BYTES
+        }
+        _ => 0,
+    }
+}
+
+/// Reads the registry's tree.
+#[derive(Clone, Copy)]
+pub(super) struct Items<'a>(pub &'a Tree, pub &'a Log);
+
+impl Items<'_> {
+    fn get<T>(
+        self,
+        key: RegistryKey<'_>,
+        decode: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<Option<T>> {
+        self.0.get(&self.1.catalog_nodes(), &key.encode(), decode)
+    }
+
+    /// Visits the keys from `from` on that share `prefix` bytes with it, while `visit` says so.
+    pub fn scan(
+        self,
+        from: RegistryKey<'_>,
+        prefix: usize,
+        mut visit: impl FnMut(RegistryKey<'_>, &[u8]) -> Result<bool>,
+    ) -> Result<()> {
+        self.0.scan(&self.1.catalog_nodes(), &from.encode(), prefix, &mut |key, value| {
+            visit(RegistryKey::decode(key)?, value)
+        })
+    }
+
+    pub fn record(self, id: FilesetId) -> Result<FilesetRecord> {
+        self.get(RegistryKey::Record(id), |value| FilesetRecord::decode(id, value))?
+            .ok_or(Error::NoFileset)
+    }
+
+    pub fn find(self, name: &[u8]) -> Result<Option<FilesetId>> {
+        check_fileset_name(name)?;
+        self.get(RegistryKey::Name(name), |value| Reader::whole(value, Reader::u64).map(FilesetId))
+    }
+
+    pub fn id_of(self, name: &[u8]) -> Result<FilesetId> {
+        self.find(name)?.ok_or(Error::NoFileset)
+    }
+
+    pub fn deletion(self) -> Result<Option<Deletion>> {
+        self.get(RegistryKey::Deletion, Deletion::decode)
+    }
+
+    /// The first two of the filesets whose origin is `id`.
+    pub fn heirs(self, id: FilesetId) -> Result<[Option<FilesetId>; 2]> {
+        let mut heirs = [None; 2];
+        self.scan(RegistryKey::Heir(id, FilesetId(0)), RegistryKey::HEIRS_PREFIX, |key, _| {
+            if let RegistryKey::Heir(_, heir) = key {
+                heirs[usize::from(heirs[0].is_some())] = Some(heir);
+            }
+            Ok(heirs[1].is_none())
+        })?;
+        Ok(heirs)
+    }
 }
 
 impl Registry {
     pub fn new(root: Option<NodePointer>) -> Self {
-        Self { tree: Tree::new(root), open: Vec::new() }
+        Self { tree: Tree::new(root), open: Open::default() }
     }
 
-    fn position(&self, id: FilesetId) -> core::result::Result<usize, usize> {
-        self.open.binary_search_by_key(&id, |fileset| fileset.id())
+    pub fn items<'a>(&'a self, log: &'a Log) -> Items<'a> {
+        Items(&self.tree, log)
     }
 
-    fn stored(&self, log: &Log, id: FilesetId) -> Result<Option<FilesetRecord>> {
-        let key = RegistryKey::Record(id).encode();
-        self.tree.get(&log.catalog_nodes(), &key, |value| FilesetRecord::decode(id, value))
-    }
-
-    fn id_of(&self, log: &Log, name: &[u8]) -> Result<Option<FilesetId>> {
-        check_fileset_name(name)?;
-        let decode = |value: &[u8]| Reader::whole(value, Reader::u64).map(FilesetId);
-        self.tree.get(&log.catalog_nodes(), &RegistryKey::Name(name).encode(), decode)
-    }
-
+    /// It stays in memory until the next seal, or for as long as it is held.
     pub fn by_id(&mut self, log: &Log, id: FilesetId) -> Result<Shared<Fileset>> {
-        let index = match self.position(id) {
+        let index = match self.open.position(id) {
             Ok(index) => index,
             Err(index) => {
-                let record = self.stored(log, id)?.ok_or(Error::NoFileset)?;
-                self.open.insert(index, Shared::new(Fileset::new(&record)?)?)?;
+                let record = self.items(log).record(id)?;
+                self.open.0.insert(index, Shared::new(Fileset::new(&record)?)?)?;
+                log.add_shared_nodes(shared_nodes(&record));
                 index
             }
         };
-        Ok(self.open[index].clone())
+        Ok(self.open.0[index].clone())
     }
 
-    pub fn by_name(&mut self, log: &Log, name: &[u8]) -> Result<Shared<Fileset>> {
-        let id = self.id_of(log, name)?.ok_or(Error::NoFileset)?;
-        self.by_id(log, id)
-    }
-
-    /// Adds a fileset whose root directory belongs to `owner`.
-    pub fn create(&mut self, log: &Log, name: &[u8], owner: Owner) -> Result<FilesetId> {
-        if self.id_of(log, name)?.is_some() {
-            return Err(Error::Exists);
-        }
-        let id = FilesetId(sys::random().max(1));
-        verify(self.stored(log, id)?.is_none(), "a random fileset id is in use")?;
-        let record = FilesetRecord {
-            id,
-            name: Encoded::copy_of(name).ok_or(Error::NameTooLong)?,
-            damaged: false,
-            created: sys::now(),
-            root: None,
-            totals: FilesetTotals {
-                next_vnode: VnodeId::ROOT,
-                version: 0,
-                vnodes: 0,
-                stored_bytes: 0,
-            },
-        };
-        let fileset = Shared::new(Fileset::new(&record)?)?;
-        self.open.reserve(1)?;
-        let index = self.position(id).unwrap_or_else(|index| index);
-
-        let nodes = log.catalog_nodes();
-        let mut batch = self.tree.batch(&nodes)?;
-        batch.put(&RegistryKey::Name(name).encode(), &id.0.to_le_bytes())?;
-        // The seal replaces this before it can be written, and open filesets are not read from it.
-        batch.put(&RegistryKey::Record(id).encode(), &record.encode())?;
-        fileset
-            .transact(log, |new| new.create_root(owner, sys::random() as u32, record.created))
-            .inspect_err(|_| fileset.abandon(log))?;
-        batch.commit();
-        self.open.insert(index, fileset)?;
-        log.record_gap();
-        Ok(id)
-    }
-
-    /// Stages every fileset's dirty nodes, and puts the new roots in the tree.
+    /// Stages every fileset's dirty nodes, puts the new roots in the tree, and forgets the filesets
+    /// that nobody holds.
     pub fn seal_filesets(&mut self, log: &Log) -> Result<()> {
         let nodes = log.catalog_nodes();
-        self.open.iter().try_for_each(|fileset| {
+        // A handle that is dropped after this may have marked its fileset as damaged.
+        let mut idle = Vec::with_capacity(self.open.0.len())?;
+        for fileset in self.open.0.iter() {
+            idle.push(fileset.holds.load(SeqCst) == 0)?;
             fileset.seal(log, |record| {
                 let mut batch = self.tree.batch(&nodes)?;
                 batch.put(&RegistryKey::Record(record.id).encode(), &record.encode())?;
                 batch.commit();
-                Ok(())
-            })
-        })
+                Ok(true)
+            })?;
+        }
+        let mut idle = idle.iter();
+        self.open.0.retain(|_| idle.next() != Some(&true));
+        self.open.publish_shared_nodes(log);
+        Ok(())
     }
 }
 
 impl Aggregate {
-    /// Makes an empty fileset, durably.
-    pub fn create_fileset(&self, name: &[u8], owner: Owner) -> Result<FilesetId> {
-        let create = || self.change(|| self.registry.lock().create(&self.log, name, owner));
-        let id = self.with_reserved(1, create)?;
-        self.commit()?;
-        Ok(id)
-    }
-
-    /// Visits every fileset's record, by id. `visit` must not call the aggregate.
+    /// Visits the record of every fileset that has a name, by id. `visit` must not call the
+    /// aggregate.
     pub fn filesets(&self, mut visit: impl FnMut(&FilesetRecord) -> Result<()>) -> Result<()> {
         self.filesets_from(FilesetId(0), |record| visit(record).map(|()| true))
     }
@@ -125,14 +169,25 @@ impl Aggregate {
         mut visit: impl FnMut(&FilesetRecord) -> Result<bool>,
     ) -> Result<()> {
         let registry = self.registry.lock();
-        let from = RegistryKey::Record(first).encode();
-        let nodes = self.log.catalog_nodes();
-        registry.tree.scan(&nodes, &from, RegistryKey::KIND_PREFIX, &mut |key, value| {
-            let RegistryKey::Record(id) = RegistryKey::decode(key)? else { return Ok(false) };
-            visit(&match registry.position(id) {
-                Ok(index) => registry.open[index].record(),
-                Err(_) => FilesetRecord::decode(id, value)?,
-            })
-        })
+        registry.items(&self.log).scan(
+            RegistryKey::Record(first),
+            RegistryKey::KIND_PREFIX,
+            |key, value| {
+                let RegistryKey::Record(id) = key else { return Ok(false) };
+                let record = match registry.open.get(id) {
+                    Some(fileset) => fileset.record(),
+                    None => FilesetRecord::decode(id, value)?,
+                };
+                Ok(record.is_deleted() || visit(&record)?)
+            },
+        )
+    }
+
+    /// The record of the fileset called `name`.
+    pub fn fileset(&self, name: &[u8]) -> Result<FilesetRecord> {
+        let registry = self.registry.lock();
+        let items = registry.items(&self.log);
+        let id = items.id_of(name)?;
+        registry.open.get(id).map_or_else(|| items.record(id), |fileset| Ok(fileset.record()))
     }
 }

@@ -3,6 +3,7 @@
 use super::Aggregate;
 use crate::core::log::{Policy, Upkeep};
 use crate::core::{Error, Result};
+use core::sync::atomic::Ordering::SeqCst;
 
 /// How many rounds of cleaning in a row may bring no new clean segment. Each round's gain carries
 /// over in the survivors' heads, so with the margin intact far fewer are needed.
@@ -27,13 +28,18 @@ impl Aggregate {
     fn wait_for_room(&self) -> Result<()> {
         let mut upkeep = self.upkeep.lock();
         self.check_writing()?;
-        match self.make_room(&mut upkeep) {
+        self.find_room(&mut upkeep)
+    }
+
+    /// Makes room, on the disk and in memory, for a small change.
+    pub(super) fn find_room(&self, upkeep: &mut Upkeep) -> Result<()> {
+        match self.make_room(upkeep) {
             // A removal must get through even then, since it is the way out.
             Err(Error::NoSpace) if self.log.has_room_to_checkpoint() => {}
             result => result?,
         }
         if self.log.dirty_bytes() > self.dirty_limit {
-            self.take_checkpoint(&mut upkeep, false)?;
+            self.take_checkpoint(upkeep, false)?;
         }
         Ok(())
     }
@@ -73,14 +79,21 @@ impl Aggregate {
 
     pub(super) fn reserve(&self, blocks: u64) -> Result<()> {
         self.check_writing()?;
-        if self.log.try_reserve(blocks) {
-            return Ok(());
+        self.try_for_space(|| self.log.try_reserve(blocks))
+    }
+
+    /// Tries `fits`, and again after each thing that can bring space back.
+    pub(super) fn try_for_space(&self, fits: impl Fn() -> bool) -> Result<()> {
+        while !fits() {
+            // Dirty nodes count at their largest, and the catalog shrinks when it is folded.
+            if !(self.reaping.load(SeqCst) && self.reap_some() == Ok(true)) {
+                if self.log.dirty_bytes() > 0 {
+                    self.checkpoint()?;
+                }
+                return fits().then_some(()).ok_or(Error::NoSpace);
+            }
         }
-        // Dirty nodes count at their largest, and garbage in the catalog goes when it is folded.
-        if self.log.dirty_bytes() > 0 {
-            self.checkpoint()?;
-        }
-        self.log.try_reserve(blocks).then_some(()).ok_or(Error::NoSpace)
+        Ok(())
     }
 
     /// Runs `work`, which adds up to `blocks` blocks of metadata, if they fit.

@@ -1,16 +1,26 @@
-//! A fileset: one tree of vnodes, its counters, and the lock over both.
+//! A fileset: one tree of vnodes, its counters, its dead list, and the lock over them.
 //!
-//! Filesets share nothing but the log, so work in one does not wait for work in another, and
-//! damage to one tree stops only that fileset.
+//! Filesets share nothing that changes but the log, so work in one does not wait for work in
+//! another, and damage to one tree stops only the filesets that have it.
+//!
+//! A clone is a copy of the root pointer. From then on the fileset has an *origin*, and what was
+//! born up to the origin's generation is shared: when it dies it goes on the [`DeadList`], and is
+//! not freed.
 
-use crate::core::format::{Change, FilesetId, FilesetRecord};
+mod dead;
+mod quota;
+
+pub use dead::DeadList;
+
+use crate::core::format::{Change, Dead, FilesetId, FilesetRecord, Role};
 use crate::core::log::{Event, Log, NodeWriter};
 use crate::core::sys::{Rank, RwLock, Severity, Vec};
 use crate::core::tree::Tree;
 use crate::core::vnode::{Outcome, Transaction, View};
 use crate::core::{Error, Result};
+use core::cell::RefCell;
 use core::fmt::Arguments;
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// A fileset in memory.
 pub struct Fileset {
@@ -18,16 +28,33 @@ pub struct Fileset {
     state: RwLock<State>,
     /// Readers set this too, so it is outside the lock.
     damaged: AtomicBool,
+    /// Blocks of data that were promised and are not attached yet.
+    reserved: AtomicU64,
+    /// How many handles there are. While there is one, the fileset is not freed.
+    pub holds: AtomicU64,
+    /// How many of them are for using it, as opposed to administering it.
+    pub mounts: AtomicU64,
 }
 
 struct State {
-    /// Its root and its mark of damage are as of the last seal.
+    /// Its roots and its mark of damage are as of the last seal.
     record: FilesetRecord,
     tree: Tree,
+    dead: DeadList,
     /// The registry does not have the record as it is.
     changed: bool,
-    /// Kept from one transaction to the next, for its memory.
+    /// Kept from one transaction to the next, for their memory.
     events: Vec<Event>,
+    dropped_data: Vec<Dead>,
+}
+
+/// Who asks for a change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Author {
+    /// A user: the quota applies, and the journal gets the change.
+    User,
+    /// Recovery: it was admitted and recorded before.
+    Replay,
 }
 
 impl Fileset {
@@ -36,14 +63,15 @@ impl Fileset {
         let state = State {
             record: *record,
             tree: Tree::new(record.root),
+            dead: DeadList::new(record.dead, record.dead_items),
             changed: false,
             events: Vec::new(),
+            dropped_data: Vec::new(),
         };
-        Ok(Self {
-            id: record.id,
-            state: RwLock::new(Rank::Fileset, state)?,
-            damaged: AtomicBool::new(record.damaged),
-        })
+        let [reserved, holds, mounts] = [0; 3].map(AtomicU64::new);
+        let (state, damaged) =
+            (RwLock::new(Rank::Fileset, state)?, AtomicBool::new(record.damaged));
+        Ok(Self { id: record.id, state, damaged, reserved, holds, mounts })
     }
 
     /// Its id.
@@ -56,9 +84,19 @@ impl Fileset {
         FilesetRecord { damaged: self.is_damaged(), ..self.state.read().record }
     }
 
+    /// Passes the record to `look`, without a copy. Its mark of damage may lag.
+    pub fn with_record<T>(&self, look: impl FnOnce(&FilesetRecord) -> T) -> T {
+        look(&self.state.read().record)
+    }
+
     /// Whether damage has made it read-only.
     pub fn is_damaged(&self) -> bool {
         self.damaged.load(SeqCst)
+    }
+
+    fn check_writable(&self, state: &State) -> Result<()> {
+        let refused = self.is_damaged() || state.record.role != Role::ReadWrite;
+        (!refused).then_some(()).ok_or(Error::ReadOnly)
     }
 
     /// Runs `work` beside other readers.
@@ -68,14 +106,19 @@ impl Fileset {
             .inspect_err(|&error| self.notice(log, &state, error))
     }
 
-    /// Makes a change, and adds it to the journal unless it is being replayed.
-    pub fn apply(&self, log: &Log, change: &Change<'_>, replaying: bool) -> Result<Outcome> {
+    /// Makes a change.
+    pub fn apply(&self, log: &Log, change: &Change<'_>, author: Author) -> Result<Outcome> {
         let mut state = self.state.write();
         let version = state.record.totals.version;
-        let outcome = self.run(log, &mut state, |transaction| transaction.apply(change))?;
+        // Data was admitted when its space was reserved.
+        let admitted =
+            author == Author::Replay || matches!(change, Change::Attach(_) | Change::Inline { .. });
+        let outcome =
+            self.run(log, &mut state, admitted, |transaction| transaction.apply(change))?;
         match outcome {
             Outcome::MustTrim(_) => state.record.totals.version = version,
-            _ if replaying => {}
+            // What is being built is of no use until a checkpoint has it finished.
+            _ if author == Author::Replay || state.record.inconsistent => {}
             _ => log.record(self.id, change),
         }
         Ok(outcome)
@@ -87,21 +130,33 @@ impl Fileset {
         log: &Log,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.run(log, &mut self.state.write(), work)
+        self.run(log, &mut self.state.write(), false, work)
     }
 
     fn run<T>(
         &self,
         log: &Log,
         state: &mut State,
+        admitted: bool,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
-        if self.is_damaged() {
-            return Err(Error::ReadOnly);
-        }
+        self.check_writable(state)?;
         // Even a transaction that is undone leaves nodes dirty.
         state.changed = true;
-        state.run(log, work).inspect_err(|&error| self.notice(log, state, error))
+        let result = state.run(log, |record, transaction| {
+            let result = work(transaction)?;
+            transaction.totals.verify()?;
+            if !admitted {
+                self.admit_change(record, &transaction.totals)?;
+            }
+            Ok(result)
+        });
+        // If this fails it is tried again, at the latest by the seal.
+        let settled = state.dead.settle(log);
+        for &error in [result.as_ref().err(), settled.as_ref().err()].iter().flatten() {
+            self.notice(log, state, *error);
+        }
+        result
     }
 
     fn notice(&self, log: &Log, state: &State, error: Error) {
@@ -123,23 +178,56 @@ impl Fileset {
         }
     }
 
+    /// Runs `work` on the dead list and the record.
+    pub fn with_dead_list<T>(
+        &self,
+        work: impl FnOnce(&mut DeadList, &mut FilesetRecord) -> T,
+    ) -> T {
+        let state = &mut *self.state.write();
+        state.changed = true;
+        work(&mut state.dead, &mut state.record)
+    }
+
+    /// Takes on a record that was changed while the fileset was sealed.
+    pub fn adopt(&self, record: &FilesetRecord) {
+        let state = &mut *self.state.write();
+        if record.root != state.record.root {
+            state.tree = Tree::new(record.root);
+        }
+        if record.dead != state.record.dead {
+            state.dead = DeadList::new(record.dead, record.dead_items);
+        }
+        state.record = *record;
+    }
+
     /// Gives up a new fileset that nothing was stored for.
     pub fn abandon(&self, log: &Log) {
         core::mem::replace(&mut self.state.write().tree, Tree::new(None)).abandon(log);
     }
 
     /// Stages the dirty nodes, and passes the record to `store` if the registry's is out of date.
-    pub fn seal(&self, log: &Log, store: impl FnOnce(&FilesetRecord) -> Result<()>) -> Result<()> {
+    /// `store` says whether it has stored it.
+    pub fn seal(
+        &self,
+        log: &Log,
+        store: impl FnOnce(&FilesetRecord) -> Result<bool>,
+    ) -> Result<()> {
         let state = &mut *self.state.write();
-        let damaged = self.is_damaged();
-        state.changed |= state.record.damaged != damaged;
-        if state.changed {
-            state.record.root = state.tree.seal(log, &mut NodeWriter { log, owner: self.id })?;
-            state.record.damaged = damaged;
-            store(&state.record)?;
-            state.changed = false;
-            state.events = Vec::new();
+        if !state.changed && state.record.damaged == self.is_damaged() {
+            return Ok(());
         }
+        state.changed = true;
+        match state.dead.settle(log) {
+            Err(Error::NoMemory) => return Err(Error::NoMemory),
+            // The items are dropped, which only leaks space, so that the other filesets can go on.
+            Err(error) => self.mark_damaged(log, &state.record, format_args!("{error}")),
+            Ok(()) => {}
+        }
+        state.dead.seal(log, &mut state.record)?;
+        state.record.root = state.tree.seal(log, &mut NodeWriter { log, owner: self.id })?;
+        state.record.damaged = self.is_damaged();
+        (state.events, state.dropped_data) = (Vec::new(), Vec::new());
+        state.changed = !store(&state.record)?;
         Ok(())
     }
 }
@@ -148,19 +236,28 @@ impl State {
     fn run<T>(
         &mut self,
         log: &Log,
-        work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
+        work: impl FnOnce(&FilesetRecord, &mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
         self.events.clear();
+        self.dropped_data.clear();
+        let floor = self.record.floor();
+        let source = dead::Inherited { log, floor, dropped: RefCell::new(&mut self.dead.pending) };
         let mut transaction = Transaction {
-            batch: self.tree.batch(log)?,
-            source: log,
+            batch: self.tree.batch(&source)?,
+            source: &source,
             totals: self.record.totals,
             events: &mut self.events,
+            dropped: &mut self.dropped_data,
             generation: log.generation(),
+            floor,
+            building: self.record.inconsistent,
         };
-        let result = work(&mut transaction)?;
-        transaction.totals.verify()?;
+        let result = work(&self.record, &mut transaction)?;
+        let mut pending = source.dropped.borrow_mut();
+        pending.reserve(transaction.dropped.len())?;
         log.note(transaction.events)?;
+        pending.extend_from_slice(transaction.dropped)?;
+        drop(pending);
         transaction.batch.commit();
         self.record.totals = transaction.totals;
         Ok(result)

@@ -23,7 +23,12 @@ pub struct Extent<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Content<'a> {
     /// One block: these bytes, then zeros.
-    Inline(&'a [u8]),
+    Inline {
+        /// When it entered the tree.
+        birth: Generation,
+        /// The start of the block.
+        bytes: &'a [u8],
+    },
     /// Consecutive addresses of one span.
     Blocks {
         /// The address of the first.
@@ -42,9 +47,15 @@ impl<'a> Extent<'a> {
     /// How many blocks of the file it covers.
     pub fn blocks(&self) -> u64 {
         match self.content {
-            Content::Inline(_) => 1,
+            Content::Inline { .. } => 1,
             Content::Blocks { checksums, .. } => checksums.len() as u64 / 4,
         }
+    }
+
+    /// When it entered the tree.
+    pub fn birth(&self) -> Generation {
+        let (Content::Inline { birth, .. } | Content::Blocks { birth, .. }) = self.content;
+        birth
     }
 
     /// The block after its last.
@@ -55,7 +66,7 @@ impl<'a> Extent<'a> {
     /// What it adds to [`super::Status::stored_bytes`].
     pub fn stored_bytes(&self) -> u64 {
         match self.content {
-            Content::Inline(bytes) => bytes.len() as u64,
+            Content::Inline { bytes, .. } => bytes.len() as u64,
             Content::Blocks { .. } => self.blocks() * BLOCK_BYTES,
         }
     }
@@ -67,7 +78,7 @@ impl<'a> Extent<'a> {
             return None;
         }
         let content = match self.content {
-            Content::Inline(_) => self.content,
+            Content::Inline { .. } => self.content,
             Content::Blocks { address, birth, last_bytes, checksums } => Content::Blocks {
                 address: address.plus(first - self.first),
                 birth,
@@ -82,7 +93,7 @@ impl<'a> Extent<'a> {
     /// The same, with at most `limit` bytes counting in its last block. `limit` is not 0.
     pub fn clipped(mut self, limit: u16) -> Self {
         match &mut self.content {
-            Content::Inline(bytes) => *bytes = &bytes[..bytes.len().min(limit.into())],
+            Content::Inline { bytes, .. } => *bytes = &bytes[..bytes.len().min(limit.into())],
             Content::Blocks { last_bytes, .. } => *last_bytes = limit.min(*last_bytes),
         }
         self
@@ -92,8 +103,9 @@ impl<'a> Extent<'a> {
     pub fn encode(&self) -> (Encoded<24>, &'a [u8]) {
         let mut head = Encoded::new();
         match self.content {
-            Content::Inline(bytes) => {
+            Content::Inline { birth, bytes } => {
                 head.u8(INLINE);
+                head.number(birth.0);
                 (head, bytes)
             }
             Content::Blocks { address, birth, last_bytes, checksums } => {
@@ -111,9 +123,9 @@ impl<'a> Extent<'a> {
         let mut reader = Reader::new(value);
         let content = match reader.u8()? {
             INLINE => {
-                let bytes = reader.rest();
+                let (birth, bytes) = (Generation(reader.counter()?), reader.rest());
                 verify((1..=INLINE_MAX).contains(&bytes.len()), "inline data has a bad length")?;
-                Content::Inline(bytes)
+                Content::Inline { birth, bytes }
             }
             BLOCKS => {
                 let (address, birth) = (Address(reader.counter()?), Generation(reader.counter()?));

@@ -1,57 +1,27 @@
-//! The items of the registry tree, which lists the filesets.
+//! A fileset's record in the registry.
 
-use super::COUNTER_MAX;
-use super::{verify, Encoded, FilesetId, NodePointer, Reader, Sink, Timestamp, VnodeId};
+use super::{verify, Encoded, FilesetId, Generation, NodePointer, Reader, Sink, Timestamp};
+use super::{VnodeId, COUNTER_MAX};
 use crate::core::{Error, Result};
 
 /// The fileset that mkfs makes, and that is mounted by default.
 pub const ROOT_FILESET: &[u8] = b"root";
 /// The longest name of a fileset, as in DFS.
 pub const FILESET_NAME_MAX: usize = 111;
-
-const RECORD: u8 = 0x10;
-const NAME: u8 = 0x20;
+/// The longest status message, as in DFS.
+pub const MESSAGE_MAX: usize = 127;
+/// What a vnode counts for in a quota: about what its status takes, at its largest.
+pub const VNODE_CHARGE: u64 = 256;
+/// What a directory entry or a chunk of an attribute counts for, besides its bytes.
+pub const ITEM_CHARGE: u64 = 32;
 
 const DAMAGED: u64 = 1;
+const INCONSISTENT: u64 = 2;
+const OFFLINE: u64 = 4;
+const KNOWN_FLAGS: u64 = 7;
 
-/// The key of an item in the registry.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RegistryKey<'a> {
-    /// The [`FilesetRecord`] with this id.
-    Record(FilesetId),
-    /// The id, in eight bytes, of the fileset with this name.
-    Name(&'a [u8]),
-}
-
-impl<'a> RegistryKey<'a> {
-    /// How many bytes the keys of one kind have in common.
-    pub const KIND_PREFIX: usize = 1;
-
-    /// The stored form. A name must be within [`FILESET_NAME_MAX`].
-    pub fn encode(self) -> Encoded<{ 1 + FILESET_NAME_MAX }> {
-        let mut key = Encoded::new();
-        match self {
-            RegistryKey::Record(id) => {
-                key.u8(RECORD);
-                key.raw(&id.0.to_be_bytes());
-            }
-            RegistryKey::Name(name) => {
-                key.u8(NAME);
-                key.raw(name);
-            }
-        }
-        key
-    }
-
-    /// Takes a key apart.
-    pub fn decode(key: &'a [u8]) -> Result<Self> {
-        Reader::whole(key, |reader| match reader.u8()? {
-            RECORD => Ok(RegistryKey::Record(FilesetId(u64::from_be_bytes(reader.array()?)))),
-            NAME => Ok(RegistryKey::Name(stored_name(reader.rest())?)),
-            _ => Err(Error::Corrupt("a key in the registry has an unknown kind")),
-        })
-    }
-}
+/// A fileset's name.
+pub type FilesetName = Encoded<FILESET_NAME_MAX>;
 
 /// Accepts what a fileset can be called: nothing that a mount option or a path would split.
 pub fn check_fileset_name(name: &[u8]) -> Result<()> {
@@ -67,27 +37,54 @@ pub fn check_fileset_name(name: &[u8]) -> Result<()> {
     Ok(())
 }
 
-fn stored_name(name: &[u8]) -> Result<&[u8]> {
+pub(super) fn stored_name(name: &[u8]) -> Result<&[u8]> {
     verify(check_fileset_name(name).is_ok(), "a fileset has an impossible name")?;
     Ok(name)
 }
 
-/// A fileset, as of a checkpoint. The high-water marks are here and not in its tree, so that they
-/// can survive a return to an older tree.
+/// What a fileset is for. All but the first are read-only.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct FilesetRecord {
-    /// Random, and not 0.
+#[repr(u8)]
+pub enum Role {
+    /// It can be changed.
+    ReadWrite = 0,
+    /// A clone that stays as it is.
+    Clone = 1,
+    /// The clone `NAME.backup`, which is refreshed.
+    Backup = 2,
+    /// The clone `NAME.readonly`, which a release replaces.
+    Replica = 3,
+}
+
+impl Role {
+    /// The role with this code.
+    pub fn from_code(code: u8) -> Option<Self> {
+        [Self::ReadWrite, Self::Clone, Self::Backup, Self::Replica].get(usize::from(code)).copied()
+    }
+}
+
+/// What an administrator sets. It stays with the name when the content is replaced.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Settings {
+    /// The limit on [`FilesetRecord::visible`], or 0 for none.
+    pub quota: u64,
+    /// The limit on [`FilesetRecord::allocated`], or 0 for none.
+    pub alloc_limit: u64,
+    /// It cannot be mounted.
+    pub offline: bool,
+    /// For people.
+    pub message: Encoded<MESSAGE_MAX>,
+}
+
+/// What a fileset shares with the read-only fileset that it descends from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Origin {
+    /// That fileset.
     pub id: FilesetId,
-    /// Unique in the aggregate.
-    pub name: Encoded<FILESET_NAME_MAX>,
-    /// Damage was found in its tree. It is read-only until fsck has repaired it.
-    pub damaged: bool,
-    /// When it was made.
-    pub created: Timestamp,
-    /// The root of its tree.
-    pub root: Option<NodePointer>,
-    /// The counters that each change updates.
-    pub totals: FilesetTotals,
+    /// What was born in this generation or before is the origin's too. All later is not.
+    pub floor: Generation,
+    /// The origin's [`FilesetTotals::charged_bytes`].
+    pub charged_bytes: u64,
 }
 
 /// A fileset's counters.
@@ -95,38 +92,167 @@ pub struct FilesetRecord {
 pub struct FilesetTotals {
     /// The number that the next new vnode gets.
     pub next_vnode: VnodeId,
-    /// How many changes it has seen.
+    /// It grows with every change.
     pub version: u64,
     /// How many vnodes it has, orphans included.
     pub vnodes: u64,
     /// The sum of [`super::Status::stored_bytes`].
     pub stored_bytes: u64,
+    /// The part of them that it shares with its origin.
+    pub shared_bytes: u64,
+    /// What its vnodes, entries, link targets and attributes count for.
+    pub charged_bytes: u64,
 }
 
 impl FilesetTotals {
+    /// Those of a fileset with no root directory yet.
+    pub const EMPTY: Self = Self::from_each([VnodeId::ROOT.0, 0, 0, 0, 0, 0]);
+
+    fn each(&self) -> [u64; 6] {
+        let Self { next_vnode, version, vnodes, stored_bytes, shared_bytes, charged_bytes } = *self;
+        [next_vnode.0, version, vnodes, stored_bytes, shared_bytes, charged_bytes]
+    }
+
+    const fn from_each(counters: [u64; 6]) -> Self {
+        let [next, version, vnodes, stored_bytes, shared_bytes, charged_bytes] = counters;
+        Self {
+            next_vnode: VnodeId(next),
+            version,
+            vnodes,
+            stored_bytes,
+            shared_bytes,
+            charged_bytes,
+        }
+    }
+
     /// Checks that the counters can be stored.
     pub fn verify(&self) -> Result<()> {
-        let counters = [self.next_vnode.0, self.version, self.vnodes, self.stored_bytes];
-        verify(
-            counters.iter().all(|&count| count < COUNTER_MAX),
-            "a fileset's counter is too large",
-        )?;
-        verify(self.next_vnode > VnodeId::ROOT, "a fileset's next vnode is reserved")
+        let small = self.each().iter().all(|&count| count < COUNTER_MAX);
+        verify(small, "a fileset's counter is too large")?;
+        verify(self.next_vnode >= VnodeId::ROOT, "a fileset's next vnode is reserved")
+    }
+
+    /// DFS's visible usage: what the fileset would take if it shared nothing.
+    pub fn visible(&self) -> u64 {
+        self.stored_bytes + self.charged_bytes
+    }
+
+    /// DFS's allocated usage: its data that `origin` lacks, and what it is charged beyond `origin`.
+    pub fn allocated(&self, origin: Option<&Origin>) -> u64 {
+        let inherited = origin.map_or(0, |origin| origin.charged_bytes);
+        self.stored_bytes.saturating_sub(self.shared_bytes)
+            + self.charged_bytes.saturating_sub(inherited)
     }
 }
 
+/// A fileset, as of a checkpoint. The high-water marks are here and not in its tree, so that they
+/// survive a return to an older tree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FilesetRecord {
+    /// Random, and not 0. It stands for the content, in this aggregate.
+    pub id: FilesetId,
+    /// Unique in the aggregate. It is empty once the fileset is deleted.
+    pub name: FilesetName,
+    /// DFS's fileset id. It stays with the name through a rollback, a refresh, a swap or a move.
+    pub public_id: u64,
+    /// The public id of the fileset that it is a clone of, or 0.
+    pub clone_of: u64,
+    /// What an administrator set.
+    pub settings: Settings,
+    /// What it is for.
+    pub role: Role,
+    /// Names the content of a read-only fileset, wherever it is restored.
+    pub uuid: [u8; 16],
+    /// Damage was found in its tree. It is read-only until fsck has repaired it.
+    pub damaged: bool,
+    /// It is being built from a dump, and cannot be mounted.
+    pub inconsistent: bool,
+    /// When it was made.
+    pub created: Timestamp,
+    /// Read-only filesets: nothing in it was born later.
+    pub frozen: Generation,
+    /// What it descends from.
+    pub origin: Option<Origin>,
+    /// The root of its tree.
+    pub root: Option<NodePointer>,
+    /// The root of its dead list: what its origin has and it has not.
+    pub dead: Option<NodePointer>,
+    /// The items in that list.
+    pub dead_items: u64,
+    /// The counters that each change updates.
+    pub totals: FilesetTotals,
+}
+
 impl FilesetRecord {
+    /// A nameless read-write fileset with nothing in it.
+    pub fn empty(id: FilesetId, created: Timestamp) -> Self {
+        Self {
+            id,
+            name: Encoded::new(),
+            public_id: id.0,
+            clone_of: 0,
+            settings: Settings::default(),
+            role: Role::ReadWrite,
+            uuid: [0; 16],
+            damaged: false,
+            inconsistent: false,
+            created,
+            frozen: Generation(0),
+            origin: None,
+            root: None,
+            dead: None,
+            dead_items: 0,
+            totals: FilesetTotals::EMPTY,
+        }
+    }
+
+    /// Whether it was deleted, and stays only until it is freed or for its clones' sake.
+    pub fn is_deleted(&self) -> bool {
+        self.name.is_empty()
+    }
+
+    /// The last generation that it shares with its origin. Nothing is born in generation 0.
+    pub fn floor(&self) -> Generation {
+        self.origin.map_or(Generation(0), |origin| origin.floor)
+    }
+
+    /// See [`FilesetTotals::visible`].
+    pub fn visible(&self) -> u64 {
+        self.totals.visible()
+    }
+
+    /// See [`FilesetTotals::allocated`].
+    pub fn allocated(&self) -> u64 {
+        self.totals.allocated(self.origin.as_ref())
+    }
+
     /// The stored form.
-    pub fn encode(&self) -> Encoded<224> {
+    pub fn encode(&self) -> Encoded<512> {
+        let Settings { quota, alloc_limit, offline, ref message } = self.settings;
+        let flags =
+            [(self.damaged, DAMAGED), (self.inconsistent, INCONSISTENT), (offline, OFFLINE)];
         let mut value = Encoded::new();
         value.string(&self.name);
-        value.number(if self.damaged { DAMAGED } else { 0 });
+        value.number(flags.iter().filter(|(set, _)| *set).map(|(_, flag)| flag).sum());
+        value.u8(self.role as u8);
+        value.u64(self.public_id);
+        value.u64(self.clone_of);
+        value.number(quota);
+        value.number(alloc_limit);
+        value.string(message);
+        value.raw(&self.uuid);
         self.created.encode(&mut value);
-        value.raw(&NodePointer::encode(self.root.as_ref()));
-        let FilesetTotals { next_vnode, version, vnodes, stored_bytes } = self.totals;
-        for number in [next_vnode.0, version, vnodes, stored_bytes] {
-            value.number(number);
+        value.number(self.frozen.0);
+        value.u8(self.origin.is_some().into());
+        if let Some(origin) = self.origin {
+            value.u64(origin.id.0);
+            value.number(origin.floor.0);
+            value.number(origin.charged_bytes);
         }
+        value.raw(&NodePointer::encode(self.root.as_ref()));
+        value.raw(&NodePointer::encode(self.dead.as_ref()));
+        value.number(self.dead_items);
+        self.totals.each().into_iter().for_each(|count| value.number(count));
         value
     }
 
@@ -134,18 +260,56 @@ impl FilesetRecord {
     pub fn decode(id: FilesetId, value: &[u8]) -> Result<Self> {
         Reader::whole(value, |reader| {
             let mut name = Encoded::new();
-            name.set(stored_name(reader.string()?)?);
+            match reader.string()? {
+                [] => {}
+                found => name.set(stored_name(found)?),
+            }
             let flags: u64 = reader.number()?;
-            verify(flags & !DAMAGED == 0, "a fileset has unknown flags")?;
-            let (created, root) = (Timestamp::decode(reader)?, NodePointer::decode_root(reader)?);
-            let totals = FilesetTotals {
-                next_vnode: VnodeId(reader.counter()?),
-                version: reader.counter()?,
-                vnodes: reader.counter()?,
-                stored_bytes: reader.counter()?,
+            verify(flags & !KNOWN_FLAGS == 0, "a fileset has unknown flags")?;
+            let record = Self {
+                id,
+                name,
+                damaged: flags & DAMAGED != 0,
+                inconsistent: flags & INCONSISTENT != 0,
+                role: Role::from_code(reader.u8()?)
+                    .ok_or(Error::Corrupt("a fileset has an unknown role"))?,
+                public_id: reader.u64()?,
+                clone_of: reader.u64()?,
+                settings: Settings {
+                    quota: reader.number()?,
+                    alloc_limit: reader.number()?,
+                    offline: flags & OFFLINE != 0,
+                    message: Encoded::copy_of(reader.string()?)
+                        .ok_or(Error::Corrupt("a fileset's message is too long"))?,
+                },
+                uuid: reader.array()?,
+                created: Timestamp::decode(reader)?,
+                frozen: Generation(reader.counter()?),
+                origin: reader.flag()?.then(|| Origin::decode(reader)).transpose()?,
+                root: NodePointer::decode_root(reader)?,
+                dead: NodePointer::decode_root(reader)?,
+                dead_items: reader.counter()?,
+                totals: {
+                    let mut counters = [0; 6];
+                    counters
+                        .iter_mut()
+                        .try_for_each(|count| reader.counter().map(|read| *count = read))?;
+                    FilesetTotals::from_each(counters)
+                },
             };
-            totals.verify()?;
-            Ok(Self { id, name, damaged: flags & DAMAGED != 0, created, root, totals })
+            record.totals.verify()?;
+            verify(
+                record.origin.is_none_or(|origin| origin.id != id),
+                "a fileset is its own origin",
+            )?;
+            Ok(record)
         })
+    }
+}
+
+impl Origin {
+    fn decode(reader: &mut Reader<'_>) -> Result<Self> {
+        let (id, floor) = (FilesetId(reader.u64()?), Generation(reader.counter()?));
+        Ok(Self { id, floor, charged_bytes: reader.counter()? })
     }
 }

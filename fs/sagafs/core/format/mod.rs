@@ -6,22 +6,26 @@
 mod bitmap;
 mod change;
 mod codec;
+mod dead;
 mod extent;
 mod fileset;
 mod key;
 mod map;
 mod node;
 mod record;
+mod registry;
 mod status;
 mod superblock;
 
 pub use bitmap::Bitmap;
 pub use change::{Attach, Attributes, Change, NewVnode, Owner, Rename, RenameMode, XattrMode};
 pub use codec::{Encoded, Reader, Sink};
+pub use dead::Dead;
 pub use extent::{Content, Extent, INLINE_MAX};
 pub use fileset::{
-    check_fileset_name, FilesetRecord, FilesetTotals, RegistryKey, FILESET_NAME_MAX, ROOT_FILESET,
+    check_fileset_name, FilesetName, FilesetRecord, FilesetTotals, Origin, Role, Settings,
 };
+pub use fileset::{FILESET_NAME_MAX, ITEM_CHARGE, MESSAGE_MAX, ROOT_FILESET, VNODE_CHARGE};
 pub use key::{check_name, Entry, Item, Key, FIRST_ENTRY_OFFSET, KEY_MAX, XATTR_CHUNK};
 pub use map::{MapKey, Run, Segment, SegmentState};
 pub use node::{
@@ -29,6 +33,7 @@ pub use node::{
     NODE_SIZE, VALUE_MAX,
 };
 pub use record::{RecordHeader, COMMIT_MAX, RECORD_HEADER};
+pub use registry::{Deletion, Phase, RegistryKey};
 pub use status::{DeviceNumber, FileType, Status, Timestamp};
 pub use superblock::{
     Features, Identity, Label, Statistics, Superblock, Totals, DEFAULT_CELL, MIN_SEGMENTS,

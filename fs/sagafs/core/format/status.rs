@@ -103,6 +103,8 @@ pub struct Status {
     pub permissions: u16,
     /// A truncation has not yet removed all the extents past the end. They count as holes.
     pub trimming: bool,
+    /// A directory that has no name, in a fileset that is being built.
+    pub detached: bool,
     /// The owner.
     pub uid: u32,
     /// The group.
@@ -138,7 +140,8 @@ pub struct Status {
 const TRIMMING: u64 = 1;
 /// Three flags from this bit up: atime, mtime or ctime equals the time before it, and is left out.
 const SAME_TIME: u64 = 2;
-const KNOWN_FLAGS: u64 = 0xf;
+const DETACHED: u64 = 0x10;
+const KNOWN_FLAGS: u64 = 0x1f;
 
 impl Status {
     /// Whether this is a directory.
@@ -148,7 +151,7 @@ impl Status {
 
     /// Whether the vnode belongs on the orphan list.
     pub fn is_orphan(&self) -> bool {
-        self.links == 0 || self.trimming
+        self.links == 0 || self.trimming || self.detached
     }
 
     /// The stored form.
@@ -159,7 +162,8 @@ impl Status {
 
         let mut value = Encoded::new();
         value.u16(((self.file_type as u16) << 12) | self.permissions);
-        value.number(flags.sum::<u64>() | if self.trimming { TRIMMING } else { 0 });
+        let states = u64::from(self.trimming) * TRIMMING + u64::from(self.detached) * DETACHED;
+        value.number(flags.sum::<u64>() | states);
         for number in [self.uid, self.gid, self.links] {
             value.number(number.into());
         }
@@ -202,6 +206,7 @@ impl Status {
             file_type,
             permissions: mode & 0o7777,
             trimming: flags & TRIMMING != 0,
+            detached: flags & DETACHED != 0,
             uid: reader.number()?,
             gid: reader.number()?,
             links: reader.number()?,
@@ -228,6 +233,7 @@ impl Status {
         verify(self.permissions <= 0o7777, "a vnode's permissions are out of range")?;
         verify(self.links <= LINK_MAX, "a vnode has too many links")?;
         verify(self.parent != VnodeId::FILESET, "a vnode has no parent")?;
+        verify(!self.detached || self.is_directory(), "only directories can be detached")?;
         let has_data = self.stored_bytes > 0 || self.trimming;
         verify(!has_data || self.file_type == FileType::Regular, "only files have extents")?;
         let sound_size = match self.file_type {

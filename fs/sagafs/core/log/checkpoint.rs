@@ -45,6 +45,12 @@ impl Log {
         self.map.write().heads = Default::default();
     }
 
+    /// Starts a new generation without a checkpoint, so that what is born from now on can be told
+    /// from what a clone has. The caller holds all changes.
+    pub fn end_generation(&self, _upkeep: &mut Upkeep) {
+        self.generation.fetch_add(1, Relaxed);
+    }
+
     /// Does what can be done before changes are held.
     pub fn prepare_cut(&self, upkeep: &mut Upkeep) -> Result<()> {
         self.disk.check_running()?;

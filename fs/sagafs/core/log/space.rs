@@ -61,6 +61,8 @@ pub(super) struct Usage {
     /// A catalog segment with a damaged copy in it, or 0. Any others are found again later.
     pub suspect: AtomicU64,
     pub reserved: AtomicU64,
+    /// At most this many blocks of nodes are shared by filesets that are being written.
+    shared_nodes: Gauge,
     pub clean: Gauge,
     pub quarantined: Gauge,
     pub next_span: Gauge,
@@ -81,6 +83,7 @@ impl Usage {
             catalog_blocks: Gauge::new(superblock.catalog_blocks),
             suspect: AtomicU64::new(0),
             reserved: AtomicU64::new(0),
+            shared_nodes: Gauge::new(0),
             clean: Gauge::new(0),
             quarantined: Gauge::new(0),
             next_span: Gauge::new(0),
@@ -143,10 +146,29 @@ impl Log {
         self.usage.catalog_blocks.get() + self.usage.dirty_catalog.get() * NODE_BLOCKS
     }
 
-    fn free_blocks(&self, reserved: u64) -> Option<u64> {
+    fn used_blocks(&self) -> u64 {
         let nodes = self.usage.dirty_nodes.get() * NODE_BLOCKS + self.catalog_size() * CATALOG_COST;
+        self.usage.live.get() + nodes
+    }
+
+    fn free_blocks(&self, reserved: u64) -> Option<u64> {
         let promised = reserved.saturating_add(reserved / BLOCKS_PER_METADATA_BLOCK);
-        self.capacity().checked_sub(self.usage.live.get() + nodes)?.checked_sub(promised)
+        self.capacity().checked_sub(self.used_blocks())?.checked_sub(promised)
+    }
+
+    /// Whether changes that reserve nothing have taken their share of the margin, a quarter.
+    pub fn is_overdrawn(&self) -> bool {
+        self.used_blocks() > self.capacity() + self.margin() * SEGMENT_BLOCKS / 4
+    }
+
+    /// Says how many blocks of nodes the filesets that are being written may share with clones.
+    pub fn set_shared_nodes(&self, blocks: u64) {
+        self.usage.shared_nodes.set(blocks.min(COUNTER_MAX));
+    }
+
+    /// Adds to [`Self::set_shared_nodes`].
+    pub fn add_shared_nodes(&self, blocks: u64) {
+        self.set_shared_nodes(self.usage.shared_nodes.get().saturating_add(blocks));
     }
 
     /// The capacity, and what is left of it.
@@ -157,8 +179,14 @@ impl Log {
 
     /// Promises `blocks` blocks, if they fit.
     pub fn try_reserve(&self, blocks: u64) -> bool {
-        let grown =
-            |old: u64| old.checked_add(blocks).filter(|&new| self.free_blocks(new).is_some());
+        // Under a clone, each block can cost the copy of a leaf that is not freed. An eighth of the
+        // margin covers the first few, so that the disk can still be filled.
+        let copies = |reserved: u64| {
+            let most = reserved.saturating_mul(NODE_BLOCKS).min(self.usage.shared_nodes.get());
+            most.saturating_sub(self.margin() * SEGMENT_BLOCKS / 8)
+        };
+        let fits = |&reserved: &u64| self.free_blocks(reserved) >= Some(copies(reserved));
+        let grown = |old: u64| old.checked_add(blocks).filter(fits);
         self.usage.reserved.fetch_update(Relaxed, Relaxed, grown).is_ok()
     }
 

@@ -78,13 +78,19 @@ impl Batch<'_> {
 
     /// Removes the item under `key`. Returns whether there was one.
     pub fn remove(&mut self, key: &[u8]) -> Result<bool> {
+        Ok(self.take(key)?.is_some())
+    }
+
+    /// Removes the item under `key`. Returns the length of its value.
+    pub fn take(&mut self, key: &[u8]) -> Result<Option<usize>> {
         let Tree { root, scratch } = &mut *self.tree;
         let leaf = dirty_leaf(root, self.source, key)?;
-        let Ok(index) = leaf.find(key) else { return Ok(false) };
+        let Ok(index) = leaf.find(key) else { return Ok(None) };
         let left_sparse = is_sparse(leaf.size() - leaf.item_size(index));
         scratch.note(key, Some(leaf.value(index)), left_sparse)?;
+        let length = leaf.value(index).len();
         leaf.remove(index);
-        Ok(true)
+        Ok(Some(length))
     }
 
     /// Keeps the changes, and merges the nodes that they left sparse.

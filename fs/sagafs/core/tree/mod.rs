@@ -11,12 +11,16 @@
 
 mod batch;
 mod cache;
+mod diff;
+mod dismantle;
 mod node;
 mod reshape;
 mod search;
 
 pub use batch::Batch;
 pub use cache::Cache;
+pub use diff::diff;
+pub use dismantle::{dismantle, Dismantled};
 pub use node::Node;
 
 use crate::core::format::{verify, NodePointer};

@@ -1,6 +1,6 @@
 //! A node in memory: sorted slots that point into a heap of keys and values.
 
-use crate::core::format::{verify, Generation, NodeHeader, NodePointer, Reader, Sink};
+use crate::core::format::{verify, Generation, Key, NodeHeader, NodePointer, Reader, Sink};
 use crate::core::format::{BLOCK_SIZE, ITEM_HEADER, KEY_MAX, VALUE_MAX};
 use crate::core::format::{NODE_CAPACITY, NODE_HEADER, NODE_SIZE};
 use crate::core::sys::{Buffer, Vec};
@@ -187,6 +187,13 @@ impl Node {
     /// The child of an interior node under which `key` belongs.
     pub(super) fn route(&self, key: &[u8]) -> usize {
         self.find(key).unwrap_or_else(|after| after.saturating_sub(1))
+    }
+
+    /// Lowers `limit`, where empty means none, to the first key after child `index`.
+    pub(super) fn narrow(&self, index: usize, limit: &mut Key) {
+        if index + 1 < self.len() && (limit.is_empty() || self.key(index + 1) < &limit[..]) {
+            limit.set(self.key(index + 1));
+        }
     }
 
     pub(super) fn set_pointer(&mut self, index: usize, pointer: &NodePointer) {

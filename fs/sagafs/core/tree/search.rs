@@ -40,14 +40,6 @@ impl<'a> Step<'a> {
     fn child_is(&self, index: usize, wanted: &dyn Fn(&NodePointer) -> bool) -> Result<bool> {
         Ok(self.dirty_child(index).is_none() && wanted(&self.node().pointer(index)?))
     }
-
-    /// Lowers `limit`, where empty means none, to the first key after child `index`.
-    fn narrow(&self, index: usize, limit: &mut Key) {
-        let node = self.node();
-        if index + 1 < node.len() && (limit.is_empty() || node.key(index + 1) < &limit[..]) {
-            limit.set(node.key(index + 1));
-        }
-    }
 }
 
 impl Tree {
@@ -80,7 +72,7 @@ impl Tree {
         while !step.node().is_leaf() {
             let index = step.node().route(key);
             if let Some(limit) = &mut limit {
-                step.narrow(index, limit);
+                step.node().narrow(index, limit);
             }
             step = step.child(index, source)?;
         }
@@ -152,7 +144,7 @@ impl Tree {
         while !step.node().is_leaf() {
             let node = step.node();
             let index = node.route(key);
-            step.narrow(index, limit);
+            step.node().narrow(index, limit);
             starts = if index == 0 { starts } else { node.key(index) == key };
             if step.dirty_child(index).is_none() && (starts || node.level() == 1) {
                 check(&node.pointer(index)?)?;
@@ -197,7 +189,7 @@ impl Tree {
                 if step.child_is(index, wanted)? {
                     return Ok(true);
                 }
-                step.narrow(index, &mut limit);
+                step.node().narrow(index, &mut limit);
                 step = step.child(index, source)?;
             }
             let node = step.node();

@@ -52,9 +52,7 @@ impl Transaction<'_> {
             Ok(())
         })?;
         let mut old_chunks = 0;
-        while old_chunks < u8::MAX
-            && self.batch.remove(&Item::Xattr(name, old_chunks).key(vnode))?
-        {
+        while old_chunks < u8::MAX && self.remove_charged(vnode, Item::Xattr(name, old_chunks))? {
             old_chunks += 1;
         }
         if old_chunks > 0 && mode == XattrMode::Create {
@@ -66,7 +64,7 @@ impl Transaction<'_> {
         let Some(value) = value else { return Ok(()) };
         for chunk in 0..=value.len() / XATTR_CHUNK {
             let bytes = &value[chunk * XATTR_CHUNK..value.len().min((chunk + 1) * XATTR_CHUNK)];
-            self.batch.put(&Item::Xattr(name, chunk as u8).key(vnode), bytes)?;
+            self.put_charged(vnode, Item::Xattr(name, chunk as u8), bytes)?;
         }
         Ok(())
     }

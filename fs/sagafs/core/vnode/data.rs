@@ -1,7 +1,7 @@
 //! Changing a file's extents.
 
 use super::{Outcome, Transaction};
-use crate::core::format::{verify, Attach, Content, Extent, FileType, Item, Status, VnodeId};
+use crate::core::format::{verify, Attach, Content, Dead, Extent, FileType, Item, Status, VnodeId};
 use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, FILE_SIZE_MAX, INLINE_MAX};
 use crate::core::log::Event;
 use crate::core::sys::Vec;
@@ -35,7 +35,8 @@ impl Transaction<'_> {
             return Err(Error::FileTooLarge);
         }
         let size = block * BLOCK_BYTES + bytes.len() as u64;
-        self.write_extent(vnode, Extent { first: block, content: Content::Inline(bytes) }, size)
+        let content = Content::Inline { birth: self.generation, bytes };
+        self.write_extent(vnode, Extent { first: block, content }, size)
     }
 
     /// Replaces the blocks that `extent` covers, and grows the file to `size`.
@@ -81,7 +82,17 @@ impl Transaction<'_> {
             (self.copy_extent(vnode, last..last + 1, &mut copy)?, bytes > 0)
         {
             self.remove_extent(vnode, status, &extent)?;
-            self.put_extent(vnode, status, &extent.clipped(bytes))?;
+            let clipped = extent.clipped(bytes);
+            self.put_extent(vnode, status, &clipped)?;
+            let cut_off = extent.stored_bytes() - clipped.stored_bytes();
+            if cut_off > 0 {
+                self.bury(Dead {
+                    birth: extent.birth(),
+                    address: Dead::INLINE,
+                    blocks: 0,
+                    bytes: cut_off,
+                })?;
+            }
         }
         Ok(())
     }
@@ -112,14 +123,33 @@ impl Transaction<'_> {
                     self.put_extent(vnode, status, &part)?;
                 }
             }
-            if let Some(dead @ Extent { content: Content::Blocks { address, .. }, .. }) =
-                extent.within(blocks.clone())
-            {
-                self.events.push(Event::death(address, dead.blocks()))?;
+            if let Some(part) = extent.within(blocks.clone()) {
+                let (address, blocks) = match part.content {
+                    Content::Inline { .. } => (Dead::INLINE, 0),
+                    Content::Blocks { address, .. } => (address, part.blocks()),
+                };
+                self.bury(Dead {
+                    birth: part.birth(),
+                    address,
+                    blocks,
+                    bytes: part.stored_bytes(),
+                })?;
             }
             blocks.start = extent.end();
         }
         Ok(false)
+    }
+
+    /// Frees data that the file has dropped, unless the fileset's origin has it too.
+    fn bury(&mut self, dead: Dead) -> Result<()> {
+        if dead.birth <= self.floor {
+            self.totals.shared_bytes = self.totals.shared_bytes.saturating_sub(dead.bytes);
+            self.dropped.push(dead)
+        } else if dead.blocks > 0 {
+            self.events.push(Event::death(dead.address, dead.blocks))
+        } else {
+            Ok(())
+        }
     }
 
     /// The first extent that overlaps `blocks`, with its bytes in `copy`.

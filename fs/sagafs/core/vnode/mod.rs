@@ -8,6 +8,7 @@
 //! vnode on the orphan list, and its items are removed later, in steps.
 
 mod attributes;
+mod building;
 mod data;
 mod names;
 mod orphans;
@@ -16,11 +17,12 @@ mod view;
 
 pub use view::View;
 
-use crate::core::format::{Change, FilesetTotals, Generation, Item, Status, VnodeId};
+use crate::core::format::{Change, Dead, FilesetTotals, Generation, Item, Status, VnodeId};
+use crate::core::format::{ITEM_CHARGE, VNODE_CHARGE};
 use crate::core::log::Event;
 use crate::core::sys::Vec;
 use crate::core::tree::{Batch, Source};
-use crate::core::Result;
+use crate::core::{Error, Result};
 
 /// A change to a fileset that is under way. Dropping it undoes the change.
 pub struct Transaction<'a> {
@@ -34,6 +36,24 @@ pub struct Transaction<'a> {
     pub events: &'a mut Vec<Event>,
     /// The birth of new references.
     pub generation: Generation,
+    /// What was born up to this generation is shared with the fileset's origin.
+    pub floor: Generation,
+    /// The shared data that will go on the dead list.
+    pub dropped: &'a mut Vec<Dead>,
+    /// The fileset is being built, so times and versions are set only on request.
+    pub building: bool,
+}
+
+/// What an item counts for in a quota, given the length of its value. Data is counted apart.
+pub fn charge_of(item: Item<'_>, value_length: usize) -> i64 {
+    (match item {
+        Item::Status => VNODE_CHARGE,
+        Item::Target => value_length as u64,
+        Item::Xattr(name, _) => ITEM_CHARGE + (name.len() + value_length) as u64,
+        // It stands for the item under the offset too.
+        Item::Name(name) => ITEM_CHARGE + 2 * name.len() as u64,
+        Item::Offset(_) | Item::Data(_) | Item::Orphan(_) => 0,
+    }) as i64
 }
 
 /// What came of a [`Change`].
@@ -54,7 +74,14 @@ impl Transaction<'_> {
 
     /// Makes `change`.
     pub fn apply(&mut self, change: &Change<'_>) -> Result<Outcome> {
-        self.totals.version += 1;
+        if !self.building {
+            self.totals.version += 1;
+        } else if !matches!(
+            change,
+            Change::Attach(_) | Change::Inline { .. } | Change::SetXattr { .. }
+        ) {
+            return Err(Error::Inconsistent);
+        }
         match *change {
             Change::Create { dir, name, ref new, uniquifier, now } => {
                 let (vnode, status) = self.create(dir, name, new, uniquifier, now)?;
@@ -80,7 +107,12 @@ impl Transaction<'_> {
     /// Stores a vnode's new status, stamped with this change's version, and keeps the orphan list
     /// and the counters in step with it.
     fn store(&mut self, vnode: VnodeId, old: Option<&Status>, new: &mut Status) -> Result<()> {
-        new.fileset_version = self.totals.version;
+        match old.filter(|_| self.building) {
+            Some(old) => {
+                (new.mtime, new.ctime, new.data_version) = (old.mtime, old.ctime, old.data_version)
+            }
+            None => new.fileset_version = self.totals.version,
+        }
         self.store_unstamped(vnode, old, new)
     }
 
@@ -102,6 +134,24 @@ impl Transaction<'_> {
         self.totals.stored_bytes = (self.totals.stored_bytes + new.stored_bytes)
             .saturating_sub(old.map_or(0, |old| old.stored_bytes));
         self.batch.put(&Item::Status.key(vnode), &new.encode())
+    }
+
+    /// Adds to what the fileset's metadata counts for.
+    fn charge(&mut self, bytes: i64) {
+        self.totals.charged_bytes = self.totals.charged_bytes.saturating_add_signed(bytes);
+    }
+
+    /// Stores a new item, and charges for it.
+    fn put_charged(&mut self, vnode: VnodeId, item: Item<'_>, value: &[u8]) -> Result<()> {
+        self.charge(charge_of(item, value.len()));
+        self.batch.put(&item.key(vnode), value)
+    }
+
+    /// Removes an item, and takes back its charge. Returns whether there was one.
+    fn remove_charged(&mut self, vnode: VnodeId, item: Item<'_>) -> Result<bool> {
+        let length = self.batch.take(&item.key(vnode))?;
+        self.charge(-length.map_or(0, |length| charge_of(item, length)));
+        Ok(length.is_some())
     }
 
     /// Changes a vnode's status with `edit`.

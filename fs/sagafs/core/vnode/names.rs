@@ -1,6 +1,6 @@
 //! Making vnodes, and adding and removing their names.
 
-use super::Transaction;
+use super::{charge_of, Transaction};
 use crate::core::format::{verify, DeviceNumber, Entry, FileType, Item, NewVnode, Owner, Status};
 use crate::core::format::{Timestamp, VnodeId, FIRST_ENTRY_OFFSET, LINK_MAX, TARGET_MAX};
 use crate::core::{Error, Result};
@@ -35,7 +35,7 @@ impl Transaction<'_> {
         self.new_vnode(dir, new, links, uniquifier, now)
     }
 
-    fn new_vnode(
+    pub(super) fn new_vnode(
         &mut self,
         parent: VnodeId,
         new: &NewVnode<'_>,
@@ -54,6 +54,7 @@ impl Transaction<'_> {
             file_type: new.file_type,
             permissions: new.owner.permissions,
             trimming: false,
+            detached: false,
             uid: new.owner.uid,
             gid: new.owner.gid,
             links,
@@ -71,8 +72,9 @@ impl Transaction<'_> {
             next_offset: if directory { FIRST_ENTRY_OFFSET } else { 0 },
         };
         self.store(vnode, None, &mut status)?;
+        self.charge(charge_of(Item::Status, 0));
         if new.file_type == FileType::Symlink {
-            self.batch.put(&Item::Target.key(vnode), new.target)?;
+            self.put_charged(vnode, Item::Target, new.target)?;
         }
         Ok((vnode, status))
     }
@@ -143,7 +145,12 @@ impl Transaction<'_> {
         if self.view().lookup(dir, name)?.is_some() {
             return Err(Error::Exists);
         }
-        self.put_entry(dir, name, &Entry { vnode, file_type, offset })
+        self.insert_entry(dir, name, &Entry { vnode, file_type, offset })
+    }
+
+    pub(super) fn insert_entry(&mut self, dir: VnodeId, name: &[u8], entry: &Entry) -> Result<()> {
+        self.charge(charge_of(Item::Name(name), 0));
+        self.put_entry(dir, name, entry)
     }
 
     /// Makes the name and offset of `old` stand for the vnode of `new`.
@@ -169,10 +176,13 @@ impl Transaction<'_> {
     ) -> Result<Entry> {
         let entry = self.existing_entry(dir, name)?;
         self.change_directory(dir, now, |status| discount_entry(status, entry.file_type))?;
-        self.batch.remove(&Item::Name(name).key(dir))?;
+        self.delete_entry(dir, name, &entry).map(|()| entry)
+    }
+
+    pub(super) fn delete_entry(&mut self, dir: VnodeId, name: &[u8], entry: &Entry) -> Result<()> {
+        self.remove_charged(dir, Item::Name(name))?;
         let indexed = self.batch.remove(&Item::Offset(entry.offset).key(dir))?;
-        verify(indexed, "a directory entry is missing under its offset")?;
-        Ok(entry)
+        verify(indexed, "a directory entry is missing under its offset")
     }
 
     pub(super) fn existing_entry(&self, dir: VnodeId, name: &[u8]) -> Result<Entry> {
@@ -189,7 +199,7 @@ impl Transaction<'_> {
             .put_joined(&Item::Offset(entry.offset).key(dir), [&entry.encode_by_offset(), name])
     }
 
-    fn change_directory(
+    pub(super) fn change_directory(
         &mut self,
         dir: VnodeId,
         now: Timestamp,
@@ -210,7 +220,7 @@ impl Transaction<'_> {
     }
 }
 
-fn add_link(status: &mut Status) -> Result<()> {
+pub(super) fn add_link(status: &mut Status) -> Result<()> {
     if status.links >= LINK_MAX {
         return Err(Error::TooManyLinks);
     }
@@ -218,7 +228,7 @@ fn add_link(status: &mut Status) -> Result<()> {
     Ok(())
 }
 
-fn count_entry(dir: &mut Status, file_type: FileType) -> Result<()> {
+pub(super) fn count_entry(dir: &mut Status, file_type: FileType) -> Result<()> {
     dir.size += 1;
     if file_type == FileType::Directory {
         add_link(dir)?;
@@ -226,7 +236,7 @@ fn count_entry(dir: &mut Status, file_type: FileType) -> Result<()> {
     Ok(())
 }
 
-fn discount_entry(dir: &mut Status, file_type: FileType) -> Result<()> {
+pub(super) fn discount_entry(dir: &mut Status, file_type: FileType) -> Result<()> {
     let links = u32::from(file_type == FileType::Directory);
     verify(dir.size > 0 && dir.links >= 2 + links, "a directory has more entries than it counts")?;
     dir.size -= 1;
@@ -234,7 +244,7 @@ fn discount_entry(dir: &mut Status, file_type: FileType) -> Result<()> {
     Ok(())
 }
 
-fn check_new(new: &NewVnode<'_>) -> Result<()> {
+pub(super) fn check_new(new: &NewVnode<'_>) -> Result<()> {
     check_permissions(new.owner.permissions)?;
     if new.target.len() > TARGET_MAX {
         return Err(Error::NameTooLong);

@@ -33,7 +33,7 @@ impl Transaction<'_> {
             self.store_unstamped(vnode, Some(&old), &new)?;
             return Ok(false);
         }
-        self.batch.remove(&Item::Status.key(vnode))?;
+        self.remove_charged(vnode, Item::Status)?;
         self.batch.remove(&Item::Orphan(vnode).key(VnodeId::FILESET))?;
         self.totals.vnodes = self.totals.vnodes.saturating_sub(1);
         self.totals.stored_bytes = self.totals.stored_bytes.saturating_sub(old.stored_bytes);
@@ -53,7 +53,10 @@ impl Transaction<'_> {
             if found.is_none() {
                 return Ok(true);
             }
-            verify(self.batch.remove(&key)?, "an item is in the wrong leaf")?;
+            verify(
+                self.remove_charged(vnode, Item::decode(&key)?.1)?,
+                "an item is in the wrong leaf",
+            )?;
         }
         Ok(false)
     }

@@ -54,7 +54,7 @@ impl Transaction<'_> {
     }
 
     /// Fails if `dir` is `top`, or below it.
-    fn check_outside(&self, mut dir: VnodeId, top: VnodeId) -> Result<()> {
+    pub(super) fn check_outside(&self, mut dir: VnodeId, top: VnodeId) -> Result<()> {
         // A loop of parents comes back to a landmark that is set at ever longer intervals.
         let (mut landmark, mut steps) = (dir, 0u64);
         while dir != VnodeId::ROOT {
@@ -67,6 +67,9 @@ impl Transaction<'_> {
             }
             if status.links == 0 {
                 return Err(Error::NotFound);
+            }
+            if status.detached {
+                break;
             }
             dir = status.parent;
             verify(dir != landmark, "directories form a loop")?;

@@ -1,0 +1,115 @@
+//! A handle on a fileset, which keeps it from being freed.
+
+use super::Aggregate;
+use crate::core::fileset::Fileset;
+use crate::core::format::{FilesetId, FilesetRecord, BLOCK_BYTES};
+use crate::core::log::Space;
+use crate::core::sys::Shared;
+use crate::core::{Error, Result};
+use core::sync::atomic::Ordering::SeqCst;
+
+/// A fileset that is in use.
+///
+/// Each change is atomic, and after a crash the changes that survive are a prefix of those made.
+/// `now` becomes the modification time of the directories, and the change time of the vnodes, that
+/// a call touches. A `visit` runs under the fileset's lock, and must not call the aggregate.
+pub struct OpenFileset {
+    pub(super) aggregate: Shared<Aggregate>,
+    pub(super) fileset: Shared<Fileset>,
+    /// It counts as a mount.
+    mounts: bool,
+}
+
+impl OpenFileset {
+    /// Opens the fileset called `name` for use. While this handle or a copy of it exists, the
+    /// fileset is mounted: it cannot be deleted, swapped, rolled back or taken offline.
+    pub fn open(aggregate: &Shared<Aggregate>, name: &[u8]) -> Result<Self> {
+        let mut registry = aggregate.registry.lock();
+        let id = registry.items(&aggregate.log).id_of(name)?;
+        let fileset = registry.by_id(&aggregate.log, id)?;
+        fileset.with_record(|record| match (record.inconsistent, record.settings.offline) {
+            (true, _) => Err(Error::Inconsistent),
+            (_, true) => Err(Error::Offline),
+            _ => Ok(()),
+        })?;
+        Ok(Self::hold(aggregate, &fileset, true))
+    }
+
+    /// Opens the fileset with this id for administration, in whatever state it is.
+    pub fn open_id(aggregate: &Shared<Aggregate>, id: FilesetId) -> Result<Self> {
+        let mut registry = aggregate.registry.lock();
+        if registry.items(&aggregate.log).deletion()?.is_some_and(|deletion| deletion.id == id) {
+            return Err(Error::NoFileset);
+        }
+        Ok(Self::hold(aggregate, &registry.by_id(&aggregate.log, id)?, false))
+    }
+
+    /// The first handle on a fileset is made under the registry's lock.
+    fn hold(aggregate: &Shared<Aggregate>, fileset: &Shared<Fileset>, mounts: bool) -> Self {
+        fileset.holds.fetch_add(1, SeqCst);
+        fileset.mounts.fetch_add(mounts.into(), SeqCst);
+        Self { aggregate: aggregate.clone(), fileset: fileset.clone(), mounts }
+    }
+
+    /// The aggregate that holds it.
+    pub fn aggregate(&self) -> &Aggregate {
+        &self.aggregate
+    }
+
+    /// Its id.
+    pub fn id(&self) -> FilesetId {
+        self.fileset.id()
+    }
+
+    /// Its name, state and counters.
+    pub fn record(&self) -> FilesetRecord {
+        self.fileset.record()
+    }
+
+    /// How many vnodes it has.
+    pub fn vnode_count(&self) -> u64 {
+        self.fileset.with_record(|record| record.totals.vnodes)
+    }
+
+    /// Whether a handle from [`Self::open`] exists.
+    pub fn is_mounted(&self) -> bool {
+        self.fileset.mounts.load(SeqCst) > 0
+    }
+
+    /// What `df` shows. With a quota, that is the size, and the visible usage is what is used. What
+    /// is available is the least that a limit or the aggregate leaves.
+    pub fn space(&self) -> (Space, u64) {
+        let whole = self.aggregate.space();
+        let (settings, visible, allocated) = self.fileset.with_record(|record| {
+            (
+                [record.settings.quota, record.settings.alloc_limit],
+                record.visible(),
+                record.allocated(),
+            )
+        });
+        let within = |limit: u64, usage: u64| {
+            let free =
+                (limit.saturating_sub(usage) / BLOCK_BYTES).saturating_sub(self.fileset.reserved());
+            (limit > 0).then_some(Space { total_blocks: limit / BLOCK_BYTES, free_blocks: free })
+        };
+        let limits = [within(settings[0], visible), within(settings[1], allocated), Some(whole)];
+        let available = limits.iter().flatten().map(|space| space.free_blocks).min().unwrap_or(0);
+        (limits[0].or(limits[1]).unwrap_or(whole), available)
+    }
+}
+
+impl Clone for OpenFileset {
+    fn clone(&self) -> Self {
+        Self::hold(&self.aggregate, &self.fileset, self.mounts)
+    }
+}
+
+impl Drop for OpenFileset {
+    fn drop(&mut self) {
+        self.fileset.mounts.fetch_sub(self.mounts.into(), SeqCst);
+        // It may have been deleted. Asking takes no lock, so a handle can be dropped anywhere.
+        if self.fileset.holds.fetch_sub(1, SeqCst) == 1 {
+            self.aggregate.ask_for_reaping();
+        }
+    }
+}

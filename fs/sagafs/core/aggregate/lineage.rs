@@ -1,0 +1,237 @@
+//! Editing the registry: one atomic batch over filesets' records, while all changes are held.
+//!
+//! A fileset in memory is sealed when its record is first asked for. From then on the record says
+//! all about it, so a clone is a copy of a record. At the commit the fileset adopts the result.
+
+use super::registry::{Items, Open, Registry};
+use crate::core::fileset::Fileset;
+use crate::core::format::{FilesetId, FilesetRecord, Origin, Owner, RegistryKey, Role};
+use crate::core::log::Log;
+use crate::core::sys::{self, Shared, Vec};
+use crate::core::tree::Batch;
+use crate::core::{Error, Result};
+use core::sync::atomic::Ordering::SeqCst;
+
+pub(super) struct Edit<'a> {
+    pub log: &'a Log,
+    pub batch: Batch<'a>,
+    open: &'a mut Open,
+    /// The records that were put.
+    changed: Vec<FilesetRecord>,
+    /// New filesets, whose root directories exist only in memory.
+    fresh: &'a mut Vec<Shared<Fileset>>,
+    removed: Option<FilesetId>,
+}
+
+impl Registry {
+    /// Runs `work` as one batch. The caller holds the gate alone, or is the only user.
+    pub fn edit<T>(
+        &mut self,
+        log: &Log,
+        work: impl FnOnce(&mut Edit<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let (nodes, mut fresh) = (log.catalog_nodes(), Vec::new());
+        let batch = self.tree.batch(&nodes)?;
+        let mut edit = Edit {
+            log,
+            batch,
+            open: &mut self.open,
+            changed: Vec::new(),
+            fresh: &mut fresh,
+            removed: None,
+        };
+        let result = work(&mut edit).and_then(|result| edit.commit().map(|()| result));
+        if result.is_err() {
+            fresh.iter().for_each(|fileset| fileset.abandon(log));
+        }
+        result
+    }
+}
+
+impl Edit<'_> {
+    fn commit(self) -> Result<()> {
+        self.open.0.reserve(self.fresh.len())?;
+        self.batch.commit();
+        for fileset in self.fresh.iter() {
+            let index = self.open.position(fileset.id()).unwrap_or_else(|index| index);
+            self.open.0.insert(index, fileset.clone())?;
+        }
+        for record in self.changed.iter() {
+            self.open.get(record.id).inspect(|fileset| fileset.adopt(record));
+        }
+        self.open.0.retain(|fileset| Some(fileset.id()) != self.removed);
+        self.open.publish_shared_nodes(self.log);
+        Ok(())
+    }
+
+    pub fn items(&self) -> Items<'_> {
+        Items(self.batch.tree(), self.log)
+    }
+
+    pub fn is_held(&self, id: FilesetId) -> bool {
+        self.open.is_held(id)
+    }
+
+    /// Fails if the fileset is mounted.
+    pub fn check_unused(&self, id: FilesetId) -> Result<()> {
+        match self.open.get(id) {
+            Some(fileset) if fileset.mounts.load(SeqCst) > 0 => Err(Error::Busy),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether this batch made the fileset. Its record has no root yet.
+    pub fn is_fresh(&self, id: FilesetId) -> bool {
+        self.fresh.iter().any(|fileset| fileset.id() == id)
+    }
+
+    pub fn get(&self, id: FilesetId) -> Result<FilesetRecord> {
+        if let Some(record) = self.changed.iter().find(|record| record.id == id) {
+            return Ok(*record);
+        }
+        match self.open.get(id) {
+            Some(fileset) => fileset.seal(self.log, |_| Ok(false)).map(|()| fileset.record()),
+            None => self.items().record(id),
+        }
+    }
+
+    pub fn named(&self, name: &[u8]) -> Result<FilesetRecord> {
+        self.get(self.items().id_of(name)?)
+    }
+
+    pub fn put(&mut self, record: &FilesetRecord) -> Result<()> {
+        self.batch.put(&RegistryKey::Record(record.id).encode(), &record.encode())?;
+        self.changed.retain(|other| other.id != record.id);
+        self.changed.push(*record)
+    }
+
+    /// A record with an id of its own, which is not put yet.
+    pub fn new_record(&self) -> Result<FilesetRecord> {
+        let id = FilesetId(sys::random().max(1));
+        match self.items().record(id) {
+            Err(Error::NoFileset) => Ok(FilesetRecord::empty(id, sys::now())),
+            found => found.and(Err(Error::Exists)),
+        }
+    }
+
+    /// Gives a new fileset its root directory.
+    pub fn create_root(&mut self, record: &mut FilesetRecord, owner: Owner) -> Result<()> {
+        let fileset = Shared::new(Fileset::new(record)?)?;
+        self.fresh.push(fileset.clone())?;
+        fileset.transact(self.log, |new| {
+            new.create_root(owner, sys::random() as u32, record.created)
+        })?;
+        record.totals = fileset.record().totals;
+        Ok(())
+    }
+
+    /// Changes the name in `record`, which the caller puts. An empty name is none.
+    pub fn set_name(&mut self, record: &mut FilesetRecord, name: &[u8]) -> Result<()> {
+        if !name.is_empty() {
+            if self.items().find(name)?.is_some() {
+                return Err(Error::Exists);
+            }
+            self.batch.put(&RegistryKey::Name(name).encode(), &record.id.0.to_le_bytes())?;
+        }
+        if !record.name.is_empty() {
+            self.batch.remove(&RegistryKey::Name(&record.name).encode())?;
+        }
+        record.name.set(name);
+        Ok(())
+    }
+
+    /// Changes the origin in `record`, which the caller puts.
+    pub fn set_origin(&mut self, record: &mut FilesetRecord, origin: Option<Origin>) -> Result<()> {
+        if let Some(old) = core::mem::replace(&mut record.origin, origin) {
+            self.batch.remove(&RegistryKey::Heir(old.id, record.id).encode())?;
+        }
+        match origin {
+            Some(new) => self.batch.put(&RegistryKey::Heir(new.id, record.id).encode(), &[]),
+            None => Ok(()),
+        }
+    }
+
+    /// Makes `heir`, which the caller puts, a copy of the read-only `origin` that shares all of it.
+    fn inherit(&mut self, heir: &mut FilesetRecord, origin: &FilesetRecord) -> Result<()> {
+        (heir.root, heir.totals, heir.dead, heir.dead_items) =
+            (origin.root, origin.totals, None, 0);
+        heir.totals.shared_bytes = origin.totals.stored_bytes;
+        let charged_bytes = origin.totals.charged_bytes;
+        self.set_origin(heir, Some(Origin { id: origin.id, floor: origin.frozen, charged_bytes }))
+    }
+
+    /// Makes `record`, which the caller puts, read-only.
+    pub fn freeze(&self, record: &mut FilesetRecord, role: Role) {
+        (record.role, record.frozen) = (role, self.log.generation());
+        record.uuid[..8].copy_from_slice(&sys::random().to_le_bytes());
+        record.uuid[8..].copy_from_slice(&sys::random().to_le_bytes());
+        // The version and variant of a random UUID.
+        record.uuid[6] = (record.uuid[6] & 0x0f) | 0x40;
+        record.uuid[8] = (record.uuid[8] & 0x3f) | 0x80;
+    }
+
+    /// A nameless fileset with the content that `source` has now, which the caller puts.
+    pub fn clone_of(&mut self, source: FilesetId, role: Role) -> Result<FilesetRecord> {
+        let mut source = self.get(source)?;
+        if source.damaged || source.inconsistent || self.is_fresh(source.id) {
+            return Err(Error::Invalid("a damaged or unfinished fileset cannot be cloned"));
+        }
+        let mut clone = self.new_record()?;
+        if source.role != Role::ReadWrite {
+            self.inherit(&mut clone, &source)?;
+            if role != Role::ReadWrite {
+                self.freeze(&mut clone, role);
+                clone.uuid = source.uuid;
+            }
+        } else {
+            // The clone takes over the source's past, and the source descends from it.
+            (clone.root, clone.totals) = (source.root, source.totals);
+            (clone.dead, clone.dead_items) = (source.dead, source.dead_items);
+            self.set_origin(&mut clone, source.origin)?;
+            self.freeze(&mut clone, role);
+            self.inherit(&mut source, &clone)?;
+            self.put(&source)?;
+        }
+        clone.clone_of = source.public_id;
+        Ok(clone)
+    }
+
+    /// Like [`Self::clone_of`], for a writable clone. That of a read-write fileset needs a hidden
+    /// origin, which both descend from.
+    pub fn writable_clone_of(&mut self, source: &FilesetRecord) -> Result<FilesetRecord> {
+        let mut origin = source.id;
+        if source.role == Role::ReadWrite {
+            let hidden = self.clone_of(source.id, Role::Clone)?;
+            self.put(&hidden)?;
+            origin = hidden.id;
+        }
+        Ok(FilesetRecord { clone_of: source.public_id, ..self.clone_of(origin, Role::ReadWrite)? })
+    }
+
+    /// Queues a fileset to be freed, if it is deleted and at most one other descends from it.
+    pub fn doom_if_unneeded(&mut self, id: FilesetId) -> Result<()> {
+        if self.get(id)?.is_deleted() && self.items().heirs(id)?[1].is_none() {
+            self.batch.put(&RegistryKey::Doomed(id).encode(), &[])?;
+        }
+        Ok(())
+    }
+
+    /// Takes away a fileset's name, and so deletes it.
+    pub fn delete(&mut self, record: &mut FilesetRecord) -> Result<()> {
+        self.set_name(record, &[])?;
+        if record.role == Role::ReadWrite {
+            // A handle for administration may remain, and must not change it.
+            self.freeze(record, Role::Clone);
+        }
+        self.put(record)?;
+        self.doom_if_unneeded(record.id)
+    }
+
+    /// Drops the record of a fileset that has been freed.
+    pub fn remove(&mut self, record: &mut FilesetRecord) -> Result<()> {
+        self.set_origin(record, None)?;
+        self.batch.remove(&RegistryKey::Record(record.id).encode())?;
+        self.removed = Some(record.id);
+        Ok(())
+    }
+}

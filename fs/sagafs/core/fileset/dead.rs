@@ -1,0 +1,142 @@
+//! A fileset's dead list, and the source of nodes that feeds it.
+
+use crate::core::format::{
+    verify, Dead, FilesetId, FilesetRecord, Generation, NodePointer, COUNTER_MAX,
+};
+use crate::core::log::{Event, Log, NodeWriter};
+use crate::core::sys::{Shared, Vec};
+use crate::core::tree::{Batch, Node, Source, Tree};
+use crate::core::Result;
+use core::cell::RefCell;
+
+/// The most items that one step takes off a list.
+const STEP_ITEMS: usize = 128;
+
+/// The nodes of a fileset that may share some with its origin.
+pub(super) struct Inherited<'a> {
+    pub log: &'a Log,
+    pub floor: Generation,
+    pub dropped: RefCell<&'a mut Vec<Dead>>,
+}
+
+impl Source for Inherited<'_> {
+    fn load(&self, pointer: &NodePointer) -> Result<Shared<Node>> {
+        self.log.load(pointer)
+    }
+
+    fn retire(&self, pointer: &NodePointer) -> Result<()> {
+        if pointer.birth > self.floor {
+            return self.log.retire(pointer);
+        }
+        let (birth, address, blocks) = (pointer.birth, pointer.address()?, pointer.blocks.into());
+        self.dropped.borrow_mut().push(Dead { birth, address, blocks, bytes: 0 })
+    }
+
+    fn count_dirty(&self, change: i64) {
+        self.log.count_dirty(change);
+    }
+}
+
+/// What a fileset's origin has and it has not. Its nodes are never shared.
+pub struct DeadList {
+    tree: Tree,
+    items: u64,
+    /// Not in the tree yet. A change to the fileset must not fail for the list's sake.
+    pub(super) pending: Vec<Dead>,
+}
+
+impl DeadList {
+    pub(super) fn new(root: Option<NodePointer>, items: u64) -> Self {
+        Self { tree: Tree::new(root), items, pending: Vec::new() }
+    }
+
+    /// Moves the pending items into the tree.
+    pub(super) fn settle(&mut self, log: &Log) -> Result<()> {
+        if self.pending.is_empty() {
+            return Ok(());
+        }
+        let mut batch = self.tree.batch(log)?;
+        let added = add(&mut batch, log, &self.pending)?;
+        batch.commit();
+        self.items += added;
+        self.pending.clear();
+        Ok(())
+    }
+
+    pub(super) fn seal(&mut self, log: &Log, record: &mut FilesetRecord) -> Result<()> {
+        record.dead = self.tree.seal(log, &mut NodeWriter { log, owner: DEAD_LIST_OWNER })?;
+        record.dead_items = self.items;
+        self.pending = Vec::new();
+        Ok(())
+    }
+
+    fn first_items(&self, log: &Log, from: Generation) -> Result<Vec<Dead>> {
+        let mut items = Vec::new();
+        self.tree.scan(log, &Dead::key_from(from), 0, &mut |key, value| {
+            items.push(Dead::decode(key, value)?)?;
+            Ok(items.len() < STEP_ITEMS)
+        })?;
+        Ok(items)
+    }
+
+    /// Frees some of what was born after `floor`. Returns the stored bytes that it stood for, and
+    /// whether that was all.
+    pub fn purge_some(&mut self, log: &Log, floor: Generation) -> Result<(u64, bool)> {
+        self.settle(log)?;
+        let items = self.first_items(log, Generation(floor.0 + 1))?;
+        let mut deaths = Vec::with_capacity(items.len())?;
+        for dead in items.iter().filter(|dead| dead.blocks > 0) {
+            deaths.push(Event::death(dead.address, dead.blocks))?;
+        }
+        let mut batch = self.tree.batch(log)?;
+        remove(&mut batch, &items)?;
+        log.note(&deaths)?;
+        batch.commit();
+        self.items = self.items.saturating_sub(items.len() as u64);
+        let bytes = items.iter().fold(0u64, |sum, dead| sum.saturating_add(dead.bytes));
+        Ok((bytes, items.len() < STEP_ITEMS))
+    }
+
+    /// Moves some items here from `other`. Returns whether that was all.
+    pub fn take_some(&mut self, log: &Log, other: &mut Self) -> Result<bool> {
+        let items = other.first_items(log, Generation(0))?;
+        let (mut to, mut from) = (self.tree.batch(log)?, other.tree.batch(log)?);
+        let added = add(&mut to, log, &items)?;
+        remove(&mut from, &items)?;
+        to.commit();
+        from.commit();
+        self.items += added;
+        other.items = other.items.saturating_sub(items.len() as u64);
+        Ok(items.len() < STEP_ITEMS)
+    }
+}
+
+impl Default for DeadList {
+    fn default() -> Self {
+        Self::new(None, 0)
+    }
+}
+
+/// A list passes from fileset to fileset, and fsck must not take its nodes for those of a tree.
+const DEAD_LIST_OWNER: FilesetId = FilesetId(0);
+
+/// Returns how many items are new.
+fn add(batch: &mut Batch<'_>, log: &Log, items: &[Dead]) -> Result<u64> {
+    let mut added = 0;
+    for dead in items {
+        let key = dead.key();
+        let old = batch.tree().get(log, &key, |value| Dead::decode(&key, value))?;
+        verify(old.is_none() || dead.address == Dead::INLINE, "a block has died twice")?;
+        let bytes = dead.bytes + old.map_or(0, |old| old.bytes);
+        verify(bytes < COUNTER_MAX, "a dead list's counter is too large")?;
+        batch.put(&key, &Dead { bytes, ..*dead }.encode())?;
+        added += u64::from(old.is_none());
+    }
+    Ok(added)
+}
+
+fn remove(batch: &mut Batch<'_>, items: &[Dead]) -> Result<()> {
+    items
+        .iter()
+        .try_for_each(|dead| verify(batch.remove(&dead.key())?, "an item is in the wrong leaf"))
+}

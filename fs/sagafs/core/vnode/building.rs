@@ -1,0 +1,179 @@
+//! The raw operations by which a restore builds a fileset, keeping vnode numbers and offsets.
+//!
+//! Their input is not trusted. So the link counts, the sizes of directories and the parents of
+//! directories are never taken from it: they follow from the entries, as in any other change. A
+//! vnode starts without a name, as an orphan, and one that ends without a name is removed. Nothing
+//! that can be asked for makes the tree inconsistent.
+
+use super::data::STEP_ITEMS;
+use super::names::{add_link, check_new, check_time, count_entry, discount_entry};
+use super::Transaction;
+use crate::core::format::{verify, Entry, FileType, Item, NewVnode, Owner, Status, VnodeId};
+use crate::core::format::{COUNTER_MAX, FIRST_ENTRY_OFFSET};
+use crate::core::{Error, Result};
+use core::ops::Range;
+
+/// Leaves room for the counters to go on growing.
+const INPUT_MAX: u64 = COUNTER_MAX / 2;
+
+fn refuse_unless(holds: bool, reason: &'static str) -> Result<()> {
+    holds.then_some(()).ok_or(Error::Invalid(reason))
+}
+
+impl Transaction<'_> {
+    /// Fails unless the fileset is being built.
+    pub fn check_building(&self) -> Result<()> {
+        refuse_unless(self.building, "the fileset is not open for building")
+    }
+
+    /// Makes `vnode`, or changes it if it has the same type. Of `wanted` it ignores `links`,
+    /// `stored_bytes`, the flags, and the `size` and `parent` of a directory. A truncation may
+    /// leave the file trimming.
+    pub fn put_vnode(&mut self, vnode: VnodeId, wanted: &Status, target: &[u8]) -> Result<()> {
+        let &Status { file_type, uid, gid, permissions, device, .. } = wanted;
+        let new = NewVnode { file_type, owner: Owner { uid, gid, permissions }, device, target };
+        check_new(&new)?;
+        [wanted.btime, wanted.atime, wanted.mtime, wanted.ctime]
+            .into_iter()
+            .try_for_each(check_time)?;
+        let numbers = [
+            vnode.0,
+            wanted.parent.0,
+            wanted.next_offset,
+            wanted.data_version,
+            wanted.fileset_version,
+        ];
+        refuse_unless(numbers.iter().all(|&number| number < INPUT_MAX), "a number is too large")?;
+        refuse_unless(vnode >= VnodeId::ROOT, "vnode 0 is reserved")?;
+        refuse_unless(
+            vnode != VnodeId::ROOT || wanted.is_directory(),
+            "the root must be a directory",
+        )?;
+
+        let old = match self.view().status(vnode) {
+            Err(Error::Stale) => self.new_nameless(vnode, &new, wanted)?,
+            found => found?,
+        };
+        refuse_unless(old.file_type == file_type, "a vnode cannot change its type")?;
+        refuse_unless(!old.trimming, "a truncation is not finished")?;
+        let mut status = old;
+        match file_type {
+            FileType::Regular => self.resize(vnode, &mut status, wanted.size)?,
+            FileType::Symlink => {
+                self.charge(target.len() as i64 - old.size as i64);
+                self.batch.put(&Item::Target.key(vnode), target)?;
+                status.size = target.len() as u64;
+            }
+            _ => {}
+        }
+        let status = Status {
+            links: status.links,
+            size: status.size,
+            stored_bytes: status.stored_bytes,
+            trimming: status.trimming,
+            detached: status.detached,
+            parent: if old.is_directory() { old.parent } else { wanted.parent.max(VnodeId::ROOT) },
+            device: if file_type.is_device() { device } else { old.device },
+            next_offset: if old.is_directory() {
+                old.next_offset.max(wanted.next_offset)
+            } else {
+                0
+            },
+            ..*wanted
+        };
+        self.totals.version =
+            self.totals.version.max(status.data_version).max(status.fileset_version);
+        self.store_unstamped(vnode, Some(&old), &status)
+    }
+
+    fn new_nameless(
+        &mut self,
+        vnode: VnodeId,
+        new: &NewVnode<'_>,
+        wanted: &Status,
+    ) -> Result<Status> {
+        let next = core::mem::replace(&mut self.totals.next_vnode, vnode);
+        let links = if wanted.is_directory() { 2 } else { 0 };
+        let (_, made) =
+            self.new_vnode(VnodeId::ROOT, new, links, wanted.uniquifier, wanted.btime)?;
+        self.totals.next_vnode = self.totals.next_vnode.max(next);
+        let status = Status { detached: made.is_directory() && vnode != VnodeId::ROOT, ..made };
+        self.store_unstamped(vnode, Some(&made), &status)?;
+        Ok(status)
+    }
+
+    /// Adds an entry for `vnode` at the given offset. A directory can have only one.
+    pub fn append_entry(
+        &mut self,
+        dir: VnodeId,
+        name: &[u8],
+        vnode: VnodeId,
+        offset: u64,
+    ) -> Result<()> {
+        refuse_unless(
+            (FIRST_ENTRY_OFFSET..INPUT_MAX).contains(&offset),
+            "an entry's offset is out of range",
+        )?;
+        let taken =
+            self.batch.tree().get(self.source, &Item::Offset(offset).key(dir), |_| Ok(()))?;
+        if self.view().lookup(dir, name)?.is_some() || taken.is_some() {
+            return Err(Error::Exists);
+        }
+        let old = self.view().status(vnode)?;
+        let mut named = old;
+        if old.is_directory() {
+            refuse_unless(old.detached, "a directory can have only one name")?;
+            self.check_outside(dir, vnode)?;
+            (named.detached, named.parent) = (false, dir);
+        } else {
+            add_link(&mut named)?;
+        }
+        self.store_unstamped(vnode, Some(&old), &named)?;
+        self.change_directory(dir, old.ctime, |status| {
+            status.next_offset = status.next_offset.max(offset + 1);
+            count_entry(status, old.file_type)
+        })?;
+        self.insert_entry(dir, name, &Entry { vnode, file_type: old.file_type, offset })
+    }
+
+    /// Removes an entry. Its vnode stays, and a directory keeps what is in it.
+    pub fn detach_entry(&mut self, dir: VnodeId, name: &[u8]) -> Result<()> {
+        let entry = self.existing_entry(dir, name)?;
+        let old = self.view().status_of(&entry)?;
+        let unnamed = match old.is_directory() {
+            true => Status { detached: true, ..old },
+            false => Status { links: old.links - 1, ..old },
+        };
+        self.store_unstamped(entry.vnode, Some(&old), &unnamed)?;
+        self.change_directory(dir, old.ctime, |status| discount_entry(status, entry.file_type))?;
+        self.delete_entry(dir, name, &entry)
+    }
+
+    /// Readies a vnode that has no name for [`Self::reclaim_some`].
+    pub fn give_up(&mut self, vnode: VnodeId) -> Result<()> {
+        let old = self.view().status(vnode)?;
+        if !old.detached {
+            return refuse_unless(old.links == 0, "a vnode that has a name cannot be deleted");
+        }
+        refuse_unless(old.size == 0, "a directory that has no name is not empty")?;
+        verify(old.links == 2, "an empty directory counts others")?;
+        self.store_unstamped(vnode, Some(&old), &Status { detached: false, links: 0, ..old })
+    }
+
+    /// Takes a step in making `blocks` of a file a hole. Returns whether it is done.
+    pub fn punch_some(&mut self, vnode: VnodeId, blocks: Range<u64>) -> Result<bool> {
+        let old = self.view().status(vnode)?;
+        let mut new = old;
+        let done = self.punch(vnode, &mut new, blocks, STEP_ITEMS)?;
+        self.store_unstamped(vnode, Some(&old), &new)?;
+        Ok(done)
+    }
+
+    /// Raises the high-water marks to those of the fileset that was dumped.
+    pub fn raise_marks(&mut self, next_vnode: VnodeId, version: u64) -> Result<()> {
+        refuse_unless(next_vnode.0.max(version) < INPUT_MAX, "a number is too large")?;
+        self.totals.next_vnode = self.totals.next_vnode.max(next_vnode);
+        self.totals.version = self.totals.version.max(version);
+        Ok(())
+    }
+}
