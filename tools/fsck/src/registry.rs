@@ -34,6 +34,7 @@ impl Registry {
                 RegistryKey::Name(name) => {
                     names.insert(name.to_vec(), FilesetId(Reader::whole(value, Reader::u64)?));
                 }
+                RegistryKey::Heir(..) | RegistryKey::Doomed(_) | RegistryKey::Deletion => {}
             }
             Ok(())
         });
@@ -112,7 +113,7 @@ fn stand_in_name(id: FilesetId) -> String {
 
 fn new_record(id: FilesetId, name: &[u8]) -> FilesetRecord {
     let next_vnode = VnodeId(VnodeId::ROOT.0 + 1);
-    let totals = FilesetTotals { next_vnode, version: 0, vnodes: 0, stored_bytes: 0 };
+    let totals = FilesetTotals { next_vnode, ..FilesetTotals::EMPTY };
     let name = Encoded::copy_of(name).unwrap_or_default();
-    FilesetRecord { id, name, damaged: false, created: hosted::now(), root: None, totals }
+    FilesetRecord { name, totals, ..FilesetRecord::empty(id, hosted::now()) }
 }

@@ -69,7 +69,7 @@ impl OpenFileset {
         let roots = [old, self.fileset.with_record(frozen_root)?];
         let mut declined = false;
         for _ in 0..DIFF_STEPS {
-            let finished = diff(roots, &self.aggregate.log, cursor, &mut |key, old, new| {
+            let finished = diff(roots, &*self.aggregate.log, cursor, &mut |key, old, new| {
                 let (vnode, item) = Item::decode(key)?;
                 declined = !visit(Difference { vnode, item, old, new })?;
                 Ok(!declined)

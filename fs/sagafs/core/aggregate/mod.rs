@@ -30,7 +30,7 @@ pub use scrub::{Finding, Scrub};
 
 use crate::core::format::Identity;
 use crate::core::log::{read_superblock, Log, Newest, Report, Space, Upkeep};
-use crate::core::sys::{self, Device, Mutex, Rank, RwLock, Shared};
+use crate::core::sys::{self, Boxed, Device, Mutex, Rank, RwLock, Shared};
 use crate::core::{Error, Result};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -48,7 +48,7 @@ pub struct OpenOptions {
 
 /// An open aggregate.
 pub struct Aggregate {
-    log: Log,
+    log: Boxed<Log>,
     upkeep: Mutex<Upkeep>,
     /// See [`Rank::Gate`].
     gate: RwLock<()>,
@@ -58,7 +58,7 @@ pub struct Aggregate {
     /// There may be a deleted fileset to free.
     reaping: AtomicBool,
     /// Writing would make the loss of flushed commits final.
-    journal_damaged: bool,
+    journal_damaged: AtomicBool,
     /// Writers wait for a checkpoint when dirty nodes take this much memory.
     dirty_limit: u64,
     schedule: background::Schedule,
@@ -71,17 +71,19 @@ impl Aggregate {
     /// Opens the aggregate on `device` for reading, and rolls forward in memory. It writes nothing.
     pub fn open(device: Device, options: &OpenOptions) -> Result<Shared<Self>> {
         let newest = read_superblock(&device, options.accept_journal_damage)?;
-        let mut aggregate = Self::at(device, &newest, options)?;
+        let aggregate = Self::at(device, &newest, options)?;
         aggregate.roll_forward(&newest.superblock, options.accept_journal_damage)?;
-        Shared::new(aggregate)
+        Ok(aggregate)
     }
 
-    fn at(device: Device, newest: &Newest, options: &OpenOptions) -> Result<Self> {
+    // Its large frame must be gone before recovery, which needs most of the kernel's stack.
+    #[inline(never)]
+    fn at(device: Device, newest: &Newest, options: &OpenOptions) -> Result<Shared<Self>> {
         let memory = options.memory_bytes.unwrap_or_else(sys::memory_bytes);
         let cached_nodes = (memory / 8 / NODE_MEMORY).min(1 << 16);
         let (log, upkeep) = Log::new(device, newest, cached_nodes as usize)?;
         log.discard.store(options.discard, SeqCst);
-        Ok(Self {
+        Shared::new(Self {
             log,
             upkeep: Mutex::new(Rank::Maintenance, upkeep)?,
             gate: RwLock::new(Rank::Gate, ())?,
@@ -91,7 +93,7 @@ impl Aggregate {
             )?,
             writing: AtomicBool::new(false),
             reaping: AtomicBool::new(true),
-            journal_damaged: false,
+            journal_damaged: AtomicBool::new(false),
             dirty_limit: (memory / 16).clamp(256 << 10, 256 << 20),
             schedule: background::Schedule::new(),
         })
@@ -107,7 +109,7 @@ impl Aggregate {
         if self.log.features().read_only != 0 {
             return Err(Error::ReadOnlyFeatures(self.log.features().read_only));
         }
-        if self.journal_damaged {
+        if self.is_journal_damaged() {
             return Err(Error::JournalDamaged);
         }
         self.log.begin_epoch()?;
@@ -155,7 +157,7 @@ impl Aggregate {
 
     /// Whether flushed commits could not be recovered, so that only reading is allowed.
     pub fn is_journal_damaged(&self) -> bool {
-        self.journal_damaged
+        self.journal_damaged.load(SeqCst)
     }
 
     /// The device, for the host's own I/O of file data.

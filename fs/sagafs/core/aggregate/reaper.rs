@@ -12,7 +12,7 @@ use super::lineage::Edit;
 use super::Aggregate;
 use crate::core::fileset::Fileset;
 use crate::core::format::{Content, Deletion, Extent, FilesetId, Generation, Item, Key, Origin};
-use crate::core::format::{FilesetRecord, Phase, RegistryKey};
+use crate::core::format::{Phase, RegistryKey};
 use crate::core::log::{Event, Upkeep};
 use crate::core::sys::{self, Severity, Shared, Vec};
 use crate::core::tree::{dismantle, Node};
@@ -40,7 +40,7 @@ impl Aggregate {
         }
         let stepped = self.step(&mut upkeep);
         // After damage the deletions wait for fsck, or for the next one to be asked for.
-        if stepped.map_or_else(|error| !error.is_damage(), |more| more) {
+        if stepped.unwrap_or_else(|error| !error.is_damage()) {
             self.reaping.store(true, SeqCst);
         }
         stepped
@@ -100,7 +100,7 @@ impl Aggregate {
 
     #[inline(never)]
     fn free_some(&self, deletion: &mut Deletion) -> Result<()> {
-        let record = self.registry.lock().items(&self.log).record(deletion.id)?;
+        let mut record = self.registry.lock().items(&self.log).record(deletion.id)?;
         let (mut root, floor) = match deletion.phase {
             Phase::FreeTree => (record.root, record.floor()),
             _ => (record.dead, Generation(0)),
@@ -108,7 +108,7 @@ impl Aggregate {
         let mut deaths = Vec::new();
         for _ in 0..STEP_LEAVES {
             let Some(top) = root else { break };
-            let step = dismantle(top, &self.log, floor, &mut deletion.cursor)?;
+            let step = dismantle(top, &*self.log, floor, &mut deletion.cursor)?;
             let leaf = step.leaf.as_ref().filter(|_| deletion.phase == Phase::FreeTree);
             let unreadable = match leaf.map(|leaf| own_data(leaf, floor, &mut deaths)) {
                 Some(Err(Error::NoMemory)) => return Err(Error::NoMemory),
@@ -136,8 +136,10 @@ impl Aggregate {
             match (root, deletion.phase) {
                 (Some(_), _) => edit.put_deletion(deletion)?,
                 (None, Phase::FreeTree) => {
-                    edit.put(&FilesetRecord { root: None, ..record })?;
-                    edit.put_deletion(&Deletion { phase: Phase::FreeList, ..*deletion })?;
+                    record.root = None;
+                    edit.put(&record)?;
+                    deletion.phase = Phase::FreeList;
+                    edit.put_deletion(deletion)?;
                 }
                 (None, _) => edit.end_deletion(deletion.id)?,
             }

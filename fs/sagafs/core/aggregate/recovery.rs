@@ -6,13 +6,10 @@ use crate::core::format::{Change, Superblock};
 use crate::core::sys::Severity;
 use crate::core::vnode::Outcome;
 use crate::core::{Error, Result};
+use core::sync::atomic::Ordering::SeqCst;
 
 impl Aggregate {
-    pub(super) fn roll_forward(
-        &mut self,
-        checkpoint: &Superblock,
-        accept_damage: bool,
-    ) -> Result<()> {
+    pub(super) fn roll_forward(&self, checkpoint: &Superblock, accept_damage: bool) -> Result<()> {
         let replayed = self.log.replay(checkpoint, &mut |id, change| {
             let fileset = self.registry.lock().by_id(&self.log, id)?;
             match self.replay_change(&fileset, change) {
@@ -37,7 +34,7 @@ impl Aggregate {
         }
         if replayed.damaged {
             self.log.disk.say(Severity::Error, format_args!("{}", Error::JournalDamaged));
-            self.journal_damaged = !accept_damage;
+            self.journal_damaged.store(!accept_damage, SeqCst);
         }
         Ok(())
     }

@@ -173,7 +173,7 @@ impl Scrub {
         fileset: &OpenFileset,
         limit: &mut Key,
     ) -> Result<Option<(VnodeId, Range<u64>)>> {
-        let log = &fileset.aggregate.log;
+        let log = &*fileset.aggregate.log;
         let Self { stage, key, verified_blocks, .. } = self;
         let resumed = Item::decode(key).ok().filter(|_| *stage == Stage::Data);
         let mut check = |pointer: &NodePointer| {

@@ -39,7 +39,7 @@ pub use space::Space;
 pub use superblocks::{read_superblock, write_all_slots, Newest};
 
 use crate::core::format::{Features, Generation, Identity, Superblock};
-use crate::core::sys::{Device, Mutex, Rank, RwLock, Shared, Signal, Vec};
+use crate::core::sys::{Boxed, Device, Mutex, Rank, RwLock, Shared, Signal, Vec};
 use crate::core::tree::Cache;
 use crate::core::Result;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -78,9 +78,14 @@ pub struct Upkeep {
 
 impl Log {
     /// Takes up the log at a checkpoint, caching about `cached_nodes` nodes.
-    pub fn new(device: Device, newest: &Newest, cached_nodes: usize) -> Result<(Self, Upkeep)> {
+    #[inline(never)]
+    pub fn new(
+        device: Device,
+        newest: &Newest,
+        cached_nodes: usize,
+    ) -> Result<(Boxed<Self>, Upkeep)> {
         let superblock: &Superblock = &newest.superblock;
-        let log = Self {
+        let log = Boxed::new(Self {
             disk: disk::Disk::new(device, superblock),
             cache: Cache::new(cached_nodes)?,
             identity: superblock.identity,
@@ -94,7 +99,7 @@ impl Log {
             staging: staging::Staging::new()?,
             pins: Shared::new(pins::Pins::new()?)?,
             usage: space::Usage::new(superblock),
-        };
+        })?;
         log.publish(&log.map.read());
         Ok((
             log,

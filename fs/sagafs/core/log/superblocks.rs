@@ -18,6 +18,7 @@ pub struct Newest {
 
 /// Finds the newest checkpoint. The second copy alone is trusted only with `salvage`: it outlives
 /// a new filesystem being made on the device.
+#[inline(never)]
 pub fn read_superblock(device: &Device, salvage: bool) -> Result<Newest> {
     let mut buffer = Buffer::zeroed(1)?;
     let mut newest: Option<Newest> = None;

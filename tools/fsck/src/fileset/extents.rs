@@ -38,7 +38,7 @@ impl Extents {
 /// The offset after the last byte that counts.
 fn end_offset(extent: &Extent<'_>) -> u64 {
     let last_bytes = match extent.content {
-        Content::Inline(bytes) => bytes.len() as u64,
+        Content::Inline { bytes, .. } => bytes.len() as u64,
         Content::Blocks { last_bytes, .. } => last_bytes.into(),
     };
     (extent.end() - 1) * BLOCK_BYTES + last_bytes

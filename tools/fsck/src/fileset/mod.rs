@@ -84,12 +84,7 @@ impl<'a, 'v> Fileset<'a, 'v> {
             rows: Vec::new(),
             links: Vec::new(),
             orphans: BTreeSet::new(),
-            totals: FilesetTotals {
-                next_vnode: VnodeId::ROOT,
-                version: 0,
-                vnodes: 0,
-                stored_bytes: 0,
-            },
+            totals: FilesetTotals::EMPTY,
             cut_bytes: 0,
             faults: Vec::new(),
             dangling: Vec::new(),
@@ -162,6 +157,8 @@ impl<'a, 'v> Fileset<'a, 'v> {
         let stated = record.totals;
         self.totals.next_vnode = self.totals.next_vnode.max(stated.next_vnode);
         self.totals.version = self.totals.version.max(stated.version);
+        (self.totals.shared_bytes, self.totals.charged_bytes) =
+            (stated.shared_bytes, stated.charged_bytes);
         let found = self.totals;
         self.check_namespace()?;
         self.report_vnodes(&fileset, findings)?;

@@ -49,6 +49,7 @@ pub fn new_status(file_type: FileType) -> Status {
     let (now, directory) = (hosted::now(), file_type == FileType::Directory);
     Status {
         file_type,
+        detached: false,
         permissions: match file_type {
             FileType::Directory => 0o700,
             FileType::Symlink => 0o777,
