@@ -115,6 +115,7 @@ impl Edit<'_> {
     }
 
     /// Gives a new fileset its root directory.
+    #[inline(never)]
     pub fn create_root(&mut self, record: &mut FilesetRecord, owner: Owner) -> Result<()> {
         let fileset = Shared::new(Fileset::new(record)?)?;
         self.fresh.push(fileset.clone())?;

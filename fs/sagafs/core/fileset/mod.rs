@@ -59,6 +59,7 @@ pub enum Author {
 
 impl Fileset {
     /// The fileset that `record` describes.
+    #[inline(never)]
     pub fn new(record: &FilesetRecord) -> Result<Self> {
         let state = State {
             record: *record,

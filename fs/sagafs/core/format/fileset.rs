@@ -257,6 +257,8 @@ impl FilesetRecord {
     }
 
     /// Decodes the value under `RegistryKey::Record(id)`.
+    // Its frame is large, and must not be part of one that waits for I/O.
+    #[inline(never)]
     pub fn decode(id: FilesetId, value: &[u8]) -> Result<Self> {
         Reader::whole(value, |reader| {
             let mut name = Encoded::new();
