@@ -217,6 +217,7 @@ impl Superblock {
     }
 
     /// Decodes and verifies `block`, which is one block long.
+    #[inline(never)]
     pub fn decode(block: &[u8]) -> Result<Self> {
         let reader = &mut Reader::new(block);
         if reader.array()? != MAGIC {

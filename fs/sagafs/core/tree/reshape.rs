@@ -25,6 +25,7 @@ fn must_split(node: &Node) -> bool {
 
 /// Takes one step towards making room at `key`: splits the highest node on its path that has no
 /// room for a separator, or else the leaf. A new leaf gets slots for `undoable` more items.
+#[inline(never)]
 pub(super) fn split(
     root: &mut Root,
     source: &dyn Source,

@@ -8,6 +8,7 @@ use crate::core::format::{XATTR_CHUNK, XATTR_VALUE_MAX};
 use crate::core::{Error, Result};
 
 impl Transaction<'_> {
+    #[inline(never)]
     pub(super) fn set_attributes(
         &mut self,
         vnode: VnodeId,
@@ -34,6 +35,7 @@ impl Transaction<'_> {
         Ok(Outcome::Done)
     }
 
+    #[inline(never)]
     pub(super) fn set_xattr(
         &mut self,
         vnode: VnodeId,

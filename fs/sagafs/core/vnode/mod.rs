@@ -72,7 +72,7 @@ impl Transaction<'_> {
         View { tree: self.batch.tree(), source: self.source }
     }
 
-    /// Makes `change`.
+    /// Makes `change`. The arms are kept out of line, or each would pay for the stack of all.
     pub fn apply(&mut self, change: &Change<'_>) -> Result<Outcome> {
         if !self.building {
             self.totals.version += 1;

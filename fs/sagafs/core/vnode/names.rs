@@ -13,6 +13,7 @@ impl Transaction<'_> {
         self.new_vnode(VnodeId::ROOT, &root, 2, uniquifier, now).map(drop)
     }
 
+    #[inline(never)]
     pub(super) fn create(
         &mut self,
         dir: VnodeId,
@@ -79,6 +80,7 @@ impl Transaction<'_> {
         Ok((vnode, status))
     }
 
+    #[inline(never)]
     pub(super) fn link(
         &mut self,
         dir: VnodeId,
@@ -98,6 +100,7 @@ impl Transaction<'_> {
         })
     }
 
+    #[inline(never)]
     pub(super) fn unlink(
         &mut self,
         dir: VnodeId,

@@ -6,6 +6,7 @@ use crate::core::format::{Status, Timestamp, VnodeId};
 use crate::core::{sys, Error, Result};
 
 impl Transaction<'_> {
+    #[inline(never)]
     pub(super) fn rename(&mut self, rename: &Rename<'_>) -> Result<()> {
         let &Rename { from, to, mode, uniquifier, now } = rename;
         let source = self.existing_entry(from.0, from.1)?;
