@@ -1,0 +1,11 @@
+//! The tests of fsck, in one program so that they share their images.
+
+mod catalog_faults;
+mod damage;
+mod interruption;
+mod plans;
+mod random_damage;
+mod random_faults;
+mod sound;
+mod support;
+mod vnode_faults;

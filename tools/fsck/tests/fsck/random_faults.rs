@@ -1,0 +1,85 @@
+//! Random edits under valid checksums, as a bug or bad memory would make them. Whatever they are,
+//! fsck ends, and leaves an aggregate that it and the core agree on.
+
+use crate::support::content::read_fileset;
+use crate::support::images::{self, crashed, small, wide};
+use crate::support::{findings, tally, Forge, RawNode, Tree, THOROUGH};
+use fastrand::Rng;
+use sagafs_core::format::{Superblock, VnodeId};
+use sagafs_fsck::{plan, preen, Error};
+
+fn garble(bytes: &mut [u8], random: &mut Rng) {
+    // Fields come first, and checksums and names after them.
+    let Some(byte) = random.choice(bytes.iter_mut().take(24)) else { return };
+    *byte = match random.u8(..4) {
+        0 => byte.wrapping_add(1),
+        1 => byte.wrapping_sub(1),
+        2 => *byte ^ (1 << random.u8(..8)),
+        _ => random.u8(..),
+    };
+}
+
+fn spoil(node: &mut RawNode, random: &mut Rng) {
+    for _ in 0..random.usize(1..=4) {
+        let Some(mut key) = random.choice(node.items.keys()).cloned() else { return };
+        let mut value = node.items.remove(&key).unwrap();
+        match random.u8(..8) {
+            0 => continue,
+            1 => value.truncate(random.usize(..=value.len())),
+            2..=4 => garble(&mut key, random),
+            _ => garble(&mut value, random),
+        }
+        node.items.insert(key, value);
+    }
+}
+
+fn spoil_superblock(superblock: &mut Superblock, random: &mut Rng) {
+    let Superblock { totals, generation, position, live_blocks, .. } = superblock;
+    let fields =
+        [&mut totals.untouched.0, &mut totals.next_span.0, &mut totals.free, position, live_blocks];
+    *random.choice(fields).unwrap() = random.u64(..65);
+    generation.0 += random.u64(..2);
+}
+
+#[test]
+fn any_edit_of_a_node_is_repaired() {
+    tally(0..400, |seed| {
+        let random = &mut Rng::with_seed(seed);
+        let forge =
+            Forge(random.choice([small, small, small, small, crashed, crashed, wide]).unwrap()());
+        match random.choice([
+            Tree::ROOT,
+            Tree::ROOT,
+            Tree::ROOT,
+            Tree::Map,
+            Tree::Map,
+            Tree::Registry,
+        ]) {
+            Some(tree) if seed % 16 != 0 => {
+                let nodes = forge.nodes(tree);
+                let node = &nodes[random.usize(..nodes.len()) * random.usize(..2)];
+                let key = node.items.keys().next().unwrap();
+                forge.edit_node(tree, node.level, key, |node| spoil(node, random));
+            }
+            _ => forge.edit_superblock(|superblock| spoil_superblock(superblock, random)),
+        }
+        let disk = forge.0;
+        preen(&disk.device()).unwrap();
+        let plan = match plan(&disk.device(), &THOROUGH) {
+            Err(Error::Unrepairable(why)) if why.starts_with("both copies") => return "refused",
+            plan => plan.unwrap(),
+        };
+        let outcome = if plan.is_empty() { "no fault: the edit was legal" } else { "repaired" };
+        plan.apply().unwrap();
+        assert_eq!(findings(&disk), []);
+
+        let fileset = images::mount(&disk);
+        assert_eq!(read_fileset(&fileset).1, [""; 0]);
+        fileset.reclaim_orphans().unwrap();
+        images::make_file(&fileset, VnodeId::ROOT, "after the repair", 5000).unwrap();
+        fileset.aggregate().clean(4).unwrap();
+        fileset.aggregate().stop_writing().unwrap();
+        assert_eq!(findings(&disk), []);
+        outcome
+    });
+}
