@@ -229,7 +229,7 @@ impl Forge {
             .content
         {
             Content::Blocks { address, .. } => address,
-            Content::Inline(_) => panic!("the extent is inline"),
+            Content::Inline { .. } => panic!("the extent is inline"),
         }
     }
 
