@@ -15,6 +15,7 @@ mod refusals;
 mod space;
 pub mod stack;
 mod stress;
+mod tools;
 mod xattrs;
 
 use crate::harness::Test;
@@ -28,6 +29,7 @@ pub const ALL: &[&[Test]] = &[
     xattrs::TESTS,
     mounting::TESTS,
     refusals::TESTS,
+    tools::TESTS,
     durability::TESTS,
     space::TESTS,
     stress::TESTS,
