@@ -1,5 +1,6 @@
 //! Moving names.
 
+use super::names::check_time;
 use super::Transaction;
 use crate::core::format::{verify, DeviceNumber, Entry, FileType, NewVnode, Rename, RenameMode};
 use crate::core::format::{Status, Timestamp, VnodeId};
@@ -9,7 +10,12 @@ impl Transaction<'_> {
     #[inline(never)]
     pub(super) fn rename(&mut self, rename: &Rename<'_>) -> Result<()> {
         let &Rename { from, to, mode, uniquifier, now } = rename;
+        // Even a rename that changes nothing is put in the journal, and must decode.
+        check_time(now)?;
         let source = self.existing_entry(from.0, from.1)?;
+        if to.0 != from.0 && !self.view().status(to.0)?.is_directory() {
+            return Err(Error::NotDirectory);
+        }
         let target = self.view().lookup(to.0, to.1)?;
         match (mode, target) {
             (RenameMode::Exchange, None) => return Err(Error::NotFound),
