@@ -108,7 +108,7 @@ impl Log {
         self.write_staged(Queue::Checkpoint, &[])?;
         {
             let _flushing = self.journal.flushing.lock();
-            self.write_staged(Queue::Commit, &[])?;
+            self.write_commit(&[])?;
             if let Some(place) = self.staging.stranded() {
                 return Err(Error::WriteFailed(place));
             }

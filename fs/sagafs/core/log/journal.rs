@@ -242,6 +242,16 @@ impl Log {
         Ok(Some(placement))
     }
 
+    /// Writes the carried data and `records`, and returns whether all was written. The caller holds
+    /// `flushing`. Recovery would stop at what is missing, so then no commit may follow.
+    pub(super) fn write_commit(&self, records: &[(Placement, Buffer)]) -> Result<bool> {
+        let written = self.write_staged(Queue::Commit, records);
+        if written != Ok(true) {
+            self.record_gap();
+        }
+        written
+    }
+
     /// Makes all before `position` durable. Returns false if that takes a checkpoint.
     pub fn commit(&self, position: u64) -> Result<bool> {
         let _flushing = self.journal.flushing.lock();
@@ -261,11 +271,10 @@ impl Log {
         stream.pending.clear();
         drop(stream);
 
-        let written = self.write_staged(Queue::Commit, &records);
-        if written != Ok(true) {
-            let mut stream = self.journal.stream.lock();
-            stream.gap_end = stream.gap_end.max(end);
-            return if written == Err(Error::NoMemory) { Ok(false) } else { written };
+        match self.write_commit(&records) {
+            Ok(true) => {}
+            Ok(false) | Err(Error::NoMemory) => return Ok(false),
+            Err(error) => return Err(error),
         }
         self.disk.flush()?;
         self.journal.durable.fetch_max(end, SeqCst);
