@@ -43,7 +43,7 @@ enum Stage {
     Registry,
     /// At the start of a leaf of a fileset.
     Nodes,
-    /// Within a leaf. The key names the next block of a file.
+    /// Within a leaf, at an extent.
     Data,
     Finished,
 }
@@ -54,7 +54,10 @@ pub struct Scrub {
     stage: Stage,
     /// The scrub is at the first fileset from this id on.
     fileset: u64,
+    /// It only rises. An extent is keyed by its end, so the key cannot name a block within one.
     key: Key,
+    /// The next block of the extent under the key, or 0.
+    block: u64,
     /// The blocks that were found right so far. It is not part of the encoded form.
     pub verified_blocks: u64,
 }
@@ -69,6 +72,7 @@ impl Scrub {
         let mut sink = &mut bytes[..];
         sink.u8(self.stage as u8);
         sink.u64(self.fileset);
+        sink.u64(self.block);
         sink.string(&self.key);
     }
 
@@ -79,8 +83,9 @@ impl Scrub {
         let mut fields = || {
             let stages = [Superblock, Map, Registry, Nodes, Data, Finished];
             let stage = *stages.get(usize::from(reader.u8().ok()?))?;
-            let (fileset, key) = (reader.u64().ok()?, Key::copy_of(reader.string().ok()?)?);
-            Some(Self { stage, fileset, key, verified_blocks: 0 })
+            let (fileset, block) = (reader.u64().ok()?, reader.u64().ok()?);
+            let key = Key::copy_of(reader.string().ok()?)?;
+            Some(Self { stage, fileset, key, block, verified_blocks: 0 })
         };
         fields().ok_or(Error::Invalid("not the cursor of a scrub"))
     }
@@ -142,10 +147,12 @@ impl Scrub {
         let mut limit = Key::new();
         let finding = match self.next_extent(&fileset, &mut limit) {
             Ok(Some((vnode, blocks))) => {
+                let end = blocks.end;
                 let (next, bad) = self.check_blocks(&fileset, vnode, blocks)?;
-                let key = Item::Data(next).key(vnode);
+                let (last, block) = if next < end { (end - 1, next) } else { (end, 0) };
+                let key = Item::Data(last).key(vnode);
                 if limit.is_empty() || key[..] < limit[..] {
-                    (self.stage, self.key) = (Stage::Data, key);
+                    (self.stage, self.key, self.block) = (Stage::Data, key, block);
                     return Ok(bad);
                 }
                 bad
@@ -174,8 +181,7 @@ impl Scrub {
         limit: &mut Key,
     ) -> Result<Option<(VnodeId, Range<u64>)>> {
         let log = &*fileset.aggregate.log;
-        let Self { stage, key, verified_blocks, .. } = self;
-        let resumed = Item::decode(key).ok().filter(|_| *stage == Stage::Data);
+        let Self { stage, key, block, verified_blocks, .. } = self;
         let mut check = |pointer: &NodePointer| {
             if *stage == Stage::Nodes {
                 log.read_node(pointer)?;
@@ -187,10 +193,8 @@ impl Scrub {
             for index in leaf.find(key).unwrap_or_else(|after| after)..leaf.len() {
                 let (vnode, Item::Data(last)) = Item::decode(leaf.key(index))? else { continue };
                 let extent = Extent::decode(last, leaf.value(index))?;
-                let first = match resumed {
-                    Some((same, Item::Data(next))) if same == vnode => next.max(extent.first),
-                    _ => extent.first,
-                };
+                let resumes = *stage == Stage::Data && leaf.key(index) == &key[..];
+                let first = if resumes { extent.first.max(last.min(*block)) } else { extent.first };
                 if matches!(extent.content, Content::Blocks { .. }) {
                     return Ok(Some((vnode, first..extent.end())));
                 }
