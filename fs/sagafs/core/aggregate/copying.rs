@@ -61,7 +61,9 @@ impl OpenFileset {
                 }
                 Mapping::Stored(stored) => {
                     let count = stored.blocks() as usize;
-                    self.aggregate.log.read(stored.place(), buffer, next..next + count)?;
+                    let read =
+                        self.aggregate.device().read(stored.place(), buffer, next..next + count);
+                    read.inspect_err(|&error| self.report_damage(vnode, block, error))?;
                     let read = buffer[next * BLOCK_SIZE..].chunks_mut(BLOCK_SIZE).take(count);
                     for (index, bytes) in read.enumerate() {
                         let report =
