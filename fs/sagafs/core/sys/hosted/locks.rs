@@ -5,10 +5,17 @@ use crate::core::sys::Rank;
 use crate::core::Result;
 use core::cell::Cell;
 use core::ops::{Deref, DerefMut};
-use std::sync::{self, PoisonError};
+use std::sync::{self, PoisonError, TryLockError};
 
 std::thread_local! {
     static HELD_RANKS: Cell<u32> = const { Cell::new(0) };
+    static WAITER: Cell<Option<fn()>> = const { Cell::new(None) };
+}
+
+/// Makes this thread call `waiter`, and try again, where it would sleep on a lock. So a simulation
+/// can run its threads in turn.
+pub fn wait_for_locks_with(waiter: Option<fn()>) {
+    WAITER.set(waiter);
 }
 
 struct Held(Rank);
@@ -38,8 +45,24 @@ struct Guard<G> {
 }
 
 impl<G> Guard<G> {
-    fn new(rank: Rank, acquire: impl FnOnce() -> sync::LockResult<G>) -> Self {
-        Self { _held: Held::new(rank), inner: acquire().unwrap_or_else(PoisonError::into_inner) }
+    fn new(
+        rank: Rank,
+        acquire: impl FnOnce() -> sync::LockResult<G>,
+        attempt: impl Fn() -> sync::TryLockResult<G>,
+    ) -> Self {
+        let _held = Held::new(rank);
+        let Some(wait) = WAITER.get() else {
+            return Self { _held, inner: acquire().unwrap_or_else(PoisonError::into_inner) };
+        };
+        loop {
+            match attempt() {
+                Ok(inner) => return Self { _held, inner },
+                Err(TryLockError::Poisoned(lock)) => {
+                    return Self { _held, inner: lock.into_inner() }
+                }
+                Err(TryLockError::WouldBlock) => wait(),
+            }
+        }
     }
 }
 
@@ -68,7 +91,7 @@ impl<T> Mutex<T> {
 
     /// Waits for the lock.
     pub fn lock(&self) -> impl DerefMut<Target = T> + '_ {
-        Guard::new(self.0, || self.1.lock())
+        Guard::new(self.0, || self.1.lock(), || self.1.try_lock())
     }
 }
 
@@ -84,12 +107,12 @@ impl<T> RwLock<T> {
 
     /// Waits until no writer holds the lock.
     pub fn read(&self) -> impl Deref<Target = T> + '_ {
-        Guard::new(self.0, || self.1.read())
+        Guard::new(self.0, || self.1.read(), || self.1.try_read())
     }
 
     /// Waits until nobody holds the lock.
     pub fn write(&self) -> impl DerefMut<Target = T> + '_ {
-        Guard::new(self.0, || self.1.write())
+        Guard::new(self.0, || self.1.write(), || self.1.try_write())
     }
 }
 

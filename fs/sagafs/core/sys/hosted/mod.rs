@@ -6,7 +6,7 @@ mod memory;
 mod world;
 
 pub use device::{BlockDevice, Device};
-pub use locks::{Mutex, RwLock, Signal};
+pub use locks::{wait_for_locks_with, Mutex, RwLock, Signal};
 pub use memory::{fail_allocations, Boxed, Buffer, Shared, Vec};
 pub use world::{
     crc32c, log, memory_bytes, monotonic_ms, now, random, relax, set_logger, simulate, sleep_ms,
