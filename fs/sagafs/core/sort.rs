@@ -32,3 +32,26 @@ fn sink<T, K: Ord>(heap: &mut [T], mut at: usize, key: &impl Fn(&T) -> K) {
         at = child;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::sort_by_key;
+    use std::vec::Vec;
+
+    fn check(mut items: Vec<u64>) {
+        let mut expected = items.clone();
+        expected.sort();
+        sort_by_key(&mut items, |&item| item);
+        assert_eq!(items, expected);
+    }
+
+    #[test]
+    fn it_sorts_every_short_sequence_and_a_long_one() {
+        for length in 0..=6 {
+            for digits in 0..6u64.pow(length) {
+                check((0..length).map(|at| digits / 6u64.pow(at) % 6).collect());
+            }
+        }
+        check((0..10_000).map(|at| at * 7919 % 4999).collect());
+    }
+}
