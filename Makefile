@@ -8,6 +8,7 @@ dev = $(CARGO) run --quiet --package sagafs-dev --
 # $(call option,VARIABLE,flag) passes a variable through the environment, so that its value is
 # never read as shell code.
 option = $(if $($1),--$2="$$$1")
+export STATES SEED FUZZ_SECONDS
 export RUN DISKS DISK_PROFILE MEMORY CPUS TIMEOUT KERNEL KDIR ONLY FS ROUNDS
 
 .PHONY: all module tools setup lint-module lint vm demo test test-native test-vm bench clean have-cargo
@@ -38,6 +39,19 @@ test test-vm: have-cargo
 bench: have-cargo
 	@$(dev) bench $(call option,FS,filesystems) $(call option,ROUNDS,rounds) \
 		$(call option,DISK_PROFILE,disk-profile)
+
+.PHONY: test-long test-mutants fuzz
+
+# Documentation/simulator.rst describes these three.
+test-long: have-cargo
+	$(CARGO) run --package sagafs-sim -- run $(call option,STATES,states) $(call option,SEED,seed)
+	$(CARGO) test --package sagafs-sim -- --ignored
+
+test-mutants: have-cargo
+	$(CARGO) run --package sagafs-sim -- mutants
+
+fuzz: have-cargo
+	@CARGO="$(CARGO)" tools/sim/fuzz/run.sh
 
 clean:
 	rm -rf build target

@@ -1,0 +1,145 @@
+//! Comparing the core with the model, through the calls that a host makes.
+
+use crate::model::{fileset_name, Fileset, Model, Vnode};
+use anyhow::{ensure, Context, Result};
+use sagafs_core::format::{FileType, Status, VnodeId, BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX};
+use sagafs_core::sys::Shared;
+use sagafs_core::{Aggregate, Mapping, OpenFileset};
+
+/// Opens all filesets, in the model's order.
+pub fn open_filesets(aggregate: &Shared<Aggregate>) -> sagafs_core::Result<Vec<OpenFileset>> {
+    let mut count = 0;
+    aggregate.filesets(|_| {
+        count += 1;
+        Ok(())
+    })?;
+    (0..count).map(|index| OpenFileset::open(aggregate, &fileset_name(index))).collect()
+}
+
+/// The last of the states from `first` on that the filesets are in. Orphans are left out, since
+/// their removal is not in the journal.
+pub fn find_state(filesets: &[OpenFileset], history: &[Model], first: usize) -> Result<usize> {
+    let versions: Vec<u64> = filesets.iter().map(|open| open.record().totals.version).collect();
+    let versions_of = |model: &Model| model.iter().map(|set| set.version).collect::<Vec<_>>();
+    let mut failure = None;
+    for (index, model) in history.iter().enumerate().skip(first).rev() {
+        if versions_of(model) == versions {
+            match filesets.iter().zip(model).try_for_each(|(open, set)| named_vnodes(open, set)) {
+                Ok(()) => return Ok(index),
+                Err(error) => failure = failure.or(Some(error)),
+            }
+        }
+    }
+    Err(failure.unwrap_or_else(|| {
+        let (synced, last) = (versions_of(&history[first]), history.last().map(versions_of));
+        anyhow::anyhow!("versions {versions:?} are no state from the synced {synced:?} to {last:?}")
+    }))
+}
+
+fn named_vnodes(open: &OpenFileset, model: &Fileset) -> Result<()> {
+    ensure!(!open.record().damaged, "a fileset is marked as damaged");
+    ensure!(open.record().totals.next_vnode == model.next_vnode, "the next vnode differs");
+    let mut named = model.vnodes.iter().filter(|(_, vnode)| vnode.status.links > 0);
+    named.try_for_each(|(&id, expected)| vnode(open, id, expected))
+}
+
+/// Compares all of a fileset, with its orphans and counters.
+pub fn fileset(open: &OpenFileset, model: &Fileset) -> Result<()> {
+    named_vnodes(open, model)?;
+    let mut stored_bytes = 0;
+    for (&id, expected) in &model.vnodes {
+        if expected.status.links == 0 {
+            vnode(open, id, expected)?;
+        }
+        stored_bytes += open.status(id)?.stored_bytes;
+    }
+    let totals = open.record().totals;
+    let expected = (model.version, model.vnodes.len() as u64, stored_bytes);
+    let found = (totals.version, totals.vnodes, totals.stored_bytes);
+    ensure!(found == expected, "the counters are {found:?}, not {expected:?}");
+    Ok(())
+}
+
+/// Compares all of a vnode.
+pub fn vnode(open: &OpenFileset, id: VnodeId, model: &Vnode) -> Result<()> {
+    let whole = || {
+        status(open.status(id)?, model.status)?;
+        xattrs(open, id, model)?;
+        match model.status.file_type {
+            FileType::Regular => data(open, id, model)?,
+            FileType::Directory => entries(open, id, model)?,
+            FileType::Symlink => ensure!(*open.read_link(id)? == model.target, "wrong target"),
+            _ => {}
+        }
+        Ok(())
+    };
+    whole().with_context(|| format!("vnode {} of {:?}", id.0, open.record().name))
+}
+
+/// Compares two statuses, as far as the model knows its own.
+pub fn status(found: Status, mut expected: Status) -> Result<()> {
+    if expected.uniquifier == 0 {
+        expected.uniquifier = found.uniquifier;
+    }
+    if found.trimming && found.stored_bytes >= expected.stored_bytes {
+        (expected.trimming, expected.stored_bytes) = (true, found.stored_bytes);
+    }
+    ensure!(found == expected, "the status is\n{found:?}, not\n{expected:?}");
+    Ok(())
+}
+
+fn xattrs(open: &OpenFileset, id: VnodeId, model: &Vnode) -> Result<()> {
+    let mut names = Vec::new();
+    open.list_xattrs(id, |name| {
+        names.push(name.to_vec());
+        true
+    })?;
+    ensure!(names.iter().eq(model.xattrs.keys()), "the attributes' names differ");
+    for (name, value) in &model.xattrs {
+        ensure!(*open.xattr(id, name)? == **value, "attribute {} differs", name.escape_ascii());
+    }
+    Ok(())
+}
+
+fn entries(open: &OpenFileset, id: VnodeId, model: &Vnode) -> Result<()> {
+    let mut expected: Vec<_> = model.entries.iter().map(|(name, e)| (name.clone(), *e)).collect();
+    expected.sort_by_key(|(_, entry)| entry.offset);
+    // A few at a time, as `getdents` does.
+    let (mut found, mut offset) = (Vec::new(), Some(0));
+    while let Some(from) = offset.take() {
+        open.read_dir(id, from, |name, entry| {
+            found.push((name.to_vec(), entry));
+            offset = found.len().is_multiple_of(7).then_some(entry.offset + 1);
+            offset.is_none()
+        })?;
+    }
+    ensure!(found == expected, "the entries are {found:?}, not {expected:?}");
+    for (name, entry) in found {
+        ensure!(open.lookup(id, &name)? == Some(entry), "{entry:?} is not found by name");
+    }
+    Ok(())
+}
+
+/// Follows the map, so that a sparse file costs only what it stores.
+fn data(open: &OpenFileset, id: VnodeId, model: &Vnode) -> Result<()> {
+    let (mut next, mut stored) = (0, 0);
+    while next < model.status.size.div_ceil(BLOCK_BYTES) {
+        let blocks = match open.map(id, next, FILE_BLOCKS_MAX)? {
+            Mapping::Hole { blocks } => {
+                next += blocks;
+                continue;
+            }
+            Mapping::Bytes(_) => 1,
+            Mapping::Stored(stored) => stored.blocks(),
+        };
+        let mut bytes = vec![0; blocks as usize * BLOCK_SIZE];
+        open.read(id, next * BLOCK_BYTES, &mut bytes)?;
+        for found in bytes.chunks(BLOCK_SIZE) {
+            let expected = model.blocks.get(&next).map(|stored| stored.block.bytes());
+            ensure!(expected.as_deref() == Some(found), "block {next} differs");
+            (next, stored) = (next + 1, stored + 1);
+        }
+    }
+    ensure!(stored == model.blocks.len(), "{stored} blocks of {} are there", model.blocks.len());
+    Ok(())
+}

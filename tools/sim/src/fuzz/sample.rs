@@ -1,0 +1,60 @@
+//! The image that is fuzzed: small, with some of every structure, and with commits to replay.
+
+use crate::disk::Image;
+use crate::host::{self, new_vnode, OWNER};
+use sagafs_core::format::{FileType, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
+use sagafs_core::sys::hosted::simulate;
+use sagafs_core::sys::now;
+use sagafs_core::{Aggregate, Attributes, NewVnode, OpenFileset, RenameMode, Result, XattrMode};
+
+/// Enough groups of files that the root fileset has several leaves.
+const GROUPS: u8 = 30;
+
+pub fn image() -> Image {
+    simulate(1);
+    let disk = host::formatted(64);
+    let build = || -> Result<()> {
+        let aggregate = Aggregate::open(disk.device(), &Default::default())?;
+        aggregate.start_writing()?;
+        aggregate.create_fileset(b"other", OWNER)?;
+        let root = OpenFileset::open(&aggregate, b"root")?;
+        let other = OpenFileset::open(&aggregate, b"other")?;
+        for group in 0..GROUPS {
+            add_group(&root, group)?;
+            // Garbage closes segments, for the cleaner to move.
+            drop(root.begin_write(40)?);
+        }
+        aggregate.clean(1)?;
+        add_group(&other, 0)?;
+        drop(root.begin_write(256)?);
+        aggregate.checkpoint()?;
+        for (open, group) in [(&root, GROUPS), (&other, 1), (&root, GROUPS + 1)] {
+            add_group(open, group)?;
+            aggregate.commit()?;
+        }
+        Ok(())
+    };
+    build().expect("the sample can be made");
+    disk.durable()
+}
+
+/// Makes one change of every kind.
+pub fn add_group(open: &OpenFileset, group: u8) -> Result<()> {
+    let (root, name) = (VnodeId::ROOT, [b'A' + group]);
+    let (dir, _) = open.create(root, &name, &new_vnode(FileType::Directory), now())?;
+    let (file, _) = open.create(dir, b"f", &new_vnode(FileType::Regular), now())?;
+    open.write(file, 0, &[1; 4 * BLOCK_SIZE])?;
+    open.carry(file, 1, &[2; BLOCK_SIZE], 0)?;
+    open.write_inline(file, 6, b"tail")?;
+    let size = Some(6 * BLOCK_BYTES + 2);
+    open.set_attributes(file, &Attributes { size, ..Attributes::default() })?;
+    open.set_xattr(file, b"user.a", Some(b"value"), XattrMode::Any, now())?;
+    open.link(root, &[name[0], b'l'], file, now())?;
+    open.create(dir, b"s", &NewVnode { target: b"f", ..new_vnode(FileType::Symlink) }, now())?;
+    open.create(dir, b"d", &new_vnode(FileType::Directory), now())?;
+    let whiteout = RenameMode::Whiteout { owner: OWNER, replace: false };
+    open.rename(dir, b"d", root, &[name[0], b'd'], whiteout, now())?;
+    let (orphan, _) = open.create(dir, b"o", &new_vnode(FileType::Regular), now())?;
+    open.write(orphan, 0, &[3; BLOCK_SIZE])?;
+    open.unlink(dir, b"o", now())
+}

@@ -1,0 +1,190 @@
+//! The reference filesystem: maps in memory, with no disk, no space and no faults.
+//!
+//! Copies share their vnodes, so a run keeps every state that it went through. Where several
+//! errors apply to a call, the model lists them all and the core may give any.
+
+mod data;
+mod names;
+
+pub use data::Stored;
+
+use sagafs_core::format::{Attributes, Change, Entry, FileType, Status, Timestamp, VnodeId};
+use sagafs_core::format::{FILE_SIZE_MAX, NAME_MAX, XATTR_VALUE_MAX};
+use sagafs_core::{Error, XattrMode};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// Stands for [`Error::Invalid`] with any reason.
+pub const INVALID: Error = Error::Invalid("");
+
+/// Every error that would be a right answer.
+#[derive(Debug, Default)]
+pub struct Refusal(Vec<Error>);
+
+impl Refusal {
+    /// Whether `error` is one of them.
+    pub fn allows(&self, error: Error) -> bool {
+        self.0.iter().any(|own| std::mem::discriminant(own) == std::mem::discriminant(&error))
+    }
+
+    fn add(&mut self, applies: bool, error: Error) {
+        self.0.extend(applies.then_some(error));
+    }
+
+    fn check_time(&mut self, time: Timestamp) {
+        self.add(time.nanoseconds >= 1_000_000_000, INVALID);
+    }
+
+    fn finish(self) -> Result<(), Self> {
+        self.0.is_empty().then_some(()).ok_or(self)
+    }
+}
+
+/// A file of any type.
+#[derive(Clone)]
+pub struct Vnode {
+    /// Its uniquifier is 0 unless the core told it to the caller.
+    pub status: Status,
+    /// Directories only.
+    pub entries: BTreeMap<Vec<u8>, Entry>,
+    /// Symbolic links only.
+    pub target: Vec<u8>,
+    /// By name.
+    pub xattrs: BTreeMap<Vec<u8>, Arc<[u8]>>,
+    /// Regular files only. The others are holes.
+    pub blocks: BTreeMap<u64, Stored>,
+}
+
+/// One fileset.
+#[derive(Clone)]
+pub struct Fileset {
+    /// How many changes it has seen.
+    pub version: u64,
+    /// Orphans included.
+    pub vnodes: BTreeMap<VnodeId, Arc<Vnode>>,
+    /// The number that the next vnode gets.
+    pub next_vnode: VnodeId,
+}
+
+/// The filesets of an aggregate, in the order in which they were made.
+pub type Model = Vec<Arc<Fileset>>;
+
+/// The name of the fileset at `index` of a model.
+pub fn fileset_name(index: usize) -> Vec<u8> {
+    if index == 0 { "root".to_owned() } else { format!("set.{index}") }.into_bytes()
+}
+
+impl Fileset {
+    /// An empty fileset whose root has this status.
+    pub fn new(root: Status) -> Self {
+        let vnodes = BTreeMap::from([(VnodeId::ROOT, Vnode::new(root, &[]))]);
+        Self { version: 0, vnodes, next_vnode: VnodeId(VnodeId::ROOT.0 + 1) }
+    }
+
+    /// The fileset after `change`. `data` is what the blocks of an attachment hold.
+    pub fn after(&self, change: &Change<'_>, data: &[u8]) -> Result<Self, Refusal> {
+        let mut next = self.clone();
+        next.version += 1;
+        match *change {
+            Change::Create { dir, name, new, now, .. } => next.create(dir, name, &new, now),
+            Change::Link { dir, name, vnode, now } => next.link(dir, name, vnode, now),
+            Change::Unlink { dir, name, directory, now } => next.unlink(dir, name, directory, now),
+            Change::Rename(rename) => next.rename(&rename),
+            Change::SetAttributes { vnode, attributes } => next.set_attributes(vnode, attributes),
+            Change::SetXattr { vnode, name, value, mode, now } => {
+                next.set_xattr(vnode, name, value, mode, now)
+            }
+            Change::Attach(attach) => next.attach(attach.vnode, attach.first, data, attach.size),
+            Change::Inline { vnode, block, bytes } => next.inline(vnode, block, bytes),
+        }?;
+        Ok(next)
+    }
+
+    /// The vnode, to be changed by the present version.
+    pub fn touch(&mut self, id: VnodeId) -> &mut Vnode {
+        let vnode = Arc::make_mut(self.vnodes.get_mut(&id).expect("it was looked up"));
+        vnode.status.fileset_version = self.version;
+        vnode
+    }
+
+    fn find(&self, id: VnodeId, refusal: &mut Refusal) -> Option<&Vnode> {
+        refusal.add(!self.vnodes.contains_key(&id), Error::Stale);
+        self.vnodes.get(&id).map(|vnode| &**vnode)
+    }
+
+    fn check_regular(&self, id: VnodeId, refusal: &mut Refusal) {
+        match self.find(id, refusal).map(|vnode| vnode.status.file_type) {
+            Some(FileType::Regular) | None => {}
+            Some(FileType::Directory) => refusal.add(true, Error::IsDirectory),
+            Some(_) => refusal.add(true, INVALID),
+        }
+    }
+
+    fn set_attributes(&mut self, id: VnodeId, attributes: Attributes) -> Result<(), Refusal> {
+        let Attributes { permissions, uid, gid, size, atime, mtime, ctime } = attributes;
+        let mut refusal = Refusal::default();
+        self.find(id, &mut refusal);
+        refusal.add(permissions > Some(0o7777), INVALID);
+        refusal.add(size > Some(FILE_SIZE_MAX), Error::FileTooLarge);
+        [atime, mtime, ctime].into_iter().flatten().for_each(|time| refusal.check_time(time));
+        if size.is_some() {
+            self.check_regular(id, &mut refusal);
+        }
+        refusal.finish()?;
+
+        let vnode = self.touch(id);
+        if let Some(size) = size {
+            vnode.resize(size);
+        }
+        let status = &mut vnode.status;
+        status.permissions = permissions.unwrap_or(status.permissions);
+        status.uid = uid.unwrap_or(status.uid);
+        status.gid = gid.unwrap_or(status.gid);
+        status.atime = atime.unwrap_or(status.atime);
+        status.mtime = mtime.unwrap_or(status.mtime);
+        status.ctime = ctime.unwrap_or(status.ctime);
+        Ok(())
+    }
+
+    fn set_xattr(
+        &mut self,
+        id: VnodeId,
+        name: &[u8],
+        value: Option<&[u8]>,
+        mode: XattrMode,
+        now: Timestamp,
+    ) -> Result<(), Refusal> {
+        let mut refusal = Refusal::default();
+        refusal.check_time(now);
+        refusal.add(name.len() > NAME_MAX, Error::NameTooLong);
+        refusal.add(name.is_empty() || name.contains(&0), INVALID);
+        refusal.add(value.map(<[u8]>::len) > Some(XATTR_VALUE_MAX), Error::ValueTooLarge);
+        if let Some(vnode) = self.find(id, &mut refusal) {
+            let exists = vnode.xattrs.contains_key(name);
+            let needed = mode == XattrMode::Replace || value.is_none();
+            refusal.add(exists && mode == XattrMode::Create, Error::Exists);
+            refusal.add(!exists && needed, Error::NoAttribute);
+        }
+        refusal.finish()?;
+
+        let vnode = self.touch(id);
+        vnode.status.ctime = now;
+        match value {
+            Some(value) => vnode.xattrs.insert(name.to_vec(), value.into()),
+            None => vnode.xattrs.remove(name),
+        };
+        Ok(())
+    }
+}
+
+impl Vnode {
+    fn new(status: Status, target: &[u8]) -> Arc<Self> {
+        Arc::new(Self {
+            status,
+            entries: BTreeMap::new(),
+            target: target.to_vec(),
+            xattrs: BTreeMap::new(),
+            blocks: BTreeMap::new(),
+        })
+    }
+}

@@ -1,0 +1,101 @@
+//! The faults that the simulator must catch.
+
+/// One expression of the core, and what stands in for it.
+pub struct Mutant {
+    pub name: &'static str,
+    /// Under `fs/sagafs/core`.
+    pub file: &'static str,
+    /// The expression is the first one after this text.
+    pub after: &'static str,
+    pub expression: &'static str,
+    pub instead: &'static str,
+}
+
+const fn mutant(
+    name: &'static str,
+    [file, after, expression, instead]: [&'static str; 4],
+) -> Mutant {
+    Mutant { name, file, after, expression, instead }
+}
+
+const FLUSH: &str = "self.disk.flush()";
+
+pub const MUTANTS: &[Mutant] = &[
+    mutant("no flush after a commit", ["log/journal.rs", "pub fn commit", FLUSH, "Ok(())"]),
+    mutant(
+        "no flush before the superblock",
+        ["log/checkpoint.rs", "fn write_cut", FLUSH, "Ok(())"],
+    ),
+    mutant("no flush after the superblock", ["log/checkpoint.rs", "write_slot(&", FLUSH, "Ok(())"]),
+    mutant("no flush at mount", ["log/checkpoint.rs", "fn begin_epoch", FLUSH, "Ok(())"]),
+    mutant(
+        "writing goes on after a failed flush",
+        ["log/disk.rs", "fn flush", "self.halt(error)", "error"],
+    ),
+    mutant(
+        "a segment is reused before its checkpoint is durable",
+        ["log/heads.rs", "fn take_segment", "segment.stamp <= self.durable.0", "true"],
+    ),
+    mutant(
+        "a segment is reused under a read",
+        ["log/heads.rs", "fn take_segment", "self.log.pins.holds(id)", "false"],
+    ),
+    mutant(
+        "a segment is discarded under a read",
+        ["log/checkpoint.rs", "fn discard_released", "self.pins.holds(id)", "false"],
+    ),
+    mutant(
+        "a write in flight does not keep its segment open",
+        [
+            "log/heads.rs",
+            "fn is_idle",
+            "self.leases.load(SeqCst) == 0",
+            "self.leases.load(SeqCst) <= 1",
+        ],
+    ),
+    mutant(
+        "no space is reserved",
+        ["aggregate/room.rs", "fn reserve", "self.log.try_reserve(blocks)", "true"],
+    ),
+    mutant(
+        "replay does not check a commit's data",
+        ["log/replay.rs", "pub fn replay", "self.has_its_data(&commit, buffer)", "Ok(true)"],
+    ),
+    mutant(
+        "replay accepts a torn record",
+        ["format/record.rs", "pub fn decode", "crc32c(&record[4..]) == checksum", "true"],
+    ),
+    mutant(
+        "replay accepts the records of another mount",
+        ["format/record.rs", "pub fn decode", "header.epoch == epoch", "true"],
+    ),
+    mutant(
+        "a commit uses runway that no checkpoint names yet",
+        ["log/journal.rs", "fn usable", "self.unannounced", "0"],
+    ),
+    mutant(
+        "a commit follows a gap in the journal",
+        ["log/journal.rs", "pub fn commit", "flushed < stream.gap_end", "false"],
+    ),
+    mutant(
+        "a failed write leaves no gap in the journal",
+        ["log/journal.rs", "fn write_commit", "self.record_gap()", "()"],
+    ),
+    mutant(
+        "a checkpoint points at a failed write",
+        ["log/checkpoint.rs", "fn write_cut", "self.staging.stranded()", "None"],
+    ),
+    mutant(
+        "overwritten blocks stay live",
+        [
+            "vnode/data.rs",
+            "fn punch",
+            "self.events.push(Event::death(address, dead.blocks()))",
+            "Ok(())",
+        ],
+    ),
+    mutant(
+        "a truncation keeps the end of the last block",
+        ["vnode/data.rs", "fn resize", "extent.clipped(bytes)", "extent"],
+    ),
+];

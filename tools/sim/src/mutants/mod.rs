@@ -1,0 +1,102 @@
+//! Shows that the simulator has teeth.
+//!
+//! Every mutant is planted in one temporary copy of the core, behind a switch that only the copy
+//! has, so it is built once. With all switches off, the same runs must pass.
+
+mod list;
+
+use anyhow::{ensure, Context, Result};
+use list::{Mutant, MUTANTS};
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Output};
+
+const CORE: &str = "fs/sagafs/core";
+const CRATES: [&str; 3] = [CORE, "tools/fsck", "tools/sim"];
+/// A mutant that survives this many crash states has escaped.
+const STATES: &str = "60000";
+const SWITCH: &str = "
+fn is_mutant(name: &str) -> bool {
+    static CHOSEN: std::sync::OnceLock<std::string::String> = std::sync::OnceLock::new();
+    CHOSEN.get_or_init(|| std::env::var(\"SAGAFS_MUTANT\").unwrap_or_default()) == name
+}
+";
+
+pub fn test_all() -> Result<()> {
+    let copy = tempfile::tempdir()?;
+    let program = build(copy.path())?;
+    let simulate = |mutant: &str| {
+        let mut command = Command::new(&program);
+        command.args(["run", "--states", STATES]).env("SAGAFS_MUTANT", mutant);
+        command.env("RUST_BACKTRACE", "0").output().context("cannot start the simulator")
+    };
+    let mut escaped = 0;
+    for Mutant { name, .. } in MUTANTS {
+        match verdict(&simulate(name)?) {
+            Some(verdict) => println!("caught   {name}\n         {verdict:.150}"),
+            None => {
+                escaped += 1;
+                println!("ESCAPED  {name}");
+            }
+        }
+    }
+    let control = simulate("")?;
+    ensure!(control.status.success(), "the runs fail with no mutant: {:?}", verdict(&control));
+    println!("{} caught, {escaped} escaped", MUTANTS.len() - escaped);
+    ensure!(escaped == 0, "the simulator misses a mutant");
+    Ok(())
+}
+
+/// The seed and the message of a run that failed.
+fn verdict(output: &Output) -> Option<String> {
+    let text = String::from_utf8_lossy(&output.stderr);
+    let (_, seed) = text.lines().find(|line| line.starts_with("seed "))?.split_once("replay ")?;
+    let message = text.lines().skip_while(|line| !line.contains("panicked at")).nth(1)?;
+    Some(format!("{seed}: {message}"))
+}
+
+/// Builds the simulator on a mutated core in the folder `copy`. Returns the program.
+fn build(copy: &Path) -> Result<std::path::PathBuf> {
+    let checkout = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+    for part in CRATES.into_iter().chain(["Cargo.toml", "Cargo.lock"]) {
+        copy_sources(&checkout.join(part), &copy.join(part))?;
+    }
+    for mutant in MUTANTS {
+        plant(mutant, &copy.join(CORE).join(mutant.file))?;
+    }
+    let root = copy.join(CORE).join("lib.rs");
+    fs::write(&root, format!("#![allow(warnings)]\n{}{SWITCH}", fs::read_to_string(&root)?))?;
+
+    // Kept between runs, for the dependencies' sake.
+    let target = checkout.join("target/mutants");
+    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+    cargo.args(["build", "--quiet", "--package", "sagafs-sim", "--target-dir"]).arg(&target);
+    cargo.env("CARGO_INCREMENTAL", "0").current_dir(copy);
+    ensure!(cargo.status().context("cannot start cargo")?.success(), "the mutants do not build");
+    Ok(target.join("debug/sagafs-sim"))
+}
+
+fn copy_sources(from: &Path, to: &Path) -> Result<()> {
+    if from.is_file() {
+        return Ok(fs::write(to, fs::read(from)?)?);
+    }
+    fs::create_dir_all(to)?;
+    for entry in fs::read_dir(from)? {
+        let name = entry?.file_name();
+        // Leaves out other workspaces, with their build products.
+        if !from.join(&name).join("Cargo.lock").exists() {
+            copy_sources(&from.join(&name), &to.join(&name))?;
+        }
+    }
+    Ok(())
+}
+
+fn plant(mutant: &Mutant, path: &Path) -> Result<()> {
+    let Mutant { name, file, after, expression, instead } = mutant;
+    let mut text = fs::read_to_string(path)?;
+    let start = text.find(after).and_then(|from| Some(from + text[from..].find(expression)?));
+    let start = start.with_context(|| format!("{file} has no `{expression}` after `{after}`"))?;
+    let both = format!("(if crate::is_mutant({name:?}) {{ {instead} }} else {{ {expression} }})");
+    text.replace_range(start..start + expression.len(), &both);
+    Ok(fs::write(path, text)?)
+}

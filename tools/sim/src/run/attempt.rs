@@ -1,0 +1,116 @@
+//! Calling the core, perhaps with a fault, and judging its answer.
+
+use super::Run;
+use crate::disk::{Fault, Request};
+use crate::model::Refusal;
+use sagafs_core::format::Change;
+use sagafs_core::sys::hosted::fail_allocations;
+use sagafs_core::{Error, OpenFileset, Result};
+use std::ops::Range;
+
+/// A refusal is truthful if no more than this is free beyond the request. It covers the nodes
+/// that a change makes dirty, and the metadata that is reserved with data.
+const FREE_BLOCKS_TOLERATED: u64 = 32;
+
+/// What an injected fault can cause.
+pub(super) fn is_fault(error: Error) -> bool {
+    use Error::{FlushFailed, Halted, NoMemory, ReadFailed, WriteFailed};
+    matches!(error, NoMemory | ReadFailed(_) | WriteFailed(_) | FlushFailed | Halted)
+}
+
+impl Run {
+    /// Which calls of some kind are to fail: mostly one of the first few.
+    pub(super) fn choose_failures(&mut self, horizon: u64) -> Range<u64> {
+        let reach = self.rng.u64(1..=horizon);
+        let first = self.rng.u64(..reach);
+        first..first + self.choose(&[1, 1, 1, 1, 2, 3, 1000])
+    }
+
+    /// Perhaps makes the allocator or the disk fail, until [`Self::disarm`].
+    pub(super) fn arm(&mut self, horizon: u64) -> bool {
+        if self.rng.f32() >= self.plan.fault_odds {
+            return false;
+        }
+        self.faulted = true;
+        let request = self.choose_weighted(&[
+            (8, None),
+            (3, Some(Request::Read)),
+            (8, Some(Request::Write)),
+            (1, Some(Request::Flush)),
+        ]);
+        let numbers = self.choose_failures(if request.is_some() { horizon } else { 12 * horizon });
+        self.say(format_args!("failing {request:?} {numbers:?}"));
+        match request {
+            Some(request) => self.disk.inject(Fault::Passing(request, numbers)),
+            None => fail_allocations(numbers),
+        }
+        true
+    }
+
+    pub(super) fn disarm(&self) {
+        fail_allocations(0..0);
+        self.disk.heal();
+    }
+
+    /// Makes a call in which faults can strike among the first `horizon` requests. Returns `None`
+    /// if one made it fail.
+    pub(super) fn attempt<T>(
+        &mut self,
+        horizon: u64,
+        call: impl FnOnce(&OpenFileset) -> Result<T>,
+    ) -> Option<Result<T>> {
+        self.tally.overlaps += u64::from(self.mount.job.as_ref().is_some_and(|job| !job.is_done()));
+        let armed = self.arm(horizon);
+        let result = call(&self.mount.filesets[self.set]);
+        self.disarm();
+        let Err(error) = result else { return Some(result) };
+        self.say(format_args!("  {error}"));
+        if (armed && is_fault(error)) || (self.faulted && self.is_halted()) {
+            self.tally.failures += 1;
+            return None;
+        }
+        Some(result)
+    }
+
+    /// As [`Self::attempt`], for a call that must succeed unless there is a `refusal`, or it needs
+    /// `blocks` blocks and the disk is full.
+    pub(super) fn judge<T>(
+        &mut self,
+        refusal: Option<&Refusal>,
+        blocks: Option<u64>,
+        call: impl FnOnce(&OpenFileset) -> Result<T>,
+    ) -> Option<T> {
+        match (self.attempt(3, call)?, refusal, blocks) {
+            (Ok(value), None, _) => return Some(value),
+            (Ok(_), Some(refusal), _) => panic!("the core accepts what is {refusal:?}"),
+            (Err(Error::NoSpace), _, Some(blocks)) => {
+                let free = self.mount.aggregate.space().free_blocks;
+                let truthful = free <= blocks + FREE_BLOCKS_TOLERATED;
+                assert!(truthful, "{blocks} blocks are refused while {free} are free");
+                self.tally.no_space += 1;
+            }
+            (Err(error), Some(refusal), _) if refusal.allows(error) => self.tally.refusals += 1,
+            (Err(error), ..) => panic!("the core says {error:?}, the model {refusal:?}"),
+        }
+        None
+    }
+
+    /// Makes `change` in the model, and with `call` in the core. `data` is what it attaches.
+    pub(super) fn change<T>(
+        &mut self,
+        change: Change<'_>,
+        data: &[u8],
+        call: impl FnOnce(&OpenFileset) -> Result<T>,
+    ) -> Option<T> {
+        self.say(format_args!("{change:?}"));
+        let blocks = match change {
+            Change::Create { .. } | Change::Link { .. } | Change::Rename(_) => Some(1),
+            Change::SetXattr { value: Some(value), .. } => Some(value.len() as u64 / 4096 + 1),
+            _ => None,
+        };
+        let expected = self.model().after(&change, data);
+        let value = self.judge(expected.as_ref().err(), blocks, call)?;
+        self.advance(expected.ok()?);
+        Some(value)
+    }
+}

@@ -1,0 +1,56 @@
+//! Checking what crashes leave.
+
+use super::mount::Mount;
+use super::Run;
+use crate::disk::{Disk, Moment};
+use crate::{compare, host};
+
+/// How many crashes are drawn from a moment at which the disk's cache holds something.
+const CRASHES_PER_MOMENT: u32 = 2;
+/// How many crashes in a row can hit one recovery.
+const DEPTH_MAX: u32 = 2;
+
+impl Run {
+    /// Checks the moments that the disk has noted, and returns them.
+    pub(super) fn check_crashes(&mut self) -> Vec<Moment> {
+        let complaints = host::take_complaints();
+        complaints.iter().for_each(|line| self.say(format_args!("log: {line}")));
+        assert!(self.faulted || complaints.is_empty(), "the core complains: {complaints:?}");
+        let moments = self.disk.take_moments();
+        for moment in &moments {
+            for _ in 0..if moment.is_settled() { 1 } else { CRASHES_PER_MOMENT } {
+                self.check_crash(moment, self.history.len(), 0);
+            }
+        }
+        moments
+    }
+
+    /// Requires that a crash at `moment` leaves a state from the promised one to before `end`.
+    fn check_crash(&mut self, moment: &Moment, end: usize, depth: u32) {
+        self.say(format_args!("crash {depth} deep, with state {} promised", moment.promised));
+        let disk = Disk::at(moment.crashed(&mut self.rng), self.rng.u64(..));
+        let mount = Mount::open(&disk, &self.plan.options).expect("the aggregate recovers");
+        let reached = compare::find_state(&mount.filesets, &self.history[..end], moment.promised)
+            .expect("a crash leaves a prefix of the changes, with all that was synced");
+        host::assert_fsck_clean(&disk);
+        assert_eq!(disk.traffic().writes, 0, "recovering for reading writes nothing");
+        self.tally.crash_states += 1;
+        self.tally.recovery_crashes += u64::from(depth > 0);
+
+        if depth < DEPTH_MAX && self.one_in(16) {
+            // What one recovery found, the next must find too.
+            disk.promise(reached);
+            disk.note_moments(0.4);
+            mount.aggregate.start_writing().expect("a recovered aggregate can be written");
+            for open in &mount.filesets {
+                open.reclaim_orphans().expect("orphans can be reclaimed");
+            }
+            mount.aggregate.stop_writing().expect("unmounting");
+            for moment in disk.take_moments() {
+                self.check_crash(&moment, reached + 1, depth + 1);
+            }
+        }
+        let complaints = host::take_complaints();
+        assert!(complaints.is_empty(), "recovery complains: {complaints:?}");
+    }
+}

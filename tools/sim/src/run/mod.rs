@@ -1,0 +1,166 @@
+//! One run: random steps on the core and the model, all decided by a seed.
+
+mod attempt;
+mod choose;
+mod crashes;
+mod data;
+mod mount;
+mod names;
+mod plan;
+mod upkeep;
+
+pub use plan::{Plan, Profile, Tally};
+
+use crate::disk::{Disk, Moment};
+use crate::model::{Fileset, Model};
+use crate::{compare, host};
+use fastrand::Rng;
+use mount::Mount;
+use sagafs_core::format::VnodeId;
+use sagafs_core::sys::hosted::simulate;
+use sagafs_core::OpenFileset;
+use std::fmt::Arguments;
+use std::sync::Arc;
+
+/// Something that a run can do next.
+type Step = fn(&mut Run);
+
+/// Each step, with how often it is taken. Those that are expensive are rare.
+const STEPS: &[(u32, Step)] = &[
+    (110, Run::create),
+    (20, Run::link),
+    (70, Run::unlink),
+    (60, Run::rename),
+    (50, Run::set_attributes),
+    (40, Run::set_xattr),
+    (50, Run::reclaim),
+    (30, Run::inspect),
+    (70, Run::write),
+    (40, Run::write_inline),
+    (50, Run::carry),
+    (100, Run::begin_write),
+    (100, Run::end_write),
+    (15, Run::begin_read),
+    (10, Run::end_read),
+    (2, Run::fragment),
+    (15, Run::fill),
+    (70, Run::commit),
+    (25, Run::upkeep),
+    (25, Run::upkeep_beside),
+    (5, Run::shrink),
+    (4, Run::create_fileset),
+    (3, Run::compare_all),
+    (2, Run::pause_writing),
+    (3, Run::remount),
+];
+
+struct Run {
+    plan: Plan,
+    rng: Rng,
+    disk: Arc<Disk>,
+    mount: Mount,
+    /// Every state that a crash may leave, oldest first. The last is the present one.
+    history: Vec<Model>,
+    /// The fileset that the present step is about.
+    set: usize,
+    /// A fault was injected since the mount, so the core may have halted.
+    faulted: bool,
+    tally: Tally,
+}
+
+/// Says how to repeat a run that panics.
+struct Witness(Profile, u64);
+
+impl Drop for Witness {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let Self(profile, seed) = self;
+            eprintln!("seed {seed} failed: cargo run -p sagafs-sim -- replay {profile} {seed}");
+        }
+    }
+}
+
+/// Makes the run that `seed` stands for, and prints each step if asked to `trace`.
+///
+/// # Panics
+///
+/// If the core breaks a promise.
+pub fn run(profile: Profile, seed: u64, trace: bool) -> Tally {
+    let _witness = Witness(profile, seed);
+    simulate(seed);
+    let mut rng = Rng::with_seed(seed);
+    let plan = Plan::choose(profile, &mut rng, trace);
+    let image = host::formatted(plan.mebibytes).durable().extended(plan.spare_mebibytes);
+    let disk = Disk::at(Disk::new(image).moment(), rng.u64(..));
+    let mount = Mount::open(&disk, &plan.options).expect("a new aggregate opens");
+    let root = mount.filesets[0].status(VnodeId::ROOT).expect("it has a root");
+    let history = vec![vec![Arc::new(Fileset::new(root))]];
+    let tally = Tally { runs: 1, ..Tally::default() };
+    let mut run = Run { plan, rng, disk, mount, history, set: 0, faulted: false, tally };
+    run.say(format_args!("{plan:?}"));
+    run.start_writing();
+    (0..plan.steps).for_each(|_| run.step());
+    run.compare_all();
+    run.remount();
+    run.tally
+}
+
+impl Run {
+    fn step(&mut self) {
+        self.set = self.rng.usize(..self.mount.filesets.len());
+        let step = self.choose_weighted(STEPS);
+        step(self);
+        self.tally.steps += 1;
+        self.tend_job();
+        let moments = self.check_crashes();
+        if let Some(moment) = self.choose_restart(moments) {
+            self.restart(moment);
+        }
+    }
+
+    fn choose_restart(&mut self, mut moments: Vec<Moment>) -> Option<Moment> {
+        if self.faulted && self.is_halted() {
+            self.tally.halts += 1;
+            return Some(self.disk.moment());
+        }
+        let restarts = !moments.is_empty() && self.rng.f32() * self.plan.crash_odds < 0.03;
+        (restarts && self.one_in(2)).then(|| moments.swap_remove(self.rng.usize(..moments.len())))
+    }
+
+    fn is_halted(&self) -> bool {
+        self.mount.aggregate.report().expect("the report").halted
+    }
+
+    fn say(&self, line: Arguments<'_>) {
+        if self.plan.trace {
+            let mut line = format!("{} set {}: {line}", self.history.len() - 1, self.set);
+            line.truncate(400);
+            eprintln!("{line}");
+        }
+    }
+
+    fn open(&self) -> OpenFileset {
+        self.mount.filesets[self.set].clone()
+    }
+
+    fn model(&self) -> Arc<Fileset> {
+        self.present()[self.set].clone()
+    }
+
+    fn present(&self) -> &Model {
+        self.history.last().expect("the history is never empty")
+    }
+
+    /// Makes `fileset` the present state of the step's fileset.
+    fn advance(&mut self, fileset: Fileset) {
+        let mut model = self.present().clone();
+        model[self.set] = Arc::new(fileset);
+        self.history.push(model);
+    }
+
+    fn compare_all(&mut self) {
+        for (open, model) in self.mount.filesets.iter().zip(self.present()) {
+            compare::fileset(open, model).expect("the core agrees with the model");
+        }
+    }
+}

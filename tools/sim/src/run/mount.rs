@@ -1,0 +1,116 @@
+//! Mounting, unmounting, and going on after a crash.
+
+use super::attempt::is_fault;
+use super::data::{PendingRead, PendingWrite};
+use super::Run;
+use crate::disk::{Disk, Moment};
+use crate::lockstep::Job;
+use crate::{compare, host};
+use sagafs_core::format::VnodeId;
+use sagafs_core::sys::Shared;
+use sagafs_core::{Aggregate, Error, OpenFileset, OpenOptions, Result};
+use std::sync::Arc;
+
+/// All that a crash wipes out.
+pub(super) struct Mount {
+    pub aggregate: Shared<Aggregate>,
+    pub filesets: Vec<OpenFileset>,
+    pub writes: Vec<PendingWrite>,
+    pub reads: Vec<PendingRead>,
+    pub job: Option<Job<Result<()>>>,
+    cleaned_before: u64,
+}
+
+impl Mount {
+    /// Recovers in memory.
+    pub fn open(disk: &Arc<Disk>, options: &OpenOptions) -> Result<Self> {
+        let aggregate = Aggregate::open(disk.device(), options)?;
+        if aggregate.is_journal_damaged() {
+            return Err(Error::JournalDamaged);
+        }
+        Ok(Self {
+            filesets: compare::open_filesets(&aggregate)?,
+            cleaned_before: aggregate.report()?.statistics.cleaned_segments,
+            aggregate,
+            writes: Vec::new(),
+            reads: Vec::new(),
+            job: None,
+        })
+    }
+}
+
+impl Run {
+    /// Finishes a mount that has recovered the present state.
+    pub(super) fn start_writing(&mut self) {
+        self.disk.note_moments(self.plan.crash_odds);
+        self.mount.aggregate.start_writing().expect("a recovered aggregate can be written");
+        self.promise_all();
+        for open in &self.mount.filesets {
+            open.reclaim_orphans().expect("orphans can be reclaimed");
+        }
+        let mut model = self.present().clone();
+        for fileset in &mut model {
+            Arc::make_mut(fileset).vnodes.retain(|_, vnode| vnode.status.links > 0);
+        }
+        self.history.push(model);
+    }
+
+    /// Makes the aggregate read-only and writable again, with files open and I/O in flight.
+    pub(super) fn pause_writing(&mut self) {
+        if self.stop_writing() {
+            let refused = self.open().unlink(VnodeId::ROOT, b"any", Default::default());
+            assert_eq!(refused, Err(Error::ReadOnly));
+            if self.judge(None, None, |open| open.aggregate().start_writing()).is_none() {
+                let retried = self.mount.aggregate.start_writing();
+                assert!(retried.is_ok() || self.is_halted(), "a second try gives {retried:?}");
+            }
+        }
+    }
+
+    fn stop_writing(&mut self) -> bool {
+        self.finish_job();
+        self.say(format_args!("stop writing"));
+        let result = self.attempt(12, |open| open.aggregate().stop_writing());
+        result.map(|result| result.map(|()| self.promise_all()).expect("unmounting")).is_some()
+    }
+
+    pub(super) fn remount(&mut self) {
+        if self.stop_writing() {
+            host::assert_fsck_clean(&Disk::new(self.disk.durable()));
+            self.restart(self.disk.moment());
+        }
+    }
+
+    /// Goes back to `moment`, and loses the power, or only the writer: then the disk's cache
+    /// stays, and may yet be lost.
+    pub(super) fn restart(&mut self, mut moment: Moment) {
+        self.finish_job();
+        self.check_crashes();
+        let cleaned = self.mount.aggregate.report().expect("the report").statistics;
+        self.tally.cleaned_segments += cleaned.cleaned_segments - self.mount.cleaned_before;
+        self.tally.restarts += 1;
+        if self.rng.bool() {
+            moment = moment.crashed(&mut self.rng);
+        }
+        let promised = moment.promised;
+        self.say(format_args!("restart, with state {promised} promised"));
+        self.disk = Disk::at(moment, self.rng.u64(..));
+
+        let armed = self.arm(20);
+        let first_try = Mount::open(&self.disk, &self.plan.options);
+        self.disarm();
+        self.mount = match first_try {
+            Err(error) if armed && (is_fault(error) || error == Error::JournalDamaged) => {
+                Mount::open(&self.disk, &self.plan.options)
+            }
+            first_try => first_try,
+        }
+        .expect("the aggregate recovers");
+        host::take_complaints();
+        self.faulted = false;
+
+        let reached = compare::find_state(&self.mount.filesets, &self.history, promised);
+        self.history.truncate(reached.expect("recovery keeps what was synced") + 1);
+        self.start_writing();
+    }
+}

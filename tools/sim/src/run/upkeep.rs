@@ -1,0 +1,127 @@
+//! The steps that commit, checkpoint and clean, in line or on the second thread.
+
+use super::attempt::is_fault;
+use super::Run;
+use crate::host;
+use crate::lockstep::{self, Job};
+use sagafs_core::sys::hosted::{fail_allocations, sleep_ms};
+use sagafs_core::sys::Shared;
+use sagafs_core::{Aggregate, Result, Trim};
+
+#[derive(Clone, Copy, Debug)]
+enum Task {
+    Commit,
+    Checkpoint,
+    Clean,
+    Maintain,
+    Freeze,
+    Trim,
+    Grow,
+    Scrub,
+}
+
+impl Task {
+    /// Returns whether all that came before is now promised to be durable.
+    fn perform(self, aggregate: &Shared<Aggregate>) -> Result<bool> {
+        match self {
+            Task::Commit => aggregate.commit()?,
+            Task::Checkpoint => aggregate.checkpoint()?,
+            Task::Clean => _ = aggregate.clean(u64::MAX)?,
+            Task::Grow => _ = aggregate.grow()?,
+            Task::Scrub => assert_eq!(host::scrub(aggregate)?, []),
+            Task::Trim => {
+                let mut trim = Trim::new(0..u64::MAX);
+                while !aggregate.trim_some(&mut trim)? {}
+            }
+            Task::Maintain => aggregate.maintain(),
+            Task::Freeze => {
+                aggregate.freeze()?;
+                aggregate.thaw();
+            }
+        }
+        Ok(matches!(self, Task::Commit | Task::Checkpoint | Task::Freeze))
+    }
+}
+
+impl Run {
+    /// From now on no crash may lose any change so far.
+    pub(super) fn promise_all(&self) {
+        self.disk.promise(self.history.len() - 1);
+    }
+
+    fn perform(&mut self, task: Task, horizon: u64) {
+        self.say(format_args!("{task:?}"));
+        let aggregate = self.mount.aggregate.clone();
+        let result = self.attempt(horizon, |_| task.perform(&aggregate));
+        if result.is_some_and(|result| result.expect("upkeep always works")) {
+            self.promise_all();
+        }
+    }
+
+    pub(super) fn commit(&mut self) {
+        self.perform(Task::Commit, 3);
+    }
+
+    fn choose_task(&mut self, may_freeze: bool) -> Task {
+        // A scrub would take a read that fails for damage.
+        let scrubs = self.plan.fault_odds == 0.0;
+        self.choose_weighted(&[
+            (14, Task::Checkpoint),
+            (8, Task::Clean),
+            (10, Task::Maintain),
+            (4, Task::Commit),
+            (may_freeze.into(), Task::Freeze),
+            (scrubs.into(), Task::Scrub),
+            (1, Task::Trim),
+            (1, Task::Grow),
+        ])
+    }
+
+    pub(super) fn upkeep(&mut self) {
+        sleep_ms(self.rng.u64(..20_000));
+        // A freeze beside the cleaner would make that fail, as it should.
+        let task = self.choose_task(self.mount.job.is_none());
+        self.perform(task, 20);
+    }
+
+    /// Starts a task that goes on during the next steps.
+    pub(super) fn upkeep_beside(&mut self) {
+        if self.mount.job.is_some() {
+            return;
+        }
+        let task = self.choose_task(false);
+        let starved = self.rng.f32() < self.plan.fault_odds;
+        let failures = if starved { self.choose_failures(300) } else { 0..0 };
+        self.faulted |= starved;
+        self.say(format_args!("{task:?} beside, failing allocations {failures:?}"));
+        let (aggregate, disk) = (self.mount.aggregate.clone(), self.disk.clone());
+        let state = self.history.len() - 1;
+        self.mount.job = Some(Job::start(self.rng.u64(..), move || {
+            fail_allocations(failures);
+            if task.perform(&aggregate)? {
+                disk.promise(state);
+            }
+            Ok(())
+        }));
+    }
+
+    pub(super) fn tend_job(&mut self) {
+        lockstep::maybe_pass();
+        if self.mount.job.as_ref().is_some_and(Job::is_done) {
+            self.finish_job();
+        }
+    }
+
+    pub(super) fn finish_job(&mut self) {
+        let Some(result) = self.mount.job.take().map(Job::finish) else { return };
+        self.say(format_args!("the task beside ends: {result:?}"));
+        if let Err(error) = result {
+            let excused = self.faulted && (is_fault(error) || self.is_halted());
+            assert!(excused, "upkeep on the second thread gives {error:?}");
+        }
+    }
+
+    pub(super) fn shrink(&mut self) {
+        self.mount.aggregate.shrink(self.rng.u64(..1000));
+    }
+}

@@ -1,0 +1,100 @@
+//! Writes and flushes that fail.
+
+use crate::rig::{assert_logged, filled, Rig};
+use sagafs_core::format::{Place, SegmentId, BLOCK_BYTES, SEGMENT_BLOCKS};
+use sagafs_core::sys::hosted::fail_allocations;
+use sagafs_core::Error;
+use sagafs_sim::disk::{Fault, Request};
+
+fn break_segment(rig: &Rig, segment: SegmentId) {
+    let start = segment.place(0).0;
+    rig.disk.inject(Fault::Lasting(Request::Write, start..start + SEGMENT_BLOCKS));
+}
+
+#[test]
+fn a_segment_that_fails_is_retired_and_nothing_is_lost() {
+    let kinds: [fn(&Rig) -> SegmentId; 4] = [
+        |rig| Place(rig.place_of(rig.find("old").unwrap(), 0)).segment(),
+        |rig| rig.superblock().runway[0],
+        |rig| rig.superblock().map.unwrap().places().unwrap()[1].segment(),
+        // The nodes' head was opened after the data's.
+        |rig| SegmentId(Place(rig.place_of(rig.find("old").unwrap(), 0)).segment().0 + 1),
+    ];
+    for segment_of in kinds {
+        let rig = Rig::new(128);
+        let old = rig.put("old", &filled(1, 4)).unwrap();
+        rig.aggregate.checkpoint().unwrap();
+        break_segment(&rig, segment_of(&rig));
+        assert!(rig.open.carry(old, 4, &filled(1, 1), 5 * BLOCK_BYTES).unwrap());
+        rig.put("new", &filled(2, 4)).unwrap();
+        rig.aggregate.commit().unwrap();
+        assert_eq!(rig.crash().get("old").unwrap(), filled(1, 5));
+        rig.aggregate.checkpoint().unwrap();
+        assert_logged(&["is retired"]);
+
+        let failures = rig.disk.traffic().failures;
+        for _ in 0..8 {
+            rig.put("churn", &filled(3, 5000)).unwrap();
+            rig.remove("churn");
+        }
+        assert_eq!(rig.disk.traffic().failures, failures, "the segment was used again");
+        let rig = rig.remount();
+        assert_eq!(rig.aggregate.report().unwrap().retired_segments, 1);
+        assert_eq!((rig.get("old"), rig.get("new")), (Ok(filled(1, 5)), Ok(filled(2, 4))));
+    }
+}
+
+#[test]
+fn a_failed_flush_is_reported_and_nothing_is_written_after_it() {
+    let rig = Rig::new(64);
+    rig.put("synced", &filled(1, 4)).unwrap();
+    rig.aggregate.commit().unwrap();
+    rig.put("doomed", &filled(2, 40)).unwrap();
+    rig.disk.inject(Fault::Passing(Request::Flush, 0..1));
+    assert_eq!(rig.aggregate.commit(), Err(Error::FlushFailed));
+    assert_logged(&["failed to flush", "read-only"]);
+
+    let traffic = rig.disk.traffic();
+    assert_eq!(rig.aggregate.commit(), Err(Error::Halted));
+    assert_eq!(rig.aggregate.checkpoint(), Err(Error::Halted));
+    assert_eq!(rig.create("more"), Err(Error::Halted));
+    assert_eq!(rig.aggregate.stop_writing(), Err(Error::Halted));
+    rig.aggregate.maintain();
+    assert_eq!(rig.disk.traffic(), traffic);
+    assert_eq!(rig.get("synced").unwrap(), filled(1, 4));
+
+    let rig = rig.crash();
+    assert_eq!(rig.get("synced").unwrap(), filled(1, 4));
+    assert!([Err(Error::NotFound), Ok(filled(2, 40))].contains(&rig.get("doomed")));
+}
+
+#[test]
+fn a_disk_that_takes_no_writes_keeps_what_was_synced() {
+    let rig = Rig::new(64);
+    rig.put("synced", &filled(1, 4)).unwrap();
+    rig.aggregate.commit().unwrap();
+    rig.disk.inject(Fault::Passing(Request::Write, 0..u64::MAX));
+    assert!(matches!(rig.put("doomed", &filled(2, 4)), Err(Error::WriteFailed(_))));
+    assert!(rig.aggregate.commit().is_err());
+    assert_eq!(rig.crash().get("synced").unwrap(), filled(1, 4));
+}
+
+/// The checkpoint moves the data elsewhere, but the journal still names the place that failed.
+#[test]
+fn no_commit_rests_on_carried_data_that_a_checkpoint_failed_to_write() {
+    for allocation in 0.. {
+        let rig = Rig::new(64);
+        let file = rig.create("file").unwrap();
+        assert!(rig.open.carry(file, 0, &filled(1, 16), 16 * BLOCK_BYTES).unwrap());
+        let start = rig.superblock().runway[0].place(0).0;
+        rig.disk.inject(Fault::Lasting(Request::Write, start..start + 1));
+        fail_allocations(allocation..allocation + 1);
+        let landed = rig.aggregate.checkpoint().is_ok();
+        fail_allocations(0..0);
+        rig.aggregate.commit().unwrap();
+        assert_eq!(rig.crash().get("file"), Ok(filled(1, 16)), "allocation {allocation}");
+        if landed && allocation > 400 {
+            break;
+        }
+    }
+}

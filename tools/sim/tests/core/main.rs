@@ -1,0 +1,14 @@
+//! The core's tests, in one program so that they link once and share the processors.
+
+mod cache;
+mod codecs;
+mod damage;
+mod device_faults;
+mod fuzz;
+mod journal;
+mod names;
+mod rig;
+mod seeded;
+mod space;
+mod threads;
+mod tree;

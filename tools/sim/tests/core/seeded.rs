@@ -1,0 +1,45 @@
+//! The simulator, on fixed seeds. `make test-long` goes on from these.
+
+use sagafs_sim::run::{run, Profile, Tally};
+
+/// Makes runs until they have reached `enough`.
+fn runs(profile: Profile, enough: impl Fn(&Tally) -> bool) -> Tally {
+    let mut tally = Tally::default();
+    while !enough(&tally) {
+        assert!(tally.runs < 500, "the runs no longer get where they should:\n{tally}");
+        tally += run(profile, tally.runs, false);
+    }
+    println!("{profile}:\n{tally}");
+    tally
+}
+
+#[test]
+fn the_core_agrees_with_the_model() {
+    let tally = runs(Profile::Model, |tally| tally.runs == 6);
+    assert!(tally.refusals > 1000 && tally.overlaps > 1000 && tally.cleaned_segments > 100);
+}
+
+#[test]
+fn a_crash_leaves_a_prefix_with_all_that_was_synced() {
+    let tally = runs(Profile::Crashes, |tally| tally.crash_states >= 4000);
+    assert!(tally.recovery_crashes > 200 && tally.overlaps > 200 && tally.cleaned_segments > 100);
+}
+
+#[test]
+fn so_does_one_among_faults() {
+    let tally = runs(Profile::Faults, |tally| tally.crash_states >= 6000);
+    assert!(tally.failures > 100 && tally.halts > 5 && tally.restarts > 50);
+}
+
+#[test]
+fn a_full_disk_keeps_every_promise() {
+    let tally = runs(Profile::Full, |tally| tally.runs >= 2 && tally.no_space > 100);
+    assert!(tally.cleaned_segments > 100);
+}
+
+#[test]
+fn a_seed_decides_its_run() {
+    let first = run(Profile::Faults, 1 << 32, false);
+    assert!(first.overlaps > 0, "the second thread took no part");
+    assert_eq!(run(Profile::Faults, 1 << 32, false), first);
+}

@@ -1,0 +1,153 @@
+//! Full disks and idle ones.
+
+use crate::rig::{filled, Rig, ROOT};
+use sagafs_core::format::{BLOCK_BYTES, SEGMENT_BLOCKS};
+use sagafs_core::sys::{now, sleep_ms};
+use sagafs_core::{Attributes, Error};
+
+/// What `df` may show as free when a block is refused: the nodes that one change makes dirty.
+const ABOUT_NOTHING: u64 = 32;
+
+/// Makes files of `length` bytes until there is no space. Returns how many are whole.
+fn fill(rig: &Rig, prefix: &str, length: usize) -> usize {
+    let bytes = vec![1; length];
+    let whole = |number: &usize| match rig.put(&format!("{prefix}{number}"), &bytes) {
+        Err(Error::NoSpace) => false,
+        result => result.map(|_| true).unwrap(),
+    };
+    (0..).take_while(whole).count()
+}
+
+#[track_caller]
+fn assert_full(rig: &Rig) {
+    let space = rig.aggregate.space();
+    assert!(space.free_blocks <= ABOUT_NOTHING, "no space, with {space:?}");
+}
+
+#[test]
+fn a_full_disk_can_be_emptied_synced_and_remounted() {
+    let mut rig = Rig::new(64);
+    let files = fill(&rig, "large", 300_000);
+    fill(&rig, "small", 1000);
+    assert_full(&rig);
+    rig.aggregate.commit().unwrap();
+    rig = rig.crash().remount();
+
+    let shorter = Attributes { size: Some(100_001), ..Attributes::default() };
+    rig.open.set_attributes(rig.find("large0").unwrap(), &shorter).unwrap();
+    fill(&rig, "again", 1000);
+    for number in 1..files {
+        // With nothing reclaimed, each of these finds the disk full.
+        rig.open.unlink(ROOT, format!("large{number}").as_bytes(), now()).unwrap();
+        rig.aggregate.commit().unwrap();
+    }
+    rig = rig.crash();
+    assert_eq!(rig.get("large0").unwrap(), [1; 100_001]);
+    assert!(fill(&rig, "new", 300_000) >= files - 2);
+}
+
+#[test]
+fn tiny_files_fill_the_gaps_that_deleted_ones_left() {
+    let rig = Rig::new(64);
+    let files = fill(&rig, "old", 20_000);
+    (0..files).step_by(2).for_each(|number| rig.remove(&format!("old{number}")));
+    let free = rig.aggregate.space().free_blocks * BLOCK_BYTES;
+    let stored = fill(&rig, "tiny", 2000) as u64 * 2000;
+    assert_full(&rig);
+    assert!(stored > free * 3 / 4, "{stored} bytes fit in {free}");
+    assert_eq!(rig.remount().get("old1").unwrap(), [1; 20_000]);
+}
+
+#[test]
+fn what_was_deleted_can_be_refilled_at_once() {
+    let rig = Rig::new(64);
+    let files = rig.aggregate.space().total_blocks * 9 / 10 / 100;
+    for round in 1..=10 {
+        (0..files)
+            .for_each(|number| _ = rig.put(&number.to_string(), &filled(round, 100)).unwrap());
+        (0..files).for_each(|number| rig.remove(&number.to_string()));
+    }
+    assert_eq!(rig.remount().open.vnode_count(), 1);
+}
+
+#[test]
+fn nine_tenths_of_a_large_disk_can_be_filled_as_df_promised() {
+    let rig = Rig::new(4096);
+    let (promised, file) = (rig.aggregate.space().free_blocks, rig.create("file").unwrap());
+    let (chunk, mut written) = (filled(1, SEGMENT_BLOCKS as usize), 0);
+    let checksums = [sagafs_core::sys::crc32c(&filled(1, 1)); SEGMENT_BLOCKS as usize];
+    while rig.open.reserve(SEGMENT_BLOCKS).is_ok() {
+        let placement = rig.open.begin_write(SEGMENT_BLOCKS).unwrap();
+        let (blocks, place) = (placement.blocks(), placement.place().0);
+        rig.disk.fill(place..place + blocks, 1);
+        let (checksums, size) = (&checksums[..blocks as usize], (written + blocks) * BLOCK_BYTES);
+        rig.open.finish_write(placement, file, written, checksums, size).unwrap();
+        rig.open.release(SEGMENT_BLOCKS);
+        written += blocks;
+    }
+    assert!(written >= 4096 * SEGMENT_BLOCKS * 9 / 10, "only {written} blocks fit");
+    assert!((promised * 99 / 100..=promised).contains(&written), "{written} of {promised}");
+    assert!(rig.aggregate.space().free_blocks < SEGMENT_BLOCKS + ABOUT_NOTHING);
+
+    let rig = rig.remount();
+    assert_eq!(rig.read_block(file, written - 1).unwrap(), chunk[..BLOCK_BYTES as usize]);
+    rig.remove("file");
+    rig.aggregate.checkpoint().unwrap();
+    // The map keeps an item for each segment that was ever used.
+    assert!(rig.aggregate.space().free_blocks >= promised - promised / 1000);
+}
+
+#[test]
+fn what_is_reserved_can_be_written_after_others_fill_the_disk() {
+    let rig = Rig::new(64);
+    let file = rig.create("reserved").unwrap();
+    rig.open.reserve(2000).unwrap();
+    fill(&rig, "other", 100_000);
+    for block in 0..2000 {
+        let placement = rig.open.begin_write(1).unwrap();
+        rig.disk.fill(placement.place().0..placement.place().0 + 1, 2);
+        let checksum = sagafs_core::sys::crc32c(&filled(2, 1));
+        rig.open
+            .finish_write(placement, file, block, &[checksum], (block + 1) * BLOCK_BYTES)
+            .unwrap();
+        rig.open.release(1);
+    }
+    assert_eq!(rig.remount().get("reserved").unwrap(), filled(2, 2000));
+}
+
+#[test]
+fn a_fragmented_disk_that_is_idle_stays_still() {
+    let rig = Rig::new(64);
+    let files = fill(&rig, "file", 20_000);
+    (0..files).step_by(3).for_each(|number| rig.remove(&format!("file{number}")));
+    let idle = |minutes: u64| {
+        for _ in 0..minutes * 12 {
+            sleep_ms(5000);
+            rig.aggregate.maintain();
+        }
+        rig.disk.traffic()
+    };
+    let busy = rig.disk.traffic();
+    let settled = idle(2);
+    assert_ne!(settled, busy, "the removals were never saved");
+    assert_eq!(idle(60), settled);
+    assert_eq!(rig.crash().find("file0"), None);
+}
+
+/// A read in flight keeps its segment from reuse, even if that is free and counted as clean.
+#[test]
+fn slow_reads_do_not_make_a_full_disk_refuse() {
+    let rig = Rig::new(64);
+    let blocks = rig.aggregate.space().free_blocks * 8 / 10;
+    let file = rig.put("file", &filled(1, blocks as usize)).unwrap();
+    let mut reads = std::collections::VecDeque::new();
+    for step in 0..400 {
+        let first = step * 200 % (blocks - 200);
+        reads.push_back(rig.open.map(file, first, 1).unwrap());
+        if reads.len() > 3 {
+            reads.pop_front();
+        }
+        rig.open.write(file, first * BLOCK_BYTES, &filled(2, 200)).unwrap();
+        rig.aggregate.checkpoint().unwrap();
+    }
+}
