@@ -94,6 +94,7 @@ impl Fileset {
             file_type,
             permissions: owner.permissions,
             trimming: false,
+            detached: false,
             uid: owner.uid,
             gid: owner.gid,
             links: u32::from(name.is_some()) + u32::from(is_directory),

@@ -116,6 +116,7 @@ proptest! {
         let status = Status {
             file_type, permissions, btime, atime, mtime, ctime,
             trimming: trimming && regular,
+            detached: trimming && directory,
             uid: ids[0],
             gid: ids[1],
             links: ids[2] & LINK_MAX & !1,
@@ -146,7 +147,7 @@ proptest! {
         let bytes = Vec::from_iter((0..INLINE_MAX).map(|at| at as u8));
         let checksums = &bytes[..4 * (1 + length % (SEGMENT_BLOCKS - address.index()) as usize)];
         let blocks = Content::Blocks { address, birth, last_bytes, checksums };
-        for content in [Content::Inline(&bytes[..length]), blocks] {
+        for content in [Content::Inline { birth, bytes: &bytes[..length] }, blocks] {
             let extent = Extent { first, content };
             let value = [&extent.encode().0[..], extent.encode().1].concat();
             prop_assert_eq!(Extent::decode(extent.end() - 1, &value), Ok(extent));
@@ -192,11 +193,15 @@ proptest! {
         let (id, [version, vnodes, stored_bytes]) = (FilesetId(id), counters);
         let birth = Generation(version);
         let root = checksum.map(|checksum| NodePointer { location: vnodes & !3, mirror: 0, birth, checksum, blocks: 4 });
-        let totals = FilesetTotals { next_vnode: VnodeId(vnodes.max(2)), version, vnodes, stored_bytes };
-        let record = FilesetRecord { id, name: Encoded::copy_of(&name).unwrap(), damaged, created, root, totals };
+        let fresh = crate::rig::Rig::new(64).open.record();
+        let next_vnode = VnodeId(vnodes.max(2));
+        let totals = FilesetTotals { next_vnode, version, vnodes, stored_bytes, ..fresh.totals };
+        let name_field = Encoded::copy_of(&name).unwrap();
+        let record = FilesetRecord { id, name: name_field, damaged, created, root, totals, ..fresh };
         prop_assert_eq!(FilesetRecord::decode(id, &record.encode()), Ok(record));
         decode_near(&record.encode(), flaw, 0);
-        for key in [RegistryKey::Record(id), RegistryKey::Name(&name)] {
+        let heir = RegistryKey::Heir(id, FilesetId(version));
+        for key in [RegistryKey::Record(id), RegistryKey::Name(&name), heir, RegistryKey::Doomed(id)] {
             let bytes = key.encode();
             prop_assert_eq!(RegistryKey::decode(&bytes), Ok(key));
         }
