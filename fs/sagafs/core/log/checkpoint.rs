@@ -113,10 +113,14 @@ impl Log {
                 return Err(Error::WriteFailed(place));
             }
             self.disk.flush()?;
-            let slot = (upkeep.slot + 1) % SUPERBLOCK_SLOTS;
-            write_slot(&self.disk, slot, &cut.superblock)?;
-            self.disk.flush()?;
-            upkeep.slot = slot;
+            // No commit record will vouch for the last checkpoint. In one slot alone, its loss
+            // would look like a torn write, and the one before it would be used in silence.
+            for _ in 0..if cut.superblock.clean { 2 } else { 1 } {
+                let slot = (upkeep.slot + 1) % SUPERBLOCK_SLOTS;
+                write_slot(&self.disk, slot, &cut.superblock)?;
+                self.disk.flush()?;
+                upkeep.slot = slot;
+            }
             self.journal.checkpointed(cut.superblock.position);
         }
         if self.discard.load(Relaxed) {
