@@ -14,6 +14,7 @@ mod ioctl;
 mod listing;
 mod mount;
 mod namespace;
+mod neighbours;
 mod options;
 mod read;
 mod space;

@@ -5,7 +5,9 @@
 //! Blocks that lie together on the disk go out as one request, straight into their folios. A
 //! failure, of a checksum or of the device, is narrowed down to the blocks that it concerns.
 
-use super::{Inode, Sagafs};
+use super::neighbours::SMALL_FILE_BLOCKS;
+use super::store::Store;
+use super::{Inode, Sagafs, BLOCK};
 use crate::core::format::{Place, BLOCK_SIZE};
 use crate::core::sys::Vec;
 use crate::core::{Mapping, Result, StoredBlocks};
@@ -89,9 +91,13 @@ impl Reader {
     }
 
     fn submit(&mut self) {
-        let Some(Request { extent, pieces, .. }) = self.gathering.take() else { return };
-        let Some(piece) = pieces.first() else { return };
-        let store = piece.inode().mount().store.clone();
+        let Some(mut request) = self.gathering.take() else { return };
+        let Some(inode) = request.pieces.first().map(UnreadBlocks::inode) else { return };
+        let (store, size) = (inode.mount().store.clone(), inode.size());
+        if size <= SMALL_FILE_BLOCKS * BLOCK && request.copy_from_window(&store).is_some() {
+            return request.pieces.into_iter().for_each(UnreadBlocks::accept);
+        }
+        let Request { extent, pieces, .. } = request;
         store.reads.submit(store.device(), extent.stored.place(), pieces, extent);
     }
 }
@@ -116,6 +122,21 @@ fn fill(
 }
 
 impl Request {
+    /// Fills and verifies all the pieces from what was read along with another small file.
+    fn copy_from_window(&mut self, store: &Store) -> Option<()> {
+        let start = self.extent.stored.place().0;
+        let places = start..start.checked_add(self.next - self.extent.first)?;
+        let window = store.neighbours.window(store.device(), &places)?;
+        let mut rest = window.bytes(&places)?;
+        for piece in self.pieces.iter_mut() {
+            let own;
+            (own, rest) = rest.split_at_checked(piece.bytes().len())?;
+            piece.bytes().copy_from_slice(own);
+            self.extent.verify(piece).ok()?;
+        }
+        Some(())
+    }
+
     /// Takes as much of `blocks` as the extent holds, and returns the rest.
     fn add(&mut self, blocks: UnreadBlocks) -> Option<UnreadBlocks> {
         let (piece, rest) = blocks.split(self.end - self.next);

@@ -2,6 +2,7 @@
 
 //! An open aggregate with what Linux runs for it. All the mounts of its filesets share one.
 
+use super::neighbours::Neighbours;
 use crate::core::sys::{self, Device, Severity, Shared};
 use crate::core::Aggregate;
 use crate::linux::shrinker::{Cache, Shrinker};
@@ -16,6 +17,7 @@ pub(super) struct Store {
     pub(super) reads: Queue,
     /// Tells the core what was written.
     pub(super) writes: Queue,
+    pub(super) neighbours: Pin<KBox<Neighbours>>,
     _maintainer: Thread<Shared<Aggregate>>,
     _shrinker: Shrinker<Shared<Aggregate>>,
     discard: AtomicBool,
@@ -40,6 +42,7 @@ impl Store {
         Ok(Self {
             reads: Queue::unbound(c"read", device)?,
             writes: Queue::per_cpu(c"write", device)?,
+            neighbours: KBox::pin_init(Neighbours::new(), GFP_KERNEL)?,
             _maintainer: Thread::spawn(device, aggregate.clone())?,
             _shrinker: Shrinker::register(device, aggregate.clone())?,
             discard: AtomicBool::new(false),

@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading ahead across small files.
+//!
+//! Files that were written together lie side by side in the log, and tend to be read together, but
+//! the page cache reads ahead only within a file. So when one small read follows another on the
+//! disk, the blocks after it are read too, into a window that the next reads are copied from.
+//!
+//! The window is only a guess at what the disk holds. A block is verified after the copy like any
+//! other, and is read from the disk if it is wrong.
+
+use crate::core::format::{Place, BLOCK_SIZE, SEGMENT_BLOCKS};
+use crate::core::sys::{self, Buffer, Device, Shared};
+use core::ops::Range;
+use kernel::prelude::*;
+use kernel::sync::{new_spinlock, SpinLock};
+
+/// A larger file has a readahead of its own.
+pub(super) const SMALL_FILE_BLOCKS: u64 = 8;
+/// A disk reads this many in about the time that it takes to read one.
+const WINDOW_BLOCKS: u64 = 32;
+/// How far after the last small read the next may start, and still count as following it.
+const GAP_BLOCKS: u64 = 8;
+/// A window serves one run of reads. It is not a cache, and must not hide damage for long.
+const WINDOW_LIFE_MS: u64 = 1000;
+
+/// Blocks as they were on the disk a moment ago.
+pub(super) struct Window {
+    first: u64,
+    buffer: Buffer,
+    expires_ms: u64,
+}
+
+impl Window {
+    /// The bytes of the blocks at `places`, if it has them all.
+    pub(super) fn bytes(&self, places: &Range<u64>) -> Option<&[u8]> {
+        let offset = |place: u64| (place.checked_sub(self.first)? as usize).checked_mul(BLOCK_SIZE);
+        self.buffer.get(offset(places.start)?..offset(places.end)?)
+    }
+
+    fn read(device: &Device, first: u64) -> Option<Shared<Self>> {
+        // The next segment was filled at another time, or lies past the end of the device.
+        let blocks = WINDOW_BLOCKS.min(SEGMENT_BLOCKS - first % SEGMENT_BLOCKS) as usize;
+        let mut buffer = Buffer::zeroed(blocks).ok()?;
+        device.read(Place(first), &mut buffer, 0..blocks).ok()?;
+        Shared::new(Self { first, buffer, expires_ms: sys::monotonic_ms() + WINDOW_LIFE_MS }).ok()
+    }
+}
+
+/// The run of small reads on one device.
+#[pin_data]
+pub(super) struct Neighbours {
+    #[pin]
+    run: SpinLock<Run>,
+}
+
+#[derive(Default)]
+struct Run {
+    /// Where the last small read ended.
+    end: u64,
+    window: Option<Shared<Window>>,
+    /// Where a window could not be read. A bad sector is slow to fail, so it is not tried again.
+    failed_at: Option<u64>,
+}
+
+impl Neighbours {
+    pub(super) fn new() -> impl PinInit<Self> {
+        pin_init!(Self { run <- new_spinlock!(Run::default()) })
+    }
+
+    /// Notes a small read of `places`, and returns a window for it if it is part of a run.
+    pub(super) fn window(&self, device: &Device, places: &Range<u64>) -> Option<Shared<Window>> {
+        let mut run = self.run.lock();
+        let last_end = core::mem::replace(&mut run.end, places.end);
+        let (window, failed_at) = (run.window.clone(), run.failed_at);
+        drop(run);
+
+        let is_usable = |window: &Window| {
+            window.bytes(places).is_some() && sys::monotonic_ms() < window.expires_ms
+        };
+        if window.as_deref().is_some_and(is_usable) {
+            return window;
+        }
+        let near_failure =
+            failed_at.is_some_and(|place| place.abs_diff(places.start) < WINDOW_BLOCKS);
+        if near_failure || places.start.checked_sub(last_end)? > GAP_BLOCKS {
+            return None;
+        }
+        let Some(window) = Window::read(device, places.start) else {
+            self.run.lock().failed_at = Some(places.start);
+            return None;
+        };
+        // Freeing can sleep, so the old window is dropped only after the lock is.
+        let _old = self.run.lock().window.replace(window.clone());
+        Some(window)
+    }
+}
