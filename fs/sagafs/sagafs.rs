@@ -27,6 +27,7 @@ struct Module {
 
 impl kernel::Module for Module {
     fn init(module: &'static ThisModule) -> Result<Self> {
+        linux::host::choose_checksum()?;
         Ok(Self { _registration: linux::Registration::new::<vfs::Sagafs>(module)? })
     }
 }

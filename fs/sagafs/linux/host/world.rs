@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The clock, randomness, checksums and the log.
+//! The clock, randomness and the log.
 
 use super::Device;
 use crate::core::format::Timestamp;
@@ -31,12 +31,6 @@ pub fn log(device: &Device, severity: Severity, line: Arguments<'_>) {
     };
     // SAFETY: The device is open, and the shims take a pointer to `Arguments`.
     unsafe { print(device.as_raw(), core::ptr::from_ref(&line).cast()) };
-}
-
-/// The standard CRC-32C.
-pub fn crc32c(bytes: &[u8]) -> u32 {
-    // SAFETY: The pointer and the length are those of a slice.
-    !unsafe { c::crc32c(!0, bytes.as_ptr().cast(), bytes.len()) }
 }
 
 /// The time of day.
