@@ -14,6 +14,7 @@ use kernel::types::Opaque;
 pub(crate) struct Usage {
     pub(crate) blocks: u64,
     pub(crate) free_blocks: u64,
+    pub(crate) available_blocks: u64,
     pub(crate) files: u64,
     pub(crate) free_files: u64,
     pub(crate) id: u64,
@@ -210,7 +211,7 @@ unsafe extern "C" fn statfs<T: Operations>(
     report.f_namelen = NAME_MAX as isize;
     report.f_blocks = usage.blocks;
     report.f_bfree = usage.free_blocks;
-    report.f_bavail = usage.free_blocks;
+    report.f_bavail = usage.available_blocks;
     report.f_files = usage.files;
     report.f_ffree = usage.free_files;
     report.f_fsid.val = [usage.id as i32, (usage.id >> 32) as i32];

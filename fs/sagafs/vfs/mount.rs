@@ -130,13 +130,14 @@ impl SuperOps for Sagafs {
 
     fn usage(sb: &SuperBlock) -> Usage {
         let mount = sb.data();
-        let space = mount.store.aggregate().space();
+        let (space, available_blocks) = mount.fileset.space();
         // Vnodes have no limit but space, and each takes less than a block.
-        let free_files = space.free_blocks;
+        let free_files = available_blocks;
         let uuid = u128::from_le_bytes(Self::uuid(mount));
         Usage {
             blocks: space.total_blocks,
             free_blocks: space.free_blocks,
+            available_blocks,
             files: mount.fileset.vnode_count().saturating_add(free_files),
             free_files,
             id: uuid as u64 ^ (uuid >> 64) as u64 ^ mount.fileset.id().0,

@@ -9,7 +9,7 @@
 
 use super::block_set::BlockSet;
 use super::{Inode, Sagafs, BLOCK};
-use crate::core::{self as saga};
+use crate::core::{self as saga, Error::NoSpace, Error::OverQuota};
 use crate::linux::write::WriteOps;
 use core::ops::Range;
 use kernel::prelude::*;
@@ -59,7 +59,7 @@ impl Inode {
     /// its old block, and a small file takes less than it reserved.
     pub(super) fn with_space<R>(&self, change: impl Fn() -> saga::Result<R>) -> Result<R> {
         match change() {
-            Err(saga::Error::NoSpace) => {
+            Err(NoSpace | OverQuota) => {
                 self.super_block().try_write_back();
                 Ok(change()?)
             }
@@ -106,8 +106,8 @@ impl WriteOps for Sagafs {
         let granted = inode.with_space(|| {
             let mut count = end - blocks.start;
             loop {
-                match inode.fileset().reserve(count) {
-                    Err(saga::Error::NoSpace) if count > 1 => count /= 2,
+                match inode.fileset().reserve_at(inode.id(), blocks.start, count) {
+                    Err(NoSpace | OverQuota) if count > 1 => count /= 2,
                     result => return result.map(|()| count),
                 }
             }
@@ -141,9 +141,10 @@ impl WriteOps for Sagafs {
     }
 
     fn begin_fault(inode: &Inode, blocks: Range<u64>) -> Result<Credit<'_>> {
+        let first = blocks.start;
         let blocks = inode.state().delayed.reserved.missing(blocks);
         if blocks > 0 {
-            inode.with_space(|| inode.fileset().reserve(blocks))?;
+            inode.with_space(|| inode.fileset().reserve_at(inode.id(), first, blocks))?;
         }
         Ok(Credit { inode, blocks })
     }
