@@ -30,28 +30,12 @@ impl<'a> Catalog<'a> {
         name: TreeName,
         (root, generation): (Option<NodePointer>, Generation),
         findings: &mut Vec<Finding>,
-        mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
+        visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
     ) -> bool {
-        let mut skeleton = Skeleton::empty(name.clone(), 0).read(self, root, generation, findings);
-        let mut understood = true;
-        for index in 0..skeleton.slots.len() {
-            let Some(leaf) = skeleton.check_leaf(self, index, findings) else { continue };
-            let mut visited = 0;
-            for (key, value) in skeleton.slots[index].0.items(&leaf) {
-                visited += 1;
-                if let Err(cause) = visit(key, value) {
-                    findings.push(Finding::BadItem {
-                        tree: name.clone(),
-                        key: key.to_vec(),
-                        cause,
-                    });
-                    understood = false;
-                }
-            }
-            understood &= visited == leaf.len();
-        }
+        let mut skeleton = Skeleton::empty(name, generation).read(self, root, findings);
+        let understood = skeleton.scan(self, findings, visit);
         self.whole &= skeleton.is_whole();
-        understood && skeleton.is_whole()
+        understood
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = &NodePointer> {

@@ -10,14 +10,19 @@
 #![warn(missing_docs)]
 
 mod catalog;
+mod dead_list;
 mod error;
+mod family;
 mod fileset;
 mod finding;
+mod forest;
+mod lineage;
 mod overlay;
 mod plan;
 mod progress;
 mod rebuild;
 mod recovery;
+mod references;
 mod registry;
 mod salvage;
 mod space;
@@ -26,7 +31,9 @@ mod survey;
 mod walk;
 
 pub use error::Error;
-pub use finding::{Counter, Finding, Loss, MapFault, NodeFault, Note, TreeName, VnodeFault};
+pub use finding::{
+    CloneFault, Counter, Finding, Loss, MapFault, NodeFault, Note, TreeName, VnodeFault,
+};
 pub use plan::{apply, plan, Plan, Repair};
 pub use progress::{Progress, Stage};
 pub use recovery::preen;

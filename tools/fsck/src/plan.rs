@@ -24,8 +24,9 @@ const DATA_NOT_READ: &str = "file data: not read";
 /// One step of a plan. It displays as one line.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Repair {
-    /// Replay the journal, as a mount would.
+    /// Replay the journal and finish any deletion that is under way, as a mount would.
     Recover,
+
     /// Apply [`Finding::remedy`].
     Mend(Finding),
 }
@@ -33,7 +34,10 @@ pub enum Repair {
 impl Display for Repair {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match self {
-            Repair::Recover => write!(f, "the aggregate was not unmounted -> replay its journal"),
+            Repair::Recover => {
+                write!(f, "the last mount left work undone -> finish it, as the next would")
+            }
+
             Repair::Mend(finding) => write!(f, "{finding} -> {}", finding.remedy()),
         }
     }
@@ -65,7 +69,8 @@ pub fn plan(device: &Arc<dyn BlockDevice>, options: &Options<'_>) -> Result<Plan
     if !survey.report.is_clean() {
         options.tell(Stage::Rehearsal, 0, 1);
         rebuild(&mut survey)?;
-        repairs.extend(survey.report.notes.contains(&Note::Recovered).then_some(Repair::Recover));
+        let is_pending = |note: &Note| matches!(note, Note::Recovered | Note::Deleting);
+        repairs.extend(survey.report.notes.iter().any(is_pending).then_some(Repair::Recover));
         repairs.extend(survey.report.findings.iter().cloned().map(Repair::Mend));
     }
     let (report, overlay) = (std::mem::take(&mut survey.report), survey.overlay.clone());

@@ -2,7 +2,7 @@
 
 use crate::catalog::{self, Catalog};
 use crate::overlay::Overlay;
-use crate::registry::Registry;
+use crate::registry::{label, Registry};
 use crate::space::Space;
 use crate::superblocks::Slots;
 use crate::{Finding, Note, Report, Result, TreeName};
@@ -17,6 +17,11 @@ const CORE_MEMORY: u64 = 128 << 20;
 /// Whether commit records may follow this checkpoint.
 pub fn is_needed(checkpoint: &Superblock) -> bool {
     !checkpoint.clean || !checkpoint.runway.is_empty()
+}
+
+/// Whether a deleted fileset is partly freed. The core finishes that too, before the check.
+pub fn is_deleting(device: &dyn BlockDevice, checkpoint: &Superblock) -> bool {
+    Registry::read(&mut Catalog::new(device), checkpoint, &mut Vec::new()).husk.is_some()
 }
 
 fn overlay_for(device: &Arc<dyn BlockDevice>, slots: &Slots) -> Arc<Overlay> {
@@ -44,13 +49,17 @@ fn damaged_filesets(aggregate: &Aggregate) -> sagafs_core::Result<Vec<FilesetRec
 fn roll_forward(
     device: &Arc<dyn BlockDevice>,
     slots: &Slots,
-    space: &Space,
+    (space, registry): (&Space, &Registry),
     accept_damage: bool,
 ) -> sagafs_core::Result<(Arc<Overlay>, Vec<FilesetRecord>)> {
     let overlay = overlay_for(device, slots);
     overlay.set_lenient(accept_damage);
     let aggregate = open(&overlay, accept_damage)?;
     aggregate.start_writing()?;
+    if registry.husk.is_some() {
+        // If it fails, the survey meets what is left.
+        let _ = aggregate.finish_deletions();
+    }
     aggregate.stop_writing()?;
     // The core believes a map that calls a segment free.
     let harmed = overlay.wrote_to(|id| space.is_underrated(id, &slots.newest));
@@ -72,17 +81,18 @@ pub fn recover(
     let registry = Registry::read(&mut catalog, &slots.newest, &mut before);
     let space = Space::load(catalog, &slots.newest, &mut before);
 
-    let recovered = roll_forward(device, slots, &space, false).or_else(|cause| {
+    let recovered = roll_forward(device, slots, (&space, &registry), false).or_else(|cause| {
         if cause == Cause::NoMemory {
             return Err(cause);
         }
-        let accepted = roll_forward(device, slots, &space, true).map_err(|_| cause)?;
+        let accepted = roll_forward(device, slots, (&space, &registry), true).map_err(|_| cause)?;
         report.findings.push(Finding::JournalDamaged(cause));
         Ok(accepted)
     });
     match recovered {
         Ok((overlay, damaged)) => {
-            report.notes.push(Note::Recovered);
+            report.notes.extend(is_needed(&slots.newest).then_some(Note::Recovered));
+            report.notes.extend(registry.husk.map(|_| Note::Deleting));
             // Recovery may have replaced what was wrong, but only in memory.
             report.findings.append(&mut before);
             let was_sound = |record: &&FilesetRecord| {
@@ -91,19 +101,17 @@ pub fn recover(
             let lost = damaged.iter().filter(was_sound);
             report
                 .findings
-                .extend(lost.map(|record| Finding::ChangesLost { fileset: name(record) }));
+                .extend(lost.map(|record| Finding::ChangesLost { fileset: label(record) }));
             Ok(overlay)
         }
         Err(cause @ Cause::NoMemory) => Err(cause.into()),
         Err(cause) => {
-            report.findings.push(Finding::RecoveryFailed(cause));
+            report
+                .findings
+                .extend(is_needed(&slots.newest).then_some(Finding::RecoveryFailed(cause)));
             Ok(overlay_for(device, slots))
         }
     }
-}
-
-fn name(record: &FilesetRecord) -> String {
-    record.name.escape_ascii().to_string()
 }
 
 /// Looks for the faults that show without a full check: in the superblock, the journal, the map's
@@ -124,7 +132,7 @@ pub fn preen(device: &Arc<dyn BlockDevice>) -> Result<Vec<Finding>> {
         Ok((journal_damaged, damaged)) => {
             findings
                 .extend(journal_damaged.then_some(Finding::JournalDamaged(Cause::JournalDamaged)));
-            let marked = |record| Finding::MarkedDamaged { fileset: name(record) };
+            let marked = |record| Finding::MarkedDamaged { fileset: label(record) };
             findings.extend(damaged.iter().map(marked));
         }
         Err(cause @ Cause::NoMemory) => return Err(cause.into()),

@@ -1,20 +1,36 @@
-//! The registry: each fileset's record, and the index of their names.
+//! The registry: each fileset's record, and the items that follow from the records.
 
 use crate::catalog::Catalog;
 use crate::{Finding, TreeName};
-use sagafs_core::format::{verify, Encoded, FilesetId, FilesetRecord, FilesetTotals, Reader};
-use sagafs_core::format::{Generation, RegistryKey, Superblock, VnodeId, ROOT_FILESET};
+use sagafs_core::format::{
+    verify, Deletion, Encoded, FilesetId, FilesetRecord, Generation, Reader,
+};
+use sagafs_core::format::{RegistryKey, Role, Superblock, ROOT_FILESET};
 use sagafs_core::sys::hosted::{self, BlockDevice};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// What can be read of a registry.
+#[derive(Default)]
 pub struct Registry {
     pub records: BTreeMap<FilesetId, FilesetRecord>,
     names: BTreeMap<Vec<u8>, FilesetId>,
+    /// Origins, each with an heir.
+    pub heirs: BTreeSet<(FilesetId, FilesetId)>,
+    pub doomed: BTreeSet<FilesetId>,
+    /// The fileset that is partly freed.
+    pub husk: Option<FilesetId>,
     /// There is no sign of a fileset whose record is missing.
     pub whole: bool,
     /// Records that earlier checkpoints had, for the filesets that have none now.
     pub earlier: BTreeMap<FilesetId, (Generation, FilesetRecord)>,
+}
+
+/// What findings call a fileset.
+pub fn label(record: &FilesetRecord) -> String {
+    match record.is_deleted() {
+        true => format!("(deleted, {:016x})", record.id.0),
+        false => record.name.escape_ascii().to_string(),
+    }
 }
 
 impl Registry {
@@ -23,69 +39,90 @@ impl Registry {
         checkpoint: &Superblock,
         findings: &mut Vec<Finding>,
     ) -> Self {
-        let (mut records, mut names) = (BTreeMap::new(), BTreeMap::new());
+        let mut registry = Self::default();
         let root = (checkpoint.registry, checkpoint.generation);
-        let read = catalog.scan(TreeName::Registry, root, findings, |key, value| {
-            match RegistryKey::decode(key)? {
-                RegistryKey::Record(id) => {
-                    verify(id.0 != 0, "a fileset has the id 0")?;
-                    records.insert(id, FilesetRecord::decode(id, value)?);
-                }
-                RegistryKey::Name(name) => {
-                    names.insert(name.to_vec(), FilesetId(Reader::whole(value, Reader::u64)?));
-                }
-                RegistryKey::Heir(..) | RegistryKey::Doomed(_) | RegistryKey::Deletion => {}
+        let read =
+            catalog.scan(TreeName::Registry, root, findings, |key, value| registry.add(key, value));
+        let mut mentioned =
+            registry.names.values().chain(registry.heirs.iter().map(|(origin, _)| origin));
+        registry.whole = read && mentioned.all(|id| registry.records.contains_key(id));
+        registry
+    }
+
+    fn add(&mut self, key: &[u8], value: &[u8]) -> sagafs_core::Result<()> {
+        let no_value = || verify(value.is_empty(), "an item that needs no value has one");
+        match RegistryKey::decode(key)? {
+            RegistryKey::Record(id) => {
+                verify(id.0 != 0, "a fileset has the id 0")?;
+                self.records.insert(id, FilesetRecord::decode(id, value)?);
             }
-            Ok(())
-        });
-        let whole =
-            read && !records.is_empty() && names.values().all(|id| records.contains_key(id));
-        Self { records, names, whole, earlier: BTreeMap::new() }
+            RegistryKey::Name(name) => {
+                self.names.insert(name.to_vec(), FilesetId(Reader::whole(value, Reader::u64)?));
+            }
+            RegistryKey::Heir(origin, heir) => {
+                no_value()?;
+                self.heirs.insert((origin, heir));
+            }
+            RegistryKey::Doomed(id) => {
+                no_value()?;
+                verify(self.records.contains_key(&id), "a doomed fileset has no record")?;
+                self.doomed.insert(id);
+            }
+            RegistryKey::Deletion => {
+                let id = Deletion::decode(value)?.id;
+                let deleted = self.records.get(&id).is_some_and(FilesetRecord::is_deleted);
+                verify(deleted, "the fileset that is being freed is not a deleted one")?;
+                self.husk = Some(id);
+            }
+        }
+        Ok(())
     }
 
     /// Fills [`Self::earlier`] from `older` checkpoints, the newest first.
     pub fn recall(&mut self, device: &dyn BlockDevice, older: &[Superblock]) {
         for checkpoint in older {
-            let old = Self::read(&mut Catalog::new(device), checkpoint, &mut Vec::new());
+            let mut old = Self::read(&mut Catalog::new(device), checkpoint, &mut Vec::new());
+            old.drop_husk();
             for (id, record) in old.records {
                 if !self.records.contains_key(&id) {
                     self.earlier.entry(id).or_insert((checkpoint.generation, record));
                 }
             }
+            if old.whole {
+                break;
+            }
         }
     }
 
-    /// A record with an empty tree, for a fileset that has lost its own.
+    /// A record with no tree, for a fileset that has lost its own.
     pub fn reinvent(&self, id: FilesetId, only_one: bool) -> FilesetRecord {
-        if let Some((_, earlier)) = self.earlier.get(&id) {
-            return FilesetRecord { root: None, damaged: false, ..*earlier };
-        }
+        let has_root = self.records.values().any(|record| *record.name == *ROOT_FILESET);
         match self.names.iter().find(|(_, &named)| named == id) {
             Some((name, _)) => new_record(id, name),
-            None if only_one && !self.has_root() => new_record(id, ROOT_FILESET),
+            None if only_one && !has_root => new_record(id, ROOT_FILESET),
             None => new_record(id, stand_in_name(id).as_bytes()),
         }
     }
 
-    fn has_root(&self) -> bool {
-        self.records.values().any(|record| *record.name == *ROOT_FILESET)
-    }
-
     /// Checks the index against the records, and makes their names unique.
     pub fn check_names(&mut self, findings: &mut Vec<Finding>) {
-        let text = |name: &[u8]| name.escape_ascii().to_string();
         let mut taken = BTreeSet::new();
         for (name, id) in &self.names {
             match self.records.get(id) {
                 Some(record) if *record.name == **name => drop(taken.insert(name.clone())),
-                _ => findings.push(Finding::StrayFilesetName { name: text(name) }),
+                _ => findings
+                    .push(Finding::StrayFilesetName { name: name.escape_ascii().to_string() }),
             }
         }
         for record in self.records.values_mut() {
-            if self.names.get(&*record.name) == Some(&record.id) {
+            // Deleting a fileset makes it read-only, so a writable one has only lost its name.
+            if record.is_deleted() && record.role == Role::ReadWrite {
+                record.name.set(stand_in_name(record.id).as_bytes());
+            }
+            if record.is_deleted() || self.names.get(&*record.name) == Some(&record.id) {
                 continue;
             }
-            let fileset = text(&record.name);
+            let fileset = label(record);
             if !taken.insert(record.name.to_vec()) {
                 let renamed = stand_in_name(record.id);
                 record.name.set(renamed.as_bytes());
@@ -95,16 +132,6 @@ impl Registry {
             }
         }
     }
-
-    /// Adds the fileset that a mount takes by default, if there is none. Returns its id.
-    pub fn add_missing_root(&mut self) -> Option<FilesetId> {
-        if self.has_root() {
-            return None;
-        }
-        let id = FilesetId(hosted::random().max(1));
-        self.records.insert(id, new_record(id, ROOT_FILESET));
-        Some(id)
-    }
 }
 
 fn stand_in_name(id: FilesetId) -> String {
@@ -112,8 +139,11 @@ fn stand_in_name(id: FilesetId) -> String {
 }
 
 fn new_record(id: FilesetId, name: &[u8]) -> FilesetRecord {
-    let next_vnode = VnodeId(VnodeId::ROOT.0 + 1);
-    let totals = FilesetTotals { next_vnode, ..FilesetTotals::EMPTY };
     let name = Encoded::copy_of(name).unwrap_or_default();
-    FilesetRecord { name, totals, ..FilesetRecord::empty(id, hosted::now()) }
+    FilesetRecord { name, ..FilesetRecord::empty(id, hosted::now()) }
+}
+
+/// The fileset that a mount takes by default, with no tree.
+pub fn new_root_record() -> FilesetRecord {
+    new_record(FilesetId(hosted::random().max(1)), ROOT_FILESET)
 }

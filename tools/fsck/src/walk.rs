@@ -2,16 +2,17 @@
 //!
 //! A walk first reads the interior nodes alone, into a [`Skeleton`]: the leaves in order, each with
 //! its range of keys. A node that cannot be used leaves a gap in that list. Levels only fall and a
-//! node can be claimed once, so no tree makes the walk loop or visit anything twice.
+//! node is followed once, so no tree makes the walk loop or visit anything twice.
 
 use crate::{Finding, NodeFault, TreeName};
 use sagafs_core::format::{verify, Generation, NodeHeader, NodePointer};
 use sagafs_core::tree::Node;
 use sagafs_core::Result;
+use std::collections::HashSet;
 
 /// Where a tree's nodes are.
 pub trait Store {
-    /// Notes the one pointer that a node may have.
+    /// Notes a pointer to a node.
     fn claim(&mut self, pointer: &NodePointer) -> Result<()>;
     /// Gives up a claimed node.
     fn release(&mut self, pointer: &NodePointer);
@@ -52,7 +53,7 @@ impl KeyRange {
 pub enum Slot {
     /// A leaf, and the latest that it can have been born.
     Leaf(NodePointer, Generation),
-    /// A leaf with good items, which must be written again.
+    /// A leaf that can be read, and must be written again.
     Flawed(NodePointer),
     /// A leaf is lost.
     LostLeaf,
@@ -72,7 +73,10 @@ impl Slot {
 /// A tree without the items of its leaves.
 pub struct Skeleton {
     pub name: TreeName,
-    owner: u64,
+    /// The latest birth in it.
+    latest: Generation,
+    /// The nodes that were pointed to, while it is read.
+    seen: HashSet<u64>,
     /// In key order.
     pub slots: Vec<(KeyRange, Slot)>,
     pub interior: Vec<NodePointer>,
@@ -82,21 +86,28 @@ pub struct Skeleton {
 
 impl Skeleton {
     /// A tree with no nodes.
-    pub fn empty(name: TreeName, owner: u64) -> Self {
-        Self { name, owner, slots: Vec::new(), interior: Vec::new(), sound: true }
+    pub fn empty(name: TreeName, latest: Generation) -> Self {
+        Self {
+            name,
+            latest,
+            seen: HashSet::new(),
+            slots: Vec::new(),
+            interior: Vec::new(),
+            sound: true,
+        }
     }
 
-    /// Reads the interior nodes under `root`, which is part of the checkpoint `generation`.
+    /// Reads the interior nodes under `root`.
     pub fn read(
         mut self,
         store: &mut dyn Store,
         root: Option<NodePointer>,
-        generation: Generation,
         findings: &mut Vec<Finding>,
     ) -> Self {
         if let Some(root) = root {
-            self.descend(store, root, (None, generation), KeyRange::default(), findings);
+            self.descend(store, root, (None, self.latest), KeyRange::default(), findings);
         }
+        self.seen = HashSet::new();
         self
     }
 
@@ -109,7 +120,8 @@ impl Skeleton {
         range: KeyRange,
         findings: &mut Vec<Finding>,
     ) {
-        let interior = store.claim(&pointer).and_then(|()| match level {
+        let once = verify(self.seen.insert(pointer.location), "two pointers lead to one node");
+        let interior = once.and_then(|()| store.claim(&pointer)).and_then(|()| match level {
             Some(0) => Ok(None),
             _ => load_interior(store, &pointer, level, &range)
                 .inspect_err(|_| store.release(&pointer)),
@@ -166,6 +178,40 @@ impl Skeleton {
         }
     }
 
+    /// Passes each item to `visit`, and reports those that it rejects. Returns whether all could be
+    /// read.
+    pub fn scan(
+        &mut self,
+        store: &mut dyn Store,
+        findings: &mut Vec<Finding>,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
+    ) -> bool {
+        let mut understood = true;
+        for index in 0..self.slots.len() {
+            let Some(leaf) = self.check_leaf(store, index, findings) else { continue };
+            understood &= self.slots[index].0.holds_keys(&leaf, 0);
+            for (key, value) in self.slots[index].0.items(&leaf) {
+                if let Err(cause) = visit(key, value) {
+                    findings.push(Finding::BadItem {
+                        tree: self.name.clone(),
+                        key: key.to_vec(),
+                        cause,
+                    });
+                    understood = false;
+                }
+            }
+        }
+        understood && self.is_whole()
+    }
+
+    /// The nodes that are not lost.
+    pub fn nodes(&self) -> impl Iterator<Item = NodePointer> + '_ {
+        self.interior
+            .iter()
+            .copied()
+            .chain(self.slots.iter().filter_map(|(_, slot)| slot.pointer()))
+    }
+
     /// Whether no range of keys is lost.
     pub fn is_whole(&self) -> bool {
         self.slots.iter().all(|(_, slot)| slot.pointer().is_some())
@@ -181,7 +227,8 @@ impl Skeleton {
         if pointer.birth > latest {
             self.report(pointer, NodeFault::BornTooLate, findings);
         }
-        if owner != self.owner {
+        // A fileset's nodes may have been written by any of its relatives.
+        if (owner != 0) != matches!(self.name, TreeName::Fileset(_)) {
             self.report(pointer, NodeFault::WrongOwner, findings);
         }
     }

@@ -1,10 +1,11 @@
 //! A fileset's tree with changes that are not written yet.
 
 use crate::space::Volume;
-use crate::walk::{self, Skeleton};
+use crate::walk::{self, Skeleton, Slot};
 use crate::Result;
 use sagafs_core::format::{Entry, Extent, Item, Status, VnodeId};
 use sagafs_core::tree::Node;
+use sagafs_core::vnode::charge_of;
 use std::collections::{BTreeMap, HashMap};
 
 /// How many leaves are kept for look-ups: 5 MiB.
@@ -17,18 +18,47 @@ pub type Edits = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 pub struct Draft {
     pub tree: Skeleton,
     pub edits: Edits,
+    /// The keys of edited extents whose blocks must be copied, since another fileset owns them.
+    pub copies: Vec<Vec<u8>>,
     /// By their slots.
     cache: HashMap<usize, Node>,
 }
 
 impl Draft {
     pub fn new(tree: Skeleton) -> Self {
-        Self { tree, edits: Edits::new(), cache: HashMap::new() }
+        Self { tree, edits: Edits::new(), copies: Vec::new(), cache: HashMap::new() }
     }
 
-    /// The draft, if it differs from what is stored.
-    pub fn if_changed(self) -> Option<Self> {
-        (!self.tree.sound || !self.edits.is_empty()).then(|| Self { cache: HashMap::new(), ..self })
+    pub fn is_changed(&self) -> bool {
+        !self.tree.sound || !self.edits.is_empty()
+    }
+
+    /// Marks the leaves that edits fall in, and frees the cache. A leaf also takes the keys of any
+    /// gap that follows it, and the first one all before it.
+    pub fn close(&mut self) {
+        self.cache = HashMap::new();
+        let mut edits = self.edits.keys().rev().peekable();
+        let first = self.tree.slots.iter().position(|(_, slot)| slot.pointer().is_some());
+        for (index, (range, slot)) in self.tree.slots.iter_mut().enumerate().rev() {
+            let Some(leaf) = slot.pointer() else { continue };
+            while edits.next_if(|key| **key >= range.low || Some(index) == first).is_some() {
+                *slot = Slot::Flawed(leaf);
+            }
+        }
+    }
+
+    /// What the edits add to the fileset's charge.
+    pub fn added_charge(&mut self, volume: &mut Volume<'_>) -> Result<i64> {
+        let edits = std::mem::take(&mut self.edits);
+        let mut added = 0;
+        for (key, new) in &edits {
+            let Ok((vnode, item)) = Item::decode(key) else { continue };
+            let charge =
+                |value: &Option<Vec<u8>>| value.as_ref().map_or(0, |at| charge_of(item, at.len()));
+            added += charge(new) - charge(&self.get(volume, vnode, item)?);
+        }
+        self.edits = edits;
+        Ok(added)
     }
 
     pub fn put(&mut self, vnode: VnodeId, item: Item<'_>, value: &[u8]) {

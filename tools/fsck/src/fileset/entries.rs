@@ -15,6 +15,10 @@ pub struct Entries {
 }
 
 impl Entries {
+    pub fn is_empty(&self) -> bool {
+        self.by_name.is_empty() && self.by_offset.is_empty()
+    }
+
     fn at(&self, offset: u64) -> Option<usize> {
         self.by_offset.binary_search_by_key(&offset, |(_, entry)| entry.offset).ok()
     }

@@ -1,6 +1,8 @@
 //! Checking a file's extents, and cutting out the blocks that cannot stay.
 
+use super::sharing::reborn;
 use super::Fileset;
+use crate::references::{streaks, Use};
 use crate::space::positions;
 use crate::{Counter, Loss, VnodeFault};
 use sagafs_core::format::{Address, Bitmap, Content, Extent, Item, Status, VnodeId};
@@ -67,7 +69,7 @@ impl Fileset<'_, '_> {
             );
         }
         let kept = match self.fit(vnode, status, file.end, stored) {
-            Some(extent) => self.check_blocks(file, extent),
+            Some(extent) => self.check_blocks(vnode, file, extent),
             None => Vec::new(),
         };
         if kept != [stored] {
@@ -96,11 +98,9 @@ impl Fileset<'_, '_> {
         mut extent: Extent<'e>,
     ) -> Option<Extent<'e>> {
         let block = extent.first;
-        if let Content::Blocks { birth, .. } = &mut extent.content {
-            if *birth > self.generation {
-                *birth = self.generation;
-                self.faults.push((vnode, VnodeFault::ExtentBornTooLate { block }));
-            }
+        if extent.birth() > self.heritage.latest {
+            extent = reborn(extent, self.heritage.own_birth);
+            self.faults.push((vnode, VnodeFault::ExtentBornTooLate { block }));
         }
         if block < from {
             self.faults.push((vnode, VnodeFault::ExtentsOverlap { block }));
@@ -116,46 +116,72 @@ impl Fileset<'_, '_> {
     }
 
     /// Claims the good blocks of an extent, and returns the parts that they form.
-    fn check_blocks<'e>(&mut self, file: &mut Extents, extent: Extent<'e>) -> Vec<Extent<'e>> {
+    fn check_blocks<'e>(
+        &mut self,
+        vnode: VnodeId,
+        file: &mut Extents,
+        extent: Extent<'e>,
+    ) -> Vec<Extent<'e>> {
         let Content::Blocks { address, checksums, .. } = extent.content else {
-            return vec![extent];
+            return vec![self.share_inline(vnode, extent)];
         };
-        let (blocks, space) = (extent.blocks(), &mut *self.volume.space);
+        let (span, blocks) = (address.span(), extent.blocks());
+        let all = positions(address, blocks);
+
+        let mut groups = self.inherited_blocks(extent.birth(), span, all);
+        let rest = groups.iter().fold(all, |rest, (_, inherited)| rest & !*inherited);
+
         let checksums =
             checksums.chunks(4).map(|sum| u32::from_le_bytes([sum[0], sum[1], sum[2], sum[3]]));
+        let space = &mut *self.volume.space;
         if !space.whole {
             for (index, checksum) in (0..).zip(checksums.clone()) {
                 space.find_data(self.volume.device, address.plus(index), checksum);
             }
         }
-        let all = positions(address, blocks);
         let stored = space.select(address, blocks, |at| at.run.stored);
-        let shared = space.select(address, blocks, |at| at.kept);
-        let (unreadable, wrong) = match self.read_data {
+        let taken = space.select(address, blocks, |at| at.kept);
+        // The origin's check has covered what it shares, but not the checksums in a copied leaf.
+        let covered = rest == Bitmap::EMPTY && self.in_shared_leaf;
+        let (unreadable, wrong) = match self.read_data && !covered {
             true => self.verify_data(address, blocks, checksums),
             false => (Bitmap::EMPTY, Bitmap::EMPTY),
         };
-        let mut good = stored & !(shared | unreadable | wrong);
-        self.volume.space.refer(address.span(), all, good);
-        if good == all {
-            return vec![extent];
-        }
+        groups.iter_mut().for_each(|(_, set)| *set = *set & !(unreadable | wrong));
+        let good = rest & stored & !(unreadable | wrong);
+        self.volume.space.refer(span, all, good & !taken);
+        let is_old = self.heritage.is_inherited(extent.birth());
+        let birth = if is_old { self.heritage.own_birth } else { extent.birth() };
+        groups.push((birth, good & !taken));
+        // Two heirs may both have what their origin has lost.
+        let copied = if is_old && self.read_data { good & taken } else { Bitmap::EMPTY };
 
         let block_at = |index: u64| extent.first + index - address.index();
+        let parts_of = |(birth, set)| {
+            let part = move |at: Range<u64>| extent.within(block_at(at.start)..block_at(at.end));
+            streaks(set).filter_map(part).map(move |part| reborn(part, birth))
+        };
+        let mut parts: Vec<_> = groups.iter().copied().flat_map(parts_of).collect();
+        for part in parts_of((birth, copied)) {
+            self.draft.copies.push(Item::Data(part.end() - 1).key(vnode).to_vec());
+            parts.push(part);
+        }
+        self.note_shared(vnode, &extent, &parts);
+        let mut lost = all & !copied;
+        for (birth, set) in groups {
+            lost = lost & !set;
+            if self.heritage.related {
+                self.references.add(span, Use::Data, birth, set);
+            }
+        }
         let causes =
-            [(!stored, Loss::Unmapped), (shared, Loss::Shared), (unreadable, Loss::Unreadable)];
-        for index in (all & !good).positions() {
+            [(!stored, Loss::Unmapped), (unreadable, Loss::Unreadable), (wrong, Loss::Checksum)];
+        for index in streaks(lost).flatten() {
             let cause = causes.iter().find(|(set, _)| set.streak(index) > 0);
             file.cut(
                 block_at(index)..block_at(index) + 1,
-                cause.map_or(Loss::Checksum, |found| found.1),
+                cause.map_or(Loss::Shared, |found| found.1),
             );
-        }
-        let mut parts = Vec::new();
-        while let Some(first) = good.first() {
-            let end = first + good.streak(first);
-            parts.extend(extent.within(block_at(first)..block_at(end)));
-            good = good & !Bitmap::below(end);
         }
         parts
     }

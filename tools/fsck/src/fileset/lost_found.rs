@@ -22,6 +22,10 @@ impl Fileset<'_, '_> {
         if rows.is_empty() {
             return Ok(());
         }
+        if std::mem::take(&mut self.rootless) {
+            self.draft.put_status(VnodeId::ROOT, &new_status(FileType::Directory));
+            self.totals.vnodes += 1;
+        }
         let dir = self.lost_found()?;
         for &row in rows {
             let stem = format!("#{}", self.rows[row].id.0);

@@ -9,15 +9,20 @@ mod entries;
 mod extents;
 mod lost_found;
 mod namespace;
+mod sharing;
 mod vnode;
 
 pub use draft::{Draft, Edits};
+pub use sharing::Heritage;
 
+use crate::references::References;
+use crate::registry::label;
 use crate::space::Volume;
 use crate::walk::{KeyRange, Skeleton};
 use crate::{Counter, Finding, Result, VnodeFault};
-use sagafs_core::format::{verify, Entry, FileType, FilesetRecord, FilesetTotals, Generation};
+use sagafs_core::format::{verify, Entry, FileType, FilesetRecord, FilesetTotals};
 use sagafs_core::format::{Item, Status, VnodeId};
+use sagafs_core::vnode::charge_of;
 use std::collections::BTreeSet;
 use vnode::Vnode;
 
@@ -29,6 +34,7 @@ struct Row {
     id: VnodeId,
     file_type: FileType,
     trimming: bool,
+    detached: bool,
     /// Its status was made up, so it is no fault that the counts in it are wrong.
     rebuilt: bool,
     links: u32,
@@ -49,7 +55,14 @@ struct Link {
 pub struct Fileset<'a, 'v> {
     volume: &'a mut Volume<'v>,
     draft: Draft,
-    generation: Generation,
+    record: &'a FilesetRecord,
+    heritage: Heritage<'a>,
+    /// What it points to, if it has relatives.
+    references: References,
+    /// It is being built, and has no root directory yet. The first row only stands for one.
+    rootless: bool,
+    /// The items that are passing by are in a leaf of the origin's.
+    in_shared_leaf: bool,
     read_data: bool,
     /// The ranges of keys that are lost, in order, as far as the items have been read.
     gaps: Vec<KeyRange>,
@@ -72,13 +85,18 @@ impl<'a, 'v> Fileset<'a, 'v> {
     pub fn new(
         volume: &'a mut Volume<'v>,
         tree: Skeleton,
-        generation: Generation,
+        record: &'a FilesetRecord,
+        heritage: Heritage<'a>,
         read_data: bool,
     ) -> Self {
         Self {
             volume,
             draft: Draft::new(tree),
-            generation,
+            record,
+            heritage,
+            references: References::default(),
+            rootless: false,
+            in_shared_leaf: false,
             read_data,
             gaps: Vec::new(),
             rows: Vec::new(),
@@ -97,7 +115,10 @@ impl<'a, 'v> Fileset<'a, 'v> {
         // The root comes first, and is made if it has no items.
         let mut current = Vnode::new(VnodeId::ROOT);
         for index in 0..self.draft.tree.slots.len() {
-            let range = self.draft.tree.slots[index].0.clone();
+            let (range, slot) = self.draft.tree.slots[index].clone();
+            self.in_shared_leaf = slot.pointer().is_some_and(|leaf| {
+                self.heritage.origin.is_some_and(|origin| origin.has_node(&leaf))
+            });
             match self.draft.tree.check_leaf(self.volume, index, findings) {
                 Some(leaf) => range.items(&leaf).for_each(|(key, value)| {
                     if let Err(cause) = self.check_item(&mut current, key, value) {
@@ -120,6 +141,7 @@ impl<'a, 'v> Fileset<'a, 'v> {
         value: &[u8],
     ) -> sagafs_core::Result<()> {
         let (id, item) = Item::decode(key)?;
+        self.totals.charged_bytes += charge_of(item, value.len()) as u64;
         if let Item::Orphan(orphan) = item {
             verify(id == VnodeId::FILESET && value.is_empty(), "an orphan's item is malformed")?;
             self.orphans.insert(orphan);
@@ -142,32 +164,34 @@ impl<'a, 'v> Fileset<'a, 'v> {
         self.gaps.get(index).is_some_and(|gap| *gap.low <= *last)
     }
 
-    /// Checks what spans vnodes. Returns the record as it should be, and the tree if it must
-    /// change. The record's counters are checked only if it has `counted`.
+    /// Checks what spans vnodes. Returns the counters as they should be, the tree if it must change,
+    /// and what of the old it then points to. The record is checked only if it has `counted`.
     pub fn finish(
         mut self,
-        record: FilesetRecord,
         counted: bool,
         findings: &mut Vec<Finding>,
-    ) -> Result<(FilesetRecord, Option<Draft>)> {
-        let fileset = record.name.escape_ascii().to_string();
-        if record.damaged {
-            findings.push(Finding::MarkedDamaged { fileset: fileset.clone() });
-        }
-        let stated = record.totals;
+    ) -> Result<(FilesetTotals, Option<Draft>, References)> {
+        let (fileset, stated) = (label(self.record), self.record.totals);
         self.totals.next_vnode = self.totals.next_vnode.max(stated.next_vnode);
         self.totals.version = self.totals.version.max(stated.version);
-        (self.totals.shared_bytes, self.totals.charged_bytes) =
-            (stated.shared_bytes, stated.charged_bytes);
         let found = self.totals;
         self.check_namespace()?;
         self.report_vnodes(&fileset, findings)?;
+        let added = self.draft.added_charge(self.volume)?;
+        self.totals.charged_bytes = found.charged_bytes.saturating_add_signed(added);
+        self.draft.close();
+        self.share_nodes(findings);
 
+        // Almost any repair changes what the quota counts.
+        let changed = self.draft.is_changed();
+        let quota = if changed { stated } else { found };
         for (counter, stated, found) in [
             (Counter::Vnodes, stated.vnodes, found.vnodes),
             (Counter::StoredBytes, stated.stored_bytes, found.stored_bytes + self.cut_bytes),
             (Counter::NextVnode, stated.next_vnode.0, found.next_vnode.0),
             (Counter::Version, stated.version, found.version),
+            (Counter::SharedBytes, stated.shared_bytes, quota.shared_bytes),
+            (Counter::ChargedBytes, stated.charged_bytes, quota.charged_bytes),
         ] {
             if counted && stated != found {
                 findings.push(Finding::FilesetTotal {
@@ -178,10 +202,7 @@ impl<'a, 'v> Fileset<'a, 'v> {
                 });
             }
         }
-        Ok((
-            FilesetRecord { damaged: false, totals: self.totals, ..record },
-            self.draft.if_changed(),
-        ))
+        Ok((self.totals, changed.then_some(self.draft), self.references))
     }
 
     fn report_vnodes(&mut self, fileset: &str, findings: &mut Vec<Finding>) -> Result<()> {

@@ -13,9 +13,10 @@ impl Fileset<'_, '_> {
             self.follow(link)?;
         }
         let mut lost = self.break_loops()?;
-        for row in ROOT + 1..self.rows.len() {
+        for row in ROOT..self.rows.len() {
+            self.check_detached(row)?;
             let vnode = &self.rows[row];
-            if vnode.names > 0 || vnode.links == 0 {
+            if row == ROOT || vnode.names > 0 || vnode.links == 0 || vnode.detached {
                 continue;
             }
             let id = vnode.id;
@@ -31,6 +32,17 @@ impl Fileset<'_, '_> {
         self.reconnect(&lost)?;
         (ROOT..self.rows.len()).try_for_each(|row| self.check_links(row))?;
         self.check_orphans();
+        Ok(())
+    }
+
+    /// Only while a fileset is being built may a directory wait for its name.
+    fn check_detached(&mut self, row: usize) -> Result<()> {
+        let vnode = &mut self.rows[row];
+        if vnode.detached && (row == ROOT || vnode.names > 0 || !self.record.inconsistent) {
+            vnode.detached = false;
+            self.faults.push((vnode.id, VnodeFault::Detached));
+            self.update(row, |status| status.detached = false)?;
+        }
         Ok(())
     }
 
@@ -105,7 +117,9 @@ impl Fileset<'_, '_> {
     }
 
     fn check_orphans(&mut self) {
-        for vnode in self.rows.iter().filter(|vnode| vnode.links == 0 || vnode.trimming) {
+        for vnode in
+            self.rows.iter().filter(|vnode| vnode.links == 0 || vnode.trimming || vnode.detached)
+        {
             if !self.orphans.remove(&vnode.id) {
                 self.faults.push((vnode.id, VnodeFault::MissingFromOrphans));
                 self.draft.put(VnodeId::FILESET, Item::Orphan(vnode.id), &[]);

@@ -83,6 +83,13 @@ fn is_whole(chunks: &[Chunk]) -> bool {
         && chunks.iter().map(|(_, length)| length).sum::<usize>() <= XATTR_VALUE_MAX
 }
 
+impl Row {
+    fn new(id: VnodeId, status: &Status, rebuilt: bool) -> Self {
+        let &Status { file_type, trimming, detached, links, parent, .. } = status;
+        Self { id, file_type, trimming, detached, rebuilt, links, parent, names: 0, home: None }
+    }
+}
+
 impl Fileset<'_, '_> {
     /// Takes in an item, or says why it must go.
     pub(super) fn add_item(
@@ -130,6 +137,11 @@ impl Fileset<'_, '_> {
     /// Checks a vnode whose items have all passed, and gives it a row unless it must go.
     pub(super) fn finish_vnode(&mut self, vnode: Vnode) {
         let id = vnode.id;
+        let nothing = vnode.status.is_none() && vnode.xattrs.is_empty() && vnode.entries.is_empty();
+        if id == VnodeId::ROOT && nothing && self.record.inconsistent {
+            self.rootless = true;
+            return self.rows.push(Row::new(id, &new_status(FileType::Directory), true));
+        }
         self.totals.next_vnode = VnodeId(id.0 + 1);
         let is_link = vnode.file_type == Some(FileType::Symlink);
         let Some(file_type) = vnode.file_type.filter(|_| !is_link || vnode.target_length.is_some())
@@ -157,17 +169,7 @@ impl Fileset<'_, '_> {
     }
 
     pub(super) fn add_row(&mut self, id: VnodeId, status: &Status, rebuilt: bool) {
-        let &Status { file_type, trimming, links, parent, .. } = status;
-        self.rows.push(Row {
-            id,
-            file_type,
-            trimming,
-            rebuilt,
-            links,
-            parent,
-            names: 0,
-            home: None,
-        });
+        self.rows.push(Row::new(id, status, rebuilt));
         self.totals.vnodes += 1;
         self.totals.stored_bytes += status.stored_bytes;
         self.totals.version =

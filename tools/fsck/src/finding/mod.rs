@@ -1,8 +1,10 @@
 //! Everything that can be wrong, with the words for it and for its repair.
 
+mod clone;
 mod map;
 mod vnode;
 
+pub use clone::CloneFault;
 pub use map::MapFault;
 pub use vnode::{Loss, VnodeFault};
 
@@ -41,12 +43,16 @@ pub enum Finding {
     UnlistedFileset { fileset: String },
     /// Two records have one name.
     DuplicateFilesetName { fileset: String, renamed: String },
-    /// A fileset has leaves but no record.
+    /// A fileset has no record. Clones that were made just before are lost with it.
     RecordLost { fileset: String },
     /// A fileset's record is lost with the map, but an earlier checkpoint has one.
     RolledBack { fileset: String, checkpoint: Generation },
-    /// There is no fileset for a mount to take by default.
-    NoRootFileset,
+    /// Nothing is left of any fileset.
+    NoFileset,
+    /// The registry's list of heirs is not what the records say.
+    WrongHeirs,
+    /// A fault in what a fileset shares.
+    Clone { fileset: String, fault: CloneFault },
     /// Leaves were found whose parent is lost.
     StrayLeaves { fileset: String, leaves: u64 },
     /// The core met damage in this fileset, and made it read-only.
@@ -66,6 +72,8 @@ pub enum TreeName {
     Registry,
     /// That of the named fileset.
     Fileset(String),
+    /// The dead list of the named fileset.
+    DeadList(String),
 }
 
 /// What is wrong with a node.
@@ -77,8 +85,10 @@ pub enum NodeFault {
     KeysOutOfRange,
     /// It is younger than its parent, or than the checkpoint.
     BornTooLate,
-    /// It names another tree as its owner.
+    /// It names another kind of tree as its owner.
     WrongOwner,
+    /// It is old enough to be shared with the origin, which does not have it.
+    NotInOrigin,
 }
 
 /// A stored number that follows from other things. Each is named after its field.
@@ -96,6 +106,10 @@ pub enum Counter {
     NextVnode,
     Version,
     StoredBytes,
+    SharedBytes,
+    ChargedBytes,
+    OriginChargedBytes,
+    DeadItems,
     Size,
     Links,
     Parent,
@@ -107,6 +121,8 @@ pub enum Counter {
 pub enum Note {
     /// The aggregate was not unmounted, and was checked as a mount would recover it.
     Recovered,
+    /// A deletion is under way, and the aggregate was checked as it will be after that.
+    Deleting,
     /// A slot holds no valid superblock.
     TornSuperblock(Place),
     /// One copy of the newest slot holds an earlier checkpoint.
@@ -133,7 +149,9 @@ impl Finding {
             Self::DuplicateFilesetName { .. } => "rename it",
             Self::RecordLost { .. } => "make a new one",
             Self::RolledBack { .. } => "go back to that, and give up the changes since",
-            Self::NoRootFileset => "make an empty one",
+            Self::NoFileset => "make an empty one called root",
+            Self::WrongHeirs => "make it anew",
+            Self::Clone { fault, .. } => fault.remedy(),
             Self::StrayLeaves { .. } => "put them back in the tree",
             Self::MarkedDamaged { .. } => "clear the mark",
             Self::Vnode { fault, .. } => fault.remedy(),
@@ -144,6 +162,8 @@ impl Finding {
     /// decide on it.
     pub fn loses_data(&self) -> bool {
         match self {
+            Self::Node { tree: TreeName::DeadList(_), .. }
+            | Self::BadItem { tree: TreeName::DeadList(_), .. } => false,
             Self::FirstSuperblockLost
             | Self::JournalDamaged(_)
             | Self::RecoveryFailed(_)
@@ -151,7 +171,9 @@ impl Finding {
             | Self::BadItem { .. }
             | Self::StrayFilesetName { .. }
             | Self::RolledBack { .. }
-            | Self::NoRootFileset => true,
+            | Self::RecordLost { .. }
+            | Self::Clone { fault: CloneFault::WritableOrigin, .. }
+            | Self::NoFileset => true,
             Self::Node { fault, .. } => {
                 matches!(fault, NodeFault::Lost(_) | NodeFault::KeysOutOfRange)
             }
@@ -207,7 +229,9 @@ impl Display for Finding {
             Self::RolledBack { fileset, checkpoint: Generation(checkpoint) } => {
                 write!(f, "fileset {fileset}: its last record is that of checkpoint {checkpoint}")
             }
-            Self::NoRootFileset => write!(f, "registry: there is no fileset called root"),
+            Self::NoFileset => write!(f, "registry: no fileset is left"),
+            Self::WrongHeirs => write!(f, "registry: the list of heirs disagrees with the records"),
+            Self::Clone { fileset, fault } => write!(f, "fileset {fileset}: {fault}"),
             Self::StrayLeaves { fileset, leaves } => {
                 write!(f, "fileset {fileset}: leaves without a parent were found ({leaves})")
             }
@@ -231,6 +255,7 @@ impl Display for TreeName {
             Self::Map => write!(f, "map"),
             Self::Registry => write!(f, "registry"),
             Self::Fileset(name) => write!(f, "fileset {name}"),
+            Self::DeadList(name) => write!(f, "dead list of fileset {name}"),
         }
     }
 }
@@ -241,6 +266,7 @@ impl Display for NodeFault {
             Self::Lost(cause) => write!(f, "is lost ({cause})"),
             Self::KeysOutOfRange => write!(f, "has keys outside its range"),
             Self::BornTooLate => write!(f, "is younger than what points to it"),
+            Self::NotInOrigin => write!(f, "counts as shared, and is not in the origin"),
             Self::WrongOwner => write!(f, "names another tree as its owner"),
         }
     }
@@ -260,6 +286,10 @@ impl Display for Counter {
             Self::NextVnode => "the next vnode",
             Self::Version => "the version",
             Self::StoredBytes => "the count of stored bytes",
+            Self::SharedBytes => "the count of shared bytes",
+            Self::ChargedBytes => "the charge for its metadata",
+            Self::OriginChargedBytes => "the charge for its origin's metadata",
+            Self::DeadItems => "the length of its dead list",
             Self::Size => "the size",
             Self::Links => "the count of links",
             Self::Parent => "the parent",
@@ -272,6 +302,7 @@ impl Display for Note {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match self {
             Self::Recovered => write!(f, "not unmounted; checked with its journal replayed"),
+            Self::Deleting => write!(f, "a deletion is under way; checked with it finished"),
             Self::TornSuperblock(Place(place)) => {
                 write!(f, "block {place} holds no valid superblock; a later checkpoint replaces it")
             }

@@ -22,7 +22,11 @@ pub enum VnodeFault {
     ExtentsOverlap { block: u64 },
     /// An extent reaches past the end, and no truncation is under way.
     PastEnd { block: u64 },
-    /// An extent is younger than the checkpoint.
+    /// An extent is old enough to be shared with the origin, which does not have it so.
+    NotInOrigin { block: u64 },
+    /// A directory is marked as having no name, and has one or needs one.
+    Detached,
+    /// An extent is younger than its fileset.
     ExtentBornTooLate { block: u64 },
     /// The chunks of the named attribute do not make a value.
     BrokenXattr(Vec<u8>),
@@ -73,6 +77,8 @@ impl VnodeFault {
                 "correct it"
             }
             Self::DataLost { .. } => "make them a hole",
+            Self::NotInOrigin { .. } => "correct its birth",
+            Self::Detached => "clear the mark",
             Self::ExtentsOverlap { .. } | Self::PastEnd { .. } => "cut it to fit",
             Self::XattrsInLostLeaf => "go on without them",
             Self::IndexesDisagree { .. } => "rebuild each from the other",
@@ -90,6 +96,8 @@ impl VnodeFault {
                 | Self::ExtentBornTooLate { .. }
                 | Self::IndexesDisagree { stray: 0, .. }
                 | Self::WrongTypeInEntry
+                | Self::NotInOrigin { .. }
+                | Self::Detached
                 | Self::Unreachable
                 | Self::MissingFromOrphans
                 | Self::StrayOrphan
@@ -118,8 +126,12 @@ impl Display for VnodeFault {
                 write!(f, "the extent at block {block} reaches past the end")
             }
             Self::ExtentBornTooLate { block } => {
-                write!(f, "the extent at block {block} is younger than the checkpoint")
+                write!(f, "the extent at block {block} is younger than its fileset")
             }
+            Self::NotInOrigin { block } => {
+                write!(f, "the extent at block {block} counts as shared, and is not")
+            }
+            Self::Detached => write!(f, "the directory is wrongly marked as having no name"),
             Self::BrokenXattr(name) => write!(f, "the attribute {} is incomplete", Quoted(name)),
             Self::XattrsInLostLeaf => write!(f, "it may have lost extended attributes or ACLs"),
             Self::IndexesDisagree { by_name, by_offset, stray } => write!(

@@ -22,6 +22,7 @@ pub struct Builder<'a> {
     pub shelf: &'a mut dyn Shelf,
     pub owner: u64,
     pub birth: Generation,
+    pub written: Vec<NodePointer>,
 }
 
 impl Builder<'_> {
@@ -67,7 +68,9 @@ impl Builder<'_> {
         let [location, mirror] = self.shelf.place(blocks.into())?;
         let checksum = NodeHeader { level, blocks, items, owner, location, birth }.seal(&mut bytes);
         self.shelf.store(&bytes);
-        Ok(NodePointer { location, mirror, birth, checksum, blocks })
+        let pointer = NodePointer { location, mirror, birth, checksum, blocks };
+        self.written.push(pointer);
+        Ok(pointer)
     }
 }
 

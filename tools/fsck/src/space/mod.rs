@@ -10,7 +10,9 @@ use crate::overlay::read_around_faults;
 use crate::walk::Store;
 use crate::{Finding, MapFault};
 use hunt::Hunt;
-use sagafs_core::format::{verify, Address, Bitmap, NodePointer, Place, Run, Segment, SegmentId};
+use sagafs_core::format::{
+    verify, Address, Bitmap, Generation, NodePointer, Place, Run, Segment, SegmentId,
+};
 use sagafs_core::format::{
     SegmentState, Span, Superblock, BLOCK_SIZE, SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS,
 };
@@ -148,6 +150,10 @@ impl Space {
         unreadable
     }
 
+    pub fn is_live(&self, node: &NodePointer) -> bool {
+        self.select(Address(node.location), 1, |at| at.run.live) != Bitmap::EMPTY
+    }
+
     pub fn place_of(&self, address: Address) -> Option<Place> {
         let Mapped { run, .. } = self.overlapping(address, 1).next()?;
         (run.stored.streak(address.index()) > 0).then(|| run.place_of(address.index()))
@@ -236,6 +242,23 @@ fn unaccounted(segments: &[Usage]) -> impl Iterator<Item = (SegmentId, Bitmap)> 
 pub struct Volume<'a> {
     pub device: &'a dyn BlockDevice,
     pub space: &'a mut Space,
+    /// Nodes born up to this generation are an origin's, and it is the origin that keeps them.
+    floor: Option<Generation>,
+}
+
+impl<'a> Volume<'a> {
+    pub fn new(device: &'a dyn BlockDevice, space: &'a mut Space) -> Self {
+        Self { device, space, floor: None }
+    }
+
+    /// The same, for a fileset with this floor.
+    pub fn above(&mut self, floor: Generation) -> Volume<'_> {
+        Volume { device: self.device, space: self.space, floor: (floor.0 > 0).then_some(floor) }
+    }
+
+    pub fn is_inherited(&self, pointer: &NodePointer) -> bool {
+        Some(pointer.birth) <= self.floor
+    }
 }
 
 impl Store for Volume<'_> {
@@ -246,6 +269,10 @@ impl Store for Volume<'_> {
         let all = positions(address, blocks);
         let stored = self.space.select(address, blocks, |at| at.run.stored);
         verify(stored == all, "an address is not in the map")?;
+        if self.is_inherited(pointer) {
+            self.space.refer(address.span(), all, Bitmap::EMPTY);
+            return Ok(());
+        }
         let shared = self.space.select(address, blocks, |at| at.kept);
         verify(shared == Bitmap::EMPTY, "two pointers lead to one node")?;
         self.space.refer(address.span(), all, all);
@@ -253,7 +280,9 @@ impl Store for Volume<'_> {
     }
 
     fn release(&mut self, pointer: &NodePointer) {
-        self.space.release(pointer);
+        if !self.is_inherited(pointer) {
+            self.space.release(pointer);
+        }
     }
 
     fn fetch(&mut self, pointer: &NodePointer) -> Result<Vec<u8>> {

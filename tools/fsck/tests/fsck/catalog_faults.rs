@@ -243,7 +243,7 @@ fn a_node_with_a_wrong_header_is_written_again() {
     type Case = (fn(&mut RawNode), NodeFault);
     let cases: [Case; 2] = [
         (|node| node.birth = Generation(99), NodeFault::BornTooLate),
-        (|node| node.owner ^= 1, NodeFault::WrongOwner),
+        (|node| node.owner = 0, NodeFault::WrongOwner),
     ];
     for (level, (edit, fault)) in
         [0, 1].into_iter().flat_map(|level| cases.map(|case| (level, case)))

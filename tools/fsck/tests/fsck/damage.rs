@@ -21,6 +21,7 @@ fn destroy_root(forge: &Forge, tree: Tree) -> Finding {
         Tree::Map => TreeName::Map,
         Tree::Registry => TreeName::Registry,
         Tree::Fileset(name) => TreeName::Fileset(name.into()),
+        Tree::DeadList(name) => TreeName::DeadList(name.into()),
     };
     Finding::Node { tree, location: root.location, fault: NodeFault::Lost(BAD_NODE) }
 }

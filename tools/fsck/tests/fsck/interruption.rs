@@ -41,6 +41,13 @@ fn while_recovering_and_cutting_out_data() {
 }
 
 #[test]
+fn while_repairing_what_clones_share() {
+    let forge = Forge(images::with_family(small()));
+    forge.destroy(&forge.root(Tree::Fileset("old")));
+    assert_survives_every_cut(&forge.0);
+}
+
+#[test]
 fn while_rebuilding_the_map() {
     let forge = Forge(small());
     forge.destroy(&forge.root(Tree::Map));

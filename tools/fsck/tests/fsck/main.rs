@@ -1,8 +1,10 @@
 //! The tests of fsck, in one program so that they share their images.
 
 mod catalog_faults;
+mod clones;
 mod damage;
 mod interruption;
+mod large;
 mod plans;
 mod random_damage;
 mod random_faults;

@@ -32,7 +32,7 @@ fn a_plan_says_which_file_loses_what() {
         "file data: verified",
         "repairs: 2",
         "",
-        "the aggregate was not unmounted -> replay its journal",
+        "the last mount left work undone -> finish it, as the next would",
         "fileset root: \"/dir/file\" (vnode 4): bytes 0 to 4095 are lost (bad checksum) -> make them a hole",
     ];
     assert_eq!(lines, expected);

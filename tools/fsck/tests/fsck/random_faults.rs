@@ -3,14 +3,17 @@
 
 use crate::support::content::read_fileset;
 use crate::support::images::{self, crashed, small, wide};
-use crate::support::{findings, tally, Forge, RawNode, Tree, THOROUGH};
+use crate::support::{findings, tally, Disk, Forge, RawNode, Tree, THOROUGH};
 use fastrand::Rng;
-use sagafs_core::format::{Superblock, VnodeId};
+use sagafs_core::format::{Role, Superblock, VnodeId};
+use sagafs_core::{OpenFileset, Operation};
 use sagafs_fsck::{plan, preen, Error};
+use std::sync::{Arc, LazyLock};
 
 fn garble(bytes: &mut [u8], random: &mut Rng) {
-    // Fields come first, and checksums and names after them.
-    let Some(byte) = random.choice(bytes.iter_mut().take(24)) else { return };
+    // In most items the fields come first, and checksums and names after them.
+    let reach = if random.bool() { 24 } else { 200 };
+    let Some(byte) = random.choice(bytes.iter_mut().take(reach)) else { return };
     *byte = match random.u8(..4) {
         0 => byte.wrapping_add(1),
         1 => byte.wrapping_sub(1),
@@ -33,6 +36,11 @@ fn spoil(node: &mut RawNode, random: &mut Rng) {
     }
 }
 
+fn family() -> Arc<Disk> {
+    static IMAGE: LazyLock<Arc<Disk>> = LazyLock::new(|| images::with_family(small()));
+    IMAGE.copy()
+}
+
 fn spoil_superblock(superblock: &mut Superblock, random: &mut Rng) {
     let Superblock { totals, generation, position, live_blocks, .. } = superblock;
     let fields =
@@ -46,7 +54,7 @@ fn any_edit_of_a_node_is_repaired() {
     tally(0..400, |seed| {
         let random = &mut Rng::with_seed(seed);
         let forge =
-            Forge(random.choice([small, small, small, small, crashed, crashed, wide]).unwrap()());
+            Forge(random.choice([small, small, family, family, family, crashed, wide]).unwrap()());
         match random.choice([
             Tree::ROOT,
             Tree::ROOT,
@@ -56,6 +64,10 @@ fn any_edit_of_a_node_is_repaired() {
             Tree::Registry,
         ]) {
             Some(tree) if seed % 16 != 0 => {
+                let relative =
+                    random.choice([Tree::Fileset("old"), Tree::DeadList("root"), tree]).unwrap();
+                let has_relatives = tree == Tree::ROOT && forge.record("root").origin.is_some();
+                let tree = if has_relatives { relative } else { tree };
                 let nodes = forge.nodes(tree);
                 let node = &nodes[random.usize(..nodes.len()) * random.usize(..2)];
                 let key = node.items.keys().next().unwrap();
@@ -73,13 +85,36 @@ fn any_edit_of_a_node_is_repaired() {
         plan.apply().unwrap();
         assert_eq!(findings(&disk), []);
 
-        let fileset = images::mount(&disk);
-        assert_eq!(read_fileset(&fileset).1, [""; 0]);
-        fileset.reclaim_orphans().unwrap();
-        images::make_file(&fileset, VnodeId::ROOT, "after the repair", 5000).unwrap();
-        fileset.aggregate().clean(4).unwrap();
-        fileset.aggregate().stop_writing().unwrap();
-        assert_eq!(findings(&disk), []);
+        assert_core_agrees(&disk);
         outcome
     });
+}
+
+/// Uses every fileset and then deletes it, after which nothing may be live.
+fn assert_core_agrees(disk: &Arc<Disk>) {
+    let aggregate = images::open(disk).unwrap();
+    aggregate.start_writing().unwrap();
+    let mut records = Vec::new();
+    let listed = aggregate.filesets(|record| {
+        records.extend((!record.is_deleted()).then_some(*record));
+        Ok(())
+    });
+    listed.unwrap();
+    for record in records.iter().filter(|record| !record.inconsistent) {
+        let fileset = OpenFileset::open_id(&aggregate, record.id).unwrap();
+        assert_eq!(read_fileset(&fileset).1, [""; 0]);
+        if record.role == Role::ReadWrite {
+            fileset.reclaim_orphans().unwrap();
+            let made = images::make_file(&fileset, VnodeId::ROOT, "after the repair", 5000);
+            assert!(matches!(made, Ok(_) | Err(sagafs_core::Error::OverQuota)));
+        }
+    }
+    aggregate.clean(4).unwrap();
+    assert_eq!(findings(&disk.copy()), []);
+    for record in &records {
+        images::administer(&aggregate, Operation::Delete { name: &record.name });
+    }
+    aggregate.finish_deletions().unwrap();
+    aggregate.stop_writing().unwrap();
+    assert_eq!(aggregate.report().unwrap().live_blocks, 0);
 }

@@ -80,7 +80,10 @@ fn wrong_fields_of_a_status_are_corrected() {
 fn wrong_totals_and_the_damaged_mark_are_corrected() {
     let version = Forge(small()).record("root").totals.version;
     type Case = (fn(&mut sagafs_core::format::FilesetRecord), Finding);
-    let cases: [Case; 5] = [
+    let charged = Forge(small()).record("root").totals.charged_bytes;
+    let cases: [Case; 7] = [
+        (|record| record.totals.shared_bytes = 9, total(Counter::SharedBytes, 9, 0)),
+        (|record| record.totals.charged_bytes = 9, total(Counter::ChargedBytes, 9, charged)),
         (|record| record.totals.vnodes = 70, total(Counter::Vnodes, 70, 7)),
         (|record| record.totals.stored_bytes = 0, total(Counter::StoredBytes, 0, STORED)),
         (|record| record.totals.next_vnode = LINK, total(Counter::NextVnode, 6, 8)),
@@ -189,6 +192,13 @@ fn a_directory_keeps_the_name_in_its_own_parent() {
 }
 
 #[test]
+fn a_directory_with_a_name_is_not_detached() {
+    let (forge, content) = start();
+    forge.edit_status(SUB, |status| status.detached = true);
+    assert_eq!(repair_of(&forge.0, &[in_vnode(SUB, "/dir/sub", VnodeFault::Detached)]), content);
+}
+
+#[test]
 fn the_orphan_list_is_corrected() {
     let (forge, content) = start();
     forge.remove(Tree::ROOT, &Item::Orphan(ORPHAN).key(VnodeId::FILESET));
@@ -280,7 +290,7 @@ fn an_extent_past_the_end_is_cut_so_that_growing_shows_zeros() {
 #[test]
 fn of_two_overlapping_extents_the_later_is_cut() {
     let (forge, content) = start();
-    forge.put(Tree::ROOT, &Item::Data(0).key(FILE), &[0, b'x']);
+    forge.put(Tree::ROOT, &Item::Data(0).key(FILE), &[0, 1, b'x']);
     forge.edit_status(FILE, |status| status.stored_bytes += 1);
     forge.edit_record("root", |record| record.totals.stored_bytes += 1);
     let mut content = content;

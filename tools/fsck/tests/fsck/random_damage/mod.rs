@@ -10,10 +10,10 @@ use sagafs_core::format::VnodeId;
 use sagafs_core::log::read_superblock;
 use sagafs_core::sys::hosted::Device;
 use sagafs_core::OpenFileset;
-use sagafs_fsck::{plan, Error, Finding, NodeFault, TreeName, VnodeFault};
+use sagafs_fsck::{plan, CloneFault, Error, Finding, NodeFault, TreeName, VnodeFault};
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use victim::{Victim, FILESETS};
+use victim::Victim;
 
 const VICTIMS: u64 = 16;
 
@@ -39,7 +39,7 @@ type States<'a> = dyn Fn(bool) -> &'a [Content] + 'a;
 
 fn assert_reads_are_right(disk: &Arc<Disk>, states: &States<'_>) {
     let Ok(aggregate) = images::open(disk) else { return };
-    for name in FILESETS {
+    for name in states(false)[0].0.keys() {
         let Ok(fileset) = OpenFileset::open(&aggregate, name.as_bytes()) else { continue };
         // Replay stopped between two commits, and said so.
         if fileset.record().damaged {
@@ -85,7 +85,7 @@ fn assert_repair_is_honest(disk: &Arc<Disk>, states: &States<'_>) -> &'static st
             Finding::JournalDamaged(_) | Finding::RecoveryFailed(_) | Finding::RolledBack { .. }
         )
     });
-    for name in FILESETS {
+    for name in states(false)[0].0.keys() {
         if found.contains(&Finding::ChangesLost { fileset: name.into() }) {
             continue;
         }
@@ -123,6 +123,11 @@ impl<'a> Excuses<'a> {
         let mut excuses = Self::default();
         for finding in found {
             match finding {
+                Finding::Clone { fileset, fault: CloneFault::SharesDamage(origin) }
+                    if fileset == name =>
+                {
+                    return Self::new(origin, found)
+                }
                 Finding::Vnode { fileset, vnode, fault, .. } if fileset == name => {
                     excuses.faults.entry(*vnode).or_default().push(fault)
                 }
@@ -142,8 +147,10 @@ impl<'a> Excuses<'a> {
 
     /// The first difference that was not reported.
     fn complaint(&self, before: &Files, after: &Files) -> Option<String> {
+        // If the fileset's record was lost, this directory may have the number of a lost file.
+        let old_files = after.iter().filter(|(path, _)| *path != "/lost+found");
         let by_vnode: BTreeMap<_, _> =
-            after.iter().map(|(path, file)| (file.vnode, (path, file))).collect();
+            old_files.map(|(path, file)| (file.vnode, (path, file))).collect();
         let in_lost_found = |path: &str| path.starts_with("/lost+found");
         let is_new = |(path, file): &(&String, &File)| {
             !in_lost_found(path) && before.get(*path).is_none_or(|old| old.vnode != file.vnode)

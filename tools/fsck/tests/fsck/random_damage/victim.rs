@@ -1,13 +1,14 @@
 //! Aggregates whose history is known, and the damage that is done to them.
 
-use crate::support::images::{self, Workload, OWNER};
+use crate::support::images::{self, administer, make_clone, Workload, OWNER};
 use crate::support::{Content, Disk, Forge, Tree};
 use fastrand::Rng;
-use sagafs_core::format::{Place, Superblock, VnodeId, BLOCK_SIZE, SUPERBLOCK_SLOTS};
-use sagafs_core::{Attributes, OpenFileset};
+use sagafs_core::format::{Place, Role, Superblock, VnodeId, BLOCK_SIZE, SUPERBLOCK_SLOTS};
+use sagafs_core::{Attributes, OpenFileset, Operation};
 use std::sync::Arc;
 
-pub const FILESETS: [&str; 2] = ["root", "second"];
+/// All but the first two are clones, which only some victims have.
+const FILESETS: [&str; 6] = ["root", "second", "old", "twin", "new", "same"];
 
 pub struct Victim {
     pub disk: Arc<Disk>,
@@ -20,16 +21,29 @@ pub struct Victim {
 }
 
 impl Victim {
-    /// Odd seeds give an aggregate that was not unmounted.
+    /// Odd seeds give an aggregate that was not unmounted, and every other two give one with clones.
     pub fn new(seed: u64) -> Self {
         let (disk, random) = (images::formatted(64, seed), &mut Rng::with_seed(seed));
         let aggregate = images::open(&disk).unwrap();
         aggregate.start_writing().unwrap();
         aggregate.create_fileset(b"second", OWNER).unwrap();
-        let filesets = FILESETS.map(|name| OpenFileset::open(&aggregate, name.as_bytes()).unwrap());
-        let mut work = filesets.clone().map(Workload::new);
-        work[0].run(random, 250);
+        let open = |name: &str| OpenFileset::open(&aggregate, name.as_bytes()).unwrap();
+        let mut work = vec![Workload::new(open("root")), Workload::new(open("second"))];
+        work[0].run(random, 200);
         work[1].run(random, 40);
+        if seed % 4 >= 2 {
+            make_clone(&aggregate, "root", "old", Role::Clone);
+            work[0].run(random, 10);
+            make_clone(&aggregate, "root", "twin", Role::ReadWrite);
+            work.push(work[0].on(open("twin")));
+            for name in ["gone", "new"] {
+                work[0].run(random, 10);
+                make_clone(&aggregate, "root", name, Role::Clone);
+            }
+            make_clone(&aggregate, "new", "same", Role::Clone);
+            administer(&aggregate, Operation::Delete { name: b"gone" });
+            aggregate.finish_deletions().unwrap();
+        }
         if random.bool() {
             aggregate.clean(4).unwrap();
         }
@@ -46,7 +60,7 @@ impl Victim {
         // Damage to the last commit looks like a torn write, so that one changes nothing compared.
         let before = disk.copy();
         let touch = Attributes { atime: Some(Default::default()), ..Default::default() };
-        filesets[0].set_attributes(VnodeId::ROOT, &touch).unwrap();
+        open("root").set_attributes(VnodeId::ROOT, &touch).unwrap();
         aggregate.commit().unwrap();
         let mut last_record =
             disk.written().into_iter().find(|&at| disk.get(at, 1) != before.get(at, 1));
@@ -54,7 +68,13 @@ impl Victim {
             aggregate.stop_writing().unwrap();
             last_record = None;
         }
-        Self { targets: targets(&Forge(disk.copy())), disk: disk.copy(), history, last_record }
+        let names = &FILESETS[..history[0].0.len()];
+        Self {
+            targets: targets(&Forge(disk.copy()), names),
+            disk: disk.copy(),
+            history,
+            last_record,
+        }
     }
 
     /// A copy with one to four faults.
@@ -73,9 +93,12 @@ impl Victim {
     }
 }
 
-fn targets(forge: &Forge) -> Vec<Vec<Vec<Place>>> {
-    let node_blocks = |trees: [Tree; 2], lowest: u8| {
-        let nodes = trees.into_iter().flat_map(|tree| forge.nodes(tree));
+fn targets(forge: &Forge, names: &[&'static str]) -> Vec<Vec<Vec<Place>>> {
+    let filesets: Vec<_> = names.iter().map(|name| Tree::Fileset(name)).collect();
+    let with_dead = names.iter().filter(|name| forge.record(name).dead.is_some());
+    let dead_lists: Vec<_> = with_dead.map(|name| Tree::DeadList(name)).collect();
+    let node_blocks = |trees: &[Tree], lowest: u8| {
+        let nodes = trees.iter().flat_map(|&tree| forge.nodes(tree));
         let nodes = nodes
             .filter(|node| node.level >= lowest)
             .map(|node| (forge.places(&node.pointer), node.pointer.blocks));
@@ -92,9 +115,10 @@ fn targets(forge: &Forge) -> Vec<Vec<Vec<Place>>> {
     let journal = written.iter().copied().filter(|place| runway.contains(&place.segment()));
     let mut kinds: Vec<Vec<Vec<Place>>> = vec![
         (0..SUPERBLOCK_SLOTS).map(|slot| Superblock::places(slot).into()).collect(),
-        node_blocks([Tree::Map, Tree::Registry], 0),
-        node_blocks(FILESETS.map(Tree::Fileset), 0),
-        node_blocks(FILESETS.map(Tree::Fileset), 1),
+        node_blocks(&[Tree::Map, Tree::Registry], 0),
+        node_blocks(&filesets, 0),
+        node_blocks(&dead_lists, 0),
+        node_blocks(&filesets, 1),
         alone(live.collect()),
         alone(journal.collect()),
         alone(written),

@@ -42,7 +42,8 @@ impl Content {
     pub fn of_open(aggregate: &Shared<Aggregate>) -> Self {
         let mut names = Vec::new();
         let list = aggregate.filesets(|record| {
-            names.push(record.name.escape_ascii().to_string());
+            let visible = !record.is_deleted() && !record.inconsistent;
+            names.extend(visible.then(|| record.name.escape_ascii().to_string()));
             Ok(())
         });
         list.unwrap();

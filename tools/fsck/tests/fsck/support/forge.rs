@@ -16,6 +16,7 @@ pub enum Tree {
     Map,
     Registry,
     Fileset(&'static str),
+    DeadList(&'static str),
 }
 
 impl Tree {
@@ -101,6 +102,7 @@ impl Forge {
             Tree::Map => self.superblock().map.unwrap(),
             Tree::Registry => self.superblock().registry.unwrap(),
             Tree::Fileset(name) => self.record(name).root.unwrap(),
+            Tree::DeadList(name) => self.record(name).dead.unwrap(),
         }
     }
 
@@ -179,6 +181,7 @@ impl Forge {
                 self.edit_superblock(|superblock| superblock.registry = Some(pointer))
             }
             Tree::Fileset(name) => self.edit_record(name, |record| record.root = Some(pointer)),
+            Tree::DeadList(name) => self.edit_record(name, |record| record.dead = Some(pointer)),
         }
     }
 

@@ -2,12 +2,12 @@
 
 use super::Disk;
 use fastrand::Rng;
-use sagafs_core::format::{FileType, VnodeId, BLOCK_SIZE, DEFAULT_CELL};
+use sagafs_core::format::{FileType, Role, VnodeId, BLOCK_SIZE, DEFAULT_CELL};
 use sagafs_core::sys::hosted::{self, now, Device, Shared};
 use sagafs_core::{
     Aggregate, Attributes, Error, FormatOptions, NewVnode, OpenFileset, OpenOptions,
 };
-use sagafs_core::{Owner, RenameMode, Result, XattrMode};
+use sagafs_core::{Operation, Owner, RenameMode, Result, XattrMode};
 use std::sync::{Arc, LazyLock};
 
 pub const OWNER: Owner = Owner { uid: 1000, gid: 1000, permissions: 0o755 };
@@ -121,6 +121,33 @@ pub fn crashed() -> Arc<Disk> {
     disk.copy()
 }
 
+pub fn administer(aggregate: &Aggregate, operation: Operation<'_>) {
+    aggregate.administer(&[operation], &mut None).unwrap();
+}
+
+pub fn make_clone(aggregate: &Aggregate, source: &str, name: &str, role: Role) {
+    let (source, name) = (source.as_bytes(), name.as_bytes());
+    administer(aggregate, Operation::Clone { source, name, role, replace: false });
+}
+
+/// The image as the clone "old". From that descend "root" and the writable "twin", which have each
+/// overwritten a block of /dir/file, and the read-only "same".
+pub fn with_family(disk: Arc<Disk>) -> Arc<Disk> {
+    let root = mount(&disk);
+    make_clone(root.aggregate(), "root", "old", Role::Clone);
+    make_clone(root.aggregate(), "old", "twin", Role::ReadWrite);
+    make_clone(root.aggregate(), "old", "same", Role::Clone);
+    root.aggregate().stop_writing().unwrap();
+    for (block, name) in [(0, "root"), (1, "twin")] {
+        let aggregate = open(&disk).unwrap();
+        aggregate.start_writing().unwrap();
+        let fileset = OpenFileset::open(&aggregate, name.as_bytes()).unwrap();
+        fileset.write(FILE, block * BLOCK_SIZE as u64, &noise(block, BLOCK_SIZE)).unwrap();
+        aggregate.stop_writing().unwrap();
+    }
+    disk.copy()
+}
+
 /// Random operations of every kind on one fileset.
 pub struct Workload {
     fileset: OpenFileset,
@@ -132,6 +159,11 @@ pub struct Workload {
 impl Workload {
     pub fn new(fileset: OpenFileset) -> Self {
         Self { fileset, dirs: vec![VnodeId::ROOT], names: Vec::new() }
+    }
+
+    /// The same, for a clone of the fileset.
+    pub fn on(&self, fileset: OpenFileset) -> Self {
+        Self { fileset, dirs: self.dirs.clone(), names: self.names.clone() }
     }
 
     /// Makes changes, with commits and checkpoints among them.
