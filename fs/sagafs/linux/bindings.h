@@ -218,6 +218,16 @@ static inline struct file *sagafs_fault_file(const struct vm_fault *fault)
 	return fault->vma->vm_file;
 }
 
+static inline pgoff_t sagafs_fault_index(const struct vm_fault *fault)
+{
+	return fault->pgoff;
+}
+
+static inline bool sagafs_is_sigbus(vm_fault_t result)
+{
+	return result & VM_FAULT_SIGBUS;
+}
+
 static inline struct folio *sagafs_fault_folio(const struct vm_fault *fault)
 {
 	return page_folio(fault->page);

@@ -11,7 +11,7 @@ impl<T: Operations> Tables<T> {
         llseek: Some(c::generic_file_llseek),
         read_iter: Some(read::read_iter),
         write_iter: Some(write::write_iter::<T>),
-        splice_read: Some(c::filemap_splice_read),
+        splice_read: Some(read::splice_read),
         splice_write: Some(c::iter_file_splice_write),
         mmap_prepare: Some(mmap_prepare::<T>),
         fsync: Some(inode_ops::fsync::<T>),
@@ -23,7 +23,7 @@ impl<T: Operations> Tables<T> {
     };
 
     const MEMORY_MAP: &'static c::vm_operations_struct = &c::vm_operations_struct {
-        fault: Some(c::filemap_fault),
+        fault: Some(read::fault),
         map_pages: Some(c::filemap_map_pages),
         page_mkwrite: Some(write::page_mkwrite::<T>),
         ..zeroed!()

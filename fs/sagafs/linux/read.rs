@@ -12,6 +12,7 @@ use super::transfer::Memory;
 use super::{c, zeroed, FileSystem, Operations, Tables};
 use crate::core::format::{Place, BLOCK_SIZE};
 use core::marker::PhantomData;
+use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
 /// How a filesystem reads.
@@ -239,5 +240,72 @@ pub(super) unsafe extern "C" fn read_iter(
             return if total > 0 { total } else { count };
         }
         total += count;
+    }
+}
+
+/// A folio with a bad block cannot be lent to a pipe, so its good blocks are copied.
+///
+/// # Safety
+///
+/// The VFS calls it.
+pub(super) unsafe extern "C" fn splice_read(
+    file: *mut c::file,
+    position: *mut i64,
+    pipe: *mut c::pipe_inode_info,
+    len: usize,
+    flags: u32,
+) -> isize {
+    // SAFETY: These are the callback's arguments, which a call that fails leaves as they were.
+    unsafe {
+        let count = c::filemap_splice_read(file, position, pipe, len, flags);
+        if count != EIO.to_errno() as isize {
+            return count;
+        }
+        c::copy_splice_read(file, position, pipe, len, flags)
+    }
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+pub(super) unsafe extern "C" fn fault(fault: *mut c::vm_fault) -> c::vm_fault_t {
+    // SAFETY: This is the callback's argument. A fault that ends in SIGBUS has kept its locks, so
+    // its file is still open and it can be tried again.
+    unsafe {
+        let result = c::filemap_fault(fault);
+        if c::sagafs_is_sigbus(result)
+            && read_page_alone(c::sagafs_fault_file(fault), c::sagafs_fault_index(fault)).is_ok()
+        {
+            return c::filemap_fault(fault);
+        }
+        result
+    }
+}
+
+/// Only a folio that is wholly up to date can be mapped, so one bad block would cost a mapping all
+/// its neighbours. This replaces such a folio with one for just the page at `index`.
+///
+/// # Safety
+///
+/// `file` is open on an inode of ours, and the caller has none of its folios locked.
+unsafe fn read_page_alone(file: *mut c::file, index: usize) -> Result {
+    // SAFETY: The file keeps its mapping live, and each folio is used only until it is put. Folios
+    // are added under `invalidate_lock`.
+    unsafe {
+        let mapping = (*file).f_mapping;
+        let folio = from_err_ptr(c::filemap_get_folio(mapping, index))?;
+        let is_spoilt = c::folio_test_large(folio) && !c::folio_test_uptodate(folio);
+        let start = c::folio_pos(folio);
+        c::folio_put(folio);
+        if !is_spoilt {
+            return Err(EIO);
+        }
+        // Some of its good blocks may be dirty.
+        to_result(c::filemap_write_and_wait_range(mapping, start, start))?;
+        c::filemap_invalidate_lock_shared(mapping);
+        c::invalidate_inode_pages2_range(mapping, index, index);
+        let alone = from_err_ptr(c::read_cache_folio(mapping, index, None, file));
+        c::filemap_invalidate_unlock_shared(mapping);
+        alone.map(|folio| c::folio_put(folio))
     }
 }
