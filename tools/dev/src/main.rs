@@ -25,7 +25,7 @@ use clap::Parser;
 
 use build::Checkout;
 use suite::{GuestOptions, Tally};
-use vm::{Job, Machine};
+use vm::{Job, Kernel, Machine};
 
 /// Builds and runs sagafs. Start it from the top of the checkout, as the Makefile does.
 #[derive(Parser)]
@@ -56,6 +56,8 @@ enum Task {
     TestNative,
     /// Run the VM tests
     TestVm(GuestOptions),
+    /// Run VM tests, and stress, on the debug kernel
+    TestDebug(GuestOptions),
     /// Measure sagafs beside ext4
     Bench(bench::Options),
 }
@@ -63,6 +65,7 @@ enum Task {
 fn run(task: Task) -> Result<ExitCode> {
     let checkout = &Checkout::current()?;
     let boot = |machine, job| vm::run(checkout, &setup::ensure()?, &machine, &job, &mut stdout());
+    let test_guest = |options, kernel| test(|tally| suite::guest(checkout, options, kernel, tally));
     match task {
         Task::Setup => _ = setup::ensure()?,
         Task::Module => _ = checkout.build_module(&setup::ensure()?)?,
@@ -79,12 +82,13 @@ fn run(task: Task) -> Result<ExitCode> {
         Task::Bench(options) => bench::run(checkout, &options)?,
         Task::Lint => return Ok(test(|tally| suite::lint(checkout, tally))),
         Task::TestNative => return Ok(test(suite::native)),
-        Task::TestVm(options) => return Ok(test(|tally| suite::guest(checkout, &options, tally))),
+        Task::TestVm(options) => return Ok(test_guest(&options, Kernel::Stock)),
+        Task::TestDebug(options) => return Ok(test_guest(&options, Kernel::Debug)),
         Task::Test(options) => {
             return Ok(test(|tally| {
                 suite::lint(checkout, tally);
                 suite::native(tally);
-                suite::guest(checkout, &options, tally);
+                suite::guest(checkout, &options, Kernel::Stock, tally);
             }))
         }
     }

@@ -12,7 +12,7 @@ use super::{Tally, Transcript};
 use crate::build::{cargo, Checkout};
 use crate::cache::Cache;
 use crate::process::{announce, Checked};
-use crate::vm::{self, Disks, Job, Machine, Size};
+use crate::vm::{self, Disks, Job, Kernel, Machine, Size};
 
 /// Test suites from crates.io, each of which is one program.
 const SUITES: [(&str, &str); 2] = [("pjdfstest", "0.2.2"), ("fsx", "0.3.2")];
@@ -21,6 +21,10 @@ const SUITES: [(&str, &str); 2] = [("pjdfstest", "0.2.2"), ("fsx", "0.3.2")];
 const DISKS: [Size; 2] = [Size::mib(4096), Size::mib(160)];
 /// Little enough that tests meet reclaim, and that a file of twice the size is quick to write.
 const MEMORY: Size = Size::mib(512);
+
+/// What `make test-debug` runs unless it is told. The rest would take hours there.
+const DEBUG_TESTS: &str = "names:: directories:: mapping:: attributes:: xattrs:: mounting:: \
+    refusals:: durability:: failing_disk:: damage:: traffic:: stress:: pressure::";
 
 #[derive(Args)]
 pub struct Options {
@@ -35,24 +39,34 @@ pub struct Options {
     timeout: u32,
 }
 
-pub fn run(checkout: &Checkout, options: &Options, tally: &mut Tally) {
+pub fn run(checkout: &Checkout, options: &Options, kernel: Kernel, tally: &mut Tally) {
     let mut transcript = Transcript::default();
-    let result = boot(checkout, options, &mut transcript);
+    let result = boot(checkout, options, kernel, &mut transcript);
     tally.record_tests("the VM", &transcript.0, result);
 }
 
-fn boot(checkout: &Checkout, options: &Options, transcript: &mut Transcript) -> Result<()> {
+fn boot(
+    checkout: &Checkout,
+    options: &Options,
+    kernel: Kernel,
+    transcript: &mut Transcript,
+) -> Result<()> {
     let toolchain = crate::setup::ensure()?;
     let folder = checkout.output("test");
     fs::create_dir_all(&folder)?;
     let command = ["sagafs-vmtest", "--filesystem", &options.filesystem, "--"];
-    let mut job = Job::new(&folder, command.into_iter().chain(options.only.split_whitespace()));
+    let only = match (kernel, options.only.trim()) {
+        (Kernel::Debug, "") => DEBUG_TESTS,
+        (_, only) => only,
+    };
+    let mut job = Job::new(&folder, command.into_iter().chain(only.split_whitespace()));
     job.programs = install_suites(&toolchain.cache)?;
     job.programs.push(checkout.build_program("sagafs-vmtest")?);
     let machine = Machine {
         disks: Disks(DISKS.into()),
         memory: MEMORY,
         timeout: options.timeout,
+        kernel,
         ..Machine::default()
     };
     announce(&format!("VM tests, on {}", options.filesystem));

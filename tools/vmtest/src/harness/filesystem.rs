@@ -8,7 +8,7 @@ use std::os::unix::fs::MetadataExt;
 
 use rustix::mount::{self, MountFlags, UnmountFlags};
 
-use super::{run, Outcome};
+use super::{run, Outcome, MIB};
 
 /// The disks that tools/dev gives the VM.
 pub const LARGE_DISK: &str = "/dev/vda";
@@ -46,6 +46,12 @@ impl Filesystem {
         };
     }
 
+    /// Makes a sagafs of only the first `bytes` of the disk.
+    #[track_caller]
+    pub fn format_part(&self, bytes: usize) {
+        run("mkfs.sagafs", &["-q", "-f", self.device, &format!("{}M", bytes / MIB)]);
+    }
+
     #[track_caller]
     pub fn fsck(&self) {
         run(&format!("fsck.{}", self.kind.name()), &["-n", "-f", self.device]);
@@ -54,6 +60,12 @@ impl Filesystem {
     #[track_caller]
     pub fn mount(&self) {
         self.try_mount(MountFlags::empty()).expect("cannot mount");
+    }
+
+    #[track_caller]
+    pub fn mount_with(&self, options: &str) {
+        run("mount", &["-t", self.kind.name(), "-o", options, self.device, MOUNT_POINT]);
+        set_current_dir(MOUNT_POINT).expect("cannot enter the mount");
     }
 
     pub fn try_mount(&self, flags: MountFlags) -> std::io::Result<()> {

@@ -5,13 +5,17 @@
 mod checks;
 mod files;
 mod filesystem;
+mod mapper;
 mod snapshot;
 mod system;
+mod write_log;
 
 pub use checks::*;
 pub use files::*;
 pub use filesystem::*;
+pub use mapper::*;
 pub use system::*;
+pub use write_log::*;
 
 #[derive(Clone, Copy)]
 pub struct Test {
@@ -20,6 +24,7 @@ pub struct Test {
     body: fn(&Filesystem) -> Outcome,
     device: &'static str,
     is_sagafs_only: bool,
+    is_debug_kernel_only: bool,
 }
 
 /// Makes a [`Test`] of a function in the same module.
@@ -32,7 +37,7 @@ pub(crate) use case;
 
 impl Test {
     pub const fn new(path: &'static str, body: fn(&Filesystem) -> Outcome) -> Self {
-        Self { path, body, device: LARGE_DISK, is_sagafs_only: false }
+        Self { path, body, device: LARGE_DISK, is_sagafs_only: false, is_debug_kernel_only: false }
     }
 
     /// For a test that fills its disk, or reads all of it.
@@ -44,8 +49,13 @@ impl Test {
         Self { is_sagafs_only: true, ..self }
     }
 
+    pub const fn debug_kernel_only(self) -> Self {
+        Self { is_debug_kernel_only: true, ..self.sagafs_only() }
+    }
+
     pub fn applies_to(&self, kind: Kind) -> bool {
-        kind == Kind::Sagafs || !self.is_sagafs_only
+        (kind == Kind::Sagafs || !self.is_sagafs_only)
+            && (!self.is_debug_kernel_only || is_debug_kernel())
     }
 
     /// The module and the function, as in `names::exchange`.
@@ -74,7 +84,8 @@ impl Test {
 
 /// Undoes what a failed test may have left behind, so that the next one can start.
 pub fn clean_up() {
-    let script = format!("umount {MOUNT_POINT}; dmsetup remove_all; losetup -D; blockdev --setrw {LARGE_DISK} {SMALL_DISK}");
+    let script = format!("dmsetup resume --nolockfs {MAPPER_NAME}; fsfreeze -u {MOUNT_POINT}; umount {MOUNT_POINT}; \
+         dmsetup remove_all; losetup -D; blockdev --setrw {LARGE_DISK} {SMALL_DISK}");
     // Most of these have nothing to undo, and fail.
     attempt("sh", &["-c", &script]);
 }

@@ -2,9 +2,12 @@
 
 //! The guest around the filesystem: programs, users, memory and disks.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::{Read, Seek, SeekFrom};
 use std::process::{Command, Output};
+use std::time::{Duration, Instant};
 
+use rustix::fs::OFlags;
 use rustix::thread::{set_thread_gid, set_thread_groups, set_thread_uid, Gid, Uid};
 
 use super::{Outcome, KIB};
@@ -47,6 +50,11 @@ pub fn drop_caches() -> Outcome {
     Ok(fs::write("/proc/sys/vm/drop_caches", "3")?)
 }
 
+/// Whether this is the kernel of `make test-debug`.
+pub fn is_debug_kernel() -> bool {
+    fs::read_to_string("/proc/sys/kernel/osrelease").is_ok_and(|name| name.ends_with("-debug\n"))
+}
+
 /// A line of /proc/meminfo, in bytes.
 pub fn meminfo(field: &str) -> Outcome<usize> {
     let text = fs::read_to_string("/proc/meminfo")?;
@@ -60,13 +68,62 @@ pub struct DiskCounters {
     pub bytes_read: usize,
     pub write_requests: usize,
     pub bytes_written: usize,
+    pub bytes_discarded: usize,
+    pub flushes: usize,
 }
 
 impl DiskCounters {
     pub fn of(device: &str) -> Outcome<Self> {
         let text = fs::read_to_string(device.replace("/dev", "/sys/block") + "/stat")?;
         let fields = text.split_whitespace().map(str::parse).collect::<Result<Vec<usize>, _>>()?;
-        let [bytes_read, bytes_written] = [fields[2], fields[6]].map(|sectors| sectors * 512);
-        Ok(Self { bytes_read, write_requests: fields[4], bytes_written })
+        let [bytes_read, bytes_written, bytes_discarded] = [2, 6, 13].map(|at| fields[at] * 512);
+        let (write_requests, flushes) = (fields[4], fields[15]);
+        Ok(Self { bytes_read, write_requests, bytes_written, bytes_discarded, flushes })
+    }
+}
+
+/// Polls until `condition` holds. The limit is there only to turn a hang into a failure, and it ends
+/// the process because other threads may be waiting on this one.
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(100);
+    while !condition() {
+        if Instant::now() > deadline {
+            eprintln!("gave up waiting until {what}");
+            std::process::exit(1);
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// How many of this process's threads are in an uninterruptible wait.
+pub fn blocked_threads() -> usize {
+    let threads = fs::read_dir("/proc/self/task").expect("cannot list the threads").flatten();
+    let stats = threads.flat_map(|thread| fs::read_to_string(thread.path().join("stat")));
+    stats.filter(|stat| stat.contains(") D ")).count()
+}
+
+/// What the kernel logs from some moment on.
+pub struct KernelLog(File);
+
+impl KernelLog {
+    pub fn from_now() -> Outcome<Self> {
+        let mut log = File::from(rustix::fs::open("/dev/kmsg", OFlags::NONBLOCK, 0.into())?);
+        log.seek(SeekFrom::End(0))?;
+        Ok(Self(log))
+    }
+
+    /// The lines since the last call.
+    pub fn read(&mut self) -> String {
+        let (mut text, mut line) = (String::new(), [0; 8 * KIB]);
+        while let Ok(length @ 1..) = self.0.read(&mut line) {
+            text += &String::from_utf8_lossy(&line[..length]);
+        }
+        text
+    }
+
+    #[track_caller]
+    pub fn assert_has(&mut self, words: &str) {
+        let text = self.read();
+        assert!(text.contains(words), "the kernel did not log {words:?}, but:\n{text}");
     }
 }

@@ -25,23 +25,12 @@ pub const TESTS: &[Test] = &[
 
 /// Runs `work` and cuts the power, while what `work` returned is still open. Then mounts again.
 fn until_power_cut<T>(filesystem: &Filesystem, work: impl FnOnce() -> Outcome<T>) -> Outcome {
-    let sectors = run("blockdev", &["--getsz", filesystem.device]);
-    let table = |kind, rest| format!("0 {} {kind} {} 0 {rest}", sectors.trim(), filesystem.device);
-    let dmsetup = |args: &[&str]| run("dmsetup", &[&["--noudevsync"], args].concat());
-    filesystem.unmount();
-    run("modprobe", &["dm-flakey"]);
-    dmsetup(&["create", "fused", "--table", &table("linear", "")]);
-    let fused = Filesystem { device: "/dev/dm-0", ..*filesystem };
-    fused.mount();
-    dmsetup(&["load", "fused", "--table", &table("flakey", "0 1000 1 drop_writes")]);
-
+    let mapper = Mapper::insert(filesystem)?;
     let still_open = work()?;
-    // Without --nolockfs, changing tables would sync the filesystem first.
-    dmsetup(&["resume", "--nolockfs", "fused"]);
+    mapper.fail("drop_writes");
     drop(still_open);
     fs::write("after the cut", "")?;
-    fused.unmount();
-    dmsetup(&["remove", "fused"]);
+    mapper.remove();
 
     filesystem.mount();
     assert_errno(fs::metadata("after the cut"), Errno::NOENT);

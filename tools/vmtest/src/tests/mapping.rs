@@ -17,6 +17,7 @@ pub const TESTS: &[Test] = &[
     case!(private),
     case!(past_the_end),
     case!(writing_from_a_mapping_of_the_same_file),
+    case!(pages_pinned_for_dma).sagafs_only(),
     case!(exec),
 ];
 
@@ -99,7 +100,7 @@ fn private(filesystem: &Filesystem) -> Outcome {
 
 /// The last page can be written past the end of the file, but those bytes never join the file.
 fn past_the_end(filesystem: &Filesystem) -> Outcome {
-    for size in [100, PAGE + 100, PAGE + 4000] {
+    for (size, syncs) in [(100, true), (200, false), (PAGE + 100, true), (PAGE + 4000, false)] {
         let name = size.to_string();
         let mut expected = pattern(1, 4 * PAGE);
         fs::write(&name, &expected)?;
@@ -113,7 +114,9 @@ fn past_the_end(filesystem: &Filesystem) -> Outcome {
         // This fails where touching the page would raise SIGBUS.
         assert_errno(map.advise_range(Advice::PopulateRead, end_of_page, PAGE), Errno::FAULT);
         map[size..end_of_page].fill(0xee);
-        map.flush()?;
+        if syncs {
+            map.flush()?;
+        }
         file.set_len(expected.len() as u64)?;
         drop((map, file));
         filesystem.check_twice(|| {
@@ -135,6 +138,29 @@ fn writing_from_a_mapping_of_the_same_file(filesystem: &Filesystem) -> Outcome {
     file.read_exact_at(&mut map_shared(&file)?[..MIB], MIB as u64)?;
     assert_file("file", &data.repeat(2));
     Ok(())
+}
+
+/// A direct read from another disk changes the pages behind the back of writeback.
+fn pages_pinned_for_dma(filesystem: &Filesystem) -> Outcome {
+    const VERSIONS: usize = 8;
+    let versions = pattern(1, VERSIONS * MIB);
+    fs::write(SMALL_DISK, &versions)?;
+    let (source, file) = (open_direct(SMALL_DISK)?, open("file")?);
+    file.set_len(MIB as u64)?;
+    let mut map = map_shared(&file)?;
+    let mut offsets = (0..3 * VERSIONS).map(|round| (round % VERSIONS * MIB) as u64);
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(|| offsets.try_for_each(|at| source.read_exact_at(&mut map, at)));
+        while !reader.is_finished() {
+            file.sync_data()?;
+        }
+        reader.join().expect("the reader failed")
+    })?;
+    drop((map, file));
+    filesystem.check_twice(|| {
+        assert_file("file", &versions[(VERSIONS - 1) * MIB..]);
+        Ok(())
+    })
 }
 
 fn exec(filesystem: &Filesystem) -> Outcome {

@@ -3,19 +3,25 @@
 //! The tests, by subject. The quick ones come first.
 
 mod attributes;
+mod damage;
 mod data;
 mod directories;
 mod durability;
+mod failing_disk;
+mod full_disk;
 mod mapping;
 mod memory;
 mod mounting;
 mod names;
+mod pressure;
 mod programs;
 mod refusals;
+mod replay;
 mod space;
 pub mod stack;
 mod stress;
 mod tools;
+mod traffic;
 mod xattrs;
 
 use crate::harness::Test;
@@ -31,9 +37,15 @@ pub const ALL: &[&[Test]] = &[
     refusals::TESTS,
     tools::TESTS,
     durability::TESTS,
+    failing_disk::TESTS,
+    damage::TESTS,
+    traffic::TESTS,
     space::TESTS,
+    full_disk::TESTS,
+    replay::TESTS,
     stress::TESTS,
     memory::TESTS,
     programs::TESTS,
+    pressure::TESTS,
     stack::TESTS,
 ];

@@ -17,7 +17,7 @@ pub const TESTS: &[Test] = &[
 ];
 
 /// Where tools/dev leaves the module.
-const MODULE: &str = "/root/sagafs.ko";
+pub const MODULE: &str = "/root/sagafs.ko";
 
 fn assert_read_only(data: &[u8]) {
     assert_file("file", data);

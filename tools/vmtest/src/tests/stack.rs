@@ -17,6 +17,10 @@ const MOST_BYTES: usize = 12 * KIB;
 
 /// Called before the first test.
 pub fn watch() -> Outcome {
+    // Its frames and its stack have other sizes, and it has no tracer.
+    if is_debug_kernel() {
+        return Ok(());
+    }
     fs::write("/sys/kernel/tracing/stack_trace_filter", WATCHED)?;
     Ok(fs::write("/proc/sys/kernel/stack_tracer_enabled", "1")?)
 }

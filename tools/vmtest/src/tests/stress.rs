@@ -37,19 +37,20 @@ fn in_parallel<T: Send>(work: impl Fn(u64, Rng) -> Outcome<T> + Sync) -> Outcome
     })
 }
 
+/// What a call may meet when another thread has got there first.
+pub const LOST_RACE: [Errno; 8] = [
+    Errno::NOENT,
+    Errno::EXIST,
+    Errno::NOTDIR,
+    Errno::ISDIR,
+    Errno::NOTEMPTY,
+    Errno::INVAL,
+    Errno::PERM,
+    Errno::LOOP,
+];
+
 /// Any order is right here. The harness then checks the result with a remount and with fsck.
 fn racing_for_the_same_names(_: &Filesystem) -> Outcome {
-    /// What a call may meet when another thread has got there first.
-    const LOST_RACE: [Errno; 8] = [
-        Errno::NOENT,
-        Errno::EXIST,
-        Errno::NOTDIR,
-        Errno::ISDIR,
-        Errno::NOTEMPTY,
-        Errno::INVAL,
-        Errno::PERM,
-        Errno::LOOP,
-    ];
     let successes = in_parallel(|_, mut random| {
         let mut successes = 0;
         for _ in 0..4000 {
@@ -67,7 +68,7 @@ fn racing_for_the_same_names(_: &Filesystem) -> Outcome {
     Ok(())
 }
 
-fn random_operation(random: &mut Rng) -> io::Result<()> {
+pub fn random_operation(random: &mut Rng) -> io::Result<()> {
     let mut path = || {
         let parts: Vec<_> = (0..random.u8(1..=2)).map(|_| random.u8(..6).to_string()).collect();
         parts.join("/")

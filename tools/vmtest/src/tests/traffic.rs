@@ -1,0 +1,234 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What reaches the disk, going by its own counters: flushes, discards, and when nothing may.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::thread;
+use std::time::Duration;
+
+use crate::harness::*;
+
+pub const TESTS: &[Test] = &[
+    case!(an_append_costs_one_flush).sagafs_only(),
+    case!(concurrent_callers_share_a_flush).sagafs_only(),
+    case!(fdatasync_gets_past_a_bulk_writer).on_small_disk(),
+    case!(frozen_disk_is_clean_and_still).sagafs_only().on_small_disk(),
+    case!(discard_option).sagafs_only().on_small_disk(),
+    case!(fstrim).sagafs_only().on_small_disk(),
+    case!(idle_after_fragmenting).sagafs_only().on_small_disk(),
+];
+
+/// Longer than the timers of the module's commits and of its checkpoints.
+const PAST_A_COMMIT: Duration = Duration::from_secs(6);
+const PAST_A_CHECKPOINT: Duration = Duration::from_secs(31);
+
+fn append_and_sync(mut file: &File) -> io::Result<()> {
+    file.write_all(&[1; PAGE])?;
+    file.sync_data()
+}
+
+fn an_append_costs_one_flush(filesystem: &Filesystem) -> Outcome {
+    const CALLS: usize = 300;
+    /// For a checkpoint or two in the background.
+    const SLACK: usize = 10;
+    let file = open("log")?;
+    file.sync_all()?;
+    let before = DiskCounters::of(filesystem.device)?;
+    (0..CALLS).try_for_each(|_| append_and_sync(&file))?;
+    let after = DiskCounters::of(filesystem.device)?;
+    let (flushes, written) =
+        (after.flushes - before.flushes, after.bytes_written - before.bytes_written);
+    assert!((CALLS..=CALLS + SLACK).contains(&flushes), "{flushes} flushes for {CALLS} calls");
+    assert!(written < 3 * CALLS * PAGE, "{written} bytes for {CALLS} blocks");
+
+    // With nothing new to sync there is nothing to pay.
+    (0..CALLS).try_for_each(|_| file.sync_data())?;
+    assert!(DiskCounters::of(filesystem.device)?.flushes <= after.flushes + SLACK);
+    Ok(())
+}
+
+/// The disk is held until all the callers wait, so the result does not depend on their speed.
+fn concurrent_callers_share_a_flush(filesystem: &Filesystem) -> Outcome {
+    const CALLERS: usize = 16;
+    let mapper = Mapper::insert(filesystem)?;
+    let files = (0..CALLERS).map(|index| open(index.to_string())).collect::<Result<Vec<_>, _>>()?;
+    files.iter().try_for_each(append_and_sync)?;
+    mapper.suspend();
+    let before = DiskCounters::of(filesystem.device)?.flushes;
+    thread::scope(|scope| {
+        for file in &files {
+            scope.spawn(move || append_and_sync(file).expect("cannot append"));
+        }
+        wait_until("all the callers wait", || blocked_threads() == CALLERS);
+        mapper.resume();
+    });
+    let flushes = DiskCounters::of(filesystem.device)?.flushes - before;
+    assert!((1..=4).contains(&flushes), "{flushes} flushes for {CALLERS} callers");
+    drop(files);
+    mapper.remove();
+    filesystem.mount();
+    Ok(())
+}
+
+/// The bulk writer stops only when the calls are done, so starving them would hang the test. It goes
+/// round the disk, which takes checkpoints.
+fn fdatasync_gets_past_a_bulk_writer(_: &Filesystem) -> Outcome {
+    const BULK_MIB: usize = 200;
+    let (written, done) = (AtomicUsize::new(0), AtomicBool::new(false));
+    let (bulk, log, chunk) = (open("bulk")?, open("log")?, pattern(1, MIB));
+    thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            while !done.load(SeqCst) {
+                let offset = written.fetch_add(1, SeqCst) % 50 * MIB;
+                bulk.write_all_at(&chunk, offset as u64).expect("cannot write");
+                if offset == 0 {
+                    bulk.sync_data().expect("cannot sync");
+                }
+            }
+        });
+        let goes_on = |&calls: &usize| calls < 100 || written.load(SeqCst) < BULK_MIB;
+        let mut calls = (0..).take_while(goes_on).take_while(|_| !writer.is_finished());
+        let result = calls.try_for_each(|call| {
+            log.write_all_at(&[1; PAGE], (call % 1000 * PAGE) as u64)?;
+            log.sync_data()
+        });
+        done.store(true, SeqCst);
+        Ok(result?)
+    })
+}
+
+fn frozen_disk_is_clean_and_still(filesystem: &Filesystem) -> Outcome {
+    const DISK_SIZE: usize = 64 * MIB;
+    filesystem.unmount();
+    filesystem.format_part(DISK_SIZE);
+    filesystem.mount();
+    let data = pattern(1, MIB);
+    let [written, mapped, orphan] = [open("written")?, open("mapped")?, open("orphan")?];
+    written.write_all_at(&data, 0)?;
+    mapped.set_len(MIB as u64)?;
+    let mut map = map_shared(&mapped)?;
+    map.copy_from_slice(&data);
+    orphan.write_all_at(&data, 0)?;
+    fs::remove_file("orphan")?;
+
+    run("fsfreeze", &["--freeze", MOUNT_POINT]);
+    let before = DiskCounters::of(filesystem.device)?;
+    let (blocked, after) = thread::scope(|scope| {
+        scope.spawn(|| written.write_all_at(b"thawed", 0).expect("cannot write"));
+        scope.spawn(|| map[..6].copy_from_slice(b"thawed"));
+        scope.spawn(|| fs::create_dir("thawed").expect("cannot make a directory"));
+        scope.spawn(|| drop(orphan));
+        assert_file("written", &data);
+        drop_caches()?;
+        thread::sleep(PAST_A_COMMIT);
+        write_image(LARGE_DISK, &read_image(filesystem.device, DISK_SIZE)?)?;
+        let seen = (blocked_threads(), DiskCounters::of(filesystem.device)?);
+        run("fsfreeze", &["--unfreeze", MOUNT_POINT]);
+        Outcome::Ok(seen)
+    })?;
+    assert!(blocked >= 3, "only {blocked} writers waited for the thaw");
+    assert_eq!(after.write_requests, before.write_requests);
+    let thawed = [b"thawed", &data[6..]].concat();
+    drop((map, mapped, written));
+    filesystem.unmount();
+
+    let (copy, mut log) =
+        (Filesystem { device: LARGE_DISK, ..*filesystem }, KernelLog::from_now()?);
+    copy.fsck();
+    copy.mount();
+    assert!(!log.read().contains("recovered"), "the frozen disk needed recovery");
+    assert_eq!(names(".")?, ["mapped", "written"]);
+    ["mapped", "written"].iter().for_each(|name| assert_file(name, &data));
+    copy.unmount();
+    filesystem.mount();
+    ["mapped", "written"].iter().for_each(|name| assert_file(name, &thawed));
+    Ok(())
+}
+
+const PIECE: usize = 300 * KIB;
+const PIECES: u64 = 300;
+
+/// Fills most of the small disk, and deletes all but every `step`th file.
+fn fragment(step: u64) -> Outcome {
+    (0..PIECES).try_for_each(|index| fs::write(index.to_string(), pattern(index, PIECE)))?;
+    rustix::fs::sync();
+    let mut doomed = (0..PIECES).filter(|index| index % step != 0);
+    doomed.try_for_each(|index| fs::remove_file(index.to_string()))?;
+    rustix::fs::sync();
+    Ok(())
+}
+
+/// The VM's disks read as zeros where they were discarded.
+fn assert_survivors(filesystem: &Filesystem, step: usize) {
+    filesystem.remount();
+    for index in (0..PIECES).step_by(step) {
+        assert_file(index.to_string(), &pattern(index, PIECE));
+    }
+}
+
+fn discarded(filesystem: &Filesystem) -> Outcome<usize> {
+    Ok(DiskCounters::of(filesystem.device)?.bytes_discarded)
+}
+
+/// Brings on the checkpoint that the timer would take.
+fn checkpoint() {
+    run("fsfreeze", &["--freeze", MOUNT_POINT]);
+    run("fsfreeze", &["--unfreeze", MOUNT_POINT]);
+}
+
+fn discard_option(filesystem: &Filesystem) -> Outcome {
+    filesystem.unmount();
+    filesystem.mount_with("discard");
+    let before = discarded(filesystem)?;
+    fragment(20)?;
+    checkpoint();
+    wait_until("freed segments are discarded", || {
+        discarded(filesystem).is_ok_and(|now| now >= before + 40 * MIB)
+    });
+    assert_survivors(filesystem, 20);
+    Ok(())
+}
+
+fn fstrim(filesystem: &Filesystem) -> Outcome {
+    let before = discarded(filesystem)?;
+    fragment(20)?;
+    checkpoint();
+    assert_eq!(discarded(filesystem)?, before, "discarded without being asked");
+    run("fstrim", &[MOUNT_POINT]);
+    // More than was never written, so freed segments are among them.
+    let trimmed = discarded(filesystem)? - before;
+    assert!(trimmed > 100 * MIB, "only {trimmed} bytes were trimmed");
+    assert_survivors(filesystem, 20);
+    Ok(())
+}
+
+/// How often the module's threads have been on a processor, and for how many ticks.
+fn background_work() -> Outcome<(usize, usize)> {
+    let (mut switches, mut ticks) = (0, 0);
+    for pid in run("pgrep", &["^sagafs/"]).lines() {
+        let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+        for (_, count) in status.lines().filter_map(|line| line.split_once("ctxt_switches:")) {
+            switches += count.trim().parse::<usize>()?;
+        }
+        let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
+        ticks += stat.split(' ').nth(14).ok_or("no system time")?.parse::<usize>()?;
+    }
+    Ok((switches, ticks))
+}
+
+fn idle_after_fragmenting(filesystem: &Filesystem) -> Outcome {
+    fragment(2)?;
+    checkpoint();
+    let writes = || DiskCounters::of(filesystem.device).map(|now| now.write_requests);
+    let (writes_before, (switches_before, ticks_before)) = (writes()?, background_work()?);
+    thread::sleep(PAST_A_CHECKPOINT);
+    let (switches, ticks) = background_work()?;
+    assert_eq!(writes()?, writes_before);
+    // It looks at its timers every few seconds. A thread that spun would have 3,000 ticks.
+    assert!(switches - switches_before < 30, "{} wake-ups", switches - switches_before);
+    assert!(ticks - ticks_before < 100, "{} ticks", ticks - ticks_before);
+    Ok(())
+}
