@@ -40,12 +40,15 @@ bench: have-cargo
 	@$(dev) bench $(call option,FS,filesystems) $(call option,ROUNDS,rounds) \
 		$(call option,DISK_PROFILE,disk-profile)
 
-.PHONY: test-long test-mutants fuzz
+.PHONY: test-long test-cleaner test-mutants fuzz
 
 # Documentation/simulator.rst describes these three.
 test-long: have-cargo
 	$(CARGO) run --package sagafs-sim -- run $(call option,STATES,states) $(call option,SEED,seed)
 	$(CARGO) test --package sagafs-sim -- --ignored
+
+test-cleaner: have-cargo
+	$(CARGO) run --package sagafs-sim -- amplification
 
 test-mutants: have-cargo
 	$(CARGO) run --package sagafs-sim -- mutants

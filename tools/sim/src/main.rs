@@ -1,5 +1,6 @@
 //! Long runs of the simulator, and the replay of one seed.
 
+mod amplification;
 mod mutants;
 
 use clap::Parser;
@@ -31,12 +32,15 @@ enum Command {
     Replay { profile: Profile, seed: u64 },
     /// Plants faults in a copy of the core, and requires the simulator to catch each
     Mutants,
+    /// Measures the write amplification of random overwrites on a disk that is kept full
+    Amplification,
 }
 
 fn main() -> anyhow::Result<()> {
     let mut tally = Tally::default();
     match Command::parse() {
         Command::Mutants => return mutants::test_all(),
+        Command::Amplification => return amplification::measure_all(),
         Command::Replay { profile, seed } => tally = run(profile, seed, true),
         Command::Run { profile: Some(profile), runs, seed, .. } => (0..runs.unwrap_or(1))
             .for_each(|at| tally += run(profile, seed.wrapping_add(at), false)),

@@ -83,6 +83,8 @@ pub struct Traffic {
     pub discards: u64,
     /// The requests that failed.
     pub failures: u64,
+    /// The size of all writes.
+    pub written_blocks: u64,
 }
 
 struct State {
@@ -246,6 +248,7 @@ impl BlockDevice for Disk {
         let places = places(offset, bytes.len() as u64);
         self.request(|state| {
             state.traffic.writes += 1;
+            state.traffic.written_blocks += places.end - places.start;
             let fails = state.fails(Request::Write, places.clone());
             for (place, source) in places.zip(bytes.chunks(BLOCK_SIZE)) {
                 if !fails || state.rng.u8(..3) == 0 {
