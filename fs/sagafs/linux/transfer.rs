@@ -83,6 +83,12 @@ impl Queue {
         Ok(Self { workqueue: NonNull::new(queue).ok_or(ENOMEM)?, in_flight })
     }
 
+    /// Waits for the completions that have begun.
+    pub(crate) fn flush(&self) {
+        // SAFETY: The workqueue is live.
+        unsafe { c::__flush_workqueue(self.workqueue.as_ptr()) };
+    }
+
     /// Moves `pieces`, one to [`MAX_PIECES`] of them, to or from the blocks from `place` on.
     pub(crate) fn submit<C: Completion>(
         &self,

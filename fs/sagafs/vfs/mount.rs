@@ -48,6 +48,15 @@ impl Mount {
     }
 }
 
+impl Drop for Mount {
+    /// A completion can hold the store after it has let go of its last folio. It must not be the
+    /// one to drop it, which would wait for the completion itself.
+    fn drop(&mut self) {
+        self.store.reads.flush();
+        self.store.writes.flush();
+    }
+}
+
 fn refuse(context: &Context, cause: saga::Error) -> Error {
     context.refuse(cause.into(), format_args!("{cause}"))
 }
