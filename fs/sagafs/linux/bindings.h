@@ -160,6 +160,11 @@ static inline void *sagafs_alloc_inode(struct super_block *sb, struct kmem_cache
 	return alloc_inode_sb(sb, cache, GFP_KERNEL);
 }
 
+static inline void sagafs_init_writeback_lock(struct rw_semaphore *writeback_lock)
+{
+	init_rwsem(writeback_lock);
+}
+
 static inline bool sagafs_inode_is_new(struct inode *inode)
 {
 	return inode_state_read_once(inode) & I_NEW;

@@ -32,12 +32,14 @@ pub(crate) struct Times {
 ///
 /// # Invariants
 ///
-/// `raw` is an inode of a [`SuperBlock<T>`], and comes first.
+/// `raw` is an inode of a [`SuperBlock<T>`], and comes first. `writeback_lock` is initialised.
 #[repr(C)]
 pub(crate) struct Inode<T: FileSystem> {
     raw: Opaque<c::inode>,
     /// A symbolic link's target, from kmalloc, or null. A path walk may read it under RCU.
     pub(super) target: AtomicPtr<u8>,
+    /// Shared by the passes of writeback, and held alone while the size is set.
+    pub(super) writeback_lock: Opaque<c::rw_semaphore>,
     data: T::InodeData,
 }
 
@@ -279,6 +281,7 @@ pub(super) unsafe extern "C" fn allocate<T: Operations>(sb: *mut c::super_block)
         let inode = c::sagafs_alloc_inode(sb, registration::inode_cache()).cast::<Inode<T>>();
         if !inode.is_null() {
             (&raw mut (*inode).target).write(AtomicPtr::new(ptr::null_mut()));
+            c::sagafs_init_writeback_lock((&raw mut (*inode).writeback_lock).cast());
             pin_init::raw_init(&raw mut (*inode).data, T::inode_data());
         }
         inode.cast()

@@ -47,13 +47,24 @@ pub(crate) trait InodeOps: FileSystem {
 pub(crate) struct Resize<'a, T: FileSystem>(&'a Inode<T>);
 
 impl<T: FileSystem> Resize<'_, T> {
-    /// Sets the size in memory, and drops the cached data past it.
-    pub(crate) fn set_size(&self, size: u64) {
-        if size > self.0.size() {
-            write::zero_past_end(self.0);
+    /// Runs `store`, and only if it succeeds sets the size in memory and drops the cached data past
+    /// it. No data past `size` is written meanwhile, which would make the stored size grow again.
+    pub(crate) fn set_size(&self, size: u64, store: impl FnOnce() -> Result) -> Result {
+        let (inode, end) = (self.0, size.min(i64::MAX as u64) as i64);
+        // SAFETY: The inode is live, and the guard unlocks what was just locked.
+        let _no_writeback = unsafe {
+            c::down_write(inode.writeback_lock.get());
+            // An error is left for fsync to report.
+            c::filemap_fdatawait_range_keep_errors(inode.mapping(), end, i64::MAX);
+            ScopeGuard::new(|| c::up_write(inode.writeback_lock.get()))
+        };
+        store()?;
+        if size > inode.size() {
+            write::zero_past_end(inode);
         }
         // SAFETY: By the invariants, the locks are held.
-        unsafe { c::truncate_setsize(self.0.as_raw(), size.min(i64::MAX as u64) as i64) };
+        unsafe { c::truncate_setsize(inode.as_raw(), end) };
+        Ok(())
     }
 }
 

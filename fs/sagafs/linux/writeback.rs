@@ -13,6 +13,7 @@ use super::{c, from_count, zeroed, FileSystem, Operations, Tables};
 use crate::core::format::BLOCK_SIZE;
 use core::ops::Range;
 use kernel::prelude::*;
+use kernel::types::ScopeGuard;
 
 /// How a filesystem writes back.
 pub(crate) trait WritebackOps: FileSystem {
@@ -249,6 +250,11 @@ pub(super) unsafe extern "C" fn writepages<T: Operations>(
         context,
         operation: c::REQ_OP_WRITE | flags,
         writer: T::writer(inode, awaited),
+    };
+    // SAFETY: The inode is live, and the guard unlocks what was just locked.
+    let _no_resize = unsafe {
+        c::down_read(inode.writeback_lock.get());
+        ScopeGuard::new(|| c::up_read(inode.writeback_lock.get()))
     };
     transfer::plugged(|| {
         // SAFETY: The context is filled in, and starts a `Pass<T>` that outlives the call.

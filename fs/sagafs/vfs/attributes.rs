@@ -51,26 +51,10 @@ impl InodeOps for Sagafs {
 
 fn truncate(inode: &Inode, change: &Attributes, size: u64, resize: &Resize<'_, Sagafs>) -> Result {
     // Metadata never outruns its data: what the new size covers beyond the stored size goes first.
-    // So does the block that is cut, which would else be written with zeros under the old size.
     if size > 0 {
-        let stored_size = inode.summary()?.0.size;
-        inode.write_back(stored_size.min(size) / BLOCK * BLOCK..size)?;
+        inode.write_back(inode.summary()?.0.size..size)?;
     }
-    let old_size = inode.size();
-    if size >= old_size {
-        inode.fileset().set_attributes(inode.id(), change)?;
-        resize.set_size(size);
-        return Ok(());
-    }
-    // The cache goes first, which waits for the writes that would grow the stored size again.
-    resize.set_size(size);
-    let dropped = inode.release_from(size.div_ceil(BLOCK));
-    inode.fileset().set_attributes(inode.id(), change).map_err(|cause| {
-        // The stored blocks are still there, and a later growth must not bring them back unasked.
-        resize.set_size(old_size);
-        if dropped > 0 {
-            inode.report_lost_write(EIO);
-        }
-        cause.into()
-    })
+    resize.set_size(size, || Ok(inode.fileset().set_attributes(inode.id(), change)?))?;
+    inode.release_from(size.div_ceil(BLOCK));
+    Ok(())
 }

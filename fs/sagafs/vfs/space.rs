@@ -73,14 +73,13 @@ impl Inode {
         }
     }
 
-    /// Releases the reservations from the block `first` on, whose data is gone, and counts them.
-    pub(super) fn release_from(&self, first: u64) -> u64 {
+    /// Releases the reservations from the block `first` on, whose data is gone.
+    pub(super) fn release_from(&self, first: u64) {
         let mut state = self.state();
         let removed = state.delayed.reserved.remove_from(first);
         state.delayed.blocks -= removed;
         drop(state);
         self.release(removed);
-        removed
     }
 
     /// Hands the reservations of `blocks` to writeback, and counts them.

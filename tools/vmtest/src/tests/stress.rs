@@ -18,6 +18,7 @@ pub const TESTS: &[Test] = &[
     case!(a_file_each),
     case!(stripes_of_one_file),
     case!(appending_to_one_file),
+    case!(truncating_amid_writeback),
 ];
 
 /// More than the guest has processors, so that threads are also preempted in the filesystem.
@@ -184,6 +185,30 @@ fn appending_to_one_file(filesystem: &Filesystem) -> Outcome {
             let whole = log.chunks(RECORD).filter(|record| *record == [number; RECORD]);
             assert_eq!(whole.count(), RECORDS);
         }
+        Ok(())
+    })
+}
+
+/// Data that is on its way to the disk must not make a truncated file grow again.
+fn truncating_amid_writeback(filesystem: &Filesystem) -> Outcome {
+    let data = pattern(1, 64 * PAGE);
+    let sizes = in_parallel(|number, mut random| {
+        let truncate_one = |round| {
+            let (name, size) = (format!("{number}-{round}"), random.usize(..data.len()));
+            let file = open(&name)?;
+            file.write_all_at(&data, 0)?;
+            file.sync_data()?;
+            file.write_all_at(&data, 0)?;
+            thread::scope(|scope| {
+                let syncer = scope.spawn(|| file.sync_data());
+                file.set_len(size as u64).and(syncer.join().expect("the syncer failed"))
+            })?;
+            Ok((name, size))
+        };
+        (0..15).map(truncate_one).collect::<Outcome<Vec<_>>>()
+    })?;
+    filesystem.check_twice(|| {
+        sizes.iter().flatten().for_each(|(name, size)| assert_file(name, &data[..*size]));
         Ok(())
     })
 }
