@@ -6,11 +6,12 @@
 //! the page cache reads ahead only within a file. So when one small read follows another on the
 //! disk, the blocks after it are read too, into a window that the next reads are copied from.
 //!
-//! The window is only a guess at what the disk holds. A block is verified after the copy like any
-//! other, and is read from the disk if it is wrong.
+//! A window can cover free blocks, so any write to the disk ends it. Checksums would not tell the
+//! old contents from the new: all pages that end in their own CRC-32C have the same one.
 
 use crate::core::format::{Place, BLOCK_SIZE, SEGMENT_BLOCKS};
 use crate::core::sys::{self, Buffer, Device, Shared};
+use crate::core::Aggregate;
 use core::ops::Range;
 use kernel::prelude::*;
 use kernel::sync::{new_spinlock, SpinLock};
@@ -29,6 +30,8 @@ pub(super) struct Window {
     first: u64,
     buffer: Buffer,
     expires_ms: u64,
+    /// The aggregate's count of written blocks, from before the window was read.
+    written: u64,
 }
 
 impl Window {
@@ -38,12 +41,13 @@ impl Window {
         self.buffer.get(offset(places.start)?..offset(places.end)?)
     }
 
-    fn read(device: &Device, first: u64) -> Option<Shared<Self>> {
+    fn read(device: &Device, first: u64, written: u64) -> Option<Shared<Self>> {
         // The next segment was filled at another time, or lies past the end of the device.
         let blocks = WINDOW_BLOCKS.min(SEGMENT_BLOCKS - first % SEGMENT_BLOCKS) as usize;
         let mut buffer = Buffer::zeroed(blocks).ok()?;
         device.read(Place(first), &mut buffer, 0..blocks).ok()?;
-        Shared::new(Self { first, buffer, expires_ms: sys::monotonic_ms() + WINDOW_LIFE_MS }).ok()
+        let expires_ms = sys::monotonic_ms() + WINDOW_LIFE_MS;
+        Shared::new(Self { first, buffer, expires_ms, written }).ok()
     }
 }
 
@@ -58,6 +62,8 @@ pub(super) struct Neighbours {
 struct Run {
     /// Where the last small read ended.
     end: u64,
+    /// The count of written blocks at that time. Amid writes a window would be read in vain.
+    written: u64,
     window: Option<Shared<Window>>,
     /// Where a window could not be read. A bad sector is slow to fail, so it is not tried again.
     failed_at: Option<u64>,
@@ -69,24 +75,32 @@ impl Neighbours {
     }
 
     /// Notes a small read of `places`, and returns a window for it if it is part of a run.
-    pub(super) fn window(&self, device: &Device, places: &Range<u64>) -> Option<Shared<Window>> {
+    pub(super) fn window(
+        &self,
+        aggregate: &Aggregate,
+        places: &Range<u64>,
+    ) -> Option<Shared<Window>> {
+        let written = aggregate.written_blocks();
         let mut run = self.run.lock();
         let last_end = core::mem::replace(&mut run.end, places.end);
+        let is_quiet = core::mem::replace(&mut run.written, written) == written;
         let (window, failed_at) = (run.window.clone(), run.failed_at);
         drop(run);
 
         let is_usable = |window: &Window| {
-            window.bytes(places).is_some() && sys::monotonic_ms() < window.expires_ms
+            window.written == written
+                && window.bytes(places).is_some()
+                && sys::monotonic_ms() < window.expires_ms
         };
         if window.as_deref().is_some_and(is_usable) {
             return window;
         }
         let near_failure =
             failed_at.is_some_and(|place| place.abs_diff(places.start) < WINDOW_BLOCKS);
-        if near_failure || places.start.checked_sub(last_end)? > GAP_BLOCKS {
+        if !is_quiet || near_failure || places.start.checked_sub(last_end)? > GAP_BLOCKS {
             return None;
         }
-        let Some(window) = Window::read(device, places.start) else {
+        let Some(window) = Window::read(aggregate.device(), places.start, written) else {
             self.run.lock().failed_at = Some(places.start);
             return None;
         };

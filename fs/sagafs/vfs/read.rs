@@ -126,7 +126,7 @@ impl Request {
     fn copy_from_window(&mut self, store: &Store) -> Option<()> {
         let start = self.extent.stored.place().0;
         let places = start..start.checked_add(self.next - self.extent.first)?;
-        let window = store.neighbours.window(store.device(), &places)?;
+        let window = store.neighbours.window(store.aggregate(), &places)?;
         let mut rest = window.bytes(&places)?;
         for piece in self.pieces.iter_mut() {
             let own;

@@ -205,10 +205,10 @@ impl OpenFileset {
         size: u64,
     ) -> Result<()> {
         let bytes = checksum_bytes(checksums.iter().copied())?;
-        self.apply(&attach(&placement, vnode, first, &bytes, size)?)?;
         let statistics = &self.aggregate.log.disk.statistics;
-        statistics.user_bytes.add(checksums.len() as u64 * BLOCK_BYTES);
         statistics.written_blocks.add(checksums.len() as u64);
+        self.apply(&attach(&placement, vnode, first, &bytes, size)?)?;
+        statistics.user_bytes.add(checksums.len() as u64 * BLOCK_BYTES);
         Ok(())
     }
 

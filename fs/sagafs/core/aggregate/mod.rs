@@ -160,6 +160,11 @@ impl Aggregate {
         self.journal_damaged.load(SeqCst)
     }
 
+    /// How many blocks were ever written. A block is counted before any file can be read from it.
+    pub fn written_blocks(&self) -> u64 {
+        self.log.disk.statistics.written_blocks.get()
+    }
+
     /// The device, for the host's own I/O of file data.
     pub fn device(&self) -> &Device {
         &self.log.disk.device

@@ -17,6 +17,7 @@ pub const TESTS: &[Test] = &[
     case!(partial_writes_to_cold_blocks),
     case!(sparse_files),
     case!(splice_and_sendfile),
+    case!(old_blocks_with_the_same_checksum_stay_hidden).sagafs_only().on_small_disk(),
     case!(small_files_are_inline).sagafs_only(),
     case!(writes_go_out_by_the_segment).sagafs_only(),
     case!(damaged_data_is_not_returned).sagafs_only().on_small_disk(),
@@ -225,4 +226,26 @@ fn damaged_data_is_not_returned(filesystem: &Filesystem) -> Outcome {
     sound.check()?;
     // With the file gone, the filesystem is whole again.
     Ok(fs::remove_file("damaged")?)
+}
+
+/// Reading small files in a row also reads the free blocks after them, where the next file goes.
+fn old_blocks_with_the_same_checksum_stay_hidden(filesystem: &Filesystem) -> Outcome {
+    // All pages that end in their own checksum have the same checksum.
+    let page = |seed| {
+        let body = pattern(seed, PAGE - 4);
+        [&body[..], &sagafs_core::sys::crc32c(&body).to_le_bytes()].concat()
+    };
+    fs::write("old", page(0).repeat(32 * MIB / PAGE))?;
+    filesystem.remount();
+    fs::remove_file("old")?;
+    filesystem.remount();
+
+    for seed in 1..40 {
+        let file = open(seed.to_string())?;
+        file.write_all_at(&page(seed), 0)?;
+        rustix::fs::syncfs(&file)?;
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?;
+        assert_file(seed.to_string(), &page(seed));
+    }
+    Ok(())
 }
