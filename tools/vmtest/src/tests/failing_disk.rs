@@ -13,6 +13,7 @@ use crate::harness::*;
 pub const TESTS: &[Test] = &[
     case!(power_cuts_amid_parallel_work).sagafs_only().on_small_disk(),
     case!(fsync_reports_failed_writes).sagafs_only(),
+    case!(refused_truncation_changes_nothing).sagafs_only(),
     case!(fsync_reports_an_earlier_failure_of_writeback).sagafs_only(),
     case!(writes_go_round_a_bad_segment).sagafs_only().on_small_disk(),
     case!(failed_reads_do_no_lasting_harm).sagafs_only(),
@@ -249,5 +250,21 @@ fn failed_reads_do_no_lasting_harm(filesystem: &Filesystem) -> Outcome {
     write_and_sync("later", &data)?;
     mapper.remove();
     filesystem.mount();
+    Ok(())
+}
+
+fn refused_truncation_changes_nothing(filesystem: &Filesystem) -> Outcome {
+    let mapper = Mapper::insert(filesystem)?;
+    let data = pattern(1, MIB);
+    write_and_sync("file", &data)?;
+    mapper.fail("error_writes");
+    assert_errno(write_and_sync("other", b"stops the aggregate"), Errno::IO);
+    mapper.heal();
+
+    assert_errno(open("file")?.set_len(100), Errno::IO);
+    assert_file("file", &data);
+    mapper.remove();
+    filesystem.mount();
+    assert_file("file", &data);
     Ok(())
 }
