@@ -60,8 +60,8 @@ clean:
 	rm -rf build target
 
 have-cargo:
-	@command -v $(CARGO) >/dev/null || { \
-		echo "cargo was not found: install Rust 1.85 or later (with rustup, say), and run make again" >&2; \
+	@$(CARGO) --version 2>/dev/null | awk -F '[ .]' '$$2 > 1 || $$3 >= 89 { new = 1 } END { exit !new }' || { \
+		echo "cargo is missing or too old: install Rust 1.89 or later (with rustup, say), and run make again" >&2; \
 		exit 1; }
 	@command -v cc >/dev/null || { \
 		echo "cc was not found, and cargo links with it: install gcc, and run make again" >&2; \

@@ -38,7 +38,8 @@ impl Sandbox {
         bwrap.arg("--bind").arg(cache.root()).args(["/", "--cap-add", "ALL"]);
         bwrap.args(["--ro-bind-try", "/etc/resolv.conf", "/etc/resolv.conf"]);
         let sandbox = Self::around(bwrap).writable(cache.folder(), "/mnt");
-        Ok(sandbox.keep_env("http_proxy").env("DEBIAN_FRONTEND", "noninteractive"))
+        let sandbox = sandbox.keep_env("http_proxy").keep_env("https_proxy").keep_env("no_proxy");
+        Ok(sandbox.env("DEBIAN_FRONTEND", "noninteractive"))
     }
 
     fn around(mut bwrap: Command) -> Self {

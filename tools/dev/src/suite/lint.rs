@@ -20,8 +20,10 @@ pub fn run(checkout: &Checkout, tally: &mut Tally) {
     check("rustfmt", &|| {
         require_component("fmt", "rustfmt")?;
         let workspace = cargo().args(["fmt", "--all", "--check"]).run();
+        let fuzz = ["fmt", "--check", "--manifest-path", "tools/sim/fuzz/Cargo.toml"];
         // Cargo does not know the module.
-        workspace.and(Command::new("rustfmt").args(["--check", "fs/sagafs/sagafs.rs"]).run())
+        let module = Command::new("rustfmt").args(["--check", "fs/sagafs/sagafs.rs"]).run();
+        workspace.and(cargo().args(fuzz).run()).and(module)
     });
     check("shellcheck", &|| {
         host::require(&[host::SHELLCHECK])?;
