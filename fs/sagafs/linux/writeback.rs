@@ -91,7 +91,9 @@ impl<T: WritebackOps> DirtyBlocks<T> {
     /// The contents. Past the end of the file they are zeros.
     pub(crate) fn bytes(&self) -> &[u8] {
         // SAFETY: The superblock has stable writes, so write(), faults and truncation all wait for
-        // the writeback, and mappings are write-protected. What DMA could change is a copy.
+        // the writeback, and mappings are write-protected. What DMA could change is a copy. A task
+        // that took an unpinned reference before, as for /proc/PID/mem, can still change bytes. They
+        // are only checksummed and copied, and that task dirties the folio again.
         unsafe { core::slice::from_raw_parts(self.start, self.len) }
     }
 

@@ -189,7 +189,7 @@ impl Fsck {
         drop(device);
         let plan = sagafs_fsck::plan(&self.open(Access::Write)?, options)?;
         if plan.loses_data() {
-            let advice = "repair would lose data: see how with --plan FILE, or accept it with -y";
+            let advice = "repair may lose data: see how with --plan FILE, or accept it with -y";
             return Ok(Outcome::checked(plan.report, advice));
         }
         carry_out(plan)

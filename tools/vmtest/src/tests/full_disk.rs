@@ -16,7 +16,7 @@ pub const TESTS: &[Test] = &[
     case!(racing_writers_keep_all_that_was_accepted).sagafs_only().on_small_disk(),
     case!(a_store_raises_sigbus).on_small_disk(),
     case!(full_of_metadata).sagafs_only().on_small_disk(),
-    case!(random_overwrites_of_single_blocks).sagafs_only().on_small_disk(),
+    case!(random_overwrites_of_single_blocks).sagafs_only(),
 ];
 
 /// Appends `chunk` until there is no space, and returns the file and its size.
@@ -101,15 +101,15 @@ fn full_of_metadata(filesystem: &Filesystem) -> Outcome {
     Ok(fs::write("again", pattern(1, 2 * MIB))?)
 }
 
-/// Writes three times the disk's size, a block at a time, while it is 80% full.
+/// Writes the disk's size, a block at a time, over a file that takes 80% of the device.
 fn random_overwrites_of_single_blocks(filesystem: &Filesystem) -> Outcome {
-    const DISK_SIZE: usize = 96 * MIB;
+    const DISK_SIZE: usize = 256 * MIB;
     filesystem.unmount();
     filesystem.format_part(DISK_SIZE);
     filesystem.mount();
-    let blocks = filesystem.free_bytes()? * 8 / 10 / PAGE;
+    let blocks = DISK_SIZE * 8 / 10 / PAGE;
     let (mut random, mut versions) = (fastrand::Rng::with_seed(1), vec![0; blocks]);
-    let scattered = (0..3 * DISK_SIZE / PAGE).map(|_| random.usize(..blocks));
+    let scattered = (0..DISK_SIZE / PAGE).map(|_| random.usize(..blocks));
     let (file, mut block) = (open("file")?, pattern(1, PAGE));
     for (version, index) in (0..blocks).chain(scattered).enumerate() {
         block[..8].copy_from_slice(&version.to_le_bytes());
