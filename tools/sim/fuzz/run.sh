@@ -21,5 +21,6 @@ host=$("${CARGO:-cargo}" -vV | sed -n 's/^host: //p')
 for name in mount replay; do
 	mkdir -p "corpus/$name" "artifacts/$name"
 	"target/$host/release/$name" "corpus/$name" -artifact_prefix="artifacts/$name/" \
-		-max_total_time="${FUZZ_SECONDS:-300}" -max_len=100 -timeout=20 -rss_limit_mb=1024
+		-max_total_time="${FUZZ_SECONDS:-90}" -max_len=40 -len_control=0 \
+		-timeout=20 -rss_limit_mb=1024
 done

@@ -1,30 +1,43 @@
 //! Comparing the core with the model, through the calls that a host makes.
 
-use crate::model::{fileset_name, Fileset, Model, Vnode};
+use crate::model::{Fileset, Model, Vnode};
 use anyhow::{ensure, Context, Result};
 use sagafs_core::format::{FileType, Status, VnodeId, BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX};
 use sagafs_core::sys::Shared;
 use sagafs_core::{Aggregate, Mapping, OpenFileset};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// The name of a fileset that the model does not follow.
+pub const SCRATCH: &[u8] = b"scratch";
 
 /// Opens all filesets, in the model's order.
 pub fn open_filesets(aggregate: &Shared<Aggregate>) -> sagafs_core::Result<Vec<OpenFileset>> {
-    let mut count = 0;
-    aggregate.filesets(|_| {
-        count += 1;
+    let mut ids = BTreeMap::new();
+    aggregate.filesets(|record| {
+        ids.insert(record.name.to_vec(), record.id);
         Ok(())
     })?;
-    (0..count).map(|index| OpenFileset::open(aggregate, &fileset_name(index))).collect()
+    ids.remove(SCRATCH);
+    ids.into_values().map(|id| OpenFileset::open_id(aggregate, id)).collect()
 }
 
-/// The last of the states from `first` on that the filesets are in. Orphans are left out, since
-/// their removal is not in the journal.
+/// The last of the states from `first` on that the filesets are in. The orphans of those that can
+/// be written are left out, since their removal is not in the journal.
 pub fn find_state(filesets: &[OpenFileset], history: &[Model], first: usize) -> Result<usize> {
     let versions: Vec<u64> = filesets.iter().map(|open| open.record().totals.version).collect();
     let versions_of = |model: &Model| model.iter().map(|set| set.version).collect::<Vec<_>>();
+    let recovered = |(open, model): (&OpenFileset, &Arc<Fileset>)| {
+        label(open, model)?;
+        match model.is_writable() {
+            true => named_vnodes(open, model),
+            false => content(open, model),
+        }
+    };
     let mut failure = None;
     for (index, model) in history.iter().enumerate().skip(first).rev() {
         if versions_of(model) == versions {
-            match filesets.iter().zip(model).try_for_each(|(open, set)| named_vnodes(open, set)) {
+            match filesets.iter().zip(model).try_for_each(recovered) {
                 Ok(()) => return Ok(index),
                 Err(error) => failure = failure.or(Some(error)),
             }
@@ -36,6 +49,14 @@ pub fn find_state(filesets: &[OpenFileset], history: &[Model], first: usize) -> 
     }))
 }
 
+/// Compares what stays with a fileset's name.
+pub fn label(open: &OpenFileset, model: &Fileset) -> Result<()> {
+    let record = open.record();
+    let found = (&record.name[..], record.role, record.settings);
+    ensure!(found == (&model.name[..], model.role, model.settings), "a fileset is {found:?}");
+    Ok(())
+}
+
 fn named_vnodes(open: &OpenFileset, model: &Fileset) -> Result<()> {
     ensure!(!open.record().damaged, "a fileset is marked as damaged");
     ensure!(open.record().totals.next_vnode == model.next_vnode, "the next vnode differs");
@@ -43,8 +64,8 @@ fn named_vnodes(open: &OpenFileset, model: &Fileset) -> Result<()> {
     named.try_for_each(|(&id, expected)| vnode(open, id, expected))
 }
 
-/// Compares all of a fileset, with its orphans and counters.
-pub fn fileset(open: &OpenFileset, model: &Fileset) -> Result<()> {
+/// Compares all that is in a fileset, with its orphans and counters.
+pub fn content(open: &OpenFileset, model: &Fileset) -> Result<()> {
     named_vnodes(open, model)?;
     let mut stored_bytes = 0;
     for (&id, expected) in &model.vnodes {
@@ -54,8 +75,8 @@ pub fn fileset(open: &OpenFileset, model: &Fileset) -> Result<()> {
         stored_bytes += open.status(id)?.stored_bytes;
     }
     let totals = open.record().totals;
-    let expected = (model.version, model.vnodes.len() as u64, stored_bytes);
-    let found = (totals.version, totals.vnodes, totals.stored_bytes);
+    let expected = (model.version, model.vnodes.len() as u64, stored_bytes, model.charged_bytes());
+    let found = (totals.version, totals.vnodes, totals.stored_bytes, totals.charged_bytes);
     ensure!(found == expected, "the counters are {found:?}, not {expected:?}");
     Ok(())
 }

@@ -3,15 +3,15 @@
 use super::sample::add_group;
 use crate::disk::Disk;
 use crate::host;
-use sagafs_core::format::{Entry, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
+use sagafs_core::format::{Entry, Key, Role, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
 use sagafs_core::sys::hosted::{simulate, BlockDevice};
 use sagafs_core::sys::{now, Shared};
 use sagafs_core::{Aggregate, Attributes, Finding, OpenFileset, OpenOptions, RenameMode};
-use sagafs_core::{Result, Scrub, Trim};
+use sagafs_core::{Operation, Result, Scrub, Trim};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-/// A scrub or a trim of the sample that takes more steps than this will never end.
+/// A scrub, a trim or a deletion in the sample that takes more steps than this will never end.
 const STEPS_MAX: usize = 2000;
 
 /// How far an input got.
@@ -67,11 +67,22 @@ impl User {
             let Some(open) = self.note(OpenFileset::open(aggregate, &name)) else { continue };
             self.note(open.reclaim_orphans());
             let entries = self.walk(&open);
-            self.note(add_group(&open, 50));
-            self.change(&open, &entries);
+            if open.record().role == Role::ReadWrite {
+                let before = self.note(open.temporary_clone());
+                self.note(add_group(&open, 50));
+                self.change(&open, &entries);
+                if let Some(after) = self.note(open.temporary_clone()) {
+                    self.note(after.diff(before.as_ref(), &mut Key::new(), |_| Ok(true)));
+                }
+            }
         }
         self.note(aggregate.commit());
         self.note(aggregate.create_fileset(b"new", host::OWNER));
+        for name in [&b"kept"[..], b"other"] {
+            self.note(aggregate.administer(&[Operation::Delete { name }], &mut None));
+            let reaped = |_| self.note(aggregate.reap_some()) != Some(true);
+            assert!((0..STEPS_MAX).any(reaped), "a deletion does not end");
+        }
         self.note(aggregate.clean(8));
 
         let (mut scrub, mut trim) = (Scrub::default(), Trim::new(0..u64::MAX));

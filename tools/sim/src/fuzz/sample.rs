@@ -2,10 +2,12 @@
 
 use crate::disk::Image;
 use crate::host::{self, new_vnode, OWNER};
-use sagafs_core::format::{FileType, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
+use sagafs_core::format::{FileType, Role, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
 use sagafs_core::sys::hosted::simulate;
 use sagafs_core::sys::now;
-use sagafs_core::{Aggregate, Attributes, NewVnode, OpenFileset, RenameMode, Result, XattrMode};
+use sagafs_core::{
+    Aggregate, Attributes, NewVnode, OpenFileset, Operation, RenameMode, Result, XattrMode,
+};
 
 /// Enough groups of files that the root fileset has several leaves.
 const GROUPS: u8 = 30;
@@ -26,6 +28,16 @@ pub fn image() -> Image {
         }
         aggregate.clean(1)?;
         add_group(&other, 0)?;
+        // Clones with dead lists, and a deletion that is under way.
+        for (block, name) in [(2, b"gone"), (3, b"kept")] {
+            let clone =
+                Operation::Clone { source: b"other", name, role: Role::Clone, replace: false };
+            aggregate.administer(&[clone], &mut None)?;
+            let old = other.lookup(VnodeId::ROOT, b"Al")?.expect("it was made").vnode;
+            other.write(old, block * BLOCK_BYTES, &[5; BLOCK_SIZE])?;
+        }
+        aggregate.administer(&[Operation::Delete { name: b"gone" }], &mut None)?;
+        aggregate.reap_some()?;
         drop(root.begin_write(256)?);
         aggregate.checkpoint()?;
         for (open, group) in [(&root, GROUPS), (&other, 1), (&root, GROUPS + 1)] {

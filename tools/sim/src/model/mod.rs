@@ -4,12 +4,14 @@
 //! errors apply to a call, the model lists them all and the core may give any.
 
 mod data;
+mod filesets;
 mod names;
 
 pub use data::Stored;
+pub use filesets::{administer, put};
 
 use sagafs_core::format::{Attributes, Change, Entry, FileType, Status, Timestamp, VnodeId};
-use sagafs_core::format::{FILE_SIZE_MAX, NAME_MAX, XATTR_VALUE_MAX};
+use sagafs_core::format::{Role, Settings, FILE_SIZE_MAX, NAME_MAX, XATTR_VALUE_MAX};
 use sagafs_core::{Error, XattrMode};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -58,6 +60,12 @@ pub struct Vnode {
 /// One fileset.
 #[derive(Clone)]
 pub struct Fileset {
+    /// Unique in the aggregate.
+    pub name: Vec<u8>,
+    /// Whether it is a clone, and of which kind.
+    pub role: Role,
+    /// Its limits.
+    pub settings: Settings,
     /// How many changes it has seen.
     pub version: u64,
     /// Orphans included.
@@ -66,19 +74,15 @@ pub struct Fileset {
     pub next_vnode: VnodeId,
 }
 
-/// The filesets of an aggregate, in the order in which they were made.
+/// The filesets of an aggregate, in the order of their names.
 pub type Model = Vec<Arc<Fileset>>;
-
-/// The name of the fileset at `index` of a model.
-pub fn fileset_name(index: usize) -> Vec<u8> {
-    if index == 0 { "root".to_owned() } else { format!("set.{index}") }.into_bytes()
-}
 
 impl Fileset {
     /// An empty fileset whose root has this status.
-    pub fn new(root: Status) -> Self {
+    pub fn new(name: &[u8], root: Status) -> Self {
         let vnodes = BTreeMap::from([(VnodeId::ROOT, Vnode::new(root, &[]))]);
-        Self { version: 0, vnodes, next_vnode: VnodeId(VnodeId::ROOT.0 + 1) }
+        let (name, role, settings) = (name.to_vec(), Role::ReadWrite, Settings::default());
+        Self { name, role, settings, version: 0, vnodes, next_vnode: VnodeId(VnodeId::ROOT.0 + 1) }
     }
 
     /// The fileset after `change`. `data` is what the blocks of an attachment hold.

@@ -89,8 +89,8 @@ pub const MUTANTS: &[Mutant] = &[
         "overwritten blocks stay live",
         [
             "vnode/data.rs",
-            "fn punch",
-            "self.events.push(Event::death(address, dead.blocks()))",
+            "fn bury",
+            "self.events.push(Event::death(dead.address, dead.blocks))",
             "Ok(())",
         ],
     ),
@@ -98,4 +98,17 @@ pub const MUTANTS: &[Mutant] = &[
         "a truncation keeps the end of the last block",
         ["vnode/data.rs", "fn resize", "extent.clipped(bytes)", "extent"],
     ),
+    mutant(
+        "data that a clone shares is freed",
+        ["vnode/data.rs", "fn bury", "dead.birth <= self.floor", "false"],
+    ),
+    mutant(
+        "a node that a clone shares is freed",
+        ["fileset/dead.rs", "fn retire", "pointer.birth > self.floor", "true"],
+    ),
+    mutant(
+        "a clone leaves no gap in the journal",
+        ["aggregate/administer.rs", "fn edited", "self.log.record_gap()", "()"],
+    ),
+    mutant("the quota is not enforced", ["fileset/quota.rs", "fn admit", "passes(0)", "false"]),
 ];

@@ -3,7 +3,7 @@
 use super::Run;
 use crate::disk::{Fault, Request};
 use crate::model::Refusal;
-use sagafs_core::format::Change;
+use sagafs_core::format::{Change, BLOCK_BYTES};
 use sagafs_core::sys::hosted::fail_allocations;
 use sagafs_core::{Error, OpenFileset, Result};
 use std::ops::Range;
@@ -89,10 +89,39 @@ impl Run {
                 assert!(truthful, "{blocks} blocks are refused while {free} are free");
                 self.tally.no_space += 1;
             }
+            (Err(Error::NoSpace), _, None) if self.is_overdrawn() => self.tally.no_space += 1,
+            (Err(Error::OverQuota), _, Some(blocks)) => {
+                assert!(self.is_near_a_limit(blocks), "{blocks} blocks would fit in the limits");
+                self.tally.over_quota += 1;
+            }
             (Err(error), Some(refusal), _) if refusal.allows(error) => self.tally.refusals += 1,
             (Err(error), ..) => panic!("the core says {error:?}, the model {refusal:?}"),
         }
         None
+    }
+
+    /// Only under a clone, on a full disk, may a change that adds nothing be refused.
+    pub(super) fn is_overdrawn(&self) -> bool {
+        let (space, report) = (self.mount.aggregate.space(), self.mount.aggregate.report());
+        let over = report.expect("the report").live_blocks > space.total_blocks;
+        over && self.open().record().origin.is_some()
+    }
+
+    fn is_near_a_limit(&self, blocks: u64) -> bool {
+        let record = self.open().record();
+        let reserved: u64 = self.mount.writes.iter().map(|it| it.reserved_in(&record.name)).sum();
+        // A link's target and the names of an attribute's chunks count too.
+        let wanted = (reserved + blocks + 2) * BLOCK_BYTES;
+        let passes = |usage: u64, limit: u64| limit > 0 && usage + wanted > limit;
+        passes(record.visible(), record.settings.quota)
+            || passes(record.allocated(), record.settings.alloc_limit)
+    }
+
+    /// Requires that the model's own sum, with `promised` bytes more, is within the quota.
+    pub(super) fn assert_within_quota(&self, promised: u64) {
+        let model = self.model();
+        let quota = model.settings.quota;
+        assert!(quota == 0 || model.visible() + promised <= quota, "the quota was passed");
     }
 
     /// Makes `change` in the model, and with `call` in the core. `data` is what it attaches.
@@ -105,12 +134,19 @@ impl Run {
         self.say(format_args!("{change:?}"));
         let blocks = match change {
             Change::Create { .. } | Change::Link { .. } | Change::Rename(_) => Some(1),
-            Change::SetXattr { value: Some(value), .. } => Some(value.len() as u64 / 4096 + 1),
+            Change::SetXattr { value: Some(value), .. } => {
+                Some(value.len() as u64 / BLOCK_BYTES + 1)
+            }
             _ => None,
         };
         let expected = self.model().after(&change, data);
         let value = self.judge(expected.as_ref().err(), blocks, call)?;
+        let before = self.model();
         self.advance(expected.ok()?);
+        let limited = blocks.is_some() && before.settings.quota > 0;
+        if limited && self.model().visible() > before.visible() {
+            self.assert_within_quota(0);
+        }
         Some(value)
     }
 }

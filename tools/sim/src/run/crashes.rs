@@ -45,6 +45,7 @@ impl Run {
             for open in &mount.filesets {
                 open.reclaim_orphans().expect("orphans can be reclaimed");
             }
+            mount.aggregate.finish_deletions().expect("deletions go on after a crash");
             mount.aggregate.stop_writing().expect("unmounting");
             for moment in disk.take_moments() {
                 self.check_crash(&moment, reached + 1, depth + 1);

@@ -16,12 +16,19 @@ const IN_FLIGHT_MAX: usize = 3;
 
 /// A write that has its place.
 pub(super) struct PendingWrite {
-    set: usize,
+    fileset: Vec<u8>,
     placement: Placement,
     reserved: u64,
     data: Vec<u8>,
     /// Whether the device took it, if it was submitted yet.
     written: Option<bool>,
+}
+
+impl PendingWrite {
+    /// The blocks that it has reserved in the fileset called `name`.
+    pub(super) fn reserved_in(&self, name: &[u8]) -> u64 {
+        self.reserved * u64::from(self.fileset == name)
+    }
 }
 
 /// A read that has its place, with what the file held then.
@@ -126,6 +133,7 @@ impl Run {
     fn place(&mut self, blocks: u64) -> Option<PendingWrite> {
         self.say(format_args!("place {blocks}"));
         self.judge(None, Some(blocks), |open| open.reserve(blocks))?;
+        self.assert_within_quota(blocks * BLOCK_BYTES);
         let lifetime = self.choose(&[Lifetime::Short, Lifetime::Short, Lifetime::Long]);
         let placement = self.judge(None, None, |open| open.begin_write_for(lifetime, blocks));
         let Some(placement) = placement else {
@@ -133,8 +141,8 @@ impl Run {
             return None;
         };
         assert!((1..=blocks).contains(&placement.blocks()));
-        let (set, data) = (self.set, Vec::new());
-        Some(PendingWrite { set, placement, reserved: blocks, data, written: None })
+        let (fileset, data) = (self.model().name.clone(), Vec::new());
+        Some(PendingWrite { fileset, placement, reserved: blocks, data, written: None })
     }
 
     fn submit(&mut self, write: &mut PendingWrite) -> bool {
@@ -177,7 +185,8 @@ impl Run {
     pub(super) fn end_write(&mut self) {
         let Some(index) = self.rng.choice(0..self.mount.writes.len()) else { return };
         let write = self.mount.writes.swap_remove(index);
-        self.set = write.set;
+        let set = self.present().iter().position(|fileset| fileset.name == write.fileset);
+        self.set = set.expect("it has kept its name");
         if self.one_in(12) {
             return self.open().release(write.reserved);
         }

@@ -4,9 +4,11 @@ mod attempt;
 mod choose;
 mod crashes;
 mod data;
+mod filesets;
 mod mount;
 mod names;
 mod plan;
+mod rebuild;
 mod upkeep;
 
 pub use plan::{Plan, Profile, Tally};
@@ -16,7 +18,7 @@ use crate::model::{Fileset, Model};
 use crate::{compare, host};
 use fastrand::Rng;
 use mount::Mount;
-use sagafs_core::format::VnodeId;
+use sagafs_core::format::{VnodeId, ROOT_FILESET};
 use sagafs_core::sys::hosted::simulate;
 use sagafs_core::OpenFileset;
 use std::fmt::Arguments;
@@ -48,7 +50,11 @@ const STEPS: &[(u32, Step)] = &[
     (25, Run::upkeep),
     (25, Run::upkeep_beside),
     (5, Run::shrink),
-    (4, Run::create_fileset),
+    (3, Run::create_fileset),
+    (20, Run::administer),
+    (4, Run::temporary_clone),
+    (15, Run::reap),
+    (3, Run::rebuild),
     (3, Run::compare_all),
     (2, Run::pause_writing),
     (3, Run::remount),
@@ -94,20 +100,25 @@ pub fn run(profile: Profile, seed: u64, trace: bool) -> Tally {
     let disk = Disk::at(Disk::new(image).moment(), rng.u64(..));
     let mount = Mount::open(&disk, &plan.options).expect("a new aggregate opens");
     let root = mount.filesets[0].status(VnodeId::ROOT).expect("it has a root");
-    let history = vec![vec![Arc::new(Fileset::new(root))]];
+    let history = vec![vec![Arc::new(Fileset::new(ROOT_FILESET, root))]];
     let tally = Tally { runs: 1, ..Tally::default() };
     let mut run = Run { plan, rng, disk, mount, history, set: 0, faulted: false, tally };
     run.say(format_args!("{plan:?}"));
     run.start_writing();
     (0..plan.steps).for_each(|_| run.step());
     run.compare_all();
+    run.plan.fault_odds = 0.0;
+    run.finish_job();
+    run.restart(run.disk.moment());
+    run.delete_the_rest();
     run.remount();
     run.tally
 }
 
 impl Run {
     fn step(&mut self) {
-        self.set = self.rng.usize(..self.mount.filesets.len());
+        let writable = (0..self.present().len()).filter(|&set| self.present()[set].is_writable());
+        self.set = self.choose(&writable.collect::<Vec<_>>());
         let step = self.choose_weighted(STEPS);
         step(self);
         self.tally.steps += 1;
@@ -160,7 +171,7 @@ impl Run {
 
     fn compare_all(&mut self) {
         for (open, model) in self.mount.filesets.iter().zip(self.present()) {
-            compare::fileset(open, model).expect("the core agrees with the model");
+            compare::content(open, model).expect("the core agrees with the model");
         }
     }
 }

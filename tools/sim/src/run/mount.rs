@@ -5,10 +5,11 @@ use super::data::{PendingRead, PendingWrite};
 use super::Run;
 use crate::disk::{Disk, Moment};
 use crate::lockstep::Job;
+use crate::model::Fileset;
 use crate::{compare, host};
 use sagafs_core::format::VnodeId;
 use sagafs_core::sys::Shared;
-use sagafs_core::{Aggregate, Error, OpenFileset, OpenOptions, Result};
+use sagafs_core::{Aggregate, Error, OpenFileset, OpenOptions, Operation, Result};
 use std::sync::Arc;
 
 /// All that a crash wipes out.
@@ -17,6 +18,8 @@ pub(super) struct Mount {
     pub filesets: Vec<OpenFileset>,
     pub writes: Vec<PendingWrite>,
     pub reads: Vec<PendingRead>,
+    /// A temporary clone, and what it must hold.
+    pub temporary: Option<(OpenFileset, Arc<Fileset>)>,
     pub job: Option<Job<Result<()>>>,
     cleaned_before: u64,
 }
@@ -34,6 +37,7 @@ impl Mount {
             aggregate,
             writes: Vec::new(),
             reads: Vec::new(),
+            temporary: None,
             job: None,
         })
     }
@@ -49,10 +53,14 @@ impl Run {
             open.reclaim_orphans().expect("orphans can be reclaimed");
         }
         let mut model = self.present().clone();
-        for fileset in &mut model {
+        for fileset in model.iter_mut().filter(|fileset| fileset.is_writable()) {
             Arc::make_mut(fileset).vnodes.retain(|_, vnode| vnode.status.links > 0);
         }
         self.history.push(model);
+        if self.mount.aggregate.fileset(compare::SCRATCH).is_ok() {
+            let deletion = [Operation::Delete { name: compare::SCRATCH }];
+            self.mount.aggregate.administer(&deletion, &mut None).expect("deleting always works");
+        }
     }
 
     /// Makes the aggregate read-only and writable again, with files open and I/O in flight.

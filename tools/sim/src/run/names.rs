@@ -3,13 +3,11 @@
 use super::Run;
 use crate::compare;
 use crate::host::OWNER;
-use crate::model::{fileset_name, Fileset};
+use crate::model::Fileset;
 use sagafs_core::format::{Change, DeviceNumber, FileType, Rename, VnodeId};
 use sagafs_core::format::{TARGET_MAX, XATTR_CHUNK, XATTR_VALUE_MAX};
 use sagafs_core::{Attributes, Error, NewVnode, OpenFileset, RenameMode, XattrMode};
 use std::sync::Arc;
-
-const FILESETS_MAX: usize = 3;
 
 impl Run {
     pub(super) fn create(&mut self) {
@@ -141,6 +139,7 @@ impl Run {
         match (result.unwrap_or_else(|| self.open().reclaim(vnode)), links) {
             (Ok(()), Some(0)) => drop(self.amend().vnodes.remove(&vnode)),
             (Err(Error::Stale), None) | (Err(Error::Invalid(_)), Some(1..)) => {}
+            (Err(Error::NoSpace), _) if self.is_overdrawn() => self.tally.no_space += 1,
             (Err(_), _) if self.faulted && self.is_halted() => {}
             other => panic!("reclaiming gives {other:?}"),
         }
@@ -161,30 +160,5 @@ impl Run {
             Err(error) => Err(*error.downcast_ref().unwrap_or_else(|| panic!("{error:?}"))),
         };
         self.judge(None, None, compare);
-    }
-
-    pub(super) fn create_fileset(&mut self) {
-        let count = self.mount.filesets.len();
-        let name = fileset_name(if count < FILESETS_MAX { count } else { self.set });
-        self.say(format_args!("create fileset {}", name.escape_ascii()));
-        let result = self.attempt(12, |open| open.aggregate().create_fileset(&name, OWNER));
-        match result {
-            Some(Ok(_)) => assert!(count < FILESETS_MAX, "two filesets have one name"),
-            Some(Err(Error::Exists)) if count == FILESETS_MAX => {}
-            Some(Err(Error::NoSpace)) if self.plan.fills => {}
-            Some(Err(error)) => panic!("making a fileset gives {error:?}"),
-            None => {}
-        }
-        // It may have been made, and then failed to become durable.
-        let opened = OpenFileset::open(&self.mount.aggregate, &name);
-        if let (Ok(open), true) = (opened, count < FILESETS_MAX) {
-            let mut model = self.present().clone();
-            model.push(Arc::new(Fileset::new(open.status(VnodeId::ROOT).expect("it has a root"))));
-            self.history.push(model);
-            self.mount.filesets.push(open);
-        }
-        if let Some(Ok(_)) = result {
-            self.promise_all();
-        }
     }
 }

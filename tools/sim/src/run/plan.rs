@@ -35,6 +35,8 @@ pub struct Plan {
     /// Past this many in a fileset, more are removed than made.
     pub(super) vnodes: usize,
     pub(super) fills: bool,
+    /// Whether filesets are cloned, limited and deleted.
+    pub(super) clones: bool,
     /// The chance of a crash at each flush.
     pub(super) crash_odds: f32,
     /// The chance of a fault in each call.
@@ -58,6 +60,7 @@ impl Plan {
             steps,
             vnodes,
             fills: profile == Profile::Full,
+            clones: rng.u8(..3) > 0,
             crash_odds,
             fault_odds: if fails { rng.f32() * 0.3 } else { 0.0 },
             trace,
@@ -94,6 +97,9 @@ tally! {
     steps: "steps",
     refusals: "calls refused as the model says",
     no_space: "calls refused for want of space",
+    over_quota: "calls refused by a quota",
+    administered: "lists of operations on filesets applied",
+    rebuilds: "filesets rebuilt from a diff",
     failures: "calls failed by an injected fault",
     halts: "halts after a fault",
     overlaps: "calls made while a checkpoint, commit or cleaning was under way",

@@ -18,6 +18,8 @@ enum Task {
     Trim,
     Grow,
     Scrub,
+    /// So many steps in freeing deleted filesets.
+    Reap(u8),
 }
 
 impl Task {
@@ -29,6 +31,7 @@ impl Task {
             Task::Clean => _ = aggregate.clean(u64::MAX)?,
             Task::Grow => _ = aggregate.grow()?,
             Task::Scrub => assert_eq!(host::scrub(aggregate)?, []),
+            Task::Reap(steps) => (0..steps).try_for_each(|_| aggregate.reap_some().map(drop))?,
             Task::Trim => {
                 let mut trim = Trim::new(0..u64::MAX);
                 while !aggregate.trim_some(&mut trim)? {}
@@ -72,6 +75,7 @@ impl Run {
             (4, Task::Commit),
             (may_freeze.into(), Task::Freeze),
             (scrubs.into(), Task::Scrub),
+            (6, Task::Reap(12)),
             (1, Task::Trim),
             (1, Task::Grow),
         ])
@@ -119,6 +123,11 @@ impl Run {
             let excused = self.faulted && (is_fault(error) || self.is_halted());
             assert!(excused, "upkeep on the second thread gives {error:?}");
         }
+    }
+
+    pub(super) fn reap(&mut self) {
+        let steps = self.rng.u8(1..6);
+        self.perform(Task::Reap(steps), 3);
     }
 
     pub(super) fn shrink(&mut self) {

@@ -9,7 +9,7 @@ use sagafs_core::{Attributes, Error};
 const ABOUT_NOTHING: u64 = 32;
 
 /// Makes files of `length` bytes until there is no space. Returns how many are whole.
-fn fill(rig: &Rig, prefix: &str, length: usize) -> usize {
+pub fn fill(rig: &Rig, prefix: &str, length: usize) -> usize {
     let bytes = vec![1; length];
     let whole = |number: &usize| match rig.put(&format!("{prefix}{number}"), &bytes) {
         Err(Error::NoSpace) => false,
@@ -22,6 +22,21 @@ fn fill(rig: &Rig, prefix: &str, length: usize) -> usize {
 fn assert_full(rig: &Rig) {
     let space = rig.aggregate.space();
     assert!(space.free_blocks <= ABOUT_NOTHING, "no space, with {space:?}");
+}
+
+/// Requires that the background work saves the last changes, and then leaves the disk alone.
+pub fn assert_stays_still(rig: &Rig) {
+    let idle = |minutes: u64| {
+        for _ in 0..minutes * 12 {
+            sleep_ms(5000);
+            rig.aggregate.maintain();
+        }
+        rig.disk.traffic()
+    };
+    let busy = rig.disk.traffic();
+    let settled = idle(2);
+    assert_ne!(settled, busy, "the removals were never saved");
+    assert_eq!(idle(60), settled);
 }
 
 #[test]
@@ -120,17 +135,7 @@ fn a_fragmented_disk_that_is_idle_stays_still() {
     let rig = Rig::new(64);
     let files = fill(&rig, "file", 20_000);
     (0..files).step_by(3).for_each(|number| rig.remove(&format!("file{number}")));
-    let idle = |minutes: u64| {
-        for _ in 0..minutes * 12 {
-            sleep_ms(5000);
-            rig.aggregate.maintain();
-        }
-        rig.disk.traffic()
-    };
-    let busy = rig.disk.traffic();
-    let settled = idle(2);
-    assert_ne!(settled, busy, "the removals were never saved");
-    assert_eq!(idle(60), settled);
+    assert_stays_still(&rig);
     assert_eq!(rig.crash().find("file0"), None);
 }
 

@@ -1,0 +1,127 @@
+//! Clones on full disks, under churn, and through power cuts.
+
+use crate::rig::{filled, Rig, ROOT};
+use crate::space::{assert_stays_still, fill};
+use sagafs_core::format::{Role, Settings, BLOCK_BYTES};
+use sagafs_core::sys::now;
+use sagafs_core::{Error, OpenFileset, Operation, Result};
+
+fn administer(rig: &Rig, operation: Operation<'_>) -> Result<()> {
+    rig.aggregate.administer(&[operation], &mut None)
+}
+
+fn clone(rig: &Rig, name: &str) {
+    let name = name.as_bytes();
+    let operation = Operation::Clone { source: b"root", name, role: Role::Clone, replace: false };
+    administer(rig, operation).unwrap();
+}
+
+fn delete(rig: &Rig, name: &str) {
+    administer(rig, Operation::Delete { name: name.as_bytes() }).unwrap();
+}
+
+fn mounted(rig: &Rig, name: &str) -> Rig {
+    Rig { open: OpenFileset::open(&rig.aggregate, name.as_bytes()).unwrap(), ..rig.clone() }
+}
+
+/// The live blocks, once all that is deleted has been freed.
+fn live_blocks(rig: &Rig) -> u64 {
+    rig.aggregate.finish_deletions().unwrap();
+    rig.aggregate.checkpoint().unwrap();
+    rig.aggregate.report().unwrap().live_blocks
+}
+
+#[test]
+fn a_full_disk_with_a_clone_can_be_emptied() {
+    let rig = Rig::new(64);
+    (0..200).for_each(|number| _ = rig.put(&format!("old{number}"), &filled(1, 10)).unwrap());
+    clone(&rig, "clone");
+    let files = fill(&rig, "new", 50_000);
+    fill(&rig, "tiny", 1000);
+    (0..50).for_each(|number| rig.remove(&format!("old{number}")));
+    (0..files).for_each(|number| rig.remove(&format!("new{number}")));
+    assert_eq!(mounted(&rig, "clone").get("old0").unwrap(), filled(1, 10));
+    let files = fill(&rig, "again", 50_000);
+    delete(&rig, "clone");
+    // The writer frees the clone's blocks itself, with no background thread.
+    assert!(fill(&rig, "after", 40_960) >= 40, "after {files} files");
+    rig.remount();
+}
+
+#[test]
+fn a_fragmented_disk_with_a_clone_stays_still() {
+    let rig = Rig::new(64);
+    let files = fill(&rig, "file", 20_000);
+    (0..files).step_by(3).for_each(|number| rig.remove(&format!("file{number}")));
+    clone(&rig, "clone");
+    rig.remove("file1");
+    assert_stays_still(&rig);
+}
+
+#[test]
+fn the_quota_stays_exact_under_many_clones() {
+    const QUOTA: u64 = 1 << 20;
+    let rig = Rig::new(128);
+    let settings = &Settings { quota: QUOTA, ..Settings::default() };
+    administer(&rig, Operation::Set { name: b"root", settings }).unwrap();
+    let file = rig.put("file", &filled(0, 200)).unwrap();
+    let visible = rig.open.record().visible();
+    for number in 0..200 {
+        rig.open.write(file, number * BLOCK_BYTES, &filled(1, 1)).unwrap();
+        clone(&rig, &format!("clone{number}"));
+    }
+    std::thread::scope(|scope| {
+        let deleter = scope.spawn(|| {
+            (0..200).step_by(2).for_each(|number| delete(&rig, &format!("clone{number}")));
+            rig.aggregate.finish_deletions().unwrap();
+        });
+        while !deleter.is_finished() {
+            rig.open.write(file, 0, &filled(2, 1)).unwrap();
+            rig.aggregate.commit().unwrap();
+        }
+    });
+    assert_eq!(rig.open.record().visible(), visible);
+    let more = rig.create("more").unwrap();
+    let fitting = (QUOTA - rig.open.record().visible()) / BLOCK_BYTES;
+    let append = |block: u64| rig.open.write(more, block * BLOCK_BYTES, &filled(3, 1));
+    assert_eq!((0..fitting).try_for_each(append), Ok(()));
+    assert_eq!(append(fitting), Err(Error::OverQuota));
+
+    let rig = rig.remount();
+    for number in [1, 99, 199] {
+        let expected = [filled(1, number + 1), filled(0, 199 - number)].concat();
+        assert!(mounted(&rig, &format!("clone{number}")).get("file").unwrap() == expected);
+    }
+}
+
+#[test]
+fn a_deletion_that_the_power_cuts_short_returns_all_the_space() {
+    let rig = Rig::new(128);
+    (0..1000).for_each(|number| _ = rig.put(&number.to_string(), &[1; 7000]).unwrap());
+    clone(&rig, "dissolves");
+    (0..1000).for_each(|number| rig.remove(&number.to_string()));
+    let doomed = rig.fileset("goes");
+    (0..400).for_each(|number| _ = doomed.put(&number.to_string(), &[2; 7000]).unwrap());
+    drop(doomed);
+    delete(&rig, "dissolves");
+    delete(&rig, "goes");
+    let mut steps = 0;
+    while rig.aggregate.reap_some().unwrap() {
+        rig.aggregate.checkpoint().unwrap();
+        // All that is left is the root directory's one node.
+        assert_eq!(live_blocks(&rig.crash()), 1, "after step {steps}");
+        steps += 1;
+    }
+    assert!(steps > 15, "only {steps} steps");
+}
+
+#[test]
+fn a_mounted_fileset_keeps_its_content() {
+    let rig = Rig::new(64);
+    rig.create("file").unwrap();
+    clone(&rig, "clone");
+    let rollback = Operation::Rollback { name: b"root", clone: b"clone", keep_as: b"kept" };
+    assert_eq!(administer(&rig, rollback), Err(Error::Busy));
+    assert_eq!(administer(&rig, Operation::Delete { name: b"root" }), Err(Error::Busy));
+    assert_eq!(mounted(&rig, "clone").open.unlink(ROOT, b"file", now()), Err(Error::ReadOnly));
+}
