@@ -153,7 +153,11 @@ impl Log {
 
     fn free_blocks(&self, reserved: u64) -> Option<u64> {
         let promised = reserved.saturating_add(reserved / BLOCKS_PER_METADATA_BLOCK);
-        self.capacity().checked_sub(self.used_blocks())?.checked_sub(promised)
+        // Under a clone, each block can cost the copy of a leaf that is not freed. An eighth of the
+        // margin covers the first few, so that the disk can still be filled.
+        let copies = reserved.saturating_mul(NODE_BLOCKS).min(self.usage.shared_nodes.get());
+        let copies = copies.saturating_sub(self.margin() * SEGMENT_BLOCKS / 8);
+        self.capacity().checked_sub(self.used_blocks())?.checked_sub(promised)?.checked_sub(copies)
     }
 
     /// Whether changes that reserve nothing have taken their share of the margin, a quarter.
@@ -179,13 +183,7 @@ impl Log {
 
     /// Promises `blocks` blocks, if they fit.
     pub fn try_reserve(&self, blocks: u64) -> bool {
-        // Under a clone, each block can cost the copy of a leaf that is not freed. An eighth of the
-        // margin covers the first few, so that the disk can still be filled.
-        let copies = |reserved: u64| {
-            let most = reserved.saturating_mul(NODE_BLOCKS).min(self.usage.shared_nodes.get());
-            most.saturating_sub(self.margin() * SEGMENT_BLOCKS / 8)
-        };
-        let fits = |&reserved: &u64| self.free_blocks(reserved) >= Some(copies(reserved));
+        let fits = |&reserved: &u64| self.free_blocks(reserved).is_some();
         let grown = |old: u64| old.checked_add(blocks).filter(fits);
         self.usage.reserved.fetch_update(Relaxed, Relaxed, grown).is_ok()
     }
