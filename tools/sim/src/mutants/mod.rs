@@ -14,7 +14,7 @@ use std::process::{Command, Output};
 const CORE: &str = "fs/sagafs/core";
 const CRATES: [&str; 3] = [CORE, "tools/fsck", "tools/sim"];
 /// A mutant that survives this many crash states has escaped.
-const STATES: &str = "60000";
+const STATES: u64 = 50_000;
 const SWITCH: &str = "
 fn is_mutant(name: &str) -> bool {
     static CHOSEN: std::sync::OnceLock<std::string::String> = std::sync::OnceLock::new();
@@ -25,14 +25,16 @@ fn is_mutant(name: &str) -> bool {
 pub fn test_all() -> Result<()> {
     let copy = tempfile::tempdir()?;
     let program = build(copy.path())?;
-    let simulate = |mutant: &str| {
+    let simulate = |mutant: &str, states: u64| {
         let mut command = Command::new(&program);
-        command.args(["run", "--states", STATES]).env("SAGAFS_MUTANT", mutant);
+        command.args(["run", "--states", &states.to_string()]).env("SAGAFS_MUTANT", mutant);
         command.env("RUST_BACKTRACE", "0").output().context("cannot start the simulator")
     };
-    let mut escaped = 0;
+    let (mut escaped, mut furthest) = (0, 0);
     for Mutant { name, .. } in MUTANTS {
-        match verdict(&simulate(name)?) {
+        let output = simulate(name, STATES)?;
+        furthest = furthest.max(progress(&output));
+        match verdict(&output) {
             Some(verdict) => println!("caught   {name}\n         {verdict:.150}"),
             None => {
                 escaped += 1;
@@ -40,11 +42,18 @@ pub fn test_all() -> Result<()> {
             }
         }
     }
-    let control = simulate("")?;
+    let control = simulate("", furthest + 1)?;
     ensure!(control.status.success(), "the runs fail with no mutant: {:?}", verdict(&control));
     println!("{} caught, {escaped} escaped", MUTANTS.len() - escaped);
     ensure!(escaped == 0, "the simulator misses a mutant");
     Ok(())
+}
+
+/// The crash states of the rounds that ended.
+fn progress(output: &Output) -> u64 {
+    let text = String::from_utf8_lossy(&output.stderr);
+    let counts = text.lines().filter_map(|line| line.split_once(" of ")?.0.parse().ok());
+    counts.max().unwrap_or(0)
 }
 
 /// The seed and the message of a run that failed.

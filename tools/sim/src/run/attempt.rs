@@ -3,7 +3,7 @@
 use super::Run;
 use crate::disk::{Fault, Request};
 use crate::model::Refusal;
-use sagafs_core::format::{Change, BLOCK_BYTES};
+use sagafs_core::format::{Change, BLOCK_BYTES, NODE_BLOCKS};
 use sagafs_core::sys::hosted::fail_allocations;
 use sagafs_core::{Error, OpenFileset, Result};
 use std::ops::Range;
@@ -85,7 +85,9 @@ impl Run {
             (Ok(_), Some(refusal), _) => panic!("the core accepts what is {refusal:?}"),
             (Err(Error::NoSpace), _, Some(blocks)) => {
                 let free = self.mount.aggregate.space().free_blocks;
-                let truthful = free <= blocks + FREE_BLOCKS_TOLERATED;
+                // Under a clone, each block may also cost the copy of a node.
+                let cost = if self.plan.clones { blocks * (1 + NODE_BLOCKS) } else { blocks };
+                let truthful = free <= cost + FREE_BLOCKS_TOLERATED;
                 assert!(truthful, "{blocks} blocks are refused while {free} are free");
                 self.tally.no_space += 1;
             }

@@ -42,9 +42,7 @@ impl Run {
             disk.promise(reached);
             disk.note_moments(0.4);
             mount.aggregate.start_writing().expect("a recovered aggregate can be written");
-            for open in &mount.filesets {
-                open.reclaim_orphans().expect("orphans can be reclaimed");
-            }
+            mount.reclaim_orphans();
             mount.aggregate.finish_deletions().expect("deletions go on after a crash");
             mount.aggregate.stop_writing().expect("unmounting");
             for moment in disk.take_moments() {

@@ -41,6 +41,17 @@ impl Mount {
             job: None,
         })
     }
+
+    /// Returns false if the disk is too full for that, as it can be only under a clone.
+    pub fn reclaim_orphans(&self) -> bool {
+        self.filesets.iter().all(|open| match open.reclaim_orphans() {
+            Err(Error::NoSpace) if open.record().origin.is_some() => {
+                assert_eq!(self.aggregate.space().free_blocks, 0);
+                false
+            }
+            result => result.map(|()| true).expect("orphans can be reclaimed"),
+        })
+    }
 }
 
 impl Run {
@@ -49,8 +60,9 @@ impl Run {
         self.disk.note_moments(self.plan.crash_odds);
         self.mount.aggregate.start_writing().expect("a recovered aggregate can be written");
         self.promise_all();
-        for open in &self.mount.filesets {
-            open.reclaim_orphans().expect("orphans can be reclaimed");
+        if !self.mount.reclaim_orphans() {
+            self.delete_the_rest();
+            assert!(self.mount.reclaim_orphans());
         }
         let mut model = self.present().clone();
         for fileset in model.iter_mut().filter(|fileset| fileset.is_writable()) {

@@ -49,6 +49,16 @@ fn a_full_disk_with_a_clone_can_be_emptied() {
 }
 
 #[test]
+fn df_counts_what_reservations_hold_back_under_a_clone() {
+    let rig = Rig::new(64);
+    (0..5000).for_each(|number| _ = rig.put(&number.to_string(), &[1; 1000]).unwrap());
+    clone(&rig, "clone");
+    while rig.open.reserve(1).is_ok() {}
+    let space = rig.aggregate.space();
+    assert!(space.free_blocks < 8, "no space, with {space:?}");
+}
+
+#[test]
 fn a_fragmented_disk_with_a_clone_stays_still() {
     let rig = Rig::new(64);
     let files = fill(&rig, "file", 20_000);
