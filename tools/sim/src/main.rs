@@ -8,7 +8,7 @@ use sagafs_sim::run::{run, Profile, Tally};
 
 /// Each round of a long run. Those that are slow for each crash state come less often.
 const ROUND: &[(Profile, u64)] =
-    &[(Profile::Crashes, 8), (Profile::Faults, 16), (Profile::Model, 1), (Profile::Full, 1)];
+    &[(Profile::Faults, 12), (Profile::Full, 1), (Profile::Crashes, 6), (Profile::Model, 1)];
 
 /// Runs the sagafs core against a model, on a disk that crashes and fails.
 #[derive(Parser)]

@@ -36,9 +36,13 @@ impl Run {
             (8, None),
             (3, Some(Request::Read)),
             (8, Some(Request::Write)),
-            (1, Some(Request::Flush)),
+            (2, Some(Request::Flush)),
         ]);
-        let numbers = self.choose_failures(if request.is_some() { horizon } else { 12 * horizon });
+        let numbers = self.choose_failures(match request {
+            None => 12 * horizon,
+            Some(Request::Flush) => 2,
+            Some(_) => horizon,
+        });
         self.say(format_args!("failing {request:?} {numbers:?}"));
         match request {
             Some(request) => self.disk.inject(Fault::Passing(request, numbers)),

@@ -21,8 +21,23 @@ impl Run {
             for _ in 0..if moment.is_settled() { 1 } else { CRASHES_PER_MOMENT } {
                 self.check_crash(moment, self.history.len(), 0);
             }
+            if !moment.is_settled() && self.one_in(6) {
+                self.check_takeover(moment);
+            }
         }
         moments
+    }
+
+    /// The writer dies at `moment`, and the power fails while the next mount builds on what is
+    /// only in the disk's cache.
+    fn check_takeover(&mut self, moment: &Moment) {
+        let disk = Disk::at(moment.clone(), self.rng.u64(..));
+        let mount = Mount::open(&disk, &self.plan.options).expect("the aggregate recovers");
+        disk.note_moments(1.0);
+        mount.aggregate.start_writing().expect("a recovered aggregate can be written");
+        for moment in disk.take_moments().iter().take(1) {
+            (0..CRASHES_PER_MOMENT).for_each(|_| self.check_crash(moment, self.history.len(), 1));
+        }
     }
 
     /// Requires that a crash at `moment` leaves a state from the promised one to before `end`.

@@ -115,7 +115,17 @@ impl Run {
 
     pub(super) fn carry(&mut self) {
         let blocks = self.choose(&[1, 1, 1, 2, 3, OpenFileset::CARRY_MAX_BLOCKS]);
-        let (vnode, first, size) = self.choose_destination(blocks as u64);
+        let destination = self.choose_destination(blocks as u64);
+        self.carry_to(blocks, destination);
+    }
+
+    /// Returns whether the blocks were carried.
+    pub(super) fn carry_to(
+        &mut self,
+        blocks: usize,
+        (vnode, first, size): (VnodeId, u64, u64),
+    ) -> bool {
+        let states = self.history.len();
         let data = self.choose_bytes(blocks * BLOCK_SIZE);
         self.with_reserved(blocks as u64, |run| {
             run.say(format_args!("carry {blocks} to {vnode:?} at {first}, size {size}"));
@@ -127,6 +137,7 @@ impl Run {
                 (found, expected) => panic!("carrying gives {found:?}, not {:?}", expected.err()),
             }
         });
+        self.history.len() > states
     }
 
     /// Reserves and places up to `blocks` blocks. What is reserved must find a place.

@@ -2,6 +2,7 @@
 
 mod attempt;
 mod choose;
+mod corners;
 mod crashes;
 mod data;
 mod filesets;
@@ -58,6 +59,8 @@ const STEPS: &[(u32, Step)] = &[
     (3, Run::compare_all),
     (2, Run::pause_writing),
     (3, Run::remount),
+    (4, Run::commit_at_the_end_of_the_runway),
+    (1, Run::crash_repeatedly),
 ];
 
 struct Run {
@@ -105,6 +108,10 @@ pub fn run(profile: Profile, seed: u64, trace: bool) -> Tally {
     let mut run = Run { plan, rng, disk, mount, history, set: 0, faulted: false, tally };
     run.say(format_args!("{plan:?}"));
     run.start_writing();
+    if run.rng.bool() {
+        // Few segments are free yet, so each is soon reused.
+        run.crash_repeatedly();
+    }
     (0..plan.steps).for_each(|_| run.step());
     run.compare_all();
     run.plan.fault_odds = 0.0;

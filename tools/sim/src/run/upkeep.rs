@@ -9,7 +9,7 @@ use sagafs_core::sys::Shared;
 use sagafs_core::{Aggregate, Result, Trim};
 
 #[derive(Clone, Copy, Debug)]
-enum Task {
+pub(super) enum Task {
     Commit,
     Checkpoint,
     Clean,
@@ -90,10 +90,13 @@ impl Run {
 
     /// Starts a task that goes on during the next steps.
     pub(super) fn upkeep_beside(&mut self) {
-        if self.mount.job.is_some() {
-            return;
+        if self.mount.job.is_none() {
+            let task = self.choose_task(false);
+            self.start_beside(task);
         }
-        let task = self.choose_task(false);
+    }
+
+    pub(super) fn start_beside(&mut self, task: Task) {
         let starved = self.rng.f32() < self.plan.fault_odds;
         let failures = if starved { self.choose_failures(300) } else { 0..0 };
         self.faulted |= starved;
