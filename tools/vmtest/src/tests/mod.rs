@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The tests, by subject. The quick ones come first.
+//! The tests, by subject. The quick ones come first, but for those of the debug kernel.
 
 mod attributes;
 mod damage;
@@ -27,6 +27,7 @@ mod xattrs;
 use crate::harness::Test;
 
 pub const ALL: &[&[Test]] = &[
+    pressure::TESTS,
     names::TESTS,
     directories::TESTS,
     data::TESTS,
@@ -46,6 +47,5 @@ pub const ALL: &[&[Test]] = &[
     stress::TESTS,
     memory::TESTS,
     programs::TESTS,
-    pressure::TESTS,
     stack::TESTS,
 ];

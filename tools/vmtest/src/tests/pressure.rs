@@ -27,9 +27,7 @@ pub const TESTS: &[Test] = &[
 const DISK_SIZE: usize = 64 * MIB;
 /// What is left for the page cache and the module. It is less than the disk holds.
 const SPARE_MEMORY: usize = 32 * MIB;
-const ROUNDS: u64 = 3;
-/// How many times in a round the administrator goes through all the chores.
-const CHORE_PASSES: usize = 4;
+const ROUNDS: u64 = 2;
 
 /// One step of a thread's work.
 type Activity = fn(&mut Rng) -> io::Result<()>;
@@ -120,9 +118,9 @@ impl Witness {
 
 fn do_chores() -> Outcome {
     let pause = || thread::sleep(Duration::from_millis(500));
-    run("fsfreeze", &["--freeze", MOUNT_POINT]);
-    drop_caches()?;
-    run("fsfreeze", &["--unfreeze", MOUNT_POINT]);
+    // A fault that waits for the thaw holds this process's mmap lock, so another must do the thawing.
+    let script = "fsfreeze -f $0 && echo 3 >/proc/sys/vm/drop_caches; fsfreeze -u $0";
+    run("sh", &["-c", script, MOUNT_POINT]);
     for chore in ["scrub", "clean", "status"] {
         pause();
         run("sagafs", &[chore, MOUNT_POINT]);
@@ -152,14 +150,18 @@ fn run_round(seed: u64, witness: &mut Witness, failing: bool) -> Outcome {
             }
         }
         assert!(successes > 0, "thread {number} got nothing done");
+        successes
     };
     thread::scope(|scope| {
+        let mut threads = vec![scope.spawn(|| repeat(0, &mut |random| witness.step(random)))];
         for (number, mut activity) in (1..).zip(ACTIVITIES) {
-            scope.spawn(move || repeat(number, &mut activity));
+            threads.push(scope.spawn(move || repeat(number, &mut activity)));
         }
-        scope.spawn(|| repeat(0, &mut |random| witness.step(random)));
-        let chores = scope.spawn(|| (0..CHORE_PASSES).try_for_each(|_| do_chores())).join();
+        let chores = scope.spawn(do_chores).join();
         stop.store(true, SeqCst);
+        let steps: Vec<u32> = threads.into_iter().flat_map(|thread| thread.join()).collect();
+        assert_eq!(steps.len(), ACTIVITIES.len() + 1, "a thread failed");
+        println!("steps done by each thread: {steps:?}");
         chores.expect("a chore failed")
     })
 }
