@@ -90,18 +90,17 @@ impl Forest {
                 self.registry.records.insert(id, record);
             }
         }
-        if !self.registry.records.is_empty() {
-            return Ok(());
-        }
-        if !volume.space.whole {
+        if self.registry.records.is_empty() && !volume.space.whole {
             return Err(Error::Unrepairable(
                 "both copies of the map and of the registry are lost, and no earlier checkpoint \
                  has a registry left, so nothing says which blocks belong to the filesets"
                     .into(),
             ));
         }
-        findings.push(Finding::NoFileset);
-        self.add_reinvented(new_root_record());
+        if !self.registry.has_root() {
+            findings.push(Finding::NoRootFileset);
+            self.add_reinvented(new_root_record());
+        }
         Ok(())
     }
 
@@ -123,9 +122,13 @@ impl Forest {
         let mut restored = Vec::new();
         let known_until = self.registry.earlier.values().map(|(checkpoint, _)| *checkpoint).max();
         while let Some((id, (checkpoint, record))) = self.registry.earlier.pop_first() {
-            let written_since =
-                record.role == Role::ReadWrite && nodes.latest_by(id) > Some(checkpoint);
-            if !written_since && !record.root.is_some_and(|root| volume.space.is_live(&root)) {
+            let is_live = record.root.is_some_and(|root| volume.space.is_live(&root));
+            // Once the old root is gone, any node of its own shows that the fileset is not.
+            let since = if is_live { checkpoint } else { record.floor() };
+            let written_since = record.role == Role::ReadWrite && nodes.latest_by(id) > Some(since);
+            if !written_since && !is_live {
+                let gone = Finding::FilesetGone { fileset: label(&record) };
+                findings.extend((!record.is_deleted()).then_some(gone));
                 self.registry.bypass(&record);
                 continue;
             }
@@ -187,7 +190,12 @@ impl Forest {
     fn may_own(&self, id: FilesetId, stray: &Stray) -> bool {
         let (record, birth) = (&self.registry.records[&id], stray.pointer.birth);
         (record.floor() < birth && birth <= latest_birth(record, self.generation))
-            && (self.descends(stray.owner, id) || !self.registry.records.contains_key(&stray.owner))
+            && (self.descends(stray.owner, id) || self.was_deleted(stray.owner))
+    }
+
+    /// In a damaged registry, a missing record proves nothing.
+    fn was_deleted(&self, id: FilesetId) -> bool {
+        self.registry.whole && !self.registry.records.contains_key(&id)
     }
 
     /// The leaves of a fileset's origin that it has not dropped, and whether those are all.

@@ -96,12 +96,15 @@ impl Registry {
 
     /// A record with no tree, for a fileset that has lost its own.
     pub fn reinvent(&self, id: FilesetId, only_one: bool) -> FilesetRecord {
-        let has_root = self.records.values().any(|record| *record.name == *ROOT_FILESET);
         match self.names.iter().find(|(_, &named)| named == id) {
             Some((name, _)) => new_record(id, name),
-            None if only_one && !has_root => new_record(id, ROOT_FILESET),
+            None if only_one && !self.has_root() => new_record(id, ROOT_FILESET),
             None => new_record(id, stand_in_name(id).as_bytes()),
         }
+    }
+
+    pub fn has_root(&self) -> bool {
+        self.records.values().any(|record| *record.name == *ROOT_FILESET)
     }
 
     /// Checks the index against the records, and makes their names unique.

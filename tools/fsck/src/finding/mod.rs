@@ -47,8 +47,10 @@ pub enum Finding {
     RecordLost { fileset: String },
     /// A fileset's record is lost with the map, but an earlier checkpoint has one.
     RolledBack { fileset: String, checkpoint: Generation },
-    /// Nothing is left of any fileset.
-    NoFileset,
+    /// A fileset of an earlier checkpoint has neither a record nor a tree: it was deleted, or is lost.
+    FilesetGone { fileset: String },
+    /// A damaged registry is left with no fileset for a mount to take by default.
+    NoRootFileset,
     /// The registry's list of heirs is not what the records say.
     WrongHeirs,
     /// A fault in what a fileset shares.
@@ -149,7 +151,8 @@ impl Finding {
             Self::DuplicateFilesetName { .. } => "rename it",
             Self::RecordLost { .. } => "make a new one",
             Self::RolledBack { .. } => "go back to that, and give up the changes since",
-            Self::NoFileset => "make an empty one called root",
+            Self::FilesetGone { .. } => "go on without it",
+            Self::NoRootFileset => "make an empty one",
             Self::WrongHeirs => "make it anew",
             Self::Clone { fault, .. } => fault.remedy(),
             Self::StrayLeaves { .. } => "put them back in the tree",
@@ -173,7 +176,8 @@ impl Finding {
             | Self::RolledBack { .. }
             | Self::RecordLost { .. }
             | Self::Clone { fault: CloneFault::WritableOrigin, .. }
-            | Self::NoFileset => true,
+            | Self::FilesetGone { .. }
+            | Self::NoRootFileset => true,
             Self::Node { fault, .. } => {
                 matches!(fault, NodeFault::Lost(_) | NodeFault::KeysOutOfRange)
             }
@@ -229,7 +233,10 @@ impl Display for Finding {
             Self::RolledBack { fileset, checkpoint: Generation(checkpoint) } => {
                 write!(f, "fileset {fileset}: its last record is that of checkpoint {checkpoint}")
             }
-            Self::NoFileset => write!(f, "registry: no fileset is left"),
+            Self::FilesetGone { fileset } => {
+                write!(f, "fileset {fileset}: it is lost, unless it was just deleted")
+            }
+            Self::NoRootFileset => write!(f, "registry: no fileset called root is left"),
             Self::WrongHeirs => write!(f, "registry: the list of heirs disagrees with the records"),
             Self::Clone { fileset, fault } => write!(f, "fileset {fileset}: {fault}"),
             Self::StrayLeaves { fileset, leaves } => {

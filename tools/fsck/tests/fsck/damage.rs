@@ -215,6 +215,29 @@ fn a_lost_registry_is_rebuilt_from_the_leaves() {
 }
 
 #[test]
+fn a_fileset_that_is_lost_with_its_record_is_named() {
+    let forge = Forge(small());
+    let root = images::mount(&forge.0);
+    root.aggregate().create_fileset(b"second", images::OWNER).unwrap();
+    root.write(FILE, 0, b"changed").unwrap();
+    root.aggregate().commit().unwrap();
+    let disk = forge.0.copy();
+    let aggregate = images::open(&disk).unwrap();
+    aggregate.start_writing().unwrap();
+    aggregate.stop_writing().unwrap();
+
+    let forge = Forge(disk.copy());
+    // So that no earlier checkpoint has the root that is destroyed.
+    forge.slot(3).into_iter().for_each(|place| forge.0.zero(place));
+    destroy_root(&forge, Tree::ROOT);
+    destroy_root(&forge, Tree::Registry);
+    let (found, mut content) = repair(&forge.0);
+    assert!(found.contains(&Finding::FilesetGone { fileset: "root".into() }), "{found:?}");
+    assert!(found.contains(&Finding::NoRootFileset));
+    assert_eq!((content.root().len(), content.0.len()), (1, 2));
+}
+
+#[test]
 fn changes_to_a_damaged_fileset_are_reported_as_lost() {
     let forge = Forge(crashed());
     destroy_root(&forge, Tree::ROOT);

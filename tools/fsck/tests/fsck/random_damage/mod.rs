@@ -20,7 +20,8 @@ const VICTIMS: u64 = 16;
 #[test]
 fn a_thousand_damaged_images() {
     let victims: Vec<_> = (0..VICTIMS).map(Victim::new).collect();
-    tally(0..1000, |seed| {
+    // In the last image the registry is lost with the newest nodes of a fileset that has clones.
+    tally((0..999).chain([2827]), |seed| {
         let victim = &victims[(seed % VICTIMS) as usize];
         let disk = victim.damaged(&mut Rng::with_seed(seed));
         // With the end of the journal wiped, nothing can tell that more was once there.

@@ -58,10 +58,10 @@ pub fn in_vnode(vnode: VnodeId, path: &str, fault: VnodeFault) -> Finding {
 
 /// Runs `test` for each seed, and prints how often it gave each outcome.
 /// `SAGAFS_SEEDS=FIRST..END` replaces the default seeds.
-pub fn tally(default: std::ops::Range<u64>, test: impl Fn(u64) -> &'static str) {
-    let seeds = std::env::var("SAGAFS_SEEDS").map_or(default, |seeds| {
+pub fn tally(default: impl Iterator<Item = u64>, test: impl Fn(u64) -> &'static str) {
+    let seeds: Vec<u64> = std::env::var("SAGAFS_SEEDS").map_or(default.collect(), |seeds| {
         let (first, end) = seeds.split_once("..").expect("SAGAFS_SEEDS is FIRST..END");
-        first.parse().unwrap()..end.parse().unwrap()
+        (first.parse().unwrap()..end.parse().unwrap()).collect()
     });
     let mut outcomes = BTreeMap::<_, u64>::new();
     for seed in seeds {
