@@ -22,12 +22,12 @@ module! {
 }
 
 struct Module {
-    _registration: linux::Registration,
+    _registration: linux::Registration<vfs::Sagafs>,
 }
 
 impl kernel::Module for Module {
     fn init(module: &'static ThisModule) -> Result<Self> {
         linux::host::choose_checksum()?;
-        Ok(Self { _registration: linux::Registration::new::<vfs::Sagafs>(module)? })
+        Ok(Self { _registration: linux::Registration::new(module)? })
     }
 }

@@ -4,6 +4,7 @@
  * bit-fields and anonymous unions) restated as constants and inline functions.
  */
 
+#include <linux/backing-dev.h>
 #include <linux/bio.h>
 #include <linux/blkdev.h>
 #include <linux/crc32.h>
@@ -56,7 +57,9 @@ CONSTANT(blk_opf_t, REQ_OP_READ);
 CONSTANT(blk_opf_t, REQ_OP_WRITE);
 CONSTANT(blk_opf_t, REQ_SYNC);
 CONSTANT(u32, SAGAFS_SUPER_MAGIC);
+CONSTANT(unsigned long, SB_ACTIVE);
 CONSTANT(unsigned long, SB_I_STABLE_WRITES);
+CONSTANT(unsigned int, SB_NOSEC);
 CONSTANT(unsigned int, SB_RDONLY);
 CONSTANT(u32, STATX_BTIME);
 CONSTANT(umode_t, S_IALLUGO);
@@ -74,9 +77,24 @@ CONSTANT(u32, SAGAFS_IOC_CLEAN);
 CONSTANT(u32, SAGAFS_IOC_GROW);
 CONSTANT(u32, SAGAFS_IOC_SCRUB);
 CONSTANT(u32, SAGAFS_IOC_PATH);
+CONSTANT(u32, SAGAFS_IOC_INFO);
+CONSTANT(u32, SAGAFS_IOC_ADMINISTER);
+CONSTANT(u32, SAGAFS_IOC_REAP);
+CONSTANT(size_t, SAGAFS_OPERATIONS_BATCH);
+CONSTANT(u64, SAGAFS_OP_CREATE);
+CONSTANT(u64, SAGAFS_OP_CLONE);
+CONSTANT(u64, SAGAFS_OP_RECLONE);
+CONSTANT(u64, SAGAFS_OP_SET);
+CONSTANT(u64, SAGAFS_OP_RENAME);
+CONSTANT(u64, SAGAFS_OP_DELETE);
+CONSTANT(u64, SAGAFS_OP_SWAP);
+CONSTANT(u64, SAGAFS_OP_ROLLBACK);
 CONSTANT(u64, SAGAFS_STATE_HALTED);
 CONSTANT(u64, SAGAFS_STATE_JOURNAL_DAMAGED);
 CONSTANT(u64, SAGAFS_FILESET_DAMAGED);
+CONSTANT(u64, SAGAFS_FILESET_INCONSISTENT);
+CONSTANT(u64, SAGAFS_FILESET_OFFLINE);
+CONSTANT(u64, SAGAFS_FILESET_MOUNTED);
 CONSTANT(u64, SAGAFS_SCRUB_NOTHING);
 CONSTANT(u64, SAGAFS_SCRUB_FINISHED);
 CONSTANT(u64, SAGAFS_SCRUB_HEALED);
@@ -140,6 +158,16 @@ static inline void sagafs_init_work(struct work_struct *work, work_func_t functi
 static inline const char *sagafs_parameter_value(const struct fs_parameter *parameter)
 {
 	return parameter->type == fs_value_is_string ? parameter->string : NULL;
+}
+
+static inline blk_mode_t sagafs_open_mode(unsigned int sb_flags)
+{
+	return sb_open_mode(sb_flags);
+}
+
+static inline void sagafs_device_name(struct block_device *bdev, char *name, size_t size)
+{
+	snprintf(name, size, "%pg", bdev);
 }
 
 /* Inodes. */

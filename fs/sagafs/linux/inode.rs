@@ -173,6 +173,7 @@ impl<T: FileSystem> Inode<T> {
 
     /// Makes the next fsync of each open file, and the next syncfs, fail with `error`.
     pub(crate) fn report_lost_write(&self, error: Error) {
+        self.super_block().count_loss();
         // SAFETY: The inode is live.
         unsafe { c::mapping_set_error(self.mapping(), error.to_errno()) };
     }

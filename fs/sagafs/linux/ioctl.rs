@@ -11,10 +11,14 @@ use kernel::uaccess::UserSlice;
 /// The structures, commands and constants of the ABI.
 pub(crate) mod uapi {
     pub(crate) use crate::linux::c::{
-        fstrim_range, sagafs_clean, sagafs_fileset, sagafs_grow, sagafs_list, sagafs_path,
-        sagafs_scrub, sagafs_status, FITRIM, SAGAFS_FILESET_DAMAGED, SAGAFS_IOC_CLEAN,
-        SAGAFS_IOC_GROW, SAGAFS_IOC_LIST, SAGAFS_IOC_PATH, SAGAFS_IOC_SCRUB, SAGAFS_IOC_STATUS,
-        SAGAFS_SCRUB_BAD_CATALOG, SAGAFS_SCRUB_BAD_COPY, SAGAFS_SCRUB_BAD_DATA,
+        fstrim_range, sagafs_administer, sagafs_clean, sagafs_fileset, sagafs_grow, sagafs_info,
+        sagafs_list, sagafs_operation, sagafs_path, sagafs_reap, sagafs_scrub, sagafs_status,
+        FITRIM, SAGAFS_FILESET_DAMAGED, SAGAFS_FILESET_INCONSISTENT, SAGAFS_FILESET_MOUNTED,
+        SAGAFS_FILESET_OFFLINE, SAGAFS_IOC_ADMINISTER, SAGAFS_IOC_CLEAN, SAGAFS_IOC_GROW,
+        SAGAFS_IOC_INFO, SAGAFS_IOC_LIST, SAGAFS_IOC_PATH, SAGAFS_IOC_REAP, SAGAFS_IOC_SCRUB,
+        SAGAFS_IOC_STATUS, SAGAFS_OPERATIONS_BATCH, SAGAFS_OP_CLONE, SAGAFS_OP_CREATE,
+        SAGAFS_OP_DELETE, SAGAFS_OP_RECLONE, SAGAFS_OP_RENAME, SAGAFS_OP_ROLLBACK, SAGAFS_OP_SET,
+        SAGAFS_OP_SWAP, SAGAFS_SCRUB_BAD_CATALOG, SAGAFS_SCRUB_BAD_COPY, SAGAFS_SCRUB_BAD_DATA,
         SAGAFS_SCRUB_BAD_NODE, SAGAFS_SCRUB_FINISHED, SAGAFS_SCRUB_HEALED, SAGAFS_SCRUB_NOTHING,
         SAGAFS_STATE_HALTED, SAGAFS_STATE_JOURNAL_DAMAGED,
     };
@@ -43,6 +47,9 @@ macro_rules! arguments {
 arguments!(
     c::sagafs_status,
     c::sagafs_list,
+    c::sagafs_info,
+    c::sagafs_administer,
+    c::sagafs_reap,
     c::sagafs_clean,
     c::sagafs_grow,
     c::sagafs_scrub,
@@ -73,13 +80,6 @@ impl Call {
         unsafe { c::capable(c::CAP_SYS_ADMIN) }.then_some(()).ok_or(EPERM)
     }
 
-    /// Fails if the caller is being killed.
-    pub(crate) fn check_alive(&self) -> Result {
-        // SAFETY: The current task is live.
-        let dying = unsafe { c::fatal_signal_pending(c::get_current()) } != 0;
-        (!dying).then_some(()).ok_or(EINTR)
-    }
-
     /// Runs `work` while the mount is sure to stay writable and thawed.
     pub(crate) fn writing<R>(&self, work: impl FnOnce() -> Result<R>) -> Result<R> {
         // SAFETY: The file is open.
@@ -92,6 +92,18 @@ impl Call {
 
     /// Copies the argument in, lets `answer` change it, and if that succeeds copies it back.
     pub(crate) fn exchange<A: Argument>(&self, answer: impl FnOnce(&mut A) -> Result) -> Result {
+        self.exchange_for(answer)
+    }
+
+    /// Like [`Self::exchange`], but the argument is copied back after a failure too.
+    pub(crate) fn exchange_always<A: Argument>(
+        &self,
+        answer: impl FnOnce(&mut A) -> Result,
+    ) -> Result {
+        self.exchange_for(|argument| Ok(answer(argument)))?
+    }
+
+    fn exchange_for<A: Argument, R>(&self, answer: impl FnOnce(&mut A) -> Result<R>) -> Result<R> {
         let (mut reader, mut writer) =
             UserSlice::new(UserPtr::from_addr(self.address), size_of::<A>()).reader_writer();
         // Some arguments are too large for the stack.
@@ -102,11 +114,12 @@ impl Call {
         })?;
         // SAFETY: Every byte was filled, and any bytes are a valid `A`.
         let mut argument = unsafe { slot.assume_init() };
-        answer(&mut argument)?;
+        let result = answer(&mut argument)?;
         // SAFETY: `A` has no padding, so all its bytes are initialised.
         writer.write_slice(unsafe {
             core::slice::from_raw_parts((&raw const *argument).cast(), size_of::<A>())
-        })
+        })?;
+        Ok(result)
     }
 }
 

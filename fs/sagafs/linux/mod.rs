@@ -17,12 +17,14 @@ mod bindings;
 pub(crate) mod host;
 pub(crate) mod inode;
 pub(crate) mod inode_ops;
+pub(crate) mod instance;
 pub(crate) mod ioctl;
 pub(crate) mod listing;
 pub(crate) mod mount;
 pub(crate) mod namespace;
 pub(crate) mod read;
 mod registration;
+pub(crate) mod roster;
 pub(crate) mod shrinker;
 pub(crate) mod super_block;
 pub(crate) mod thread;
@@ -46,11 +48,15 @@ compile_error!("sagafs needs a 64-bit kernel, where every folio has an address")
 pub(crate) trait FileSystem: Sized + 'static {
     /// The type that `mount -t` names.
     const NAME: &'static CStr;
+    /// The state that all superblocks share.
+    type Shared: Send + Sync;
     /// The state of one superblock.
     type Data: Send + Sync;
     /// The state of one inode.
     type InodeData: Send + Sync;
 
+    /// The shared state as the module is loaded.
+    fn shared() -> impl PinInit<Self::Shared>;
     /// The state that an inode starts with.
     fn inode_data() -> impl PinInit<Self::InodeData>;
 }
@@ -72,6 +78,13 @@ pub(crate) trait Operations:
 
 /// Holds the tables of C callbacks for `T`, as constants.
 struct Tables<T>(PhantomData<T>);
+
+/// Fails if the calling task is being killed.
+pub(crate) fn check_alive() -> Result {
+    // SAFETY: The current task is live.
+    let dying = unsafe { c::fatal_signal_pending(c::get_current()) } != 0;
+    (!dying).then_some(()).ok_or(EINTR)
+}
 
 /// Turns a result into the status that a C callback returns.
 fn to_status(result: Result) -> c_int {

@@ -1,19 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The mount API: options, making a superblock on a block device, and remounting.
+//! The mount API: options, refusals, and remounting.
 
-use super::host::Device;
 use super::inode::Inode;
+use super::instance::{get_tree, Instance, Source};
 use super::super_block::SuperBlock;
 use super::{c, to_status, zeroed, FileSystem, Operations, Tables};
-use crate::core::format::{BLOCK_SIZE, LINK_MAX, STATFS_MAGIC};
 use core::fmt::Arguments;
 use core::ptr;
-use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
-
-static_assert!(c::SAGAFS_SUPER_MAGIC == STATFS_MAGIC);
+use kernel::sync::Arc;
 
 /// How a filesystem is mounted. An error should come from [`Context::refuse`].
 pub(crate) trait MountOps: FileSystem {
@@ -27,14 +24,23 @@ pub(crate) trait MountOps: FileSystem {
         key: &[u8],
         value: Option<&[u8]>,
     ) -> Result;
-    /// Makes the state of a new superblock.
-    fn open(context: &Context, options: &Self::Options, device: Device) -> Result<Self::Data>;
+    /// Finds what is to be mounted. If it has a superblock already, the result is dropped.
+    fn open(
+        context: &Context,
+        options: &Self::Options,
+        shared: &Arc<Self::Shared>,
+        source: &Source<'_>,
+    ) -> Result<KBox<Instance<Self>>>;
     /// The UUID of the filesystem.
     fn uuid(data: &Self::Data) -> [u8; 16];
     /// Loads the root directory of a new superblock, and readies it for use.
-    fn start(context: &Context, sb: &SuperBlock<Self>) -> Result<ARef<Inode<Self>>>;
-    /// Checks that a superblock, which may be mounted already, is what the options ask for.
-    fn attach(context: &Context, options: &Self::Options, sb: &SuperBlock<Self>) -> Result;
+    fn start(
+        context: &Context,
+        options: &Self::Options,
+        sb: &SuperBlock<Self>,
+    ) -> Result<ARef<Inode<Self>>>;
+    /// Undoes [`MountOps::start`], also if that failed. The superblock has no inodes left.
+    fn stop(sb: &SuperBlock<Self>);
     /// Changes a mounted superblock. If it is to become read-only, it has been synced.
     fn remount(context: &Context, options: &Self::Options, sb: &SuperBlock<Self>) -> Result;
 }
@@ -55,7 +61,9 @@ impl Context {
     /// # Safety
     ///
     /// `raw` is the argument of a running callback of a context from [`init_context`] for `T`.
-    unsafe fn with_options<'a, T: MountOps>(raw: *mut c::fs_context) -> (Self, &'a mut T::Options) {
+    pub(super) unsafe fn with_options<'a, T: MountOps>(
+        raw: *mut c::fs_context,
+    ) -> (Self, &'a mut T::Options) {
         // SAFETY: By the caller's promise. The callbacks of one context run one at a time.
         unsafe {
             let read_only = (*raw).sb_flags & c::SB_RDONLY != 0;
@@ -63,7 +71,11 @@ impl Context {
         }
     }
 
-    /// Whether the superblock is to be read-only.
+    pub(super) fn as_raw(&self) -> *mut c::fs_context {
+        self.raw
+    }
+
+    /// Whether the caller asks for the superblock to be read-only.
     pub(crate) fn read_only(&self) -> bool {
         self.read_only
     }
@@ -148,101 +160,6 @@ unsafe extern "C" fn parse<T: Operations>(
     } else {
         T::parse(&context, options, key, value)
     })
-}
-
-/// # Safety
-///
-/// The VFS calls it.
-unsafe extern "C" fn get_tree<T: Operations>(raw: *mut c::fs_context) -> c_int {
-    // SAFETY: The context is ours. On success it holds the root of a locked superblock that
-    // `fill` has completed; on a refusal both are given up, as the VFS then expects.
-    unsafe {
-        let status = c::get_tree_bdev(raw, Some(fill::<T>));
-        if status != 0 {
-            return status;
-        }
-        let (context, options) = Context::with_options::<T>(raw);
-        let sb = (*(*raw).root).d_sb;
-        let attached = T::attach(&context, options, SuperBlock::from_raw(sb));
-        if attached.is_err() {
-            c::dput((&raw mut (*raw).root).replace(ptr::null_mut()));
-            c::deactivate_locked_super(sb);
-        }
-        to_status(attached)
-    }
-}
-
-/// # Safety
-///
-/// `get_tree_bdev` calls it, with a new superblock whose device is open.
-unsafe extern "C" fn fill<T: Operations>(
-    sb: *mut c::super_block,
-    raw: *mut c::fs_context,
-) -> c_int {
-    // SAFETY: By the caller's promise.
-    to_status(unsafe {
-        let (context, options) = Context::with_options::<T>(raw);
-        prepare::<T>(sb, &context).and_then(|()| open::<T>(sb, &context, options))
-    })
-}
-
-/// Checks the device and states the filesystem's limits.
-///
-/// # Safety
-///
-/// `sb` is new, is ours to fill in, and has an open device.
-unsafe fn prepare<T: Operations>(sb: *mut c::super_block, context: &Context) -> Result {
-    // SAFETY: By the caller's promise. The tables are static.
-    unsafe {
-        if c::bdev_is_zoned((*sb).s_bdev) {
-            return Err(context.refuse(EINVAL, format_args!("zoned devices are not supported")));
-        }
-        if c::sb_set_blocksize(sb, BLOCK_SIZE as c_int) == 0 {
-            let reason = format_args!("the device's sectors are larger than 4096 bytes");
-            return Err(context.refuse(EINVAL, reason));
-        }
-        (*sb).s_magic = c::SAGAFS_SUPER_MAGIC as usize;
-        (*sb).s_maxbytes = c::MAX_LFS_FILESIZE;
-        (*sb).s_max_links = LINK_MAX;
-        (*sb).s_time_gran = 1;
-        // A folio must not change between its checksum and the end of its write.
-        (*sb).s_iflags |= c::SB_I_STABLE_WRITES;
-        (*sb).s_op = Tables::<T>::SUPER;
-        (*sb).s_xattr = Tables::<T>::XATTR.as_ptr();
-        // Our reads bypass the device's cache, where mkfs may have left its writes.
-        to_result(c::sync_blockdev((*sb).s_bdev))
-    }
-}
-
-/// Gives the superblock its state and its root, or neither: the VFS calls `put_super` only if
-/// there is a root.
-///
-/// # Safety
-///
-/// `sb` has passed [`prepare`] for the same `T`.
-unsafe fn open<T: Operations>(
-    sb: *mut c::super_block,
-    context: &Context,
-    options: &T::Options,
-) -> Result {
-    // SAFETY: The superblock has an open device.
-    let data = KBox::new(T::open(context, options, unsafe { Device::of(sb) })?, GFP_KERNEL)?;
-    let uuid = T::uuid(&data);
-    // SAFETY: The superblock is ours to fill in, and is a `SuperBlock<T>` once it has the box.
-    // `d_make_root` takes the inode's reference even if it fails. The superblock is not active
-    // yet, so no inode stays cached without a reference, and none outlives the box.
-    unsafe {
-        c::super_set_uuid(sb, uuid.as_ptr(), uuid.len() as u32);
-        (*sb).s_fs_info = KBox::into_raw(data).cast();
-        let rooted = T::start(context, SuperBlock::from_raw(sb)).and_then(|root| {
-            (*sb).s_root = c::d_make_root(ARef::into_raw(root).as_ptr().cast());
-            (!(*sb).s_root.is_null()).then_some(()).ok_or(ENOMEM)
-        });
-        if rooted.is_err() {
-            super::super_block::put_super::<T>(sb);
-        }
-        rooted
-    }
 }
 
 /// # Safety

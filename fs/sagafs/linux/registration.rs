@@ -3,11 +3,12 @@
 //! Makes a filesystem known to the kernel.
 
 use super::inode::Inode;
-use super::{c, mount, zeroed, Operations};
+use super::{c, instance, mount, zeroed, Operations};
 use core::ptr;
 use core::sync::atomic::{AtomicPtr, Ordering};
 use kernel::error::to_result;
 use kernel::prelude::*;
+use kernel::sync::{Arc, ArcBorrow};
 use kernel::types::{Opaque, ScopeGuard};
 
 /// The type is static because lockdep takes the addresses of its fields as keys.
@@ -25,13 +26,27 @@ pub(super) fn inode_cache() -> *mut c::kmem_cache {
     INODES.load(Ordering::Relaxed)
 }
 
-/// The module's filesystem type. The module keeps it until it is unloaded, which every superblock
-/// prevents.
-pub(crate) struct Registration(());
+/// The `Arc<T::Shared>` that the only registration owns.
+static SHARED: AtomicPtr<c_void> = AtomicPtr::new(ptr::null_mut());
 
-impl Registration {
+/// # Safety
+///
+/// The caller is a callback of the type that was registered for `T`.
+pub(super) unsafe fn shared<T: Operations>() -> Arc<T::Shared> {
+    // SAFETY: The pointer was set before the type was registered, and its owner outlives that.
+    unsafe { ArcBorrow::<T::Shared>::from_raw(SHARED.load(Ordering::Relaxed).cast()) }.into()
+}
+
+/// The module's filesystem type. The module keeps it until it is unloaded, which every superblock
+/// and every call of mount prevents.
+pub(crate) struct Registration<T: Operations> {
+    _shared: Arc<T::Shared>,
+}
+
+impl<T: Operations> Registration<T> {
     /// Registers `T` as a filesystem on block devices. Only the first call can succeed.
-    pub(crate) fn new<T: Operations>(module: &'static ThisModule) -> Result<Self> {
+    pub(crate) fn new(module: &'static ThisModule) -> Result<Self> {
+        let shared = Arc::pin_init(T::shared(), GFP_KERNEL)?;
         let (size, align) = (size_of::<Inode<T>>() as u32, align_of::<Inode<T>>() as u32);
         // SAFETY: The cache's constructor expects a C inode at the start, as `Inode` has it.
         let cache = unsafe { c::sagafs_create_inode_cache(size, align) };
@@ -43,11 +58,12 @@ impl Registration {
         let first =
             INODES.compare_exchange(ptr::null_mut(), cache, Ordering::Relaxed, Ordering::Relaxed);
         first.map_err(|_| EBUSY)?;
+        SHARED.store(Arc::as_ptr(&shared).cast_mut().cast(), Ordering::Relaxed);
         let description = c::file_system_type {
             name: T::NAME.as_char_ptr(),
             fs_flags: c::FS_REQUIRES_DEV | c::FS_ALLOW_IDMAP,
             init_fs_context: Some(mount::init_context::<T>),
-            kill_sb: Some(c::kill_block_super),
+            kill_sb: Some(instance::kill::<T>),
             owner: module.as_ptr().cast(),
             ..zeroed!()
         };
@@ -57,11 +73,11 @@ impl Registration {
             c::register_filesystem(TYPE.0.get())
         })?;
         undo.dismiss();
-        Ok(Self(()))
+        Ok(Self { _shared: shared })
     }
 }
 
-impl Drop for Registration {
+impl<T: Operations> Drop for Registration<T> {
     fn drop(&mut self) {
         // SAFETY: The type is registered, and has no superblock left as the module is unloading.
         // The barrier waits for the last inodes, which are freed after an RCU grace period.

@@ -3,9 +3,11 @@
 //! A mounted filesystem, and the callbacks that concern the whole of it.
 
 use super::inode::{self, Inode};
+use super::instance::Instance;
 use super::{c, to_status, zeroed, FileSystem, Operations, Tables};
 use crate::core::format::{BLOCK_SIZE, NAME_MAX};
 use core::marker::PhantomData;
+use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 use kernel::seq_file::SeqFile;
 use kernel::types::Opaque;
@@ -24,7 +26,7 @@ pub(crate) struct Usage {
 pub(crate) trait SuperOps: FileSystem {
     /// Makes all that has been written back durable.
     fn sync(sb: &SuperBlock<Self>) -> Result;
-    /// Stops writing to the device. Writers are held up already, and all is synced.
+    /// Stops writing for this superblock. Writers are held up already, and all is synced.
     fn freeze(sb: &SuperBlock<Self>) -> Result;
     /// Undoes [`SuperOps::freeze`].
     fn thaw(sb: &SuperBlock<Self>);
@@ -44,7 +46,7 @@ pub(crate) trait SuperOps: FileSystem {
 ///
 /// # Invariants
 ///
-/// It is live, and `s_fs_info` is a `KBox<T::Data>`.
+/// It is live, and `s_fs_info` is a `KBox<Instance<T>>`.
 #[repr(transparent)]
 pub(crate) struct SuperBlock<T>(Opaque<c::super_block>, PhantomData<T>);
 
@@ -61,10 +63,14 @@ impl<T: FileSystem> SuperBlock<T> {
         self.0.get()
     }
 
-    /// The filesystem's own state.
-    pub(crate) fn data(&self) -> &T::Data {
+    pub(super) fn instance(&self) -> &Instance<T> {
         // SAFETY: By the invariants.
         unsafe { &*(*self.as_raw()).s_fs_info.cast() }
+    }
+
+    /// The filesystem's own state.
+    pub(crate) fn data(&self) -> &T::Data {
+        &self.instance().data
     }
 
     /// Whether it is mounted read-only.
@@ -73,18 +79,14 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { c::sb_rdonly(self.as_raw()) }
     }
 
-    /// Writes back the dirty data of every file and waits for it, unless a remount or a freeze is
-    /// under way. The caller must hold no folio locked or under writeback.
-    pub(crate) fn try_write_back(&self) {
-        let raw = self.as_raw();
-        // SAFETY: The superblock is live, and `s_umount` is held around the sync. A freeze holds
-        // that lock while it waits for writers such as our caller, so it is only tried.
-        unsafe {
-            if c::down_read_trylock(&raw mut (*raw).s_umount) != 0 {
-                c::sync_inodes_sb(raw);
-                c::up_read(&raw mut (*raw).s_umount);
-            }
-        }
+    /// How many writes have been lost. The VFS's own record cannot show a repeated error without
+    /// hiding the first from syncfs.
+    pub(super) fn losses(&self) -> u64 {
+        self.instance().losses.load(Ordering::SeqCst)
+    }
+
+    pub(super) fn count_loss(&self) {
+        self.instance().losses.fetch_add(1, Ordering::SeqCst);
     }
 }
 
@@ -136,7 +138,7 @@ unsafe extern "C" fn write_inode<T: Operations>(
 ) -> c_int {
     // SAFETY: The inode is ours and the control is valid. sync(2) commits once, at its end.
     let (inode, durable) = unsafe { (Inode::from_raw(raw), c::sagafs_is_single_sync(control)) };
-    to_status(T::write_inode(inode, durable))
+    to_status(T::write_inode(inode, durable).inspect_err(|_| inode.super_block().count_loss()))
 }
 
 /// # Safety
@@ -162,12 +164,12 @@ unsafe extern "C" fn evict_inode<T: Operations>(raw: *mut c::inode) {
 
 /// # Safety
 ///
-/// `raw` is a `SuperBlock<T>` that has no inodes and will not be used again.
+/// `raw` is a `SuperBlock<T>` that has no inodes, and whose `s_umount` is held for writing.
 pub(super) unsafe extern "C" fn put_super<T: Operations>(raw: *mut c::super_block) {
-    // SAFETY: By the caller's promise, the box is there and is no longer borrowed.
-    drop(unsafe {
-        KBox::<T::Data>::from_raw((&raw mut (*raw).s_fs_info).replace(core::ptr::null_mut()).cast())
-    });
+    // SAFETY: By the caller's promise.
+    let sb = unsafe { SuperBlock::<T>::from_raw(raw) };
+    T::stop(sb);
+    sb.instance().roster.leave(sb.instance().key);
 }
 
 /// # Safety

@@ -3,11 +3,12 @@
 //! The ioctls that administer an aggregate. `include/uapi/linux/sagafs.h` defines them.
 
 use super::store::Store;
-use super::{Inode, Sagafs, BLOCK};
+use super::{filesets, Inode, Sagafs, BLOCK};
 use crate::core::aggregate::{Finding, Scrub};
-use crate::core::format::{FilesetId, FilesetRecord, VnodeId, SEGMENT_BLOCKS};
+use crate::core::format::{FilesetId, VnodeId, SEGMENT_BLOCKS};
 use crate::core::log::Trim;
 use crate::core::OpenFileset;
+use crate::linux::check_alive;
 use crate::linux::ioctl::{uapi, Argument, Call, IoctlOps};
 use kernel::prelude::*;
 
@@ -15,16 +16,24 @@ const SEGMENT_BYTES: u64 = SEGMENT_BLOCKS * BLOCK;
 
 impl IoctlOps for Sagafs {
     fn ioctl(inode: &Inode, call: &Call) -> Result {
-        let store = &*inode.mount().store;
+        let store = &**inode.mount().store;
         let admin = || call.require_admin();
         match call.command() {
             uapi::SAGAFS_IOC_STATUS => call.exchange(|out| status(store, out)),
-            uapi::SAGAFS_IOC_LIST => admin().and_then(|()| call.exchange(|io| list(store, io))),
+            uapi::SAGAFS_IOC_LIST => {
+                admin().and_then(|()| call.exchange(|io| filesets::list(store, io)))
+            }
+            uapi::SAGAFS_IOC_INFO => {
+                admin().and_then(|()| call.exchange(|io| filesets::info(store, io)))
+            }
+            uapi::SAGAFS_IOC_ADMINISTER => admin()
+                .and_then(|()| call.exchange_always(|io| filesets::administer(store, call, io))),
+            uapi::SAGAFS_IOC_REAP => change(call, |io| filesets::reap(store, io)),
             uapi::SAGAFS_IOC_SCRUB => admin().and_then(|()| call.exchange(|io| scrub(store, io))),
             uapi::SAGAFS_IOC_PATH => admin().and_then(|()| call.exchange(|io| path(store, io))),
             uapi::SAGAFS_IOC_CLEAN => change(call, |io| clean(store, io)),
             uapi::SAGAFS_IOC_GROW => change(call, |out| grow(store, out)),
-            uapi::FITRIM => change(call, |io| trim(store, call, io)),
+            uapi::FITRIM => change(call, |io| trim(store, io)),
             _ => Err(ENOTTY),
         }
     }
@@ -38,11 +47,11 @@ fn change<A: Argument>(call: &Call, answer: impl FnOnce(&mut A) -> Result) -> Re
 }
 
 /// No flag is defined yet.
-fn check_flags(flags: u64) -> Result {
+pub(super) fn check_flags(flags: u64) -> Result {
     (flags == 0).then_some(()).ok_or(EINVAL)
 }
 
-fn flag(on: bool, bit: u64) -> u64 {
+pub(super) fn flag(on: bool, bit: u64) -> u64 {
     if on {
         bit
     } else {
@@ -51,12 +60,13 @@ fn flag(on: bool, bit: u64) -> u64 {
 }
 
 /// Fills `field` with `text` and NULs, at least one.
-fn set_text(field: &mut [u8], text: &[u8]) -> Result {
+pub(super) fn set_text(field: &mut [u8], text: &[u8]) -> Result {
     field.fill(0);
     field.get_mut(..=text.len()).ok_or(ENAMETOOLONG)?[..text.len()].copy_from_slice(text);
     Ok(())
 }
 
+#[inline(never)]
 fn status(store: &Store, out: &mut uapi::sagafs_status) -> Result {
     check_flags(out.flags)?;
     let aggregate = store.aggregate();
@@ -91,31 +101,7 @@ fn status(store: &Store, out: &mut uapi::sagafs_status) -> Result {
     set_text(&mut out.label, &identity.label)
 }
 
-fn describe(record: &FilesetRecord, out: &mut uapi::sagafs_fileset) -> Result {
-    out.id = record.id.0;
-    out.state = flag(record.damaged, uapi::SAGAFS_FILESET_DAMAGED);
-    out.created = record.created.seconds;
-    out.version = record.totals.version;
-    out.vnodes = record.totals.vnodes;
-    out.stored_bytes = record.totals.stored_bytes;
-    out.reserved.fill(0);
-    set_text(&mut out.name, &record.name)
-}
-
-fn list(store: &Store, io: &mut uapi::sagafs_list) -> Result {
-    check_flags(io.flags)?;
-    io.count = 0;
-    let Some(first) = io.after.checked_add(1) else { return Ok(()) };
-    let (mut slots, mut described) = (io.filesets.iter_mut(), Ok(()));
-    store.aggregate().filesets_from(FilesetId(first), |record| {
-        let Some(slot) = slots.next() else { return Ok(false) };
-        described = describe(record, slot);
-        io.count += 1;
-        Ok(described.is_ok())
-    })?;
-    described
-}
-
+#[inline(never)]
 fn scrub(store: &Store, io: &mut uapi::sagafs_scrub) -> Result {
     check_flags(io.flags)?;
     let mut scrub = Scrub::decode(&io.cursor)?;
@@ -140,6 +126,7 @@ fn scrub(store: &Store, io: &mut uapi::sagafs_scrub) -> Result {
     Ok(())
 }
 
+#[inline(never)]
 fn path(store: &Store, io: &mut uapi::sagafs_path) -> Result {
     check_flags(io.flags)?;
     let fileset = OpenFileset::open_id(store.aggregate(), FilesetId(io.fileset))?;
@@ -159,7 +146,7 @@ fn grow(store: &Store, out: &mut uapi::sagafs_grow) -> Result {
 }
 
 /// Only whole clean segments are discarded, so `minlen` can ask for at most a segment.
-fn trim(store: &Store, call: &Call, io: &mut uapi::fstrim_range) -> Result {
+fn trim(store: &Store, io: &mut uapi::fstrim_range) -> Result {
     if !store.device().can_discard() {
         return Err(EOPNOTSUPP);
     }
@@ -168,7 +155,7 @@ fn trim(store: &Store, call: &Call, io: &mut uapi::fstrim_range) -> Result {
     }
     let mut trim = Trim::new(io.start.div_ceil(BLOCK)..io.start.saturating_add(io.len) / BLOCK);
     while !store.aggregate().trim_some(&mut trim)? {
-        call.check_alive()?;
+        check_alive()?;
     }
     io.len = trim.segments.saturating_mul(SEGMENT_BYTES);
     Ok(())

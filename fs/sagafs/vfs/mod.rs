@@ -10,6 +10,7 @@
 mod attributes;
 mod block_set;
 mod errno;
+mod filesets;
 mod ioctl;
 mod listing;
 mod mount;
@@ -19,8 +20,10 @@ mod options;
 mod read;
 mod space;
 mod store;
+mod stores;
 mod vnode;
 mod writeback;
+mod writers;
 mod xattr;
 
 use crate::linux::{FileSystem, Operations};
@@ -37,8 +40,13 @@ const BLOCK: u64 = crate::core::format::BLOCK_SIZE as u64;
 
 impl FileSystem for Sagafs {
     const NAME: &'static CStr = c"sagafs";
+    type Shared = stores::Stores;
     type Data = mount::Mount;
     type InodeData = vnode::Vnode;
+
+    fn shared() -> impl PinInit<stores::Stores> {
+        stores::Stores::new()
+    }
 
     fn inode_data() -> impl PinInit<vnode::Vnode> {
         vnode::Vnode::new()

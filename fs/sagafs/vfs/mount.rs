@@ -4,40 +4,78 @@
 
 use super::options::Options;
 use super::store::Store;
+use super::stores::{Lease, Stores};
 use super::{Inode, Sagafs, SuperBlock};
-use crate::core::format::{FileType, VnodeId};
-use crate::core::sys::{self, Device, Severity};
+use crate::core::format::{FileType, FilesetName, VnodeId};
+use crate::core::sys::{self, Severity};
 use crate::core::{self as saga, Aggregate, OpenFileset, OpenOptions};
+use crate::linux::instance::{Instance, Source};
 use crate::linux::mount::{Context, MountOps};
 use crate::linux::super_block::{OptionList, SuperOps, Usage};
 use core::fmt::Arguments;
 use core::sync::atomic::{AtomicBool, Ordering};
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
-use kernel::sync::Arc;
+use kernel::sync::{new_mutex, Arc, Mutex};
 
-/// The state of one superblock.
+/// The state of one superblock. Its flags change only under `s_umount`.
 pub(crate) struct Mount {
     pub(super) fileset: OpenFileset,
-    pub(super) store: Arc<Store>,
-    name: KVec<u8>,
+    pub(super) store: Lease,
+    /// A copy, so that reading `/proc/mounts` never waits for the disk. A backup that was refreshed
+    /// keeps the last name that it had.
+    name: Pin<KBox<Mutex<FilesetName>>>,
+    /// It counts among the store's writers.
+    is_writing: AtomicBool,
     /// Orphans are reclaimed only the first time it is writable, when none can be open.
     was_writable: AtomicBool,
 }
 
 impl Mount {
+    #[inline(never)]
+    fn open(context: &Context, name: &[u8], store: Lease) -> Result<KBox<Instance<Sagafs>>> {
+        let fileset = OpenFileset::open(store.aggregate(), name).map_err(|cause| {
+            context.refuse(cause.into(), format_args!("fileset '{}': {cause}", name.escape_ascii()))
+        })?;
+        let name = FilesetName::copy_of(name).unwrap_or_default();
+        let name = KBox::pin_init(new_mutex!(name), GFP_KERNEL)?;
+        let (mounts, id, is_clone) = (store.mounts.clone(), fileset.id(), fileset.is_read_only());
+        let [is_writing, was_writable] = [false; 2].map(AtomicBool::new);
+        Instance::new(
+            mounts,
+            id.0,
+            is_clone,
+            Self { fileset, store, name, is_writing, was_writable },
+        )
+    }
+
+    /// Follows a rename. The roster's visits run one at a time, so the newest name is stored last.
+    pub(super) fn refresh_name(&self) {
+        let name = self.fileset.name();
+        if !name.is_empty() {
+            *self.name.lock() = name;
+        }
+    }
+
     /// Logs a line about a vnode of this fileset.
     pub(super) fn complain(&self, vnode: VnodeId, line: Arguments<'_>) {
-        let (device, name) = (self.store.device(), self.name.escape_ascii());
+        let (device, name) = (self.store.device(), self.name.lock());
         sys::log(
             device,
             Severity::Error,
-            format_args!("fileset {name}, vnode {}: {line}", vnode.0),
+            format_args!("fileset {}, vnode {}: {line}", name.escape_ascii(), vnode.0),
         );
     }
 
     fn start_writing(&self, context: &Context) -> Result {
-        self.store.aggregate().start_writing().map_err(|cause| refuse(context, cause))?;
+        if self.fileset.is_read_only() {
+            return Err(context.refuse(EROFS, format_args!("the fileset is a read-only clone")));
+        }
+        if !self.is_writing.load(Ordering::Relaxed) {
+            let added = self.store.writers.lock().add(self.store.aggregate());
+            added.map_err(|cause| refuse(context, cause))?;
+            self.is_writing.store(true, Ordering::Relaxed);
+        }
         if !self.was_writable.swap(true, Ordering::Relaxed) {
             // An orphan that stays costs only space, which is no reason to keep users out.
             if let Err(cause) = self.fileset.reclaim_orphans() {
@@ -45,6 +83,21 @@ impl Mount {
             }
         }
         Ok(())
+    }
+
+    fn stop_writing(&self) -> saga::Result<()> {
+        if self.is_writing.load(Ordering::Relaxed) {
+            self.store.writers.lock().remove(self.store.aggregate())?;
+            self.is_writing.store(false, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    /// What is not given stays as the aggregate's other mounts have it.
+    fn apply(&self, options: &Options) {
+        if let Some(on) = options.discard {
+            self.store.set_discard(on);
+        }
     }
 }
 
@@ -68,58 +121,56 @@ impl MountOps for Sagafs {
         options.parse(context, key, value)
     }
 
-    fn open(context: &Context, options: &Options, device: Device) -> Result<Mount> {
-        let aggregate = Aggregate::open(device, &OpenOptions::default())
-            .map_err(|cause| refuse(context, cause))?;
-        let fileset = OpenFileset::open(&aggregate, options.fileset()).map_err(|cause| {
-            let name = options.fileset().escape_ascii();
-            context.refuse(cause.into(), format_args!("fileset '{name}': {cause}"))
+    fn open(
+        context: &Context,
+        options: &Options,
+        stores: &Arc<Stores>,
+        source: &Source<'_>,
+    ) -> Result<KBox<Instance<Self>>> {
+        let store = Stores::lease(stores, source.number(), |seat| {
+            let aggregate = Aggregate::open(source.claim()?, &OpenOptions::default());
+            Store::new(seat, aggregate.map_err(|cause| refuse(context, cause))?)
         })?;
-        let mut name = KVec::new();
-        name.extend_from_slice(options.fileset(), GFP_KERNEL)?;
-        let store = Arc::new(Store::new(aggregate)?, GFP_KERNEL)?;
-        store.set_discard(options.discard.unwrap_or(false));
-        Ok(Mount { fileset, store, name, was_writable: AtomicBool::new(false) })
+        Mount::open(context, options.fileset(), store)
     }
 
     fn uuid(mount: &Mount) -> [u8; 16] {
         mount.store.aggregate().identity().uuid
     }
 
-    fn start(context: &Context, sb: &SuperBlock) -> Result<ARef<Inode>> {
+    fn start(context: &Context, options: &Options, sb: &SuperBlock) -> Result<ARef<Inode>> {
+        let mount = sb.data();
+        // A rename since the fileset was opened did not find it in the roster.
+        mount.store.mounts.visit(mount.fileset.id().0, Mount::refresh_name);
         let root = sb.inode(VnodeId::ROOT, FileType::Directory).map_err(|error| {
             context.refuse(error, format_args!("cannot read the root directory; run fsck.sagafs"))
         })?;
-        if !context.read_only() {
-            sb.data().start_writing(context)?;
+        if !sb.read_only() {
+            mount.start_writing(context)?;
         }
+        mount.apply(options);
         Ok(root)
     }
 
-    fn attach(context: &Context, options: &Options, sb: &SuperBlock) -> Result {
-        if sb.data().name == options.fileset() {
-            return Ok(());
+    fn stop(sb: &SuperBlock) {
+        let mount = sb.data();
+        if let Err(cause) = mount.stop_writing() {
+            mount.complain(VnodeId::ROOT, format_args!("the unmount's checkpoint failed: {cause}"));
+            mount.store.writers.lock().forget();
         }
-        let name = sb.data().name.escape_ascii();
-        Err(context.refuse(EBUSY, format_args!("only one fileset can be mounted, and '{name}' is")))
     }
 
     fn remount(context: &Context, options: &Options, sb: &SuperBlock) -> Result {
         let mount = sb.data();
-        if options.fileset.as_ref().is_some_and(|name| *name != mount.name) {
+        if options.fileset.as_ref().is_some_and(|name| **name != **mount.name.lock()) {
             return Err(context.refuse(EINVAL, format_args!("a remount cannot change the fileset")));
         }
-        if !context.read_only() {
-            mount.start_writing(context)?;
+        if context.read_only() {
+            mount.stop_writing().map_err(|cause| refuse(context, cause))?;
         } else {
-            match mount.store.aggregate().stop_writing() {
-                Ok(()) | Err(saga::Error::Halted) => {}
-                Err(cause) => return Err(refuse(context, cause)),
-            }
+            mount.start_writing(context)?;
         }
-        if let Some(on) = options.discard {
-            mount.store.set_discard(on);
-        }
+        mount.apply(options);
         Ok(())
     }
 }
@@ -130,11 +181,13 @@ impl SuperOps for Sagafs {
     }
 
     fn freeze(sb: &SuperBlock) -> Result {
-        Ok(sb.data().store.aggregate().freeze()?)
+        let store = &sb.data().store;
+        Ok(store.writers.lock().freeze(store.aggregate())?)
     }
 
     fn thaw(sb: &SuperBlock) {
-        sb.data().store.aggregate().thaw();
+        let store = &sb.data().store;
+        store.writers.lock().thaw(store.aggregate());
     }
 
     fn usage(sb: &SuperBlock) -> Usage {
@@ -154,7 +207,7 @@ impl SuperOps for Sagafs {
     }
 
     fn show_options(sb: &SuperBlock, options: &OptionList<'_>) {
-        options.value("fileset", &sb.data().name);
+        options.value("fileset", &sb.data().name.lock());
         if sb.data().store.discards() {
             options.flag("discard");
         }

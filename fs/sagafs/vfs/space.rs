@@ -55,16 +55,17 @@ impl Drop for Credit<'_> {
 }
 
 impl Inode {
-    /// Tries `change`, and if space is short, once more after writeback: an overwrite then frees
-    /// its old block, and a small file takes less than it reserved.
+    /// Tries `change`, and if space or quota is short, once more after writeback: an overwrite then
+    /// frees its old block, and a small file takes less than it reserved. Space is held up by the
+    /// dirty data of every fileset, and quota by this one's.
     pub(super) fn with_space<R>(&self, change: impl Fn() -> saga::Result<R>) -> Result<R> {
-        match change() {
-            Err(NoSpace | OverQuota) => {
-                self.super_block().try_write_back();
-                Ok(change()?)
-            }
-            result => Ok(result?),
-        }
+        let filesets = match change() {
+            Err(NoSpace) => 0..=u64::MAX,
+            Err(OverQuota) => self.fileset().id().0..=self.fileset().id().0,
+            result => return Ok(result?),
+        };
+        self.mount().store.mounts.try_write_back(filesets);
+        Ok(change()?)
     }
 
     fn release(&self, blocks: u64) {
@@ -140,12 +141,13 @@ impl WriteOps for Sagafs {
     }
 
     fn begin_fault(inode: &Inode, blocks: Range<u64>) -> Result<Credit<'_>> {
-        let first = blocks.start;
-        let blocks = inode.state().delayed.reserved.missing(blocks);
-        if blocks > 0 {
-            inode.with_space(|| inode.fileset().reserve_at(inode.id(), first, blocks))?;
+        if inode.state().delayed.reserved.missing(blocks.clone()) == 0 {
+            return Ok(Credit { inode, blocks: 0 });
         }
-        Ok(Credit { inode, blocks })
+        // The quota needs to know which blocks are meant, so all are asked for.
+        let count = blocks.end - blocks.start;
+        inode.with_space(|| inode.fileset().reserve_at(inode.id(), blocks.start, count))?;
+        Ok(Credit { inode, blocks: count })
     }
 
     fn settle_fault(credit: &mut Credit<'_>, blocks: Range<u64>) -> Result {

@@ -3,13 +3,18 @@
 //! An open aggregate with what Linux runs for it. All the mounts of its filesets share one.
 
 use super::neighbours::Neighbours;
+use super::stores::Seat;
+use super::writers::Writers;
+use super::Sagafs;
 use crate::core::sys::{self, Device, Severity, Shared};
 use crate::core::Aggregate;
+use crate::linux::roster::Roster;
 use crate::linux::shrinker::{Cache, Shrinker};
 use crate::linux::thread::{Job, Thread};
 use crate::linux::transfer::Queue;
 use core::sync::atomic::{AtomicBool, Ordering};
 use kernel::prelude::*;
+use kernel::sync::{new_mutex, Arc, Mutex};
 
 /// The fields are dropped in order: all that works on the aggregate ends before it is closed.
 pub(super) struct Store {
@@ -18,13 +23,19 @@ pub(super) struct Store {
     /// Tells the core what was written.
     pub(super) writes: Queue,
     pub(super) neighbours: Pin<KBox<Neighbours>>,
+    /// The superblocks, by the ids of their filesets.
+    pub(super) mounts: Arc<Roster<Sagafs>>,
+    pub(super) writers: Pin<KBox<Mutex<Writers>>>,
+    /// While it is held, no name of a fileset changes its meaning.
+    pub(super) names: Pin<KBox<Mutex<()>>>,
     _maintainer: Thread<Shared<Aggregate>>,
     _shrinker: Shrinker<Shared<Aggregate>>,
     discard: AtomicBool,
     open: Open,
+    seat: Seat,
 }
 
-/// Writes the last checkpoint when it is dropped.
+/// Tries the last checkpoint again when it is dropped, if the last read-write mount failed to.
 struct Open(Shared<Aggregate>);
 
 impl Drop for Open {
@@ -37,9 +48,13 @@ impl Drop for Open {
 }
 
 impl Store {
-    pub(super) fn new(aggregate: Shared<Aggregate>) -> Result<Self> {
+    #[inline(never)]
+    pub(super) fn new(seat: Seat, aggregate: Shared<Aggregate>) -> Result<Arc<Self>> {
         let device = aggregate.device();
-        Ok(Self {
+        let store = Self {
+            mounts: Roster::new()?,
+            writers: KBox::pin_init(new_mutex!(Writers::default()), GFP_KERNEL)?,
+            names: KBox::pin_init(new_mutex!(()), GFP_KERNEL)?,
             reads: Queue::unbound(c"read", device)?,
             writes: Queue::per_cpu(c"write", device)?,
             neighbours: KBox::pin_init(Neighbours::new(), GFP_KERNEL)?,
@@ -47,7 +62,13 @@ impl Store {
             _shrinker: Shrinker::register(device, aggregate.clone())?,
             discard: AtomicBool::new(false),
             open: Open(aggregate),
-        })
+            seat,
+        };
+        Ok(Arc::new(store, GFP_KERNEL)?)
+    }
+
+    pub(super) fn seat(&self) -> &Seat {
+        &self.seat
     }
 
     pub(super) fn aggregate(&self) -> &Shared<Aggregate> {

@@ -19,6 +19,8 @@
 
 #define SAGAFS_LABEL_SIZE		256
 #define SAGAFS_FILESET_NAME_SIZE	112
+#define SAGAFS_MESSAGE_SIZE		128
+#define SAGAFS_OPERATIONS_BATCH		16
 #define SAGAFS_HISTOGRAM_BUCKETS	10
 #define SAGAFS_LIST_BATCH		16
 #define SAGAFS_SCRUB_CURSOR_SIZE	288
@@ -61,16 +63,42 @@ struct sagafs_status {
 
 /* Read-only until fsck has repaired it. */
 #define SAGAFS_FILESET_DAMAGED		0x1
+/* Being built, or left half built. It cannot be mounted. */
+#define SAGAFS_FILESET_INCONSISTENT	0x2
+#define SAGAFS_FILESET_OFFLINE		0x4
+#define SAGAFS_FILESET_MOUNTED		0x8
 
+/* All but the first are read-only. */
+#define SAGAFS_ROLE_READ_WRITE		0
+#define SAGAFS_ROLE_CLONE		1
+#define SAGAFS_ROLE_BACKUP		2
+#define SAGAFS_ROLE_REPLICA		3
+
+/* Sizes are in bytes, and a limit of 0 is none. Texts end with NUL. */
 struct sagafs_fileset {
-	__u64 id;
+	__u64 id;			/* of the content, in this aggregate */
 	__u64 state;			/* SAGAFS_FILESET_* */
-	__u8 name[SAGAFS_FILESET_NAME_SIZE];	/* ends with NUL */
+	__u8 name[SAGAFS_FILESET_NAME_SIZE];
 	__s64 created;			/* seconds since 1970 */
 	__u64 version;
 	__u64 vnodes;
 	__u64 stored_bytes;
+	__u64 public_id;		/* stays with the name */
+	__u64 clone_of;			/* a public id, or 0 */
+	__u64 role;			/* SAGAFS_ROLE_* */
+	__u64 visible;
+	__u64 allocated;
+	__u64 quota;
+	__u64 alloc_limit;
+	__u8 uuid[16];			/* of a read-only fileset's content */
+	__u8 message[SAGAFS_MESSAGE_SIZE];
 	__u64 reserved[12];
+};
+
+/* One fileset, by name. ENOENT if there is none. */
+struct sagafs_info {
+	__u64 flags;
+	struct sagafs_fileset fileset;	/* in: its name */
 };
 
 /* Filesets in the order of their ids. A count of 0 ends the list. */
@@ -79,6 +107,52 @@ struct sagafs_list {
 	__u64 after;			/* in: 0, then the last id returned */
 	__u64 count;
 	struct sagafs_fileset filesets[SAGAFS_LIST_BATCH];
+};
+
+/* What an operation does to the fileset `name`. */
+#define SAGAFS_OP_CREATE	1	/* its root has uid, gid and permissions */
+#define SAGAFS_OP_CLONE		2	/* into `other`, with `role` */
+#define SAGAFS_OP_RECLONE	3	/* the same, replacing a clone with that role */
+#define SAGAFS_OP_SET		4	/* state (offline), limits and message */
+#define SAGAFS_OP_RENAME	5	/* to `other` */
+#define SAGAFS_OP_DELETE	6
+#define SAGAFS_OP_SWAP		7	/* its content with that of `other` */
+#define SAGAFS_OP_ROLLBACK	8	/* to the clone `other`, keeping it as `keep_as` */
+
+/* Fields that its kind does not use, and the reserved ones, are zeros. */
+struct sagafs_operation {
+	__u64 kind;			/* SAGAFS_OP_* */
+	__u8 name[SAGAFS_FILESET_NAME_SIZE];
+	__u8 other[SAGAFS_FILESET_NAME_SIZE];
+	__u8 keep_as[SAGAFS_FILESET_NAME_SIZE];
+	__u64 role;
+	__u64 uid;
+	__u64 gid;
+	__u64 permissions;
+	__u64 state;
+	__u64 quota;
+	__u64 alloc_limit;
+	__u8 message[SAGAFS_MESSAGE_SIZE];
+	__u64 reserved[8];
+};
+
+/*
+ * Applies all the operations or none, at one instant and durably. A clone of a
+ * mounted fileset has every write that returned before the call. The structure
+ * is copied back on failure too, with the reason.
+ */
+struct sagafs_administer {
+	__u64 flags;
+	__u64 count;			/* in */
+	__u64 failed;			/* the operation at fault, or count if none is */
+	__u8 reason[SAGAFS_MESSAGE_SIZE];	/* for people; ends with NUL */
+	struct sagafs_operation operations[SAGAFS_OPERATIONS_BATCH];
+};
+
+/* Takes a step in freeing deleted filesets, which also goes on by itself. */
+struct sagafs_reap {
+	__u64 flags;
+	__u64 more;			/* 0 once nothing is left to do */
 };
 
 /* Runs the cleaner, and takes a checkpoint. */
@@ -134,5 +208,8 @@ struct sagafs_path {
 #define SAGAFS_IOC_GROW		_IOWR(SAGAFS_IOC_MAGIC, 4, struct sagafs_grow)
 #define SAGAFS_IOC_SCRUB	_IOWR(SAGAFS_IOC_MAGIC, 5, struct sagafs_scrub)
 #define SAGAFS_IOC_PATH		_IOWR(SAGAFS_IOC_MAGIC, 6, struct sagafs_path)
+#define SAGAFS_IOC_INFO		_IOWR(SAGAFS_IOC_MAGIC, 7, struct sagafs_info)
+#define SAGAFS_IOC_ADMINISTER	_IOWR(SAGAFS_IOC_MAGIC, 8, struct sagafs_administer)
+#define SAGAFS_IOC_REAP		_IOWR(SAGAFS_IOC_MAGIC, 9, struct sagafs_reap)
 
 #endif /* _UAPI_LINUX_SAGAFS_H */

@@ -38,6 +38,20 @@ before=$(write_requests)
 show 'fio --name=large --filename=large --rw=randwrite --number_ios=4000 --end_fsync=1 >/dev/null'
 echo "4,000 random writes of 4 KiB took $(($(write_requests) - before)) write requests."
 
+say 'A fileset is a tree of its own on the same disk. Its quota binds root too.'
+show 'sagafs create /mnt alice --quota 10M'
+show 'mount --mkdir -t sagafs -o fileset=alice /dev/vda /tmp/alice'
+show "echo 'The first draft' >/tmp/alice/essay"
+show '! dd if=/dev/zero of=/tmp/alice/hoard bs=1M count=20 status=none'
+show 'df -h /mnt /tmp/alice'
+
+say 'A clone copies nothing, and keeps what is removed after it.'
+show 'rm /tmp/alice/hoard && sagafs clone /mnt alice && rm /tmp/alice/essay'
+show 'mount --mkdir -t sagafs -o fileset=alice.backup /dev/vda /tmp/backup'
+show 'cat /tmp/backup/essay'
+show 'sagafs list /mnt'
+show 'umount /tmp/alice /tmp/backup'
+
 say 'Unmounted, the disk can be checked and read without the module.'
 show 'cd / && umount /mnt && rmmod sagafs'
 show 'fsck.sagafs -n /dev/vda'

@@ -16,7 +16,7 @@ mod mkfs;
 mod text;
 
 use clap::Parser;
-use commands::{cat, clean, extract, fsck, grow, list, ls, scrub, status};
+use commands::{cat, clean, extract, filesets, fsck, grow, ls, scrub, status};
 use std::process::ExitCode;
 use text::output;
 
@@ -40,7 +40,15 @@ enum Command {
     Mkfs(mkfs::Mkfs),
     Fsck(fsck::Fsck),
     Status(status::Status),
-    List(list::List),
+    List(filesets::List),
+    Info(filesets::Info),
+    Create(filesets::Create),
+    Set(filesets::Set),
+    Rename(filesets::Rename),
+    Delete(filesets::Delete),
+    Clone(filesets::MakeClone),
+    Rollback(filesets::Rollback),
+    Swap(filesets::Swap),
     Scrub(scrub::Scrub),
     Clean(clean::Clean),
     Grow(grow::Grow),
@@ -64,6 +72,14 @@ impl Command {
             Self::Mkfs(command) => command.run(),
             Self::Status(command) => command.run(),
             Self::List(command) => command.run(),
+            Self::Info(command) => command.run(),
+            Self::Create(command) => command.run(),
+            Self::Set(command) => command.run(),
+            Self::Rename(command) => command.run(),
+            Self::Delete(command) => command.run(),
+            Self::Clone(command) => command.run(),
+            Self::Rollback(command) => command.run(),
+            Self::Swap(command) => command.run(),
             Self::Scrub(command) => command.run(),
             Self::Clean(command) => command.run(),
             Self::Grow(command) => command.run(),

@@ -195,7 +195,7 @@ impl Edit<'_> {
         self.put(record)
     }
 
-    // Records are large, and the kernel's stack is small: these must not share one frame.
+    // The kernel's stack is small, so these must not share one frame.
     #[inline(never)]
     fn create(&mut self, name: &[u8], owner: Owner) -> Result<()> {
         let mut record = self.new_record()?;
@@ -206,7 +206,7 @@ impl Edit<'_> {
     #[inline(never)]
     fn begin(&mut self, name: &[u8], base: Option<&[u8]>) -> Result<()> {
         let mut record = match base {
-            Some(base) => self.writable_clone_of(&self.named(base)?)?,
+            Some(base) => self.writable_clone_of(&*self.named(base)?)?,
             None => self.new_record()?,
         };
         (record.inconsistent, record.clone_of) = (true, 0);

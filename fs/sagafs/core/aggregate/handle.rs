@@ -2,7 +2,7 @@
 
 use super::Aggregate;
 use crate::core::fileset::Fileset;
-use crate::core::format::{FilesetId, FilesetRecord, BLOCK_BYTES};
+use crate::core::format::{FilesetId, FilesetName, FilesetRecord, Role, BLOCK_BYTES};
 use crate::core::log::Space;
 use crate::core::sys::Shared;
 use crate::core::{Error, Result};
@@ -64,6 +64,16 @@ impl OpenFileset {
     /// Its name, state and counters.
     pub fn record(&self) -> FilesetRecord {
         self.fileset.record()
+    }
+
+    /// Its present name, which is empty if it was deleted or replaced.
+    pub fn name(&self) -> FilesetName {
+        self.fileset.with_record(|record| record.name)
+    }
+
+    /// Whether its role forbids changes.
+    pub fn is_read_only(&self) -> bool {
+        self.fileset.with_record(|record| record.role != Role::ReadWrite)
     }
 
     /// How many vnodes it has.

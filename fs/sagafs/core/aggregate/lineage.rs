@@ -3,7 +3,7 @@
 //! A fileset in memory is sealed when its record is first asked for. From then on the record says
 //! all about it, so a clone is a copy of a record. At the commit the fileset adopts the result.
 
-use super::registry::{Items, Open, Registry};
+use super::registry::{boxed, load, Items, Open, Record, Registry};
 use crate::core::fileset::Fileset;
 use crate::core::format::{FilesetId, FilesetRecord, Origin, Owner, RegistryKey, Role};
 use crate::core::log::Log;
@@ -85,20 +85,23 @@ impl Edit<'_> {
         self.fresh.iter().any(|fileset| fileset.id() == id)
     }
 
-    pub fn get(&self, id: FilesetId) -> Result<FilesetRecord> {
+    pub fn get(&self, id: FilesetId) -> Result<Record> {
         if let Some(record) = self.changed.iter().find(|record| record.id == id) {
-            return Ok(*record);
+            return boxed(|| Ok(*record));
         }
         match self.open.get(id) {
-            Some(fileset) => fileset.seal(self.log, |_| Ok(false)).map(|()| fileset.record()),
+            Some(fileset) => {
+                fileset.seal(self.log, |_| Ok(false)).and_then(|()| boxed(|| Ok(fileset.record())))
+            }
             None => self.items().record(id),
         }
     }
 
-    pub fn named(&self, name: &[u8]) -> Result<FilesetRecord> {
+    pub fn named(&self, name: &[u8]) -> Result<Record> {
         self.get(self.items().id_of(name)?)
     }
 
+    #[inline(never)]
     pub fn put(&mut self, record: &FilesetRecord) -> Result<()> {
         self.batch.put(&RegistryKey::Record(record.id).encode(), &record.encode())?;
         self.changed.retain(|other| other.id != record.id);
@@ -106,10 +109,10 @@ impl Edit<'_> {
     }
 
     /// A record with an id of its own, which is not put yet.
-    pub fn new_record(&self) -> Result<FilesetRecord> {
+    pub fn new_record(&self) -> Result<Record> {
         let id = FilesetId(sys::random().max(1));
         match self.items().record(id) {
-            Err(Error::NoFileset) => Ok(FilesetRecord::empty(id, sys::now())),
+            Err(Error::NoFileset) => boxed(|| Ok(FilesetRecord::empty(id, sys::now()))),
             found => found.and(Err(Error::Exists)),
         }
     }
@@ -117,12 +120,12 @@ impl Edit<'_> {
     /// Gives a new fileset its root directory.
     #[inline(never)]
     pub fn create_root(&mut self, record: &mut FilesetRecord, owner: Owner) -> Result<()> {
-        let fileset = Shared::new(Fileset::new(record)?)?;
+        let fileset = load(record)?;
         self.fresh.push(fileset.clone())?;
         fileset.transact(self.log, |new| {
             new.create_root(owner, sys::random() as u32, record.created)
         })?;
-        record.totals = fileset.record().totals;
+        record.totals = fileset.with_record(|record| record.totals);
         Ok(())
     }
 
@@ -172,7 +175,7 @@ impl Edit<'_> {
     }
 
     /// A nameless fileset with the content that `source` has now, which the caller puts.
-    pub fn clone_of(&mut self, source: FilesetId, role: Role) -> Result<FilesetRecord> {
+    pub fn clone_of(&mut self, source: FilesetId, role: Role) -> Result<Record> {
         let mut source = self.get(source)?;
         if source.damaged || source.inconsistent || self.is_fresh(source.id) {
             return Err(Error::Invalid("a damaged or unfinished fileset cannot be cloned"));
@@ -199,14 +202,16 @@ impl Edit<'_> {
 
     /// Like [`Self::clone_of`], for a writable clone. That of a read-write fileset needs a hidden
     /// origin, which both descend from.
-    pub fn writable_clone_of(&mut self, source: &FilesetRecord) -> Result<FilesetRecord> {
+    pub fn writable_clone_of(&mut self, source: &FilesetRecord) -> Result<Record> {
         let mut origin = source.id;
         if source.role == Role::ReadWrite {
             let hidden = self.clone_of(source.id, Role::Clone)?;
             self.put(&hidden)?;
             origin = hidden.id;
         }
-        Ok(FilesetRecord { clone_of: source.public_id, ..self.clone_of(origin, Role::ReadWrite)? })
+        let mut clone = self.clone_of(origin, Role::ReadWrite)?;
+        clone.clone_of = source.public_id;
+        Ok(clone)
     }
 
     /// Queues a fileset to be freed, if it is deleted and at most one other descends from it.

@@ -5,10 +5,25 @@ use crate::core::fileset::Fileset;
 use crate::core::format::{check_fileset_name, Deletion, FilesetId, FilesetRecord, NodePointer};
 use crate::core::format::{Reader, RegistryKey, Role, BLOCK_BYTES};
 use crate::core::log::Log;
-use crate::core::sys::{Shared, Vec};
+use crate::core::sys::{Boxed, Shared, Vec};
 use crate::core::tree::Tree;
 use crate::core::{Error, Result};
 use core::sync::atomic::Ordering::SeqCst;
+
+/// A record is large and the kernel's stack is small, so one that is held across I/O is on the heap.
+pub(super) type Record = Boxed<FilesetRecord>;
+
+/// Puts what `make` returns on the heap, in a frame that is gone at once.
+#[inline(never)]
+pub(super) fn boxed(make: impl FnOnce() -> Result<FilesetRecord>) -> Result<Record> {
+    Boxed::new(make()?)
+}
+
+/// A fileset in memory. Its frame is large too.
+#[inline(never)]
+pub(super) fn load(record: &FilesetRecord) -> Result<Shared<Fileset>> {
+    Shared::new(Fileset::new(record)?)
+}
 
 pub(super) struct Registry {
     pub tree: Tree,
@@ -79,8 +94,8 @@ impl Items<'_> {
         })
     }
 
-    pub fn record(self, id: FilesetId) -> Result<FilesetRecord> {
-        self.get(RegistryKey::Record(id), |value| FilesetRecord::decode(id, value))?
+    pub fn record(self, id: FilesetId) -> Result<Record> {
+        self.get(RegistryKey::Record(id), |value| boxed(|| FilesetRecord::decode(id, value)))?
             .ok_or(Error::NoFileset)
     }
 
@@ -125,7 +140,7 @@ impl Registry {
             Ok(index) => index,
             Err(index) => {
                 let record = self.items(log).record(id)?;
-                self.open.0.insert(index, Shared::new(Fileset::new(&record)?)?)?;
+                self.open.0.insert(index, load(&record)?)?;
                 log.add_shared_nodes(shared_nodes(&record));
                 index
             }
@@ -183,11 +198,19 @@ impl Aggregate {
         )
     }
 
+    /// The id of the fileset called `name`.
+    pub fn fileset_id(&self, name: &[u8]) -> Result<FilesetId> {
+        self.registry.lock().items(&self.log).id_of(name)
+    }
+
     /// The record of the fileset called `name`.
     pub fn fileset(&self, name: &[u8]) -> Result<FilesetRecord> {
         let registry = self.registry.lock();
         let items = registry.items(&self.log);
         let id = items.id_of(name)?;
-        registry.open.get(id).map_or_else(|| items.record(id), |fileset| Ok(fileset.record()))
+        match registry.open.get(id) {
+            Some(fileset) => Ok(fileset.record()),
+            None => items.record(id).map(Boxed::into_inner),
+        }
     }
 }

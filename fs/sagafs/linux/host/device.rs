@@ -27,7 +27,7 @@ fn bytes(blocks: &Range<usize>) -> Range<usize> {
 ///
 /// # Invariants
 ///
-/// It owns a reference to `file`, which keeps `bdev` open.
+/// It owns `file`, which keeps `bdev` open and claimed.
 pub struct Device {
     file: *mut c::file,
     bdev: *mut c::block_device,
@@ -40,15 +40,16 @@ unsafe impl Send for Device {}
 unsafe impl Sync for Device {}
 
 impl Device {
-    /// The device that a superblock has claimed.
-    ///
     /// # Safety
     ///
-    /// `sb` is a live superblock with an open block device.
-    pub(in crate::linux) unsafe fn of(sb: *mut c::super_block) -> Self {
-        // SAFETY: By the caller's promise, the file is live and these fields no longer change.
+    /// `file` is an open block device, which the caller hands over with its claim.
+    pub(in crate::linux) unsafe fn of(file: *mut c::file) -> Self {
+        let mut name = [0; 32];
+        // SAFETY: The file is open, and the name has that much room.
         unsafe {
-            Self { file: c::get_file((*sb).s_bdev_file), bdev: (*sb).s_bdev, name: (*sb).s_id }
+            let bdev = c::file_bdev(file);
+            c::sagafs_device_name(bdev, name.as_mut_ptr(), name.len());
+            Self { file, bdev, name }
         }
     }
 
@@ -146,7 +147,7 @@ impl Drop for Device {
         // through the device's own cache has gone stale under our writes.
         unsafe {
             c::invalidate_bdev(self.bdev);
-            c::fput(self.file);
+            c::bdev_fput(self.file);
         }
     }
 }

@@ -6,19 +6,28 @@ mod offline;
 mod uapi;
 
 use crate::disk::{is_disk, mounts};
-use crate::text::name::show;
-use anyhow::{bail, Context, Result};
+use crate::text::name::{escape, show};
+use anyhow::{anyhow, bail, Context, Result};
 use mounted::Mounted;
 use offline::Offline;
-use sagafs_core::format::{FilesetId, VnodeId};
-use sagafs_core::{Finding, Report, Scrub};
+use sagafs_core::format::{FilesetId, Role, Settings, VnodeId};
+use sagafs_core::{Error, Finding, Operation, Report, Scrub};
 use std::path::PathBuf;
+
+/// What one ioctl takes.
+pub const OPERATIONS_MAX: usize = uapi::OPERATIONS_BATCH as usize;
 
 /// What can be asked of an aggregate. Long work is done in steps.
 pub trait Backend {
+    fn is_mounted(&self) -> bool;
     fn status(&self) -> Result<Status>;
     /// In the order of their ids.
     fn filesets(&self) -> Result<Vec<Fileset>>;
+    fn fileset(&self, name: &[u8]) -> Result<Option<Fileset>>;
+    /// Applies all of up to [`OPERATIONS_MAX`] operations, or none. The names must be valid.
+    fn administer(&self, operations: &[Operation<'_>]) -> Result<()>;
+    /// Frees some of the deleted filesets. Returns whether there is more to do.
+    fn reap_step(&self) -> Result<bool>;
     /// Gains up to `wanted` segments. Returns how many it emptied: 0 once none is worth it.
     fn clean(&self, wanted: u64) -> Result<u64>;
     /// Returns the segments before and after.
@@ -51,7 +60,37 @@ pub struct Fileset {
     pub created: i64,
     pub version: u64,
     pub vnodes: u64,
-    pub stored_bytes: u64,
+    pub public_id: u64,
+    pub clone_of: u64,
+    pub role: Role,
+    pub inconsistent: bool,
+    pub mounted: bool,
+    pub visible: u64,
+    pub allocated: u64,
+    pub settings: Settings,
+    pub uuid: [u8; 16],
+}
+
+/// Says what `operation` was to do, and why it was not done.
+fn refusal(operation: Option<&Operation<'_>>, reason: &str) -> anyhow::Error {
+    let attempt = match operation {
+        Some(Operation::Create { name, .. }) => format!("create {}", escape(name)),
+        Some(Operation::Clone { source, name, .. }) => {
+            format!("clone {} as {}", escape(source), escape(name))
+        }
+        Some(Operation::Set { name, .. }) => format!("change {}", escape(name)),
+        Some(Operation::Rename { from, to }) => {
+            format!("rename {} to {}", escape(from), escape(to))
+        }
+        Some(Operation::Delete { name }) => format!("delete {}", escape(name)),
+        Some(Operation::Swap { a, b }) => format!("swap {} and {}", escape(a), escape(b)),
+        Some(Operation::Rollback { name, clone, .. }) => {
+            format!("roll {} back to {}", escape(name), escape(clone))
+        }
+        _ => "change the filesets".into(),
+    };
+    let advice = if reason == Error::Busy.to_string() { "; unmount it first" } else { "" };
+    anyhow!("cannot {attempt}: {reason}{advice}")
 }
 
 /// What a command will do to an aggregate that is not mounted.

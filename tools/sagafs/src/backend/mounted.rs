@@ -1,14 +1,15 @@
 //! A mounted aggregate, reached by ioctl on any of its files.
 
 use super::uapi::{self, Request};
-use super::{Backend, Fileset, Status};
+use super::{refusal, Backend, Fileset, Status};
 use crate::disk::mounts::Mount;
-use crate::text::name::show;
+use crate::text::name::{escape, show};
 use anyhow::{anyhow, bail, Context, Result};
 use rustix::fs::{self, Mode, OFlags, StatFs};
 use rustix::io::Errno;
+use sagafs_core::format::{Encoded, Role, Settings};
 use sagafs_core::format::{FilesetId, Generation, Place, Statistics, VnodeId, STATFS_MAGIC};
-use sagafs_core::{Finding, Report, Scrub, Space};
+use sagafs_core::{Finding, Operation, Report, Scrub, Space};
 use std::os::fd::OwnedFd;
 use std::path::Path;
 
@@ -45,12 +46,76 @@ impl Mounted {
     }
 
     fn call<T: Request>(&self, fill: impl FnOnce(&mut T)) -> Result<T> {
-        uapi::call(&self.0, fill).map_err(|errno| match errno {
-            Errno::PERM => anyhow!("this needs root while the aggregate is mounted; use sudo"),
-            Errno::ROFS => anyhow!("the aggregate is read-only; remount it with -o remount,rw"),
-            Errno::NOTTY => anyhow!("the loaded module is older than this program; upgrade it"),
-            _ => anyhow!("the module failed: {errno}; `dmesg` may say why"),
-        })
+        uapi::call(&self.0, fill).map_err(explain)
+    }
+}
+
+fn explain(errno: Errno) -> anyhow::Error {
+    match errno {
+        Errno::PERM => anyhow!("this needs root while the aggregate is mounted; use sudo"),
+        Errno::ROFS => anyhow!("the mount is read-only; name a writable one, or use -o remount,rw"),
+        Errno::NOTTY => anyhow!("the loaded module is older than this program; upgrade it"),
+        _ => anyhow!("the module failed: {errno}; `dmesg` may say why"),
+    }
+}
+
+fn describe(found: &uapi::Fileset) -> Result<Fileset> {
+    let is = |state: u64| found.state & state != 0;
+    let role = u8::try_from(found.role).ok().and_then(Role::from_code);
+    Ok(Fileset {
+        id: FilesetId(found.id),
+        name: terminated(&found.name),
+        damaged: is(uapi::FILESET_DAMAGED),
+        created: found.created,
+        version: found.version,
+        vnodes: found.vnodes,
+        public_id: found.public_id,
+        clone_of: found.clone_of,
+        role: role.context("a fileset is of an unknown type; upgrade sagafs")?,
+        inconsistent: is(uapi::FILESET_INCONSISTENT),
+        mounted: is(uapi::FILESET_MOUNTED),
+        visible: found.visible,
+        allocated: found.allocated,
+        settings: Settings {
+            quota: found.quota,
+            alloc_limit: found.alloc_limit,
+            offline: is(uapi::FILESET_OFFLINE),
+            message: Encoded::copy_of(&terminated(&found.message)).unwrap_or_default(),
+        },
+        uuid: found.uuid,
+    })
+}
+
+/// Fills in `out`, which is zeros. Valid names and messages are shorter than their fields.
+fn encode(operation: &Operation<'_>, out: &mut uapi::Operation) {
+    let (kind, names): (u64, &[&[u8]]) = match *operation {
+        Operation::Create { name, owner } => {
+            (out.uid, out.gid, out.permissions) =
+                (owner.uid.into(), owner.gid.into(), owner.permissions.into());
+            (uapi::OP_CREATE, &[name])
+        }
+        Operation::Clone { source, name, role, replace } => {
+            out.role = role as u64;
+            (if replace { uapi::OP_RECLONE } else { uapi::OP_CLONE }, &[source, name])
+        }
+        Operation::Set { name, settings } => {
+            (out.quota, out.alloc_limit) = (settings.quota, settings.alloc_limit);
+            out.state = if settings.offline { uapi::FILESET_OFFLINE } else { 0 };
+            out.message[..settings.message.len()].copy_from_slice(&settings.message);
+            (uapi::OP_SET, &[name])
+        }
+        Operation::Rename { from, to } => (uapi::OP_RENAME, &[from, to]),
+        Operation::Delete { name } => (uapi::OP_DELETE, &[name]),
+        Operation::Swap { a, b } => (uapi::OP_SWAP, &[a, b]),
+        Operation::Rollback { name, clone, keep_as } => {
+            (uapi::OP_ROLLBACK, &[name, clone, keep_as])
+        }
+        // The module has no ioctl for building a fileset, and refuses the kind 0.
+        Operation::Begin { .. } | Operation::Finish { .. } | Operation::Identify { .. } => (0, &[]),
+    };
+    out.kind = kind;
+    for (field, name) in [&mut out.name, &mut out.other, &mut out.keep_as].into_iter().zip(names) {
+        field[..name.len()].copy_from_slice(name);
     }
 }
 
@@ -60,6 +125,10 @@ fn terminated(bytes: &[u8]) -> Vec<u8> {
 }
 
 impl Backend for Mounted {
+    fn is_mounted(&self) -> bool {
+        true
+    }
+
     fn status(&self) -> Result<Status> {
         let status: uapi::Status = self.call(|_| ())?;
         let statistics = Statistics {
@@ -103,16 +172,33 @@ impl Backend for Mounted {
             if list.count == 0 {
                 return Ok(filesets);
             }
-            filesets.extend(list.filesets.iter().take(list.count as usize).map(|found| Fileset {
-                id: FilesetId(found.id),
-                name: terminated(&found.name),
-                damaged: found.state & uapi::FILESET_DAMAGED != 0,
-                created: found.created,
-                version: found.version,
-                vnodes: found.vnodes,
-                stored_bytes: found.stored_bytes,
-            }));
+            for found in list.filesets.iter().take(list.count as usize) {
+                filesets.push(describe(found)?);
+            }
         }
+    }
+
+    fn fileset(&self, name: &[u8]) -> Result<Option<Fileset>> {
+        let ask = |info: &mut uapi::Info| info.fileset.name[..name.len()].copy_from_slice(name);
+        match uapi::call(&self.0, ask) {
+            Err(Errno::NOENT) => Ok(None),
+            info => describe(&info.map_err(explain)?.fileset).map(Some),
+        }
+    }
+
+    fn administer(&self, operations: &[Operation<'_>]) -> Result<()> {
+        let (answer, outcome) = uapi::exchange(&self.0, |batch: &mut uapi::Administer| {
+            batch.count = operations.len() as u64;
+            operations.iter().zip(&mut batch.operations).for_each(|(from, to)| encode(from, to));
+        });
+        outcome.map_err(|errno| match escape(&terminated(&answer.reason)) {
+            reason if reason.is_empty() => explain(errno),
+            reason => refusal(operations.get(answer.failed as usize), &reason),
+        })
+    }
+
+    fn reap_step(&self) -> Result<bool> {
+        Ok(self.call(|_: &mut uapi::Reap| ())?.more != 0)
     }
 
     fn clean(&self, wanted: u64) -> Result<u64> {

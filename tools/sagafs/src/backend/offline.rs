@@ -1,11 +1,11 @@
 //! An aggregate that is not mounted, run by the core. Nothing is written until a command needs to.
 
-use super::{Backend, Fileset, Intent, Status};
+use super::{refusal, Backend, Fileset, Intent, Status};
 use crate::disk::{Access, Disk};
 use anyhow::Result;
-use sagafs_core::format::{FilesetId, VnodeId};
+use sagafs_core::format::{FilesetId, FilesetRecord, VnodeId};
 use sagafs_core::sys::Shared;
-use sagafs_core::{Aggregate, Finding, OpenFileset, Scrub};
+use sagafs_core::{Aggregate, Error, Finding, OpenFileset, Operation, Scrub};
 use std::path::Path;
 
 pub struct Offline {
@@ -28,7 +28,31 @@ impl Offline {
     }
 }
 
+fn describe(record: &FilesetRecord) -> Fileset {
+    Fileset {
+        id: record.id,
+        name: record.name.to_vec(),
+        damaged: record.damaged,
+        created: record.created.seconds,
+        version: record.totals.version,
+        vnodes: record.totals.vnodes,
+        public_id: record.public_id,
+        clone_of: record.clone_of,
+        role: record.role,
+        inconsistent: record.inconsistent,
+        mounted: false,
+        visible: record.visible(),
+        allocated: record.allocated(),
+        settings: record.settings,
+        uuid: record.uuid,
+    }
+}
+
 impl Backend for Offline {
+    fn is_mounted(&self) -> bool {
+        false
+    }
+
     fn status(&self) -> Result<Status> {
         let identity = self.aggregate.identity();
         Ok(Status {
@@ -45,18 +69,32 @@ impl Backend for Offline {
     fn filesets(&self) -> Result<Vec<Fileset>> {
         let mut filesets = Vec::new();
         self.aggregate.filesets_from(FilesetId(0), |record| {
-            filesets.push(Fileset {
-                id: record.id,
-                name: record.name.to_vec(),
-                damaged: record.damaged,
-                created: record.created.seconds,
-                version: record.totals.version,
-                vnodes: record.totals.vnodes,
-                stored_bytes: record.totals.stored_bytes,
-            });
+            filesets.push(describe(record));
             Ok(true)
         })?;
         Ok(filesets)
+    }
+
+    fn fileset(&self, name: &[u8]) -> Result<Option<Fileset>> {
+        match self.aggregate.fileset(name) {
+            Err(Error::NoFileset) => Ok(None),
+            record => Ok(Some(describe(&record?))),
+        }
+    }
+
+    fn administer(&self, operations: &[Operation<'_>]) -> Result<()> {
+        self.aggregate.start_writing()?;
+        let mut failed = None;
+        self.aggregate.administer(operations, &mut failed).map_err(|cause| {
+            // A refusal is no reason to leave the aggregate in need of recovery.
+            let _ = self.aggregate.stop_writing();
+            refusal(failed.and_then(|index| operations.get(index)), &cause.to_string())
+        })
+    }
+
+    fn reap_step(&self) -> Result<bool> {
+        self.aggregate.start_writing()?;
+        Ok(self.aggregate.reap_some()?)
     }
 
     fn clean(&self, wanted: u64) -> Result<u64> {

@@ -39,12 +39,21 @@ unsafe impl<T: Request> Ioctl for Call<'_, T> {
 
 /// Makes the ioctl of `T` on a file of sagafs, with an argument that is zeros but for `fill`.
 pub fn call<T: Request>(file: impl AsFd, fill: impl FnOnce(&mut T)) -> rustix::io::Result<T> {
+    let (request, outcome) = exchange(file, fill);
+    outcome.map(|()| request)
+}
+
+/// Like [`call`], for an ioctl that fills in its argument even when it fails.
+pub fn exchange<T: Request>(
+    file: impl AsFd,
+    fill: impl FnOnce(&mut T),
+) -> (T, rustix::io::Result<()>) {
     // SAFETY: any bytes are a valid `Request`.
     let mut request = unsafe { std::mem::zeroed() };
     fill(&mut request);
     // SAFETY: the opcode carries the size of `T`, and the module writes no more than that.
-    unsafe { ioctl(file, Call(&mut request)) }?;
-    Ok(request)
+    let outcome = unsafe { ioctl(file, Call(&mut request)) };
+    (request, outcome)
 }
 
 macro_rules! constants {
@@ -96,6 +105,18 @@ constants! {
     STATE_HALTED = 1,
     STATE_JOURNAL_DAMAGED = 2,
     FILESET_DAMAGED = 1,
+    FILESET_INCONSISTENT = 2,
+    FILESET_OFFLINE = 4,
+    FILESET_MOUNTED = 8,
+    OP_CREATE = 1,
+    OP_CLONE = 2,
+    OP_RECLONE = 3,
+    OP_SET = 4,
+    OP_RENAME = 5,
+    OP_DELETE = 6,
+    OP_SWAP = 7,
+    OP_ROLLBACK = 8,
+    OPERATIONS_BATCH = 16,
     SCRUB_NOTHING = 0,
     SCRUB_FINISHED = 1,
     SCRUB_HEALED = 2,
@@ -140,7 +161,46 @@ structures! {
         version: u64,
         vnodes: u64,
         stored_bytes: u64,
+        public_id: u64,
+        clone_of: u64,
+        role: u64,
+        visible: u64,
+        allocated: u64,
+        quota: u64,
+        alloc_limit: u64,
+        uuid: [u8; 16],
+        message: [u8; 128],
         reserved: [u64; 12],
+    }
+    Info = 7 {
+        flags: u64,
+        fileset: Fileset,
+    }
+    Operation {
+        kind: u64,
+        name: [u8; 112],
+        other: [u8; 112],
+        keep_as: [u8; 112],
+        role: u64,
+        uid: u64,
+        gid: u64,
+        permissions: u64,
+        state: u64,
+        quota: u64,
+        alloc_limit: u64,
+        message: [u8; 128],
+        reserved: [u64; 8],
+    }
+    Administer = 8 {
+        flags: u64,
+        count: u64,
+        failed: u64,
+        reason: [u8; 128],
+        operations: [Operation; 16],
+    }
+    Reap = 9 {
+        flags: u64,
+        more: u64,
     }
     List = 2 {
         flags: u64,

@@ -3,9 +3,9 @@
 pub mod cat;
 pub mod clean;
 pub mod extract;
+pub mod filesets;
 pub mod fsck;
 pub mod grow;
-pub mod list;
 pub mod ls;
 pub mod scrub;
 pub mod status;

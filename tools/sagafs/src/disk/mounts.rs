@@ -24,13 +24,13 @@ impl Mount {
         let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
         let [_, _, number, _, point, options, rest @ ..] = &fields[..] else { return None };
         let separator = rest.iter().position(|&field| field == b"-")?;
-        let [_, kind, source, ..] = &rest[separator..] else { return None };
+        let [_, kind, source, fileset_options, ..] = &rest[separator..] else { return None };
         let (major, minor) = std::str::from_utf8(number).ok()?.split_once(':')?;
         Some(Self {
             point: unescape(point),
             st_dev: makedev(major.parse().ok()?, minor.parse().ok()?),
             is_sagafs: *kind == b"sagafs",
-            is_read_only: options.starts_with(b"ro"),
+            is_read_only: options.starts_with(b"ro") || fileset_options.starts_with(b"ro"),
             source: unescape(source),
         })
     }

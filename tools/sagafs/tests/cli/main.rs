@@ -2,6 +2,7 @@
 //! in the VM.
 
 mod damage;
+mod filesets;
 mod fsck;
 mod harness;
 mod maintenance;

@@ -22,7 +22,9 @@ fn status_and_list_count_what_is_stored() {
 
     let list = lab.json("list img");
     assert_eq!([&list[0]["name"], &list[1]["name"]], ["home", "root"]);
-    assert_eq!([&list[1]["files"], &list[1]["visible"]], [3, 8 * MIB]);
+    // Three vnodes, and the names "dir" and "file".
+    let charged = 3 * 256 + (32 + 2 * 3) + (32 + 2 * 4);
+    assert_eq!([&list[1]["files"], &list[1]["visible"]], [3, 8 * MIB + charged]);
     let table = lab.ok("list img");
     let columns: Vec<_> = table.lines().map(|line| line.rfind("  ")).collect();
     assert_eq!(columns, [columns[0]; 3], "{table}");

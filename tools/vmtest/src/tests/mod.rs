@@ -8,6 +8,7 @@ mod data;
 mod directories;
 mod durability;
 mod failing_disk;
+mod filesets;
 mod full_disk;
 mod mapping;
 mod memory;
@@ -37,6 +38,11 @@ pub const ALL: &[&[Test]] = &[
     mounting::TESTS,
     refusals::TESTS,
     tools::TESTS,
+    filesets::mounts::TESTS,
+    filesets::commands::TESTS,
+    filesets::clones::TESTS,
+    filesets::quotas::TESTS,
+    filesets::ioctls::TESTS,
     durability::TESTS,
     failing_disk::TESTS,
     damage::TESTS,

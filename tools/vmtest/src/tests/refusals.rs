@@ -26,7 +26,7 @@ pub const TESTS: &[Test] = &[
 /// Checks that mount(8) fails, and that the user is told `cause` in one line, by mount itself or
 /// in the kernel's log.
 #[track_caller]
-fn assert_mount_refused(device: &str, option: &str, cause: &str) -> Outcome {
+pub fn assert_mount_refused(device: &str, option: &str, cause: &str) -> Outcome {
     let nonblocking = OFlags::NONBLOCK.bits() as i32;
     let mut kmsg = File::options().read(true).custom_flags(nonblocking).open("/dev/kmsg")?;
     kmsg.seek(SeekFrom::End(0))?;

@@ -64,8 +64,9 @@ fn status_and_list_by_every_name(filesystem: &Filesystem) -> Outcome {
         assert!(found["mounted"] == true && found["uuid"] == status["uuid"], "{name}: {found}");
     }
     rustix::fs::sync();
-    let list = json("list .");
+    let mut list = json("list .");
     assert!(list[0]["name"] == "root" && list[0]["files"] == 4, "{list}");
+    assert_eq!(std::mem::replace(&mut list[0]["mounted"], false.into()), true);
 
     filesystem.unmount();
     let offline = json(&format!("status {}", filesystem.device));

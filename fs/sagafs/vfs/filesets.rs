@@ -1,0 +1,264 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ioctls that describe and change whole filesets.
+
+use super::ioctl::{check_flags, flag, set_text};
+use super::mount::Mount;
+use super::store::Store;
+use crate::core::format::{Encoded, FilesetId, FilesetRecord, Role, Settings};
+use crate::core::{Error as Cause, Operation, Owner};
+use crate::linux::ioctl::{uapi, Call};
+use core::fmt::{self, Write};
+use kernel::prelude::*;
+
+type Outcome<T> = crate::core::Result<T>;
+
+/// The contents that a batch may clone, by the position of the operation that names each.
+type Sources = [Option<FilesetId>; uapi::SAGAFS_OPERATIONS_BATCH];
+
+const PERMISSION_BITS: u16 = 0o7777;
+
+fn describe(record: &FilesetRecord, out: &mut uapi::sagafs_fileset) -> Result {
+    out.id = record.id.0;
+    out.state = flag(record.damaged, uapi::SAGAFS_FILESET_DAMAGED)
+        | flag(record.inconsistent, uapi::SAGAFS_FILESET_INCONSISTENT)
+        | flag(record.settings.offline, uapi::SAGAFS_FILESET_OFFLINE);
+    out.created = record.created.seconds;
+    out.version = record.totals.version;
+    out.vnodes = record.totals.vnodes;
+    out.stored_bytes = record.totals.stored_bytes;
+    (out.public_id, out.clone_of) = (record.public_id, record.clone_of);
+    out.role = record.role as u64;
+    (out.visible, out.allocated) = (record.visible(), record.allocated());
+    (out.quota, out.alloc_limit) = (record.settings.quota, record.settings.alloc_limit);
+    out.uuid = record.uuid;
+    out.reserved.fill(0);
+    set_text(&mut out.message, &record.settings.message)?;
+    set_text(&mut out.name, &record.name)
+}
+
+fn note_mount(store: &Store, out: &mut uapi::sagafs_fileset) {
+    out.state |= flag(store.mounts.visit(out.id, |_| ()).is_some(), uapi::SAGAFS_FILESET_MOUNTED);
+}
+
+pub(super) fn list(store: &Store, io: &mut uapi::sagafs_list) -> Result {
+    check_flags(io.flags)?;
+    io.count = 0;
+    let Some(first) = io.after.checked_add(1) else { return Ok(()) };
+    let (mut slots, mut described) = (io.filesets.iter_mut(), Ok(()));
+    store.aggregate().filesets_from(FilesetId(first), |record| {
+        let Some(slot) = slots.next() else { return Ok(false) };
+        described = describe(record, slot);
+        io.count += 1;
+        Ok(described.is_ok())
+    })?;
+    io.filesets.iter_mut().take(io.count as usize).for_each(|out| note_mount(store, out));
+    described
+}
+
+// A record is large, and must not be part of the frame that all ioctls share.
+#[inline(never)]
+pub(super) fn info(store: &Store, io: &mut uapi::sagafs_info) -> Result {
+    check_flags(io.flags)?;
+    if !is_zero(&io.fileset.reserved) {
+        return Err(EINVAL);
+    }
+    let record = store.aggregate().fileset(text(&io.fileset.name)?)?;
+    describe(&record, &mut io.fileset)?;
+    note_mount(store, &mut io.fileset);
+    Ok(())
+}
+
+pub(super) fn reap(store: &Store, io: &mut uapi::sagafs_reap) -> Result {
+    check_flags(io.flags)?;
+    io.more = store.aggregate().reap_some()?.into();
+    Ok(())
+}
+
+pub(super) fn administer(store: &Store, call: &Call, io: &mut uapi::sagafs_administer) -> Result {
+    io.reason.fill(0);
+    io.failed = io.count;
+    let mut failed = None;
+    let outcome = match io.operations.get(..io.count as usize) {
+        _ if io.flags != 0 => Err(Cause::Invalid("unknown flags").into()),
+        None | Some([]) => Err(Cause::Invalid("a batch has 1 to 16 operations").into()),
+        Some(requests) => call.writing(|| Ok(apply(store, requests, &mut failed)))?,
+    };
+    outcome.map_err(|failure| {
+        io.failed = failed.map_or(io.count, |index| index as u64);
+        // The last byte stays NUL, and a reason that is too long is cut short.
+        let [room @ .., _] = &mut io.reason;
+        let (error, _) = match failure {
+            Failure::Core(cause) => (cause.into(), write!(Text(room), "{cause}")),
+            Failure::WriteBack(error) => {
+                (error, write!(Text(room), "its latest changes could not be written to the disk"))
+            }
+        };
+        error
+    })
+}
+
+enum Failure {
+    Core(Cause),
+    WriteBack(Error),
+}
+
+impl From<Cause> for Failure {
+    fn from(cause: Cause) -> Self {
+        Self::Core(cause)
+    }
+}
+
+fn apply(
+    store: &Store,
+    requests: &[uapi::sagafs_operation],
+    failed: &mut Option<usize>,
+) -> Result<(), Failure> {
+    let no_memory = |_| Cause::NoMemory;
+    let mut settings =
+        KVec::from_elem(Settings::default(), requests.len(), GFP_KERNEL).map_err(no_memory)?;
+    let mut operations = KVec::new();
+    for (index, (request, settings)) in requests.iter().zip(&mut settings).enumerate() {
+        let operation = decode(request, settings).inspect_err(|_| *failed = Some(index))?;
+        operations.push(operation, GFP_KERNEL).map_err(no_memory)?;
+    }
+
+    // Writeback can be long, so other batches go on meanwhile, and may give a name other content.
+    let mut written = Sources::default();
+    let _names_held = loop {
+        let names_held = store.names.lock();
+        if !note_sources(store, &operations, &mut written)? {
+            break names_held;
+        }
+        drop(names_held);
+        for (index, id) in written.iter().enumerate() {
+            let outcome = id.map_or(Ok(()), |id| store.mounts.write_back(id.0));
+            outcome.map_err(Failure::WriteBack).inspect_err(|_| *failed = Some(index))?;
+        }
+    };
+    let outcome = store.aggregate().administer(&operations, failed);
+    // A batch whose checkpoint failed has taken effect in memory.
+    for operation in &operations {
+        if let Operation::Rename { to, .. } = operation {
+            if let Ok(Some(id)) = find(store, to) {
+                store.mounts.visit(id.0, Mount::refresh_name);
+            }
+        }
+    }
+    Ok(outcome?)
+}
+
+#[inline(never)]
+fn find(store: &Store, name: &[u8]) -> Outcome<Option<FilesetId>> {
+    match store.aggregate().fileset_id(name) {
+        Ok(id) => Ok(Some(id)),
+        // The core refuses the operation that has this name, unless an earlier one brings it about.
+        Err(Cause::NoFileset | Cause::NameTooLong | Cause::Invalid(_)) => Ok(None),
+        Err(cause) => Err(cause),
+    }
+}
+
+/// Brings `sources` up to date, and says whether that changed it. What is renamed before a clone
+/// may be its source.
+fn note_sources(store: &Store, batch: &[Operation<'_>], sources: &mut Sources) -> Outcome<bool> {
+    let last_clone = batch.iter().rposition(|step| matches!(step, Operation::Clone { .. }));
+    let mut changed = false;
+    for (operation, source) in batch.iter().zip(sources).take(last_clone.map_or(0, |at| at + 1)) {
+        if let Operation::Clone { source: name, .. } | Operation::Rename { from: name, .. } =
+            operation
+        {
+            let id = find(store, name)?;
+            changed |= core::mem::replace(source, id) != id;
+        }
+    }
+    Ok(changed)
+}
+
+/// The operation that `request` asks for. It may borrow `settings`, which are filled in for it.
+#[inline(never)]
+fn decode<'a>(
+    request: &'a uapi::sagafs_operation,
+    settings: &'a mut Settings,
+) -> Outcome<Operation<'a>> {
+    let (name, other) = (text(&request.name)?, text(&request.other)?);
+    let operation = match request.kind {
+        uapi::SAGAFS_OP_CREATE => Operation::Create { name, owner: owner(request)? },
+        uapi::SAGAFS_OP_CLONE | uapi::SAGAFS_OP_RECLONE => {
+            let role = u8::try_from(request.role).ok().and_then(Role::from_code);
+            let role = role.ok_or(Cause::Invalid("unknown role"))?;
+            let replace = request.kind == uapi::SAGAFS_OP_RECLONE;
+            Operation::Clone { source: name, name: other, role, replace }
+        }
+        uapi::SAGAFS_OP_SET => {
+            if request.state & !uapi::SAGAFS_FILESET_OFFLINE != 0 {
+                return Err(Cause::Invalid("offline is the only state that can be set"));
+            }
+            (settings.quota, settings.alloc_limit) = (request.quota, request.alloc_limit);
+            settings.offline = request.state != 0;
+            settings.message = Encoded::copy_of(text(&request.message)?)
+                .ok_or(Cause::Invalid("the message is too long"))?;
+            Operation::Set { name, settings }
+        }
+        uapi::SAGAFS_OP_RENAME => Operation::Rename { from: name, to: other },
+        uapi::SAGAFS_OP_DELETE => Operation::Delete { name },
+        uapi::SAGAFS_OP_SWAP => Operation::Swap { a: name, b: other },
+        uapi::SAGAFS_OP_ROLLBACK => {
+            Operation::Rollback { name, clone: other, keep_as: text(&request.keep_as)? }
+        }
+        _ => return Err(Cause::Invalid("unknown kind of operation")),
+    };
+    check_unused(request, &operation).map(|()| operation)
+}
+
+fn check_unused(request: &uapi::sagafs_operation, operation: &Operation<'_>) -> Outcome<()> {
+    use Operation::{Clone, Create, Delete, Rollback, Set};
+    let no_settings =
+        is_zero(&[request.state, request.quota, request.alloc_limit]) && is_zero(&request.message);
+    let no_owner = is_zero(&[request.uid, request.gid, request.permissions]);
+    let fields_fit = [
+        is_zero(&request.other) || !matches!(operation, Create { .. } | Set { .. } | Delete { .. }),
+        is_zero(&request.keep_as) || matches!(operation, Rollback { .. }),
+        request.role == 0 || matches!(operation, Clone { .. }),
+        no_owner || matches!(operation, Create { .. }),
+        no_settings || matches!(operation, Set { .. }),
+        is_zero(&request.reserved),
+    ];
+    if fields_fit.contains(&false) {
+        return Err(Cause::Invalid("an unused or reserved field is not zero"));
+    }
+    Ok(())
+}
+
+fn owner(request: &uapi::sagafs_operation) -> Outcome<Owner> {
+    // To Linux, the largest id means none.
+    let id = |id: u64| u32::try_from(id).ok().filter(|&id| id != u32::MAX);
+    match (id(request.uid), id(request.gid), u16::try_from(request.permissions)) {
+        (Some(uid), Some(gid), Ok(permissions @ 0..=PERMISSION_BITS)) => {
+            Ok(Owner { uid, gid, permissions })
+        }
+        _ => Err(Cause::Invalid("the owner, the group or the permissions are out of range")),
+    }
+}
+
+fn is_zero<T: Default + PartialEq>(field: &[T]) -> bool {
+    field.iter().all(|part| *part == T::default())
+}
+
+/// What `field` has before its NUL.
+fn text(field: &[u8]) -> Outcome<&[u8]> {
+    let length = field.iter().position(|&byte| byte == 0);
+    Ok(&field[..length.ok_or(Cause::Invalid("a name or a message does not end with NUL"))?])
+}
+
+/// Takes formatted text for as long as it fits.
+struct Text<'a>(&'a mut [u8]);
+
+impl Write for Text<'_> {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        let length = text.len().min(self.0.len());
+        let (filled, rest) = core::mem::take(&mut self.0).split_at_mut(length);
+        filled.copy_from_slice(&text.as_bytes()[..length]);
+        self.0 = rest;
+        Ok(())
+    }
+}

@@ -1,0 +1,125 @@
+//! `sagafs clone`, `rollback` and `swap`.
+
+use super::{finish, Name, Subject};
+use crate::backend::Intent;
+use crate::text::{name::escape, output};
+use anyhow::{bail, Result};
+use sagafs_core::format::{Role, Settings};
+use sagafs_core::Operation;
+use serde_json::json;
+
+/// Clone a fileset, at once and without copying
+///
+/// The clone has every write that returned before it was asked for. A writable one starts with
+/// the limits of the fileset.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  sagafs clone /mnt alice                    # makes or refreshes alice.backup
+  sagafs clone /mnt alice alice.monday
+  sagafs clone /mnt alice.monday trial --writable")]
+pub struct MakeClone {
+    #[command(flatten)]
+    subject: Subject,
+    /// The clone's name [default: NAME.backup, which is refreshed if it exists]
+    #[arg(value_parser = Name::parse)]
+    new: Option<Name>,
+    /// Make a fileset that can be changed
+    #[arg(long, requires = "new")]
+    writable: bool,
+}
+
+impl MakeClone {
+    pub fn run(self) -> Result<()> {
+        let (aggregate, fileset) = self.subject.open(Intent::Write)?;
+        let (name, role) = match (self.new, self.writable) {
+            (Some(new), true) => (new, Role::ReadWrite),
+            (Some(new), false) => (new, Role::Clone),
+            (None, _) => (self.subject.name.with("backup")?, Role::Backup),
+        };
+        let replace = role == Role::Backup;
+        if replace && aggregate.fileset(&name)?.is_some_and(|old| old.clone_of != fileset.public_id)
+        {
+            bail!(
+                "{} exists, and is not this fileset's backup; rename or delete it",
+                escape(&name)
+            );
+        }
+        let settings =
+            &Settings { offline: false, message: Default::default(), ..fileset.settings };
+        let operations = [
+            Operation::Clone { source: &self.subject.name, name: &name, role, replace },
+            Operation::Set { name: &name, settings },
+        ];
+        aggregate.administer(&operations[..1 + usize::from(self.writable)])?;
+        finish(&*aggregate, false)
+    }
+}
+
+/// Give a fileset the content of a clone
+///
+/// Nothing is lost: what the fileset had becomes the clone NAME.before-rollback-N. The fileset must
+/// not be mounted.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  umount /home/alice && sagafs rollback /mnt alice alice.backup")]
+pub struct Rollback {
+    #[command(flatten)]
+    subject: Subject,
+    /// The read-only clone to return to
+    #[arg(value_parser = Name::parse)]
+    clone: Name,
+    /// The name under which to keep what the fileset has now
+    #[arg(long, value_name = "NAME", value_parser = Name::parse)]
+    keep_as: Option<Name>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Rollback {
+    pub fn run(self) -> Result<()> {
+        let (aggregate, _) = self.subject.open(Intent::Write)?;
+        let (name, clone) = (&self.subject.name, &self.clone);
+        self.subject.existing(&*aggregate, clone)?;
+        let mut number = 0;
+        let keep_as = loop {
+            if let Some(chosen) = &self.keep_as {
+                break chosen.clone();
+            }
+            number += 1;
+            let candidate = name.with(&format!("before-rollback-{number}"))?;
+            if aggregate.fileset(&candidate)?.is_none() {
+                break candidate;
+            }
+        };
+        aggregate.administer(&[Operation::Rollback { name, clone, keep_as: &keep_as }])?;
+        aggregate.close()?;
+        match self.json {
+            true => output::json(&json!({"kept_as": keep_as.0})),
+            false => output::line(format_args!("What {} had is kept as {}", name.0, keep_as.0)),
+        }
+    }
+}
+
+/// Exchange the contents of two filesets, in one step
+///
+/// Each name keeps its id and its settings. Neither fileset may be mounted.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  sagafs swap /mnt site site-next")]
+pub struct Swap {
+    #[command(flatten)]
+    subject: Subject,
+    /// The other fileset
+    #[arg(value_parser = Name::parse)]
+    other: Name,
+}
+
+impl Swap {
+    pub fn run(self) -> Result<()> {
+        let (aggregate, _) = self.subject.open(Intent::Write)?;
+        self.subject.existing(&*aggregate, &self.other)?;
+        aggregate.administer(&[Operation::Swap { a: &self.subject.name, b: &self.other }])?;
+        aggregate.close()
+    }
+}

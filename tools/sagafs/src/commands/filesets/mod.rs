@@ -1,0 +1,86 @@
+//! The commands on whole filesets.
+
+mod clones;
+mod life;
+mod report;
+mod settings;
+
+pub use clones::{MakeClone, Rollback, Swap};
+pub use life::{Create, Delete, Rename};
+pub use report::{Info, List};
+pub use settings::Set;
+
+use crate::backend::{Backend, Fileset, Intent, Target};
+use crate::text::{name::escape, output};
+use anyhow::{Context, Result};
+use sagafs_core::format::check_fileset_name;
+use std::ops::Deref;
+
+/// A valid name for a fileset.
+#[derive(Clone)]
+pub struct Name(String);
+
+impl Name {
+    fn parse(text: &str) -> Result<Self, String> {
+        match check_fileset_name(text.as_bytes()) {
+            Ok(()) => Ok(Self(text.into())),
+            Err(sagafs_core::Error::NameTooLong) => {
+                Err("a fileset's name has at most 111 bytes".into())
+            }
+            Err(cause) => Err(cause.to_string()),
+        }
+    }
+
+    /// `NAME.suffix`.
+    fn with(&self, suffix: &str) -> Result<Self> {
+        let name = format!("{}.{suffix}", self.0);
+        Self::parse(&name)
+            .map_err(anyhow::Error::msg)
+            .with_context(|| format!("cannot use the name {name}"))
+    }
+}
+
+impl Deref for Name {
+    type Target = [u8];
+    fn deref(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+}
+
+/// The arguments that name a fileset.
+#[derive(clap::Args)]
+struct Subject {
+    #[command(flatten)]
+    aggregate: Target,
+    /// The fileset
+    #[arg(value_parser = Name::parse)]
+    name: Name,
+}
+
+impl Subject {
+    /// Opens the aggregate, in which the fileset must exist.
+    fn open(&self, intent: Intent) -> Result<(Box<dyn Backend>, Fileset)> {
+        let aggregate = self.aggregate.open(intent)?;
+        let fileset = self.existing(&*aggregate, &self.name)?;
+        Ok((aggregate, fileset))
+    }
+
+    fn existing(&self, aggregate: &dyn Backend, name: &Name) -> Result<Fileset> {
+        let place = self.aggregate.name();
+        let missing =
+            || format!("{place} has no fileset {}; see `sagafs list {place}`", escape(name));
+        aggregate.fileset(name)?.with_context(missing)
+    }
+}
+
+/// Ends a command that changed the filesets. With no module to free the deleted ones in the
+/// background, that is done first.
+fn finish(aggregate: &dyn Backend, wait: bool) -> Result<()> {
+    if wait || !aggregate.is_mounted() {
+        let progress = output::count_progress("steps of freeing");
+        while aggregate.reap_step()? {
+            progress.inc(1);
+        }
+    }
+    aggregate.close()
+}

@@ -1,0 +1,88 @@
+//! `sagafs set`.
+
+use super::Subject;
+use crate::backend::Intent;
+use crate::text::{name::escape, output, size};
+use anyhow::Result;
+use sagafs_core::format::{Encoded, MESSAGE_MAX};
+use sagafs_core::Operation;
+
+/// Change a fileset's settings
+#[derive(clap::Args)]
+#[command(after_help = "Settings:
+  quota=SIZE|none          the limit on all that it has, shared with clones or not
+  alloc-limit=SIZE|none    the limit on what it has beyond its newest clone
+  state=online|offline     an offline fileset cannot be mounted
+  message=TEXT             a note of up to 127 bytes, which `sagafs info` shows
+
+Examples:
+  sagafs set /mnt alice quota=20G
+  sagafs set /mnt alice state=offline message='moved to the archive'")]
+pub struct Set {
+    #[command(flatten)]
+    subject: Subject,
+    /// What to change; the rest stays
+    #[arg(value_name = "KEY=VALUE", required = true, value_parser = Setting::parse)]
+    settings: Vec<Setting>,
+}
+
+#[derive(Clone)]
+enum Setting {
+    Quota(u64),
+    AllocLimit(u64),
+    Offline(bool),
+    Message(Encoded<MESSAGE_MAX>),
+}
+
+/// A size, or 0 for `none`.
+pub fn parse_limit(text: &str) -> Result<u64, &'static str> {
+    if text.trim().eq_ignore_ascii_case("none") {
+        return Ok(0);
+    }
+    match size::parse(text)? {
+        0 => Err("a limit of 0 would let nothing be written; to have no limit, write none"),
+        bytes => Ok(bytes),
+    }
+}
+
+impl Setting {
+    fn parse(text: &str) -> Result<Self, &'static str> {
+        let (key, value) = text.split_once('=').ok_or("write a setting as KEY=VALUE")?;
+        match key.trim().to_ascii_lowercase().replace('_', "-").as_str() {
+            "quota" => parse_limit(value).map(Self::Quota),
+            "alloc-limit" => parse_limit(value).map(Self::AllocLimit),
+            "state" => match value.trim().to_ascii_lowercase().as_str() {
+                "online" => Ok(Self::Offline(false)),
+                "offline" => Ok(Self::Offline(true)),
+                _ => Err("the state is online or offline"),
+            },
+            "message" => Encoded::copy_of(value.as_bytes())
+                .map(Self::Message)
+                .ok_or("a message has at most 127 bytes"),
+            _ => Err("the keys are quota, alloc-limit, state and message"),
+        }
+    }
+}
+
+impl Set {
+    pub fn run(self) -> Result<()> {
+        let (aggregate, fileset) = self.subject.open(Intent::Write)?;
+        let mut settings = fileset.settings;
+        for setting in self.settings {
+            match setting {
+                Setting::Quota(bytes) => settings.quota = bytes,
+                Setting::AllocLimit(bytes) => settings.alloc_limit = bytes,
+                Setting::Offline(offline) => settings.offline = offline,
+                Setting::Message(message) => settings.message = message,
+            }
+        }
+        aggregate
+            .administer(&[Operation::Set { name: &self.subject.name, settings: &settings }])?;
+        let limits = [(settings.quota, fileset.visible), (settings.alloc_limit, fileset.allocated)];
+        if limits.iter().any(|&(limit, usage)| limit > 0 && usage > limit) {
+            let name = escape(&fileset.name);
+            output::warn(format_args!("{name} is over its limit; it can shrink, but not grow"));
+        }
+        aggregate.close()
+    }
+}
