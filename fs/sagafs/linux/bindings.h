@@ -18,6 +18,7 @@
 #include <linux/kthread.h>
 #include <linux/mm.h>
 #include <linux/mount.h>
+#include <linux/namei.h>
 #include <linux/pagemap.h>
 #include <linux/random.h>
 #include <linux/security.h>
@@ -46,8 +47,12 @@ CONSTANT(gfp_t, __GFP_FS);
 CONSTANT(gfp_t, __GFP_NOFAIL);
 CONSTANT(gfp_t, __GFP_NOWARN);
 CONSTANT(u16, IOMAP_MAPPED);
+CONSTANT(unsigned int, I_MUTEX_PARENT);
 CONSTANT(loff_t, MAX_LFS_FILESIZE);
 CONSTANT(unsigned int, MINORBITS);
+CONSTANT(int, MNT_READONLY);
+CONSTANT(int, MNT_SHRINKABLE);
+CONSTANT(int, MNT_UMOUNT);
 CONSTANT(unsigned int, RENAME_EXCHANGE);
 CONSTANT(unsigned int, RENAME_NOREPLACE);
 CONSTANT(unsigned int, RENAME_WHITEOUT);
@@ -58,10 +63,15 @@ CONSTANT(blk_opf_t, REQ_OP_WRITE);
 CONSTANT(blk_opf_t, REQ_SYNC);
 CONSTANT(u32, SAGAFS_SUPER_MAGIC);
 CONSTANT(unsigned long, SB_ACTIVE);
+CONSTANT(unsigned int, SB_DIRSYNC);
 CONSTANT(unsigned long, SB_I_STABLE_WRITES);
+CONSTANT(unsigned int, SB_LAZYTIME);
 CONSTANT(unsigned int, SB_NOSEC);
 CONSTANT(unsigned int, SB_RDONLY);
+CONSTANT(unsigned int, SB_SYNCHRONOUS);
 CONSTANT(u32, STATX_BTIME);
+CONSTANT(unsigned int, S_AUTOMOUNT);
+CONSTANT(unsigned int, S_DEAD);
 CONSTANT(umode_t, S_IALLUGO);
 CONSTANT(umode_t, S_ISGID);
 CONSTANT(unsigned int, WQ_MEM_RECLAIM);
@@ -153,6 +163,29 @@ static inline void sagafs_init_work(struct work_struct *work, work_func_t functi
 	INIT_WORK(work, function);
 }
 
+static inline void sagafs_run_work(struct work_struct *work, work_func_t function)
+{
+	INIT_WORK_ONSTACK(work, function);
+	queue_work(system_dfl_long_wq, work);
+	flush_work(work);
+	destroy_work_on_stack(work);
+}
+
+static inline void sagafs_init_list(struct list_head *list)
+{
+	INIT_LIST_HEAD(list);
+}
+
+static inline void sagafs_init_timer(struct delayed_work *timer, work_func_t function)
+{
+	INIT_DELAYED_WORK(timer, function);
+}
+
+static inline void sagafs_start_timer(struct delayed_work *timer, unsigned int seconds)
+{
+	queue_delayed_work(system_dfl_long_wq, timer, (unsigned long)seconds * HZ);
+}
+
 /* Mounting. */
 
 static inline const char *sagafs_parameter_value(const struct fs_parameter *parameter)
@@ -168,6 +201,53 @@ static inline blk_mode_t sagafs_open_mode(unsigned int sb_flags)
 static inline void sagafs_device_name(struct block_device *bdev, char *name, size_t size)
 {
 	snprintf(name, size, "%pg", bdev);
+}
+
+static inline bool sagafs_is_frozen(const struct super_block *sb)
+{
+	return sb->s_writers.frozen != SB_UNFROZEN;
+}
+
+static inline void sagafs_make_writable(struct super_block *sb)
+{
+	smp_store_release(&sb->s_flags, sb->s_flags & ~SB_RDONLY);
+}
+
+/* Mount points. Their dentries' private fields hold the key of the target, and an epoch. */
+
+static inline int sagafs_mount_flags(const struct vfsmount *mount)
+{
+	return READ_ONCE(mount->mnt_flags);
+}
+
+static inline void sagafs_set_automount(struct dentry *dentry, bool on)
+{
+	spin_lock(&dentry->d_lock);
+	if (on)
+		dentry->d_flags |= DCACHE_NEED_AUTOMOUNT;
+	else
+		dentry->d_flags &= ~(DCACHE_NEED_AUTOMOUNT | DCACHE_MANAGE_TRANSIT);
+	spin_unlock(&dentry->d_lock);
+}
+
+static inline void sagafs_record_target(struct dentry *dentry, u64 key, u64 epoch)
+{
+	spin_lock(&dentry->d_lock);
+	WRITE_ONCE(dentry->d_fsdata, (void *)key);
+	smp_store_release(&dentry->d_time, epoch);
+	if (dentry->d_flags & DCACHE_NEED_AUTOMOUNT)
+		dentry->d_flags |= DCACHE_MANAGE_TRANSIT;
+	spin_unlock(&dentry->d_lock);
+}
+
+static inline u64 sagafs_recorded_key(const struct dentry *dentry)
+{
+	return (u64)READ_ONCE(dentry->d_fsdata);
+}
+
+static inline u64 sagafs_recorded_epoch(const struct dentry *dentry)
+{
+	return smp_load_acquire(&dentry->d_time);
 }
 
 /* Inodes. */

@@ -3,7 +3,7 @@
 //! An inode: its life from allocation to the end of an RCU grace period, and its fields.
 
 use super::super_block::SuperBlock;
-use super::{c, registration, FileSystem, Operations, Tables};
+use super::{c, mount_point, registration, FileSystem, Operations, Tables};
 use crate::core::format::{DeviceNumber, FileType, Status, Timestamp, VnodeId};
 use core::mem::ManuallyDrop;
 use core::ops::Range;
@@ -215,6 +215,12 @@ impl<T: Operations> NewInode<T> {
     pub(crate) fn data(&self) -> &T::InodeData {
         // SAFETY: The reference keeps the inode live.
         unsafe { self.0.as_ref() }.data()
+    }
+
+    /// Makes the directory that it is to be a mount point.
+    pub(crate) fn make_mount_point(&self) {
+        // SAFETY: Nothing else uses the inode until it is unlocked.
+        unsafe { (*self.0.as_ref().as_raw()).i_flags |= mount_point::INODE_FLAGS };
     }
 
     /// Fills the inode in and lets others use it. It refuses what the VFS cannot hold.

@@ -96,6 +96,10 @@ unsafe extern "C" fn getattr<T: Operations>(
         c::generic_fillattr(idmap, wanted, raw, stat);
         (Inode::<T>::from_raw(raw), &mut *stat)
     };
+    if inode.is_mount_point() {
+        // Programs that stay on one filesystem must stop here, also before anything is mounted.
+        stat.dev = inode.super_block().instance().mount_points.number();
+    }
     to_status(T::measure(inode).map(|measures| {
         stat.size = measures.size.min(i64::MAX as u64) as i64;
         stat.blocks = measures.used_bytes.div_ceil(512);

@@ -6,15 +6,16 @@
 //! through which the block layer tells it of a freeze or a removal. All claims name the filesystem
 //! type as their holder, so they admit each other and nothing else.
 
-use super::host::Device;
+use super::anonymous_device::AnonymousDevice;
 use super::mount::Context;
 use super::roster::Roster;
+use super::source::Source;
 use super::super_block::{put_super, SuperBlock};
 use super::{c, registration, to_status, FileSystem, Operations, Tables};
 use crate::core::format::{BLOCK_SIZE, LINK_MAX, STATFS_MAGIC};
 use core::ptr;
-use core::sync::atomic::AtomicU64;
-use kernel::error::{from_err_ptr, to_result};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use kernel::error::from_err_ptr;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 use kernel::sync::Arc;
@@ -28,7 +29,13 @@ pub(crate) struct Instance<T: FileSystem> {
     pub(super) key: u64,
     /// How many writes of data or of an inode have failed.
     pub(super) losses: AtomicU64,
-    write_protected: bool,
+    pub(super) write_protected: bool,
+    /// It is read-only merely because no mount has yet wanted to write. `s_umount` guards it.
+    may_become_writable: AtomicBool,
+    /// The device as the first mount named it, with a NUL. Submounts show the same.
+    pub(super) source: KVec<u8>,
+    /// The `st_dev` of its mount points.
+    pub(super) mount_points: AnonymousDevice,
     pub(super) data: T::Data,
 }
 
@@ -40,81 +47,22 @@ impl<T: FileSystem> Instance<T> {
         write_protected: bool,
         data: T::Data,
     ) -> Result<KBox<Self>> {
-        let losses = AtomicU64::new(0);
-        Ok(KBox::new(Self { roster, key, losses, write_protected, data }, GFP_KERNEL)?)
-    }
-}
-
-/// The block device that a call of mount names.
-///
-/// # Invariants
-///
-/// `context` is that of a running [`get_tree`], and has no `s_fs_info`.
-pub(crate) struct Source<'a> {
-    context: &'a Context,
-    number: c::dev_t,
-}
-
-impl<'a> Source<'a> {
-    fn find(context: &'a Context) -> Result<Self> {
-        // SAFETY: The context is valid.
-        let path = unsafe { (*context.as_raw()).source };
-        if path.is_null() {
-            return Err(context.refuse(EINVAL, format_args!("no device was given")));
-        }
-        let mut number = 0;
-        // SAFETY: The source is a C string.
-        to_result(unsafe { c::lookup_bdev(path, &mut number) })
-            .map_err(|error| context.refuse(error, format_args!("no such block device")))?;
-        Ok(Self { context, number })
-    }
-
-    /// Tells it from every other device.
-    pub(crate) fn number(&self) -> u32 {
-        self.number
-    }
-
-    /// Claims the device, for as long as the result exists.
-    #[inline(never)]
-    pub(crate) fn claim(&self) -> Result<Device> {
-        let raw = self.context.as_raw();
-        // A claim that superblocks can share is given only to a superblock, and which one is wanted
-        // is not known until the device has been read. So one is made for the purpose.
-        // SAFETY: The context is ours. The new superblock is locked, and has neither state nor root
-        // when it is ended. The file is a claim, which outlives it.
-        let device = unsafe {
-            let sb = from_err_ptr(c::sget_fc(raw, None, Some(c::set_anon_super_fc)))?;
-            let _end = ScopeGuard::new(|| c::deactivate_locked_super(sb));
-            let file = self.open(sb, c::sagafs_open_mode((*raw).sb_flags))?;
-            c::fs_bdev_unregister(file, sb);
-            Device::of(file)
+        let instance = Self {
+            roster,
+            key,
+            losses: AtomicU64::new(0),
+            write_protected,
+            may_become_writable: AtomicBool::new(false),
+            source: KVec::new(),
+            mount_points: AnonymousDevice::new()?,
+            data,
         };
-        let refuse = |reason| Err(self.context.refuse(EINVAL, format_args!("{reason}")));
-        // SAFETY: The device is open.
-        unsafe {
-            if c::bdev_is_zoned(device.as_raw()) {
-                return refuse("zoned devices are not supported");
-            }
-            if c::bdev_logical_block_size(device.as_raw()) as usize > BLOCK_SIZE {
-                return refuse("the device's sectors are larger than 4096 bytes");
-            }
-            // Our reads bypass the device's cache, where mkfs may have left its writes.
-            to_result(c::sync_blockdev(device.as_raw()))?;
-        }
-        Ok(device)
+        Ok(KBox::new(instance, GFP_KERNEL)?)
     }
 
-    /// # Safety
-    ///
-    /// `sb` is a superblock of ours, and gives up the claim before it ends.
-    unsafe fn open(&self, sb: *mut c::super_block, mode: c::blk_mode_t) -> Result<*mut c::file> {
-        // SAFETY: By the caller's promise. The holder is only compared.
-        let file =
-            unsafe { c::fs_bdev_file_open_by_dev(self.number, mode, (*sb).s_type.cast(), sb) };
-        from_err_ptr(file).map_err(|error| {
-            let reason = if error == EBUSY { "is in use or is frozen" } else { "cannot be opened" };
-            self.context.refuse(error, format_args!("the device {reason}"))
-        })
+    /// An administrator has chosen whether it is read-only.
+    pub(super) fn settle_mode(&self) {
+        self.may_become_writable.store(false, Ordering::Relaxed);
     }
 }
 
@@ -124,6 +72,12 @@ impl<'a> Source<'a> {
 pub(super) unsafe extern "C" fn get_tree<T: Operations>(raw: *mut c::fs_context) -> c_int {
     // SAFETY: The context is ours.
     let (context, options) = unsafe { Context::with_options::<T>(raw) };
+    if !context.parent().is_null() {
+        // SAFETY: A submount comes with its instance, and its parent is live.
+        let (instance, source) =
+            unsafe { (take_instance(&raw mut (*raw).s_fs_info), Source::of_parent(&context)) };
+        return to_status(instance.map_or(Err(EINVAL), |new| attach::<T>(&source, options, new)));
+    }
     to_status(Source::find(&context).and_then(|source| {
         // SAFETY: The VFS calls this only for the type that was registered for `T`.
         let shared = unsafe { registration::shared::<T>() };
@@ -136,9 +90,14 @@ pub(super) unsafe extern "C" fn get_tree<T: Operations>(raw: *mut c::fs_context)
 fn attach<T: Operations>(
     source: &Source<'_>,
     options: &T::Options,
-    instance: KBox<Instance<T>>,
+    mut instance: KBox<Instance<T>>,
 ) -> Result {
     let raw = source.context.as_raw();
+    // SAFETY: The context is ours, and has a source, which is a C string.
+    let name = unsafe { CStr::from_char_ptr((*raw).source) };
+    instance.source.extend_from_slice(name.to_bytes_with_nul(), GFP_KERNEL)?;
+    *instance.may_become_writable.get_mut() =
+        source.context.read_only() && !source.context.parent().is_null();
     // SAFETY: The context is ours. `sget_fc` moves the box to a superblock that it makes, and else
     // leaves it. It returns a locked superblock, which has a root unless it is new.
     unsafe {
@@ -152,15 +111,49 @@ fn attach<T: Operations>(
             prepare::<T>(sb, source)?;
             start::<T>(sb, source.context, options)?;
             (*sb).s_flags |= c::SB_ACTIVE;
-        } else if c::sb_rdonly(sb) != ((*raw).sb_flags & c::SB_RDONLY != 0) {
-            let mode = if c::sb_rdonly(sb) { "read-only" } else { "read-write" };
-            let context = source.context;
+        } else {
+            share::<T>(sb, source.context, options)?;
+        }
+        undo.dismiss();
+        (*raw).root = c::dget((*sb).s_root);
+    }
+    Ok(())
+}
+
+/// Lets one more mount have a superblock. A submount takes it as it is, since its own flag keeps a
+/// read-only one from writing.
+///
+/// # Safety
+///
+/// `raw` is a superblock of `T` that has a root, and whose `s_umount` is held for writing.
+unsafe fn share<T: Operations>(
+    raw: *mut c::super_block,
+    context: &Context,
+    options: &T::Options,
+) -> Result {
+    // SAFETY: By the caller's promise.
+    let (sb, is_frozen) = unsafe { (SuperBlock::<T>::from_raw(raw), c::sagafs_is_frozen(raw)) };
+    let instance = sb.instance();
+    let read_only = context.read_only() || instance.write_protected;
+    if !read_only && !is_frozen && instance.may_become_writable.load(Ordering::Relaxed) {
+        // SAFETY: The superblock has its device open, and its flags are ours to change.
+        unsafe {
+            if c::bdev_read_only((*raw).s_bdev) {
+                return Err(EACCES);
+            }
+            T::remount(context, options, sb)?;
+            c::sagafs_make_writable(raw);
+        }
+        instance.settle_mode();
+    }
+    if context.parent().is_null() {
+        if sb.read_only() != read_only {
+            let mode = if sb.read_only() { "read-only" } else { "read-write" };
             return Err(
                 context.refuse(EBUSY, format_args!("the fileset is already mounted {mode}"))
             );
         }
-        undo.dismiss();
-        (*raw).root = c::dget((*sb).s_root);
+        instance.settle_mode();
     }
     Ok(())
 }
@@ -219,6 +212,7 @@ unsafe fn prepare<T: Operations>(sb: *mut c::super_block, source: &Source<'_>) -
         // A folio must not change between its checksum and the end of its write.
         (*sb).s_iflags |= c::SB_I_STABLE_WRITES;
         (*sb).s_op = Tables::<T>::SUPER;
+        c::set_default_d_op(sb, Tables::<T>::DENTRY);
         (*sb).s_xattr = Tables::<T>::XATTR.as_ptr();
         let uuid = T::uuid(SuperBlock::<T>::from_raw(sb).data());
         c::super_set_uuid(sb, uuid.as_ptr(), uuid.len() as u32);

@@ -13,6 +13,8 @@
 //! kernel's `Documentation/filesystems/locking.rst` promises for that slot, on objects of a
 //! superblock that a [`Registration`] for the same `T` made.
 
+mod anonymous_device;
+pub(crate) mod automounts;
 mod bindings;
 pub(crate) mod host;
 pub(crate) mod inode;
@@ -21,11 +23,14 @@ pub(crate) mod instance;
 pub(crate) mod ioctl;
 pub(crate) mod listing;
 pub(crate) mod mount;
+pub(crate) mod mount_point;
 pub(crate) mod namespace;
 pub(crate) mod read;
 mod registration;
 pub(crate) mod roster;
 pub(crate) mod shrinker;
+pub(crate) mod source;
+mod submount;
 pub(crate) mod super_block;
 pub(crate) mod thread;
 pub(crate) mod transfer;
@@ -64,6 +69,7 @@ pub(crate) trait FileSystem: Sized + 'static {
 /// Everything that a filesystem must answer.
 pub(crate) trait Operations:
     mount::MountOps
+    + mount_point::MountPointOps
     + super_block::SuperOps
     + inode_ops::InodeOps
     + ioctl::IoctlOps

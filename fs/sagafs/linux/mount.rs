@@ -3,7 +3,8 @@
 //! The mount API: options, refusals, and remounting.
 
 use super::inode::Inode;
-use super::instance::{get_tree, Instance, Source};
+use super::instance::{get_tree, Instance};
+use super::source::Source;
 use super::super_block::SuperBlock;
 use super::{c, to_status, zeroed, FileSystem, Operations, Tables};
 use core::fmt::Arguments;
@@ -75,6 +76,12 @@ impl Context {
         self.raw
     }
 
+    /// The superblock in which a mount point is being entered, or null for a call of mount.
+    pub(super) fn parent(&self) -> *mut c::super_block {
+        // SAFETY: The context is valid.
+        unsafe { (*self.raw).sget_key.cast() }
+    }
+
     /// Whether the caller asks for the superblock to be read-only.
     pub(crate) fn read_only(&self) -> bool {
         self.read_only
@@ -97,8 +104,12 @@ impl Context {
     fn log(&self, line: Arguments<'_>) {
         let (format, line) = (c"%pA".as_char_ptr(), ptr::from_ref(&line));
         // SAFETY: The context is valid, and the format takes a pointer to `Arguments`. Without a
-        // log, `logfc` writes to the kernel's.
+        // log, `logfc` writes to the kernel's. A parent outlives the context, with its device open.
         unsafe {
+            if let Some(parent) = ptr::NonNull::new(self.parent()) {
+                // Any user can enter a mount point, so the rate is limited.
+                return c::sagafs_log_warning((*parent.as_ptr()).s_bdev, line.cast());
+            }
             let (log, prefix) = ((*self.raw).log.log, (*(*self.raw).fs_type).name);
             c::logfc(ptr::null_mut(), prefix, b'e', format, line);
             if !log.is_null() {
@@ -177,6 +188,7 @@ unsafe extern "C" fn reconfigure<T: Operations>(raw: *mut c::fs_context) -> c_in
         if context.read_only {
             c::sync_filesystem(sb);
         }
-        T::remount(&context, options, SuperBlock::from_raw(sb))
+        let sb = SuperBlock::from_raw(sb);
+        T::remount(&context, options, sb).map(|()| sb.instance().settle_mode())
     })
 }

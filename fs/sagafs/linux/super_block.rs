@@ -99,6 +99,11 @@ impl OptionList<'_> {
         self.0.call_printf(format_args!(",{key}"));
     }
 
+    /// Adds `key=number`.
+    pub(crate) fn number(&self, key: &str, number: u32) {
+        self.0.call_printf(format_args!(",{key}={number}"));
+    }
+
     /// Adds `key=value`, with octal escapes for the bytes that could end the value or the line.
     pub(crate) fn value(&self, key: &str, value: &[u8]) {
         self.0.call_printf(format_args!(",{key}="));

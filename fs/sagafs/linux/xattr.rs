@@ -5,7 +5,7 @@
 
 use super::host::Vec;
 use super::inode::Inode;
-use super::{c, from_count, to_status, zeroed, FileSystem, Operations, Tables};
+use super::{c, from_count, mount_point, to_status, zeroed, FileSystem, Operations, Tables};
 use crate::core::XattrMode;
 use core::ptr;
 use kernel::error::to_result;
@@ -99,7 +99,7 @@ unsafe extern "C" fn get<T: Operations>(
 unsafe extern "C" fn set<T: Operations>(
     handler: *const c::xattr_handler,
     _idmap: *mut c::mnt_idmap,
-    _dentry: *mut c::dentry,
+    dentry: *mut c::dentry,
     inode: *mut c::inode,
     name: *const c_char,
     value: *const c_void,
@@ -116,7 +116,12 @@ unsafe extern "C" fn set<T: Operations>(
         _ if flags & c::XATTR_REPLACE != 0 => XattrMode::Replace,
         _ => XattrMode::Any,
     };
-    to_status(T::set_xattr(inode, name.to_bytes(), value, mode))
+    to_status(T::set_xattr(inode, name.to_bytes(), value, mode).map(|()| {
+        if name.to_bytes() == T::MOUNT_XATTR.as_bytes() {
+            // SAFETY: The VFS has locked the inode, and the filesystem has accepted it.
+            unsafe { mount_point::mark(dentry, inode, value.is_some()) };
+        }
+    }))
 }
 
 /// # Safety

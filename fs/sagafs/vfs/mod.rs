@@ -14,6 +14,7 @@ mod filesets;
 mod ioctl;
 mod listing;
 mod mount;
+mod mount_point;
 mod namespace;
 mod neighbours;
 mod options;

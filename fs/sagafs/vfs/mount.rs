@@ -9,8 +9,10 @@ use super::{Inode, Sagafs, SuperBlock};
 use crate::core::format::{FileType, FilesetName, VnodeId};
 use crate::core::sys::{self, Severity};
 use crate::core::{self as saga, Aggregate, OpenFileset, OpenOptions};
-use crate::linux::instance::{Instance, Source};
+use crate::linux::automounts::Automounts;
+use crate::linux::instance::Instance;
 use crate::linux::mount::{Context, MountOps};
+use crate::linux::source::Source;
 use crate::linux::super_block::{OptionList, SuperOps, Usage};
 use core::fmt::Arguments;
 use core::sync::atomic::{AtomicBool, Ordering};
@@ -37,6 +39,15 @@ impl Mount {
         let fileset = OpenFileset::open(store.aggregate(), name).map_err(|cause| {
             context.refuse(cause.into(), format_args!("fileset '{}': {cause}", name.escape_ascii()))
         })?;
+        Self::instance(fileset, name, store)
+    }
+
+    #[inline(never)]
+    pub(super) fn instance(
+        fileset: OpenFileset,
+        name: &[u8],
+        store: Lease,
+    ) -> Result<KBox<Instance<Sagafs>>> {
         let name = FilesetName::copy_of(name).unwrap_or_default();
         let name = KBox::pin_init(new_mutex!(name), GFP_KERNEL)?;
         let (mounts, id, is_clone) = (store.mounts.clone(), fileset.id(), fileset.is_read_only());
@@ -57,12 +68,16 @@ impl Mount {
         }
     }
 
-    /// Logs a line about a vnode of this fileset.
+    /// Logs an error about a vnode of this fileset.
     pub(super) fn complain(&self, vnode: VnodeId, line: Arguments<'_>) {
+        self.log(Severity::Error, vnode, line);
+    }
+
+    pub(super) fn log(&self, severity: Severity, vnode: VnodeId, line: Arguments<'_>) {
         let (device, name) = (self.store.device(), self.name.lock());
         sys::log(
             device,
-            Severity::Error,
+            severity,
             format_args!("fileset {}, vnode {}: {line}", name.escape_ascii(), vnode.0),
         );
     }
@@ -97,6 +112,9 @@ impl Mount {
     fn apply(&self, options: &Options) {
         if let Some(on) = options.discard {
             self.store.set_discard(on);
+        }
+        if let Some(seconds) = options.expire {
+            self.store.automounts.set_interval(seconds);
         }
     }
 }
@@ -210,6 +228,10 @@ impl SuperOps for Sagafs {
         options.value("fileset", &sb.data().name.lock());
         if sb.data().store.discards() {
             options.flag("discard");
+        }
+        let seconds = sb.data().store.automounts.interval();
+        if seconds != Automounts::DEFAULT_INTERVAL {
+            options.number("expire", seconds);
         }
     }
 

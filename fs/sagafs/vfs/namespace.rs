@@ -32,6 +32,11 @@ impl Inode {
         Ok(())
     }
 
+    /// A mount point keeps its name, whether or not something is mounted on it at the moment.
+    fn check_not_mount_point(&self) -> Result {
+        (!self.is_mount_point()).then_some(()).ok_or(EBUSY)
+    }
+
     fn lose_name(&self) {
         self.set_links(if self.is_directory() { 0 } else { self.links().saturating_sub(1) });
     }
@@ -84,6 +89,7 @@ impl NamespaceOps for Sagafs {
 
     fn remove(&Name { directory, bytes }: &Name<'_>, inode: &Inode) -> Result {
         inode.check_linked()?;
+        inode.check_not_mount_point()?;
         let now = directory.now();
         if inode.is_directory() {
             directory.fileset().rmdir(directory.id(), bytes, now)?;
@@ -105,7 +111,9 @@ impl NamespaceOps for Sagafs {
         mode: RenameMode,
     ) -> Result {
         let exchange = matches!(mode, RenameMode::Exchange);
+        inode.check_not_mount_point()?;
         if let Some(target) = target {
+            target.check_not_mount_point()?;
             target.check_linked()?;
             // Metadata never outruns its data: a crash must not leave a name that had contents on
             // a file whose own contents were never written.

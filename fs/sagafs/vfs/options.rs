@@ -11,6 +11,7 @@ use kernel::prelude::*;
 pub(crate) struct Options {
     pub(super) fileset: Option<KVec<u8>>,
     pub(super) discard: Option<bool>,
+    pub(super) expire: Option<u32>,
 }
 
 impl Options {
@@ -33,7 +34,15 @@ impl Options {
             }
             (b"discard" | b"nodiscard", None) => self.discard = Some(key == b"discard"),
             (b"discard" | b"nodiscard", Some(_)) => return refuse("takes no value"),
-            _ => return refuse("is unknown; the options are fileset=NAME, discard and nodiscard"),
+            (b"expire", _) => {
+                self.expire = value.and_then(|text| core::str::from_utf8(text).ok()?.parse().ok());
+                if self.expire.is_none() {
+                    return refuse("needs a number of seconds, as in expire=300");
+                }
+            }
+            _ => {
+                return refuse("is unknown; the options are fileset, expire, discard and nodiscard")
+            }
         }
         Ok(())
     }

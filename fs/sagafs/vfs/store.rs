@@ -8,6 +8,7 @@ use super::writers::Writers;
 use super::Sagafs;
 use crate::core::sys::{self, Device, Severity, Shared};
 use crate::core::Aggregate;
+use crate::linux::automounts::Automounts;
 use crate::linux::roster::Roster;
 use crate::linux::shrinker::{Cache, Shrinker};
 use crate::linux::thread::{Job, Thread};
@@ -25,6 +26,7 @@ pub(super) struct Store {
     pub(super) neighbours: Pin<KBox<Neighbours>>,
     /// The superblocks, by the ids of their filesets.
     pub(super) mounts: Arc<Roster<Sagafs>>,
+    pub(super) automounts: Pin<KBox<Automounts>>,
     pub(super) writers: Pin<KBox<Mutex<Writers>>>,
     /// While it is held, no name of a fileset changes its meaning.
     pub(super) names: Pin<KBox<Mutex<()>>>,
@@ -53,6 +55,7 @@ impl Store {
         let device = aggregate.device();
         let store = Self {
             mounts: Roster::new()?,
+            automounts: KBox::pin_init(Automounts::new(), GFP_KERNEL)?,
             writers: KBox::pin_init(new_mutex!(Writers::default()), GFP_KERNEL)?,
             names: KBox::pin_init(new_mutex!(()), GFP_KERNEL)?,
             reads: Queue::unbound(c"read", device)?,

@@ -50,6 +50,16 @@ impl Deref for Lease {
     }
 }
 
+impl Clone for Lease {
+    fn clone(&self) -> Self {
+        let Seat { stores, device } = self.0.seat();
+        if let Some(entry) = stores.devices.lock().get_mut(device) {
+            entry.leases += 1;
+        }
+        Self(self.0.clone())
+    }
+}
+
 impl Drop for Lease {
     fn drop(&mut self) {
         let Seat { stores, device } = self.0.seat();

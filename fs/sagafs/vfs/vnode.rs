@@ -97,6 +97,9 @@ impl SuperBlock {
                     cause => cause.into(),
                 })?;
                 check(status.file_type == file_type, status.links)?;
+                if self.data().fileset.is_mount_point(id, &status)? {
+                    new.make_mount_point();
+                }
                 load(new, &status)
             }
         }

@@ -3,7 +3,8 @@
 //! Extended attributes.
 
 use super::{Inode, Sagafs};
-use crate::core::{sys, XattrMode};
+use crate::core::format::MOUNT_POINT_XATTR;
+use crate::core::{sys, Aggregate, XattrMode};
 use crate::linux::xattr::XattrOps;
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
@@ -17,10 +18,17 @@ impl XattrOps for Sagafs {
     }
 
     fn set_xattr(inode: &Inode, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> Result {
+        let is_mount_link = name == MOUNT_POINT_XATTR.as_bytes();
+        if let Some(value) = value.filter(|_| is_mount_link) {
+            inode.fileset().check_mount_point(inode.id(), value)?;
+        }
         let now = inode.now();
         inode.data().lacks_xattrs.store(false, Ordering::Relaxed);
         inode.with_space(|| inode.fileset().set_xattr(inode.id(), name, value, mode, now))?;
         inode.touched(now);
+        if is_mount_link {
+            Aggregate::end_naming_epoch();
+        }
         Ok(())
     }
 

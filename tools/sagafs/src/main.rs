@@ -16,7 +16,7 @@ mod mkfs;
 mod text;
 
 use clap::Parser;
-use commands::{cat, clean, extract, filesets, fsck, grow, ls, scrub, status};
+use commands::{cat, clean, extract, filesets, fsck, grow, ls, mount_points, scrub, status};
 use std::process::ExitCode;
 use text::output;
 
@@ -49,6 +49,9 @@ enum Command {
     Clone(filesets::MakeClone),
     Rollback(filesets::Rollback),
     Swap(filesets::Swap),
+    Mkmount(mount_points::MakeMount),
+    Lsmount(mount_points::ListMount),
+    Rmmount(mount_points::RemoveMount),
     Scrub(scrub::Scrub),
     Clean(clean::Clean),
     Grow(grow::Grow),
@@ -80,6 +83,9 @@ impl Command {
             Self::Clone(command) => command.run(),
             Self::Rollback(command) => command.run(),
             Self::Swap(command) => command.run(),
+            Self::Mkmount(command) => command.run(),
+            Self::Lsmount(command) => command.run(),
+            Self::Rmmount(command) => command.run(),
             Self::Scrub(command) => command.run(),
             Self::Clean(command) => command.run(),
             Self::Grow(command) => command.run(),

@@ -100,6 +100,7 @@ impl Aggregate {
     fn edited(&self, upkeep: &mut Upkeep) {
         self.log.end_generation(upkeep);
         self.log.record_gap();
+        Self::end_naming_epoch();
         self.ask_for_reaping();
     }
 }

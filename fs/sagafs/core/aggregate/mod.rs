@@ -14,6 +14,7 @@ mod data;
 mod handle;
 mod lineage;
 mod mkfs;
+mod mount_points;
 mod operations;
 mod reaper;
 mod recovery;

@@ -11,6 +11,7 @@ mod extent;
 mod fileset;
 mod key;
 mod map;
+mod mount_point;
 mod node;
 mod record;
 mod registry;
@@ -28,6 +29,7 @@ pub use fileset::{
 pub use fileset::{FILESET_NAME_MAX, ITEM_CHARGE, MESSAGE_MAX, ROOT_FILESET, VNODE_CHARGE};
 pub use key::{check_name, Entry, Item, Key, FIRST_ENTRY_OFFSET, KEY_MAX, XATTR_CHUNK};
 pub use map::{MapKey, Run, Segment, SegmentState};
+pub use mount_point::{MountLink, MOUNT_POINT_XATTR};
 pub use node::{
     NodeHeader, NodePointer, ITEM_HEADER, LEVEL_MAX, NODE_BLOCKS, NODE_CAPACITY, NODE_HEADER,
     NODE_SIZE, VALUE_MAX,

@@ -110,6 +110,12 @@ pub struct Target {
     path: PathBuf,
 }
 
+impl From<&std::path::Path> for Target {
+    fn from(path: &std::path::Path) -> Self {
+        Self { path: path.into() }
+    }
+}
+
 impl Target {
     /// The argument, for a message.
     pub fn name(&self) -> String {

@@ -7,5 +7,6 @@ pub mod filesets;
 pub mod fsck;
 pub mod grow;
 pub mod ls;
+pub mod mount_points;
 pub mod scrub;
 pub mod status;

@@ -43,6 +43,8 @@ pub const ALL: &[&[Test]] = &[
     filesets::clones::TESTS,
     filesets::quotas::TESTS,
     filesets::ioctls::TESTS,
+    filesets::points::TESTS,
+    filesets::points::entering::TESTS,
     durability::TESTS,
     failing_disk::TESTS,
     damage::TESTS,

@@ -33,6 +33,7 @@ const MESSAGE: usize = ROLE + 56;
 
 const CREATE: u8 = 1;
 const CLONE: u8 = 2;
+const RECLONE: u8 = 3;
 const SET: u8 = 4;
 const RENAME: u8 = 5;
 const DELETE: u8 = 6;
@@ -64,6 +65,13 @@ fn batch(operations: &[(u8, &str, &str)]) -> Batch {
         put(slot, OTHER, other.as_bytes());
     }
     batch
+}
+
+/// Makes or replaces `NAME.readonly`, faster than a program could.
+pub(super) fn refresh_replica(name: &str) -> std::io::Result<()> {
+    let mut batch = batch(&[(RECLONE, name, &format!("{name}.readonly"))]);
+    batch[OPERATIONS + ROLE] = sagafs_core::format::Role::Replica as u8;
+    call::<ADMINISTER, { size_of::<Batch>() }>(&mut batch)
 }
 
 #[track_caller]

@@ -6,6 +6,7 @@ pub mod clones;
 pub mod commands;
 pub mod ioctls;
 pub mod mounts;
+pub mod points;
 pub mod quotas;
 
 use std::fs;

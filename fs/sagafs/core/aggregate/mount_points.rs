@@ -1,0 +1,81 @@
+//! Where a mount point leads.
+
+use super::{Aggregate, OpenFileset};
+use crate::core::format::{FilesetName, MountLink, Role, Sink, Status, VnodeId};
+use crate::core::format::{FILESET_NAME_MAX, MOUNT_POINT_XATTR};
+use crate::core::{Error, Result};
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+const REPLICA_SUFFIX: &[u8] = b".readonly";
+
+/// One for all aggregates, so that a host can read it where it cannot keep one from closing.
+static NAMING_EPOCH: AtomicU64 = AtomicU64::new(0);
+
+impl Aggregate {
+    /// A number that grows whenever a mount point may have come to lead to other content.
+    pub fn naming_epoch() -> u64 {
+        NAMING_EPOCH.load(SeqCst)
+    }
+
+    /// Follows a change to the filesets' names, or to a mount point.
+    pub fn end_naming_epoch() {
+        NAMING_EPOCH.fetch_add(1, SeqCst);
+    }
+
+    // A record is large, and must not be part of its caller's frame.
+    #[inline(never)]
+    fn has_replica(&self, name: &[u8]) -> Result<bool> {
+        match self.fileset(name) {
+            Err(Error::NoFileset) => Ok(false),
+            record => Ok(record?.role == Role::Replica),
+        }
+    }
+}
+
+impl OpenFileset {
+    /// Whether a vnode with this status is a mount point. Only an empty directory costs a search.
+    pub fn is_mount_point(&self, vnode: VnodeId, status: &Status) -> Result<bool> {
+        if check_cover(vnode, status).is_err() {
+            return Ok(false);
+        }
+        match self.xattr(vnode, MOUNT_POINT_XATTR.as_bytes()) {
+            Err(Error::NoAttribute) => Ok(false),
+            value => value.map(|_| true),
+        }
+    }
+
+    /// Fails unless giving a vnode the attribute with this value would make a sound mount point.
+    pub fn check_mount_point(&self, vnode: VnodeId, value: &[u8]) -> Result<()> {
+        MountLink::decode(value)?;
+        check_cover(vnode, &self.status(vnode)?)
+    }
+
+    /// The name of the fileset that a mount point leads to. There may be none of that name.
+    pub fn mount_target(&self, vnode: VnodeId) -> Result<FilesetName> {
+        let value = self.xattr(vnode, MOUNT_POINT_XATTR.as_bytes())?;
+        let link = MountLink::decode(&value)?;
+        let mut name = FilesetName::new();
+        name.set(link.name);
+        if link.prefers_replica
+            && name.len() + REPLICA_SUFFIX.len() <= FILESET_NAME_MAX
+            && self.fileset.with_record(|record| record.role == Role::Replica)
+        {
+            name.raw(REPLICA_SUFFIX);
+            if !self.aggregate.has_replica(&name)? {
+                name.set(link.name);
+            }
+        }
+        Ok(name)
+    }
+}
+
+/// Accepts what a mount can cover without hiding anything.
+fn check_cover(vnode: VnodeId, status: &Status) -> Result<()> {
+    match status {
+        _ if !status.is_directory() => Err(Error::NotDirectory),
+        _ if vnode == VnodeId::ROOT => Err(Error::Invalid("a root cannot be a mount point")),
+        Status { links: 0, .. } => Err(Error::NotFound),
+        Status { size: 1.., .. } => Err(Error::NotEmpty),
+        _ => Ok(()),
+    }
+}
