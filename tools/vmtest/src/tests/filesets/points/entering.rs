@@ -21,6 +21,8 @@ pub const TESTS: &[Test] = &[
     case!(readers_never_miss_or_lose_a_release).sagafs_only(),
     case!(idle_mounts_expire).sagafs_only(),
     case!(namespaces_mount_without_the_device).sagafs_only(),
+    case!(a_cgroup_without_devices_can_enter).sagafs_only(),
+    case!(entering_races_with_unmounting_and_removing).sagafs_only(),
 ];
 
 fn flags(path: impl AsRef<std::path::Path>) -> Outcome<StatVfsMountFlags> {
@@ -248,5 +250,43 @@ fn namespaces_mount_without_the_device(filesystem: &Filesystem) -> Outcome {
     sagafs("rmmount home");
     assert_eq!((private.ask(count)?, slave.ask(count)?), ("1".into(), "1".into()));
     drop((private, slave));
+    finish(filesystem)
+}
+
+fn a_cgroup_without_devices_can_enter(filesystem: &Filesystem) -> Outcome {
+    attach("home", "alice")?;
+    filesystem.remount();
+    let script =
+        "mkdir /tmp/devices && mount -t cgroup -o devices none /tmp/devices && cd /tmp/devices
+        mkdir closed && echo a >closed/devices.deny && echo $$ >closed/tasks
+        head -c1 $0 || cat /mnt/home/name
+        echo $$ >tasks && rmdir closed && cd / && umount /tmp/devices";
+    assert_eq!(run("sh", &["-c", script, filesystem.device]), "alice");
+    finish(filesystem)
+}
+
+fn entering_races_with_unmounting_and_removing(filesystem: &Filesystem) -> Outcome {
+    attach("a", "a")?;
+    attach("a/b", "b")?;
+    let done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| {
+                while !done.load(Ordering::Relaxed) {
+                    assert_file("a/b/name", b"b");
+                    // This one comes and goes.
+                    assert!(fs::read("c/name").ok().is_none_or(|name| name == b"b"));
+                }
+            });
+        }
+        for _ in 0..300 {
+            // Each of these fails if a reader is in its way.
+            let _ = mount::unmount("a", UnmountFlags::empty());
+            let _ = (fs::create_dir("c"), link("c", "#b"), fs::read("c/name"));
+            let _ = mount::unmount("c", UnmountFlags::DETACH);
+            let _ = (lremovexattr("c", MOUNT_POINT_XATTR), fs::remove_dir("c"));
+        }
+        done.store(true, Ordering::Relaxed);
+    });
     finish(filesystem)
 }
