@@ -21,6 +21,10 @@ pub enum Error {
     OverQuota,
     /// The fileset is mounted.
     Busy,
+    /// Another operation has the fileset open.
+    Claimed,
+    /// The fileset is not as it was when the caller looked.
+    Changed,
     /// The fileset was taken offline.
     Offline,
     /// The fileset is being built, or was left half built.
@@ -92,6 +96,14 @@ impl Error {
     pub fn is_damage(self) -> bool {
         matches!(self, Error::Checksum(_) | Error::Corrupt(_))
     }
+
+    /// The error for bytes that came from a caller, and not from the disk.
+    pub fn blame_input(self) -> Self {
+        match self {
+            Error::Corrupt(check) => Error::Invalid(check),
+            other => other,
+        }
+    }
 }
 
 impl fmt::Display for Error {
@@ -103,6 +115,8 @@ impl fmt::Display for Error {
             Error::Halted => f.write_str("the aggregate stopped writing after a fault"),
             Error::OverQuota => f.write_str("the fileset's quota is used up"),
             Error::Busy => f.write_str("the fileset is mounted"),
+            Error::Claimed => f.write_str("another command is working on the fileset"),
+            Error::Changed => f.write_str("the fileset was changed meanwhile"),
             Error::Offline => f.write_str("the fileset is offline"),
             Error::Inconsistent => {
                 f.write_str("the fileset is half built; restore it again, or delete it")

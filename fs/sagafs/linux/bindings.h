@@ -49,6 +49,8 @@ CONSTANT(gfp_t, __GFP_NOWARN);
 CONSTANT(u16, IOMAP_MAPPED);
 CONSTANT(unsigned int, I_MUTEX_PARENT);
 CONSTANT(loff_t, MAX_LFS_FILESIZE);
+CONSTANT(int, MAY_NOT_BLOCK);
+CONSTANT(int, MAY_WRITE);
 CONSTANT(unsigned int, MINORBITS);
 CONSTANT(int, MNT_READONLY);
 CONSTANT(int, MNT_SHRINKABLE);
@@ -90,6 +92,10 @@ CONSTANT(u32, SAGAFS_IOC_PATH);
 CONSTANT(u32, SAGAFS_IOC_INFO);
 CONSTANT(u32, SAGAFS_IOC_ADMINISTER);
 CONSTANT(u32, SAGAFS_IOC_REAP);
+CONSTANT(u32, SAGAFS_IOC_OPEN);
+CONSTANT(u32, SAGAFS_IOC_CLOSE);
+CONSTANT(u32, SAGAFS_IOC_EXPORT);
+CONSTANT(u32, SAGAFS_IOC_IMPORT);
 CONSTANT(size_t, SAGAFS_OPERATIONS_BATCH);
 CONSTANT(u64, SAGAFS_OP_CREATE);
 CONSTANT(u64, SAGAFS_OP_CLONE);
@@ -99,6 +105,14 @@ CONSTANT(u64, SAGAFS_OP_RENAME);
 CONSTANT(u64, SAGAFS_OP_DELETE);
 CONSTANT(u64, SAGAFS_OP_SWAP);
 CONSTANT(u64, SAGAFS_OP_ROLLBACK);
+CONSTANT(u64, SAGAFS_OP_BEGIN);
+CONSTANT(u64, SAGAFS_OP_FINISH);
+CONSTANT(u64, SAGAFS_OP_IDENTIFY);
+CONSTANT(u64, SAGAFS_OP_EVICT);
+CONSTANT(u64, SAGAFS_OP_EXPECT);
+CONSTANT(u64, SAGAFS_OPEN_READ);
+CONSTANT(u64, SAGAFS_OPEN_BUILD);
+CONSTANT(u64, SAGAFS_OPEN_BUSY);
 CONSTANT(u64, SAGAFS_STATE_HALTED);
 CONSTANT(u64, SAGAFS_STATE_JOURNAL_DAMAGED);
 CONSTANT(u64, SAGAFS_FILESET_DAMAGED);
@@ -117,17 +131,17 @@ CONSTANT(u64, SAGAFS_SCRUB_BAD_DATA);
 
 static inline void sagafs_log_info(struct block_device *bdev, const void *line)
 {
-	pr_info_ratelimited("sagafs (%pg): %pA\n", bdev, line);
+	pr_info("sagafs (%pg): %pA\n", bdev, line);
 }
 
 static inline void sagafs_log_warning(struct block_device *bdev, const void *line)
 {
-	pr_warn_ratelimited("sagafs (%pg): %pA\n", bdev, line);
+	pr_warn("sagafs (%pg): %pA\n", bdev, line);
 }
 
 static inline void sagafs_log_error(struct block_device *bdev, const void *line)
 {
-	pr_err_ratelimited("sagafs (%pg): %pA\n", bdev, line);
+	pr_err("sagafs (%pg): %pA\n", bdev, line);
 }
 
 /* Tasks, locks and work. */
@@ -150,6 +164,18 @@ static inline void sagafs_wait_idle(struct wait_queue_head *queue, const u8 *rai
 static inline void sagafs_wake_up(struct wait_queue_head *queue)
 {
 	wake_up(queue);
+}
+
+static inline int sagafs_wait_for_change(u64 *word, u64 seen)
+{
+	return wait_var_event_killable(word, READ_ONCE(*word) != seen);
+}
+
+static inline void sagafs_wake_waiters(u64 *word)
+{
+	/* Pairs with the barrier by which a waiter sets its state. */
+	smp_mb();
+	wake_up_var(word);
 }
 
 static inline struct workqueue_struct *sagafs_alloc_workqueue(const char *kind, const char *device,
@@ -301,6 +327,11 @@ static inline unsigned int sagafs_name_length(const struct dentry *dentry)
 static inline const struct qstr *sagafs_name(const struct dentry *dentry)
 {
 	return &dentry->d_name;
+}
+
+static inline struct vfsmount *sagafs_file_mount(const struct file *file)
+{
+	return file->f_path.mnt;
 }
 
 static inline void sagafs_mark_tmpfile(struct file *file, struct inode *inode)

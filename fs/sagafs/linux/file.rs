@@ -15,6 +15,7 @@ impl<T: Operations> Tables<T> {
         splice_write: Some(c::iter_file_splice_write),
         mmap_prepare: Some(mmap_prepare::<T>),
         fsync: Some(inode_ops::fsync::<T>),
+        release: Some(ioctl::release::<T>),
         unlocked_ioctl: Some(ioctl::ioctl::<T>),
         #[cfg(CONFIG_COMPAT)]
         compat_ioctl: Some(c::compat_ptr_ioctl),

@@ -166,6 +166,7 @@ unsafe extern "C" fn setattr<T: Operations>(
         let raw = (*dentry).d_inode;
         let inode = Inode::<T>::from_raw(raw);
         to_result(c::setattr_prepare(idmap, dentry, request)).and_then(|()| {
+            let _change = T::begin_change(inode)?;
             let mut change = resolve(idmap, raw, &*request);
             if change.size.is_some_and(|size| size != inode.size()) {
                 // truncate(2) leaves the times to the filesystem.

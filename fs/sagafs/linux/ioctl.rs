@@ -11,16 +11,20 @@ use kernel::uaccess::UserSlice;
 /// The structures, commands and constants of the ABI.
 pub(crate) mod uapi {
     pub(crate) use crate::linux::c::{
-        fstrim_range, sagafs_administer, sagafs_clean, sagafs_fileset, sagafs_grow, sagafs_info,
-        sagafs_list, sagafs_operation, sagafs_path, sagafs_reap, sagafs_scrub, sagafs_status,
-        FITRIM, SAGAFS_FILESET_DAMAGED, SAGAFS_FILESET_INCONSISTENT, SAGAFS_FILESET_MOUNTED,
-        SAGAFS_FILESET_OFFLINE, SAGAFS_IOC_ADMINISTER, SAGAFS_IOC_CLEAN, SAGAFS_IOC_GROW,
-        SAGAFS_IOC_INFO, SAGAFS_IOC_LIST, SAGAFS_IOC_PATH, SAGAFS_IOC_REAP, SAGAFS_IOC_SCRUB,
-        SAGAFS_IOC_STATUS, SAGAFS_OPERATIONS_BATCH, SAGAFS_OP_CLONE, SAGAFS_OP_CREATE,
-        SAGAFS_OP_DELETE, SAGAFS_OP_RECLONE, SAGAFS_OP_RENAME, SAGAFS_OP_ROLLBACK, SAGAFS_OP_SET,
-        SAGAFS_OP_SWAP, SAGAFS_SCRUB_BAD_CATALOG, SAGAFS_SCRUB_BAD_COPY, SAGAFS_SCRUB_BAD_DATA,
-        SAGAFS_SCRUB_BAD_NODE, SAGAFS_SCRUB_FINISHED, SAGAFS_SCRUB_HEALED, SAGAFS_SCRUB_NOTHING,
-        SAGAFS_STATE_HALTED, SAGAFS_STATE_JOURNAL_DAMAGED,
+        fstrim_range, sagafs_administer, sagafs_clean, sagafs_close, sagafs_export, sagafs_fileset,
+        sagafs_grow, sagafs_import, sagafs_info, sagafs_list, sagafs_open, sagafs_operation,
+        sagafs_path, sagafs_reap, sagafs_scrub, sagafs_status, FITRIM, SAGAFS_FILESET_DAMAGED,
+        SAGAFS_FILESET_INCONSISTENT, SAGAFS_FILESET_MOUNTED, SAGAFS_FILESET_OFFLINE,
+        SAGAFS_IOC_ADMINISTER, SAGAFS_IOC_CLEAN, SAGAFS_IOC_CLOSE, SAGAFS_IOC_EXPORT,
+        SAGAFS_IOC_GROW, SAGAFS_IOC_IMPORT, SAGAFS_IOC_INFO, SAGAFS_IOC_LIST, SAGAFS_IOC_OPEN,
+        SAGAFS_IOC_PATH, SAGAFS_IOC_REAP, SAGAFS_IOC_SCRUB, SAGAFS_IOC_STATUS, SAGAFS_OPEN_BUILD,
+        SAGAFS_OPEN_BUSY, SAGAFS_OPEN_READ, SAGAFS_OPERATIONS_BATCH, SAGAFS_OP_BEGIN,
+        SAGAFS_OP_CLONE, SAGAFS_OP_CREATE, SAGAFS_OP_DELETE, SAGAFS_OP_EVICT, SAGAFS_OP_EXPECT,
+        SAGAFS_OP_FINISH, SAGAFS_OP_IDENTIFY, SAGAFS_OP_RECLONE, SAGAFS_OP_RENAME,
+        SAGAFS_OP_ROLLBACK, SAGAFS_OP_SET, SAGAFS_OP_SWAP, SAGAFS_SCRUB_BAD_CATALOG,
+        SAGAFS_SCRUB_BAD_COPY, SAGAFS_SCRUB_BAD_DATA, SAGAFS_SCRUB_BAD_NODE, SAGAFS_SCRUB_FINISHED,
+        SAGAFS_SCRUB_HEALED, SAGAFS_SCRUB_NOTHING, SAGAFS_STATE_HALTED,
+        SAGAFS_STATE_JOURNAL_DAMAGED,
     };
 }
 
@@ -28,7 +32,13 @@ pub(crate) mod uapi {
 pub(crate) trait IoctlOps: FileSystem {
     /// Answers a call, or fails with `ENOTTY`.
     fn ioctl(inode: &Inode<Self>, call: &Call) -> Result;
+    /// Says that an open file has ended. No call on it is running.
+    fn closed(inode: &Inode<Self>, file: OpenFile);
 }
+
+/// Tells an open file from all others, until it is closed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct OpenFile(usize);
 
 /// A structure that an ioctl passes both ways.
 ///
@@ -50,6 +60,10 @@ arguments!(
     c::sagafs_info,
     c::sagafs_administer,
     c::sagafs_reap,
+    c::sagafs_open,
+    c::sagafs_close,
+    c::sagafs_export,
+    c::sagafs_import,
     c::sagafs_clean,
     c::sagafs_grow,
     c::sagafs_scrub,
@@ -74,6 +88,23 @@ impl Call {
         self.command
     }
 
+    /// The file that it is made on.
+    pub(crate) fn file(&self) -> OpenFile {
+        OpenFile(self.file as usize)
+    }
+
+    /// Fills `bytes` from the caller's memory.
+    pub(crate) fn copy_in(&self, address: u64, bytes: &mut [u8]) -> Result {
+        UserSlice::new(UserPtr::from_addr(address as usize), bytes.len()).reader().read_slice(bytes)
+    }
+
+    /// Puts `bytes` in the caller's memory.
+    pub(crate) fn copy_out(&self, address: u64, bytes: &[u8]) -> Result {
+        UserSlice::new(UserPtr::from_addr(address as usize), bytes.len())
+            .writer()
+            .write_slice(bytes)
+    }
+
     /// Fails unless the caller administers the machine.
     pub(crate) fn require_admin(&self) -> Result {
         // SAFETY: There are no preconditions.
@@ -87,6 +118,18 @@ impl Call {
         let result = work();
         // SAFETY: This task took write access just above.
         unsafe { c::mnt_drop_write_file(self.file) };
+        result
+    }
+
+    /// Runs `work` while the mount is sure to stay writable. It may be frozen.
+    pub(crate) fn writing_past_freeze<R>(&self, work: impl FnOnce() -> Result<R>) -> Result<R> {
+        // SAFETY: The file is open, and keeps its mount alive.
+        let mount = unsafe { c::sagafs_file_mount(self.file) };
+        // SAFETY: The mount is live.
+        to_result(unsafe { c::mnt_get_write_access(mount) })?;
+        let result = work();
+        // SAFETY: This task took write access just above.
+        unsafe { c::mnt_put_write_access(mount) };
         result
     }
 
@@ -134,4 +177,16 @@ pub(super) unsafe extern "C" fn ioctl<T: Operations>(
     // SAFETY: The file is open on an inode of ours.
     let inode = unsafe { Inode::from_raw((*file).f_inode) };
     to_status(T::ioctl(inode, &Call { file, command, address })) as isize
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+pub(super) unsafe extern "C" fn release<T: Operations>(
+    raw: *mut c::inode,
+    file: *mut c::file,
+) -> c_int {
+    // SAFETY: The inode is ours, and the file still has a reference to it.
+    T::closed(unsafe { Inode::from_raw(raw) }, OpenFile(file as usize));
+    0
 }

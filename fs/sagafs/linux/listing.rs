@@ -59,6 +59,7 @@ impl<T: Operations> Tables<T> {
         read: Some(c::generic_read_dir),
         iterate_shared: Some(iterate::<T>),
         fsync: Some(inode_ops::fsync::<T>),
+        release: Some(ioctl::release::<T>),
         unlocked_ioctl: Some(ioctl::ioctl::<T>),
         #[cfg(CONFIG_COMPAT)]
         compat_ioctl: Some(c::compat_ptr_ioctl),

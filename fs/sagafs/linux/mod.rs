@@ -16,6 +16,7 @@
 mod anonymous_device;
 pub(crate) mod automounts;
 mod bindings;
+pub(crate) mod busy;
 pub(crate) mod host;
 pub(crate) mod inode;
 pub(crate) mod inode_ops;
@@ -73,6 +74,7 @@ pub(crate) trait Operations:
     + super_block::SuperOps
     + inode_ops::InodeOps
     + ioctl::IoctlOps
+    + busy::BusyOps
     + namespace::NamespaceOps
     + listing::ListingOps
     + xattr::XattrOps

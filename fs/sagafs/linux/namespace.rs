@@ -6,7 +6,7 @@
 //! inodes whose links change.
 
 use super::inode::{from_dev_t, Inode, TYPE_SHIFT};
-use super::{c, to_status, xattr, FileSystem, Operations, Tables};
+use super::{busy, c, to_status, xattr, FileSystem, Operations, Tables};
 use crate::core::format::FileType;
 use crate::core::{NewVnode, Owner, RenameMode};
 use core::ptr;
@@ -92,6 +92,7 @@ fn with_type(mode: u16, file_type: FileType) -> u16 {
 
 impl<T: Operations> Tables<T> {
     pub(super) const NAMESPACE: &'static c::inode_operations = &c::inode_operations {
+        permission: Some(busy::permission::<T>),
         lookup: Some(lookup::<T>),
         create: Some(create::<T>),
         mkdir: Some(mkdir::<T>),

@@ -86,11 +86,15 @@ pub(super) unsafe extern "C" fn write_iter<T: Operations>(
     unsafe {
         let raw = (*(*request).ki_filp).f_inode;
         let inode = Inode::<T>::from_raw(raw);
+        if let Err(error) = T::wait_while_busy(inode) {
+            return from_count(Err(error));
+        }
         c::inode_lock(raw);
         let written = to_count(c::generic_write_checks(request, source)).and_then(|count| {
             if count == 0 {
                 return Ok(0);
             }
+            let _change = T::begin_change(inode)?;
             to_result(c::kiocb_modified(request))?;
             if (*request).ki_pos as u64 > inode.size() {
                 zero_past_end(inode);
@@ -223,10 +227,13 @@ pub(super) unsafe extern "C" fn page_mkwrite<T: Operations>(
     unsafe {
         let file = c::sagafs_fault_file(fault);
         let inode = Inode::<T>::from_raw((*file).f_inode);
-        c::sb_start_pagefault(inode.super_block().as_raw());
-        c::file_update_time(file);
-        let dirtied = dirty_folio(inode, c::sagafs_fault_folio(fault));
-        c::sb_end_pagefault(inode.super_block().as_raw());
+        let dirtied = T::begin_change(inode).and_then(|_change| {
+            c::sb_start_pagefault(inode.super_block().as_raw());
+            c::file_update_time(file);
+            let dirtied = dirty_folio(inode, c::sagafs_fault_folio(fault));
+            c::sb_end_pagefault(inode.super_block().as_raw());
+            dirtied
+        });
         c::vmf_fs_error(to_status(dirtied))
     }
 }

@@ -2,13 +2,13 @@
 
 //! The ioctls that describe and change whole filesets.
 
+use super::failure::{explain, Failure};
 use super::ioctl::{check_flags, flag, set_text};
 use super::mount::Mount;
 use super::store::Store;
 use crate::core::format::{Encoded, FilesetId, FilesetRecord, Role, Settings};
 use crate::core::{Error as Cause, Operation, Owner};
 use crate::linux::ioctl::{uapi, Call};
-use core::fmt::{self, Write};
 use kernel::prelude::*;
 
 type Outcome<T> = crate::core::Result<T>;
@@ -18,13 +18,14 @@ type Sources = [Option<FilesetId>; uapi::SAGAFS_OPERATIONS_BATCH];
 
 const PERMISSION_BITS: u16 = 0o7777;
 
-fn describe(record: &FilesetRecord, out: &mut uapi::sagafs_fileset) -> Result {
+pub(super) fn describe(record: &FilesetRecord, out: &mut uapi::sagafs_fileset) -> Result {
     out.id = record.id.0;
     out.state = flag(record.damaged, uapi::SAGAFS_FILESET_DAMAGED)
         | flag(record.inconsistent, uapi::SAGAFS_FILESET_INCONSISTENT)
         | flag(record.settings.offline, uapi::SAGAFS_FILESET_OFFLINE);
     out.created = record.created.seconds;
     out.version = record.totals.version;
+    out.next_vnode = record.totals.next_vnode.0;
     out.vnodes = record.totals.vnodes;
     out.stored_bytes = record.totals.stored_bytes;
     (out.public_id, out.clone_of) = (record.public_id, record.clone_of);
@@ -75,38 +76,21 @@ pub(super) fn reap(store: &Store, io: &mut uapi::sagafs_reap) -> Result {
     Ok(())
 }
 
-pub(super) fn administer(store: &Store, call: &Call, io: &mut uapi::sagafs_administer) -> Result {
-    io.reason.fill(0);
-    io.failed = io.count;
+pub(super) fn administer(mount: &Mount, call: &Call, io: &mut uapi::sagafs_administer) -> Result {
     let mut failed = None;
     let outcome = match io.operations.get(..io.count as usize) {
         _ if io.flags != 0 => Err(Cause::Invalid("unknown flags").into()),
         None | Some([]) => Err(Cause::Invalid("a batch has 1 to 16 operations").into()),
-        Some(requests) => call.writing(|| Ok(apply(store, requests, &mut failed)))?,
+        Some(requests) => {
+            let work = || Ok(apply(&mount.store, requests, &mut failed));
+            // A freeze waits for the callers that a busy fileset holds up, and they wait for us.
+            let is_busy = mount.fileset.turnstile().position().is_closing();
+            let allowed = if is_busy { call.writing_past_freeze(work) } else { call.writing(work) };
+            allowed.unwrap_or_else(|error| Err(error.into()))
+        }
     };
-    outcome.map_err(|failure| {
-        io.failed = failed.map_or(io.count, |index| index as u64);
-        // The last byte stays NUL, and a reason that is too long is cut short.
-        let [room @ .., _] = &mut io.reason;
-        let (error, _) = match failure {
-            Failure::Core(cause) => (cause.into(), write!(Text(room), "{cause}")),
-            Failure::WriteBack(error) => {
-                (error, write!(Text(room), "its latest changes could not be written to the disk"))
-            }
-        };
-        error
-    })
-}
-
-enum Failure {
-    Core(Cause),
-    WriteBack(Error),
-}
-
-impl From<Cause> for Failure {
-    fn from(cause: Cause) -> Self {
-        Self::Core(cause)
-    }
+    io.failed = failed.map_or(io.count, |index| index as u64);
+    explain(&mut io.reason, outcome)
 }
 
 fn apply(
@@ -161,11 +145,14 @@ fn find(store: &Store, name: &[u8]) -> Outcome<Option<FilesetId>> {
 /// Brings `sources` up to date, and says whether that changed it. What is renamed before a clone
 /// may be its source.
 fn note_sources(store: &Store, batch: &[Operation<'_>], sources: &mut Sources) -> Outcome<bool> {
-    let last_clone = batch.iter().rposition(|step| matches!(step, Operation::Clone { .. }));
+    let clones =
+        |step: &Operation<'_>| matches!(step, Operation::Clone { .. } | Operation::Begin { .. });
+    let last_clone = batch.iter().rposition(clones);
     let mut changed = false;
     for (operation, source) in batch.iter().zip(sources).take(last_clone.map_or(0, |at| at + 1)) {
-        if let Operation::Clone { source: name, .. } | Operation::Rename { from: name, .. } =
-            operation
+        if let Operation::Clone { source: name, .. }
+        | Operation::Begin { base: Some(name), .. }
+        | Operation::Rename { from: name, .. } = operation
         {
             let id = find(store, name)?;
             changed |= core::mem::replace(source, id) != id;
@@ -205,18 +192,40 @@ fn decode<'a>(
         uapi::SAGAFS_OP_ROLLBACK => {
             Operation::Rollback { name, clone: other, keep_as: text(&request.keep_as)? }
         }
+        uapi::SAGAFS_OP_BEGIN => {
+            Operation::Begin { name, base: Some(other).filter(|it| !it.is_empty()) }
+        }
+        uapi::SAGAFS_OP_FINISH => Operation::Finish { name },
+        uapi::SAGAFS_OP_IDENTIFY => {
+            let [public_id, clone_of] =
+                [request.id, request.clone_of].map(|id| (id != 0).then_some(id));
+            let uuid = Some(request.uuid).filter(|uuid| !is_zero(uuid));
+            Operation::Identify { name, public_id, clone_of, uuid }
+        }
+        uapi::SAGAFS_OP_EVICT => Operation::Evict { name },
+        uapi::SAGAFS_OP_EXPECT => {
+            let version = Some(request.version).filter(|&version| version != u64::MAX);
+            Operation::Expect { name, id: FilesetId(request.id), version }
+        }
         _ => return Err(Cause::Invalid("unknown kind of operation")),
     };
     check_unused(request, &operation).map(|()| operation)
 }
 
 fn check_unused(request: &uapi::sagafs_operation, operation: &Operation<'_>) -> Outcome<()> {
-    use Operation::{Clone, Create, Delete, Rollback, Set};
+    use Operation::{Begin, Clone, Create, Expect, Identify, Rename, Rollback, Set, Swap};
     let no_settings =
         is_zero(&[request.state, request.quota, request.alloc_limit]) && is_zero(&request.message);
     let no_owner = is_zero(&[request.uid, request.gid, request.permissions]);
     let fields_fit = [
-        is_zero(&request.other) || !matches!(operation, Create { .. } | Set { .. } | Delete { .. }),
+        is_zero(&request.other)
+            || matches!(
+                operation,
+                Begin { .. } | Clone { .. } | Rename { .. } | Rollback { .. } | Swap { .. }
+            ),
+        request.id == 0 || matches!(operation, Identify { .. } | Expect { .. }),
+        (request.clone_of == 0 && is_zero(&request.uuid)) || matches!(operation, Identify { .. }),
+        request.version == 0 || matches!(operation, Expect { .. }),
         is_zero(&request.keep_as) || matches!(operation, Rollback { .. }),
         request.role == 0 || matches!(operation, Clone { .. }),
         no_owner || matches!(operation, Create { .. }),
@@ -245,20 +254,7 @@ fn is_zero<T: Default + PartialEq>(field: &[T]) -> bool {
 }
 
 /// What `field` has before its NUL.
-fn text(field: &[u8]) -> Outcome<&[u8]> {
+pub(super) fn text(field: &[u8]) -> Outcome<&[u8]> {
     let length = field.iter().position(|&byte| byte == 0);
     Ok(&field[..length.ok_or(Cause::Invalid("a name or a message does not end with NUL"))?])
-}
-
-/// Takes formatted text for as long as it fits.
-struct Text<'a>(&'a mut [u8]);
-
-impl Write for Text<'_> {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        let length = text.len().min(self.0.len());
-        let (filled, rest) = core::mem::take(&mut self.0).split_at_mut(length);
-        filled.copy_from_slice(&text.as_bytes()[..length]);
-        self.0 = rest;
-        Ok(())
-    }
 }

@@ -2,14 +2,15 @@
 
 //! The ioctls that administer an aggregate. `include/uapi/linux/sagafs.h` defines them.
 
+use super::failure::{explain, Failure};
 use super::store::Store;
-use super::{filesets, Inode, Sagafs, BLOCK};
+use super::{filesets, handles, Inode, Sagafs, BLOCK};
 use crate::core::aggregate::{Finding, Scrub};
 use crate::core::format::{FilesetId, VnodeId, SEGMENT_BLOCKS};
 use crate::core::log::Trim;
 use crate::core::OpenFileset;
 use crate::linux::check_alive;
-use crate::linux::ioctl::{uapi, Argument, Call, IoctlOps};
+use crate::linux::ioctl::{uapi, Argument, Call, IoctlOps, OpenFile};
 use kernel::prelude::*;
 
 const SEGMENT_BYTES: u64 = SEGMENT_BLOCKS * BLOCK;
@@ -26,8 +27,15 @@ impl IoctlOps for Sagafs {
             uapi::SAGAFS_IOC_INFO => {
                 admin().and_then(|()| call.exchange(|io| filesets::info(store, io)))
             }
-            uapi::SAGAFS_IOC_ADMINISTER => admin()
-                .and_then(|()| call.exchange_always(|io| filesets::administer(store, call, io))),
+            uapi::SAGAFS_IOC_ADMINISTER => admin().and_then(|()| {
+                call.exchange_always(|io| filesets::administer(inode.mount(), call, io))
+            }),
+            uapi::SAGAFS_IOC_OPEN => explained(store, call, handles::open, |io| &mut io.reason),
+            uapi::SAGAFS_IOC_EXPORT => explained(store, call, handles::export, |io| &mut io.reason),
+            uapi::SAGAFS_IOC_IMPORT => explained(store, call, handles::import, |io| &mut io.reason),
+            uapi::SAGAFS_IOC_CLOSE => {
+                admin().and_then(|()| call.exchange(|io| handles::close(store, call, io)))
+            }
             uapi::SAGAFS_IOC_REAP => change(call, |io| filesets::reap(store, io)),
             uapi::SAGAFS_IOC_SCRUB => admin().and_then(|()| call.exchange(|io| scrub(store, io))),
             uapi::SAGAFS_IOC_PATH => admin().and_then(|()| call.exchange(|io| path(store, io))),
@@ -37,6 +45,24 @@ impl IoctlOps for Sagafs {
             _ => Err(ENOTTY),
         }
     }
+
+    fn closed(inode: &Inode, file: OpenFile) {
+        handles::close_all(&inode.mount().store, file);
+    }
+}
+
+/// Answers an administrator's call whose argument has room for the reason of a failure.
+fn explained<A: Argument, const N: usize>(
+    store: &Store,
+    call: &Call,
+    answer: fn(&Store, &Call, &mut A) -> Result<(), Failure>,
+    reason: fn(&mut A) -> &mut [u8; N],
+) -> Result {
+    call.require_admin()?;
+    call.exchange_always(|argument| {
+        let outcome = answer(store, call, argument);
+        explain(reason(argument), outcome)
+    })
 }
 
 /// Answers a call that writes. The argument is copied outside the write access, because a fault on

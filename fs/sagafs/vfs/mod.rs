@@ -9,8 +9,11 @@
 
 mod attributes;
 mod block_set;
+mod busy;
 mod errno;
+mod failure;
 mod filesets;
+mod handles;
 mod ioctl;
 mod listing;
 mod mount;

@@ -249,8 +249,12 @@ impl SuperOps for Sagafs {
 
     fn delete(inode: &Inode) {
         // If this fails the vnode stays an orphan, which the next mount reclaims.
-        if let Err(cause) = inode.fileset().reclaim(inode.id()) {
-            inode.mount().complain(inode.id(), format_args!("could not be freed: {cause}"));
+        match inode.fileset().reclaim(inode.id()) {
+            // One that has moved away is freed whole.
+            Err(cause) if !inode.fileset().is_read_only() => {
+                inode.mount().complain(inode.id(), format_args!("could not be freed: {cause}"))
+            }
+            _ => {}
         }
     }
 }

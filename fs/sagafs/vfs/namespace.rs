@@ -52,6 +52,7 @@ impl NamespaceOps for Sagafs {
     }
 
     fn create(directory: &Inode, name: Option<&[u8]>, new: &NewVnode<'_>) -> Result<ARef<Inode>> {
+        let _change = directory.begin_change()?;
         let (fileset, now) = (directory.fileset(), directory.now());
         let (id, status) = directory.with_space(|| match name {
             Some(name) => fileset.create(directory.id(), name, new, now),
@@ -78,6 +79,7 @@ impl NamespaceOps for Sagafs {
     }
 
     fn link(&Name { directory, bytes }: &Name<'_>, inode: &Inode) -> Result {
+        let _change = directory.begin_change()?;
         let now = directory.now();
         directory
             .with_space(|| directory.fileset().link(directory.id(), bytes, inode.id(), now))?;
@@ -88,6 +90,7 @@ impl NamespaceOps for Sagafs {
     }
 
     fn remove(&Name { directory, bytes }: &Name<'_>, inode: &Inode) -> Result {
+        let _change = directory.begin_change()?;
         inode.check_linked()?;
         inode.check_not_mount_point()?;
         let now = directory.now();
@@ -110,6 +113,7 @@ impl NamespaceOps for Sagafs {
         target: Option<&Inode>,
         mode: RenameMode,
     ) -> Result {
+        let _change = inode.begin_change()?;
         let exchange = matches!(mode, RenameMode::Exchange);
         inode.check_not_mount_point()?;
         if let Some(target) = target {

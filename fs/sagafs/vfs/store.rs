@@ -2,6 +2,7 @@
 
 //! An open aggregate with what Linux runs for it. All the mounts of its filesets share one.
 
+use super::handles::Handles;
 use super::neighbours::Neighbours;
 use super::stores::Seat;
 use super::writers::Writers;
@@ -29,7 +30,8 @@ pub(super) struct Store {
     pub(super) automounts: Pin<KBox<Automounts>>,
     pub(super) writers: Pin<KBox<Mutex<Writers>>>,
     /// While it is held, no name of a fileset changes its meaning.
-    pub(super) names: Pin<KBox<Mutex<()>>>,
+    pub(super) names: Arc<Mutex<()>>,
+    pub(super) handles: Pin<KBox<Handles>>,
     _maintainer: Thread<Shared<Aggregate>>,
     _shrinker: Shrinker<Shared<Aggregate>>,
     discard: AtomicBool,
@@ -57,7 +59,8 @@ impl Store {
             mounts: Roster::new()?,
             automounts: KBox::pin_init(Automounts::new(), GFP_KERNEL)?,
             writers: KBox::pin_init(new_mutex!(Writers::default()), GFP_KERNEL)?,
-            names: KBox::pin_init(new_mutex!(()), GFP_KERNEL)?,
+            names: Arc::pin_init(new_mutex!(()), GFP_KERNEL)?,
+            handles: KBox::pin_init(Handles::new(), GFP_KERNEL)?,
             reads: Queue::unbound(c"read", device)?,
             writes: Queue::per_cpu(c"write", device)?,
             neighbours: KBox::pin_init(Neighbours::new(), GFP_KERNEL)?,

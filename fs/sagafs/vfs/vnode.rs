@@ -167,7 +167,10 @@ impl Inode {
     pub(super) fn store_times(&self) -> Result {
         let mut state = self.state();
         let times = self.times();
-        if state.stored_times == Some(times) {
+        // In a fileset that is busy or has moved away, only reads have changed them.
+        let is_fixed =
+            || self.fileset().turnstile().position().is_still() || self.fileset().is_read_only();
+        if state.stored_times == Some(times) || is_fixed() {
             return Ok(());
         }
         let [atime, mtime, ctime] = [times.atime, times.mtime, times.ctime].map(Some);

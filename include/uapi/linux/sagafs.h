@@ -24,6 +24,9 @@
 #define SAGAFS_HISTOGRAM_BUCKETS	10
 #define SAGAFS_LIST_BATCH		16
 #define SAGAFS_SCRUB_CURSOR_SIZE	288
+#define SAGAFS_EXPORT_CURSOR_SIZE	304
+#define SAGAFS_BATCH_MIN		0x20000
+#define SAGAFS_BATCH_MAX		0x100000
 #define SAGAFS_PATH_SIZE		4096
 
 /* A fault has stopped all writing. */
@@ -92,7 +95,8 @@ struct sagafs_fileset {
 	__u64 alloc_limit;
 	__u8 uuid[16];			/* of a read-only fileset's content */
 	__u8 message[SAGAFS_MESSAGE_SIZE];
-	__u64 reserved[12];
+	__u64 next_vnode;
+	__u64 reserved[11];
 };
 
 /* One fileset, by name. ENOENT if there is none. */
@@ -118,6 +122,11 @@ struct sagafs_list {
 #define SAGAFS_OP_DELETE	6
 #define SAGAFS_OP_SWAP		7	/* its content with that of `other` */
 #define SAGAFS_OP_ROLLBACK	8	/* to the clone `other`, keeping it as `keep_as` */
+#define SAGAFS_OP_BEGIN		9	/* to build it: empty, or as `other` is */
+#define SAGAFS_OP_FINISH	10	/* it is built, and can be mounted */
+#define SAGAFS_OP_IDENTIFY	11	/* sets the public id, clone_of and uuid that are not 0 */
+#define SAGAFS_OP_EVICT		12	/* deletes it, if busy also while it is mounted */
+#define SAGAFS_OP_EXPECT	13	/* ESTALE unless it has id and version; ~0 is any version */
 
 /* Fields that its kind does not use, and the reserved ones, are zeros. */
 struct sagafs_operation {
@@ -133,7 +142,11 @@ struct sagafs_operation {
 	__u64 quota;
 	__u64 alloc_limit;
 	__u8 message[SAGAFS_MESSAGE_SIZE];
-	__u64 reserved[8];
+	__u64 id;
+	__u64 clone_of;
+	__u64 version;
+	__u8 uuid[16];
+	__u64 reserved[3];
 };
 
 /*
@@ -147,6 +160,109 @@ struct sagafs_administer {
 	__u64 failed;			/* the operation at fault, or count if none is */
 	__u8 reason[SAGAFS_MESSAGE_SIZE];	/* for people; ends with NUL */
 	struct sagafs_operation operations[SAGAFS_OPERATIONS_BATCH];
+};
+
+/*
+ * What a fileset is opened for. Only one handle at a time can be for BUILD or
+ * BUSY, and then it cannot be deleted, finished, swapped or rolled back.
+ */
+#define SAGAFS_OPEN_READ	1	/* to export what it has now; nobody waits */
+#define SAGAFS_OPEN_BUILD	2	/* to import into it, after SAGAFS_OP_BEGIN */
+#define SAGAFS_OPEN_BUSY	3	/* like READ, but its users wait until the close */
+
+/*
+ * A handle works only on the open file that it was made on, and ends with it.
+ * An aggregate has at most 1024. This structure, and those of EXPORT and
+ * IMPORT, are copied back on failure too, with a reason or an empty string.
+ */
+struct sagafs_open {
+	__u64 flags;
+	__u64 purpose;			/* in: SAGAFS_OPEN_* */
+	__u8 name[SAGAFS_FILESET_NAME_SIZE];	/* in */
+	__u64 handle;
+	/* What is read: for a read-write fileset, a nameless clone. Its uuid is
+	 * zeros unless another clone has the same content. */
+	struct sagafs_fileset fileset;
+	__u8 reason[SAGAFS_MESSAGE_SIZE];
+};
+
+struct sagafs_close {
+	__u64 flags;
+	__u64 handle;			/* in */
+};
+
+/* The kinds of step, and what follows struct sagafs_step in each. */
+#define SAGAFS_STEP_UNLINK	1	/* __le64 offset, vnode; name */
+#define SAGAFS_STEP_DELETE	2
+#define SAGAFS_STEP_VNODE	3	/* struct sagafs_vnode; a link's target */
+#define SAGAFS_STEP_XATTR	4	/* __le64 length of the name; name; value */
+#define SAGAFS_STEP_REMOVE_XATTR 5	/* name */
+#define SAGAFS_STEP_COPY_XATTR	6	/* __le64 vnode to copy from; name */
+#define SAGAFS_STEP_HOLE	7	/* __le64 block, count */
+#define SAGAFS_STEP_DATA	8	/* __le64 block; bytes */
+#define SAGAFS_STEP_INLINE	9	/* __le64 block; up to 3072 bytes */
+#define SAGAFS_STEP_EXTENT	10	/* __le64 block, count */
+#define SAGAFS_STEP_ENTRY	11	/* __le64 offset, vnode; name */
+#define SAGAFS_STEP_END		12	/* __le64 next vnode, version */
+
+/* Documentation/dumps.rst says what each does. Zeros pad it to 8 bytes. */
+struct sagafs_step {
+	__le32 length;			/* with this header, without the padding */
+	__le32 kind;			/* SAGAFS_STEP_* */
+	__le64 vnode;
+};
+
+struct sagafs_vnode {
+	__le32 mode;
+	__le32 uid;
+	__le32 gid;
+	__le32 links;
+	__le32 uniquifier;
+	__le32 major;
+	__le32 minor;
+	__le32 reserved;
+	__le64 size;
+	__le64 stored_bytes;
+	__le64 data_version;
+	__le64 fileset_version;
+	__le64 parent;
+	__le64 next_offset;
+	__le64 seconds[4];		/* signed: birth, access, modification, change */
+	__le32 nanoseconds[4];
+};
+
+/* Which steps an export makes. */
+#define SAGAFS_PART_UNLINKS	0x1
+#define SAGAFS_PART_VNODES	0x2	/* VNODE and DELETE */
+#define SAGAFS_PART_XATTRS	0x4	/* XATTR and REMOVE_XATTR; ACLs are among them */
+#define SAGAFS_PART_DATA	0x8	/* DATA, INLINE and HOLE */
+#define SAGAFS_PART_EXTENTS	0x10	/* EXTENT and HOLE */
+#define SAGAFS_PART_ENTRIES	0x20
+#define SAGAFS_PART_UNNAMED	0x40	/* of vnodes with no links too */
+
+/* The next steps in which a fileset differs from a base, by vnode. */
+struct sagafs_export {
+	__u64 flags;
+	__u64 handle;			/* in */
+	__u64 base;			/* in: a handle, or 0 for an empty fileset */
+	__u64 parts;			/* in: SAGAFS_PART_* */
+	__u64 first;			/* in: the first vnode */
+	__u64 end;			/* in: the vnode after the last, or 0 */
+	__u64 buffer;			/* in: an address */
+	__u64 size;			/* in: SAGAFS_BATCH_MIN to SAGAFS_BATCH_MAX */
+	__u64 length;			/* can be 0 before the end */
+	__u64 finished;
+	__u8 cursor[SAGAFS_EXPORT_CURSOR_SIZE];	/* in: zeros, then as returned */
+	__u8 reason[SAGAFS_MESSAGE_SIZE];
+};
+
+/* Applies whole steps, in order. After a failure some have been applied. */
+struct sagafs_import {
+	__u64 flags;
+	__u64 handle;			/* in */
+	__u64 buffer;			/* in: an address */
+	__u64 length;			/* in: up to SAGAFS_BATCH_MAX */
+	__u8 reason[SAGAFS_MESSAGE_SIZE];
 };
 
 /* Takes a step in freeing deleted filesets, which also goes on by itself. */
@@ -211,5 +327,9 @@ struct sagafs_path {
 #define SAGAFS_IOC_INFO		_IOWR(SAGAFS_IOC_MAGIC, 7, struct sagafs_info)
 #define SAGAFS_IOC_ADMINISTER	_IOWR(SAGAFS_IOC_MAGIC, 8, struct sagafs_administer)
 #define SAGAFS_IOC_REAP		_IOWR(SAGAFS_IOC_MAGIC, 9, struct sagafs_reap)
+#define SAGAFS_IOC_OPEN		_IOWR(SAGAFS_IOC_MAGIC, 10, struct sagafs_open)
+#define SAGAFS_IOC_CLOSE	_IOWR(SAGAFS_IOC_MAGIC, 11, struct sagafs_close)
+#define SAGAFS_IOC_EXPORT	_IOWR(SAGAFS_IOC_MAGIC, 12, struct sagafs_export)
+#define SAGAFS_IOC_IMPORT	_IOWR(SAGAFS_IOC_MAGIC, 13, struct sagafs_import)
 
 #endif /* _UAPI_LINUX_SAGAFS_H */

@@ -2,6 +2,7 @@
 //!
 //! - [`commands`] and [`mkfs`]: one module for each command, with its options.
 //! - [`backend`]: an aggregate to administer, through the module or through the core.
+//! - [`transfer`]: building filesets from steps, here and over ssh.
 //! - [`files`]: reading and extracting files without the module.
 //! - [`disk`]: devices and images, opened exclusively.
 //! - [`host`]: walking this machine's directories, at any depth.
@@ -14,6 +15,7 @@ mod files;
 mod host;
 mod mkfs;
 mod text;
+mod transfer;
 
 use clap::Parser;
 use commands::{cat, clean, extract, filesets, fsck, grow, ls, mount_points, scrub, status};
@@ -52,6 +54,12 @@ enum Command {
     Mkmount(mount_points::MakeMount),
     Lsmount(mount_points::ListMount),
     Rmmount(mount_points::RemoveMount),
+    Diff(commands::transfer::Diff),
+    Dump(commands::transfer::Dump),
+    Restore(commands::transfer::Restore),
+    Move(commands::transfer::Move),
+    Release(commands::transfer::Release),
+    Serve(commands::transfer::Serve),
     Scrub(scrub::Scrub),
     Clean(clean::Clean),
     Grow(grow::Grow),
@@ -86,6 +94,12 @@ impl Command {
             Self::Mkmount(command) => command.run(),
             Self::Lsmount(command) => command.run(),
             Self::Rmmount(command) => command.run(),
+            Self::Diff(command) => command.run(),
+            Self::Dump(command) => command.run(),
+            Self::Restore(command) => command.run(),
+            Self::Move(command) => command.run(),
+            Self::Release(command) => command.run(),
+            Self::Serve(command) => command.run(),
             Self::Scrub(command) => command.run(),
             Self::Clean(command) => command.run(),
             Self::Grow(command) => command.run(),

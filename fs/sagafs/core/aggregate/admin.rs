@@ -51,7 +51,10 @@ impl OpenFileset {
         while vnode != VnodeId::ROOT {
             let in_parent = match self.status(vnode) {
                 Ok(status) if status.links == 0 => return Err(Error::NotFound),
-                Ok(status) => self.find_name(vnode, Some(status.parent))?,
+                Ok(status) => match self.guess_name(vnode, status.parent) {
+                    None => self.find_name(vnode, Some(status.parent))?,
+                    guessed => guessed,
+                },
                 Err(error) if is_unreadable(error) => None,
                 Err(error) => return Err(error),
             };
@@ -71,6 +74,31 @@ impl OpenFileset {
         }
         path.reverse();
         Ok(path)
+    }
+
+    /// Finds an entry for `vnode` by bisection, if `dir` has its entries in the order in which their
+    /// vnodes were made. That holds until files are renamed or linked.
+    #[inline(never)]
+    fn guess_name(&self, vnode: VnodeId, dir: VnodeId) -> Option<(VnodeId, Name)> {
+        let mut offsets = 0..self.status(dir).ok()?.next_offset;
+        while !offsets.is_empty() {
+            let (middle, mut next) = (offsets.start + (offsets.end - offsets.start) / 2, None);
+            let first = |name: &[u8], entry| {
+                next = Name::copy_of(name).zip(Some(entry));
+                false
+            };
+            self.read_dir(dir, middle, first).ok()?;
+            match next {
+                Some((name, Entry { vnode: found, .. })) if found == vnode => {
+                    return Some((dir, name))
+                }
+                Some((_, entry)) if entry.vnode < vnode => {
+                    offsets.start = entry.offset.max(middle) + 1
+                }
+                _ => offsets.end = middle,
+            }
+        }
+        None
     }
 
     /// An entry for `vnode`, in the given directory or else in any. It takes the lock for a leaf

@@ -40,6 +40,10 @@ pub enum Operation<'a> {
     Rename { from: &'a [u8], to: &'a [u8] },
     /// Deletes a fileset. Its clones stay. Its space comes back in the background.
     Delete { name: &'a [u8] },
+    /// Like `Delete`, also for a fileset that is busy. Its mounts go on reading what it had.
+    Evict { name: &'a [u8] },
+    /// Fails with [`Error::Changed`] unless the name has this content, at this version if one is given.
+    Expect { name: &'a [u8], id: FilesetId, version: Option<u64> },
     /// Exchanges the contents of two filesets. Each name keeps its public id and settings.
     Swap { a: &'a [u8], b: &'a [u8] },
     /// Gives a read-write fileset the content of `clone`. What it had becomes the clone `keep_as`.
@@ -167,13 +171,22 @@ impl Edit<'_> {
             Operation::Rename { from, to } => self.change(from, |edit, record| {
                 check_fileset_name(to).and_then(|()| edit.set_name(record, to))
             }),
-            Operation::Delete { name } => self.change(name, |edit, record| {
-                edit.check_unused(record.id)?;
-                if edit.is_fresh(record.id) {
-                    return Err(Error::Invalid("a fileset cannot be made and deleted at once"));
-                }
-                edit.delete(record)
-            }),
+            Operation::Delete { name } | Operation::Evict { name } => {
+                self.change(name, |edit, record| {
+                    if !(matches!(operation, Operation::Evict { .. }) && edit.is_still(record.id)) {
+                        edit.check_unused(record.id)?;
+                    }
+                    if edit.is_fresh(record.id) {
+                        return Err(Error::Invalid("a fileset cannot be made and deleted at once"));
+                    }
+                    edit.delete(record)
+                })
+            }
+            Operation::Expect { name, id, version } => {
+                let record = self.named(name)?;
+                let holds = record.id == id && version.is_none_or(|it| it == record.totals.version);
+                holds.then_some(()).ok_or(Error::Changed)
+            }
             Operation::Swap { a, b } => self.swap(a, b),
             Operation::Rollback { name, clone, keep_as } => self.roll_back(name, clone, keep_as),
         }
@@ -220,6 +233,7 @@ impl Edit<'_> {
         if !record.inconsistent {
             return Err(Error::Invalid("the fileset is not being built"));
         }
+        self.check_unused(record.id)?;
         let view = View { tree: &Tree::new(record.root), source: self.log };
         let root = view.tree.get(self.log, &Item::Status.key(VnodeId::ROOT), Status::decode)?;
         if root.is_none() || view.orphan_from(VnodeId::FILESET)?.is_some() {

@@ -1,28 +1,10 @@
-//! Reading a fileset by vnode, comparing two, and building one: what dump and restore are made of.
+//! Reading a fileset by vnode, and building one: what an export and an import are made of.
 
 use super::OpenFileset;
-use crate::core::format::{FilesetRecord, Item, Key, Role, Status, VnodeId};
-use crate::core::format::{BLOCK_SIZE, COUNTER_MAX, FILE_BLOCKS_MAX};
-use crate::core::tree::diff;
+use crate::core::format::{Item, Status, VnodeId, BLOCK_SIZE, COUNTER_MAX, FILE_BLOCKS_MAX};
 use crate::core::vnode::Transaction;
-use crate::core::{sys, Error, Result};
+use crate::core::{Error, Result};
 use core::ops::Range;
-
-/// How many leaves, or shared subtrees, one call compares at most.
-const DIFF_STEPS: usize = 1024;
-
-/// An item that two filesets do not have alike. The values are as [`crate::core::format`] has them.
-/// Blocks with the same address have the same content, up to `last_bytes`.
-pub struct Difference<'a> {
-    /// Whose it is.
-    pub vnode: VnodeId,
-    /// Which it is.
-    pub item: Item<'a>,
-    /// Its value in the base.
-    pub old: Option<&'a [u8]>,
-    /// Its value in the fileset.
-    pub new: Option<&'a [u8]>,
-}
 
 impl OpenFileset {
     /// The first vnode from `from` on, with its status.
@@ -52,36 +34,6 @@ impl OpenFileset {
         })
     }
 
-    /// Visits the items in which this differs from `base`, or all of them, in the order of their
-    /// keys from `cursor` on, which starts empty. Both must be read-only. `visit` holds no lock, and
-    /// returns false to leave an item for the next call. Returns whether none is left.
-    pub fn diff(
-        &self,
-        base: Option<&OpenFileset>,
-        cursor: &mut Key,
-        mut visit: impl FnMut(Difference<'_>) -> Result<bool>,
-    ) -> Result<bool> {
-        let frozen_root = |record: &FilesetRecord| match record.role {
-            Role::ReadWrite => Err(Error::Invalid("only read-only filesets can be compared")),
-            _ => Ok(record.root),
-        };
-        let old = base.map(|base| base.fileset.with_record(frozen_root)).transpose()?.flatten();
-        let roots = [old, self.fileset.with_record(frozen_root)?];
-        let mut declined = false;
-        for _ in 0..DIFF_STEPS {
-            let finished = diff(roots, &*self.aggregate.log, cursor, &mut |key, old, new| {
-                let (vnode, item) = Item::decode(key)?;
-                declined = !visit(Difference { vnode, item, old, new })?;
-                Ok(!declined)
-            })?;
-            if finished || declined {
-                return Ok(finished);
-            }
-            sys::relax();
-        }
-        Ok(false)
-    }
-
     /// Runs one raw operation, if the fileset is being built and there is space.
     fn build(&self, work: impl Fn(&mut Transaction<'_>) -> Result<bool>) -> Result<()> {
         self.aggregate.with_reserved(2, || {
@@ -93,7 +45,7 @@ impl OpenFileset {
     /// [`Transaction::put_vnode`]. While a fileset is being built, writing a file's data or setting
     /// its attributes leaves its times and versions as they are.
     pub fn put_vnode(&self, vnode: VnodeId, status: &Status, target: &[u8]) -> Result<()> {
-        self.build(|step| step.put_vnode(vnode, status, target).map(|()| true))?;
+        self.build(|step| step.put_vnode(vnode, status, target))?;
         self.finish_trimming(vnode)
     }
 

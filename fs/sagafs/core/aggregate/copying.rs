@@ -5,7 +5,8 @@ use crate::core::format::{
     FileType, VnodeId, BLOCK_BYTES, BLOCK_SIZE, FILE_SIZE_MAX, SEGMENT_BLOCKS,
 };
 use crate::core::sys::{crc32c, Buffer, Vec, Write};
-use crate::core::{Error, Result};
+use crate::core::{Error, Lifetime, Placement, Result};
+use core::ops::Range;
 
 const CHUNK_BYTES: usize = SEGMENT_BLOCKS as usize * BLOCK_SIZE;
 /// How many segments a block is offered to before the write fails.
@@ -48,7 +49,7 @@ impl OpenFileset {
         vnode: VnodeId,
         first: u64,
         buffer: &mut Buffer,
-        blocks: core::ops::Range<usize>,
+        blocks: Range<usize>,
     ) -> Result<()> {
         let mut next = blocks.start;
         while next < blocks.end {
@@ -130,21 +131,11 @@ impl OpenFileset {
         blocks: usize,
         size: u64,
     ) -> Result<()> {
-        let (mut done, mut failures) = (0, 0);
+        let mut done = 0;
         while done < blocks {
             let lifetime = self.lifetime(vnode, first + done as u64);
-            let placement = self.begin_write_for(lifetime, (blocks - done) as u64)?;
-            let (place, end) = (placement.place(), done + placement.blocks() as usize);
-            let mut write = [Write { place, buffer, blocks: done..end, failed: false }];
-            self.aggregate.device().write(&mut write);
-            if write[0].failed {
-                self.fail_write(placement);
-                failures += 1;
-                if failures == WRITE_ATTEMPTS {
-                    return Err(Error::WriteFailed(place));
-                }
-                continue;
-            }
+            let placement = self.write_out(lifetime, buffer, done..blocks)?;
+            let end = done + placement.blocks() as usize;
             let mut checksums = Vec::with_capacity(end - done)?;
             let written = &buffer[done * BLOCK_SIZE..end * BLOCK_SIZE];
             written.chunks(BLOCK_SIZE).try_for_each(|block| checksums.push(crc32c(block)))?;
@@ -153,5 +144,29 @@ impl OpenFileset {
             done = end;
         }
         Ok(())
+    }
+
+    /// Writes a start of the given blocks of `buffer` to the log, and returns where.
+    pub(super) fn write_out(
+        &self,
+        lifetime: Lifetime,
+        buffer: &Buffer,
+        blocks: Range<usize>,
+    ) -> Result<Placement> {
+        let mut attempt = 1;
+        loop {
+            let placement = self.begin_write_for(lifetime, blocks.len() as u64)?;
+            let (place, end) = (placement.place(), blocks.start + placement.blocks() as usize);
+            let mut write = [Write { place, buffer, blocks: blocks.start..end, failed: false }];
+            self.aggregate.device().write(&mut write);
+            if !write[0].failed {
+                return Ok(placement);
+            }
+            self.fail_write(placement);
+            if attempt == WRITE_ATTEMPTS {
+                return Err(Error::WriteFailed(place));
+            }
+            attempt += 1;
+        }
     }
 }

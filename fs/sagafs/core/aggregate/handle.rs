@@ -1,7 +1,7 @@
 //! A handle on a fileset, which keeps it from being freed.
 
 use super::Aggregate;
-use crate::core::fileset::Fileset;
+use crate::core::fileset::{Fileset, Turnstile};
 use crate::core::format::{FilesetId, FilesetName, FilesetRecord, Role, BLOCK_BYTES};
 use crate::core::log::Space;
 use crate::core::sys::Shared;
@@ -45,7 +45,11 @@ impl OpenFileset {
     }
 
     /// The first handle on a fileset is made under the registry's lock.
-    fn hold(aggregate: &Shared<Aggregate>, fileset: &Shared<Fileset>, mounts: bool) -> Self {
+    pub(super) fn hold(
+        aggregate: &Shared<Aggregate>,
+        fileset: &Shared<Fileset>,
+        mounts: bool,
+    ) -> Self {
         fileset.holds.fetch_add(1, SeqCst);
         fileset.mounts.fetch_add(mounts.into(), SeqCst);
         Self { aggregate: aggregate.clone(), fileset: fileset.clone(), mounts }
@@ -84,6 +88,11 @@ impl OpenFileset {
     /// Whether a handle from [`Self::open`] exists.
     pub fn is_mounted(&self) -> bool {
         self.fileset.mounts.load(SeqCst) > 0
+    }
+
+    /// What a host passes its users' changes through, so that the fileset can be made busy.
+    pub fn turnstile(&self) -> &Turnstile {
+        &self.fileset.turnstile
     }
 
     /// What `df` shows. With a quota, that is the size, and the visible usage is what is used. What

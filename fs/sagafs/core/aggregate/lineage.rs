@@ -72,12 +72,18 @@ impl Edit<'_> {
         self.open.is_held(id)
     }
 
-    /// Fails if the fileset is mounted.
+    /// Fails if the fileset is mounted or claimed.
     pub fn check_unused(&self, id: FilesetId) -> Result<()> {
         match self.open.get(id) {
             Some(fileset) if fileset.mounts.load(SeqCst) > 0 => Err(Error::Busy),
+            Some(fileset) if fileset.claimed.load(SeqCst) => Err(Error::Claimed),
             _ => Ok(()),
         }
+    }
+
+    /// Whether the fileset is busy, and its host holds no changes to it.
+    pub fn is_still(&self, id: FilesetId) -> bool {
+        self.open.get(id).is_some_and(|fileset| fileset.turnstile.position().is_still())
     }
 
     /// Whether this batch made the fileset. Its record has no root yet.

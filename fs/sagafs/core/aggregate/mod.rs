@@ -21,13 +21,14 @@ mod recovery;
 mod registry;
 mod room;
 mod scrub;
+mod transfer;
 
 pub use administer::{Operation, OPERATIONS_MAX};
-pub use building::Difference;
 pub use data::{Mapping, StoredBlocks};
 pub use handle::OpenFileset;
 pub use mkfs::FormatOptions;
 pub use scrub::{Finding, Scrub};
+pub use transfer::{Claim, Cursor, Export, Parts, Snapshot};
 
 use crate::core::format::Identity;
 use crate::core::log::{read_superblock, Log, Newest, Report, Space, Upkeep};

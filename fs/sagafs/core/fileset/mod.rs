@@ -9,10 +9,12 @@
 
 mod dead;
 mod quota;
+mod turnstile;
 
 pub use dead::DeadList;
+pub use turnstile::{Position, Turnstile};
 
-use crate::core::format::{Change, Dead, FilesetId, FilesetRecord, Role};
+use crate::core::format::{Change, Dead, FilesetId, FilesetRecord, NodePointer, Role};
 use crate::core::log::{Event, Log, NodeWriter};
 use crate::core::sys::{Rank, RwLock, Severity, Vec};
 use crate::core::tree::Tree;
@@ -34,6 +36,10 @@ pub struct Fileset {
     pub holds: AtomicU64,
     /// How many of them are for using it, as opposed to administering it.
     pub mounts: AtomicU64,
+    /// An operation has it to itself.
+    pub claimed: AtomicBool,
+    /// What its users' changes pass.
+    pub turnstile: Turnstile,
 }
 
 struct State {
@@ -72,7 +78,8 @@ impl Fileset {
         let [reserved, holds, mounts] = [0; 3].map(AtomicU64::new);
         let (state, damaged) =
             (RwLock::new(Rank::Fileset, state)?, AtomicBool::new(record.damaged));
-        Ok(Self { id: record.id, state, damaged, reserved, holds, mounts })
+        let (claimed, turnstile) = Default::default();
+        Ok(Self { id: record.id, state, damaged, reserved, holds, mounts, claimed, turnstile })
     }
 
     /// Its id.
@@ -88,6 +95,12 @@ impl Fileset {
     /// Passes the record to `look`, without a copy. Its mark of damage may lag.
     pub fn with_record<T>(&self, look: impl FnOnce(&FilesetRecord) -> T) -> T {
         look(&self.state.read().record)
+    }
+
+    /// The root of its tree, unless it has changes that are only in memory.
+    pub fn stored_root(&self) -> Option<Option<NodePointer>> {
+        let state = self.state.read();
+        (!state.changed || state.record.role != Role::ReadWrite).then_some(state.record.root)
     }
 
     /// Whether damage has made it read-only.

@@ -17,6 +17,7 @@ mod record;
 mod registry;
 mod status;
 mod superblock;
+mod transfer;
 
 pub use bitmap::Bitmap;
 pub use change::{Attach, Attributes, Change, NewVnode, Owner, Rename, RenameMode, XattrMode};
@@ -41,6 +42,7 @@ pub use superblock::{
     Features, Identity, Label, Statistics, Superblock, Totals, DEFAULT_CELL, MIN_SEGMENTS,
     RUNWAY_MAX, SUPERBLOCK_SEGMENTS, SUPERBLOCK_SLOTS, VERSION,
 };
+pub use transfer::{Step, Steps, BATCH_MAX, BATCH_MIN};
 
 use crate::core::{Error, Result};
 

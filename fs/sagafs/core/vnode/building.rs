@@ -28,8 +28,8 @@ impl Transaction<'_> {
 
     /// Makes `vnode`, or changes it if it has the same type. Of `wanted` it ignores `links`,
     /// `stored_bytes`, the flags, and the `size` and `parent` of a directory. A truncation may
-    /// leave the file trimming.
-    pub fn put_vnode(&mut self, vnode: VnodeId, wanted: &Status, target: &[u8]) -> Result<()> {
+    /// leave the file trimming. Returns false if it only took a step in finishing an earlier one.
+    pub fn put_vnode(&mut self, vnode: VnodeId, wanted: &Status, target: &[u8]) -> Result<bool> {
         let &Status { file_type, uid, gid, permissions, device, .. } = wanted;
         let new = NewVnode { file_type, owner: Owner { uid, gid, permissions }, device, target };
         check_new(&new)?;
@@ -55,7 +55,9 @@ impl Transaction<'_> {
             found => found?,
         };
         refuse_unless(old.file_type == file_type, "a vnode cannot change its type")?;
-        refuse_unless(!old.trimming, "a truncation is not finished")?;
+        if old.trimming {
+            return self.finish_trimming(vnode).map(|_| false);
+        }
         let mut status = old;
         match file_type {
             FileType::Regular => self.resize(vnode, &mut status, wanted.size)?,
@@ -83,7 +85,8 @@ impl Transaction<'_> {
         };
         self.totals.version =
             self.totals.version.max(status.data_version).max(status.fileset_version);
-        self.store_unstamped(vnode, Some(&old), &status)
+        status.verify().map_err(Error::blame_input)?;
+        self.store_unstamped(vnode, Some(&old), &status).map(|()| true)
     }
 
     fn new_nameless(

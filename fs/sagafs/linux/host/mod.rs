@@ -5,14 +5,16 @@
 mod checksum;
 mod device;
 mod locks;
+mod log;
 mod memory;
 mod world;
 
 pub use checksum::crc32c;
 pub use device::Device;
 pub use locks::{Mutex, RwLock, Signal};
+pub use log::log;
 pub use memory::{Boxed, Buffer, Shared, Vec};
-pub use world::{log, memory_bytes, monotonic_ms, now, random, relax, sleep_ms};
+pub use world::{memory_bytes, monotonic_ms, now, random, relax, sleep_ms};
 
 pub(crate) use checksum::choose_checksum;
 pub(super) use device::sector;

@@ -1,12 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The clock, randomness and the log.
+//! The clock and randomness.
 
-use super::Device;
 use crate::core::format::Timestamp;
-use crate::core::sys::Severity;
 use crate::linux::{c, zeroed};
-use core::fmt::Arguments;
 use kernel::page::PAGE_SIZE;
 
 impl From<c::timespec64> for Timestamp {
@@ -20,17 +17,6 @@ impl From<Timestamp> for c::timespec64 {
         // The VFS keeps a flag in the top bit of an inode's nanoseconds.
         c::timespec64 { tv_sec: time.seconds, tv_nsec: time.nanoseconds.min(999_999_999) as isize }
     }
-}
-
-/// Writes one line to the kernel's log, under the device's name and at a limited rate.
-pub fn log(device: &Device, severity: Severity, line: Arguments<'_>) {
-    let print = match severity {
-        Severity::Info => c::sagafs_log_info,
-        Severity::Warning => c::sagafs_log_warning,
-        Severity::Error => c::sagafs_log_error,
-    };
-    // SAFETY: The device is open, and the shims take a pointer to `Arguments`.
-    unsafe { print(device.as_raw(), core::ptr::from_ref(&line).cast()) };
 }
 
 /// The time of day.

@@ -1,25 +1,30 @@
 //! An aggregate to administer. A command sees a [`Backend`], and so is the same whether that is
 //! [`mounted`] and reached by ioctl, or [`offline`] and run by the core in this process.
 
+mod handle;
 mod mounted;
 mod offline;
 mod uapi;
 
+pub use handle::{Exporting, Handle, Purpose};
+
 use crate::disk::{is_disk, mounts};
 use crate::text::name::{escape, show};
+use crate::text::output;
 use anyhow::{anyhow, bail, Context, Result};
 use mounted::Mounted;
 use offline::Offline;
 use sagafs_core::format::{FilesetId, Role, Settings, VnodeId};
 use sagafs_core::{Error, Finding, Operation, Report, Scrub};
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
+use std::rc::Rc;
 
 /// What one ioctl takes.
 pub const OPERATIONS_MAX: usize = uapi::OPERATIONS_BATCH as usize;
 
 /// What can be asked of an aggregate. Long work is done in steps.
 pub trait Backend {
-    fn is_mounted(&self) -> bool;
     fn status(&self) -> Result<Status>;
     /// In the order of their ids.
     fn filesets(&self) -> Result<Vec<Fileset>>;
@@ -35,8 +40,28 @@ pub trait Backend {
     fn scrub_step(&self, scrub: &mut Scrub) -> Result<Option<Finding>>;
     /// A path from the fileset's root, if one can be found.
     fn path_of(&self, fileset: FilesetId, vnode: VnodeId) -> Option<Vec<u8>>;
-    /// Follows the last change. Without it, an offline aggregate is left as by a power cut.
+    /// Returns the number of a handle, and what it reads. [`Handle`] wraps this and the next three.
+    fn open(&self, name: &[u8], purpose: Purpose) -> Result<(u64, Fileset)>;
+    fn release(&self, handle: u64);
+    /// Returns how much of `batch` it filled, and whether that is the last.
+    fn export(&self, export: &mut Exporting, batch: &mut [u8]) -> Result<(usize, bool)>;
+    fn import(&self, handle: u64, batch: &[u8]) -> Result<()>;
+    /// Whether this process writes to the disk, so that nothing goes on once it has ended.
+    fn is_sole_writer(&self) -> bool;
+    /// Follows the last change, and reports a failure to make it final.
     fn close(&self) -> Result<()>;
+
+    /// Closes it after a change to its filesets. The deleted ones are freed first if `wait` says so,
+    /// or if no module will do that in the background.
+    fn finish(&self, wait: bool) -> Result<()> {
+        if wait || self.is_sole_writer() {
+            let progress = output::count_progress("steps of freeing");
+            while self.reap_step()? {
+                progress.inc(1);
+            }
+        }
+        self.close()
+    }
 }
 
 /// The state of an aggregate.
@@ -60,6 +85,7 @@ pub struct Fileset {
     pub created: i64,
     pub version: u64,
     pub vnodes: u64,
+    pub next_vnode: VnodeId,
     pub public_id: u64,
     pub clone_of: u64,
     pub role: Role,
@@ -71,6 +97,13 @@ pub struct Fileset {
     pub uuid: [u8; 16],
 }
 
+impl Fileset {
+    /// Makes a list of operations fail if its name has come to stand for another content.
+    pub fn expected(&self) -> Operation<'_> {
+        Operation::Expect { name: &self.name, id: self.id, version: None }
+    }
+}
+
 /// Says what `operation` was to do, and why it was not done.
 fn refusal(operation: Option<&Operation<'_>>, reason: &str) -> anyhow::Error {
     let attempt = match operation {
@@ -78,16 +111,24 @@ fn refusal(operation: Option<&Operation<'_>>, reason: &str) -> anyhow::Error {
         Some(Operation::Clone { source, name, .. }) => {
             format!("clone {} as {}", escape(source), escape(name))
         }
-        Some(Operation::Set { name, .. }) => format!("change {}", escape(name)),
+        Some(Operation::Set { name, .. } | Operation::Identify { name, .. }) => {
+            format!("change {}", escape(name))
+        }
         Some(Operation::Rename { from, to }) => {
             format!("rename {} to {}", escape(from), escape(to))
         }
-        Some(Operation::Delete { name }) => format!("delete {}", escape(name)),
+        Some(Operation::Begin { name, .. } | Operation::Finish { name }) => {
+            format!("build {}", escape(name))
+        }
+        Some(Operation::Expect { name, .. }) => format!("go on with {}", escape(name)),
+        Some(Operation::Delete { name } | Operation::Evict { name }) => {
+            format!("delete {}", escape(name))
+        }
         Some(Operation::Swap { a, b }) => format!("swap {} and {}", escape(a), escape(b)),
         Some(Operation::Rollback { name, clone, .. }) => {
             format!("roll {} back to {}", escape(name), escape(clone))
         }
-        _ => "change the filesets".into(),
+        None => "change the filesets".into(),
     };
     let advice = if reason == Error::Busy.to_string() { "; unmount it first" } else { "" };
     anyhow!("cannot {attempt}: {reason}{advice}")
@@ -97,7 +138,7 @@ fn refusal(operation: Option<&Operation<'_>>, reason: &str) -> anyhow::Error {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Intent {
     Read,
-    /// Write if there is something to repair, and the disk allows it.
+    /// Write if there is something to repair or to recover, and the disk allows it.
     Heal,
     Write,
 }
@@ -117,18 +158,24 @@ impl From<&std::path::Path> for Target {
 }
 
 impl Target {
+    /// Whether both lead to one file or device.
+    pub fn is_same(&self, other: &Self) -> bool {
+        let identity = |it: &Self| it.path.metadata().ok().map(|found| (found.dev(), found.ino()));
+        identity(self).is_some() && identity(self) == identity(other)
+    }
+
     /// The argument, for a message.
     pub fn name(&self) -> String {
         show(&self.path)
     }
 
-    pub fn open(&self, intent: Intent) -> Result<Box<dyn Backend>> {
+    pub fn open(&self, intent: Intent) -> Result<Rc<dyn Backend>> {
         let path = &self.path;
         let found = path.metadata().with_context(|| format!("cannot open {}", self.name()))?;
         // An image that is kept in a mounted fileset stands for itself.
         if !is_disk(path) {
             if let Some(mounted) = Mounted::holding(path)? {
-                return Ok(Box::new(mounted));
+                return Ok(Rc::new(mounted));
             }
             if !found.is_file() {
                 bail!("{} is not a device, an image, or in a mounted sagafs fileset", self.name());
@@ -137,8 +184,8 @@ impl Target {
         let mut mounts = mounts::of(&found);
         mounts.retain(|mount| mount.is_sagafs);
         match mounts.iter().find_map(Mounted::at) {
-            Some(mounted) => Ok(Box::new(mounted)),
-            None => Ok(Box::new(Offline::open(path, intent)?)),
+            Some(mounted) => Ok(Rc::new(mounted)),
+            None => Ok(Rc::new(Offline::open(path, intent)?)),
         }
     }
 }

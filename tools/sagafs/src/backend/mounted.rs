@@ -1,7 +1,7 @@
 //! A mounted aggregate, reached by ioctl on any of its files.
 
 use super::uapi::{self, Request};
-use super::{refusal, Backend, Fileset, Status};
+use super::{refusal, Backend, Exporting, Fileset, Purpose, Status};
 use crate::disk::mounts::Mount;
 use crate::text::name::{escape, show};
 use anyhow::{anyhow, bail, Context, Result};
@@ -28,7 +28,7 @@ impl Mounted {
         // A special file's ioctls go elsewhere, and a file may be unreadable. Any above will do.
         let path = path.canonicalize()?;
         let mut plain = path.ancestors().filter(|path| path.is_dir() || path.is_file());
-        let mounted = plain.find_map(Self::open);
+        let mounted = plain.find_map(Self::on);
         mounted.map(Some).with_context(|| format!("no permission to open {}", show(&path)))
     }
 
@@ -36,10 +36,10 @@ impl Mounted {
     pub fn at(mount: &Mount) -> Option<Self> {
         let is_the_mount =
             |found: &Self| fs::fstat(&found.0).is_ok_and(|stat| stat.st_dev == mount.st_dev);
-        Self::open(&mount.point).filter(is_the_mount)
+        Self::on(&mount.point).filter(is_the_mount)
     }
 
-    fn open(path: &Path) -> Option<Self> {
+    fn on(path: &Path) -> Option<Self> {
         let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
         let file = fs::open(path, flags, Mode::empty()).ok()?;
         fs::fstatfs(&file).is_ok_and(is_sagafs).then_some(Self(file))
@@ -59,6 +59,15 @@ fn explain(errno: Errno) -> anyhow::Error {
     }
 }
 
+/// The failure of an ioctl that may give a reason.
+fn explain_with(reason: &[u8], errno: Errno) -> anyhow::Error {
+    match escape(&terminated(reason)) {
+        _ if errno == Errno::ROFS => explain(errno),
+        reason if reason.is_empty() => explain(errno),
+        reason => anyhow!(reason),
+    }
+}
+
 fn describe(found: &uapi::Fileset) -> Result<Fileset> {
     let is = |state: u64| found.state & state != 0;
     let role = u8::try_from(found.role).ok().and_then(Role::from_code);
@@ -69,6 +78,7 @@ fn describe(found: &uapi::Fileset) -> Result<Fileset> {
         created: found.created,
         version: found.version,
         vnodes: found.vnodes,
+        next_vnode: VnodeId(found.next_vnode),
         public_id: found.public_id,
         clone_of: found.clone_of,
         role: role.context("a fileset is of an unknown type; upgrade sagafs")?,
@@ -110,8 +120,18 @@ fn encode(operation: &Operation<'_>, out: &mut uapi::Operation) {
         Operation::Rollback { name, clone, keep_as } => {
             (uapi::OP_ROLLBACK, &[name, clone, keep_as])
         }
-        // The module has no ioctl for building a fileset, and refuses the kind 0.
-        Operation::Begin { .. } | Operation::Finish { .. } | Operation::Identify { .. } => (0, &[]),
+        Operation::Begin { name, base } => (uapi::OP_BEGIN, &[name, base.unwrap_or_default()]),
+        Operation::Finish { name } => (uapi::OP_FINISH, &[name]),
+        Operation::Identify { name, public_id, clone_of, uuid } => {
+            (out.id, out.clone_of) = (public_id.unwrap_or(0), clone_of.unwrap_or(0));
+            out.uuid = uuid.unwrap_or_default();
+            (uapi::OP_IDENTIFY, &[name])
+        }
+        Operation::Evict { name } => (uapi::OP_EVICT, &[name]),
+        Operation::Expect { name, id, version } => {
+            (out.id, out.version) = (id.0, version.unwrap_or(u64::MAX));
+            (uapi::OP_EXPECT, &[name])
+        }
     };
     out.kind = kind;
     for (field, name) in [&mut out.name, &mut out.other, &mut out.keep_as].into_iter().zip(names) {
@@ -125,10 +145,6 @@ fn terminated(bytes: &[u8]) -> Vec<u8> {
 }
 
 impl Backend for Mounted {
-    fn is_mounted(&self) -> bool {
-        true
-    }
-
     fn status(&self) -> Result<Status> {
         let status: uapi::Status = self.call(|_| ())?;
         let statistics = Statistics {
@@ -235,6 +251,46 @@ impl Backend for Mounted {
         let found =
             self.call(|path: &mut uapi::Path| (path.fileset, path.vnode) = (fileset.0, vnode.0));
         Some(terminated(&found.ok()?.path))
+    }
+
+    fn open(&self, name: &[u8], purpose: Purpose) -> Result<(u64, Fileset)> {
+        let (answer, outcome) = uapi::exchange(&self.0, |open: &mut uapi::Open| {
+            open.name[..name.len()].copy_from_slice(name);
+            open.purpose = match purpose {
+                Purpose::Read => uapi::OPEN_READ,
+                Purpose::Build => uapi::OPEN_BUILD,
+                Purpose::Busy => uapi::OPEN_BUSY,
+            };
+        });
+        outcome.map_err(|errno| explain_with(&answer.reason, errno))?;
+        Ok((answer.handle, describe(&answer.fileset)?))
+    }
+
+    fn release(&self, handle: u64) {
+        // It ends with the process at the latest.
+        let _ = self.call(|close: &mut uapi::Close| close.handle = handle);
+    }
+
+    fn export(&self, request: &mut Exporting, batch: &mut [u8]) -> Result<(usize, bool)> {
+        let (answer, outcome) = uapi::export(&self.0, batch, |export| {
+            (export.handle, export.base) = (request.handle, request.base.unwrap_or(0));
+            (export.parts, export.cursor) = (request.parts.0, request.cursor);
+        });
+        outcome.map_err(|errno| explain_with(&answer.reason, errno))?;
+        request.cursor = answer.cursor;
+        Ok((answer.length as usize, answer.finished != 0))
+    }
+
+    fn import(&self, handle: u64, batch: &[u8]) -> Result<()> {
+        let (answer, outcome) = uapi::exchange(&self.0, |import: &mut uapi::Import| {
+            import.handle = handle;
+            (import.buffer, import.length) = (batch.as_ptr() as u64, batch.len() as u64);
+        });
+        outcome.map_err(|errno| explain_with(&answer.reason, errno))
+    }
+
+    fn is_sole_writer(&self) -> bool {
+        false
     }
 
     fn close(&self) -> Result<()> {

@@ -1,14 +1,23 @@
 //! An aggregate that is not mounted, run by the core. Nothing is written until a command needs to.
 
-use super::{refusal, Backend, Fileset, Intent, Status};
+use super::{refusal, Backend, Exporting, Fileset, Intent, Purpose, Status};
 use crate::disk::{Access, Disk};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use sagafs_core::format::{FilesetId, FilesetRecord, VnodeId};
 use sagafs_core::sys::Shared;
-use sagafs_core::{Aggregate, Error, Finding, OpenFileset, Operation, Scrub};
+use sagafs_core::{
+    Aggregate, Claim, Cursor, Error, Export, Finding, OpenFileset, Operation, Scrub, Snapshot,
+};
+use std::cell::{Cell, RefCell};
 use std::path::Path;
 
+/// What a handle reads, and what it has claimed.
+type Opened = (Option<Snapshot>, Option<Claim>);
+
 pub struct Offline {
+    /// By their numbers.
+    handles: RefCell<Vec<Opened>>,
+    is_writing: Cell<bool>,
     aggregate: Shared<Aggregate>,
     access: Access,
 }
@@ -24,7 +33,27 @@ impl Offline {
         if access == Access::Write {
             disk.refuse_foreign(path)?;
         }
-        Ok(Self { aggregate: disk.aggregate(path)?, access })
+        let (handles, is_writing) = Default::default();
+        Ok(Self { handles, is_writing, aggregate: disk.aggregate(path)?, access })
+    }
+
+    fn start_writing(&self) -> sagafs_core::Result<()> {
+        self.aggregate.start_writing().map(|()| self.is_writing.set(true))
+    }
+
+    fn snapshot(&self, name: &[u8]) -> Result<Snapshot> {
+        let fileset = OpenFileset::open_id(&self.aggregate, self.aggregate.fileset_id(name)?)?;
+        match Snapshot::take(&fileset) {
+            Err(Error::ReadOnly) if self.access == Access::Write => {
+                self.start_writing()?;
+                Ok(Snapshot::take(&fileset)?)
+            }
+            Err(Error::ReadOnly) => anyhow::bail!(
+                "it must be recovered from a crash first, and its disk cannot be written; \
+                 `sagafs extract` can read it as it is"
+            ),
+            taken => Ok(taken?),
+        }
     }
 }
 
@@ -36,6 +65,7 @@ fn describe(record: &FilesetRecord) -> Fileset {
         created: record.created.seconds,
         version: record.totals.version,
         vnodes: record.totals.vnodes,
+        next_vnode: record.totals.next_vnode,
         public_id: record.public_id,
         clone_of: record.clone_of,
         role: record.role,
@@ -49,10 +79,6 @@ fn describe(record: &FilesetRecord) -> Fileset {
 }
 
 impl Backend for Offline {
-    fn is_mounted(&self) -> bool {
-        false
-    }
-
     fn status(&self) -> Result<Status> {
         let identity = self.aggregate.identity();
         Ok(Status {
@@ -83,27 +109,25 @@ impl Backend for Offline {
     }
 
     fn administer(&self, operations: &[Operation<'_>]) -> Result<()> {
-        self.aggregate.start_writing()?;
+        self.start_writing()?;
         let mut failed = None;
         self.aggregate.administer(operations, &mut failed).map_err(|cause| {
-            // A refusal is no reason to leave the aggregate in need of recovery.
-            let _ = self.aggregate.stop_writing();
             refusal(failed.and_then(|index| operations.get(index)), &cause.to_string())
         })
     }
 
     fn reap_step(&self) -> Result<bool> {
-        self.aggregate.start_writing()?;
+        self.start_writing()?;
         Ok(self.aggregate.reap_some()?)
     }
 
     fn clean(&self, wanted: u64) -> Result<u64> {
-        self.aggregate.start_writing()?;
+        self.start_writing()?;
         Ok(self.aggregate.clean(wanted)?)
     }
 
     fn grow(&self) -> Result<(u64, u64)> {
-        self.aggregate.start_writing()?;
+        self.start_writing()?;
         Ok(self.aggregate.grow()?)
     }
 
@@ -112,7 +136,7 @@ impl Backend for Offline {
         let can_heal = self.access == Access::Write && !self.aggregate.is_journal_damaged();
         Ok(match finding {
             // The checkpoint that starts the writing rewrites what was found bad.
-            Some(Finding::BadCopy(place)) if can_heal && self.aggregate.start_writing().is_ok() => {
+            Some(Finding::BadCopy(place)) if can_heal && self.start_writing().is_ok() => {
                 Some(Finding::Healed(place))
             }
             finding => finding,
@@ -124,7 +148,56 @@ impl Backend for Offline {
         Some(fileset.path_of(vnode).ok()?.to_vec())
     }
 
+    fn open(&self, name: &[u8], purpose: Purpose) -> Result<(u64, Fileset)> {
+        // With no users to wait, a fileset is as good as busy.
+        let (record, opened) = if purpose == Purpose::Build {
+            let claim = Claim::new(&self.aggregate, name)?;
+            (claim.record(), (None, Some(claim)))
+        } else {
+            let snapshot = self.snapshot(name)?;
+            (snapshot.record(), (Some(snapshot), None))
+        };
+        let mut handles = self.handles.borrow_mut();
+        handles.push(opened);
+        Ok((handles.len() as u64 - 1, describe(&record)))
+    }
+
+    fn release(&self, handle: u64) {
+        self.handles.borrow_mut()[handle as usize] = (None, None);
+    }
+
+    fn export(&self, request: &mut Exporting, batch: &mut [u8]) -> Result<(usize, bool)> {
+        let handles = self.handles.borrow();
+        let snapshot =
+            |handle: u64| handles[handle as usize].0.as_ref().context("it is not open for reading");
+        let (base, parts) = (request.base.map(snapshot).transpose()?, request.parts);
+        let export =
+            Export { snapshot: snapshot(request.handle)?, base, parts, end: VnodeId(u64::MAX) };
+        let mut cursor = Cursor::decode(&request.cursor, VnodeId::ROOT)?;
+        let filled = export.next_batch(&mut cursor, batch)?;
+        cursor.encode(&mut request.cursor);
+        Ok(filled)
+    }
+
+    fn import(&self, handle: u64, batch: &[u8]) -> Result<()> {
+        let handles = self.handles.borrow();
+        let claim = handles[handle as usize].1.as_ref().context("it is not open for building")?;
+        Ok(claim.import(batch, || true)?)
+    }
+
+    fn is_sole_writer(&self) -> bool {
+        self.is_writing.get()
+    }
+
     fn close(&self) -> Result<()> {
+        self.is_writing.set(false);
         Ok(self.aggregate.stop_writing()?)
+    }
+}
+
+impl Drop for Offline {
+    /// A refusal is no reason to leave the aggregate in need of recovery.
+    fn drop(&mut self) {
+        let _ = self.close();
     }
 }

@@ -12,7 +12,8 @@ const IOC_MAGIC: u8 = 0xd5;
 ///
 /// # Safety
 ///
-/// Any bytes are a valid value, and the ioctl touches no memory but its argument.
+/// Any bytes are a valid value, and the ioctl writes no memory but its argument, and the buffer
+/// that [`export`] lends it.
 pub unsafe trait Request: Sized {
     const OPCODE: Opcode;
 }
@@ -56,6 +57,18 @@ pub fn exchange<T: Request>(
     (request, outcome)
 }
 
+/// Like [`exchange`], for the ioctl that fills `batch`.
+pub fn export(
+    file: impl AsFd,
+    batch: &mut [u8],
+    fill: impl FnOnce(&mut Export),
+) -> (Export, rustix::io::Result<()>) {
+    exchange(file, |export: &mut Export| {
+        fill(export);
+        (export.buffer, export.size) = (batch.as_mut_ptr() as u64, batch.len() as u64);
+    })
+}
+
 macro_rules! constants {
     ($($name:ident = $value:expr,)*) => {
         $(pub const $name: u64 = $value;)*
@@ -71,7 +84,7 @@ macro_rules! structures {
             #[repr(C)]
             pub struct $name { $(pub $field: $type,)* }
 
-            // SAFETY: the structures hold only integers, and none of those is a pointer.
+            // SAFETY: the structures hold only integers, and only `Export` has an address to write to.
             $(unsafe impl Request for $name {
                 const OPCODE: Opcode = opcode::read_write::<$name>(IOC_MAGIC, $number);
             })?
@@ -116,6 +129,14 @@ constants! {
     OP_DELETE = 6,
     OP_SWAP = 7,
     OP_ROLLBACK = 8,
+    OP_BEGIN = 9,
+    OP_FINISH = 10,
+    OP_IDENTIFY = 11,
+    OP_EVICT = 12,
+    OP_EXPECT = 13,
+    OPEN_READ = 1,
+    OPEN_BUILD = 2,
+    OPEN_BUSY = 3,
     OPERATIONS_BATCH = 16,
     SCRUB_NOTHING = 0,
     SCRUB_FINISHED = 1,
@@ -170,7 +191,8 @@ structures! {
         alloc_limit: u64,
         uuid: [u8; 16],
         message: [u8; 128],
-        reserved: [u64; 12],
+        next_vnode: u64,
+        reserved: [u64; 11],
     }
     Info = 7 {
         flags: u64,
@@ -189,7 +211,11 @@ structures! {
         quota: u64,
         alloc_limit: u64,
         message: [u8; 128],
-        reserved: [u64; 8],
+        id: u64,
+        clone_of: u64,
+        version: u64,
+        uuid: [u8; 16],
+        reserved: [u64; 3],
     }
     Administer = 8 {
         flags: u64,
@@ -197,6 +223,39 @@ structures! {
         failed: u64,
         reason: [u8; 128],
         operations: [Operation; 16],
+    }
+    Open = 10 {
+        flags: u64,
+        purpose: u64,
+        name: [u8; 112],
+        handle: u64,
+        fileset: Fileset,
+        reason: [u8; 128],
+    }
+    Close = 11 {
+        flags: u64,
+        handle: u64,
+    }
+    Export = 12 {
+        flags: u64,
+        handle: u64,
+        base: u64,
+        parts: u64,
+        first: u64,
+        end: u64,
+        buffer: u64,
+        size: u64,
+        length: u64,
+        finished: u64,
+        cursor: [u8; 304],
+        reason: [u8; 128],
+    }
+    Import = 13 {
+        flags: u64,
+        handle: u64,
+        buffer: u64,
+        length: u64,
+        reason: [u8; 128],
     }
     Reap = 9 {
         flags: u64,
@@ -239,14 +298,68 @@ structures! {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use sagafs_core::format::STATFS_MAGIC;
+    use sagafs_core::format::{Step, VnodeId, BATCH_MAX, BATCH_MIN, STATFS_MAGIC};
+    use sagafs_core::Parts;
     use std::process::Command;
+
+    /// What the core encodes by itself.
+    fn transfer_facts() -> Vec<(String, u64)> {
+        let (target, name, bytes) = (VnodeId(2), &b"name"[..], &b"bytes"[..]);
+        let status = sagafs_core::format::Status::decode(
+            b"\xa4\x81\x0e\x07\0\x01\0\0\x09\0\0\0\0\0\x01\x0a\0\0\0\0",
+        )
+        .unwrap();
+        let steps = [
+            ("UNLINK", Step::Unlink { offset: 2, target, name }),
+            ("DELETE", Step::Delete),
+            ("VNODE", Step::Vnode { status, target: &[] }),
+            ("XATTR", Step::Xattr { name, value: bytes }),
+            ("REMOVE_XATTR", Step::RemoveXattr { name }),
+            ("COPY_XATTR", Step::CopyXattr { from: target, name }),
+            ("HOLE", Step::Hole { block: 0, count: 1 }),
+            ("DATA", Step::Data { block: 0, bytes }),
+            ("INLINE", Step::Inline { block: 0, bytes }),
+            ("EXTENT", Step::Extent { block: 0, count: 1 }),
+            ("ENTRY", Step::Entry { offset: 2, target, name }),
+            ("END", Step::End { next_vnode: target, version: 0 }),
+        ];
+        let encode = |step: Step<'_>| {
+            let mut encoded = vec![0; step.size()];
+            step.encode(VnodeId::ROOT, &mut &mut encoded[..]);
+            encoded
+        };
+        let mut facts: Vec<_> = steps
+            .iter()
+            .map(|(name, step)| (format!("SAGAFS_STEP_{name}"), encode(*step)[4].into()))
+            .collect();
+        let vnode = &encode(steps[2].1)[16..];
+        let place = |value: u8| vnode.iter().position(|&byte| byte == value).unwrap() as u64;
+        let others = [
+            ("sizeof(struct sagafs_step)", Step::Delete.size() as u64),
+            ("sizeof(struct sagafs_vnode)", vnode.len() as u64),
+            ("offsetof(struct sagafs_vnode, uid)", place(7)),
+            ("offsetof(struct sagafs_vnode, uniquifier)", place(9)),
+            ("offsetof(struct sagafs_vnode, seconds)", place(5)),
+            ("SAGAFS_BATCH_MIN", BATCH_MIN as u64),
+            ("SAGAFS_BATCH_MAX", BATCH_MAX as u64),
+            ("SAGAFS_PART_UNLINKS", Parts::UNLINKS.0),
+            ("SAGAFS_PART_VNODES", Parts::VNODES.0),
+            ("SAGAFS_PART_XATTRS", Parts::XATTRS.0),
+            ("SAGAFS_PART_DATA", Parts::DATA.0),
+            ("SAGAFS_PART_EXTENTS", Parts::EXTENTS.0),
+            ("SAGAFS_PART_ENTRIES", Parts::ENTRIES.0),
+            ("SAGAFS_PART_UNNAMED", Parts::UNNAMED.0),
+        ];
+        facts.extend(others.map(|(name, value)| (name.into(), value)));
+        facts
+    }
 
     #[test]
     fn matches_the_header() {
         let mut facts = layouts();
         facts.extend(CONSTANTS.iter().map(|(name, value)| (format!("SAGAFS_{name}"), *value)));
         facts.push(("SAGAFS_SUPER_MAGIC".into(), STATFS_MAGIC.into()));
+        facts.extend(transfer_facts());
         let mut program = String::from("#include <stddef.h>\n#include <linux/sagafs.h>\n");
         for (expression, value) in facts {
             program += &format!("_Static_assert({expression} == {value}ull, \"{expression}\");\n");

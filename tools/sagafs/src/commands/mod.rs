@@ -10,3 +10,4 @@ pub mod ls;
 pub mod mount_points;
 pub mod scrub;
 pub mod status;
+pub mod transfer;

@@ -61,6 +61,14 @@ pub fn byte_progress(doing: &'static str, total: u64) -> ProgressBar {
     bar(doing, total, "{msg} {wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left")
 }
 
+/// A bar for a stream of about `total` bytes, or a count of them if that is unknown.
+pub fn stream_progress(doing: &'static str, total: Option<u64>) -> ProgressBar {
+    match total {
+        Some(total) => byte_progress(doing, total),
+        None => bar(doing, 0, "{spinner} {msg} {bytes}, {bytes_per_sec}"),
+    }
+}
+
 /// A line that counts `what`, of which the total is unknown.
 pub fn count_progress(what: &'static str) -> ProgressBar {
     bar(what, 0, "{spinner} {human_pos} {msg}")

@@ -5,22 +5,9 @@ use sagafs_core::format::VnodeId;
 use sagafs_core::sys::hosted::now;
 use sagafs_core::Error;
 
-fn names(lab: &Lab) -> Vec<String> {
-    let list = lab.json("list img");
-    list.as_array().unwrap().iter().map(|found| found["name"].as_str().unwrap().into()).collect()
-}
-
 fn usage(lab: &Lab, name: &str) -> [u64; 2] {
     let info = lab.json(&format!("info img {name}"));
     ["visible", "allocated"].map(|measure| info[measure].as_u64().unwrap())
-}
-
-/// Writes over the start of a file in the root directory of "root".
-fn overwrite(lab: &Lab, name: &str, bytes: &[u8]) {
-    let fileset = lab.fileset();
-    let entry = fileset.lookup(VnodeId::ROOT, name.as_bytes()).unwrap().unwrap();
-    fileset.write(entry.vnode, 0, bytes).unwrap();
-    fileset.aggregate().stop_writing().unwrap();
 }
 
 #[test]
@@ -36,7 +23,7 @@ fn filesets_are_made_set_renamed_and_deleted() {
     lab.ok("set img alice quota=none");
     lab.ok("clone img alice");
     lab.ok("rename img alice bob");
-    assert_eq!(names(&lab), ["bob", "bob.backup", "root"]);
+    assert_eq!(lab.names("img"), ["bob", "bob.backup", "root"]);
     let renamed = lab.json("info img bob");
     assert!(
         renamed["id"] == info["id"] && renamed["quota"].is_null() && renamed["message"] == "away"
@@ -45,7 +32,7 @@ fn filesets_are_made_set_renamed_and_deleted() {
     lab.refused("delete img bob", "has 1 read-only clone, such as bob.backup");
     lab.refused("delete img alice", "has no fileset alice");
     lab.ok("delete img bob --with-clones");
-    assert_eq!(names(&lab), ["root"]);
+    assert_eq!(lab.names("img"), ["root"]);
     lab.ok("fsck -nf img");
 }
 
@@ -70,12 +57,13 @@ fn bad_names_and_settings_change_nothing() {
 fn a_clone_keeps_its_content_and_gives_its_space_back() {
     let (old, new) = (pattern("old", 2 * MIB), pattern("new", MIB));
     let lab = Lab::with(&[("file", &old)]);
-    let (live, [visible, _]) = (lab.json("status img")["space"]["live"].clone(), usage(&lab, "root"));
+    let (live, [visible, _]) =
+        (lab.json("status img")["space"]["live"].clone(), usage(&lab, "root"));
     assert!(live.is_u64());
     lab.ok("clone img root");
     assert_eq!([usage(&lab, "root"), usage(&lab, "root.backup")], [[visible, 0], [visible; 2]]);
 
-    overwrite(&lab, "file", &new);
+    lab.overwrite("file", &new);
     assert_eq!(usage(&lab, "root"), [visible, MIB as u64]);
     assert!(lab.ok("cat img root.backup file").into_bytes() == old);
     let id = lab.json("info img root.backup")["id"].clone();
@@ -83,7 +71,7 @@ fn a_clone_keeps_its_content_and_gives_its_space_back() {
     assert!(lab.ok("cat img root.backup file").as_bytes()[..MIB] == new);
     assert_eq!(lab.json("info img root.backup")["id"], id);
 
-    overwrite(&lab, "file", &old);
+    lab.overwrite("file", &old);
     lab.ok("delete img root.backup");
     assert_eq!(usage(&lab, "root"), [visible; 2]);
     assert_eq!(lab.json("status img")["space"]["live"], live);
@@ -94,7 +82,7 @@ fn a_clone_keeps_its_content_and_gives_its_space_back() {
 fn rollback_and_swap_destroy_nothing() {
     let lab = Lab::with(&[("file", b"first")]);
     lab.ok("clone img root monday");
-    overwrite(&lab, "file", b"later");
+    lab.overwrite("file", b"later");
     lab.ok("clone img root trial --writable");
     lab.ok("set img root quota=5M");
     let before = lab.json("info img root");
@@ -112,7 +100,7 @@ fn rollback_and_swap_destroy_nothing() {
     lab.ok("fsck -nf img");
 
     lab.ok("delete img root --with-clones");
-    assert_eq!(names(&lab), ["trial"]);
+    assert_eq!(lab.names("img"), ["trial"]);
     assert_eq!(read("trial"), "first");
     lab.ok("fsck -nf img");
 }

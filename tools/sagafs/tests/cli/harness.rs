@@ -1,7 +1,7 @@
 //! A folder to run the program in, and ways to reach into the image there.
 
-use sagafs_core::format::{FileType, VnodeId, ROOT_FILESET};
-use sagafs_core::sys::hosted::{now, BlockDevice, Device};
+use sagafs_core::format::{FileType, Step, Steps, VnodeId, ROOT_FILESET};
+use sagafs_core::sys::hosted::{crc32c, now, BlockDevice, Device};
 use sagafs_core::{Aggregate, NewVnode, OpenFileset, Owner};
 use serde_json::Value;
 use std::fs::{self, File};
@@ -123,7 +123,7 @@ impl Lab {
     /// Changes with any write to the image.
     pub fn fingerprint(&self) -> (usize, u32) {
         let bytes = self.read("img");
-        (bytes.len(), sagafs_core::sys::crc32c(&bytes))
+        (bytes.len(), crc32c(&bytes))
     }
 
     pub fn patch(&self, offset: usize, bytes: &[u8]) {
@@ -169,9 +169,64 @@ impl Lab {
         aggregate.start_writing().unwrap();
         OpenFileset::open(&aggregate, ROOT_FILESET).unwrap()
     }
+
+    /// Runs `work` on the fileset "root", and closes the image cleanly.
+    pub fn change<T>(&self, work: impl FnOnce(&OpenFileset) -> T) -> T {
+        let fileset = self.fileset();
+        let result = work(&fileset);
+        fileset.aggregate().stop_writing().unwrap();
+        result
+    }
+
+    /// Writes over the start of a file in the root directory of "root".
+    pub fn overwrite(&self, name: &str, bytes: &[u8]) {
+        self.change(|root| root.write(vnode(root, name), 0, bytes).unwrap());
+    }
+
+    /// The names of the filesets in `image`.
+    pub fn names(&self, image: &str) -> Vec<String> {
+        let list = self.json(&format!("list {image}"));
+        list.as_array()
+            .unwrap()
+            .iter()
+            .map(|found| found["name"].as_str().unwrap().into())
+            .collect()
+    }
+
+    /// All that a fileset has, as checksums of the steps of its dump.
+    #[track_caller]
+    pub fn content(&self, image: &str, name: &str) -> Vec<(VnodeId, u32)> {
+        self.ok(&format!("dump {image} {name} -o content"));
+        let (mut steps, dump) = (Vec::new(), File::open(self.path("content")).unwrap());
+        let describe = |batch: &[u8]| {
+            for step in Steps::new(batch) {
+                let (vnode, step) = step?;
+                let mut add =
+                    |step: Step<'_>| steps.push((vnode, crc32c(format!("{step:?}").as_bytes())));
+                match step {
+                    // Where one step of data ends and the next begins is of no account.
+                    Step::Data { block, bytes } => {
+                        (block..).zip(bytes.chunks(BLOCK)).for_each(|(block, bytes)| {
+                            add(Step::Data { block, bytes: &crc32c(bytes).to_le_bytes() })
+                        })
+                    }
+                    step => add(step),
+                }
+            }
+            Ok(())
+        };
+        sagafs_dump::DumpReader::new(dump).unwrap().0.read(describe).unwrap();
+        steps
+    }
 }
 
 pub const OWNER: Owner = Owner { uid: 0, gid: 0, permissions: 0o755 };
+
+/// The vnode at `path`, which does not start with a slash.
+pub fn vnode(fileset: &OpenFileset, path: &str) -> VnodeId {
+    let child = |dir, name: &str| fileset.lookup(dir, name.as_bytes()).unwrap().unwrap().vnode;
+    path.split('/').fold(VnodeId::ROOT, child)
+}
 
 /// Makes a file in the root directory.
 pub fn create(fileset: &OpenFileset, name: &str, bytes: &[u8]) -> VnodeId {

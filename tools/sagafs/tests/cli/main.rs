@@ -2,11 +2,13 @@
 //! in the VM.
 
 mod damage;
+mod dumps;
 mod filesets;
 mod fsck;
 mod harness;
 mod maintenance;
 mod mkfs;
+mod moves;
 mod reading;
 mod trees;
 mod usage;

@@ -3,11 +3,11 @@
 use super::sample::add_group;
 use crate::disk::Disk;
 use crate::host;
-use sagafs_core::format::{Entry, Key, Role, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
+use sagafs_core::format::{Entry, Role, VnodeId, BATCH_MIN, BLOCK_BYTES, BLOCK_SIZE};
 use sagafs_core::sys::hosted::{simulate, BlockDevice};
 use sagafs_core::sys::{now, Shared};
 use sagafs_core::{Aggregate, Attributes, Finding, OpenFileset, OpenOptions, RenameMode};
-use sagafs_core::{Operation, Result, Scrub, Trim};
+use sagafs_core::{Cursor, Export, Operation, Parts, Result, Scrub, Snapshot, Trim};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -68,11 +68,15 @@ impl User {
             self.note(open.reclaim_orphans());
             let entries = self.walk(&open);
             if open.record().role == Role::ReadWrite {
-                let before = self.note(open.temporary_clone());
+                let before = self.note(Snapshot::take(&open));
                 self.note(add_group(&open, 50));
                 self.change(&open, &entries);
-                if let Some(after) = self.note(open.temporary_clone()) {
-                    self.note(after.diff(before.as_ref(), &mut Key::new(), |_| Ok(true)));
+                if let Some(snapshot) = &self.note(Snapshot::take(&open)) {
+                    let (base, end) = (before.as_ref(), VnodeId(u64::MAX));
+                    let export = Export { snapshot, base, parts: Parts(0x2f), end };
+                    self.note(
+                        export.next_batch(&mut Cursor::at(VnodeId::ROOT), &mut vec![0; BATCH_MIN]),
+                    );
                 }
             }
         }

@@ -1,6 +1,6 @@
 //! `sagafs clone`, `rollback` and `swap`.
 
-use super::{finish, Name, Subject};
+use super::{Name, Subject};
 use crate::backend::Intent;
 use crate::text::{name::escape, output};
 use anyhow::{bail, Result};
@@ -51,7 +51,7 @@ impl MakeClone {
             Operation::Set { name: &name, settings },
         ];
         aggregate.administer(&operations[..1 + usize::from(self.writable)])?;
-        finish(&*aggregate, false)
+        aggregate.finish(false)
     }
 }
 

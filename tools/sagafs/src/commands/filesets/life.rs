@@ -1,7 +1,7 @@
 //! `sagafs create`, `rename` and `delete`.
 
 use super::settings::parse_limit;
-use super::{finish, Name, Subject};
+use super::{Name, Subject};
 use crate::backend::{Fileset, Intent, OPERATIONS_MAX};
 use crate::text::{count, name::escape, output};
 use anyhow::{bail, Result};
@@ -121,6 +121,6 @@ impl Delete {
             progress.inc(batch.len() as u64);
         }
         drop(progress);
-        finish(&*aggregate, self.wait)
+        aggregate.finish(self.wait)
     }
 }

@@ -11,17 +11,18 @@ pub use report::{Info, List};
 pub use settings::Set;
 
 use crate::backend::{Backend, Fileset, Intent, Target};
-use crate::text::{name::escape, output};
+use crate::text::name::escape;
 use anyhow::{Context, Result};
 use sagafs_core::format::check_fileset_name;
 use std::ops::Deref;
+use std::rc::Rc;
 
 /// A valid name for a fileset.
 #[derive(Clone)]
 pub struct Name(String);
 
 impl Name {
-    fn parse(text: &str) -> Result<Self, String> {
+    pub fn parse(text: &str) -> Result<Self, String> {
         match check_fileset_name(text.as_bytes()) {
             Ok(()) => Ok(Self(text.into())),
             Err(sagafs_core::Error::NameTooLong) => {
@@ -32,7 +33,7 @@ impl Name {
     }
 
     /// `NAME.suffix`.
-    fn with(&self, suffix: &str) -> Result<Self> {
+    pub fn with(&self, suffix: &str) -> Result<Self> {
         let name = format!("{}.{suffix}", self.0);
         Self::parse(&name)
             .map_err(anyhow::Error::msg)
@@ -49,38 +50,26 @@ impl Deref for Name {
 
 /// The arguments that name a fileset.
 #[derive(clap::Args)]
-struct Subject {
+pub struct Subject {
     #[command(flatten)]
-    aggregate: Target,
+    pub aggregate: Target,
     /// The fileset
     #[arg(value_parser = Name::parse)]
-    name: Name,
+    pub name: Name,
 }
 
 impl Subject {
     /// Opens the aggregate, in which the fileset must exist.
-    fn open(&self, intent: Intent) -> Result<(Box<dyn Backend>, Fileset)> {
+    pub fn open(&self, intent: Intent) -> Result<(Rc<dyn Backend>, Fileset)> {
         let aggregate = self.aggregate.open(intent)?;
         let fileset = self.existing(&*aggregate, &self.name)?;
         Ok((aggregate, fileset))
     }
 
-    fn existing(&self, aggregate: &dyn Backend, name: &Name) -> Result<Fileset> {
+    pub fn existing(&self, aggregate: &dyn Backend, name: &Name) -> Result<Fileset> {
         let place = self.aggregate.name();
         let missing =
             || format!("{place} has no fileset {}; see `sagafs list {place}`", escape(name));
         aggregate.fileset(name)?.with_context(missing)
     }
-}
-
-/// Ends a command that changed the filesets. With no module to free the deleted ones in the
-/// background, that is done first.
-fn finish(aggregate: &dyn Backend, wait: bool) -> Result<()> {
-    if wait || !aggregate.is_mounted() {
-        let progress = output::count_progress("steps of freeing");
-        while aggregate.reap_step()? {
-            progress.inc(1);
-        }
-    }
-    aggregate.close()
 }

@@ -84,7 +84,7 @@ fn assert_fails(mut batch: Batch, errno: Errno, failed: u8, reason: &str) {
 fn malformed_batches_change_nothing(_: &Filesystem) -> Outcome {
     let faults: &[(u8, &str, usize, &[u8], &str)] = &[
         (0, "", 0, &[], "unknown kind"),
-        (9, "", 0, &[], "unknown kind"),
+        (99, "", 0, &[], "unknown kind"),
         (CREATE, "", 8, &[b'x'; NAME], "NUL"),
         (CREATE, "", 8, b"a/b", "a letter or digit"),
         (CREATE, "", OTHER + 5, &[1], "unused"),

@@ -1,0 +1,97 @@
+//! Opening a fileset for an operation, and carrying its content out and in as steps.
+//!
+//! DFS makes writers wait while a fileset is read. Here a reader has a [`Snapshot`], so nobody
+//! waits for it. Whatever needs the fileset itself has a [`Claim`], and only one exists at a time.
+
+mod export;
+mod import;
+mod output;
+
+pub use export::{Cursor, Export, Parts};
+
+use super::{Aggregate, OpenFileset};
+use crate::core::format::{FilesetRecord, NodePointer};
+use crate::core::sys::Shared;
+use crate::core::{Error, Result};
+use core::ops::Deref;
+use core::sync::atomic::Ordering::SeqCst;
+
+/// The content that a fileset had at one instant.
+pub struct Snapshot {
+    fileset: OpenFileset,
+    root: Option<NodePointer>,
+    uuid: [u8; 16],
+}
+
+impl Snapshot {
+    /// Of a read-write fileset this takes a temporary clone. If the aggregate is only read, it reads
+    /// the fileset itself, and fails with [`Error::Changed`] should that change after all.
+    #[inline(never)]
+    pub fn take(fileset: &OpenFileset) -> Result<Self> {
+        let is_live = !fileset.is_read_only();
+        let fileset = match fileset.temporary_clone() {
+            Err(Error::ReadOnly) if fileset.fileset.stored_root().is_some() => {
+                OpenFileset::open_id(&fileset.aggregate, fileset.id())?
+            }
+            clone => clone?,
+        };
+        let root = fileset.fileset.stored_root().ok_or(Error::Changed)?;
+        let (uuid, origin, inconsistent) =
+            fileset.fileset.with_record(|it| (it.uuid, it.origin, it.inconsistent));
+        let uuid = match (is_live, origin) {
+            _ if inconsistent => return Err(Error::Inconsistent),
+            (false, _) => uuid,
+            (true, None) => [0; 16],
+            (true, Some(origin)) => {
+                let aggregate = &fileset.aggregate;
+                let origin = aggregate.registry.lock().items(&aggregate.log).record(origin.id)?;
+                Some(origin.uuid).filter(|_| origin.root == root).unwrap_or_default()
+            }
+        };
+        Ok(Self { fileset, root, uuid })
+    }
+
+    /// What it reads from.
+    pub fn fileset(&self) -> &OpenFileset {
+        &self.fileset
+    }
+
+    /// Its counters. The UUID is zeros unless a lasting clone has this content.
+    pub fn record(&self) -> FilesetRecord {
+        FilesetRecord { uuid: self.uuid, ..self.fileset.record() }
+    }
+
+    fn check_unchanged(&self) -> Result<()> {
+        (self.fileset.fileset.stored_root() == Some(self.root)).then_some(()).ok_or(Error::Changed)
+    }
+}
+
+/// The sole right to work on a fileset. While it exists the fileset cannot be deleted, finished,
+/// swapped, rolled back or claimed again.
+pub struct Claim(OpenFileset);
+
+impl Claim {
+    /// Claims the fileset called `name`, or fails with [`Error::Claimed`].
+    pub fn new(aggregate: &Shared<Aggregate>, name: &[u8]) -> Result<Self> {
+        let mut registry = aggregate.registry.lock();
+        let id = registry.items(&aggregate.log).id_of(name)?;
+        let fileset = registry.by_id(&aggregate.log, id)?;
+        if fileset.claimed.swap(true, SeqCst) {
+            return Err(Error::Claimed);
+        }
+        Ok(Self(OpenFileset::hold(aggregate, &fileset, false)))
+    }
+}
+
+impl Deref for Claim {
+    type Target = OpenFileset;
+    fn deref(&self) -> &OpenFileset {
+        &self.0
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.0.fileset.claimed.store(false, SeqCst);
+    }
+}

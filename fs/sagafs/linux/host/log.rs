@@ -1,0 +1,42 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The kernel's log. Each device has its own allowance of lines, so that one which fails loudly
+//! does not hide the damage on another.
+
+use super::{monotonic_ms, Device};
+use crate::core::sys::Severity;
+use crate::linux::c;
+use core::fmt::Arguments;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+const PERIOD_MS: u64 = 5_000;
+const LINES_PER_PERIOD: u64 = 10;
+
+/// The lines of one severity that were asked for since a period began.
+#[derive(Default)]
+pub(super) struct Allowance {
+    ends_ms: AtomicU64,
+    lines: AtomicU64,
+}
+
+/// Writes one line to the kernel's log, under the device's name and at a limited rate.
+pub fn log(device: &Device, severity: Severity, line: Arguments<'_>) {
+    let shim = match severity {
+        Severity::Info => c::sagafs_log_info,
+        Severity::Warning => c::sagafs_log_warning,
+        Severity::Error => c::sagafs_log_error,
+    };
+    // SAFETY: The device is open, and the shims take a pointer to `Arguments`.
+    let print = |line: Arguments<'_>| unsafe { shim(device.as_raw(), (&raw const line).cast()) };
+    let (Allowance { ends_ms, lines }, now) =
+        (&device.allowances[severity as usize], monotonic_ms());
+    if ends_ms.fetch_update(Relaxed, Relaxed, |end| (now >= end).then_some(now + PERIOD_MS)).is_ok()
+    {
+        if let left_out @ 1.. = lines.swap(0, Relaxed).saturating_sub(LINES_PER_PERIOD) {
+            print(format_args!("{left_out} lines were left out"));
+        }
+    }
+    if lines.fetch_add(1, Relaxed) < LINES_PER_PERIOD {
+        print(line);
+    }
+}

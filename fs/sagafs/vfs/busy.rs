@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A busy fileset, and its callers' waits.
+//!
+//! From the moment that it is asked for, path walks and writes wait, holding no lock. Changes that
+//! are past that point are let through the turnstile until none is under way. A latecomer then
+//! waits there. Reads of open files and writeback go on.
+
+use super::{Inode, Sagafs};
+use crate::core::fileset::{Position, Turnstile};
+use crate::core::Claim;
+use crate::linux::busy::{wait_for_change, wake, BusyOps};
+use core::ops::Deref;
+use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use kernel::prelude::*;
+use kernel::sync::{Arc, Mutex};
+
+static BUSY_FILESETS: AtomicUsize = AtomicUsize::new(0);
+
+fn wait_until(turnstile: &Turnstile, holds: impl Fn(Position) -> bool) -> Result {
+    loop {
+        match turnstile.position() {
+            position if holds(position) => return Ok(()),
+            position => wait_for_change(turnstile.word(), position.0)?,
+        }
+    }
+}
+
+/// A fileset in which no caller can change anything, until this is dropped.
+pub(super) struct Busy {
+    claim: Claim,
+    /// The store's lock on names.
+    names: Arc<Mutex<()>>,
+}
+
+impl Busy {
+    /// Waits for the changes that are under way.
+    pub(super) fn new(claim: Claim, names: Arc<Mutex<()>>) -> Result<Self> {
+        BUSY_FILESETS.fetch_add(1, SeqCst);
+        claim.turnstile().close();
+        let busy = Self { claim, names };
+        wait_until(busy.turnstile(), Position::is_closed).map(|()| busy)
+    }
+}
+
+impl Deref for Busy {
+    type Target = Claim;
+    fn deref(&self) -> &Claim {
+        &self.claim
+    }
+}
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        // An eviction that has found the fileset busy must happen while it is.
+        let no_eviction = self.names.lock();
+        self.turnstile().open();
+        drop(no_eviction);
+        wake(self.turnstile().word());
+        BUSY_FILESETS.fetch_sub(1, SeqCst);
+    }
+}
+
+/// A change that has passed the turnstile.
+pub(crate) struct Change<'a>(&'a Turnstile);
+
+impl Drop for Change<'_> {
+    fn drop(&mut self) {
+        if self.0.leave().is_closed() {
+            wake(self.0.word());
+        }
+    }
+}
+
+impl Inode {
+    /// Every change that a caller makes to the fileset is made while the result exists.
+    pub(super) fn begin_change(&self) -> Result<Change<'_>> {
+        let turnstile = self.fileset().turnstile();
+        while let Err(closed) = turnstile.enter() {
+            wait_for_change(turnstile.word(), closed.0)?;
+        }
+        Ok(Change(turnstile))
+    }
+}
+
+impl BusyOps for Sagafs {
+    type Change<'a> = Change<'a>;
+
+    fn any_is_busy() -> bool {
+        BUSY_FILESETS.load(SeqCst) > 0
+    }
+
+    fn wait_while_busy(inode: &Inode) -> Result {
+        wait_until(inode.fileset().turnstile(), |position| !position.is_closing())
+    }
+
+    fn begin_change(inode: &Inode) -> Result<Change<'_>> {
+        inode.begin_change()
+    }
+}

@@ -1,0 +1,183 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Filesets that are open for an operation. A handle belongs to the open file through which it was
+//! asked for, so it ends with its process.
+
+use super::busy::Busy;
+use super::failure::Failure;
+use super::filesets::{describe, text};
+use super::store::Store;
+use crate::core::format::{VnodeId, BATCH_MAX, BLOCK_SIZE};
+use crate::core::sys::Buffer;
+use crate::core::{Claim, Cursor, Error as Cause, Export, OpenFileset, Parts, Snapshot};
+use crate::linux::check_alive;
+use crate::linux::ioctl::{uapi, Call, OpenFile};
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use kernel::prelude::*;
+use kernel::sync::{new_mutex, Arc, Mutex};
+
+/// The most handles on one aggregate.
+const HANDLES_MAX: usize = 1024;
+
+type Outcome<T = ()> = Result<T, Failure>;
+
+enum Handle {
+    Read(Snapshot),
+    Build(Claim),
+    Busy(Snapshot, #[expect(dead_code, reason = "it is held to be dropped")] Busy),
+}
+
+struct Slot {
+    owner: OpenFile,
+    number: u64,
+    handle: Arc<Handle>,
+}
+
+/// The handles on one aggregate.
+#[pin_data]
+pub(super) struct Handles {
+    /// With the number that was given out last.
+    #[pin]
+    slots: Mutex<(KVec<Slot>, u64)>,
+    /// Saves each close of an ordinary file the lock.
+    any: AtomicBool,
+}
+
+impl Handles {
+    pub(super) fn new() -> impl PinInit<Self> {
+        pin_init!(Self { slots <- new_mutex!((KVec::new(), 0)), any: AtomicBool::new(false) })
+    }
+
+    fn add(&self, owner: OpenFile, handle: Handle) -> Result<u64> {
+        // A handle that is refused is dropped after the lock.
+        let handle = Arc::new(handle, GFP_KERNEL)?;
+        let (slots, last) = &mut *self.slots.lock();
+        if slots.len() == HANDLES_MAX {
+            return Err(EMFILE);
+        }
+        *last += 1;
+        slots.push(Slot { owner, number: *last, handle: handle.clone() }, GFP_KERNEL)?;
+        self.any.store(true, SeqCst);
+        Ok(*last)
+    }
+
+    fn get(&self, owner: OpenFile, number: u64) -> Result<Arc<Handle>> {
+        let slots = &self.slots.lock().0;
+        let found = slots.iter().find(|slot| slot.owner == owner && slot.number == number);
+        found.map(|slot| slot.handle.clone()).ok_or(EBADF)
+    }
+
+    fn take(&self, wanted: impl Fn(&Slot) -> bool) -> Option<Slot> {
+        let slots = &mut self.slots.lock().0;
+        let slot = slots.remove(slots.iter().position(wanted)?).ok();
+        self.any.store(!slots.is_empty(), SeqCst);
+        slot
+    }
+}
+
+/// Ends all that `owner` has left open.
+pub(super) fn close_all(store: &Store, owner: OpenFile) {
+    if store.handles.any.load(SeqCst) {
+        while store.handles.take(|slot| slot.owner == owner).is_some() {}
+    }
+}
+
+pub(super) fn close(store: &Store, call: &Call, io: &mut uapi::sagafs_close) -> Result {
+    super::ioctl::check_flags(io.flags)?;
+    let slot = store.handles.take(|slot| slot.owner == call.file() && slot.number == io.handle);
+    slot.map(drop).ok_or(EBADF)
+}
+
+fn check_flags(flags: u64) -> Outcome {
+    (flags == 0).then_some(()).ok_or(Cause::Invalid("unknown flags").into())
+}
+
+fn write_back(store: &Store, fileset: &OpenFileset) -> Outcome {
+    store.mounts.write_back(fileset.id().0).map_err(Failure::WriteBack)
+}
+
+#[inline(never)]
+pub(super) fn open(store: &Store, call: &Call, io: &mut uapi::sagafs_open) -> Outcome {
+    check_flags(io.flags)?;
+    let (aggregate, name) = (store.aggregate(), text(&io.name)?);
+    // Write access is not kept: a freeze would wait for it, while callers that a busy fileset holds
+    // up keep the freeze from ending.
+    let claim = || call.writing(|| Ok(Claim::new(aggregate, name)));
+    let handle = match io.purpose {
+        uapi::SAGAFS_OPEN_READ => {
+            let fileset = OpenFileset::open_id(aggregate, aggregate.fileset_id(name)?)?;
+            write_back(store, &fileset)?;
+            Handle::Read(Snapshot::take(&fileset)?)
+        }
+        uapi::SAGAFS_OPEN_BUILD => Handle::Build(claim()??),
+        uapi::SAGAFS_OPEN_BUSY => {
+            let busy = Busy::new(claim()??, store.names.clone())?;
+            write_back(store, &busy)?;
+            busy.turnstile().mark_still();
+            Handle::Busy(Snapshot::take(&busy)?, busy)
+        }
+        _ => return Err(Cause::Invalid("unknown purpose").into()),
+    };
+    handle.describe(&mut io.fileset)?;
+    io.handle = store.handles.add(call.file(), handle)?;
+    Ok(())
+}
+
+impl Handle {
+    // A record is large, and must not be in a frame that waits for I/O.
+    #[inline(never)]
+    fn describe(&self, out: &mut uapi::sagafs_fileset) -> Result {
+        match self {
+            Self::Read(snapshot) | Self::Busy(snapshot, _) => describe(&snapshot.record(), out),
+            Self::Build(claim) => describe(&claim.record(), out),
+        }
+    }
+
+    fn snapshot(&self) -> Outcome<&Snapshot> {
+        match self {
+            Self::Read(snapshot) | Self::Busy(snapshot, _) => Ok(snapshot),
+            Self::Build(_) => Err(Cause::Invalid("the handle is not for reading").into()),
+        }
+    }
+}
+
+fn buffer(bytes: u64) -> Outcome<Buffer> {
+    if bytes > BATCH_MAX as u64 {
+        return Err(Cause::Invalid("a batch of steps has at most 1 MiB").into());
+    }
+    Ok(Buffer::zeroed((bytes as usize).div_ceil(BLOCK_SIZE).max(1))?)
+}
+
+#[inline(never)]
+pub(super) fn export(store: &Store, call: &Call, io: &mut uapi::sagafs_export) -> Outcome {
+    check_flags(io.flags)?;
+    let handle = store.handles.get(call.file(), io.handle)?;
+    let base = (io.base != 0).then(|| store.handles.get(call.file(), io.base)).transpose()?;
+    let export = Export {
+        snapshot: handle.snapshot()?,
+        base: base.as_ref().map(|base| base.snapshot()).transpose()?,
+        parts: Parts(io.parts),
+        end: VnodeId(if io.end == 0 { u64::MAX } else { io.end }),
+    };
+    let mut cursor = Cursor::decode(&io.cursor, VnodeId(io.first))?;
+    let mut batch = buffer(io.size)?;
+    let (length, finished) = export.next_batch(&mut cursor, &mut batch[..io.size as usize])?;
+    call.copy_out(io.buffer, &batch[..length])?;
+    cursor.encode(&mut io.cursor);
+    (io.length, io.finished) = (length as u64, finished.into());
+    Ok(())
+}
+
+#[inline(never)]
+pub(super) fn import(store: &Store, call: &Call, io: &mut uapi::sagafs_import) -> Outcome {
+    check_flags(io.flags)?;
+    let Handle::Build(claim) = &*store.handles.get(call.file(), io.handle)? else {
+        return Err(Cause::Invalid("the handle is not for building").into());
+    };
+    let mut batch = buffer(io.length)?;
+    let batch = &mut batch[..io.length as usize];
+    call.copy_in(io.buffer, batch)?;
+    let imported = call.writing(|| Ok(claim.import(batch, || check_alive().is_ok())))?;
+    check_alive()?;
+    Ok(imported?)
+}

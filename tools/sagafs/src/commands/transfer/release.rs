@@ -1,0 +1,95 @@
+//! `sagafs release`.
+
+use super::place::{Place, Ssh};
+use crate::backend::{Backend, Handle, Intent, Purpose};
+use crate::commands::filesets::Subject;
+use crate::files::Reported;
+use crate::text::{name::escape, output};
+use crate::transfer::receiver::{Destination, Reply, Request};
+use crate::transfer::{derived, find_content, own_clone, refresh};
+use anyhow::{bail, Result};
+use sagafs_core::format::Role;
+use sagafs_core::Operation;
+use std::rc::Rc;
+
+/// Publish a fileset as the read-only replica NAME.readonly, on one aggregate or many
+///
+/// All get the content of one instant, each in one step, and only the changes since its last
+/// release are sent. For that, a clone NAME.released-ID is kept here for each other aggregate. If
+/// one fails, the others are still done.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  sagafs release /mnt site /mnt
+  sagafs release /mnt site web1:/srv web2:/srv")]
+pub struct Release {
+    #[command(flatten)]
+    subject: Subject,
+    /// Where the replicas are
+    #[arg(value_name = "[HOST:]AGGR2", required = true, value_parser = Place::parser())]
+    to: Vec<Place>,
+    #[command(flatten)]
+    ssh: Ssh,
+}
+
+impl Release {
+    pub fn run(self) -> Result<()> {
+        let (source, fileset) = self.subject.open(Intent::Write)?;
+        let (name, id) = (&*self.subject.name, fileset.public_id);
+        self.subject.name.with("readonly")?;
+        let instant = derived(name, "releasing");
+        own_clone(&*source, &instant, Role::Clone, id)?;
+        source.administer(&refresh(name, &instant, Role::Clone, id, None))?;
+        let content = Handle::open(&source, &instant, Purpose::Read)?;
+        let mut failed = false;
+        for place in &self.to {
+            let released =
+                place.open(&self.ssh, (&self.subject.aggregate, &source)).and_then(|mut target| {
+                    let released = release(&source, (name, id), &content, &mut *target);
+                    released.and(target.close())
+                });
+            if let Err(error) = released {
+                output::warn(format_args!(
+                    "cannot release {} to {}: {error:#}",
+                    escape(name),
+                    place.name()
+                ));
+                failed = true;
+            }
+        }
+        source.administer(&[content.content.expected(), Operation::Delete { name: &instant }])?;
+        drop(content);
+        source.finish(false)?;
+        if failed {
+            bail!(Reported);
+        }
+        Ok(())
+    }
+}
+
+fn release(
+    source: &Rc<dyn Backend>,
+    (name, id): (&[u8], u64),
+    content: &Handle,
+    target: &mut dyn Destination,
+) -> Result<()> {
+    let Reply::Replica { aggregate, content: had } = target.ask(name, Request::Replica { id })?
+    else {
+        bail!("the answer is not to the question");
+    };
+    let publish = || Request::Publish { id, uuid: content.content.uuid };
+    // The source's own aggregate has the content already.
+    if target.ask(name, publish())? == Reply::Done {
+        return Ok(());
+    }
+    let tag: String = aggregate[..4].iter().map(|byte| format!("{byte:02x}")).collect();
+    let next_base = derived(name, &format!("released-{tag}"));
+    own_clone(&**source, &next_base, Role::Clone, id)?;
+    let base = had.map(|uuid| find_content(&**source, uuid)).transpose()?.flatten();
+    let base = base.map(|base| Handle::open(source, &base.name, Purpose::Read)).transpose()?;
+    target
+        .ask(name, Request::BeginRelease { base: base.as_ref().map(|base| base.content.uuid) })?;
+    super::send("Releasing", content, base.as_ref(), |batch| target.import(batch))?;
+    target.ask(name, publish())?;
+    let [clone, identify] = refresh(&content.content.name, &next_base, Role::Clone, id, None);
+    source.administer(&[content.content.expected(), clone, identify])
+}

@@ -1,0 +1,122 @@
+//! `sagafs move`.
+//!
+//! There are three durable steps: the copy arrives, offline and under another name; the source is
+//! removed; the copy gets its name. So at no moment can both be changed, and running the command
+//! again can tell how far it came.
+
+use super::place::{Place, Ssh};
+use super::send;
+use crate::backend::{Backend, Fileset, Handle, Intent, Purpose};
+use crate::commands::filesets::Subject;
+use crate::text::{name::escape, output};
+use crate::transfer::receiver::{Destination, Reply, Request};
+use anyhow::{Context, Result};
+use sagafs_core::Operation;
+use std::rc::Rc;
+
+/// An increment this small is taken to mean that the last will be quick.
+const SMALL_INCREMENT: u64 = 4 << 20;
+/// Writers that are faster than the copy must wait in the end.
+const INCREMENTS_MAX: usize = 8;
+
+/// Move a fileset to another aggregate, here or on another machine
+///
+/// It stays in use while it is copied, and its users wait only for the last changes. The source is
+/// removed once the copy is durable. If the command is interrupted, run it again.
+///
+/// A mount of the source, and the files that are open in it, go on reading the last state; changes
+/// there fail with EROFS. Clones stay where they are.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  sagafs move /mnt alice /dev/vdb
+  sagafs move /mnt alice root@archive:/srv")]
+pub struct Move {
+    #[command(flatten)]
+    subject: Subject,
+    /// Where it goes
+    #[arg(value_name = "[HOST:]AGGR2", value_parser = Place::parser())]
+    to: Place,
+    #[command(flatten)]
+    ssh: Ssh,
+}
+
+impl Move {
+    pub fn run(self) -> Result<()> {
+        let source = self.subject.aggregate.open(Intent::Write)?;
+        let moved =
+            self.to.open(&self.ssh, (&self.subject.aggregate, &source)).and_then(|mut target| {
+                let moved = self.move_to(&source, &mut *target);
+                moved.and(target.close())
+            });
+        let context =
+            || format!("cannot move {} to {}", escape(&self.subject.name), self.to.name());
+        moved.with_context(context).and(source.finish(false))
+    }
+
+    fn move_to(&self, source: &Rc<dyn Backend>, target: &mut dyn Destination) -> Result<()> {
+        let name = &self.subject.name;
+        let Some(fileset) = source.fileset(name)? else {
+            if target.ask(name, Request::Settle { offline: false })? == Reply::Missing {
+                self.subject.existing(&**source, name)?;
+            }
+            return output::line(format_args!(
+                "{} has moved to {} already",
+                escape(name),
+                self.to.name()
+            ));
+        };
+        target.ask(name, Request::BeginMove { id: fileset.public_id })?;
+        let fileset = self.copy_and_remove(source, target)?;
+        let settled = target.ask(name, Request::Settle { offline: fileset.settings.offline });
+        settled.context("it has arrived, but lacks its name; run this command again")?;
+        if fileset.mounted {
+            let name = escape(name);
+            output::warn(format_args!(
+                "the old mount of {name} is now read-only; unmount it to free its space"
+            ));
+        }
+        Ok(())
+    }
+
+    fn copy_and_remove(
+        &self,
+        source: &Rc<dyn Backend>,
+        target: &mut dyn Destination,
+    ) -> Result<Fileset> {
+        let name = &*self.subject.name;
+        let mut copied = Handle::open(source, name, Purpose::Read)?;
+        let mut last = send("Copying", &copied, None, |batch| target.import(batch))?;
+        for _ in 0..INCREMENTS_MAX {
+            // What is still on its way would else be part of the users' wait.
+            target.ask(name, Request::CatchUp)?;
+            let next = Handle::open(source, name, Purpose::Read)?;
+            let bytes = send("Catching up", &next, Some(&copied), |batch| target.import(batch))?;
+            copied = next;
+            if bytes <= SMALL_INCREMENT || bytes >= std::mem::replace(&mut last, bytes) {
+                break;
+            }
+        }
+
+        let busy = Handle::open(source, name, Purpose::Busy)?;
+        let fileset = self.subject.existing(&**source, &self.subject.name)?;
+        send("Finishing", &busy, Some(&copied), |batch| target.import(batch))?;
+        let Fileset { id, public_id, clone_of, role, uuid, settings, .. } = fileset;
+        let (quota, alloc_limit, message) =
+            (settings.quota, settings.alloc_limit, settings.message.to_vec());
+        target.ask(
+            name,
+            Request::Arrive {
+                id: public_id,
+                clone_of,
+                role: role as u8,
+                uuid,
+                quota,
+                alloc_limit,
+                message,
+            },
+        )?;
+        let unchanged = Operation::Expect { name, id, version: Some(busy.content.version) };
+        source.administer(&[unchanged, Operation::Evict { name }])?;
+        Ok(fileset)
+    }
+}

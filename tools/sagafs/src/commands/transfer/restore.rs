@@ -1,0 +1,165 @@
+//! `sagafs restore`.
+
+use crate::backend::{Backend, Fileset, Handle, Intent, Purpose};
+use crate::commands::filesets::Subject;
+use crate::text::name::{escape, show};
+use crate::text::output;
+use crate::transfer::{building::Building, changes, derived, find_content, own_clone, refresh};
+use anyhow::{bail, Context, Result};
+use sagafs_core::format::Role;
+use sagafs_core::Operation;
+use sagafs_dump::{DumpReader, Header};
+use std::fs::File;
+use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use uuid::Uuid;
+
+/// Make a fileset from a dump, or bring it up to date with an increment
+///
+/// It happens whole or not at all. If NAME exists it must not be mounted, and what it had is kept
+/// as the clone NAME.before-restore-N, unless that is just the increment's base. The clone
+/// NAME.restored is kept as the base for the next increment.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  sagafs restore /mnt alice -i alice.dump
+  ssh host sagafs dump /mnt alice | sagafs restore /backup alice")]
+pub struct Restore {
+    #[command(flatten)]
+    subject: Subject,
+    /// The dump [default: standard input]
+    #[arg(short, long, value_name = "FILE")]
+    input: Option<PathBuf>,
+}
+
+impl Restore {
+    pub fn run(self) -> Result<()> {
+        let input = match self.input.as_ref().filter(|path| *path != Path::new("-")) {
+            Some(path) => {
+                File::open(path).with_context(|| format!("cannot open {}", show(path)))?
+            }
+            None if io::stdin().is_terminal() => {
+                bail!("there is no dump to read; add -i FILE, or a pipe")
+            }
+            None => File::from(io::stdin().as_fd().try_clone_to_owned()?),
+        };
+        super::widen(&input);
+        let (dump, header) = DumpReader::new(input)?;
+        let (aggregate, name) = (self.subject.aggregate.open(Intent::Write)?, &*self.subject.name);
+        let restored = restore(&aggregate, name, dump, &header);
+        let finished = aggregate.finish(false);
+        let kept = restored.with_context(|| format!("{} was not restored", escape(name)))?;
+        finished?;
+        kept.map_or(Ok(()), |kept| {
+            output::line(format_args!("What {} had is kept as {}", escape(name), escape(&kept)))
+        })
+    }
+}
+
+/// Returns the name under which the old content is kept, if it is.
+fn restore(
+    aggregate: &Rc<dyn Backend>,
+    name: &[u8],
+    dump: DumpReader<File>,
+    header: &Header,
+) -> Result<Option<Vec<u8>>> {
+    let next_base = derived(name, "restored");
+    let replaceable = || {
+        let found = aggregate.fileset(name)?;
+        match &found {
+            Some(found) if found.role != Role::ReadWrite => {
+                bail!("it is a read-only clone; choose another name")
+            }
+            Some(found) if found.mounted => bail!("it is mounted; unmount it first"),
+            _ => {}
+        }
+        if header.content.lasts() {
+            own_clone(
+                &**aggregate,
+                &next_base,
+                Role::Clone,
+                found.as_ref().map_or(0, |it| it.public_id),
+            )?;
+        }
+        Ok(found)
+    };
+    replaceable()?;
+    let base = find_base(&**aggregate, header)?;
+    let building = Building::begin(aggregate, name, base.as_ref())?;
+    let progress = output::stream_progress("Restoring", base.is_none().then_some(header.visible));
+    dump.read(|batch| building.import(batch).map(|()| progress.inc(batch.len() as u64)))?;
+
+    let (old, built) = (replaceable()?, &building.name.clone());
+    let kept = match &old {
+        Some(old) if is_worth_keeping(aggregate, old, base.as_ref())? => {
+            Some(unused_name(&**aggregate, name)?)
+        }
+        _ => None,
+    };
+    let owner = old.as_ref().map_or(building.public_id, |old| old.public_id);
+    let mut operations = match &old {
+        None => vec![
+            Operation::Rename { from: built, to: name },
+            Operation::Set { name, settings: &header.settings },
+        ],
+        Some(old) => vec![Operation::Expect { name, id: old.id, version: Some(old.version) }],
+    };
+    operations.extend(kept.iter().map(|kept| Operation::Clone {
+        source: name,
+        name: kept,
+        role: Role::Clone,
+        replace: false,
+    }));
+    if old.is_some() {
+        operations
+            .extend([Operation::Swap { a: name, b: built }, Operation::Delete { name: built }]);
+    }
+    if header.content.lasts() {
+        operations.extend(refresh(name, &next_base, Role::Clone, owner, Some(header.content.uuid)));
+    }
+    building.finish(&operations)?;
+    Ok(kept)
+}
+
+fn find_base(
+    aggregate: &dyn Backend,
+    Header { base, content, .. }: &Header,
+) -> Result<Option<Fileset>> {
+    if !base.lasts() {
+        return Ok(None);
+    }
+    if let Some(found) = find_content(aggregate, base.uuid)? {
+        return Ok(Some(found));
+    }
+    let advice = match find_content(aggregate, content.uuid)? {
+        Some(result) => format!("{} has its result already", escape(&result.name)),
+        None => "restore the dump of that first".into(),
+    };
+    let (name, uuid) = (escape(&base.name), Uuid::from_bytes(base.uuid));
+    bail!("the dump is an increment since {name} ({uuid}), which is missing here; {advice}")
+}
+
+fn is_worth_keeping(
+    aggregate: &Rc<dyn Backend>,
+    old: &Fileset,
+    base: Option<&Fileset>,
+) -> Result<bool> {
+    if old.damaged {
+        bail!("it is damaged, so what it has cannot be kept; rename or delete it first");
+    }
+    let Some(base) = base else { return Ok(old.version > 0) };
+    let open = |fileset: &Fileset| Handle::open(aggregate, &fileset.name, Purpose::Read);
+    changes::any(&open(base)?, &open(old)?)
+}
+
+fn unused_name(aggregate: &dyn Backend, name: &[u8]) -> Result<Vec<u8>> {
+    let mut number = 0;
+    loop {
+        number += 1;
+        let candidate = derived(name, &format!("before-restore-{number}"));
+        if aggregate.fileset(&candidate)?.is_none() {
+            return Ok(candidate);
+        }
+    }
+}

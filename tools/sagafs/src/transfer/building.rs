@@ -1,0 +1,83 @@
+//! A fileset that is being built as `NAME.incoming`.
+
+use super::derived;
+use crate::backend::{Backend, Fileset, Handle, Purpose};
+use crate::text::name::escape;
+use anyhow::{bail, Result};
+use sagafs_core::format::FilesetId;
+use sagafs_core::Operation;
+use std::rc::Rc;
+
+/// Dropping it deletes the fileset, unless that was finished.
+pub struct Building {
+    aggregate: Rc<dyn Backend>,
+    pub name: Vec<u8>,
+    id: FilesetId,
+    pub public_id: u64,
+    handle: Option<Handle>,
+    is_finished: bool,
+}
+
+impl Building {
+    /// Starts with what `base` has, or with nothing. What an earlier attempt left is deleted.
+    pub fn begin(
+        aggregate: &Rc<dyn Backend>,
+        future_name: &[u8],
+        base: Option<&Fileset>,
+    ) -> Result<Self> {
+        let name = derived(future_name, "incoming");
+        let left = aggregate.fileset(&name)?;
+        let mut operations = Vec::new();
+        match &left {
+            Some(left) if left.inconsistent => {
+                operations.extend([left.expected(), Operation::Delete { name: &name }])
+            }
+            Some(_) => bail!("{} is in the way; rename or delete it", escape(&name)),
+            None => {}
+        }
+        operations.extend(base.map(Fileset::expected));
+        operations.push(Operation::Begin { name: &name, base: base.map(|base| &*base.name) });
+        aggregate.administer(&operations)?;
+        let handle = Handle::open(aggregate, &name, Purpose::Build)?;
+        let Fileset { id, public_id, .. } = handle.content;
+        Ok(Self {
+            aggregate: aggregate.clone(),
+            name,
+            id,
+            public_id,
+            handle: Some(handle),
+            is_finished: false,
+        })
+    }
+
+    pub fn import(&self, batch: &[u8]) -> Result<()> {
+        self.handle.as_ref().expect("it is closed only to be finished").import(batch)
+    }
+
+    fn close_and(
+        &mut self,
+        first: fn(&[u8]) -> Operation<'_>,
+        rest: &[Operation<'_>],
+    ) -> Result<()> {
+        self.handle = None;
+        // Once it is closed, another command may take the name.
+        let own = Operation::Expect { name: &self.name, id: self.id, version: None };
+        self.aggregate.administer(&[&[own, first(&self.name)], rest].concat())
+    }
+
+    /// Makes it consistent and applies `operations`, in one durable step.
+    pub fn finish(mut self, operations: &[Operation<'_>]) -> Result<()> {
+        self.close_and(|name| Operation::Finish { name }, operations)?;
+        self.is_finished = true;
+        Ok(())
+    }
+}
+
+impl Drop for Building {
+    fn drop(&mut self) {
+        if !self.is_finished {
+            // If this fails, it stays inconsistent until the next attempt.
+            let _ = self.close_and(|name| Operation::Delete { name }, &[]);
+        }
+    }
+}

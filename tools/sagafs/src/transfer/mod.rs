@@ -1,0 +1,79 @@
+//! Carrying a fileset's content elsewhere: what `restore`, `move` and `release` are made of.
+//!
+//! The content is built under a name of its own, in a fileset that is marked inconsistent, and one
+//! atomic list of operations then puts it in place.
+
+pub mod building;
+pub mod changes;
+pub mod receiver;
+pub mod remote;
+
+use crate::backend::{Backend, Fileset};
+use crate::text::name::escape;
+use anyhow::{bail, Result};
+use sagafs_core::format::{Role, FILESET_NAME_MAX};
+use sagafs_core::{sys::crc32c, Operation};
+
+/// `NAME.suffix`, shortened if need be in a way that keeps different names apart.
+pub fn derived(name: &[u8], suffix: &str) -> Vec<u8> {
+    let room = FILESET_NAME_MAX - 1 - suffix.len();
+    let stem = match name.len() > room {
+        true => [&name[..room - 9], format!("-{:08x}", crc32c(name)).as_bytes()].concat(),
+        false => name.to_vec(),
+    };
+    [&stem[..], b".", suffix.as_bytes()].concat()
+}
+
+/// A sound read-only fileset whose content has this UUID.
+pub fn find_content(aggregate: &dyn Backend, uuid: [u8; 16]) -> Result<Option<Fileset>> {
+    let has_it = |it: &Fileset| it.role != Role::ReadWrite && it.uuid == uuid && !it.damaged;
+    Ok(aggregate.filesets()?.into_iter().find(has_it))
+}
+
+/// The clone `name`, which the tools keep for the fileset with the public id `owner`. Any other
+/// fileset of that name is not theirs to replace.
+pub fn own_clone(
+    aggregate: &dyn Backend,
+    name: &[u8],
+    role: Role,
+    owner: u64,
+) -> Result<Option<Fileset>> {
+    match aggregate.fileset(name)? {
+        Some(found) if found.role != role || found.clone_of != owner => {
+            bail!(
+                "{} is in the way, and belongs to another fileset; rename or delete it",
+                escape(name)
+            )
+        }
+        found => Ok(found),
+    }
+}
+
+/// Makes or replaces `name`, a clone of `source` that counts as one of the fileset `owner`.
+pub fn refresh<'a>(
+    source: &'a [u8],
+    name: &'a [u8],
+    role: Role,
+    owner: u64,
+    uuid: Option<[u8; 16]>,
+) -> [Operation<'a>; 2] {
+    [
+        Operation::Clone { source, name, role, replace: true },
+        Operation::Identify { name, public_id: None, clone_of: Some(owner), uuid },
+    ]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_names_stay_valid_and_apart() {
+        assert_eq!(derived(b"home", "incoming"), b"home.incoming");
+        let [first, second] =
+            [b'a', b'b'].map(|last| derived(&[&[b'x'; 110][..], &[last]].concat(), "incoming"));
+        assert!(
+            first != second && first.len() == FILESET_NAME_MAX && first.ends_with(b".incoming")
+        );
+    }
+}
