@@ -23,7 +23,7 @@ impl Run {
 
     fn rebuild_from(&self, base: Option<&OpenFileset>) -> Result<()> {
         let (aggregate, name) = (&self.mount.aggregate, compare::SCRATCH);
-        let (source, base_name) = (Snapshot::take(self.open())?, base.map(|it| it.record().name));
+        let (source, base_name) = (Snapshot::take(&self.open())?, base.map(|it| it.record().name));
         aggregate
             .administer(&[Operation::Begin { name, base: base_name.as_deref() }], &mut None)?;
         let claim = Claim::new(aggregate, name)?;

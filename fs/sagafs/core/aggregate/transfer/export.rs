@@ -2,12 +2,11 @@
 
 use super::output::Output;
 use super::Snapshot;
-use crate::core::format::{Content, Entry, Extent, FileType, Item, Key, Reader, Sink, Status};
-use crate::core::format::{Step, VnodeId, BATCH_MIN, BLOCK_BYTES, BLOCK_SIZE, COUNTER_MAX};
+use crate::core::format::{Entry, FileType, Item, Key, Reader, Sink, Status};
+use crate::core::format::{Step, VnodeId, BATCH_MIN, BLOCK_BYTES, COUNTER_MAX};
 use crate::core::sys::{self, Boxed};
 use crate::core::tree::diff;
 use crate::core::{Error, Result};
-use core::ops::Range;
 
 /// How many leaves, or shared subtrees, one call compares at most.
 const STRETCHES_MAX: usize = 1024;
@@ -38,7 +37,7 @@ impl Parts {
     pub const PASSES: [Self; 3] =
         [Self::UNLINKS, Self(Self::VNODES.0 | Self::XATTRS.0 | Self::DATA.0), Self::ENTRIES];
 
-    fn has(self, any_of: Self) -> bool {
+    pub(super) fn has(self, any_of: Self) -> bool {
         self.0 & any_of.0 != 0
     }
 }
@@ -132,14 +131,14 @@ enum Stop {
 }
 
 /// One call's way through the differences.
-struct Walk<'a> {
-    export: Export<'a>,
-    output: Output<'a>,
-    block: u64,
-    whole: VnodeId,
+pub(super) struct Walk<'a> {
+    pub export: Export<'a>,
+    pub output: Output<'a>,
+    pub block: u64,
+    pub whole: VnodeId,
     /// Whose statuses these are: in the base, and in the snapshot.
-    vnode: VnodeId,
-    statuses: [Option<Status>; 2],
+    pub vnode: VnodeId,
+    pub statuses: [Option<Status>; 2],
     /// The first key of the attribute that was exported last. It can have many.
     last_xattr: Key,
     stop: Option<Stop>,
@@ -229,7 +228,7 @@ impl Walk<'_> {
         Ok(())
     }
 
-    fn present(&self, side: usize) -> Option<&Status> {
+    pub fn present(&self, side: usize) -> Option<&Status> {
         let counts = |status: &&Status| status.links > 0 || self.export.parts.has(Parts::UNNAMED);
         self.statuses[side].as_ref().filter(counts)
     }
@@ -297,74 +296,5 @@ impl Walk<'_> {
         };
         self.last_xattr = Item::Xattr(name, 0).key(vnode);
         Ok(fitted)
-    }
-
-    /// Exports the blocks of the extents that end with `last`, of which one may be missing.
-    #[inline(never)]
-    fn data(&mut self, last: u64, values: [Option<&[u8]>; 2]) -> Result<bool> {
-        let Some(size) = self.present(1).map(|status| status.size) else { return Ok(true) };
-        let [old, new] = values.map(|value| value.map(|it| Extent::decode(last, it)).transpose());
-        let (old, new, vnode) = (old?, new?, self.vnode);
-        let first = [old, new].iter().flatten().map(|extent| extent.first).min().unwrap_or(last);
-        let end = size.div_ceil(BLOCK_BYTES).min(last + 1);
-        self.block = self.block.max(first);
-        while self.block < end {
-            let block = self.block;
-            self.block = match new.and_then(|new| new.within(block..end)) {
-                Some(part) if part.first == block => match self.shared(&part)? {
-                    (true, until) => until,
-                    (false, until) => self.put_data(&part, block..until, size)?,
-                },
-                _ => match self.export.snapshot.fileset.data_from(vnode, block)? {
-                    Some(data) if data.start == block => data.end.min(end),
-                    data => {
-                        let count = data.map_or(end, |data| data.start.min(end)) - block;
-                        let fitted = self.output.put(vnode, &[Step::Hole { block, count }]);
-                        block + if fitted { count } else { 0 }
-                    }
-                },
-            };
-            if self.block == block {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
-    /// Whether the base has the first block of `new` too, and up to which block that answer holds.
-    fn shared(&self, new: &Extent<'_>) -> Result<(bool, u64)> {
-        let has_file = self.statuses[0].is_some() && self.whole == VnodeId::FILESET;
-        let (Some(base), true, Content::Blocks { address, last_bytes, .. }) =
-            (self.export.base, has_file, new.content)
-        else {
-            return Ok((false, new.end()));
-        };
-        let compare = |old: Extent<'_>| {
-            let Some(old) = old.within(new.first..new.end()) else { return Ok((false, new.end())) };
-            let Content::Blocks { address: was, last_bytes: kept, .. } = old.content else {
-                return Ok((false, old.end()));
-            };
-            let counts = if old.end() == new.end() { last_bytes } else { BLOCK_SIZE as u16 };
-            Ok(match (old.first == new.first, was == address, kept == counts) {
-                (false, ..) => (false, old.first),
-                (_, true, true) => (true, old.end()),
-                // A truncation has cut the last block short in one of them.
-                (_, true, false) if old.blocks() > 1 => (true, old.end() - 1),
-                _ => (false, old.end()),
-            })
-        };
-        let found = base.fileset.view(|view| view.extent_from(self.vnode, new.first, compare))?;
-        Ok(found.unwrap_or((false, new.end())))
-    }
-
-    /// Exports a start of `blocks`, which `extent` has, and returns the end of that start.
-    fn put_data(&mut self, extent: &Extent<'_>, blocks: Range<u64>, size: u64) -> Result<u64> {
-        let (block, count) = (blocks.start, blocks.end - blocks.start);
-        let step = match extent.content {
-            _ if !self.export.parts.has(Parts::DATA) => Step::Extent { block, count },
-            Content::Inline { bytes, .. } => Step::Inline { block, bytes },
-            Content::Blocks { .. } => return self.output.put_blocks(self.vnode, blocks, size),
-        };
-        Ok(if self.output.put(self.vnode, &[step]) { blocks.end } else { block })
     }
 }

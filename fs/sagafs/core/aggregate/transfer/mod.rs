@@ -4,6 +4,7 @@
 //! waits for it. Whatever needs the fileset itself has a [`Claim`], and only one exists at a time.
 
 mod export;
+mod export_data;
 mod import;
 mod output;
 

@@ -64,7 +64,7 @@ impl Victim {
         aggregate.commit().unwrap();
         let mut last_record =
             disk.written().into_iter().find(|&at| disk.get(at, 1) != before.get(at, 1));
-        if seed % 2 == 0 {
+        if seed.is_multiple_of(2) {
             aggregate.stop_writing().unwrap();
             last_record = None;
         }
