@@ -9,7 +9,7 @@ dev = $(CARGO) run --quiet --package sagafs-dev --
 # never read as shell code.
 option = $(if $($1),--$2="$$$1")
 export STATES SEED FUZZ_SECONDS
-export RUN DISKS DISK_PROFILE MEMORY CPUS TIMEOUT KERNEL KDIR ONLY FS ROUNDS
+export RUN DISKS DISK_PROFILE MEMORY CPUS TIMEOUT KERNEL KDIR ONLY FS ROUNDS PART SCALE
 
 .PHONY: all module tools setup lint-module lint vm demo test test-native test-vm test-debug bench clean have-cargo
 .NOTPARALLEL:
@@ -38,7 +38,7 @@ test test-vm test-debug: have-cargo
 
 bench: have-cargo
 	@$(dev) bench $(call option,FS,filesystems) $(call option,ROUNDS,rounds) \
-		$(call option,DISK_PROFILE,disk-profile)
+		$(call option,DISK_PROFILE,disk-profile) $(call option,PART,part) $(call option,SCALE,scale)
 
 .PHONY: test-long test-cleaner test-mutants fuzz
 

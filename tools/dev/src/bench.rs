@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The host's side of the benchmark: one boot for each kind of disk, and a report.
+//! The host's side of the benchmark: the boots of its two parts, and the first part's report.
 //!
 //! Emulated times vary by a third between boots, so filesystems are compared only within one. They
 //! take turns, in an order that changes every round, and each figure is the median of the rounds.
 
 use std::fs;
+use std::io::{self, Write};
 
 use anyhow::{ensure, Context, Result};
 use clap::{Args, ValueEnum};
@@ -20,6 +21,8 @@ const KNOWN: [&str; 6] = ["ext4", "sagafs", "xfs", "btrfs", "f2fs", "nilfs2"];
 const BASELINE: &str = "ext4";
 /// Many times what one filesystem's workloads take under emulation.
 const SECONDS_FOR_A_TURN: u32 = 600;
+/// Three for each of the second part's two filesystems.
+const FILESET_DISKS: &str = "4G 4G 4G 4G 4G 4G";
 
 const MIB: f64 = (1 << 20) as f64;
 /// The figures in a line of sagafs-bench: the title, the unit, and the decimals to show.
@@ -32,14 +35,28 @@ const FIGURES: [(&str, f64, usize); 6] = [
     ("Flushes", 1.0, 0),
 ];
 
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    /// Workloads on files, beside ext4
+    Files,
+    /// Clones, dumps and many filesets, beside btrfs
+    Filesets,
+}
+
 #[derive(Args)]
 pub struct Options {
+    /// Run this part only
+    #[arg(long, value_enum)]
+    part: Option<Part>,
+    /// The percentage of the second part's files and filesets to use
+    #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u8).range(2..=100))]
+    scale: u8,
     /// What to run beside ext4, with spaces between the names, or "all"
     #[arg(long, default_value = "sagafs")]
     filesystems: String,
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
-    /// Run on this disk only, not on each kind
+    /// Run on this disk, not the first part on each kind and the second on the cloud disk
     #[arg(long, value_enum)]
     disk_profile: Option<DiskProfile>,
 }
@@ -58,22 +75,15 @@ impl Options {
 
 pub fn run(checkout: &Checkout, options: &Options) -> Result<()> {
     let filesystems = options.filesystems()?;
-    let toolchain = crate::setup::ensure()?;
-    let mut turns = Vec::new();
-    for round in 0..usize::from(options.rounds) {
-        turns.extend(filesystems.iter().cycle().skip(round).take(filesystems.len()));
+    let bench = Bench { checkout, toolchain: crate::setup::ensure()?, options };
+    if options.part != Some(Part::Filesets) {
+        let both = vec![DiskProfile::Cloud, DiskProfile::Unthrottled];
+        for profile in options.disk_profile.map_or(both, |profile| vec![profile]) {
+            bench.files(profile, &filesystems)?;
+        }
     }
-    let both = vec![DiskProfile::Cloud, DiskProfile::Unthrottled];
-    for profile in options.disk_profile.map_or(both, |profile| vec![profile]) {
-        let samples = measure(checkout, &toolchain, profile, &turns)?;
-        let processor = if vm::kvm_works(&toolchain.cache)? { "KVM" } else { "emulated" };
-        println!(
-            "\nLinux {}, 2 CPUs ({processor}), 2 GiB, {} disk; median of {} round(s)",
-            toolchain.kernel,
-            name_of(profile),
-            options.rounds
-        );
-        print!("{}", Samples::parse(&samples)?.report(&filesystems));
+    if options.part != Some(Part::Files) {
+        bench.filesets(options.disk_profile.unwrap_or(DiskProfile::Cloud))?;
     }
     Ok(())
 }
@@ -82,27 +92,59 @@ fn name_of(profile: DiskProfile) -> String {
     profile.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
 }
 
-/// Returns the guest's lines, and keeps them in `build/bench`.
-fn measure(
-    checkout: &Checkout,
-    toolchain: &Toolchain,
-    profile: DiskProfile,
-    turns: &[&str],
-) -> Result<String> {
-    let folder = checkout.output("bench");
-    fs::create_dir_all(&folder)?;
-    let mut job = Job::new(&folder, ["sagafs-bench"].iter().chain(turns));
-    job.programs.push(checkout.build_program("sagafs-bench")?);
-    let machine = Machine {
-        disk_profile: profile,
-        timeout: SECONDS_FOR_A_TURN * turns.len() as u32,
-        ..Machine::default()
-    };
-    announce(&format!("Measuring on the {} disk", name_of(profile)));
-    let mut lines = Vec::new();
-    vm::run(checkout, toolchain, &machine, &job, &mut lines)?;
-    fs::write(folder.join(name_of(profile)).with_extension("tsv"), &lines)?;
-    Ok(String::from_utf8(lines)?)
+struct Bench<'a> {
+    checkout: &'a Checkout,
+    toolchain: Toolchain,
+    options: &'a Options,
+}
+
+impl Bench<'_> {
+    fn files(&self, disk_profile: DiskProfile, filesystems: &[&str]) -> Result<()> {
+        let mut turns = Vec::new();
+        for round in 0..usize::from(self.options.rounds) {
+            turns.extend(filesystems.iter().cycle().skip(round).take(filesystems.len()));
+        }
+        let timeout = SECONDS_FOR_A_TURN * turns.len() as u32;
+        let machine = Machine { disk_profile, timeout, ..Machine::default() };
+        let mut lines = Vec::new();
+        self.boot(&machine, "files", &turns, &mut lines)?;
+        let file = self.checkout.output("bench").join(name_of(disk_profile));
+        fs::write(file.with_extension("tsv"), &lines)?;
+        print!("{}", Samples::parse(str::from_utf8(&lines)?)?.report(filesystems));
+        Ok(())
+    }
+
+    fn filesets(&self, disk_profile: DiskProfile) -> Result<()> {
+        let &Options { scale, rounds, .. } = self.options;
+        // Setting up takes as long as a few rounds.
+        let timeout = SECONDS_FOR_A_TURN * (3 + u32::from(rounds));
+        let disks = FILESET_DISKS.parse()?;
+        let machine = Machine { disks, disk_profile, timeout, ..Machine::default() };
+        let arguments = [&*scale.to_string(), &rounds.to_string()];
+        self.boot(&machine, "filesets", &arguments, &mut io::stdout())
+    }
+
+    /// Prints the heading of a part's report, and runs it in `build/bench`.
+    fn boot(
+        &self,
+        machine: &Machine,
+        part: &str,
+        arguments: &[&str],
+        output: &mut (impl Write + Send),
+    ) -> Result<()> {
+        let folder = self.checkout.output("bench");
+        fs::create_dir_all(&folder)?;
+        let mut job = Job::new(&folder, ["sagafs-bench", part].iter().chain(arguments));
+        job.programs.push(self.checkout.build_program("sagafs-bench")?);
+        let disk = name_of(machine.disk_profile);
+        announce(&format!("Measuring {part} on the {disk} disk"));
+        let processor = if vm::kvm_works(&self.toolchain.cache)? { "KVM" } else { "emulated" };
+        println!(
+            "\nLinux {}, 2 CPUs ({processor}), 2 GiB, {disk} disk; median of {} round(s)",
+            self.toolchain.kernel, self.options.rounds
+        );
+        vm::run(self.checkout, &self.toolchain, machine, &job, output)
+    }
 }
 
 struct Sample<'a> {

@@ -1,0 +1,33 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Programs, the clock and the disks' counters.
+
+use std::fs;
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{ensure, Context, Result};
+
+/// Runs a program that must succeed, and returns its output.
+pub fn run(program: &str, args: &[&str]) -> Result<Vec<u8>> {
+    let output = Command::new(program).args(args).output();
+    let output = output.with_context(|| format!("cannot start {program}"))?;
+    ensure!(output.status.success(), "{program}: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(output.stdout)
+}
+
+/// What `work` returns, and the seconds that it took.
+pub fn timed<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
+    let start = Instant::now();
+    Ok((work()?, start.elapsed().as_secs_f64()))
+}
+
+/// Read requests, bytes read, write requests, bytes written and flushes. The kernel counts an empty
+/// flush as a write request too.
+pub fn counters(device: &str) -> Result<[u64; 5]> {
+    let path = format!("/sys/block/{}/stat", device.trim_start_matches("/dev/"));
+    let text = fs::read_to_string(&path)?;
+    let fields = text.split_whitespace().map(str::parse).collect::<Result<Vec<u64>, _>>()?;
+    ensure!(fields.len() > 15, "{path} has too few fields");
+    Ok([fields[0], fields[2] * 512, fields[4], fields[6] * 512, fields[15]])
+}
