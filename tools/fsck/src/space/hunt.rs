@@ -3,10 +3,12 @@
 //! A node names its own address. A data block is known only by its checksum, so it is taken only
 //! if all the candidates with that checksum hold the same bytes.
 
+use super::Usage;
 use crate::overlay::read_around_faults;
 use sagafs_core::format::{Bitmap, NodeHeader, NodePointer, Place, SegmentId};
 use sagafs_core::format::{BLOCK_SIZE, SEGMENT_BLOCKS};
 use sagafs_core::sys::hosted::{crc32c, BlockDevice};
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hasher};
 
@@ -22,6 +24,22 @@ pub struct Hunt {
 }
 
 const ANYWHERE: [Place; 2] = [Place(0), Place(u64::MAX)];
+/// A block of zeros can have millions of copies.
+const COPIES_COMPARED: usize = 32;
+
+fn occupied(usage: &[Usage], place: Place) -> Bitmap {
+    usage[place.segment().0 as usize].occupied
+}
+
+fn is_free(usage: &[Usage], place: Place) -> bool {
+    occupied(usage, place).streak(place.0 % SEGMENT_BLOCKS) == 0
+}
+
+/// The copy in the fullest segment. The cleaner leaves copies in the segments that it empties, and
+/// to take a few from each would leave it none to work with.
+fn best(usage: &[Usage], copies: impl Iterator<Item = Place>) -> Option<Place> {
+    copies.take(COPIES_COMPARED).min_by_key(|&place| Reverse(occupied(usage, place).count()))
+}
 
 impl Hunt {
     pub fn new(
@@ -46,40 +64,37 @@ impl Hunt {
         }
         let (checksum, mut hasher) = (crc32c(&bytes[..BLOCK_SIZE]), DefaultHasher::new());
         hasher.write(&bytes[..BLOCK_SIZE]);
-        if self.first_with(checksum).is_some_and(|(_, hash)| hash != hasher.finish()) {
+        if self.copies(checksum).next().is_some_and(|(_, hash)| hash != hasher.finish()) {
             self.ambiguous.insert(checksum);
         }
         self.blocks.insert((checksum, place), hasher.finish());
     }
 
-    fn first_with(&self, checksum: u32) -> Option<(Place, u64)> {
+    fn copies(&self, checksum: u32) -> impl Iterator<Item = (Place, u64)> + '_ {
         let [first, last] = ANYWHERE.map(|place| (checksum, place));
-        self.blocks.range(first..=last).next().map(|(&(_, place), &hash)| (place, hash))
+        self.blocks.range(first..=last).map(|(&(_, place), &hash)| (place, hash))
     }
 
     /// Where a whole copy of a node is.
-    pub fn node(&self, pointer: &NodePointer, is_free: &dyn Fn(Place) -> bool) -> Option<Place> {
+    pub fn node(&self, pointer: &NodePointer, usage: &[Usage]) -> Option<Place> {
         let [first, last] = ANYWHERE.map(|place| (pointer.location, pointer.checksum, place));
         let blocks = u64::from(pointer.blocks);
-        let fits =
-            |at: &Place| at.holds(blocks) && (0..blocks).all(|block| is_free(at.plus(block)));
-        self.nodes.range(first..=last).map(|&(_, _, place)| place).find(fits)
+        let fits = |at: &Place| {
+            at.holds(blocks) && (0..blocks).all(|block| is_free(usage, at.plus(block)))
+        };
+        best(usage, self.nodes.range(first..=last).map(|&(_, _, place)| place).filter(fits))
     }
 
     /// Takes a block with this checksum, if possible the one that follows `before`.
-    pub fn data(
-        &mut self,
-        checksum: u32,
-        before: Option<Place>,
-        is_free: &dyn Fn(Place) -> bool,
-    ) -> Option<Place> {
+    pub fn data(&mut self, checksum: u32, before: Option<Place>, usage: &[Usage]) -> Option<Place> {
         if self.ambiguous.contains(&checksum) {
             return None;
         }
         let mut likely = before.map(|place| place.plus(1));
         loop {
-            let place = likely.take().or_else(|| Some(self.first_with(checksum)?.0))?;
-            if self.blocks.remove(&(checksum, place)).is_some() && is_free(place) {
+            let copies = self.copies(checksum).map(|(place, _)| place);
+            let place = likely.take().or_else(|| best(usage, copies))?;
+            if self.blocks.remove(&(checksum, place)).is_some() && is_free(usage, place) {
                 return Some(place);
             }
         }

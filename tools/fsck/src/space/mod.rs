@@ -162,24 +162,21 @@ impl Space {
     /// If the map may have lost `address`, looks for a data block with this checksum.
     pub fn find_data(&mut self, device: &dyn BlockDevice, address: Address, checksum: u32) {
         let before = (address.index() > 0).then(|| self.place_of(Address(address.0 - 1))).flatten();
-        self.find(device, (address, 1), |hunt, is_free| hunt.data(checksum, before, is_free));
+        self.find(device, (address, 1), |hunt, usage| hunt.data(checksum, before, usage));
     }
 
     fn find(
         &mut self,
         device: &dyn BlockDevice,
         (address, blocks): (Address, u64),
-        search: impl FnOnce(&mut Hunt, &dyn Fn(Place) -> bool) -> Option<Place>,
+        search: impl FnOnce(&mut Hunt, &[Usage]) -> Option<Place>,
     ) {
         if self.whole || self.overlapping(address, blocks).next().is_some() {
             return;
         }
         let segments = &self.segments;
         let hunt = self.hunt.get_or_insert_with(|| Hunt::new(device, unaccounted(segments)));
-        let is_free = |place: Place| {
-            segments[place.segment().0 as usize].occupied.streak(place.0 % SEGMENT_BLOCKS) == 0
-        };
-        if let Some(place) = search(hunt, &is_free) {
+        if let Some(place) = search(hunt, segments) {
             self.found_blocks += blocks;
             self.add_found(address, blocks, place);
         }
@@ -264,8 +261,7 @@ impl<'a> Volume<'a> {
 impl Store for Volume<'_> {
     fn claim(&mut self, pointer: &NodePointer) -> Result<()> {
         let (address, blocks) = (pointer.address()?, pointer.blocks.into());
-        self.space
-            .find(self.device, (address, blocks), |hunt, is_free| hunt.node(pointer, is_free));
+        self.space.find(self.device, (address, blocks), |hunt, usage| hunt.node(pointer, usage));
         let all = positions(address, blocks);
         let stored = self.space.select(address, blocks, |at| at.run.stored);
         verify(stored == all, "an address is not in the map")?;
