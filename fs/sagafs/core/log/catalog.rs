@@ -20,6 +20,9 @@ pub(super) const NODES_PER_SEGMENT: u64 = SEGMENT_BLOCKS / NODE_BLOCKS;
 /// The most segments that one checkpoint takes out of the ring for their age. It bounds the work.
 const RING_STEP_MAX: u64 = 32;
 
+/// Those of the map and the registry, in the order in which they are written.
+pub(super) type Roots = [Option<NodePointer>; 2];
+
 /// Loads the nodes of the catalog.
 pub struct CatalogNodes<'a>(pub &'a Log);
 
@@ -127,14 +130,18 @@ impl Destination for CatalogWriter<'_> {
 }
 
 impl Map {
-    /// Stages both trees, and returns the roots of the map and the registry.
+    /// Stages both trees.
     pub fn seal_catalog(
         &mut self,
         log: &Log,
         upkeep: &mut Upkeep,
         registry: &mut Tree,
-    ) -> Result<[Option<NodePointer>; 2]> {
+    ) -> Result<Roots> {
         let head = &mut upkeep.catalog_head;
+        if let Some(roots) = upkeep.unmounted_at.take() {
+            // Whatever is in the way, a new pair will do.
+            *head = self.find_head(log, &roots).ok().flatten().unwrap_or_default();
+        }
         self.leave_bad_segments(log, head, registry)?;
         self.shorten_ring(log, head, registry)?;
         // Taking segments dirties the map, so all are taken before any node is written.
@@ -152,6 +159,35 @@ impl Map {
         }
         let (nodes, writer) = (CatalogNodes(log), &mut CatalogWriter { log, head });
         Ok([self.tree.seal(&nodes, writer)?, registry.seal(&nodes, writer)?])
+    }
+
+    /// The head as an unmount left it: after the root that was written last. A new pair for each
+    /// mount would push a full one out of the ring, to be rewritten while a command waits.
+    #[inline(never)]
+    fn find_head(&self, log: &Log, roots: &Roots) -> Result<Option<CatalogHead>> {
+        let Some(last) = roots.iter().flatten().max_by_key(|root| root.birth) else {
+            return Ok(None);
+        };
+        let places = last.places()?;
+        let pair = places.map(Place::segment);
+        let [next, mirror_next] = places.map(|at| at.0 % SEGMENT_BLOCKS + u64::from(last.blocks));
+        let mut usable = pair[0] != pair[1] && next == mirror_next;
+        for id in pair {
+            usable &= self.view(log).used_segment(id)?.state == SegmentState::Catalog;
+        }
+        // The format does not promise that a root comes last, so this makes sure.
+        let lies_beyond = |pointer: &NodePointer| {
+            [pointer.location, pointer.mirror].iter().any(|&at| {
+                pair.contains(&Place(at).segment())
+                    && at % SEGMENT_BLOCKS + u64::from(pointer.blocks) > next
+            })
+        };
+        for &root in roots {
+            usable &= !Tree::new(root).has_pointer(&CatalogNodes(log), &lies_beyond)?;
+        }
+        let mut pairs = Vec::new();
+        pairs.push(pair)?;
+        Ok(usable.then_some(CatalogHead { pairs, next }))
     }
 
     /// Moves out of the segments in which a write failed, or a copy was found damaged.

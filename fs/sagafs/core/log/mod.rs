@@ -72,6 +72,8 @@ pub struct Upkeep {
     /// Events taken from the ledger and not yet folded, sorted.
     backlog: Vec<Event>,
     catalog_head: catalog::CatalogHead,
+    /// What a clean unmount left, until the first checkpoint has found the head from it.
+    unmounted_at: Option<catalog::Roots>,
     /// The superblock slot of the newest durable checkpoint.
     slot: u64,
 }
@@ -101,10 +103,13 @@ impl Log {
             usage: space::Usage::new(superblock),
         })?;
         log.publish(&log.map.read());
-        Ok((
-            log,
-            Upkeep { backlog: Vec::new(), catalog_head: Default::default(), slot: newest.slot },
-        ))
+        let upkeep = Upkeep {
+            backlog: Vec::new(),
+            catalog_head: Default::default(),
+            unmounted_at: superblock.clean.then_some([superblock.map, superblock.registry]),
+            slot: newest.slot,
+        };
+        Ok((log, upkeep))
     }
 
     /// The generation in which what is written now is born.

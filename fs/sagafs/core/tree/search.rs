@@ -171,6 +171,15 @@ impl Tree {
         Ok(())
     }
 
+    /// Whether any pointer is `wanted`. It reads no leaf but the root.
+    pub fn has_pointer(
+        &self,
+        source: &dyn Source,
+        wanted: &dyn Fn(&NodePointer) -> bool,
+    ) -> Result<bool> {
+        self.seek_pointer(source, &mut Key::new(), wanted)
+    }
+
     /// Raises `key` until its path passes a pointer that is `wanted`. False if none is left.
     fn seek_pointer(
         &self,

@@ -1,6 +1,7 @@
 //! The core's tests, in one program so that they link once and share the processors.
 
 mod cache;
+mod catalog;
 mod clones;
 mod codecs;
 mod damage;
