@@ -98,11 +98,23 @@ pub struct Export<'a> {
 
 impl Export<'_> {
     /// Puts the next steps in `batch`, in the order of their vnodes. Returns how many bytes they
-    /// take, which may be none, and whether they are the last.
+    /// take, which may be none, and whether they are the last. A failure leaves `cursor` as it was.
     pub fn next_batch(&self, cursor: &mut Cursor, batch: &mut [u8]) -> Result<(usize, bool)> {
         if self.parts.0 & !Parts::ALL.0 != 0 || batch.len() < BATCH_MIN {
             return Err(Error::Invalid("unknown parts were asked for, or the buffer is too small"));
         }
+        self.next_within(cursor, batch, STRETCHES_MAX)
+    }
+
+    /// Like [`Self::next_batch`], but it compares only so many `stretches`, and takes a `batch` of
+    /// any size. It does not get past a step that is larger.
+    pub fn next_within(
+        &self,
+        cursor: &mut Cursor,
+        batch: &mut [u8],
+        stretches: usize,
+    ) -> Result<(usize, bool)> {
+        let mut key = Boxed::new(cursor.key)?;
         let mut walk = Boxed::new(Walk {
             export: *self,
             output: Output::new(&self.snapshot.fileset, batch),
@@ -113,11 +125,13 @@ impl Export<'_> {
             last_xattr: Key::new(),
             stop: None,
         })?;
-        let outcome =
-            walk.run(&mut cursor.key).and_then(|finished| Ok((walk.output.finish()?, finished)));
-        (cursor.block, cursor.whole) = (walk.block, walk.whole);
+        let outcome = walk
+            .run(&mut key, stretches)
+            .and_then(|finished| Ok((walk.output.finish()?, finished)));
         self.base.map_or(Ok(()), Snapshot::check_unchanged)?;
-        self.snapshot.check_unchanged().and(outcome)
+        let outcome = self.snapshot.check_unchanged().and(outcome)?;
+        (cursor.key, cursor.block, cursor.whole) = (*key, walk.block, walk.whole);
+        Ok(outcome)
     }
 }
 
@@ -145,9 +159,9 @@ pub(super) struct Walk<'a> {
 }
 
 impl Walk<'_> {
-    fn run(&mut self, key: &mut Key) -> Result<bool> {
+    fn run(&mut self, key: &mut Key, stretches: usize) -> Result<bool> {
         let Export { snapshot, base, .. } = self.export;
-        for _ in 0..STRETCHES_MAX {
+        for _ in 0..stretches {
             let is_whole = self.whole != VnodeId::FILESET;
             let roots = [base.filter(|_| !is_whole).and_then(|base| base.root), snapshot.root];
             let log = &*snapshot.fileset.aggregate.log;
@@ -233,10 +247,13 @@ impl Walk<'_> {
         self.statuses[side].as_ref().filter(counts)
     }
 
-    /// Whether the base's vnode has to go, though the snapshot has one of that number.
+    /// Whether a vnode may have to go first, though the snapshot has one of that number.
     fn is_reborn(&self) -> bool {
-        let both = self.statuses[0].as_ref().zip(self.present(1));
-        both.is_some_and(|(old, new)| self.present(0).is_none() || old.file_type != new.file_type)
+        self.present(1).is_some_and(|new| match self.present(0) {
+            Some(old) => old.file_type != new.file_type,
+            // It may exist without a name: in the base, or in what the base was restored from.
+            None => self.export.base.is_some_and(|base| self.vnode < base.next_vnode),
+        })
     }
 
     /// Whether a copy of the base may lack items that both trees have alike: those of a vnode that

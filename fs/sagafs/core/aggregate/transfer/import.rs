@@ -71,7 +71,10 @@ impl Import<'_> {
             Step::Xattr { name, value } => self.set_xattr(vnode, name, Some(value)),
             Step::RemoveXattr { name } => self.set_xattr(vnode, name, None),
             Step::CopyXattr { from, name } => match fileset.xattr(from, name) {
-                Err(Error::NoAttribute) => self.set_xattr(vnode, name, None),
+                Err(Error::NoAttribute) => {
+                    fileset.status(from)?;
+                    self.set_xattr(vnode, name, None)
+                }
                 value => self.set_xattr(vnode, name, Some(&value?)),
             },
             Step::Hole { block, count } => {

@@ -11,7 +11,7 @@ mod output;
 pub use export::{Cursor, Export, Parts};
 
 use super::{Aggregate, OpenFileset};
-use crate::core::format::{FilesetRecord, NodePointer};
+use crate::core::format::{FilesetRecord, NodePointer, VnodeId};
 use crate::core::sys::Shared;
 use crate::core::{Error, Result};
 use core::ops::Deref;
@@ -22,6 +22,7 @@ pub struct Snapshot {
     fileset: OpenFileset,
     root: Option<NodePointer>,
     uuid: [u8; 16],
+    next_vnode: VnodeId,
 }
 
 impl Snapshot {
@@ -37,8 +38,9 @@ impl Snapshot {
             clone => clone?,
         };
         let root = fileset.fileset.stored_root().ok_or(Error::Changed)?;
-        let (uuid, origin, inconsistent) =
-            fileset.fileset.with_record(|it| (it.uuid, it.origin, it.inconsistent));
+        let (uuid, origin, inconsistent, next_vnode) = fileset
+            .fileset
+            .with_record(|it| (it.uuid, it.origin, it.inconsistent, it.totals.next_vnode));
         let uuid = match (is_live, origin) {
             _ if inconsistent => return Err(Error::Inconsistent),
             (false, _) => uuid,
@@ -49,7 +51,7 @@ impl Snapshot {
                 Some(origin.uuid).filter(|_| origin.root == root).unwrap_or_default()
             }
         };
-        Ok(Self { fileset, root, uuid })
+        Ok(Self { fileset, root, uuid, next_vnode })
     }
 
     /// What it reads from.
