@@ -18,9 +18,11 @@ export RUSTFLAGS
 host=$("${CARGO:-cargo}" -vV | sed -n 's/^host: //p')
 "${CARGO:-cargo}" build --release --locked --target "$host" --target-dir target
 
-for name in mount replay; do
+# Each with the length of its longest input.
+for target in mount:40 replay:40 dump:41 ioctl:400; do
+	name=${target%:*}
 	mkdir -p "corpus/$name" "artifacts/$name"
 	"target/$host/release/$name" "corpus/$name" -artifact_prefix="artifacts/$name/" \
-		-max_total_time="${FUZZ_SECONDS:-90}" -max_len=40 -len_control=0 \
+		-max_total_time="${FUZZ_SECONDS:-90}" -max_len="${target#*:}" -len_control=0 \
 		-timeout=20 -rss_limit_mb=1024
 done

@@ -8,8 +8,8 @@ use sagafs_core::{Aggregate, Mapping, OpenFileset};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// The name of a fileset that the model does not follow.
-pub const SCRATCH: &[u8] = b"scratch";
+/// How the names start of the filesets that the model does not follow.
+pub const SCRATCH: &[u8] = b"scratch.";
 
 /// Opens all filesets, in the model's order.
 pub fn open_filesets(aggregate: &Shared<Aggregate>) -> sagafs_core::Result<Vec<OpenFileset>> {
@@ -18,7 +18,7 @@ pub fn open_filesets(aggregate: &Shared<Aggregate>) -> sagafs_core::Result<Vec<O
         ids.insert(record.name.to_vec(), record.id);
         Ok(())
     })?;
-    ids.remove(SCRATCH);
+    ids.retain(|name, _| !name.starts_with(SCRATCH));
     ids.into_values().map(|id| OpenFileset::open_id(aggregate, id)).collect()
 }
 

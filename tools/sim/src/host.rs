@@ -3,8 +3,9 @@
 use crate::disk::{Disk, Image};
 use sagafs_core::format::{FileType, RecordHeader, BLOCK_SIZE, DEFAULT_CELL, SEGMENT_BLOCKS};
 use sagafs_core::log::read_superblock;
-use sagafs_core::sys::hosted::{set_logger, BlockDevice};
+use sagafs_core::sys::hosted::{fail_allocations, set_logger, BlockDevice};
 use sagafs_core::sys::{Severity, Shared};
+use sagafs_core::{format::VnodeId, Attributes, Error, OpenFileset};
 use sagafs_core::{Aggregate, Finding, FormatOptions, Label, NewVnode, Owner, Result, Scrub};
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -63,6 +64,20 @@ pub fn records(image: &Image) -> Vec<RecordHeader> {
         }
     }
     records
+}
+
+/// Truncates with so little memory that only the first step is taken.
+pub fn truncate_halfway(open: &OpenFileset, vnode: VnodeId, shorter: &Attributes) -> Result<()> {
+    // Each amount is tried again, since a failed call keeps some memory and the next needs less.
+    for granted in (0..).map(|tries| tries / 32) {
+        fail_allocations(granted..u64::MAX);
+        let result = open.set_attributes(vnode, shorter);
+        fail_allocations(0..0);
+        if result != Err(Error::NoMemory) {
+            return result;
+        }
+    }
+    unreachable!("a call makes only so many allocations")
 }
 
 /// All that a whole scrub finds.

@@ -12,3 +12,4 @@ pub mod host;
 pub mod lockstep;
 pub mod model;
 pub mod run;
+pub mod transfer;

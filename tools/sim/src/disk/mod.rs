@@ -83,6 +83,8 @@ pub struct Traffic {
     pub discards: u64,
     /// The requests that failed.
     pub failures: u64,
+    /// The size of all reads.
+    pub read_blocks: u64,
     /// The size of all writes.
     pub written_blocks: u64,
 }
@@ -233,6 +235,7 @@ impl BlockDevice for Disk {
         let places = places(offset, bytes.len() as u64);
         self.request(|state| {
             state.traffic.reads += 1;
+            state.traffic.read_blocks += places.end - places.start;
             if state.fails(Request::Read, places.clone()) {
                 bytes.fill(0xee);
                 return false;

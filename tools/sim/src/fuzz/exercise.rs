@@ -17,7 +17,7 @@ const STEPS_MAX: usize = 2000;
 /// How far an input got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Reached {
-    /// The image was refused.
+    /// The image, or the frames of the dump, were refused.
     Refused,
     /// It was opened, and then some call failed.
     Errors,

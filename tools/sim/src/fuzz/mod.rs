@@ -1,14 +1,20 @@
 //! The fuzz targets. libFuzzer calls them from `tools/sim/fuzz`, and the tests with seeded inputs.
 //!
-//! An input is a list of edits to the structures of one sound image. Their checksums are then
-//! repaired, up to the superblock, so that the edits reach the verifiers and the code behind them.
-//! Any error is a fine outcome; a panic, a hang or a large allocation is not.
+//! An input is a list of edits to the structures of one sound image or dump, or a list of calls.
+//! Checksums are repaired, so that the edits reach the verifiers and the code behind them. An error
+//! is a fine outcome; a panic, a hang or a large allocation is not.
 
+mod arguments;
+mod dump;
 mod exercise;
+mod innocent;
+mod ioctl;
 mod pieces;
 mod sample;
 
+pub use dump::dump;
 pub use exercise::Reached;
+pub use ioctl::ioctl;
 
 use crate::disk::{Disk, Image};
 use pieces::Piece;

@@ -1,4 +1,4 @@
-//! The image that is fuzzed: small, with some of every structure, and with commits to replay.
+//! The images that are fuzzed: small, and with some of every structure.
 
 use crate::disk::Image;
 use crate::host::{self, new_vnode, OWNER};
@@ -8,10 +8,18 @@ use sagafs_core::sys::now;
 use sagafs_core::{
     Aggregate, Attributes, NewVnode, OpenFileset, Operation, RenameMode, Result, XattrMode,
 };
+use std::sync::LazyLock;
+
+/// The clone in [`TWO_STATES`].
+pub const BASE: &[u8] = b"base";
+
+/// "root" and an earlier clone of it, between which there is every kind of step.
+pub static TWO_STATES: LazyLock<Image> = LazyLock::new(|| two_states().expect("it can be made"));
 
 /// Enough groups of files that the root fileset has several leaves.
 const GROUPS: u8 = 30;
 
+/// It has commits to replay.
 pub fn image() -> Image {
     simulate(1);
     let disk = host::formatted(64);
@@ -48,6 +56,34 @@ pub fn image() -> Image {
     };
     build().expect("the sample can be made");
     disk.durable()
+}
+
+fn two_states() -> Result<Image> {
+    simulate(1);
+    let disk = host::formatted(64);
+    let aggregate = Aggregate::open(disk.device(), &Default::default())?;
+    aggregate.start_writing()?;
+    let (open, root) = (OpenFileset::open(&aggregate, b"root")?, VnodeId::ROOT);
+    (0..2).try_for_each(|group| add_group(&open, group))?;
+    let find = |dir, name: &[u8]| open.lookup(dir, name).map(|it| it.expect("it was made").vnode);
+    let (dir, file, cut) = (find(root, b"A")?, find(root, b"Al")?, find(root, b"Bl")?);
+    let sized = |size| Attributes { size: Some(size), ..Attributes::default() };
+    (10..80).try_for_each(|block| open.write_inline(cut, block, b"x"))?;
+    host::truncate_halfway(&open, cut, &sized(BLOCK_BYTES))?;
+    assert!(open.status(cut)?.trimming);
+    let clone = Operation::Clone { source: b"root", name: BASE, role: Role::Clone, replace: false };
+    aggregate.administer(&[clone], &mut None)?;
+
+    open.link(root, b"found", open.orphan_from(root)?.expect("each group has one"), now())?;
+    open.rename(root, b"B", dir, b"B", RenameMode::Replace, now())?;
+    open.unlink(dir, b"s", now())?;
+    open.set_xattr(file, b"user.a", None, XattrMode::Any, now())?;
+    for (vnode, size) in [(file, 5000), (file, 30_000), (cut, 30_000)] {
+        open.set_attributes(vnode, &sized(size))?;
+    }
+    add_group(&open, 2)?;
+    aggregate.stop_writing()?;
+    Ok(disk.durable())
 }
 
 /// Makes one change of every kind.

@@ -44,6 +44,22 @@ impl Fileset {
         }
         next
     }
+
+    /// What a restore of it onto `base` gives. That has no orphans, and no mark is lowered.
+    pub fn restored(&self, base: Option<&Self>, name: &[u8]) -> Self {
+        let mut copy = self.copy(name, Role::Clone);
+        copy.vnodes.retain(|_, vnode| vnode.status.links > 0);
+        let Some(base) = base else { return copy };
+        copy.version = copy.version.max(base.version);
+        copy.next_vnode = copy.next_vnode.max(base.next_vnode);
+        for (id, vnode) in copy.vnodes.iter_mut().filter(|(_, it)| it.status.is_directory()) {
+            if let Some(old) = base.vnodes.get(id).filter(|old| old.status.links > 0) {
+                let next_offset = &mut Arc::make_mut(vnode).status.next_offset;
+                *next_offset = old.status.next_offset.max(*next_offset);
+            }
+        }
+        copy
+    }
 }
 
 /// Adds `fileset`, in the place of any that has its name.

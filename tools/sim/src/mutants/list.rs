@@ -1,5 +1,7 @@
 //! The faults that the simulator must catch.
 
+use anyhow::{Context, Result};
+
 /// One expression of the core, and what stands in for it.
 pub struct Mutant {
     pub name: &'static str,
@@ -11,6 +13,20 @@ pub struct Mutant {
     pub instead: &'static str,
 }
 
+impl Mutant {
+    /// Puts it, behind its switch, in the `text` of its file.
+    pub fn plant(&self, text: &mut String) -> Result<()> {
+        let Self { name, file, after, expression, instead } = self;
+        let start = text.find(after).and_then(|from| Some(from + text[from..].find(expression)?));
+        let start =
+            start.with_context(|| format!("{file} has no `{expression}` after `{after}`"))?;
+        let both =
+            format!("(if crate::is_mutant({name:?}) {{ {instead} }} else {{ {expression} }})");
+        text.replace_range(start..start + expression.len(), &both);
+        Ok(())
+    }
+}
+
 const fn mutant(
     name: &'static str,
     [file, after, expression, instead]: [&'static str; 4],
@@ -19,6 +35,7 @@ const fn mutant(
 }
 
 const FLUSH: &str = "self.disk.flush()";
+const EXPORT: &str = "aggregate/transfer/export.rs";
 
 pub const MUTANTS: &[Mutant] = &[
     mutant("no flush after a commit", ["log/journal.rs", "pub fn commit", FLUSH, "Ok(())"]),
@@ -111,4 +128,16 @@ pub const MUTANTS: &[Mutant] = &[
         ["aggregate/administer.rs", "fn edited", "self.log.record_gap()", "()"],
     ),
     mutant("the quota is not enforced", ["fileset/quota.rs", "fn admit", "passes(0)", "false"]),
+    mutant(
+        "an export relies on extents that a truncation had yet to remove",
+        [EXPORT, "fn needs_whole", "old.trimming", "false"],
+    ),
+    mutant(
+        "an export forgets the nameless files of its base's original",
+        [EXPORT, "fn is_reborn", "self.vnode < base.next_vnode", "self.statuses[0].is_some()"],
+    ),
+    mutant(
+        "an export misses that a shared block was cut short",
+        ["aggregate/transfer/export_data.rs", "fn common_start", "kept == counts", "true"],
+    ),
 ];

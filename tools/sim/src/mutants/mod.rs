@@ -12,7 +12,7 @@ use std::path::Path;
 use std::process::{Command, Output};
 
 const CORE: &str = "fs/sagafs/core";
-const CRATES: [&str; 3] = [CORE, "tools/fsck", "tools/sim"];
+const CRATES: [&str; 4] = [CORE, "tools/dump", "tools/fsck", "tools/sim"];
 /// A mutant that survives this many crash states has escaped.
 const STATES: u64 = 50_000;
 const SWITCH: &str = "
@@ -71,7 +71,10 @@ fn build(copy: &Path) -> Result<std::path::PathBuf> {
         copy_sources(&checkout.join(part), &copy.join(part))?;
     }
     for mutant in MUTANTS {
-        plant(mutant, &copy.join(CORE).join(mutant.file))?;
+        let path = copy.join(CORE).join(mutant.file);
+        let mut text = fs::read_to_string(&path)?;
+        mutant.plant(&mut text)?;
+        fs::write(path, text)?;
     }
     let root = copy.join(CORE).join("lib.rs");
     fs::write(&root, format!("#![allow(warnings)]\n{}{SWITCH}", fs::read_to_string(&root)?))?;
@@ -98,14 +101,4 @@ fn copy_sources(from: &Path, to: &Path) -> Result<()> {
         }
     }
     Ok(())
-}
-
-fn plant(mutant: &Mutant, path: &Path) -> Result<()> {
-    let Mutant { name, file, after, expression, instead } = mutant;
-    let mut text = fs::read_to_string(path)?;
-    let start = text.find(after).and_then(|from| Some(from + text[from..].find(expression)?));
-    let start = start.with_context(|| format!("{file} has no `{expression}` after `{after}`"))?;
-    let both = format!("(if crate::is_mutant({name:?}) {{ {instead} }} else {{ {expression} }})");
-    text.replace_range(start..start + expression.len(), &both);
-    Ok(fs::write(path, text)?)
 }

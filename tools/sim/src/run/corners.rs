@@ -3,9 +3,13 @@
 use super::upkeep::Task;
 use super::Run;
 use crate::disk::{Fault, Request};
+use crate::host::{self, new_vnode};
 use crate::lockstep;
-use sagafs_core::format::BLOCK_BYTES;
-use sagafs_core::OpenFileset;
+use sagafs_core::format::{Change, FileType, VnodeId, BLOCK_BYTES};
+use sagafs_core::{Attributes, OpenFileset};
+
+/// On a disk that is about full, each reservation takes a checkpoint, and the runway never ends.
+const CARRIES_MAX: u32 = 300;
 
 impl Run {
     /// Uses up the runway with carried data, and then commits at some point of the checkpoint that
@@ -14,7 +18,7 @@ impl Run {
         self.finish_job();
         let vnode = self.choose_file();
         for blocks in [OpenFileset::CARRY_MAX_BLOCKS, 1] {
-            while self.carry_to(blocks, (vnode, 0, BLOCK_BYTES)) {}
+            (0..CARRIES_MAX).all(|_| self.carry_to(blocks, (vnode, 0, BLOCK_BYTES)));
         }
         let fails = self.plan.fault_odds > 0.0 && !self.one_in(4);
         if fails {
@@ -39,5 +43,37 @@ impl Run {
             self.finish_job();
             self.restart(self.disk.moment());
         }
+    }
+
+    /// Rebuilds through a state that has what a restored copy of it lacks: a file that gets its
+    /// name later, or the extents that a truncation has yet to remove.
+    pub(super) fn rebuild_around_leftovers(&mut self) {
+        if !self.plan.clones {
+            return;
+        }
+        let name = self.rng.bool().then(|| self.choose_name());
+        let made = self.create_as(VnodeId::ROOT, name.as_deref(), new_vnode(FileType::Regular));
+        let Some(vnode) = made else { return };
+        self.scatter(vnode);
+        self.set_xattr_of(vnode);
+        let mut chain = Vec::from_iter(self.keep());
+        if name.is_none() {
+            self.link_to(vnode);
+            chain.extend(self.keep());
+        }
+        let [short, long] = [8, 200].map(|blocks| Attributes {
+            size: Some(self.rng.u64(..blocks * BLOCK_BYTES)),
+            ..Attributes::default()
+        });
+        let change = Change::SetAttributes { vnode, attributes: short };
+        self.change(change, &[], |open| host::truncate_halfway(open, vnode, &short));
+        chain.extend(self.keep());
+        let is_halfway = self.open().status(vnode).is_ok_and(|status| status.trimming);
+        self.tally.half_truncated += u64::from(is_halfway);
+        self.set_attributes_to(vnode, long);
+        self.set_xattr_of(vnode);
+        chain.push(self.model());
+        self.rng.shuffle(&mut chain);
+        self.rebuild_through(&chain);
     }
 }

@@ -47,6 +47,7 @@ impl Run {
         let mount = Mount::open(&disk, &self.plan.options).expect("the aggregate recovers");
         let reached = compare::find_state(&mount.filesets, &self.history[..end], moment.promised)
             .expect("a crash leaves a prefix of the changes, with all that was synced");
+        self.check_scratch(&mount.aggregate);
         host::assert_fsck_clean(&disk);
         assert_eq!(disk.traffic().writes, 0, "recovering for reading writes nothing");
         self.tally.crash_states += 1;

@@ -230,9 +230,17 @@ impl Run {
         }
     }
 
-    /// Gives a file more extents than one step of a truncation or a reclaim removes.
     pub(super) fn fragment(&mut self) {
         let vnode = self.choose_file();
+        self.scatter(vnode);
+        if !self.one_in(4) {
+            let size = Some(self.rng.u64(..8 * BLOCK_BYTES));
+            self.set_attributes_to(vnode, Attributes { size, ..Attributes::default() });
+        }
+    }
+
+    /// Gives a file more extents than one step of a truncation or a reclaim removes.
+    pub(super) fn scatter(&mut self, vnode: VnodeId) {
         let extents = self.rng.u64(70..if self.plan.crash_odds > 0.1 { 140 } else { 500 });
         for index in 0..extents {
             if self.plan.crash_odds > 0.1 && !self.one_in(10) {
@@ -241,10 +249,6 @@ impl Run {
                 write.data = self.choose_bytes(BLOCK_SIZE);
                 self.complete(write, (vnode, 2 * index, (2 * index + 1) * BLOCK_BYTES));
             }
-        }
-        if !self.one_in(4) {
-            let size = Some(self.rng.u64(..8 * BLOCK_BYTES));
-            self.set_attributes_to(vnode, Attributes { size, ..Attributes::default() });
         }
     }
 

@@ -138,6 +138,8 @@ impl Run {
             self.end_write();
         }
         self.mount.temporary = None;
+        self.mount.kept.clear();
+        self.delete_scratch();
         let (kept, others): (Model, Model) =
             self.present().iter().cloned().partition(|fileset| fileset.name == ROOT_FILESET);
         let deletions =

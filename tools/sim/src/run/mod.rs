@@ -10,6 +10,7 @@ mod mount;
 mod names;
 mod plan;
 mod rebuild;
+mod scratch;
 mod upkeep;
 
 pub use plan::{Plan, Profile, Tally};
@@ -56,6 +57,7 @@ const STEPS: &[(u32, Step)] = &[
     (4, Run::temporary_clone),
     (15, Run::reap),
     (3, Run::rebuild),
+    (1, Run::rebuild_around_leftovers),
     (3, Run::compare_all),
     (2, Run::pause_writing),
     (3, Run::remount),
@@ -70,6 +72,8 @@ struct Run {
     mount: Mount,
     /// Every state that a crash may leave, oldest first. The last is the present one.
     history: Vec<Model>,
+    /// What each restore was to give. Its result has the position, from 1, as its `clone_of`.
+    restored: Vec<Arc<Fileset>>,
     /// The fileset that the present step is about.
     set: usize,
     /// A fault was injected since the mount, so the core may have halted.
@@ -105,7 +109,8 @@ pub fn run(profile: Profile, seed: u64, trace: bool) -> Tally {
     let root = mount.filesets[0].status(VnodeId::ROOT).expect("it has a root");
     let history = vec![vec![Arc::new(Fileset::new(ROOT_FILESET, root))]];
     let tally = Tally { runs: 1, ..Tally::default() };
-    let mut run = Run { plan, rng, disk, mount, history, set: 0, faulted: false, tally };
+    let restored = Vec::new();
+    let mut run = Run { plan, rng, disk, mount, history, restored, set: 0, faulted: false, tally };
     run.say(format_args!("{plan:?}"));
     run.start_writing();
     if run.rng.bool() {

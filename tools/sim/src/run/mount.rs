@@ -9,7 +9,7 @@ use crate::model::Fileset;
 use crate::{compare, host};
 use sagafs_core::format::VnodeId;
 use sagafs_core::sys::Shared;
-use sagafs_core::{Aggregate, Error, OpenFileset, OpenOptions, Operation, Result};
+use sagafs_core::{Aggregate, Error, OpenFileset, OpenOptions, Result};
 use std::sync::Arc;
 
 /// All that a crash wipes out.
@@ -20,6 +20,8 @@ pub(super) struct Mount {
     pub reads: Vec<PendingRead>,
     /// A temporary clone, and what it must hold.
     pub temporary: Option<(OpenFileset, Arc<Fileset>)>,
+    /// Earlier states that have a scratch clone, oldest first.
+    pub kept: Vec<Arc<Fileset>>,
     pub job: Option<Job<Result<()>>>,
     cleaned_before: u64,
 }
@@ -38,6 +40,7 @@ impl Mount {
             writes: Vec::new(),
             reads: Vec::new(),
             temporary: None,
+            kept: Vec::new(),
             job: None,
         })
     }
@@ -60,6 +63,7 @@ impl Run {
         self.disk.note_moments(self.plan.crash_odds);
         self.mount.aggregate.start_writing().expect("a recovered aggregate can be written");
         self.promise_all();
+        self.delete_scratch();
         if !self.mount.reclaim_orphans() {
             self.delete_the_rest();
             assert!(self.mount.reclaim_orphans());
@@ -69,10 +73,6 @@ impl Run {
             Arc::make_mut(fileset).vnodes.retain(|_, vnode| vnode.status.links > 0);
         }
         self.history.push(model);
-        if self.mount.aggregate.fileset(compare::SCRATCH).is_ok() {
-            let deletion = [Operation::Delete { name: compare::SCRATCH }];
-            self.mount.aggregate.administer(&deletion, &mut None).expect("deleting always works");
-        }
     }
 
     /// Makes the aggregate read-only and writable again, with files open and I/O in flight.

@@ -55,6 +55,10 @@ impl Run {
 
     pub(super) fn link(&mut self) {
         let vnode = self.choose_vnode(|status| !status.is_directory());
+        self.link_to(vnode);
+    }
+
+    pub(super) fn link_to(&mut self, vnode: VnodeId) {
         let ((dir, name), now) = (self.choose_entry(false), self.choose_time());
         let change = Change::Link { dir, name: &name, vnode, now };
         self.change(change, &[], |open| open.link(dir, &name, vnode, now));
@@ -115,6 +119,10 @@ impl Run {
 
     pub(super) fn set_xattr(&mut self) {
         let vnode = self.choose_vnode(|_| true);
+        self.set_xattr_of(vnode);
+    }
+
+    pub(super) fn set_xattr_of(&mut self, vnode: VnodeId) {
         let model = self.model();
         let existing = model.vnodes.get(&vnode).and_then(|it| self.rng.choice(it.xattrs.keys()));
         let name = existing.filter(|_| !self.one_in(3)).cloned();

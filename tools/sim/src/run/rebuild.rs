@@ -1,69 +1,161 @@
-//! Rebuilding one fileset from another and their differences, as a restore does.
+//! Carrying filesets as steps, as restore, move and release do. Any fileset can be the base of any
+//! other, so increments also lead backwards, and between filesets that have diverged or never met.
 
+use super::scratch::{BUILT, COPIES};
 use super::Run;
-use crate::compare;
+use crate::disk::Disk;
 use crate::model::Fileset;
-use sagafs_core::format::{VnodeId, BATCH_MIN};
-use sagafs_core::{Claim, Cursor, Export, OpenFileset, Operation, Parts, Result, Snapshot};
+use crate::{host, transfer};
+use sagafs_core::format::Role;
+use sagafs_core::sys::Shared;
+use sagafs_core::{Aggregate, Claim, Error, OpenFileset, Operation, Result, Snapshot};
 use std::sync::Arc;
 
+/// A fileset that is open for export, and what it holds.
+struct Source {
+    snapshot: Snapshot,
+    model: Arc<Fileset>,
+}
+
+/// What an increment starts from where it is exported, and where it is imported.
+type Base<'a> = (&'a Source, &'a Source);
+
 impl Run {
-    /// Crashes fall in it too. They find [`compare::SCRATCH`] in any state, and ignore it.
     pub(super) fn rebuild(&mut self) {
-        if !self.plan.clones || self.plan.fills || self.plan.fault_odds > 0.0 {
+        if !self.plan.clones {
             return;
         }
-        let frozen = (0..self.present().len()).filter(|&set| !self.present()[set].is_writable());
-        let base = self.rng.choice(frozen.collect::<Vec<_>>());
-        let base = base.map(|set| self.mount.filesets[set].clone());
-        self.say(format_args!("rebuild from {:?}", base.as_ref().map(|it| it.record().name)));
-        self.rebuild_from(base.as_ref()).expect("rebuilding");
-        self.tally.rebuilds += 1;
+        let mut chain = [&self.mount.kept[..], self.present()].concat();
+        self.rng.shuffle(&mut chain);
+        chain.truncate(self.rng.usize(1..=4));
+        if self.rng.bool() {
+            chain.extend(self.mount.kept.last().cloned());
+            chain.push(self.model());
+        }
+        self.rebuild_through(&chain);
+        self.keep();
     }
 
-    fn rebuild_from(&self, base: Option<&OpenFileset>) -> Result<()> {
-        let (aggregate, name) = (&self.mount.aggregate, compare::SCRATCH);
-        let (source, base_name) = (Snapshot::take(&self.open())?, base.map(|it| it.record().name));
-        aggregate
-            .administer(&[Operation::Begin { name, base: base_name.as_deref() }], &mut None)?;
-        let claim = Claim::new(aggregate, name)?;
-        copy(&source, base.map(Snapshot::take).transpose()?.as_ref(), &claim)?;
-        let built = OpenFileset::clone(&claim);
-        drop(claim);
-        aggregate.administer(&[Operation::Finish { name }], &mut None)?;
-
-        let expected = as_rebuilt(&self.model(), &built)?;
-        compare::content(&built, &expected).expect("the rebuilt fileset equals its source");
-        aggregate.administer(&[Operation::Delete { name }], &mut None)
+    /// Turns a fileset into each of `chain`, one after another.
+    pub(super) fn rebuild_through(&mut self, chain: &[Arc<Fileset>]) {
+        let home = self.mount.aggregate.clone();
+        let chain = chain.iter().map(|model| self.open_source(&home, model.clone()));
+        let Some(chain) = chain.collect::<Option<Vec<_>>>() else { return };
+        match self.rng.u8(..4) {
+            0 => _ = self.restore_chain(&home, None, &chain),
+            1 => _ = self.restore_chain(&home, Some((&chain[0], &chain[0])), &chain[1..]),
+            _ => self.rebuild_elsewhere(&chain),
+        }
+        self.check_scratch(&home);
+        self.delete_scratch();
     }
-}
 
-fn copy(snapshot: &Snapshot, base: Option<&Snapshot>, built: &Claim) -> Result<()> {
-    let mut batch = vec![0; BATCH_MIN];
-    for parts in Parts::PASSES {
-        let export = Export { snapshot, base, parts, end: VnodeId(u64::MAX) };
-        let (mut cursor, mut finished) = (Cursor::at(VnodeId::ROOT), false);
-        while !finished {
-            let length;
-            (length, finished) = export.next_batch(&mut cursor, &mut batch)?;
-            built.import(&batch[..length], || true)?;
+    fn rebuild_elsewhere(&mut self, chain: &[Source]) {
+        let disk = Disk::at(host::formatted(64).moment(), self.rng.u64(..));
+        let away = Aggregate::open(disk.device(), &self.plan.options).expect("it is new");
+        away.start_writing().expect("it is new");
+        disk.note_moments(self.plan.crash_odds / 4.0);
+        let before = self.tally.rebuilds;
+        let done = match self.rng.bool() {
+            true => self.restore_chain(&away, None, chain),
+            false => self.restore_and_send_back(&away, chain),
+        };
+        self.tally.rebuilds_elsewhere += self.tally.rebuilds - before;
+
+        let earlier = disk.take_moments().into_iter().map(|moment| (moment, false));
+        for (moment, has_copy) in earlier.chain([(disk.moment(), done.is_some())]) {
+            let wreck = Disk::at(moment.crashed(&mut self.rng), 0);
+            let found = Aggregate::open(wreck.device(), &self.plan.options).expect("it recovers");
+            assert!(!has_copy || found.fileset(COPIES[0]).is_ok(), "a restore was not durable");
+            self.check_scratch(&found);
+            host::assert_fsck_clean(&wreck);
         }
     }
-    let totals = snapshot.record().totals;
-    built.end_building(totals.next_vnode, totals.version)
-}
 
-/// A rebuilt fileset has no orphans, may store its tails otherwise, and keeps its base's marks if
-/// they are higher.
-fn as_rebuilt(source: &Fileset, built: &OpenFileset) -> Result<Fileset> {
-    let (mut expected, totals) = (source.clone(), built.record().totals);
-    expected.version = expected.version.max(totals.version);
-    expected.next_vnode = expected.next_vnode.max(totals.next_vnode);
-    expected.vnodes.retain(|_, vnode| vnode.status.links > 0);
-    for (&id, vnode) in &mut expected.vnodes {
-        let (found, status) = (built.status(id)?, &mut Arc::make_mut(vnode).status);
-        status.stored_bytes = found.stored_bytes;
-        status.next_offset = status.next_offset.max(found.next_offset);
+    /// Each build takes one increment or several, and is the base of the next.
+    fn restore_chain(
+        &mut self,
+        target: &Shared<Aggregate>,
+        base: Option<Base<'_>>,
+        chain: &[Source],
+    ) -> Option<()> {
+        let Some(last) = self.rng.choice(0..chain.len()) else { return Some(()) };
+        let copy = self.restore(target, COPIES[0], base, &chain[..=last])?;
+        self.restore_chain(target, Some((&chain[last], &copy)), &chain[last + 1..])
     }
-    Ok(expected)
+
+    /// Exports how two copies differ, and imports that onto the original of the first.
+    fn restore_and_send_back(&mut self, away: &Shared<Aggregate>, chain: &[Source]) -> Option<()> {
+        let old = self.restore(away, COPIES[0], None, &chain[..1])?;
+        let new = self.restore(away, COPIES[1], None, &chain[chain.len() - 1..])?;
+        let home = self.mount.aggregate.clone();
+        self.restore(&home, COPIES[0], Some((&old, &chain[0])), &[new]).map(drop)
+    }
+
+    /// Imports each of `increments` into one build, which then becomes the clone `name`.
+    fn restore(
+        &mut self,
+        target: &Shared<Aggregate>,
+        name: &[u8],
+        base: Option<Base<'_>>,
+        increments: &[Source],
+    ) -> Option<Source> {
+        let (mut from, onto) = base.unzip();
+        let begin = Operation::Begin { name: BUILT, base: onto.map(|it| &it.model.name[..]) };
+        self.say(format_args!("build on {:?}", onto.map(|it| it.snapshot.record().name)));
+        self.attempt_in_space(20, || target.administer(&[begin], &mut None))?;
+        let claim = self.attempt_in_space(1, || Claim::new(target, BUILT))?;
+        let mut expected = onto.map(|it| it.model.clone());
+        for next in increments {
+            self.say(format_args!("import {}", next.model.name.escape_ascii()));
+            let (mut rng, base) = (self.rng.fork(), from.replace(next).map(|it| &it.snapshot));
+            let import = &mut |batch: &[u8]| claim.import(batch, || true);
+            self.attempt_in_space(60, || transfer::send(&next.snapshot, base, &mut rng, import))?;
+            expected = Some(Arc::new(next.model.restored(expected.as_deref(), name)));
+            if self.one_in(4) {
+                self.attempt_in_space(20, || target.checkpoint())?;
+            }
+        }
+
+        let (id, expected) = (claim.id(), expected?);
+        drop(claim);
+        self.restored.push(expected.clone());
+        let clone_of = Some(self.restored.len() as u64);
+        let operations = [
+            Operation::Expect { name: BUILT, id, version: Some(expected.version) },
+            Operation::Finish { name: BUILT },
+            Operation::Clone { source: BUILT, name, role: Role::Clone, replace: true },
+            Operation::Identify { name, public_id: None, clone_of, uuid: None },
+            Operation::Delete { name: BUILT },
+        ];
+        self.attempt_in_space(20, || target.administer(&operations, &mut None))?;
+        self.check_scratch(target);
+        self.tally.rebuilds += 1;
+        self.open_source(target, expected)
+    }
+
+    fn open_source(
+        &mut self,
+        aggregate: &Shared<Aggregate>,
+        model: Arc<Fileset>,
+    ) -> Option<Source> {
+        let snapshot = self.attempt_in_space(20, || {
+            Snapshot::take(&OpenFileset::open_id(aggregate, aggregate.fileset_id(&model.name)?)?)
+        })?;
+        Some(Source { snapshot, model })
+    }
+
+    /// As [`Self::attempt`], for a call that only a fault or a full disk can stop.
+    pub(super) fn attempt_in_space<T>(
+        &mut self,
+        horizon: u64,
+        call: impl FnOnce() -> Result<T>,
+    ) -> Option<T> {
+        match self.attempt(horizon, |_| call())? {
+            Ok(value) => return Some(value),
+            Err(Error::NoSpace) if self.plan.fills => self.tally.no_space += 1,
+            Err(error) => panic!("rebuilding gives {error:?}"),
+        }
+        None
+    }
 }

@@ -2,26 +2,16 @@
 
 use crate::rig::{filled, Rig, ROOT};
 use crate::space::{assert_stays_still, fill};
-use sagafs_core::format::{Role, Settings, BLOCK_BYTES};
+use sagafs_core::format::{Settings, BLOCK_BYTES};
 use sagafs_core::sys::now;
-use sagafs_core::{Error, OpenFileset, Operation, Result};
+use sagafs_core::{Error, Operation, Result};
 
 fn administer(rig: &Rig, operation: Operation<'_>) -> Result<()> {
     rig.aggregate.administer(&[operation], &mut None)
 }
 
-fn clone(rig: &Rig, name: &str) {
-    let name = name.as_bytes();
-    let operation = Operation::Clone { source: b"root", name, role: Role::Clone, replace: false };
-    administer(rig, operation).unwrap();
-}
-
 fn delete(rig: &Rig, name: &str) {
     administer(rig, Operation::Delete { name: name.as_bytes() }).unwrap();
-}
-
-fn mounted(rig: &Rig, name: &str) -> Rig {
-    Rig { open: OpenFileset::open(&rig.aggregate, name.as_bytes()).unwrap(), ..rig.clone() }
 }
 
 /// The live blocks, once all that is deleted has been freed.
@@ -35,12 +25,12 @@ fn live_blocks(rig: &Rig) -> u64 {
 fn a_full_disk_with_a_clone_can_be_emptied() {
     let rig = Rig::new(64);
     (0..200).for_each(|number| _ = rig.put(&format!("old{number}"), &filled(1, 10)).unwrap());
-    clone(&rig, "clone");
+    rig.clone_as("clone");
     let files = fill(&rig, "new", 50_000);
     fill(&rig, "tiny", 1000);
     (0..50).for_each(|number| rig.remove(&format!("old{number}")));
     (0..files).for_each(|number| rig.remove(&format!("new{number}")));
-    assert_eq!(mounted(&rig, "clone").get("old0").unwrap(), filled(1, 10));
+    assert_eq!(rig.fileset_at("clone").get("old0").unwrap(), filled(1, 10));
     let files = fill(&rig, "again", 50_000);
     delete(&rig, "clone");
     // The writer frees the clone's blocks itself, with no background thread.
@@ -52,7 +42,7 @@ fn a_full_disk_with_a_clone_can_be_emptied() {
 fn df_counts_what_reservations_hold_back_under_a_clone() {
     let rig = Rig::new(64);
     (0..5000).for_each(|number| _ = rig.put(&number.to_string(), &[1; 1000]).unwrap());
-    clone(&rig, "clone");
+    rig.clone_as("clone");
     while rig.open.reserve(1).is_ok() {}
     let space = rig.aggregate.space();
     assert!(space.free_blocks < 8, "no space, with {space:?}");
@@ -63,7 +53,7 @@ fn a_fragmented_disk_with_a_clone_stays_still() {
     let rig = Rig::new(64);
     let files = fill(&rig, "file", 20_000);
     (0..files).step_by(3).for_each(|number| rig.remove(&format!("file{number}")));
-    clone(&rig, "clone");
+    rig.clone_as("clone");
     rig.remove("file1");
     assert_stays_still(&rig);
 }
@@ -78,7 +68,7 @@ fn the_quota_stays_exact_under_many_clones() {
     let visible = rig.open.record().visible();
     for number in 0..200 {
         rig.open.write(file, number * BLOCK_BYTES, &filled(1, 1)).unwrap();
-        clone(&rig, &format!("clone{number}"));
+        rig.clone_as(&format!("clone{number}"));
     }
     std::thread::scope(|scope| {
         let deleter = scope.spawn(|| {
@@ -100,7 +90,7 @@ fn the_quota_stays_exact_under_many_clones() {
     let rig = rig.remount();
     for number in [1, 99, 199] {
         let expected = [filled(1, number + 1), filled(0, 199 - number)].concat();
-        assert!(mounted(&rig, &format!("clone{number}")).get("file").unwrap() == expected);
+        assert!(rig.fileset_at(&format!("clone{number}")).get("file").unwrap() == expected);
     }
 }
 
@@ -108,7 +98,7 @@ fn the_quota_stays_exact_under_many_clones() {
 fn a_deletion_that_the_power_cuts_short_returns_all_the_space() {
     let rig = Rig::new(128);
     (0..1000).for_each(|number| _ = rig.put(&number.to_string(), &[1; 7000]).unwrap());
-    clone(&rig, "dissolves");
+    rig.clone_as("dissolves");
     (0..1000).for_each(|number| rig.remove(&number.to_string()));
     let doomed = rig.fileset("goes");
     (0..400).for_each(|number| _ = doomed.put(&number.to_string(), &[2; 7000]).unwrap());
@@ -129,9 +119,9 @@ fn a_deletion_that_the_power_cuts_short_returns_all_the_space() {
 fn a_mounted_fileset_keeps_its_content() {
     let rig = Rig::new(64);
     rig.create("file").unwrap();
-    clone(&rig, "clone");
+    rig.clone_as("clone");
     let rollback = Operation::Rollback { name: b"root", clone: b"clone", keep_as: b"kept" };
     assert_eq!(administer(&rig, rollback), Err(Error::Busy));
     assert_eq!(administer(&rig, Operation::Delete { name: b"root" }), Err(Error::Busy));
-    assert_eq!(mounted(&rig, "clone").open.unlink(ROOT, b"file", now()), Err(Error::ReadOnly));
+    assert_eq!(rig.fileset_at("clone").open.unlink(ROOT, b"file", now()), Err(Error::ReadOnly));
 }

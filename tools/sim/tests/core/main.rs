@@ -1,13 +1,16 @@
 //! The core's tests, in one program so that they link once and share the processors.
 
+mod building;
 mod cache;
 mod catalog;
 mod clones;
 mod codecs;
 mod damage;
 mod device_faults;
+mod export;
 mod fuzz;
 mod journal;
+mod mutants;
 mod names;
 mod rig;
 mod seeded;

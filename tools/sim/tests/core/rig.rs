@@ -1,11 +1,11 @@
 //! A mounted aggregate for scenarios, and the settings of property tests.
 
 use proptest::test_runner::{Config, RngSeed};
-use sagafs_core::format::{FileType, Superblock, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
+use sagafs_core::format::{FileType, Role, Superblock, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
 use sagafs_core::log::read_superblock;
 use sagafs_core::sys::hosted::simulate;
 use sagafs_core::sys::{now, Boxed, Shared};
-use sagafs_core::{Aggregate, Error, Mapping, OpenFileset, OpenOptions, Result};
+use sagafs_core::{Aggregate, Error, Mapping, OpenFileset, OpenOptions, Operation, Result};
 use sagafs_sim::disk::Disk;
 use sagafs_sim::host::{self, new_vnode, OWNER};
 use std::sync::Arc;
@@ -53,7 +53,19 @@ impl Rig {
     pub fn fileset(&self, name: &str) -> Self {
         let made = self.aggregate.create_fileset(name.as_bytes(), OWNER);
         assert!(matches!(made, Ok(_) | Err(Error::Exists)), "{made:?}");
+        self.fileset_at(name)
+    }
+
+    /// The fileset called `name`, which exists.
+    pub fn fileset_at(&self, name: &str) -> Self {
         Self { open: OpenFileset::open(&self.aggregate, name.as_bytes()).unwrap(), ..self.clone() }
+    }
+
+    /// Makes a read-only clone.
+    pub fn clone_as(&self, name: &str) {
+        let (source, name) = (&self.open.name(), name.as_bytes());
+        let clone = Operation::Clone { source, name, role: Role::Clone, replace: false };
+        self.aggregate.administer(&[clone], &mut None).unwrap();
     }
 
     /// What is left if the power fails now, and the disk's cache is lost.

@@ -17,13 +17,14 @@ fn runs(profile: Profile, enough: impl Fn(&Tally) -> bool) -> Tally {
 fn the_core_agrees_with_the_model() {
     let tally = runs(Profile::Model, |tally| tally.runs >= 4 && tally.over_quota > 10);
     assert!(tally.administered > 50 && tally.rebuilds > 10 && tally.over_quota > 10);
+    assert!(tally.rebuilds_elsewhere > 10 && tally.half_truncated > 2);
     assert!(tally.refusals > 1000 && tally.overlaps > 1000 && tally.cleaned_segments > 100);
 }
 
 #[test]
 fn a_crash_leaves_a_prefix_with_all_that_was_synced() {
     let tally = runs(Profile::Crashes, |tally| tally.crash_states >= 4000);
-    assert!(tally.administered > 20 && tally.rebuilds > 2);
+    assert!(tally.administered > 20 && tally.rebuilds > 2 && tally.half_built > 10);
     assert!(tally.recovery_crashes > 200 && tally.overlaps > 200 && tally.cleaned_segments > 100);
 }
 
@@ -31,6 +32,7 @@ fn a_crash_leaves_a_prefix_with_all_that_was_synced() {
 fn so_does_one_among_faults() {
     let tally = runs(Profile::Faults, |tally| tally.crash_states >= 6000);
     assert!(tally.failures > 100 && tally.halts > 5 && tally.restarts > 50);
+    assert!(tally.rebuilds > 2 && tally.half_built > 10);
 }
 
 #[test]
