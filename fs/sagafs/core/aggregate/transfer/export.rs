@@ -1,9 +1,9 @@
 //! Turning the differences between two snapshots into steps. What they share is not read.
 
 use super::output::Output;
-use super::Snapshot;
-use crate::core::format::{Entry, FileType, Item, Key, Reader, Sink, Status};
-use crate::core::format::{Step, VnodeId, BATCH_MIN, BLOCK_BYTES, COUNTER_MAX};
+use super::{Cursor, Snapshot};
+use crate::core::format::{Entry, FileType, Item, Key, Status};
+use crate::core::format::{Step, VnodeId, BATCH_MIN, BLOCK_BYTES};
 use crate::core::sys::{self, Boxed};
 use crate::core::tree::diff;
 use crate::core::{Error, Result};
@@ -39,47 +39,6 @@ impl Parts {
 
     pub(super) fn has(self, any_of: Self) -> bool {
         self.0 & any_of.0 != 0
-    }
-}
-
-/// How far an export has come.
-#[derive(Clone, Copy, Debug)]
-pub struct Cursor {
-    key: Key,
-    /// The blocks of that item before this one are done.
-    block: u64,
-    /// The vnode that is being exported without regard to the base, or 0.
-    whole: VnodeId,
-}
-
-impl Cursor {
-    /// The bytes of an encoded cursor.
-    pub const SIZE: usize = 304;
-
-    /// Starts at the vnode `first`.
-    pub fn at(first: VnodeId) -> Self {
-        let key = Item::Status.key(first.clamp(VnodeId::ROOT, VnodeId(COUNTER_MAX)));
-        Self { key, block: 0, whole: VnodeId::FILESET }
-    }
-
-    /// Writes it for a caller to keep.
-    pub fn encode(&self, bytes: &mut [u8; Self::SIZE]) {
-        bytes.fill(0);
-        let mut sink = &mut bytes[..];
-        sink.string(&self.key);
-        sink.u64(self.block);
-        sink.u64(self.whole.0);
-    }
-
-    /// Reads what a caller kept, which is not trusted. Zeros start at `first`.
-    pub fn decode(bytes: &[u8; Self::SIZE], first: VnodeId) -> Result<Self> {
-        let mut reader = Reader::new(bytes);
-        let key = reader.string().ok().and_then(Key::copy_of);
-        match (key, reader.wide_counter(), reader.wide_counter()) {
-            (Some(key), ..) if key.is_empty() => Ok(Self::at(first)),
-            (Some(key), Ok(block), Ok(whole)) => Ok(Self { key, block, whole: VnodeId(whole) }),
-            _ => Err(Error::Invalid("the cursor is malformed")),
-        }
     }
 }
 

@@ -3,12 +3,14 @@
 //! DFS makes writers wait while a fileset is read. Here a reader has a [`Snapshot`], so nobody
 //! waits for it. Whatever needs the fileset itself has a [`Claim`], and only one exists at a time.
 
+mod cursor;
 mod export;
 mod export_data;
 mod import;
 mod output;
 
-pub use export::{Cursor, Export, Parts};
+pub use cursor::Cursor;
+pub use export::{Export, Parts};
 
 use super::{Aggregate, OpenFileset};
 use crate::core::format::{FilesetRecord, NodePointer, VnodeId};
