@@ -50,7 +50,25 @@ show 'rm /tmp/alice/hoard && sagafs clone /mnt alice && rm /tmp/alice/essay'
 show 'mount --mkdir -t sagafs -o fileset=alice.backup /dev/vda /tmp/backup'
 show 'cat /tmp/backup/essay'
 show 'sagafs list /mnt'
-show 'umount /tmp/alice /tmp/backup'
+show 'sagafs diff /mnt alice.backup alice'
+
+say 'Rolling back loses nothing: what it replaces becomes a clone.'
+show 'umount /tmp/alice /tmp/backup && sagafs rollback /mnt alice alice.backup'
+
+say 'A mount point is a directory that mounts a fileset when it is entered.'
+show 'sagafs mkmount /mnt/alice alice && cat /mnt/alice/essay'
+
+say 'A dump is a stream, and an increment has only what changed.'
+show 'mkfs.sagafs -q /tmp/other.img 200M && sagafs clone /mnt root monday'
+show 'sagafs dump /mnt monday | sagafs restore /tmp/other.img copy'
+show "echo 'News' >news && sagafs dump /mnt root --since monday -o /tmp/increment"
+show 'du -h /tmp/increment && sagafs restore /tmp/other.img copy -i /tmp/increment'
+show 'sagafs cat /tmp/other.img copy /news'
+
+say 'One command publishes a replica, and one moves a fileset. With HOST: they go over ssh.'
+show 'sagafs release /mnt alice /tmp/other.img'
+show 'sagafs rmmount /mnt/alice && sagafs move /mnt alice /tmp/other.img'
+show 'sagafs list /tmp/other.img'
 
 say 'Unmounted, the disk can be checked and read without the module.'
 show 'cd / && umount /mnt && rmmod sagafs'

@@ -6,7 +6,7 @@ mod checks;
 mod files;
 mod filesystem;
 mod mapper;
-mod snapshot;
+pub mod snapshot;
 mod system;
 mod write_log;
 

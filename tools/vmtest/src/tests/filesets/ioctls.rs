@@ -4,7 +4,7 @@
 
 use std::fs::{self, File};
 
-use rustix::ioctl::{ioctl, opcode, Opcode, Updater};
+use rustix::ioctl::{opcode, Opcode};
 
 use super::*;
 
@@ -37,6 +37,7 @@ const RECLONE: u8 = 3;
 const SET: u8 = 4;
 const RENAME: u8 = 5;
 const DELETE: u8 = 6;
+const EVICT: u8 = 12;
 
 type Batch = [u8; OPERATIONS + 16 * OPERATION];
 type Info = [u8; 464];
@@ -47,9 +48,7 @@ const ADMINISTER: Opcode = opcode::read_write::<Batch>(0xd5, 8);
 const REAP: Opcode = opcode::read_write::<Reap>(0xd5, 9);
 
 fn call<const OPCODE: Opcode, const SIZE: usize>(argument: &mut [u8; SIZE]) -> std::io::Result<()> {
-    assert_eq!((OPCODE >> 16) as usize & 0x3fff, SIZE);
-    // SAFETY: The module reads and writes as many bytes as the opcode says, and any are valid.
-    Ok(unsafe { ioctl(File::open(MOUNT_POINT)?, Updater::<OPCODE, _>::new(argument)) }?)
+    calls::call::<OPCODE, SIZE>(&File::open(MOUNT_POINT)?, argument)
 }
 
 fn put(bytes: &mut [u8], offset: usize, value: &[u8]) {
@@ -98,6 +97,7 @@ fn malformed_batches_change_nothing(_: &Filesystem) -> Outcome {
         (SET, "", STATE, &[1], "only state"),
         (SET, "", MESSAGE, &[b'x'; 128], "NUL"),
         (SET, "", UID, &[1], "unused"),
+        (DELETE, "", MESSAGE + 128, &[1], "unused"),
         (DELETE, "", ROLE, &[1], "unused"),
     ];
     for &(kind, other, offset, bytes, reason) in faults {
@@ -112,6 +112,7 @@ fn malformed_batches_change_nothing(_: &Filesystem) -> Outcome {
         assert_fails(batch, Errno::INVAL, failed, reason);
     }
     assert_fails(batch(&[(CREATE, "first", ""), (DELETE, "root", "")]), Errno::BUSY, 1, "mounted");
+    assert_fails(batch(&[(EVICT, "root", "")]), Errno::BUSY, 0, "mounted");
     as_user(1000, || {
         assert_fails(good, Errno::PERM, 0, "");
         Ok(())

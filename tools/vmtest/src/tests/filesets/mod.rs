@@ -2,10 +2,15 @@
 
 //! What Documentation/filesets.rst promises, through the `sagafs` program and mount(8).
 
+pub mod busy;
+mod calls;
 pub mod clones;
 pub mod commands;
+pub mod dumps;
+pub mod handles;
 pub mod ioctls;
 pub mod mounts;
+pub mod moves;
 pub mod points;
 pub mod quotas;
 
@@ -89,6 +94,32 @@ impl Drop for Mounted {
             attempt("umount", &["--lazy", &self.0]);
         } else {
             mount::unmount(&self.0, UnmountFlags::empty()).expect("cannot unmount the fileset");
+        }
+    }
+}
+
+/// Another aggregate, on the small disk. Dropping it unmounts and checks it.
+struct Second(Option<Mounted>);
+
+impl Second {
+    const FILESYSTEM: Filesystem = Filesystem { kind: Kind::Sagafs, device: SMALL_DISK };
+
+    fn mounted() -> Outcome<Self> {
+        Self::FILESYSTEM.format();
+        Ok(Self(Some(Mounted::with(&Self::FILESYSTEM, "root", MountFlags::empty())?)))
+    }
+
+    #[track_caller]
+    fn fileset(name: &str) -> Mounted {
+        Mounted::new(&Self::FILESYSTEM, name)
+    }
+}
+
+impl Drop for Second {
+    fn drop(&mut self) {
+        self.0 = None;
+        if !std::thread::panicking() {
+            Self::FILESYSTEM.fsck();
         }
     }
 }
