@@ -24,7 +24,7 @@ pub mod tree;
 pub mod vnode;
 
 pub use aggregate::{Aggregate, FormatOptions, Mapping, OpenFileset, OpenOptions, StoredBlocks};
-pub use aggregate::{Claim, Cursor, Export, Finding, Operation, Parts, Scrub, Snapshot};
+pub use aggregate::{Claim, Cursor, Export, Fid, Finding, Operation, Parts, Scrub, Snapshot};
 pub use error::{Error, Result};
 pub use format::{Attributes, Identity, Label, NewVnode, Owner, RenameMode, XattrMode};
 pub use log::{Lifetime, Placement, Report, Space, Trim};

@@ -3,7 +3,7 @@
 use super::OpenFileset;
 use crate::core::format::{Item, Status, VnodeId, BLOCK_SIZE, COUNTER_MAX, FILE_BLOCKS_MAX};
 use crate::core::vnode::Transaction;
-use crate::core::{Error, Result};
+use crate::core::{sys, Error, Result, XattrMode};
 use core::ops::Range;
 
 impl OpenFileset {
@@ -69,6 +69,27 @@ impl OpenFileset {
     /// Removes an entry, whatever it names. The vnode can get another before the build ends.
     pub fn detach_entry(&self, dir: VnodeId, name: &[u8]) -> Result<()> {
         self.build(|step| step.detach_entry(dir, name).map(|()| true))
+    }
+
+    /// Makes an attribute of `to` what it is in `from`, also if that is absent.
+    pub fn copy_xattr(&self, from: VnodeId, to: VnodeId, name: &[u8]) -> Result<()> {
+        match self.status(from).and_then(|_| self.xattr(from, name)) {
+            Err(Error::NoAttribute) => self.put_xattr(to, name, None),
+            value => self.put_xattr(to, name, Some(&value?)),
+        }
+    }
+
+    /// Sets an attribute, or with no `value` sees that there is none.
+    pub(super) fn put_xattr(
+        &self,
+        vnode: VnodeId,
+        name: &[u8],
+        value: Option<&[u8]>,
+    ) -> Result<()> {
+        match self.set_xattr(vnode, name, value, XattrMode::Any, sys::now()) {
+            Err(Error::NoAttribute) => Ok(()),
+            result => result,
+        }
     }
 
     /// Makes blocks of a file a hole.

@@ -11,6 +11,7 @@ mod building;
 mod checkpoint;
 mod copying;
 mod data;
+mod fid;
 mod handle;
 mod lineage;
 mod mkfs;
@@ -25,6 +26,7 @@ mod transfer;
 
 pub use administer::{Operation, OPERATIONS_MAX};
 pub use data::{Mapping, StoredBlocks};
+pub use fid::Fid;
 pub use handle::OpenFileset;
 pub use mkfs::FormatOptions;
 pub use scrub::{Finding, Scrub};

@@ -1,6 +1,7 @@
 //! move and release between images, also through a program that stands in for ssh.
 
 use crate::harness::*;
+use sagafs_core::{format::VnodeId, sys::now, Error, Fid};
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
@@ -47,6 +48,22 @@ fn a_move_keeps_all_that_the_fileset_is() {
     let moved = lab.json("info near home.backup");
     assert!(["id", "type", "uuid", "clone_of"].iter().all(|field| moved[field] == backup[field]));
     ["img", "near", FAR].iter().for_each(|image| drop(lab.ok(&format!("fsck -n {image}"))));
+}
+
+#[test]
+fn a_fid_holds_through_a_move_and_goes_stale_with_its_file() {
+    let lab = lab();
+    let fid = lab.change(|root| root.fid(vnode(root, "big")).unwrap());
+    lab.ok("delete near root");
+    lab.ok("move img root near");
+    fs::rename(lab.path("near"), lab.path("img")).unwrap();
+    lab.change(|root| {
+        assert_eq!(root.resolve(fid).unwrap().size, 3 * MIB as u64);
+        assert_eq!(root.resolve(Fid { uniquifier: !fid.uniquifier, ..fid }), Err(Error::Stale));
+        assert_eq!(root.resolve(Fid { fileset: !fid.fileset, ..fid }), Err(Error::Stale));
+        root.unlink(VnodeId::ROOT, b"big", now()).and_then(|()| root.reclaim(fid.vnode)).unwrap();
+        assert_eq!(root.resolve(fid), Err(Error::Stale));
+    });
 }
 
 #[test]

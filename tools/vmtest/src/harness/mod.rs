@@ -85,6 +85,7 @@ impl Test {
 /// Undoes what a failed test may have left behind, so that the next one can start.
 pub fn clean_up() {
     let script = format!("dmsetup resume --nolockfs {MAPPER_NAME}; fsfreeze -u {MOUNT_POINT}; umount {MOUNT_POINT}; \
+         umount --all --lazy --types sagafs; \
          dmsetup remove_all; losetup -D; blockdev --setrw {LARGE_DISK} {SMALL_DISK}");
     // Most of these have nothing to undo, and fail.
     attempt("sh", &["-c", &script]);

@@ -3,7 +3,7 @@
 
 use super::Claim;
 use crate::core::aggregate::OpenFileset;
-use crate::core::format::{Step, Steps, Timestamp, VnodeId, XattrMode, BATCH_MAX, BLOCK_SIZE};
+use crate::core::format::{Step, Steps, VnodeId, BATCH_MAX, BLOCK_SIZE};
 use crate::core::format::{FILE_BLOCKS_MAX, SEGMENT_BLOCKS};
 use crate::core::log::Lifetime;
 use crate::core::sys::{crc32c, Buffer, Vec};
@@ -68,15 +68,9 @@ impl Import<'_> {
                 self.settle(vnode, 0..u64::MAX)?;
                 fileset.put_vnode(vnode, status, target)
             }
-            Step::Xattr { name, value } => self.set_xattr(vnode, name, Some(value)),
-            Step::RemoveXattr { name } => self.set_xattr(vnode, name, None),
-            Step::CopyXattr { from, name } => match fileset.xattr(from, name) {
-                Err(Error::NoAttribute) => {
-                    fileset.status(from)?;
-                    self.set_xattr(vnode, name, None)
-                }
-                value => self.set_xattr(vnode, name, Some(&value?)),
-            },
+            Step::Xattr { name, value } => fileset.put_xattr(vnode, name, Some(value)),
+            Step::RemoveXattr { name } => fileset.put_xattr(vnode, name, None),
+            Step::CopyXattr { from, name } => fileset.copy_xattr(from, vnode, name),
             Step::Hole { block, count } => {
                 self.settle(vnode, block..block + count)?;
                 fileset.punch(vnode, block..block + count)
@@ -96,13 +90,6 @@ impl Import<'_> {
                 self.write_waiting()?;
                 fileset.end_building(next_vnode, version)
             }
-        }
-    }
-
-    fn set_xattr(&self, vnode: VnodeId, name: &[u8], value: Option<&[u8]>) -> Result<()> {
-        match self.fileset.set_xattr(vnode, name, value, XattrMode::Any, Timestamp::default()) {
-            Err(Error::NoAttribute) => Ok(()),
-            result => result,
         }
     }
 

@@ -67,8 +67,9 @@ fn waiting_callers_can_be_killed(filesystem: &Filesystem) -> Outcome {
         callers.push(Command::new("echo").stdout(output.try_clone()?).spawn()?);
     }
     let waits = |caller: &std::process::Child| {
-        let stack = fs::read_to_string(format!("/proc/{}/stack", caller.id()));
-        stack.is_ok_and(|stack| stack.contains("sagafs_wait_for_change"))
+        // It is asleep in write(2), mkdir(2) or mkdirat(2).
+        let call = fs::read_to_string(format!("/proc/{}/syscall", caller.id()));
+        call.is_ok_and(|call| ["1 ", "83 ", "258 "].iter().any(|number| call.starts_with(number)))
     };
     wait_until("all callers wait", || callers.iter().all(waits));
     for caller in callers.iter_mut().rev() {

@@ -19,7 +19,7 @@ pub const TESTS: &[Test] = &[
 ];
 
 /// Files of every sort, none of them synced.
-pub fn populate(top: &Mounted) -> Outcome {
+pub(super) fn populate(top: &Mounted) -> Outcome {
     fs::create_dir_all(top.path("a/b"))?;
     for number in 0..200 {
         fs::write(top.path(&format!("a/{number}")), pattern(number, number as usize * 50))?;
@@ -35,7 +35,7 @@ pub fn populate(top: &Mounted) -> Outcome {
 }
 
 /// All that a copy must have too: the snapshot of the harness, and the offsets in a directory.
-pub fn describe(top: &Mounted) -> Outcome<(snapshot::Snapshot, Vec<u64>)> {
+pub(super) fn describe(top: &Mounted) -> Outcome<(snapshot::Snapshot, Vec<u64>)> {
     let (mut buffer, mut offsets) = ([std::mem::MaybeUninit::uninit(); 4096], Vec::new());
     let mut listing = RawDir::new(File::open(top.path("a"))?, &mut buffer);
     while let Some(entry) = listing.next() {
@@ -48,7 +48,7 @@ pub fn describe(top: &Mounted) -> Outcome<(snapshot::Snapshot, Vec<u64>)> {
 }
 
 #[track_caller]
-pub fn assert_same(source: &Mounted, copy: &Mounted) -> Outcome {
+pub(super) fn assert_same(source: &Mounted, copy: &Mounted) -> Outcome {
     let (source, copy) = (describe(source)?, describe(copy)?);
     snapshot::assert_same(&source.0, &copy.0);
     assert_eq!(source.1, copy.1);

@@ -1,0 +1,29 @@
+//! DFS's file identifier, which holds through renames, remounts and moves.
+
+use super::OpenFileset;
+use crate::core::format::{Status, VnodeId};
+use crate::core::{Error, Result};
+
+/// Names one file for all time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fid {
+    /// The public id of its fileset.
+    pub fileset: u64,
+    /// Its number there.
+    pub vnode: VnodeId,
+    /// See [`Status::uniquifier`].
+    pub uniquifier: u32,
+}
+
+impl OpenFileset {
+    /// The identifier of a vnode.
+    pub fn fid(&self, vnode: VnodeId) -> Result<Fid> {
+        let fileset = self.fileset.with_record(|record| record.public_id);
+        Ok(Fid { fileset, vnode, uniquifier: self.status(vnode)?.uniquifier })
+    }
+
+    /// The status of the file that `fid` names, or [`Error::Stale`] if this fileset does not have it.
+    pub fn resolve(&self, fid: Fid) -> Result<Status> {
+        (self.fid(fid.vnode)? == fid).then(|| self.status(fid.vnode)).ok_or(Error::Stale)?
+    }
+}
