@@ -74,11 +74,11 @@ fn callers_wait_and_then_go_on(filesystem: &Filesystem) -> Outcome {
 
 fn waiting_callers_can_be_killed(filesystem: &Filesystem) -> Outcome {
     let home = create(filesystem, "home", "");
-    let output = File::create(home.path("output"))?;
+    let outputs = [File::create(home.path("output"))?, File::create(home.path("output"))?];
     let _busy = hold_busy("home")?;
     // Two of each, since the second could otherwise queue for a lock that the first holds.
     let mut callers = Vec::new();
-    for name in ["a", "b"] {
+    for (name, output) in ["a", "b"].into_iter().zip(&outputs) {
         callers.push(Command::new("mkdir").arg(home.path(name)).spawn()?);
         callers.push(Command::new("echo").stdout(output.try_clone()?).spawn()?);
     }
@@ -88,7 +88,7 @@ fn waiting_callers_can_be_killed(filesystem: &Filesystem) -> Outcome {
         caller.kill()?;
         wait_until("the caller has ended", || matches!(caller.try_wait(), Ok(Some(_))));
     }
-    assert_eq!(output.metadata()?.len(), 0);
+    assert_eq!(outputs[0].metadata()?.len(), 0);
     Ok(())
 }
 
