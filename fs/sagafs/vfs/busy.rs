@@ -77,6 +77,9 @@ impl Inode {
     pub(super) fn begin_change(&self) -> Result<Change<'_>> {
         let turnstile = self.fileset().turnstile();
         while let Err(closed) = turnstile.enter() {
+            if closed.is_gone() {
+                return Err(EROFS);
+            }
             wait_for_change(turnstile.word(), closed.0)?;
         }
         Ok(Change(turnstile))

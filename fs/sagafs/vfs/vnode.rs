@@ -168,9 +168,8 @@ impl Inode {
         let mut state = self.state();
         let times = self.times();
         // In a fileset that is busy or has moved away, only reads have changed them.
-        let is_fixed =
-            || self.fileset().turnstile().position().is_still() || self.fileset().is_read_only();
-        if state.stored_times == Some(times) || is_fixed() {
+        let position = self.fileset().turnstile().position();
+        if state.stored_times == Some(times) || position.is_still() || position.is_gone() {
             return Ok(());
         }
         let [atime, mtime, ctime] = [times.atime, times.mtime, times.ctime].map(Some);

@@ -211,6 +211,9 @@ impl Fileset {
         if record.dead != state.record.dead {
             state.dead = DeadList::new(record.dead, record.dead_items);
         }
+        if record.is_deleted() {
+            self.turnstile.mark_gone();
+        }
         state.record = *record;
     }
 

@@ -7,6 +7,7 @@ use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 const CLOSING: u64 = 1 << 63;
 const STILL: u64 = 1 << 62;
+const GONE: u64 = 1 << 61;
 
 /// The flags, and below them the number of changes under way.
 #[derive(Default)]
@@ -24,7 +25,12 @@ impl Position {
 
     /// No change is under way, and none can start.
     pub fn is_closed(self) -> bool {
-        self.0 & !STILL == CLOSING
+        self.0 & !(STILL | GONE) == CLOSING
+    }
+
+    /// The fileset was deleted under its users, and no change will ever start.
+    pub fn is_gone(self) -> bool {
+        self.0 & GONE != 0
     }
 
     /// It is closed, and the host has written back all that it had.
@@ -44,10 +50,10 @@ impl Turnstile {
         Position(self.0.load(SeqCst))
     }
 
-    /// Starts a change, unless it is closed. While it is only closing, changes are let in: one may
+    /// Starts a change, unless it is closed or gone. While it is only closing, changes are let in: one may
     /// be part of another, or hold a lock that another needs.
     pub fn enter(&self) -> Result<(), Position> {
-        let admit = |word| (!Position(word).is_closed()).then(|| word + 1);
+        let admit = |word| (word & GONE == 0 && !Position(word).is_closed()).then(|| word + 1);
         self.0.fetch_update(SeqCst, SeqCst, admit).map(drop).map_err(Position)
     }
 
@@ -64,6 +70,11 @@ impl Turnstile {
     /// See [`Position::is_still`].
     pub fn mark_still(&self) {
         self.0.fetch_or(STILL, SeqCst);
+    }
+
+    /// See [`Position::is_gone`].
+    pub(super) fn mark_gone(&self) {
+        self.0.fetch_or(GONE, SeqCst);
     }
 
     /// Lets changes in again.

@@ -55,13 +55,14 @@ fn a_move_can_be_killed_at_any_moment(filesystem: &Filesystem) -> Outcome {
     let _other = Second::mounted()?;
     let expected = {
         let home = create(filesystem, "home", "");
-        populate(&home)?;
+        fs::create_dir(home.path("a"))?;
+        fs::write(home.path("a/file"), pattern(1, MIB))?;
         describe(&home)?
     };
     let mut ends = [filesystem.device, SMALL_DISK];
     let mut interrupted = 0;
     // It is killed just before each of its ioctls in turn, until there is none left.
-    for ioctls in (1..).step_by(2) {
+    for ioctls in 1.. {
         let inject = format!("inject=ioctl:signal=KILL:when={ioctls}");
         let line = [
             "-o/dev/null",
@@ -106,7 +107,7 @@ impl Sshd {
         run("ssh-keygen", &["-q", "-t", "ed25519", "-N", "", "-f", "/tmp/ssh/key"]);
         let settings =
             "ListenAddress 127.0.0.1:2222\nHostKey /tmp/ssh/key\nStrictModes no\nPidFile none\n\
-            AuthorizedKeysFile /tmp/ssh/key.pub\nKexAlgorithms curve25519-sha256\n";
+            AuthorizedKeysFile /tmp/ssh/key.pub\nUsePAM yes\nKexAlgorithms curve25519-sha256\n";
         fs::write("/tmp/ssh/config", settings)?;
         let mut sshd = Command::new("/usr/sbin/sshd");
         let sshd = Self(
