@@ -24,7 +24,8 @@ pub struct Test {
     body: fn(&Filesystem) -> Outcome,
     device: &'static str,
     is_sagafs_only: bool,
-    is_debug_kernel_only: bool,
+    /// Whether it needs the debug kernel or the stock one, if it needs either.
+    needs_debug_kernel: Option<bool>,
 }
 
 /// Makes a [`Test`] of a function in the same module.
@@ -37,7 +38,7 @@ pub(crate) use case;
 
 impl Test {
     pub const fn new(path: &'static str, body: fn(&Filesystem) -> Outcome) -> Self {
-        Self { path, body, device: LARGE_DISK, is_sagafs_only: false, is_debug_kernel_only: false }
+        Self { path, body, device: LARGE_DISK, is_sagafs_only: false, needs_debug_kernel: None }
     }
 
     /// For a test that fills its disk, or reads all of it.
@@ -50,12 +51,17 @@ impl Test {
     }
 
     pub const fn debug_kernel_only(self) -> Self {
-        Self { is_debug_kernel_only: true, ..self.sagafs_only() }
+        Self { needs_debug_kernel: Some(true), ..self.sagafs_only() }
+    }
+
+    /// For a test of a feature that the debug kernel is built without.
+    pub const fn stock_kernel_only(self) -> Self {
+        Self { needs_debug_kernel: Some(false), ..self.sagafs_only() }
     }
 
     pub fn applies_to(&self, kind: Kind) -> bool {
         (kind == Kind::Sagafs || !self.is_sagafs_only)
-            && (!self.is_debug_kernel_only || is_debug_kernel())
+            && self.needs_debug_kernel.is_none_or(|needed| needed == is_debug_kernel())
     }
 
     /// The module and the function, as in `names::exchange`.
