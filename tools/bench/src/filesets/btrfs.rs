@@ -42,8 +42,7 @@ fn make(dir: &File, name: &str, source: Option<&File>) -> Result<()> {
 }
 
 fn send(top: &Mount, name: &str, since: Option<&str>, options: &[&str]) -> Result<Vec<u8>> {
-    let path = |name| format!("{}/{name}", top.path);
-    let (subvolume, parent) = (path(name), since.map(path));
+    let (subvolume, parent) = (top.join(name), since.map(|base| top.join(base)));
     let parent: Vec<_> = parent.iter().flat_map(|parent| ["-p", parent]).collect();
     run("btrfs", &[&["-q", "send", "--proto", "2"], options, &parent, &[&subvolume]].concat())
 }
@@ -70,9 +69,17 @@ impl Filesystem for Btrfs {
 
     fn clone(&self, top: &Mount, pairs: &[(String, String)]) -> Result<()> {
         let dir = top.open()?;
-        pairs.iter().try_for_each(|(source, name)| {
-            make(&dir, name, Some(&File::open(format!("{}/{source}", top.path))?))
-        })
+        pairs
+            .iter()
+            .try_for_each(|(source, name)| make(&dir, name, Some(&File::open(top.join(source))?)))
+    }
+
+    fn create_by_command(&self, top: &Mount, name: &str) -> Result<()> {
+        run("btrfs", &["subvolume", "create", &top.join(name)]).map(drop)
+    }
+
+    fn clone_by_command(&self, top: &Mount, source: &str, name: &str) -> Result<()> {
+        run("btrfs", &["subvolume", "snapshot", "-r", &top.join(source), &top.join(name)]).map(drop)
     }
 
     fn list(&self, top: &Mount) -> Result<Vec<u8>> {

@@ -47,16 +47,12 @@ impl Content {
         format!("d{:04}/f{file:06}", file / FILES_IN_DIRECTORY)
     }
 
-    fn path(mount: &Mount, file: usize) -> String {
-        format!("{}/{}", mount.path, Self::name(file))
-    }
-
     /// Makes the files, and calls `filled` after each directory.
     pub fn write(&self, mount: &Mount, mut filled: impl FnMut() -> Result<()>) -> Result<()> {
         for (directory, files) in self.files.chunks(FILES_IN_DIRECTORY).enumerate() {
             fs::create_dir(format!("{}/d{directory:04}", mount.path))?;
             for (file, stretch) in (directory * FILES_IN_DIRECTORY..).zip(files) {
-                fs::write(Self::path(mount, file), &self.bytes[stretch.clone()])?;
+                fs::write(mount.join(&Self::name(file)), &self.bytes[stretch.clone()])?;
             }
             filled()?;
         }
@@ -65,13 +61,13 @@ impl Content {
 
     /// Overwrites the start of a file.
     pub fn change(mount: &Mount, file: usize, text: &str) -> Result<()> {
-        let file = fs::File::options().write(true).open(Self::path(mount, file))?;
+        let file = fs::File::options().write(true).open(mount.join(&Self::name(file)))?;
         Ok(file.write_all_at(text.as_bytes(), 0)?)
     }
 
     pub fn verify(&self, mount: &Mount) -> Result<()> {
         for (file, stretch) in self.files.iter().enumerate() {
-            let path = Self::path(mount, file);
+            let path = mount.join(&Self::name(file));
             ensure!(fs::read(&path)? == self.bytes[stretch.clone()], "{path} has the wrong bytes");
         }
         Ok(())

@@ -13,7 +13,15 @@ const FEW: usize = 10;
 const FILESETS_FOR_A_CLONE: usize = 10;
 /// The mean of this many in a row includes upkeep that is only now and then due.
 const RUN: usize = 8;
-const STEPS: [&str; 5] = ["mount", "first create", "first clone", "next creates", "next clones"];
+const STEPS: [&str; 7] = [
+    "mount",
+    "first create ioctl",
+    "first clone ioctl",
+    "next create ioctls",
+    "next clone ioctls",
+    "create command",
+    "clone command",
+];
 
 fn fileset(number: usize) -> String {
     format!("user{number:05}")
@@ -89,6 +97,10 @@ fn administer(disk: &Disk, count: usize, sample: usize) -> Result<[f64; STEPS.le
         let pair = [(source.clone(), format!("{source}.{sample}-{turn}"))];
         clones.push(durably(&|| disk.filesystem.clone(&top, &pair))?.1);
     }
+    let (source, name) = (any(), format!("{}-{sample}", any()));
+    let create = durably(&|| disk.filesystem.create_by_command(&top, &name))?.1;
+    let name = format!("{source}.{sample}");
+    let clone = durably(&|| disk.filesystem.clone_by_command(&top, &source, &name))?.1;
     let mean = |times: &[f64]| times.iter().sum::<f64>() / times.len() as f64;
-    Ok([mount, creates[0], clones[0], mean(&creates[1..]), mean(&clones[1..])])
+    Ok([mount, creates[0], clones[0], mean(&creates[1..]), mean(&clones[1..]), create, clone])
 }

@@ -11,8 +11,8 @@ use rustix::mount::{mount, unmount, MountFlags, UnmountFlags};
 use super::SCRATCH;
 use crate::system::{counters, run};
 
-/// A filesystem with filesets, or the like. `top` is a mount of its default one. What takes
-/// milliseconds is an ioctl, since starting a program would take longer.
+/// A filesystem with filesets, or the like. `top` is a mount of its default one. `create` and
+/// `clone` are ioctls, since starting a program takes longer than they do.
 pub trait Filesystem: Sync {
     fn name(&self) -> &'static str;
     /// What mkfs needs for usage to be counted for each fileset.
@@ -22,6 +22,8 @@ pub trait Filesystem: Sync {
     fn create(&self, top: &Mount, names: &[String]) -> Result<()>;
     /// Makes a read-only clone for each pair of a source and a name.
     fn clone(&self, top: &Mount, pairs: &[(String, String)]) -> Result<()>;
+    fn create_by_command(&self, top: &Mount, name: &str) -> Result<()>;
+    fn clone_by_command(&self, top: &Mount, source: &str, name: &str) -> Result<()>;
     /// The output of the command that lists the filesets.
     fn list(&self, top: &Mount) -> Result<Vec<u8>>;
     /// An output that names the files which differ.
@@ -70,6 +72,10 @@ pub struct Mount {
 }
 
 impl Mount {
+    pub fn join(&self, name: &str) -> String {
+        format!("{}/{name}", self.path)
+    }
+
     pub fn open(&self) -> Result<File> {
         Ok(File::open(&self.path)?)
     }

@@ -18,6 +18,8 @@ const FEW_FILES: usize = 100;
 const CHANGED_FILES: usize = 10;
 /// A file of the default fileset, which grows by this much for each directory that is filled.
 const BALLAST: (&str, usize) = ("ballast", 128 << 10);
+/// So many files there, of a size that is stored in the tree, are rewritten each time.
+const INLINE_BALLAST: (usize, usize) = (12, 3000);
 
 /// A disk with both filesets mounted.
 struct Mounted {
@@ -52,7 +54,7 @@ fn populate(disk: Disk, contents: &[Content; 2], for_cleaner: bool) -> Result<Mo
     disk.format(disk.filesystem.quota_options())?;
     let top = disk.mount(None)?;
     disk.filesystem.create(&top, &FILESETS.map(String::from))?;
-    let mut ballast = File::create(format!("{}/{}", top.path, BALLAST.0))?;
+    let mut ballast = File::create(top.join(BALLAST.0))?;
     let mut filesets = Vec::new();
     for (name, content) in FILESETS.into_iter().zip(contents) {
         let mount = disk.mount(Some(name))?;
@@ -60,7 +62,10 @@ fn populate(disk: Disk, contents: &[Content; 2], for_cleaner: bool) -> Result<Mo
             if for_cleaner {
                 mount.sync()?;
                 ballast.write_all(&vec![1; BALLAST.1])?;
-                ballast.sync_data()?;
+                for file in 0..INLINE_BALLAST.0 {
+                    fs::write(top.join(&format!("inline{file}")), [1; INLINE_BALLAST.1])?;
+                }
+                top.sync()?;
                 sagafs::checkpoint(&top)?;
             }
             Ok(())
@@ -142,7 +147,7 @@ fn after_cleaning(report: &mut Report, disk: &Disk) -> Result<()> {
     // A dump has the fileset's name in it, so the two clones' are equally long.
     clone(disk, &top, "large", "still")?;
     let empty = increment(disk, &top, "new", "still")?.len();
-    fs::remove_file(format!("{}/{}", top.path, BALLAST.0))?;
+    fs::remove_file(top.join(BALLAST.0))?;
     // Unmounting closes the segments that are being filled.
     drop(top);
     let top = disk.mount(None)?;

@@ -77,6 +77,14 @@ impl Filesystem for Sagafs {
         })
     }
 
+    fn create_by_command(&self, top: &Mount, name: &str) -> Result<()> {
+        run("sagafs", &["create", &top.path, name]).map(drop)
+    }
+
+    fn clone_by_command(&self, top: &Mount, source: &str, name: &str) -> Result<()> {
+        run("sagafs", &["clone", &top.path, source, name]).map(drop)
+    }
+
     fn list(&self, top: &Mount) -> Result<Vec<u8>> {
         run("sagafs", &["list", &top.path])
     }
