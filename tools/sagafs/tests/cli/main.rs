@@ -10,5 +10,6 @@ mod maintenance;
 mod mkfs;
 mod moves;
 mod reading;
+mod slips;
 mod trees;
 mod usage;

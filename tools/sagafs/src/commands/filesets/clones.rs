@@ -1,12 +1,13 @@
 //! `sagafs clone`, `rollback` and `swap`.
 
-use super::{Name, Subject};
-use crate::backend::Intent;
+use super::{warn_if_over_limit, Name, Subject};
+use crate::backend::{Backend, Fileset, Intent};
 use crate::text::{name::escape, output};
 use anyhow::{bail, Result};
 use sagafs_core::format::{Role, Settings};
 use sagafs_core::Operation;
 use serde_json::json;
+use std::collections::HashMap;
 
 /// Clone a fileset, at once and without copying
 ///
@@ -31,14 +32,15 @@ pub struct MakeClone {
 impl MakeClone {
     pub fn run(self) -> Result<()> {
         let (aggregate, fileset) = self.subject.open(Intent::Write)?;
+        let backup = self.subject.name.with("backup");
         let (name, role) = match (self.new, self.writable) {
             (Some(new), true) => (new, Role::ReadWrite),
-            (Some(new), false) => (new, Role::Clone),
-            (None, _) => (self.subject.name.with("backup")?, Role::Backup),
+            (Some(new), false) if backup.as_ref().ok() != Some(&new) => (new, Role::Clone),
+            _ => (backup?, Role::Backup),
         };
         let replace = role == Role::Backup;
-        if replace && aggregate.fileset(&name)?.is_some_and(|old| old.clone_of != fileset.public_id)
-        {
+        let is_foreign = |old: Fileset| old.role != role || old.clone_of != fileset.public_id;
+        if replace && aggregate.fileset(&name)?.is_some_and(is_foreign) {
             bail!(
                 "{} exists, and is not this fileset's backup; rename or delete it",
                 escape(&name)
@@ -78,12 +80,21 @@ pub struct Rollback {
 
 impl Rollback {
     pub fn run(self) -> Result<()> {
-        let (aggregate, _) = self.subject.open(Intent::Write)?;
+        let (aggregate, fileset) = self.subject.open(Intent::Write)?;
         let (name, clone) = (&self.subject.name, &self.clone);
-        self.subject.existing(&*aggregate, clone)?;
+        if are_strangers(&*aggregate, &fileset, &self.subject.existing(&*aggregate, clone)?)? {
+            bail!(
+                "{} is not a clone of {}; to give it that content, make a --writable clone and swap",
+                clone.0,
+                name.0
+            );
+        }
         let mut number = 0;
         let keep_as = loop {
             if let Some(chosen) = &self.keep_as {
+                if aggregate.fileset(chosen)?.is_some() {
+                    bail!("{} exists; --keep-as takes a new name", chosen.0);
+                }
                 break chosen.clone();
             }
             number += 1;
@@ -93,12 +104,29 @@ impl Rollback {
             }
         };
         aggregate.administer(&[Operation::Rollback { name, clone, keep_as: &keep_as }])?;
+        warn_if_over_limit(&*aggregate, name)?;
         aggregate.close()?;
         match self.json {
             true => output::json(&json!({"kept_as": keep_as.0})),
             false => output::line(format_args!("What {} had is kept as {}", name.0, keep_as.0)),
         }
     }
+}
+
+/// Whether the two are known to descend from different filesets. A slip of the name must not put one
+/// user's files in the home of another.
+fn are_strangers(aggregate: &dyn Backend, fileset: &Fileset, clone: &Fileset) -> Result<bool> {
+    if clone.clone_of == fileset.public_id {
+        return Ok(false);
+    }
+    let parents: HashMap<_, _> =
+        aggregate.filesets()?.iter().map(|it| (it.public_id, it.clone_of)).collect();
+    // It is unknown once a fileset on the way has been deleted.
+    let founder = |start: &Fileset| {
+        let line = std::iter::successors(Some(start.public_id), |id| parents.get(id).copied());
+        line.take(parents.len()).find(|id| parents.get(id) == Some(&0))
+    };
+    Ok(founder(fileset).zip(founder(clone)).is_some_and(|(a, b)| a != b))
 }
 
 /// Exchange the contents of two filesets, in one step
@@ -119,7 +147,12 @@ impl Swap {
     pub fn run(self) -> Result<()> {
         let (aggregate, _) = self.subject.open(Intent::Write)?;
         self.subject.existing(&*aggregate, &self.other)?;
+        if self.other == self.subject.name {
+            bail!("cannot swap {} with itself", self.other.0);
+        }
         aggregate.administer(&[Operation::Swap { a: &self.subject.name, b: &self.other }])?;
+        warn_if_over_limit(&*aggregate, &self.subject.name)?;
+        warn_if_over_limit(&*aggregate, &self.other)?;
         aggregate.close()
     }
 }

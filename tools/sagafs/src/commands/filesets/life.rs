@@ -1,9 +1,10 @@
 //! `sagafs create`, `rename` and `delete`.
 
 use super::settings::parse_limit;
-use super::{Name, Subject};
+use super::{warn_if_over_limit, Name, Subject};
 use crate::backend::{Fileset, Intent, OPERATIONS_MAX};
 use crate::text::{count, name::escape, output};
+use crate::transfer::derived;
 use anyhow::{bail, Result};
 use rustix::process::{getegid, geteuid};
 use sagafs_core::format::{Role, Settings};
@@ -35,11 +36,15 @@ impl Create {
         let settings = &Settings { quota, alloc_limit, ..Settings::default() };
         aggregate
             .administer(&[Operation::Create { name, owner }, Operation::Set { name, settings }])?;
+        warn_if_over_limit(&*aggregate, name)?;
         aggregate.close()
     }
 }
 
-/// Rename a fileset, and its NAME.backup with it
+/// Rename a fileset
+///
+/// The clones that are found by its name are renamed with it: NAME.backup, NAME.readonly,
+/// NAME.restored and NAME.released-ID. Replicas on other aggregates keep their names.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sagafs rename /mnt alice alice-old")]
@@ -54,19 +59,42 @@ pub struct Rename {
 impl Rename {
     pub fn run(self) -> Result<()> {
         let (aggregate, fileset) = self.subject.open(Intent::Write)?;
-        let mut renames = vec![(self.subject.name.clone(), self.new.clone())];
-        if let Ok(backup) = self.subject.name.with("backup") {
-            let is_its_backup =
-                |found: Fileset| found.role == Role::Backup && found.clone_of == fileset.public_id;
-            if aggregate.fileset(&backup)?.is_some_and(is_its_backup) {
-                renames.push((backup, self.new.with("backup")?));
+        let mut renames = vec![(self.subject.name.to_vec(), self.new.to_vec())];
+        for other in aggregate.filesets()? {
+            if other.clone_of == fileset.public_id {
+                renames.extend(self.follower(&other)?.map(|new| (other.name, new)));
             }
         }
+        // The bases of releases can be too many for one step, and only they may lag behind.
+        renames[1..].sort_by_key(|(old, _)| ending(old).starts_with("released-"));
         let operations: Vec<_> =
             renames.iter().map(|(from, to)| Operation::Rename { from, to }).collect();
-        aggregate.administer(&operations)?;
+        operations.chunks(OPERATIONS_MAX).try_for_each(|batch| aggregate.administer(batch))?;
         aggregate.close()
     }
+
+    /// The new name of `clone`, if the tools find it by the name of its fileset.
+    fn follower(&self, clone: &Fileset) -> Result<Option<Vec<u8>>> {
+        let ending = ending(&clone.name);
+        if clone.name != derived(&self.subject.name, ending) {
+            return Ok(None);
+        }
+        Ok(match (clone.role, ending) {
+            (Role::Backup, "backup") | (Role::Replica, "readonly") => {
+                Some(self.new.with(ending)?.to_vec())
+            }
+            (Role::Clone, _) if ending == "restored" || ending.starts_with("released-") => {
+                Some(derived(&self.new, ending))
+            }
+            _ => None,
+        })
+    }
+}
+
+/// What follows the last dot of a name, if that is as short as the tools' own endings.
+fn ending(name: &[u8]) -> &str {
+    let last = name.rsplit(|&byte| byte == b'.').next().unwrap_or_default();
+    std::str::from_utf8(last).ok().filter(|it| it.len() <= "released-01234567".len()).unwrap_or("")
 }
 
 /// Delete a fileset or a clone

@@ -8,7 +8,7 @@ mod settings;
 pub use clones::{MakeClone, Rollback, Swap};
 pub use life::{Create, Delete, Rename};
 pub use report::{Info, List};
-pub use settings::Set;
+pub use settings::{warn_if_over_limit, Set};
 
 use crate::backend::{Backend, Fileset, Intent, Target};
 use crate::text::name::escape;
@@ -18,7 +18,7 @@ use std::ops::Deref;
 use std::rc::Rc;
 
 /// A valid name for a fileset.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Name(String);
 
 impl Name {

@@ -1,7 +1,7 @@
 //! `sagafs set`.
 
 use super::Subject;
-use crate::backend::Intent;
+use crate::backend::{Backend, Fileset, Intent};
 use crate::text::{name::escape, output, size};
 use anyhow::Result;
 use sagafs_core::format::{Encoded, MESSAGE_MAX};
@@ -36,7 +36,7 @@ enum Setting {
 
 /// A size, or 0 for `none`.
 pub fn parse_limit(text: &str) -> Result<u64, &'static str> {
-    if text.trim().eq_ignore_ascii_case("none") {
+    if ["none", "unlimited"].iter().any(|word| text.trim().eq_ignore_ascii_case(word)) {
         return Ok(0);
     }
     match size::parse(text)? {
@@ -78,11 +78,22 @@ impl Set {
         }
         aggregate
             .administer(&[Operation::Set { name: &self.subject.name, settings: &settings }])?;
-        let limits = [(settings.quota, fileset.visible), (settings.alloc_limit, fileset.allocated)];
-        if limits.iter().any(|&(limit, usage)| limit > 0 && usage > limit) {
-            let name = escape(&fileset.name);
-            output::warn(format_args!("{name} is over its limit; it can shrink, but not grow"));
-        }
+        warn_if_over_limit(&*aggregate, &self.subject.name)?;
         aggregate.close()
     }
+}
+
+/// Follows a command that gave the fileset `name` new limits or new content.
+pub fn warn_if_over_limit(aggregate: &dyn Backend, name: &[u8]) -> Result<()> {
+    let Some(Fileset { settings, visible, allocated, .. }) = aggregate.fileset(name)? else {
+        return Ok(());
+    };
+    let limits = [(settings.quota, visible), (settings.alloc_limit, allocated)];
+    if let Some(&(limit, _)) = limits.iter().find(|&&(limit, usage)| limit > 0 && usage > limit) {
+        let (name, limit) = (escape(name), size::human(limit));
+        output::warn(format_args!(
+            "{name} is over its limit of {limit}; it can shrink, but not grow"
+        ));
+    }
+    Ok(())
 }

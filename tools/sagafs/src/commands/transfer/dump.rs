@@ -1,5 +1,6 @@
 //! `sagafs dump`.
 
+use super::replacement::Replacement;
 use crate::backend::{Backend, Fileset, Handle, Intent, Purpose};
 use crate::commands::filesets::{Name, Subject};
 use crate::disk::is_disk;
@@ -51,18 +52,9 @@ impl Dump {
         if path.metadata().is_ok_and(|found| !found.is_file()) {
             return self.write(&File::options().write(true).open(path).with_context(cannot)?);
         }
-        let path =
-            path.canonicalize().or_else(|_| std::path::absolute(path)).with_context(cannot)?;
-        let folder = path.parent().with_context(cannot)?;
-        // Only its owner can read it, since it holds the files of all users.
-        let partial = tempfile::Builder::new()
-            .prefix(".sagafs-dump")
-            .tempfile_in(folder)
-            .with_context(cannot)?;
-        self.write(partial.as_file())?;
-        partial.as_file().sync_all().with_context(cannot)?;
-        partial.persist(&path).map_err(io::Error::from).with_context(cannot)?;
-        File::open(folder).and_then(|folder| folder.sync_all()).with_context(cannot)
+        let replacement = Replacement::of(path).with_context(cannot)?;
+        self.write(replacement.file())?;
+        replacement.commit().with_context(cannot)
     }
 
     fn write(&self, out: &File) -> Result<()> {

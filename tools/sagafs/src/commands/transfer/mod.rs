@@ -5,6 +5,7 @@ mod dump;
 mod place;
 mod release;
 mod relocate;
+mod replacement;
 mod restore;
 
 pub use diff::Diff;

@@ -1,6 +1,7 @@
 //! `[HOST:]AGGR`, and `sagafs serve`, which answers for it on the other machine.
 
-use crate::backend::{Backend, Intent, Target};
+use crate::backend::{Backend, Fileset, Intent, Target};
+use crate::disk::is_disk;
 use crate::text::name::show;
 use crate::transfer::receiver::{Destination, Receiver};
 use crate::transfer::remote::{self, Remote};
@@ -51,6 +52,17 @@ impl Place {
     /// The argument, for a message.
     pub fn name(&self) -> String {
         self.host.iter().map(|host| format!("{host}:")).chain([show(&self.path)]).collect()
+    }
+
+    /// Whether this is an image that `fileset` holds.
+    pub fn is_file_in(&self, aggregate: &dyn Backend, fileset: &Fileset) -> Result<bool> {
+        if self.host.is_some() || !self.path.is_file() || !is_disk(&self.path) {
+            return Ok(false);
+        }
+        // This is how the module makes a mount's `f_fsid`.
+        let uuid = u128::from_le_bytes(aggregate.status()?.uuid);
+        let fsid = uuid as u64 ^ (uuid >> 64) as u64 ^ fileset.id.0;
+        Ok(rustix::fs::statvfs(&self.path).is_ok_and(|found| found.f_fsid == fsid))
     }
 
     /// The aggregate `source` is open already, and its disk cannot be opened twice.

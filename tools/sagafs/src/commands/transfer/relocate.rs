@@ -10,7 +10,7 @@ use crate::backend::{Backend, Fileset, Handle, Intent, Purpose};
 use crate::commands::filesets::Subject;
 use crate::text::{name::escape, output};
 use crate::transfer::receiver::{Destination, Reply, Request};
-use anyhow::{Context, Result};
+use anyhow::{bail, Context, Result};
 use sagafs_core::Operation;
 use std::rc::Rc;
 
@@ -59,12 +59,13 @@ impl Move {
             if target.ask(name, Request::Settle { offline: false })? == Reply::Missing {
                 self.subject.existing(&**source, name)?;
             }
-            return output::line(format_args!(
-                "{} has moved to {} already",
-                escape(name),
-                self.to.name()
-            ));
+            // Nothing tells a fileset that has moved from one that only has the same name.
+            let (name, from, to) = (escape(name), self.subject.aggregate.name(), self.to.name());
+            return output::line(format_args!("{from} has no {name}, and {to} has one already"));
         };
+        if self.to.is_file_in(&**source, &fileset)? {
+            bail!("that image is a file in the fileset that would move; keep it elsewhere");
+        }
         target.ask(name, Request::BeginMove { id: fileset.public_id })?;
         let fileset = self.copy_and_remove(source, target)?;
         let settled = target.ask(name, Request::Settle { offline: fileset.settings.offline });

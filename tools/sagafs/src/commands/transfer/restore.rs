@@ -1,7 +1,7 @@
 //! `sagafs restore`.
 
 use crate::backend::{Backend, Fileset, Handle, Intent, Purpose};
-use crate::commands::filesets::Subject;
+use crate::commands::filesets::{warn_if_over_limit, Subject};
 use crate::text::name::{escape, show};
 use crate::text::output;
 use crate::transfer::{building::Building, changes, derived, find_content, own_clone, refresh};
@@ -51,6 +51,7 @@ impl Restore {
         let finished = aggregate.finish(false);
         let kept = restored.with_context(|| format!("{} was not restored", escape(name)))?;
         finished?;
+        warn_if_over_limit(&*aggregate, name)?;
         kept.map_or(Ok(()), |kept| {
             output::line(format_args!("What {} had is kept as {}", escape(name), escape(&kept)))
         })

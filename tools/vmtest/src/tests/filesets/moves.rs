@@ -15,9 +15,21 @@ use super::*;
 pub const TESTS: &[Test] = &[
     case!(a_move_has_every_write_that_returned).sagafs_only(),
     case!(a_move_can_be_killed_at_any_moment).sagafs_only(),
+    case!(a_move_into_its_own_file_is_refused).sagafs_only(),
     case!(moves_and_releases_go_over_ssh).sagafs_only(),
     case!(readers_never_see_half_a_release).sagafs_only(),
 ];
+
+fn a_move_into_its_own_file_is_refused(filesystem: &Filesystem) -> Outcome {
+    let home = create(filesystem, "home", "");
+    let image = format!("{}/image", home.0);
+    sagafs(&format!("mkfs {image} 64M"));
+    assert_refused(&format!("move /mnt home {image}"), "a file in the fileset that would move");
+    sagafs("create /mnt other");
+    sagafs(&format!("move /mnt other {image}"));
+    assert_eq!(listed(), ["home", "root"]);
+    Ok(())
+}
 
 fn a_move_has_every_write_that_returned(filesystem: &Filesystem) -> Outcome {
     let (home, _other) = (create(filesystem, "home", ""), Second::mounted()?);
