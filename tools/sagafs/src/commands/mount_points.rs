@@ -154,7 +154,7 @@ impl<'a> Entry<'a> {
         let parent = fs::open(parent_of(path), OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())
             .with_context(|| format!("cannot open {}", show(parent_of(path))))?;
         if !is_sagafs(&parent) {
-            bail!("{} is not in a mounted sagafs fileset", show(path));
+            bail!("the parent of {} is not in a mounted sagafs fileset", show(path));
         }
         Ok(Self { path, parent, name })
     }
