@@ -57,16 +57,24 @@ pub(super) fn list(store: &Store, io: &mut uapi::sagafs_list) -> Result {
     described
 }
 
-// A record is large, and must not be part of the frame that all ioctls share.
-#[inline(never)]
 pub(super) fn info(store: &Store, io: &mut uapi::sagafs_info) -> Result {
-    check_flags(io.flags)?;
+    check_flags(io.flags & !uapi::SAGAFS_INFO_SETTLE)?;
     if !is_zero(&io.fileset.reserved) {
         return Err(EINVAL);
     }
-    let record = store.aggregate().fileset(text(&io.fileset.name)?)?;
-    describe(&record, &mut io.fileset)?;
-    note_mount(store, &mut io.fileset);
+    if io.flags != 0 {
+        let id = store.aggregate().fileset_id(text(&io.fileset.name)?)?.0;
+        store.mounts.try_write_back(id..=id);
+    }
+    describe_named(store, &mut io.fileset)
+}
+
+// A record is large, and must not be part of a frame that writes back.
+#[inline(never)]
+fn describe_named(store: &Store, io: &mut uapi::sagafs_fileset) -> Result {
+    let record = store.aggregate().fileset(text(&io.name)?)?;
+    describe(&record, io)?;
+    note_mount(store, io);
     Ok(())
 }
 

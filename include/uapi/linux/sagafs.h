@@ -99,9 +99,12 @@ struct sagafs_fileset {
 	__u64 reserved[11];
 };
 
+/* Write the fileset's dirty data back first, so that its usage counts that too. */
+#define SAGAFS_INFO_SETTLE	0x1
+
 /* One fileset, by name. ENOENT if there is none. */
 struct sagafs_info {
-	__u64 flags;
+	__u64 flags;			/* SAGAFS_INFO_* */
 	struct sagafs_fileset fileset;	/* in: its name */
 };
 

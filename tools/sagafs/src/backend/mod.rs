@@ -29,6 +29,10 @@ pub trait Backend {
     /// In the order of their ids.
     fn filesets(&self) -> Result<Vec<Fileset>>;
     fn fileset(&self, name: &[u8]) -> Result<Option<Fileset>>;
+    /// `fileset` with the data that its users have written, and that is only in memory, counted.
+    fn settled(&self, fileset: Fileset) -> Result<Fileset> {
+        Ok(fileset)
+    }
     /// Applies all of up to [`OPERATIONS_MAX`] operations, or none. The names must be valid.
     fn administer(&self, operations: &[Operation<'_>]) -> Result<()>;
     /// Frees some of the deleted filesets. Returns whether there is more to do.

@@ -45,6 +45,17 @@ impl Mounted {
         fs::fstatfs(&file).is_ok_and(is_sagafs).then_some(Self(file))
     }
 
+    fn info(&self, name: &[u8], flags: u64) -> Result<Option<Fileset>> {
+        let ask = |info: &mut uapi::Info| {
+            info.flags = flags;
+            info.fileset.name[..name.len()].copy_from_slice(name);
+        };
+        match uapi::call(&self.0, ask) {
+            Err(Errno::NOENT) => Ok(None),
+            info => describe(&info.map_err(explain)?.fileset).map(Some),
+        }
+    }
+
     fn call<T: Request>(&self, fill: impl FnOnce(&mut T)) -> Result<T> {
         uapi::call(&self.0, fill).map_err(explain)
     }
@@ -195,11 +206,12 @@ impl Backend for Mounted {
     }
 
     fn fileset(&self, name: &[u8]) -> Result<Option<Fileset>> {
-        let ask = |info: &mut uapi::Info| info.fileset.name[..name.len()].copy_from_slice(name);
-        match uapi::call(&self.0, ask) {
-            Err(Errno::NOENT) => Ok(None),
-            info => describe(&info.map_err(explain)?.fileset).map(Some),
-        }
+        self.info(name, 0)
+    }
+
+    fn settled(&self, fileset: Fileset) -> Result<Fileset> {
+        let again = fileset.mounted.then(|| self.info(&fileset.name, uapi::INFO_SETTLE));
+        Ok(again.transpose()?.flatten().unwrap_or(fileset))
     }
 
     fn administer(&self, operations: &[Operation<'_>]) -> Result<()> {

@@ -121,6 +121,7 @@ constants! {
     FILESET_INCONSISTENT = 2,
     FILESET_OFFLINE = 4,
     FILESET_MOUNTED = 8,
+    INFO_SETTLE = 1,
     OP_CREATE = 1,
     OP_CLONE = 2,
     OP_RECLONE = 3,

@@ -25,7 +25,9 @@ pub struct List {
 
 impl List {
     pub fn run(self) -> Result<()> {
-        let mut filesets = self.aggregate.open(Intent::Read)?.filesets()?;
+        let aggregate = self.aggregate.open(Intent::Read)?;
+        let settled = aggregate.filesets()?.into_iter().map(|fileset| aggregate.settled(fileset));
+        let mut filesets = settled.collect::<Result<Vec<_>>>()?;
         filesets.sort_by(|a, b| a.name.cmp(&b.name));
         if self.json {
             return output::json(&filesets.iter().map(to_json).collect());
@@ -52,7 +54,8 @@ pub struct Info {
 
 impl Info {
     pub fn run(self) -> Result<()> {
-        let (_, fileset) = self.subject.open(Intent::Read)?;
+        let (aggregate, fileset) = self.subject.open(Intent::Read)?;
+        let fileset = aggregate.settled(fileset)?;
         if self.json {
             return output::json(&to_json(&fileset));
         }

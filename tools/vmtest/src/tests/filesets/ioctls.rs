@@ -141,7 +141,7 @@ fn info_and_reap_are_strict(_: &Filesystem) -> Outcome {
     info(0, &[])?;
     reap(0)?;
     assert_errno(info(NAME_AT, b"gone"), Errno::NOENT);
-    assert_errno(info(0, &[1]), Errno::INVAL);
+    assert_errno(info(0, &[2]), Errno::INVAL);
     assert_errno(info(NAME_AT, &[b'x'; NAME]), Errno::INVAL);
     assert_errno(info(size_of::<Info>() - 1, &[1]), Errno::INVAL);
     assert_errno(reap(1), Errno::INVAL);

@@ -11,6 +11,7 @@ use rustix::fs::statvfs;
 use super::*;
 
 pub const TESTS: &[Test] = &[
+    case!(reports_count_data_that_is_not_synced).sagafs_only(),
     case!(fails_the_write).sagafs_only(),
     case!(fails_the_page_fault).sagafs_only(),
     case!(counts_empty_files).sagafs_only(),
@@ -101,4 +102,17 @@ fn space_is_taken_back_from_other_filesets(filesystem: &Filesystem) -> Outcome {
     // Until it is written back, an overwrite holds both its old space and its new.
     file.write_all_at(&pattern(1, 6 * MIB), 0)?;
     Ok(fs::write("file", pattern(2, 6 * MIB))?)
+}
+
+fn reports_count_data_that_is_not_synced(filesystem: &Filesystem) -> Outcome {
+    let home = create(filesystem, "home", "");
+    let file = open(home.path("file"))?;
+    let before = info("home")["visible"].as_u64().ok_or("no usage")?;
+    let add =
+        |at: usize| std::os::unix::fs::FileExt::write_all_at(&file, &pattern(1, MIB), at as u64);
+    add(0)?;
+    assert_eq!(info("home")["visible"], before + MIB as u64);
+    add(MIB)?;
+    assert_eq!(json("list /mnt")[0]["visible"], before + 2 * MIB as u64);
+    Ok(())
 }
