@@ -47,7 +47,7 @@ impl MountPointOps for Sagafs {
                 cause => cause.into(),
             }
         })?;
-        Mount::instance(fileset, &name, store.clone())
+        Mount::instance(fileset, &name, store.another())
     }
 
     /// Any user can cause these lines, so they must not use up the rate that errors are allowed.

@@ -50,8 +50,10 @@ impl Deref for Lease {
     }
 }
 
-impl Clone for Lease {
-    fn clone(&self) -> Self {
+impl Lease {
+    /// One for another mount. It is not `Clone`, so that I/O, which clones the store, does not take
+    /// the table's lock: that is shared by all devices, and its holder may wait for I/O in reclaim.
+    pub(super) fn another(&self) -> Self {
         let Seat { stores, device } = self.0.seat();
         if let Some(entry) = stores.devices.lock().get_mut(device) {
             entry.leases += 1;
