@@ -133,6 +133,22 @@ impl Call {
         result
     }
 
+    /// Like [`Self::writing`], but it gives `None` where that would wait for a freeze.
+    pub(crate) fn writing_unless_frozen<R>(
+        &self,
+        work: impl FnOnce() -> Result<R>,
+    ) -> Option<Result<R>> {
+        // SAFETY: The file is open, and keeps its inode and superblock alive.
+        let sb = unsafe { (*(*self.file).f_inode).i_sb };
+        // SAFETY: The superblock is live.
+        unsafe { c::sb_start_write_trylock(sb) }.then(|| {
+            let result = self.writing_past_freeze(work);
+            // SAFETY: This task took freeze protection just above.
+            unsafe { c::sb_end_write(sb) };
+            result
+        })
+    }
+
     /// Copies the argument in, lets `answer` change it, and if that succeeds copies it back.
     pub(crate) fn exchange<A: Argument>(&self, answer: impl FnOnce(&mut A) -> Result) -> Result {
         self.exchange_for(answer)

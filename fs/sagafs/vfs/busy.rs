@@ -5,6 +5,9 @@
 //! From the moment that it is asked for, path walks and writes wait, holding no lock. Changes that
 //! are past that point are let through the turnstile until none is under way. A latecomer then
 //! waits there. Reads of open files and writeback go on.
+//!
+//! A freeze waits for those callers, perhaps when it has frozen other filesystems already. So while
+//! any fileset is busy, the ioctls that its holder needs do not wait for a freeze.
 
 use super::{Inode, Sagafs};
 use crate::core::fileset::{Position, Turnstile};

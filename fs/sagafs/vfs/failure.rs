@@ -9,6 +9,7 @@ use kernel::prelude::*;
 pub(super) enum Failure {
     Core(Cause),
     WriteBack(Error),
+    Frozen,
     /// The errno says it all.
     Linux(Error),
 }
@@ -38,6 +39,7 @@ pub(super) fn explain<const N: usize>(
             Failure::WriteBack(error) => {
                 (error, write!(text, "its latest changes could not be written to the disk"))
             }
+            Failure::Frozen => (EBUSY, write!(text, "the filesystem is frozen")),
             Failure::Linux(error) => (error, Ok(())),
         };
         error

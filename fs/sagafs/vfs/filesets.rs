@@ -6,8 +6,10 @@ use super::failure::{explain, Failure};
 use super::ioctl::{check_flags, flag, set_text};
 use super::mount::Mount;
 use super::store::Store;
+use super::Sagafs;
 use crate::core::format::{Encoded, FilesetId, FilesetRecord, Role, Settings};
 use crate::core::{Error as Cause, Operation, Owner};
+use crate::linux::busy::BusyOps;
 use crate::linux::ioctl::{uapi, Call};
 use kernel::prelude::*;
 
@@ -84,15 +86,15 @@ pub(super) fn reap(store: &Store, io: &mut uapi::sagafs_reap) -> Result {
     Ok(())
 }
 
-pub(super) fn administer(mount: &Mount, call: &Call, io: &mut uapi::sagafs_administer) -> Result {
+pub(super) fn administer(store: &Store, call: &Call, io: &mut uapi::sagafs_administer) -> Result {
     let mut failed = None;
     let outcome = match io.operations.get(..io.count as usize) {
         _ if io.flags != 0 => Err(Cause::Invalid("unknown flags").into()),
         None | Some([]) => Err(Cause::Invalid("a batch has 1 to 16 operations").into()),
         Some(requests) => {
-            let work = || Ok(apply(&mount.store, requests, &mut failed));
-            // A freeze waits for the callers that a busy fileset holds up, and they wait for us.
-            let is_busy = mount.fileset.turnstile().position().is_closing();
+            let work = || Ok(apply(store, requests, &mut failed));
+            // The core refuses the batch if the whole aggregate is frozen.
+            let is_busy = Sagafs::any_is_busy();
             let allowed = if is_busy { call.writing_past_freeze(work) } else { call.writing(work) };
             allowed.unwrap_or_else(|error| Err(error.into()))
         }

@@ -7,9 +7,11 @@ use super::busy::Busy;
 use super::failure::Failure;
 use super::filesets::{describe, text};
 use super::store::Store;
+use super::Sagafs;
 use crate::core::format::{VnodeId, BATCH_MAX, BLOCK_SIZE};
 use crate::core::sys::Buffer;
 use crate::core::{Claim, Cursor, Error as Cause, Export, OpenFileset, Parts, Snapshot};
+use crate::linux::busy::BusyOps;
 use crate::linux::check_alive;
 use crate::linux::ioctl::{uapi, Call, OpenFile};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -96,22 +98,32 @@ fn write_back(store: &Store, fileset: &OpenFileset) -> Outcome {
     store.mounts.write_back(fileset.id().0).map_err(Failure::WriteBack)
 }
 
+/// Runs `work` with write access. The caller may be who keeps a fileset busy.
+fn writing<R>(call: &Call, work: impl FnOnce() -> crate::core::Result<R>) -> Outcome<R> {
+    let work = || Ok(work());
+    let done = match Sagafs::any_is_busy() {
+        true => call.writing_unless_frozen(work).ok_or(Failure::Frozen)?,
+        false => call.writing(work),
+    };
+    Ok(done??)
+}
+
 #[inline(never)]
 pub(super) fn open(store: &Store, call: &Call, io: &mut uapi::sagafs_open) -> Outcome {
     check_flags(io.flags)?;
     let (aggregate, name) = (store.aggregate(), text(&io.name)?);
     // Write access is not kept: a freeze would wait for it, while callers that a busy fileset holds
     // up keep the freeze from ending.
-    let claim = || call.writing(|| Ok(Claim::new(aggregate, name)));
+    let claim = || writing(call, || Claim::new(aggregate, name));
     let handle = match io.purpose {
         uapi::SAGAFS_OPEN_READ => {
             let fileset = OpenFileset::open_id(aggregate, aggregate.fileset_id(name)?)?;
             write_back(store, &fileset)?;
             Handle::Read(Snapshot::take(&fileset)?)
         }
-        uapi::SAGAFS_OPEN_BUILD => Handle::Build(claim()??),
+        uapi::SAGAFS_OPEN_BUILD => Handle::Build(claim()?),
         uapi::SAGAFS_OPEN_BUSY => {
-            let busy = Busy::new(claim()??, store.names.clone())?;
+            let busy = Busy::new(claim()?, store.names.clone())?;
             write_back(store, &busy)?;
             busy.turnstile().mark_still();
             Handle::Busy(Snapshot::take(&busy)?, busy)
@@ -177,7 +189,7 @@ pub(super) fn import(store: &Store, call: &Call, io: &mut uapi::sagafs_import) -
     let mut batch = buffer(io.length)?;
     let batch = &mut batch[..io.length as usize];
     call.copy_in(io.buffer, batch)?;
-    let imported = call.writing(|| Ok(claim.import(batch, || check_alive().is_ok())))?;
+    let imported = writing(call, || claim.import(batch, || check_alive().is_ok()));
     check_alive()?;
-    Ok(imported?)
+    imported
 }

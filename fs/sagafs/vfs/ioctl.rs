@@ -27,9 +27,8 @@ impl IoctlOps for Sagafs {
             uapi::SAGAFS_IOC_INFO => {
                 admin().and_then(|()| call.exchange(|io| filesets::info(store, io)))
             }
-            uapi::SAGAFS_IOC_ADMINISTER => admin().and_then(|()| {
-                call.exchange_always(|io| filesets::administer(inode.mount(), call, io))
-            }),
+            uapi::SAGAFS_IOC_ADMINISTER => admin()
+                .and_then(|()| call.exchange_always(|io| filesets::administer(store, call, io))),
             uapi::SAGAFS_IOC_OPEN => explained(store, call, handles::open, |io| &mut io.reason),
             uapi::SAGAFS_IOC_EXPORT => explained(store, call, handles::export, |io| &mut io.reason),
             uapi::SAGAFS_IOC_IMPORT => explained(store, call, handles::import, |io| &mut io.reason),

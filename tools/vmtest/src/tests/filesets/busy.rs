@@ -16,6 +16,7 @@ pub const TESTS: &[Test] = &[
     case!(callers_wait_and_then_go_on).sagafs_only(),
     case!(waiting_callers_can_be_killed).sagafs_only(),
     case!(other_operations_are_refused).sagafs_only(),
+    case!(its_holder_never_waits_for_a_freeze).sagafs_only(),
     case!(closing_races_with_every_change).sagafs_only(),
 ];
 
@@ -101,6 +102,24 @@ fn other_operations_are_refused(_: &Filesystem) -> Outcome {
     sagafs("dump /mnt idle -o /tmp/dump");
     drop(busy);
     sagafs("delete /mnt idle");
+    Ok(())
+}
+
+/// A freeze of several filesystems can have done the holder's, and wait at the busy one.
+fn its_holder_never_waits_for_a_freeze(filesystem: &Filesystem) -> Outcome {
+    let (_home, root) = (create(filesystem, "home", ""), File::open(MOUNT_POINT)?);
+    let build = open_for(&root, "root", BUILD)?;
+    let _busy = hold_busy("home")?;
+    run("fsfreeze", &["--freeze", MOUNT_POINT]);
+    thread::scope(|scope| {
+        let holder = scope.spawn(|| {
+            let imported = call::<IMPORT, IMPORT_SIZE>(&root, &mut argument(&[0, build]));
+            assert_errno(imported, Errno::BUSY);
+            sagafs("create /mnt made");
+        });
+        wait_until("the holder's calls have ended", || holder.is_finished());
+        run("fsfreeze", &["--unfreeze", MOUNT_POINT]);
+    });
     Ok(())
 }
 
