@@ -7,7 +7,7 @@ use super::heads::SURVIVOR_HEADS;
 use super::map::Map;
 use super::{Log, Placement, Upkeep};
 use crate::core::format::{verify, Bitmap, Run, Segment, SegmentId, SegmentState};
-use crate::core::format::{BLOCK_SIZE, SEGMENT_BLOCKS};
+use crate::core::format::{BLOCK_SIZE, SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
 use crate::core::sys::{self, Buffer, Severity, Vec, Write};
 use crate::core::{Error, Result};
 
@@ -100,11 +100,20 @@ impl Log {
         Ok(best.map(|(_, id)| id))
     }
 
-    /// Moves all live blocks out of a segment. Returns false if some could not be read; then the
+    /// Moves all live blocks out of a segment. Returns false if some cannot be read; then the
     /// segment is retired as it is, since the blocks may be readable another day.
     fn empty(&self, id: SegmentId, buffer: &mut Buffer) -> Result<bool> {
         let runs = self.map.read().view(self).residents(id)?;
-        match self.read_live(&runs, buffer) {
+        let mut read = self.read_live(&runs, buffer);
+        if matches!(read, Err(Error::ReadFailed(_))) && !self.staging.shadows(id) {
+            // While the whole device is away, as behind a loose cable, no segment is to blame.
+            let reads = |id: &SegmentId| self.disk.device.read(id.place(0), buffer, 0..1).is_ok();
+            if !SUPERBLOCK_SEGMENTS.iter().any(reads) {
+                return read.map(|()| false);
+            }
+            read = self.read_live(&runs, buffer);
+        }
+        match read {
             Err(error @ Error::ReadFailed(_)) if self.staging.shadows(id) => {
                 return Err(self.disk.halt(error));
             }

@@ -45,6 +45,23 @@ fn a_segment_that_fails_is_retired_and_nothing_is_lost() {
 }
 
 #[test]
+fn the_cleaner_retires_nothing_for_reads_that_fail_for_a_while() {
+    for failing_reads in [2, 3, 4, 1000] {
+        let rig = Rig::new(128);
+        for number in 0..80 {
+            rig.put(&number.to_string(), &filled(number, 100)).unwrap();
+        }
+        (0..80).step_by(2).for_each(|number| rig.remove(&number.to_string()));
+        rig.aggregate.checkpoint().unwrap();
+        rig.disk.inject(Fault::Passing(Request::Read, 0..failing_reads));
+        let cleaned = rig.aggregate.clean(256);
+        assert!(failing_reads < 4 || matches!(cleaned, Err(Error::ReadFailed(_))), "{cleaned:?}");
+        assert!(rig.disk.traffic().failures >= 2);
+        assert_eq!(rig.aggregate.report().unwrap().retired_segments, 0, "{failing_reads}");
+    }
+}
+
+#[test]
 fn a_failed_flush_is_reported_and_nothing_is_written_after_it() {
     let rig = Rig::new(64);
     rig.put("synced", &filled(1, 4)).unwrap();
