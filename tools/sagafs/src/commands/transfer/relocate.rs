@@ -10,7 +10,7 @@ use crate::backend::{Backend, Fileset, Handle, Intent, Purpose};
 use crate::commands::filesets::Subject;
 use crate::text::{name::escape, output};
 use crate::transfer::receiver::{Destination, Reply, Request};
-use anyhow::{bail, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use sagafs_core::Operation;
 use std::rc::Rc;
 
@@ -67,7 +67,7 @@ impl Move {
             bail!("that image is a file in the fileset that would move; keep it elsewhere");
         }
         target.ask(name, Request::BeginMove { id: fileset.public_id })?;
-        let fileset = self.copy_and_remove(source, target)?;
+        let fileset = self.copy_and_remove(source, fileset.public_id, target)?;
         let settled = target.ask(name, Request::Settle { offline: fileset.settings.offline });
         settled.context("it has arrived, but lacks its name; run this command again")?;
         if fileset.mounted {
@@ -82,6 +82,7 @@ impl Move {
     fn copy_and_remove(
         &self,
         source: &Rc<dyn Backend>,
+        moving: u64,
         target: &mut dyn Destination,
     ) -> Result<Fileset> {
         let name = &*self.subject.name;
@@ -100,6 +101,7 @@ impl Move {
 
         let busy = Handle::open(source, name, Purpose::Busy)?;
         let fileset = self.subject.existing(&**source, &self.subject.name)?;
+        ensure!(fileset.public_id == moving, "another fileset has taken its name meanwhile");
         send("Finishing", &busy, Some(&copied), |batch| target.import(batch))?;
         let Fileset { id, public_id, clone_of, role, uuid, settings, .. } = fileset;
         let (quota, alloc_limit, message) =
