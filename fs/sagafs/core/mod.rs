@@ -5,6 +5,7 @@
 //! - [`aggregate`]: the registry of filesets, checkpoints, recovery, and the calls that hosts make.
 //! - [`fileset`]: one fileset's tree and counters.
 //! - [`vnode`]: files, directories and attributes, as changes to that tree.
+//! - [`acl`]: DFS ACLs and identities, as pure functions.
 //! - [`log`]: segments, the address map, commit records and the cleaner.
 //! - [`tree`]: the copy-on-write B+tree.
 //! - [`format`]: every on-disk structure, with its verifier.
@@ -13,6 +14,7 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+pub mod acl;
 pub mod aggregate;
 mod error;
 pub mod fileset;
