@@ -4,6 +4,8 @@
  * bit-fields and anonymous unions) restated as constants and inline functions.
  */
 
+#include <crypto/sha2.h>
+#include <keys/user-type.h>
 #include <linux/backing-dev.h>
 #include <linux/bio.h>
 #include <linux/blkdev.h>
@@ -15,11 +17,13 @@
 #include <linux/fs.h>
 #include <linux/fs_context.h>
 #include <linux/iomap.h>
+#include <linux/key-type.h>
 #include <linux/kthread.h>
 #include <linux/mm.h>
 #include <linux/mount.h>
 #include <linux/namei.h>
 #include <linux/pagemap.h>
+#include <linux/posix_acl.h>
 #include <linux/random.h>
 #include <linux/security.h>
 #include <linux/shrinker.h>
@@ -31,7 +35,18 @@
 /* Kbuild strips the prefix, so Rust sees the constant under its own name. */
 #define CONSTANT(type, name) static const type CONSTANT_##name = name
 
+CONSTANT(int, ACL_TYPE_DEFAULT);
+CONSTANT(short, ACL_GROUP);
+CONSTANT(short, ACL_GROUP_OBJ);
+CONSTANT(short, ACL_MASK);
+CONSTANT(short, ACL_OTHER);
+CONSTANT(short, ACL_USER);
+CONSTANT(short, ACL_USER_OBJ);
 CONSTANT(unsigned int, ATTR_ATIME);
+CONSTANT(unsigned int, ATTR_ATIME_SET);
+CONSTANT(unsigned int, ATTR_FORCE);
+CONSTANT(unsigned int, ATTR_MTIME_SET);
+CONSTANT(unsigned int, ATTR_TIMES_SET);
 CONSTANT(unsigned int, ATTR_CTIME);
 CONSTANT(unsigned int, ATTR_GID);
 CONSTANT(unsigned int, ATTR_MODE);
@@ -39,6 +54,10 @@ CONSTANT(unsigned int, ATTR_MTIME);
 CONSTANT(unsigned int, ATTR_SIZE);
 CONSTANT(unsigned int, ATTR_UID);
 CONSTANT(size_t, BIO_MAX_VECS);
+CONSTANT(int, CAP_CHOWN);
+CONSTANT(int, CAP_DAC_OVERRIDE);
+CONSTANT(int, CAP_DAC_READ_SEARCH);
+CONSTANT(int, CAP_FOWNER);
 CONSTANT(int, CAP_SYS_ADMIN);
 CONSTANT(int, FS_ALLOW_IDMAP);
 CONSTANT(int, FS_REQUIRES_DEV);
@@ -69,6 +88,7 @@ CONSTANT(unsigned int, SB_DIRSYNC);
 CONSTANT(unsigned long, SB_I_STABLE_WRITES);
 CONSTANT(unsigned int, SB_LAZYTIME);
 CONSTANT(unsigned int, SB_NOSEC);
+CONSTANT(unsigned int, SB_POSIXACL);
 CONSTANT(unsigned int, SB_RDONLY);
 CONSTANT(unsigned int, SB_SYNCHRONOUS);
 CONSTANT(u32, STATX_BTIME);
@@ -76,6 +96,7 @@ CONSTANT(unsigned int, S_AUTOMOUNT);
 CONSTANT(unsigned int, S_DEAD);
 CONSTANT(umode_t, S_IALLUGO);
 CONSTANT(umode_t, S_ISGID);
+CONSTANT(umode_t, S_ISUID);
 CONSTANT(unsigned int, WQ_MEM_RECLAIM);
 CONSTANT(unsigned int, WQ_PERCPU);
 CONSTANT(unsigned int, WQ_UNBOUND);
@@ -387,3 +408,94 @@ static inline bool sagafs_is_single_sync(const struct writeback_control *wbc)
 {
 	return wbc->sync_mode == WB_SYNC_ALL && !wbc->for_sync;
 }
+
+/* Credentials and ACLs. A stored id is as the disk has it, and (u32)-1 if there is none. */
+
+static inline u32 sagafs_current_fsuid(void)
+{
+	return __kuid_val(current_fsuid());
+}
+
+static inline u32 sagafs_stored_fsuid(struct mnt_idmap *idmap, const struct inode *inode)
+{
+	return from_kuid(i_user_ns(inode), mapped_fsuid(idmap, i_user_ns(inode)));
+}
+
+static inline bool sagafs_is_in_stored_group(struct mnt_idmap *idmap, const struct inode *inode,
+					     u32 gid)
+{
+	struct user_namespace *users = i_user_ns(inode);
+	vfsgid_t group = make_vfsgid(idmap, users, make_kgid(users, gid));
+
+	return vfsgid_valid(group) && vfsgid_in_group_p(group);
+}
+
+/* The fsgid counts as the first. */
+static inline size_t sagafs_count_groups(void)
+{
+	return current_cred()->group_info->ngroups + 1;
+}
+
+static inline u32 sagafs_stored_group(struct mnt_idmap *idmap, const struct inode *inode,
+				      size_t index)
+{
+	const struct cred *cred = current_cred();
+	kgid_t gid = cred->fsgid;
+
+	if (index > (size_t)cred->group_info->ngroups)
+		return (u32)-1;
+	if (index > 0)
+		gid = cred->group_info->gid[index - 1];
+	return from_kgid(i_user_ns(inode), from_vfsgid(idmap, i_user_ns(inode), VFSGIDT_INIT(gid)));
+}
+
+/* Whether the calling task holds the inode's lock, and holds it alone. */
+static inline bool sagafs_holds_lock(struct inode *inode)
+{
+#ifdef CONFIG_PREEMPT_RT
+	return rt_mutex_owner(&inode->i_rwsem.rwbase.rtmutex) == current;
+#else
+	/* The lowest bit marks a reader, and the next only ends spinning. */
+	return (atomic_long_read(&inode->i_rwsem.owner) & ~2UL) == (unsigned long)current;
+#endif
+}
+
+static inline void sagafs_set_posix_entry(const struct inode *inode, struct posix_acl *acl,
+					  size_t index, short tag, u16 permissions, u32 id)
+{
+	struct posix_acl_entry *entry = &acl->a_entries[index];
+
+	entry->e_tag = tag;
+	entry->e_perm = permissions;
+	if (tag == ACL_GROUP)
+		entry->e_gid = make_kgid(i_user_ns(inode), id);
+	else
+		entry->e_uid = make_kuid(i_user_ns(inode), id);
+}
+
+/* Says whether there is such an entry. */
+static inline bool sagafs_posix_entry(const struct inode *inode, const struct posix_acl *acl,
+				      size_t index, short *tag, u16 *permissions, u32 *id)
+{
+	if (!acl || index >= acl->a_count)
+		return false;
+	*tag = acl->a_entries[index].e_tag;
+	*permissions = acl->a_entries[index].e_perm;
+	if (*tag == ACL_USER)
+		*id = from_kuid(i_user_ns(inode), acl->a_entries[index].e_uid);
+	else if (*tag == ACL_GROUP)
+		*id = from_kgid(i_user_ns(inode), acl->a_entries[index].e_gid);
+	return true;
+}
+
+#ifdef CONFIG_KEYS
+static inline const u8 *sagafs_key_payload(const struct key *key, size_t *length)
+{
+	const struct user_key_payload *payload = user_key_payload_rcu(key);
+
+	if (!payload)
+		return NULL;
+	*length = payload->datalen;
+	return payload->data;
+}
+#endif

@@ -34,25 +34,10 @@ pub(crate) fn wake(word: &AtomicU64) {
     unsafe { c::sagafs_wake_waiters(word.as_ptr()) };
 }
 
-/// A path walk asks this of each directory, before it locks any.
-///
-/// # Safety
-///
-/// The VFS calls it.
-pub(super) unsafe extern "C" fn permission<T: Operations>(
-    idmap: *mut c::mnt_idmap,
-    raw: *mut c::inode,
-    mask: c_int,
-) -> c_int {
-    if mask & c::MAY_WRITE == 0 && T::any_is_busy() {
-        if mask & c::MAY_NOT_BLOCK != 0 {
-            return ECHILD.to_errno();
-        }
-        // SAFETY: The inode is ours, and outside RCU the caller has a reference to it.
-        if let Err(error) = T::wait_while_busy(unsafe { Inode::from_raw(raw) }) {
-            return error.to_errno();
-        }
+/// A path walk asks for permission at each directory, before it locks any, and waits there.
+pub(super) fn wait_to_walk<T: Operations>(directory: &Inode<T>) -> Result {
+    match T::any_is_busy() {
+        true => T::wait_while_busy(directory),
+        false => Ok(()),
     }
-    // SAFETY: These are the callback's arguments.
-    unsafe { c::generic_permission(idmap, raw, mask) }
 }

@@ -2,13 +2,14 @@
 
 //! An inode: its life from allocation to the end of an RCU grace period, and its fields.
 
+use super::rcu::{Prepared, RcuCell};
 use super::super_block::SuperBlock;
 use super::{c, mount_point, registration, FileSystem, Operations, Tables};
 use crate::core::format::{DeviceNumber, FileType, Status, Timestamp, VnodeId};
 use core::mem::ManuallyDrop;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::AtomicPtr;
+use core::sync::atomic::{AtomicPtr, AtomicU32};
 use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::sync::aref::{ARef, AlwaysRefCounted};
@@ -40,6 +41,10 @@ pub(crate) struct Inode<T: FileSystem> {
     pub(super) target: AtomicPtr<u8>,
     /// Shared by the passes of writeback, and held alone while the size is set.
     pub(super) writeback_lock: Opaque<c::rw_semaphore>,
+    /// The object ACL. A path walk may read it under RCU.
+    pub(super) acl: RcuCell<T::Acl>,
+    /// The rights to its entries that the task which has the directory locked was found to have.
+    pub(super) noted_rights: AtomicU32,
     data: T::InodeData,
 }
 
@@ -217,6 +222,18 @@ impl<T: Operations> NewInode<T> {
         unsafe { self.0.as_ref() }.data()
     }
 
+    /// Gives it its object ACL.
+    pub(crate) fn set_acl(&self, acl: Prepared<T::Acl>) {
+        // SAFETY: The reference keeps the inode live.
+        unsafe { self.0.as_ref() }.acl.set(Some(acl));
+    }
+
+    /// Says that it has no ACL of any kind, so that the VFS need never ask.
+    pub(crate) fn set_no_acls(&self) {
+        // SAFETY: Nothing else uses the inode until it is unlocked.
+        unsafe { c::cache_no_acl(self.0.as_ref().as_raw()) };
+    }
+
     /// Makes the directory that it is to be a mount point.
     pub(crate) fn make_mount_point(&self) {
         // SAFETY: Nothing else uses the inode until it is unlocked.
@@ -288,6 +305,8 @@ pub(super) unsafe extern "C" fn allocate<T: Operations>(sb: *mut c::super_block)
         let inode = c::sagafs_alloc_inode(sb, registration::inode_cache()).cast::<Inode<T>>();
         if !inode.is_null() {
             (&raw mut (*inode).target).write(AtomicPtr::new(ptr::null_mut()));
+            (&raw mut (*inode).acl).write(RcuCell::new());
+            (&raw mut (*inode).noted_rights).write(AtomicU32::new(0));
             c::sagafs_init_writeback_lock((&raw mut (*inode).writeback_lock).cast());
             pin_init::raw_init(&raw mut (*inode).data, T::inode_data());
         }
@@ -308,8 +327,9 @@ pub(super) unsafe extern "C" fn destroy<T: Operations>(raw: *mut c::inode) {
 ///
 /// The VFS calls it.
 pub(super) unsafe extern "C" fn free<T: Operations>(raw: *mut c::inode) {
-    // SAFETY: A grace period has passed, so nothing can see the inode or its target.
+    // SAFETY: A grace period has passed, so nothing can see the inode, its target or its ACL.
     unsafe {
+        (&raw mut (*raw.cast::<Inode<T>>()).acl).drop_in_place();
         c::kfree((*(*raw.cast::<Inode<T>>()).target.as_ptr()).cast());
         c::kmem_cache_free(registration::inode_cache(), raw.cast());
     }

@@ -3,15 +3,17 @@
 //! What can be asked of any inode: its attributes, a change to them, and fsync. Also a symbolic
 //! link's target.
 
+use super::access::Standing;
+use super::caller::Caller;
 use super::host::Vec;
 use super::inode::Inode;
-use super::{c, to_status, write, xattr, zeroed, FileSystem, Operations, Tables};
+use super::{access, acls, c, to_status, write, xattr, zeroed, FileSystem, Operations, Tables};
 use crate::core::format::Timestamp;
 use crate::core::Attributes;
 use core::ptr;
 use core::sync::atomic::Ordering;
 use kernel::error::to_result;
-use kernel::prelude::{c_char, c_int, KVec, Result, ECHILD, GFP_KERNEL};
+use kernel::prelude::{c_char, c_int, KVec, Result, ECHILD, EPERM, GFP_KERNEL};
 use kernel::types::ScopeGuard;
 
 /// What stat reports beyond the fields of the inode.
@@ -73,11 +75,18 @@ impl<T: Operations> Tables<T> {
         getattr: Some(getattr::<T>),
         setattr: Some(setattr::<T>),
         listxattr: Some(xattr::list::<T>),
+        permission: Some(access::permission::<T>),
+        get_inode_acl: Some(acls::get_posix::<T>),
+        set_acl: Some(acls::set_posix::<T>),
         ..zeroed!()
     };
 
-    pub(super) const SYMLINK: &'static c::inode_operations =
-        &c::inode_operations { get_link: Some(get_link::<T>), ..*Self::INODE };
+    pub(super) const SYMLINK: &'static c::inode_operations = &c::inode_operations {
+        get_link: Some(get_link::<T>),
+        get_inode_acl: None,
+        set_acl: None,
+        ..*Self::INODE
+    };
 }
 
 /// # Safety
@@ -108,11 +117,51 @@ unsafe extern "C" fn getattr<T: Operations>(
     }))
 }
 
+/// Checks a request as `setattr_prepare` does, but with the control right in place of ownership.
+///
+/// # Safety
+///
+/// The arguments are those of a running `setattr`.
+unsafe fn prepare<T: Operations>(
+    idmap: *mut c::mnt_idmap,
+    dentry: *mut c::dentry,
+    inode: &Inode<T>,
+    request: &mut c::iattr,
+) -> Result {
+    const NEED_CONTROL: u32 =
+        c::ATTR_MODE | c::ATTR_ATIME_SET | c::ATTR_MTIME_SET | c::ATTR_TIMES_SET;
+    // SAFETY: By the caller's promise.
+    let caller = unsafe { Caller::new(idmap, inode) };
+    // The kernel itself forces a change, as when a write takes the setuid bit away.
+    let asked = if request.ia_valid & c::ATTR_FORCE == 0 { request.ia_valid } else { 0 };
+    if asked & (c::ATTR_UID | c::ATTR_GID) != 0
+        && inode.is_owner_in_doubt(&caller)
+        && !caller.may_chown()
+    {
+        return Err(EPERM);
+    }
+    let mut waived = 0;
+    if asked & NEED_CONTROL != 0 && inode.standing(&caller)? == Standing::Controller {
+        if asked & c::ATTR_MODE != 0
+            && request.ia_mode & !inode.mode() & (c::S_ISUID | c::S_ISGID) != 0
+        {
+            return Err(EPERM);
+        }
+        request.ia_mode &= inode.bits_to_keep(&caller, Standing::Controller);
+        waived = asked & NEED_CONTROL;
+    }
+    request.ia_valid &= !waived;
+    // SAFETY: By the caller's promise.
+    let checked = to_result(unsafe { c::setattr_prepare(idmap, dentry, request) });
+    request.ia_valid |= waived;
+    checked
+}
+
 /// What a request comes to, with ids as they are stored.
 ///
 /// # Safety
 ///
-/// The arguments are valid, and `setattr_prepare` has accepted them.
+/// The arguments are valid, and [`prepare`] has accepted them.
 unsafe fn resolve(
     idmap: *mut c::mnt_idmap,
     inode: *mut c::inode,
@@ -165,7 +214,7 @@ unsafe extern "C" fn setattr<T: Operations>(
     to_status(unsafe {
         let raw = (*dentry).d_inode;
         let inode = Inode::<T>::from_raw(raw);
-        to_result(c::setattr_prepare(idmap, dentry, request)).and_then(|()| {
+        prepare(idmap, dentry, inode, &mut *request).and_then(|()| {
             let _change = T::begin_change(inode)?;
             let mut change = resolve(idmap, raw, &*request);
             if change.size.is_some_and(|size| size != inode.size()) {
@@ -180,6 +229,9 @@ unsafe extern "C" fn setattr<T: Operations>(
             T::set_attributes(inode, change, locked.as_ref().map(|_| Resize(inode)))?;
             let ia_valid = (*request).ia_valid & (c::ATTR_MODE | c::ATTR_UID | c::ATTR_GID);
             c::setattr_copy(idmap, raw, &c::iattr { ia_valid, ..*request });
+            if change.permissions.is_some() && inode.acl.is_set() {
+                inode.forget_posix_acls();
+            }
             Ok(())
         })
     })

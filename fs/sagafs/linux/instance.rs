@@ -211,6 +211,8 @@ unsafe fn prepare<T: Operations>(sb: *mut c::super_block, source: &Source<'_>) -
         (*sb).s_time_gran = 1;
         // A folio must not change between its checksum and the end of its write.
         (*sb).s_iflags |= c::SB_I_STABLE_WRITES;
+        // The umask is then left to us.
+        (*sb).s_flags |= c::SB_POSIXACL as usize;
         (*sb).s_op = Tables::<T>::SUPER;
         c::set_default_d_op(sb, Tables::<T>::DENTRY);
         (*sb).s_xattr = Tables::<T>::XATTR.as_ptr();

@@ -13,19 +13,25 @@
 //! kernel's `Documentation/filesystems/locking.rst` promises for that slot, on objects of a
 //! superblock that a [`Registration`] for the same `T` made.
 
+pub(crate) mod access;
+pub(crate) mod acls;
 mod anonymous_device;
 pub(crate) mod automounts;
 mod bindings;
 pub(crate) mod busy;
+pub(crate) mod caller;
 pub(crate) mod host;
 pub(crate) mod inode;
 pub(crate) mod inode_ops;
 pub(crate) mod instance;
 pub(crate) mod ioctl;
+#[cfg(CONFIG_KEYS)]
+mod keys;
 pub(crate) mod listing;
 pub(crate) mod mount;
 pub(crate) mod mount_point;
 pub(crate) mod namespace;
+pub(crate) mod rcu;
 pub(crate) mod read;
 mod registration;
 pub(crate) mod roster;
@@ -60,6 +66,8 @@ pub(crate) trait FileSystem: Sized + 'static {
     type Data: Send + Sync;
     /// The state of one inode.
     type InodeData: Send + Sync;
+    /// The object ACL of an inode. Dropping it must not sleep.
+    type Acl: Send + Sync + 'static;
 
     /// The shared state as the module is loaded.
     fn shared() -> impl PinInit<Self::Shared>;
@@ -75,6 +83,8 @@ pub(crate) trait Operations:
     + inode_ops::InodeOps
     + ioctl::IoctlOps
     + busy::BusyOps
+    + access::AccessOps
+    + acls::AclOps
     + namespace::NamespaceOps
     + listing::ListingOps
     + xattr::XattrOps

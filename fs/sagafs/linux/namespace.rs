@@ -2,11 +2,13 @@
 
 //! Looking names up, and making, removing and moving them.
 //!
-//! The VFS has checked permissions and types, and holds the locks of the directories and of the
-//! inodes whose links change.
+//! The VFS has checked types and the rights to write and search, and holds the locks of the
+//! directories and of the inodes whose links change. The rights to insert and delete are checked here.
 
+use super::caller::Caller;
 use super::inode::{from_dev_t, Inode, TYPE_SHIFT};
-use super::{busy, c, to_status, xattr, FileSystem, Operations, Tables};
+use super::{c, to_status, xattr, FileSystem, Operations, Tables};
+use crate::core::acl::Rights;
 use crate::core::format::FileType;
 use crate::core::{NewVnode, Owner, RenameMode};
 use core::ptr;
@@ -23,9 +25,11 @@ pub(crate) struct Name<'a, T: FileSystem> {
 pub(crate) trait NamespaceOps: FileSystem {
     /// The inode that has a name, if any.
     fn lookup(name: &Name<'_, Self>) -> Result<Option<ARef<Inode<Self>>>>;
-    /// Makes an inode of any type. Without a name it has no links.
+    /// Makes an inode of any type. Without a name it has no links. `new` is what the VFS would make,
+    /// before the umask.
     fn create(
         directory: &Inode<Self>,
+        caller: &Caller<'_>,
         name: Option<&[u8]>,
         new: &NewVnode<'_>,
     ) -> Result<ARef<Inode<Self>>>;
@@ -33,8 +37,9 @@ pub(crate) trait NamespaceOps: FileSystem {
     fn link(name: &Name<'_, Self>, inode: &Inode<Self>) -> Result;
     /// Removes a name of `inode`, which may be a directory.
     fn remove(name: &Name<'_, Self>, inode: &Inode<Self>) -> Result;
-    /// Moves `inode` to a name that `target` may have.
+    /// Moves `inode` to a name that `target` may have. `caller` is seen from the old directory.
     fn rename(
+        caller: &Caller<'_>,
         from: &Name<'_, Self>,
         inode: &Inode<Self>,
         to: &Name<'_, Self>,
@@ -57,8 +62,7 @@ impl<'a, T: FileSystem> Name<'a, T> {
     }
 }
 
-/// The owner, as it is stored, of what the calling task makes in `directory`. The VFS has applied
-/// the umask to `mode`.
+/// The owner, as it is stored, of what the calling task makes in `directory`.
 ///
 /// # Safety
 ///
@@ -92,7 +96,6 @@ fn with_type(mode: u16, file_type: FileType) -> u16 {
 
 impl<T: Operations> Tables<T> {
     pub(super) const NAMESPACE: &'static c::inode_operations = &c::inode_operations {
-        permission: Some(busy::permission::<T>),
         lookup: Some(lookup::<T>),
         create: Some(create::<T>),
         mkdir: Some(mkdir::<T>),
@@ -146,9 +149,11 @@ unsafe fn make<T: Operations>(
     // SAFETY: The directory is ours and locked. The dentry is negative, and takes the reference.
     unsafe {
         let name = Name::<T>::new(directory, dentry);
+        let caller = Caller::new(idmap, name.directory);
+        name.directory.check_entry_rights(&caller, Rights::INSERT)?;
         let owner = new_owner(idmap, name.directory, mode);
         let new = NewVnode { file_type, owner, device: from_dev_t(device), target };
-        let inode = T::create(name.directory, Some(name.bytes), &new)?;
+        let inode = T::create(name.directory, &caller, Some(name.bytes), &new)?;
         if let Err(error) = xattr::label(&inode, name.directory, c::sagafs_name(dentry)) {
             // The security module's error says more than a failure to undo would.
             let _ = T::remove(&name, &inode);
@@ -233,7 +238,9 @@ unsafe extern "C" fn tmpfile<T: Operations>(
         let directory = Inode::<T>::from_raw(directory);
         let owner = new_owner(idmap, directory, with_type(mode, file_type));
         let new = NewVnode { file_type, owner, device: from_dev_t(0), target: &[] };
-        let made = T::create(directory, None, &new).and_then(|inode| {
+        let caller = Caller::new(idmap, directory);
+        let made = directory.check_entry_rights(&caller, Rights::INSERT).and_then(|()| {
+            let inode = T::create(directory, &caller, None, &new)?;
             xattr::label(&inode, directory, ptr::null())?;
             c::sagafs_mark_tmpfile(file, into_raw(inode));
             Ok(())
@@ -253,7 +260,10 @@ unsafe extern "C" fn link<T: Operations>(
     // SAFETY: Both inodes are ours and locked. The new dentry is negative, and takes a reference.
     to_status(unsafe {
         let inode = Inode::<T>::from_raw((*old).d_inode);
-        T::link(&Name::new(directory, new), inode)
+        let name = Name::<T>::new(directory, new);
+        name.directory
+            .check_noted_rights(Rights::INSERT)
+            .and_then(|()| T::link(&name, inode))
             .map(|()| c::d_instantiate(new, into_raw(inode.into())))
     })
 }
@@ -266,9 +276,11 @@ unsafe extern "C" fn remove<T: Operations>(
     dentry: *mut c::dentry,
 ) -> c_int {
     // SAFETY: The dentry is positive, and both inodes are ours and locked.
-    to_status(unsafe {
-        T::remove(&Name::new(directory, dentry), Inode::from_raw((*dentry).d_inode))
-    })
+    let (name, inode) =
+        unsafe { (Name::<T>::new(directory, dentry), Inode::from_raw((*dentry).d_inode)) };
+    to_status(
+        name.directory.check_noted_rights(Rights::DELETE).and_then(|()| T::remove(&name, inode)),
+    )
 }
 
 /// # Safety
@@ -287,9 +299,9 @@ unsafe extern "C" fn rename<T: Operations>(
         let target = (*new).d_inode;
         let target = (!target.is_null()).then(|| Inode::<T>::from_raw(target));
         (
-            Name::new(old_directory, old),
+            Name::<T>::new(old_directory, old),
             Inode::from_raw((*old).d_inode),
-            Name::new(new_directory, new),
+            Name::<T>::new(new_directory, new),
             target,
         )
     };
@@ -304,5 +316,16 @@ unsafe extern "C" fn rename<T: Operations>(
         },
         _ => return EINVAL.to_errno(),
     };
-    to_status(T::rename(&from, inode, &to, target, mode))
+    let and = |first, second, also: bool| if also { first | second } else { first };
+    let refills = matches!(mode, RenameMode::Exchange | RenameMode::Whiteout { .. });
+    // SAFETY: The idmap is the mount's.
+    let [at_old, at_new] = [&from, &to].map(|name| unsafe { Caller::new(idmap, name.directory) });
+    let allowed = from
+        .directory
+        .check_entry_rights(&at_old, and(Rights::DELETE, Rights::INSERT, refills))
+        .and_then(|()| {
+            to.directory
+                .check_entry_rights(&at_new, and(Rights::INSERT, Rights::DELETE, target.is_some()))
+        });
+    to_status(allowed.and_then(|()| T::rename(&at_old, &from, inode, &to, target, mode)))
 }

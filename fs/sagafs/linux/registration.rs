@@ -41,6 +41,8 @@ pub(super) unsafe fn shared<T: Operations>() -> Arc<T::Shared> {
 /// and every call of mount prevents.
 pub(crate) struct Registration<T: Operations> {
     _shared: Arc<T::Shared>,
+    #[cfg(CONFIG_KEYS)]
+    _keys: super::keys::KeyType,
 }
 
 impl<T: Operations> Registration<T> {
@@ -59,6 +61,9 @@ impl<T: Operations> Registration<T> {
             INODES.compare_exchange(ptr::null_mut(), cache, Ordering::Relaxed, Ordering::Relaxed);
         first.map_err(|_| EBUSY)?;
         SHARED.store(Arc::as_ptr(&shared).cast_mut().cast(), Ordering::Relaxed);
+        #[cfg(CONFIG_KEYS)]
+        // SAFETY: Only the first call gets here, and keys are looked up only for a superblock.
+        let _keys = unsafe { super::keys::KeyType::register(T::NAME) }?;
         let description = c::file_system_type {
             name: T::NAME.as_char_ptr(),
             fs_flags: c::FS_REQUIRES_DEV | c::FS_ALLOW_IDMAP,
@@ -73,14 +78,18 @@ impl<T: Operations> Registration<T> {
             c::register_filesystem(TYPE.0.get())
         })?;
         undo.dismiss();
-        Ok(Self { _shared: shared })
+        Ok(Self {
+            _shared: shared,
+            #[cfg(CONFIG_KEYS)]
+            _keys,
+        })
     }
 }
 
 impl<T: Operations> Drop for Registration<T> {
     fn drop(&mut self) {
         // SAFETY: The type is registered, and has no superblock left as the module is unloading.
-        // The barrier waits for the last inodes, which are freed after an RCU grace period.
+        // The barrier waits for the last inodes and ACLs, which are freed after an RCU grace period.
         unsafe {
             c::unregister_filesystem(TYPE.0.get());
             c::rcu_barrier();

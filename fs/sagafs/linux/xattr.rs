@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Extended attributes in the namespaces `user`, `trusted` and `security`. The VFS and the
-//! security modules check the rights.
+//! Extended attributes in the namespaces `user`, `trusted` and `security`, for which the VFS and
+//! the security modules check the rights, and those that stand for ACLs.
 
+use super::acls::{self, PosixKind};
 use super::host::Vec;
 use super::inode::Inode;
 use super::{c, from_count, mount_point, to_status, zeroed, FileSystem, Operations, Tables};
+use crate::core::format::AclKind;
 use crate::core::XattrMode;
 use core::ptr;
 use kernel::error::to_result;
@@ -64,12 +66,25 @@ const fn handler<T: Operations>(prefix: &'static CStr) -> c::xattr_handler {
     }
 }
 
-impl<T: Operations> Tables<T> {
-    const HANDLERS: &'static [c::xattr_handler; 3] =
-        &[handler::<T>(USER), handler::<T>(TRUSTED), handler::<T>(SECURITY)];
+const fn acl_handler<T: Operations>(kind: AclKind) -> c::xattr_handler {
+    c::xattr_handler {
+        name: kind.xattr().to_bytes_with_nul().as_ptr(),
+        get: Some(get::<T>),
+        set: Some(acls::set_dfs::<T>),
+        ..zeroed!()
+    }
+}
 
-    pub(super) const XATTR: &'static [*const c::xattr_handler; 4] =
-        &[&Self::HANDLERS[0], &Self::HANDLERS[1], &Self::HANDLERS[2], ptr::null()];
+impl<T: Operations> Tables<T> {
+    pub(super) const XATTR: &'static [*const c::xattr_handler; 7] = &[
+        &const { handler::<T>(USER) },
+        &const { handler::<T>(TRUSTED) },
+        &const { handler::<T>(SECURITY) },
+        &const { acl_handler::<T>(AclKind::Object) },
+        &const { acl_handler::<T>(AclKind::InitialObject) },
+        &const { acl_handler::<T>(AclKind::InitialContainer) },
+        ptr::null(),
+    ];
 }
 
 /// # Safety
@@ -111,12 +126,7 @@ unsafe extern "C" fn set<T: Operations>(
         let value = (!value.is_null()).then(|| core::slice::from_raw_parts(value.cast(), size));
         (Inode::from_raw(inode), CStr::from_char_ptr(c::xattr_full_name(handler, name)), value)
     };
-    let mode = match flags {
-        _ if flags & c::XATTR_CREATE != 0 => XattrMode::Create,
-        _ if flags & c::XATTR_REPLACE != 0 => XattrMode::Replace,
-        _ => XattrMode::Any,
-    };
-    to_status(T::set_xattr(inode, name.to_bytes(), value, mode).map(|()| {
+    to_status(T::set_xattr(inode, name.to_bytes(), value, mode(flags)).map(|()| {
         if name.to_bytes() == T::MOUNT_XATTR.as_bytes() {
             // SAFETY: The VFS has locked the inode, and the filesystem has accepted it.
             unsafe { mount_point::mark(dentry, inode, value.is_some()) };
@@ -136,12 +146,31 @@ pub(super) unsafe extern "C" fn list<T: Operations>(
     let (inode, privileged) =
         unsafe { (Inode::from_raw((*dentry).d_inode), c::sagafs_may_see_trusted()) };
     let mut answer = Answer { start: buffer, size, len: 0 };
+    let mut has_acl = false;
     let listed = T::list_xattrs(inode, |name| {
         let under = |prefix: &CStr| name.starts_with(prefix.to_bytes());
-        let visible = under(USER) || under(SECURITY) || (privileged && under(TRUSTED));
+        let is_acl = AclKind::of_xattr(name).is_some();
+        has_acl |= is_acl;
+        let visible = is_acl || under(USER) || under(SECURITY) || (privileged && under(TRUSTED));
         !visible || (answer.push(name) && answer.push(&[0]))
     });
-    from_count(listed.and_then(|()| answer.finish()))
+    from_count(listed.and_then(|()| {
+        for (kind, name) in PosixKind::XATTRS {
+            if has_acl && !T::posix_acl(inode, kind)?.is_empty() && answer.push(name) {
+                answer.push(&[0]);
+            }
+        }
+        answer.finish()
+    }))
+}
+
+/// What the flags of setxattr(2) ask for. A removal comes with `XATTR_REPLACE`.
+pub(super) fn mode(flags: c_int) -> XattrMode {
+    match flags {
+        _ if flags & c::XATTR_CREATE != 0 => XattrMode::Create,
+        _ if flags & c::XATTR_REPLACE != 0 => XattrMode::Replace,
+        _ => XattrMode::Any,
+    }
 }
 
 /// Lets the security modules label a new inode.

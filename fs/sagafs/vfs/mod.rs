@@ -7,6 +7,8 @@
 
 #![forbid(unsafe_code)]
 
+mod access;
+mod acls;
 mod attributes;
 mod block_set;
 mod busy;
@@ -47,6 +49,7 @@ impl FileSystem for Sagafs {
     type Shared = stores::Stores;
     type Data = mount::Mount;
     type InodeData = vnode::Vnode;
+    type Acl = kernel::sync::Arc<access::ObjectAcl>;
 
     fn shared() -> impl PinInit<stores::Stores> {
         stores::Stores::new()

@@ -113,6 +113,9 @@ impl Mount {
         if let Some(on) = options.discard {
             self.store.set_discard(on);
         }
+        if let Some(gid) = options.administrators {
+            self.store.set_administrators(gid);
+        }
         if let Some(seconds) = options.expire {
             self.store.automounts.set_interval(seconds);
         }
@@ -228,6 +231,9 @@ impl SuperOps for Sagafs {
         options.value("fileset", &sb.data().name.lock());
         if sb.data().store.discards() {
             options.flag("discard");
+        }
+        if let Some(gid) = sb.data().store.administrators() {
+            options.number("admingid", gid);
         }
         let seconds = sb.data().store.automounts.interval();
         if seconds != Automounts::DEFAULT_INTERVAL {

@@ -5,6 +5,7 @@
 use super::{Inode, Sagafs};
 use crate::core::format::{FileType, NAME_MAX};
 use crate::core::{NewVnode, RenameMode};
+use crate::linux::caller::Caller;
 use crate::linux::namespace::NamespaceOps;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
@@ -51,19 +52,23 @@ impl NamespaceOps for Sagafs {
         entry.map(|entry| directory.super_block().inode(entry.vnode, entry.file_type)).transpose()
     }
 
-    fn create(directory: &Inode, name: Option<&[u8]>, new: &NewVnode<'_>) -> Result<ARef<Inode>> {
+    fn create(
+        directory: &Inode,
+        caller: &Caller<'_>,
+        name: Option<&[u8]>,
+        new: &NewVnode<'_>,
+    ) -> Result<ARef<Inode>> {
         let _change = directory.begin_change()?;
         let (fileset, now) = (directory.fileset(), directory.now());
-        let (id, status) = directory.with_space(|| match name {
-            Some(name) => fileset.create(directory.id(), name, new, now),
-            None => fileset.create_unnamed(directory.id(), new, now),
-        })?;
+        let (new, creator) = directory.plan(caller, new)?;
+        let (id, status) =
+            directory.with_space(|| fileset.create_as(directory.id(), name, &new, creator, now))?;
         let is_directory = new.file_type == FileType::Directory;
         if name.is_some() {
             directory.count_subdirectories(is_directory.into());
             directory.modified(now);
         }
-        let inode = directory.super_block().new_inode(id, &status);
+        let inode = directory.super_block().new_inode(id, &status, creator.is_some());
         if matches!(inode, Err(ENOMEM)) {
             // The dentry stays negative, so the name must go. What cannot be reclaimed now is an
             // orphan, which the next mount frees.
@@ -107,13 +112,17 @@ impl NamespaceOps for Sagafs {
     }
 
     fn rename(
+        caller: &Caller<'_>,
         from: &Name<'_>,
         inode: &Inode,
         to: &Name<'_>,
         target: Option<&Inode>,
-        mode: RenameMode,
+        mut mode: RenameMode,
     ) -> Result {
         let _change = inode.begin_change()?;
+        if let RenameMode::Whiteout { owner, .. } = &mut mode {
+            *owner = from.directory.owner_for(caller, *owner, false)?.0;
+        }
         let exchange = matches!(mode, RenameMode::Exchange);
         inode.check_not_mount_point()?;
         if let Some(target) = target {

@@ -12,6 +12,7 @@ pub(crate) struct Options {
     pub(super) fileset: Option<KVec<u8>>,
     pub(super) discard: Option<bool>,
     pub(super) expire: Option<u32>,
+    pub(super) administrators: Option<Option<u32>>,
 }
 
 impl Options {
@@ -25,6 +26,7 @@ impl Options {
             Err(context
                 .refuse(EINVAL, format_args!("the option '{}' {problem}", key.escape_ascii())))
         };
+        let number = || value.and_then(|text| core::str::from_utf8(text).ok()?.parse().ok());
         match (key, value) {
             (b"fileset", None | Some(b"")) => return refuse("needs a name, as in fileset=root"),
             (b"fileset", Some(name)) => {
@@ -35,13 +37,20 @@ impl Options {
             (b"discard" | b"nodiscard", None) => self.discard = Some(key == b"discard"),
             (b"discard" | b"nodiscard", Some(_)) => return refuse("takes no value"),
             (b"expire", _) => {
-                self.expire = value.and_then(|text| core::str::from_utf8(text).ok()?.parse().ok());
+                self.expire = number();
                 if self.expire.is_none() {
                     return refuse("needs a number of seconds, as in expire=300");
                 }
             }
+            (b"admingid", Some(b"none")) => self.administrators = Some(None),
+            (b"admingid", _) => match number().filter(|&gid| gid != u32::MAX) {
+                None => return refuse("needs a group's number or none, as in admingid=50"),
+                gid => self.administrators = Some(gid),
+            },
             _ => {
-                return refuse("is unknown; the options are fileset, expire, discard and nodiscard")
+                return refuse(
+                    "is unknown; the options are fileset, expire, admingid, discard and nodiscard",
+                )
             }
         }
         Ok(())

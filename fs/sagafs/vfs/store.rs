@@ -2,6 +2,7 @@
 
 //! An open aggregate with what Linux runs for it. All the mounts of its filesets share one.
 
+use super::access::AclCache;
 use super::handles::Handles;
 use super::neighbours::Neighbours;
 use super::stores::Seat;
@@ -14,7 +15,7 @@ use crate::linux::roster::Roster;
 use crate::linux::shrinker::{Cache, Shrinker};
 use crate::linux::thread::{Job, Thread};
 use crate::linux::transfer::Queue;
-use core::sync::atomic::{AtomicBool, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 
@@ -34,6 +35,9 @@ pub(super) struct Store {
     pub(super) handles: Pin<KBox<Handles>>,
     _maintainer: Thread<Shared<Aggregate>>,
     _shrinker: Shrinker<Shared<Aggregate>>,
+    pub(super) acls: AclCache,
+    /// A gid, or `u32::MAX`.
+    administrators: AtomicU32,
     discard: AtomicBool,
     open: Open,
     seat: Seat,
@@ -66,6 +70,8 @@ impl Store {
             neighbours: KBox::pin_init(Neighbours::new(), GFP_KERNEL)?,
             _maintainer: Thread::spawn(device, aggregate.clone())?,
             _shrinker: Shrinker::register(device, aggregate.clone())?,
+            acls: AclCache::new()?,
+            administrators: AtomicU32::new(u32::MAX),
             discard: AtomicBool::new(false),
             open: Open(aggregate),
             seat,
@@ -83,6 +89,15 @@ impl Store {
 
     pub(super) fn device(&self) -> &Device {
         self.aggregate().device()
+    }
+
+    /// The group whose members have control of every file.
+    pub(super) fn administrators(&self) -> Option<u32> {
+        Some(self.administrators.load(Ordering::Relaxed)).filter(|&gid| gid != u32::MAX)
+    }
+
+    pub(super) fn set_administrators(&self, gid: Option<u32>) {
+        self.administrators.store(gid.unwrap_or(u32::MAX), Ordering::Relaxed);
     }
 
     pub(super) fn discards(&self) -> bool {

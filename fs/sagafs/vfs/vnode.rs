@@ -7,13 +7,15 @@
 //! with [`Inode::changed`]. A store that falls between those two steps puts older times over the
 //! operation's, so `changed` asks for another store whenever one may have.
 
+use super::access::bit;
 use super::mount::Mount;
 use super::space::Delayed;
 use super::{Inode, Sagafs, SuperBlock};
-use crate::core::format::{FileType, Status, Timestamp, VnodeId};
+use crate::core::format::{AclKind, FileType, Status, Timestamp, VnodeId};
+use crate::core::vnode::Marks;
 use crate::core::{self as saga, Attributes, OpenFileset};
 use crate::linux::inode::{Found, NewInode, Times};
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU8, Ordering};
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 use kernel::sync::{new_mutex, Mutex, MutexGuard};
@@ -27,6 +29,8 @@ pub(crate) struct Vnode {
     pub(super) syncs: AtomicU32,
     /// It is known to have no extended attributes, which the first write to a file asks about.
     pub(super) lacks_xattrs: AtomicBool,
+    /// A bit for each kind of ACL that it has. It changes under the inode's lock.
+    pub(super) acl_kinds: AtomicU8,
 }
 
 /// It is locked under folios and above the core.
@@ -61,11 +65,27 @@ impl Vnode {
             state <- new_mutex!(State::default()),
             syncs: AtomicU32::new(0),
             lacks_xattrs: AtomicBool::new(false),
+            acl_kinds: AtomicU8::new(0),
         })
     }
 }
 
-fn load(new: NewInode<Sagafs>, status: &Status) -> Result<ARef<Inode>> {
+fn load(
+    mount: &Mount,
+    new: NewInode<Sagafs>,
+    id: VnodeId,
+    status: &Status,
+    marks: &Marks,
+) -> Result<ARef<Inode>> {
+    let kinds = AclKind::ALL.into_iter().filter(|&kind| marks.acls[kind as usize].is_some());
+    match kinds.map(bit).sum() {
+        0 => new.set_no_acls(),
+        kinds => new.data().acl_kinds.store(kinds, Ordering::Relaxed),
+    }
+    if let Some(acl) = marks.acls[AclKind::Object as usize] {
+        new.set_acl(mount.store.acls.load(&mount.fileset, id, acl)?);
+    }
+    new.data().lacks_xattrs.store(!marks.has_xattrs, Ordering::Relaxed);
     let mut state = new.data().state.lock();
     state.summary = Some(status.into());
     state.stored_times =
@@ -92,26 +112,32 @@ impl SuperBlock {
         match self.find(id)? {
             Found::Cached(inode) => check(inode.is(file_type), inode.links()).map(|()| inode),
             Found::New(new) => {
-                let status = self.data().fileset.status(id).map_err(|cause| match cause {
-                    saga::Error::Stale => self.corrupt(id, "it has a name but does not exist"),
-                    cause => cause.into(),
-                })?;
+                let (status, marks) =
+                    self.data().fileset.status_and_marks(id).map_err(|cause| match cause {
+                        saga::Error::Stale => self.corrupt(id, "it has a name but does not exist"),
+                        cause => cause.into(),
+                    })?;
                 check(status.file_type == file_type, status.links)?;
-                if self.data().fileset.is_mount_point(id, &status)? {
+                if marks.has_xattrs && self.data().fileset.is_mount_point(id, &status)? {
                     new.make_mount_point();
                 }
-                load(new, &status)
+                load(self.data(), new, id, &status, &marks)
             }
         }
     }
 
     /// The inode of a vnode that was just made.
-    pub(super) fn new_inode(&self, id: VnodeId, status: &Status) -> Result<ARef<Inode>> {
+    pub(super) fn new_inode(
+        &self,
+        id: VnodeId,
+        status: &Status,
+        inherits: bool,
+    ) -> Result<ARef<Inode>> {
         let Found::New(new) = self.find(id)? else {
             return Err(self.corrupt(id, "its number was given out twice"));
         };
-        new.data().lacks_xattrs.store(true, Ordering::Relaxed);
-        load(new, status)
+        let marks = inherits.then(|| self.data().fileset.status_and_marks(id)).transpose()?;
+        load(self.data(), new, id, status, &marks.map_or(Marks::default(), |found| found.1))
     }
 }
 

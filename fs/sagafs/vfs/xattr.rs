@@ -3,7 +3,7 @@
 //! Extended attributes.
 
 use super::{Inode, Sagafs};
-use crate::core::format::MOUNT_POINT_XATTR;
+use crate::core::format::{AclKind, MOUNT_POINT_XATTR};
 use crate::core::{sys, Aggregate, XattrMode};
 use crate::linux::xattr::XattrOps;
 use core::sync::atomic::Ordering;
@@ -11,7 +11,7 @@ use kernel::prelude::*;
 
 impl XattrOps for Sagafs {
     fn xattr(inode: &Inode, name: &[u8]) -> Result<sys::Vec<u8>> {
-        if inode.data().lacks_xattrs.load(Ordering::Relaxed) {
+        if inode.data().lacks_xattrs.load(Ordering::Relaxed) && AclKind::of_xattr(name).is_none() {
             return Err(ENODATA);
         }
         Ok(inode.fileset().xattr(inode.id(), name)?)

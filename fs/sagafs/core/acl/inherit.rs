@@ -71,10 +71,7 @@ impl Creation<'_> {
             None if self.creator_cell == self.local_cell => return Ok(None),
             None => Acl::from_mode(self.creator_cell, 0, self.directory)?,
         };
-        if acl.is_only_mode(self.local_cell, self.directory) {
-            return Ok(None);
-        }
-        acl.without_mode(self.directory).map(Some)
+        acl.to_store(self.local_cell, self.directory)
     }
 }
 

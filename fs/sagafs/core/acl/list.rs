@@ -7,17 +7,6 @@ use crate::core::sort::sort_by_key;
 use crate::core::sys::Vec;
 use crate::core::{Error, Result};
 
-/// The three ACLs that an object can have (8.1). The same rules hold for each.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    /// Controls access to the object.
-    Object,
-    /// What a directory gives to the files made in it.
-    InitialObject,
-    /// What a directory gives to the directories made in it.
-    InitialContainer,
-}
-
 /// The entry types, without regard to cell or delegation.
 #[derive(Clone, Copy)]
 pub(super) enum Class {

@@ -14,6 +14,7 @@ mod identity;
 mod inherit;
 mod list;
 mod mode;
+mod owner;
 pub mod posix;
 mod rights;
 
@@ -23,7 +24,8 @@ pub use external::ACL_MAX;
 pub use identity::{Cell, Group, Groups, Identity, Party, Principal};
 pub use identity::{DELEGATES_MAX, GROUPS_MAX, IDENTITY_MAX, NOBODY};
 pub use inherit::{Creation, Inherited};
-pub use list::{Acl, Kind};
+pub use list::Acl;
+pub use owner::{FOREIGN_IDS, IDENTITY_UIDS};
 pub use rights::Rights;
 
 use crate::core::{Error, Result};

@@ -61,6 +61,11 @@ impl Acl {
         (user.mode_bits() << 6) | (mask.unwrap_or(group).mode_bits() << 3) | other.mode_bits()
     }
 
+    /// The nine bits that give the owner, the group and the others no more than this ACL does.
+    pub fn unmasked_mode_bits(&self) -> u16 {
+        self.mode_bits() & (0o707 | (self.base.group.mode_bits() << 3))
+    }
+
     /// This ACL as an object of `mode` shows it.
     pub fn with_mode(&self, mode: u16, directory: bool) -> Result<Self> {
         self.with_base(self.base.with_mode(mode, directory))
@@ -69,6 +74,13 @@ impl Acl {
     /// What there is to store of this ACL, beside [`Acl::mode_bits`].
     pub fn without_mode(&self, directory: bool) -> Result<Self> {
         self.with_base(self.base.map(|rights, _| strip(rights, directory)))
+    }
+
+    /// What an object stores of this ACL, unless its mode bits are enough.
+    pub fn to_store(&self, local_cell: Cell, directory: bool) -> Result<Option<Self>> {
+        (!self.is_only_mode(local_cell, directory))
+            .then(|| self.without_mode(directory))
+            .transpose()
     }
 
     /// Whether the mode bits say all that this does, so that an object need not store it.

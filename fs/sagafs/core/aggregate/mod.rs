@@ -4,6 +4,7 @@
 //! operations on files. Every call may sleep. None calls back into the host's filesystem layer or
 //! waits for its I/O, so the host may make them from writeback, with its own locks held.
 
+mod acls;
 mod admin;
 mod administer;
 mod background;

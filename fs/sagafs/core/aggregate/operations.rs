@@ -1,8 +1,9 @@
 //! The operations on names and attributes.
 
 use super::OpenFileset;
+use crate::core::acl::Cell;
 use crate::core::fileset::Author;
-use crate::core::format::{Attributes, Change, Entry, NewVnode, Rename};
+use crate::core::format::{AclKind, Attributes, Change, Entry, NewVnode, Rename};
 use crate::core::format::{RenameMode, Role, Status, Timestamp, VnodeId, XattrMode, BLOCK_SIZE};
 use crate::core::sys::{self, Vec};
 use crate::core::vnode::{Outcome, Transaction, View};
@@ -26,12 +27,12 @@ impl OpenFileset {
     }
 
     /// Applies a change that adds about `bytes` of metadata, if there is space.
-    fn grow(&self, bytes: usize, change: &Change<'_>) -> Result<Outcome> {
+    pub(super) fn grow(&self, bytes: usize, change: &Change<'_>) -> Result<Outcome> {
         self.aggregate.with_reserved((bytes / BLOCK_SIZE) as u64 + 1, || self.apply(change))
     }
 
     /// Applies a change that adds nothing, and so works on a full disk.
-    fn apply_unreserved(&self, change: &Change<'_>) -> Result<Outcome> {
+    pub(super) fn apply_unreserved(&self, change: &Change<'_>) -> Result<Outcome> {
         self.check_overdraft()?;
         self.apply(change)
     }
@@ -121,7 +122,7 @@ impl OpenFileset {
         new: &NewVnode<'_>,
         now: Timestamp,
     ) -> Result<(VnodeId, Status)> {
-        self.create_as(dir, Some(name), new, now)
+        self.create_as(dir, Some(name), new, None, now)
     }
 
     /// Makes a regular file with no links.
@@ -131,17 +132,21 @@ impl OpenFileset {
         new: &NewVnode<'_>,
         now: Timestamp,
     ) -> Result<(VnodeId, Status)> {
-        self.create_as(dir, None, new, now)
+        self.create_as(dir, None, new, None, now)
     }
 
-    fn create_as(
+    /// Makes a vnode, named or not. Given the cell of its `creator`, it inherits from the initial
+    /// ACLs of `dir`, which also limit its mode.
+    pub fn create_as(
         &self,
         dir: VnodeId,
         name: Option<&[u8]>,
         new: &NewVnode<'_>,
+        creator: Option<Cell>,
         now: Timestamp,
     ) -> Result<(VnodeId, Status)> {
-        let change = Change::Create { dir, name, new: *new, uniquifier: sys::random() as u32, now };
+        let (cell, uniquifier) = (creator.map(|cell| cell.0), sys::random() as u32);
+        let change = Change::Create { dir, name, new: *new, cell, uniquifier, now };
         match self.grow(0, &change)? {
             Outcome::Created(vnode, status) => Ok((vnode, status)),
             _ => Err(Error::Stale),
@@ -192,8 +197,15 @@ impl OpenFileset {
         Ok(())
     }
 
-    /// The value of an extended attribute, by its full name.
+    /// The value of an extended attribute or an ACL, by its full name.
     pub fn xattr(&self, vnode: VnodeId, name: &[u8]) -> Result<Vec<u8>> {
+        let Some(kind) = AclKind::of_xattr(name) else { return self.stored_xattr(vnode, name) };
+        let (acl, mut value) = (self.acl(vnode, kind)?.ok_or(Error::NoAttribute)?, Vec::new());
+        value.extend_from_slice(acl.bytes()).map(|()| value)
+    }
+
+    /// Like [`Self::xattr`], but an object ACL is without the mode.
+    pub(super) fn stored_xattr(&self, vnode: VnodeId, name: &[u8]) -> Result<Vec<u8>> {
         self.view(|view| view.xattr(vnode, name))
     }
 
@@ -202,7 +214,7 @@ impl OpenFileset {
         self.view(|view| view.list_xattrs(vnode, &mut visit))
     }
 
-    /// Sets an extended attribute, or with no `value` removes it.
+    /// Sets an extended attribute, or with no `value` removes it. For an ACL, `mode` is ignored.
     pub fn set_xattr(
         &self,
         vnode: VnodeId,
@@ -211,6 +223,9 @@ impl OpenFileset {
         mode: XattrMode,
         now: Timestamp,
     ) -> Result<()> {
+        if let Some(kind) = AclKind::of_xattr(name) {
+            return self.set_acl_bytes(vnode, kind, value, now);
+        }
         let change = Change::SetXattr { vnode, name, value, mode, now };
         match value {
             Some(value) => self.grow(value.len(), &change),

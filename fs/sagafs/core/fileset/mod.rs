@@ -14,6 +14,7 @@ mod turnstile;
 pub use dead::DeadList;
 pub use turnstile::{Position, Turnstile};
 
+use crate::core::acl::Cell;
 use crate::core::format::{Change, Dead, FilesetId, FilesetRecord, NodePointer, Role};
 use crate::core::log::{Event, Log, NodeWriter};
 use crate::core::sys::{Rank, RwLock, Severity, Vec};
@@ -268,6 +269,7 @@ impl State {
             generation: log.generation(),
             floor,
             building: self.record.inconsistent,
+            cell: Cell(log.identity.cell),
         };
         let result = work(&self.record, &mut transaction)?;
         let mut pending = source.dropped.borrow_mut();

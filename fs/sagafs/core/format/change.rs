@@ -123,11 +123,13 @@ impl Attach<'_> {
 #[allow(missing_docs)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change<'a> {
-    /// Makes a vnode, which is an orphan if it has no name.
+    /// Makes a vnode, which is an orphan if it has no name. With the `cell` of its creator, it
+    /// inherits ACLs and a mode.
     Create {
         dir: VnodeId,
         name: Option<&'a [u8]>,
         new: NewVnode<'a>,
+        cell: Option<[u8; 16]>,
         uniquifier: u32,
         now: Timestamp,
     },
@@ -147,6 +149,13 @@ pub enum Change<'a> {
         mode: XattrMode,
         now: Timestamp,
     },
+    /// Sets the ACLs that are given, by their kinds and as they are stored. No bytes remove one.
+    SetAcls {
+        vnode: VnodeId,
+        acls: [Option<&'a [u8]>; 3],
+        permissions: Option<u16>,
+        now: Timestamp,
+    },
     /// Puts written blocks into a file.
     Attach(Attach<'a>),
     /// Replaces one block of a file with inline data, and grows the file to its end.
@@ -161,6 +170,7 @@ const SET_ATTRIBUTES: u8 = 5;
 const SET_XATTR: u8 = 6;
 const ATTACH: u8 = 7;
 const INLINE: u8 = 8;
+const SET_ACLS: u8 = 9;
 
 impl<'a> Change<'a> {
     /// Appends the change, as made to `fileset`.
@@ -171,13 +181,14 @@ impl<'a> Change<'a> {
             sink.number(vnode.0);
         };
         match *self {
-            Change::Create { dir, name, new, uniquifier, now } => {
+            Change::Create { dir, name, new, cell, uniquifier, now } => {
                 start(CREATE, dir);
                 encode_optional(name, sink, S::string);
                 sink.u8(new.file_type as u8);
                 new.owner.encode(sink);
                 new.device.encode(sink);
                 sink.string(new.target);
+                encode_optional(cell, sink, |sink, cell| sink.raw(&cell));
                 sink.u32(uniquifier);
                 now.encode(sink);
             }
@@ -213,6 +224,12 @@ impl<'a> Change<'a> {
                 sink.u8(mode as u8);
                 now.encode(sink);
             }
+            Change::SetAcls { vnode, acls, permissions, now } => {
+                start(SET_ACLS, vnode);
+                acls.into_iter().for_each(|acl| encode_optional(acl, sink, S::string));
+                encode_optional(permissions.map(u64::from), sink, S::number);
+                now.encode(sink);
+            }
             Change::Attach(Attach { vnode, first, address, place, size, checksums }) => {
                 start(ATTACH, vnode);
                 for number in [first, address.0, place.0, size] {
@@ -242,6 +259,7 @@ impl<'a> Change<'a> {
                     device: DeviceNumber::decode(reader)?,
                     target: reader.string()?,
                 },
+                cell: decode_optional(reader, Reader::array)?,
                 uniquifier: reader.u32()?,
                 now: Timestamp::decode(reader)?,
             },
@@ -276,6 +294,12 @@ impl<'a> Change<'a> {
                     .ok_or(UNKNOWN)?,
                 now: Timestamp::decode(reader)?,
             },
+            SET_ACLS => {
+                let mut acl = || decode_optional(reader, Reader::string);
+                let acls = [acl()?, acl()?, acl()?];
+                let permissions = decode_optional(reader, Reader::number)?;
+                Change::SetAcls { vnode, acls, permissions, now: Timestamp::decode(reader)? }
+            }
             ATTACH => {
                 let (first, address) = (reader.counter()?, Address(reader.counter()?));
                 let (place, size) = (Place(reader.counter()?), reader.number()?);

@@ -3,7 +3,9 @@
 //! A key is (vnode, kind, rest), so all that belongs to one file lies together. Keys compare as
 //! bytes. The gaps between the kinds are reserved, in the order in which they should sort.
 
-use super::{verify, Encoded, FileType, Reader, Sink, VnodeId, NAME_MAX, VALUE_MAX};
+use super::{
+    verify, AclId, AclKind, Encoded, FileType, Reader, Sink, VnodeId, NAME_MAX, VALUE_MAX,
+};
 use super::{FILE_BLOCKS_MAX, XATTR_VALUE_MAX};
 use crate::core::{Error, Result};
 
@@ -19,11 +21,13 @@ pub type Key = Encoded<KEY_MAX>;
 
 const STATUS: u8 = 0x10;
 const TARGET: u8 = 0x18;
+const ACL: u8 = 0x1c;
 const XATTR: u8 = 0x20;
 const NAME: u8 = 0x30;
 const OFFSET: u8 = 0x38;
 const DATA: u8 = 0x40;
 const ORPHAN: u8 = 0x80;
+const SHARED_ACL: u8 = 0x90;
 
 /// What an item says about its vnode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +36,8 @@ pub enum Item<'a> {
     Status,
     /// The target of a symbolic link.
     Target,
+    /// The [`AclId`] of one of its ACLs.
+    Acl(AclKind),
     /// One chunk of the named extended attribute.
     Xattr(&'a [u8], u8),
     /// The [`Entry`] with this name.
@@ -42,6 +48,9 @@ pub enum Item<'a> {
     Data(u64),
     /// Under [`VnodeId::FILESET`]: this vnode has no links, or data past its end. No value.
     Orphan(VnodeId),
+    /// Under [`VnodeId::FILESET`]: part 0 is how many [`Item::Acl`] name this ACL, as eight bytes,
+    /// and parts 1 and 2 are its bytes.
+    SharedAcl(AclId, u8),
 }
 
 impl<'a> Item<'a> {
@@ -56,6 +65,11 @@ impl<'a> Item<'a> {
                 key.raw(name);
                 key.raw(&[0, chunk]);
             }
+            Item::Acl(kind) => key.u8(kind as u8),
+            Item::SharedAcl(id, part) => {
+                key.raw(&id.0);
+                key.u8(part);
+            }
             Item::Name(name) => key.raw(name),
             Item::Offset(number) | Item::Data(number) | Item::Orphan(VnodeId(number)) => {
                 key.ordinal(number)
@@ -68,6 +82,8 @@ impl<'a> Item<'a> {
         match self {
             Item::Status => STATUS,
             Item::Target => TARGET,
+            Item::Acl(_) => ACL,
+            Item::SharedAcl(..) => SHARED_ACL,
             Item::Xattr(..) => XATTR,
             Item::Name(_) => NAME,
             Item::Offset(_) => OFFSET,
@@ -88,6 +104,12 @@ impl<'a> Item<'a> {
             let item = match reader.u8()? {
                 STATUS => Item::Status,
                 TARGET => Item::Target,
+                ACL => Item::Acl(
+                    *AclKind::ALL
+                        .get(usize::from(reader.u8()?))
+                        .ok_or(Error::Corrupt("an ACL is of an unknown kind"))?,
+                ),
+                SHARED_ACL => Item::SharedAcl(AclId(reader.array()?), reader.u8()?),
                 XATTR => decode_xattr(reader.rest())?,
                 NAME => Item::Name(stored_name(reader.rest())?),
                 OFFSET => Item::Offset(reader.ordinal()?),

@@ -3,6 +3,7 @@
 //! Decoding verifies: a value that came out of a `decode` is within the ranges that the rest of
 //! the core computes with, so arithmetic on it cannot overflow.
 
+mod acl;
 mod bitmap;
 mod change;
 mod codec;
@@ -19,6 +20,7 @@ mod status;
 mod superblock;
 mod transfer;
 
+pub use acl::{AclId, AclKind};
 pub use bitmap::Bitmap;
 pub use change::{Attach, Attributes, Change, NewVnode, Owner, Rename, RenameMode, XattrMode};
 pub use codec::{Encoded, Reader, Sink};

@@ -13,8 +13,8 @@ use crate::linux::host;
 use hosted as host;
 
 pub use host::{
-    crc32c, log, memory_bytes, monotonic_ms, now, random, relax, sleep_ms, Boxed, Buffer, Device,
-    Mutex, RwLock, Shared, Signal, Vec,
+    crc32c, log, memory_bytes, monotonic_ms, now, random, relax, sha256, sleep_ms, Boxed, Buffer,
+    Device, Mutex, RwLock, Shared, Signal, Vec,
 };
 
 use crate::core::format::Place;

@@ -3,7 +3,7 @@
 use super::names::{check_permissions, check_time};
 use super::view::check_xattr_name;
 use super::{Outcome, Transaction};
-use crate::core::format::{Attributes, Item, Timestamp, VnodeId, XattrMode};
+use crate::core::format::{AclKind, Attributes, Item, Timestamp, VnodeId, XattrMode};
 use crate::core::format::{XATTR_CHUNK, XATTR_VALUE_MAX};
 use crate::core::{Error, Result};
 
@@ -46,6 +46,9 @@ impl Transaction<'_> {
     ) -> Result<()> {
         check_xattr_name(name)?;
         check_time(now)?;
+        if AclKind::of_xattr(name).is_some() {
+            return Err(Error::Invalid("an ACL is not stored as an attribute"));
+        }
         if value.is_some_and(|value| value.len() > XATTR_VALUE_MAX) {
             return Err(Error::ValueTooLarge);
         }

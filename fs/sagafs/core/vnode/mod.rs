@@ -7,6 +7,7 @@
 //! Work without a bound is not done in one transaction. Unlinking and truncating only put the
 //! vnode on the orphan list, and its items are removed later, in steps.
 
+mod acls;
 mod attributes;
 mod building;
 mod data;
@@ -15,8 +16,10 @@ mod orphans;
 mod rename;
 mod view;
 
+pub use acls::Marks;
 pub use view::View;
 
+use crate::core::acl::Cell;
 use crate::core::format::{Change, Dead, FilesetTotals, Generation, Item, Status, VnodeId};
 use crate::core::format::{ITEM_CHARGE, VNODE_CHARGE};
 use crate::core::log::Event;
@@ -42,6 +45,8 @@ pub struct Transaction<'a> {
     pub dropped: &'a mut Vec<Dead>,
     /// The fileset is being built, so times and versions are set only on request.
     pub building: bool,
+    /// The cell of the local users.
+    pub cell: Cell,
 }
 
 /// What an item counts for in a quota, given the length of its value. Data is counted apart.
@@ -50,6 +55,7 @@ pub fn charge_of(item: Item<'_>, value_length: usize) -> i64 {
         Item::Status => VNODE_CHARGE,
         Item::Target => value_length as u64,
         Item::Xattr(name, _) => ITEM_CHARGE + (name.len() + value_length) as u64,
+        Item::Acl(_) | Item::SharedAcl(..) => ITEM_CHARGE + value_length as u64,
         // It stands for the item under the offset too.
         Item::Name(name) => ITEM_CHARGE + 2 * name.len() as u64,
         Item::Offset(_) | Item::Data(_) | Item::Orphan(_) => 0,
@@ -78,13 +84,17 @@ impl Transaction<'_> {
             self.totals.version += 1;
         } else if !matches!(
             change,
-            Change::Attach(_) | Change::Inline { .. } | Change::SetXattr { .. }
+            Change::Attach(_)
+                | Change::Inline { .. }
+                | Change::SetXattr { .. }
+                | Change::SetAcls { .. }
         ) {
             return Err(Error::Inconsistent);
         }
         match *change {
-            Change::Create { dir, name, ref new, uniquifier, now } => {
-                let (vnode, status) = self.create(dir, name, new, uniquifier, now)?;
+            Change::Create { dir, name, ref new, cell, uniquifier, now } => {
+                let (vnode, mut status) = self.create(dir, name, new, uniquifier, now)?;
+                cell.map(|cell| self.inherit(dir, vnode, &mut status, Cell(cell))).transpose()?;
                 return Ok(Outcome::Created(vnode, status));
             }
             Change::Link { dir, name, vnode, now } => self.link(dir, name, vnode, now)?,
@@ -94,6 +104,9 @@ impl Transaction<'_> {
             Change::Rename(ref rename) => self.rename(rename)?,
             Change::SetXattr { vnode, name, value, mode, now } => {
                 self.set_xattr(vnode, name, value, mode, now)?
+            }
+            Change::SetAcls { vnode, ref acls, permissions, now } => {
+                self.set_acls(vnode, acls, permissions, now)?
             }
             Change::SetAttributes { vnode, ref attributes } => {
                 return self.set_attributes(vnode, attributes)

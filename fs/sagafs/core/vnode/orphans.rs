@@ -46,17 +46,18 @@ impl Transaction<'_> {
         let mut key = Key::new();
         for _ in 0..STEP_ITEMS {
             let found = self.batch.tree().first(self.source, &from, prefix, |found, _| {
-                let expected = matches!(Item::decode(found)?.1, Item::Target | Item::Xattr(..));
+                let expected =
+                    matches!(Item::decode(found)?.1, Item::Target | Item::Acl(_) | Item::Xattr(..));
                 key.set(found);
                 verify(expected, "an orphan has entries or data that it does not count")
             })?;
             if found.is_none() {
                 return Ok(true);
             }
-            verify(
-                self.remove_charged(vnode, Item::decode(&key)?.1)?,
-                "an item is in the wrong leaf",
-            )?;
+            match Item::decode(&key)?.1 {
+                Item::Acl(kind) => self.put_acl(vnode, kind, None)?,
+                item => verify(self.remove_charged(vnode, item)?, "an item is in the wrong leaf")?,
+            }
         }
         Ok(false)
     }

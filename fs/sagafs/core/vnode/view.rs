@@ -1,6 +1,8 @@
 //! Reading a fileset.
 
-use crate::core::format::{check_name, verify, Entry, Extent, FileType, Item, Status, VnodeId};
+use crate::core::format::{
+    check_name, verify, AclKind, Entry, Extent, FileType, Item, Status, VnodeId,
+};
 use crate::core::format::{NAME_MAX, XATTR_CHUNK, XATTR_VALUE_MAX};
 use crate::core::sys::Vec;
 use crate::core::tree::{Source, Tree};
@@ -76,10 +78,14 @@ impl View<'_> {
         Ok(target)
     }
 
-    /// The value of an extended attribute.
+    /// The value of an extended attribute. That of an ACL is as it is stored.
     pub fn xattr(&self, vnode: VnodeId, name: &[u8]) -> Result<Vec<u8>> {
         check_xattr_name(name)?;
         let mut value = Vec::new();
+        if let Some(kind) = AclKind::of_xattr(name) {
+            let acl = self.acl(vnode, kind)?.ok_or(Error::NoAttribute)?;
+            return value.extend_from_slice(acl.bytes()).map(|()| value);
+        }
         for chunk in 0..=(XATTR_VALUE_MAX / XATTR_CHUNK) as u8 {
             let key = Item::Xattr(name, chunk).key(vnode);
             let append = |bytes: &[u8]| value.extend_from_slice(bytes).map(|()| bytes.len());
@@ -93,11 +99,15 @@ impl View<'_> {
         Err(Error::Corrupt("an extended attribute has no end"))
     }
 
-    /// Visits the names of a vnode's extended attributes, while `visit` returns true.
+    /// Visits the names of a vnode's ACLs and extended attributes, while `visit` returns true.
     pub fn list_xattrs(&self, vnode: VnodeId, visit: &mut dyn FnMut(&[u8]) -> bool) -> Result<()> {
-        self.scan(vnode, Item::Xattr(&[], 0), &mut |item, _| match item {
-            Item::Xattr(name, 0) => Ok(visit(name)),
-            _ => Ok(true),
+        let (first, prefix) = (Item::Acl(AclKind::Object).key(vnode), Item::vnode_prefix(vnode));
+        self.tree.scan(self.source, &first, prefix, &mut |key, _| {
+            Ok(match Item::decode(key)?.1 {
+                Item::Acl(kind) => visit(kind.xattr().to_bytes()),
+                Item::Xattr(name, chunk) => chunk > 0 || visit(name),
+                _ => false,
+            })
         })
     }
 

@@ -14,7 +14,7 @@ pub use device::Device;
 pub use locks::{Mutex, RwLock, Signal};
 pub use log::log;
 pub use memory::{Boxed, Buffer, Shared, Vec};
-pub use world::{memory_bytes, monotonic_ms, now, random, relax, sleep_ms};
+pub use world::{memory_bytes, monotonic_ms, now, random, relax, sha256, sleep_ms};
 
 pub(crate) use checksum::choose_checksum;
 pub(super) use device::sector;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The clock and randomness.
+//! The clock, randomness and SHA-256.
 
 use crate::core::format::Timestamp;
 use crate::linux::{c, zeroed};
@@ -55,4 +55,12 @@ pub fn random() -> u64 {
 pub fn memory_bytes() -> u64 {
     // SAFETY: There are no preconditions.
     unsafe { c::totalram_pages() as u64 * PAGE_SIZE as u64 }
+}
+
+/// The SHA-256 digest.
+pub fn sha256(bytes: &[u8]) -> [u8; 32] {
+    let mut digest = [0; 32];
+    // SAFETY: The bytes are a slice, and the digest has the size that is written.
+    unsafe { c::sha256(bytes.as_ptr(), bytes.len(), digest.as_mut_ptr()) };
+    digest
 }

@@ -129,7 +129,7 @@ impl Fileset<'_, '_> {
                 vnode.expect(FileType::Regular)?;
                 self.add_extent(vnode.id, vnode.status.as_ref(), &mut vnode.extents, extent);
             }
-            Item::Orphan(_) => {}
+            Item::Orphan(_) | Item::Acl(_) | Item::SharedAcl(..) => {}
         }
         Ok(())
     }

@@ -36,7 +36,7 @@ impl Run {
         new: NewVnode<'_>,
     ) -> Option<VnodeId> {
         let now = self.choose_time();
-        let change = Change::Create { dir, name, new, uniquifier: 0, now };
+        let change = Change::Create { dir, name, new, cell: None, uniquifier: 0, now };
         let (vnode, status) = self.change(change, &[], |open| match name {
             Some(name) => open.create(dir, name, &new, now),
             None => open.create_unnamed(dir, &new, now),

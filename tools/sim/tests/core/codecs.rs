@@ -225,7 +225,7 @@ proptest! {
         let xattr = |mode| Change::SetXattr { vnode, name, value, mode, now };
         let (address, place) = (Address(dir.0 & !1), Place(u64::from(uid) * 2));
         let changes = [
-            Change::Create { dir, name: flag.then_some(name), new, uniquifier: gid, now },
+            Change::Create { dir, name: flag.then_some(name), new, cell: flag.then_some([7; 16]), uniquifier: gid, now },
             Change::Link { dir, name, vnode, now },
             Change::Unlink { dir, name, directory: flag, now },
             rename(RenameMode::Replace), rename(RenameMode::NoReplace), rename(RenameMode::Exchange),

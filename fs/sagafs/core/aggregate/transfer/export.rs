@@ -172,6 +172,9 @@ impl Walk<'_> {
                 self.load(vnode, None)?;
                 self.statuses[0] != self.statuses[1] || self.status()?
             }
+            Item::Acl(kind) if parts.has(Parts::XATTRS) => {
+                self.xattr(vnode, kind.xattr().to_bytes())?
+            }
             Item::Xattr(name, _) if parts.has(Parts::XATTRS) => self.xattr(vnode, name)?,
             Item::Data(last) if parts.has(Parts(Parts::DATA.0 | Parts::EXTENTS.0)) => {
                 self.load(vnode, None)?;
@@ -266,7 +269,7 @@ impl Walk<'_> {
         if self.present(1).is_none() || self.last_xattr == Item::Xattr(name, 0).key(vnode) {
             return Ok(true);
         }
-        let fitted = match self.export.snapshot.fileset.xattr(vnode, name) {
+        let fitted = match self.export.snapshot.fileset.stored_xattr(vnode, name) {
             Err(Error::NoAttribute) => self.output.put(vnode, &[Step::RemoveXattr { name }]),
             value => self.output.put(vnode, &[Step::Xattr { name, value: &value? }]),
         };

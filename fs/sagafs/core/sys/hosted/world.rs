@@ -44,6 +44,11 @@ pub fn crc32c(bytes: &[u8]) -> u32 {
     ::crc32c::crc32c(bytes)
 }
 
+/// The SHA-256 digest.
+pub fn sha256(bytes: &[u8]) -> [u8; 32] {
+    <sha2::Sha256 as sha2::Digest>::digest(bytes).into()
+}
+
 /// The time of day.
 pub fn now() -> Timestamp {
     let elapsed = match SIMULATION.get() {

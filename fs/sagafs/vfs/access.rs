@@ -1,0 +1,134 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Asking the core for a caller's rights, and the cache of the ACLs that it reads.
+
+use super::{Inode, Sagafs};
+use crate::core::acl::{Access, Acl, Cell, Rights, Site};
+use crate::core::format::{AclId, AclKind, FileType, VnodeId};
+use crate::core::{NewVnode, OpenFileset, Owner};
+use crate::linux::access::AccessOps;
+use crate::linux::caller::Caller;
+use crate::linux::rcu::Prepared;
+use core::sync::atomic::Ordering;
+use kernel::prelude::*;
+use kernel::sync::{new_mutex, Arc, Mutex};
+
+/// One for each value of an id's first byte.
+const CACHED_ACLS: usize = 256;
+const SETGID: u16 = 0o2000;
+
+/// An object ACL as it is stored, which all the inodes that have it share.
+pub(crate) struct ObjectAcl {
+    id: AclId,
+    acl: Acl,
+    /// A copy, since the mount may be gone under RCU.
+    local_cell: Cell,
+}
+
+/// The object ACLs of an aggregate that were loaded last. An id stands for one content everywhere.
+pub(super) struct AclCache(Pin<KBox<Mutex<Slots>>>);
+
+type Slots = KVec<Option<Arc<ObjectAcl>>>;
+
+impl AclCache {
+    pub(super) fn new() -> Result<Self> {
+        let slots = KVec::from_elem(None, CACHED_ACLS, GFP_KERNEL)?;
+        Ok(Self(KBox::pin_init(new_mutex!(slots), GFP_KERNEL)?))
+    }
+
+    /// The object ACL of `vnode`, which is the one with this id.
+    pub(super) fn load(
+        &self,
+        fileset: &OpenFileset,
+        vnode: VnodeId,
+        id: AclId,
+    ) -> Result<Prepared<Arc<ObjectAcl>>> {
+        let cached = self.0.lock()[usize::from(id.0[0])].clone().filter(|cached| cached.id == id);
+        match cached {
+            Some(cached) => Prepared::new(cached),
+            None => self.add(fileset, fileset.acl_with_id(vnode, id)?),
+        }
+    }
+
+    /// Readies an ACL, in the form in which it is stored, for an inode.
+    pub(super) fn add(&self, fileset: &OpenFileset, acl: Acl) -> Result<Prepared<Arc<ObjectAcl>>> {
+        let id = AclId::of(acl.bytes());
+        let new = Arc::new(ObjectAcl { id, acl, local_cell: fileset.local_cell() }, GFP_KERNEL)?;
+        let slot = &mut self.0.lock()[usize::from(id.0[0])];
+        slot.take_if(|other| other.id != id);
+        Prepared::new(slot.get_or_insert(new).clone())
+    }
+}
+
+impl AccessOps for Sagafs {
+    #[inline]
+    fn local_rights(object: &Arc<ObjectAcl>, caller: &Caller<'_>, is_directory: bool) -> Rights {
+        let site = Site { cell: object.local_cell, administrators: None };
+        Access::of(&site, Some(&object.acl), caller.object(), is_directory)
+            .rights_of_local(caller.uid(), caller)
+    }
+
+    fn rights(inode: &Inode, object: Option<&Arc<ObjectAcl>>, caller: &Caller<'_>) -> Rights {
+        let site = Site {
+            cell: inode.fileset().local_cell(),
+            administrators: inode.mount().store.administrators(),
+        };
+        let acl = object.map(|object| &object.acl);
+        let access = Access::of(&site, acl, caller.object(), inode.is(FileType::Directory));
+        match caller.needs_key() {
+            true => {
+                caller.with_identity(|identity| access.rights_of(identity)).unwrap_or(Rights::NONE)
+            }
+            false => access.rights_of_local(caller.uid(), caller),
+        }
+    }
+
+    fn has_foreign_owner(object: &Arc<ObjectAcl>, caller: &Caller<'_>) -> bool {
+        let site = Site { cell: object.local_cell, administrators: None };
+        Access::of(&site, Some(&object.acl), caller.object(), false).owner.cell != site.cell
+    }
+}
+
+impl Inode {
+    /// The owner of what `caller` makes in this directory, given the one that the VFS would choose,
+    /// and that owner's cell.
+    pub(super) fn owner_for(
+        &self,
+        caller: &Caller<'_>,
+        owner: Owner,
+        is_directory: bool,
+    ) -> Result<(Owner, Cell)> {
+        let (local_cell, parent) = (self.fileset().local_cell(), caller.object());
+        if !caller.needs_key() {
+            return Ok((owner, local_cell));
+        }
+        let inherited = (parent.permissions & SETGID != 0).then_some(parent.gid);
+        let made = caller.with_identity(|it| {
+            it.as_owner(local_cell, (owner.permissions, is_directory), inherited)
+        });
+        made.ok_or(EACCES)?.map_err(|_| EOVERFLOW)
+    }
+
+    /// What `caller` makes in this directory, and its cell if there is any ACL to give it.
+    pub(super) fn plan<'a>(
+        &self,
+        caller: &Caller<'_>,
+        new: &NewVnode<'a>,
+    ) -> Result<(NewVnode<'a>, Option<Cell>)> {
+        let is_directory = new.file_type == FileType::Directory;
+        let (mut owner, cell) = self.owner_for(caller, new.owner, is_directory)?;
+        let initial = self.data().acl_kinds.load(Ordering::Relaxed) & !bit(AclKind::Object);
+        let own_kind =
+            if is_directory { AclKind::InitialContainer } else { AclKind::InitialObject };
+        if initial & bit(own_kind) == 0 && new.file_type != FileType::Symlink {
+            owner.permissions &= !caller.umask();
+        }
+        let inherits = initial != 0 || cell != self.fileset().local_cell();
+        Ok((NewVnode { owner, ..*new }, inherits.then_some(cell)))
+    }
+}
+
+/// What stands for a kind in [`super::vnode::Vnode::acl_kinds`].
+pub(super) fn bit(kind: AclKind) -> u8 {
+    1 << kind as u8
+}

@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Setting ACLs, as DFS has them or through the POSIX view.
+
+use super::access::bit;
+use super::{Inode, Sagafs};
+use crate::core::acl::posix::{self, Initial, PosixEntry};
+use crate::core::acl::{Access, Acl, Site};
+use crate::core::format::{AclKind, FileType};
+use crate::core::sys::{Severity, Vec};
+use crate::core::{self as saga, XattrMode};
+use crate::linux::acls::{AclOps, Control, PosixKind};
+use core::sync::atomic::Ordering;
+use kernel::prelude::{Error, Result, EEXIST, ENODATA, EOPNOTSUPP, EPERM};
+
+impl Inode {
+    fn has_acl(&self, kind: AclKind) -> bool {
+        self.data().acl_kinds.load(Ordering::Relaxed) & bit(kind) != 0
+    }
+
+    fn note_acl(&self, kind: AclKind, exists: bool) {
+        let others = self.data().acl_kinds.load(Ordering::Relaxed) & !bit(kind);
+        self.data().acl_kinds.store(others | if exists { bit(kind) } else { 0 }, Ordering::Relaxed);
+    }
+
+    fn shown_acl(&self, kind: AclKind) -> Result<Option<Acl>> {
+        Ok(self.has_acl(kind).then(|| self.fileset().acl(self.id(), kind)).transpose()?.flatten())
+    }
+
+    fn initial_acls(&self) -> Result<[Option<Acl>; 2]> {
+        Ok([self.shown_acl(AclKind::InitialObject)?, self.shown_acl(AclKind::InitialContainer)?])
+    }
+
+    /// An errno cannot say which rule an ACL breaks.
+    fn refuse_acl(&self, cause: saga::Error) -> Error {
+        if let saga::Error::Invalid(rule) = cause {
+            self.mount().log(Severity::Info, self.id(), format_args!("an ACL was refused: {rule}"));
+        }
+        cause.into()
+    }
+
+    fn replace_object_acl(&self, control: &Control<'_>, acl: Option<&Acl>) -> Result {
+        let (fileset, is_directory) = (self.fileset(), self.is(FileType::Directory));
+        // A foreign owner's cell is that of the ACL, so another cell would be another owner.
+        let site = Site { cell: fileset.local_cell(), administrators: None };
+        let owners = |acl| {
+            let access = Access::of(&site, acl, control.caller.object(), is_directory);
+            (access.owner, access.group)
+        };
+        if owners(self.shown_acl(AclKind::Object)?.as_ref()) != owners(acl)
+            && !control.caller.may_chown()
+        {
+            return Err(EPERM);
+        }
+        // Once the core has it, nothing may keep the inode from following.
+        let stored = acl.map(|acl| acl.to_store(site.cell, is_directory)).transpose()?.flatten();
+        let cached =
+            stored.map(|stored| self.mount().store.acls.add(fileset, stored)).transpose()?;
+        let now = self.now();
+        let permissions =
+            self.with_space(|| fileset.set_object_acl(self.id(), acl, control.kept_bits, now))?;
+        self.note_acl(AclKind::Object, cached.is_some());
+        self.set_acl(cached, permissions);
+        self.touched(now);
+        Ok(())
+    }
+
+    fn replace_initial_acls(&self, acls: [Option<Option<&Acl>>; 2]) -> Result {
+        let now = self.now();
+        self.with_space(|| self.fileset().set_initial_acls(self.id(), acls, now))?;
+        for (kind, acl) in [AclKind::InitialObject, AclKind::InitialContainer].into_iter().zip(acls)
+        {
+            acl.inspect(|acl| self.note_acl(kind, acl.is_some()));
+        }
+        self.forget_posix_acls();
+        self.touched(now);
+        Ok(())
+    }
+}
+
+impl AclOps for Sagafs {
+    fn set_acl(
+        inode: &Inode,
+        control: &Control<'_>,
+        kind: AclKind,
+        value: Option<&[u8]>,
+        mode: XattrMode,
+    ) -> Result {
+        let _change = inode.begin_change()?;
+        if inode.is(FileType::Symlink)
+            || (kind != AclKind::Object && !inode.is(FileType::Directory))
+        {
+            return Err(EOPNOTSUPP);
+        }
+        match (inode.has_acl(kind), mode) {
+            (true, XattrMode::Create) => return Err(EEXIST),
+            (false, XattrMode::Replace) => return Err(ENODATA),
+            _ => {}
+        }
+        let acl = value.map(Acl::decode).transpose().map_err(|cause| inode.refuse_acl(cause))?;
+        match kind {
+            AclKind::Object => inode.replace_object_acl(control, acl.as_ref()),
+            AclKind::InitialObject => inode.replace_initial_acls([Some(acl.as_ref()), None]),
+            AclKind::InitialContainer => inode.replace_initial_acls([None, Some(acl.as_ref())]),
+        }
+    }
+
+    fn posix_acl(inode: &Inode, kind: PosixKind) -> Result<Vec<PosixEntry>> {
+        let cell = inode.fileset().local_cell();
+        if kind == PosixKind::Default {
+            let [object, container] = inode.initial_acls()?;
+            return Ok(posix::default_view(
+                Initial { object: object.as_ref(), container: container.as_ref() },
+                cell,
+            )?);
+        }
+        let Some(acl) = inode.shown_acl(AclKind::Object)? else { return Ok(Vec::new()) };
+        let mut view = posix::access_view(&acl, cell, inode.is(FileType::Directory))?;
+        let bits = view.iter().take(3).fold(0, |bits, entry| (bits << 3) | entry.permissions);
+        if view.len() == 3 && bits == acl.mode_bits() {
+            view.clear();
+        }
+        Ok(view)
+    }
+
+    fn set_posix_acl(
+        inode: &Inode,
+        control: &Control<'_>,
+        kind: PosixKind,
+        entries: &[PosixEntry],
+    ) -> Result {
+        let _change = inode.begin_change()?;
+        let (cell, is_directory) = (inode.fileset().local_cell(), inode.is(FileType::Directory));
+        let refuse = |cause| inode.refuse_acl(cause);
+        if kind == PosixKind::Default {
+            let [object, container] = inode.initial_acls()?;
+            let old = Initial { object: object.as_ref(), container: container.as_ref() };
+            let (object, container) = posix::set_default(old, entries, cell).map_err(refuse)?;
+            return inode.replace_initial_acls([Some(object.as_ref()), Some(container.as_ref())]);
+        }
+        let old = match inode.shown_acl(AclKind::Object)? {
+            Some(old) => old,
+            None if entries.is_empty() => return Ok(()),
+            None => Acl::from_mode(cell, control.caller.object().permissions, is_directory)?,
+        };
+        let new = match entries {
+            [] => posix::check_remove_access(&old, cell, is_directory).map(|()| None),
+            _ => posix::set_access(&old, entries, cell, is_directory).map(Some),
+        };
+        inode.replace_object_acl(control, new.map_err(refuse)?.as_ref())
+    }
+}
