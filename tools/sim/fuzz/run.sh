@@ -19,7 +19,7 @@ host=$("${CARGO:-cargo}" -vV | sed -n 's/^host: //p')
 "${CARGO:-cargo}" build --release --locked --target "$host" --target-dir target
 
 # Each with the length of its longest input.
-for target in mount:40 replay:40 dump:41 ioctl:400; do
+for target in mount:40 replay:40 dump:41 ioctl:400 acl:40; do
 	name=${target%:*}
 	mkdir -p "corpus/$name" "artifacts/$name"
 	"target/$host/release/$name" "corpus/$name" -artifact_prefix="artifacts/$name/" \

@@ -4,6 +4,7 @@
 //! Checksums are repaired, so that the edits reach the verifiers and the code behind them. An error
 //! is a fine outcome; a panic, a hang or a large allocation is not.
 
+mod acl;
 mod arguments;
 mod dump;
 mod exercise;
@@ -12,6 +13,7 @@ mod ioctl;
 mod pieces;
 mod sample;
 
+pub use acl::acl;
 pub use dump::dump;
 pub use exercise::Reached;
 pub use ioctl::ioctl;
