@@ -73,7 +73,7 @@ impl OpenFileset {
 
     /// Makes an attribute of `to` what it is in `from`, also if that is absent.
     pub fn copy_xattr(&self, from: VnodeId, to: VnodeId, name: &[u8]) -> Result<()> {
-        match self.status(from).and_then(|_| self.xattr(from, name)) {
+        match self.status(from).and_then(|_| self.stored_xattr(from, name)) {
             Err(Error::NoAttribute) => self.put_xattr(to, name, None),
             value => self.put_xattr(to, name, Some(&value?)),
         }
