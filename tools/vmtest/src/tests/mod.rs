@@ -2,6 +2,7 @@
 
 //! The tests, by subject. The quick ones come first, but for those of the debug kernel.
 
+mod acls;
 mod attributes;
 mod damage;
 mod data;
@@ -49,6 +50,11 @@ pub const ALL: &[&[Test]] = &[
     filesets::moves::TESTS,
     filesets::points::TESTS,
     filesets::points::entering::TESTS,
+    acls::appendix::TESTS,
+    acls::rights::TESTS,
+    acls::control::TESTS,
+    acls::posix::TESTS,
+    acls::identities::TESTS,
     durability::TESTS,
     failing_disk::TESTS,
     damage::TESTS,
