@@ -31,11 +31,19 @@ fn examples_1_to_9_keep_the_mode_and_the_acl_in_step(_: &Filesystem) -> Outcome 
     ];
     let group_may = ["r", "r", "rw", "rw", "rwx", "rwx", "rw", "r", ""];
     for ((by_mode, bits, acl), letters) in steps.into_iter().zip(group_may) {
-        assert_access(OWNER, true, || if by_mode { chmod("file", bits) } else { set("file", OBJECT, acl) })?;
+        assert_access(OWNER, true, || {
+            if by_mode {
+                chmod("file", bits)
+            } else {
+                set("file", OBJECT, acl)
+            }
+        })?;
         assert_eq!(mode("file")?, bits);
         assert_acl("file", OBJECT, acl)?;
         use rustix::fs::{access, Access};
-        for (letter, right) in [('r', Access::READ_OK), ('w', Access::WRITE_OK), ('x', Access::EXEC_OK)] {
+        for (letter, right) in
+            [('r', Access::READ_OK), ('w', Access::WRITE_OK), ('x', Access::EXEC_OK)]
+        {
             assert_access(50, letters.contains(letter), || Ok(access("file", right)?))?;
         }
     }
@@ -52,7 +60,11 @@ fn examples_10_to_12_use_the_umask_or_the_initial_acl(filesystem: &Filesystem) -
     filesystem.check_twice(|| {
         assert_eq!([mode("ten")?, mode("eleven")?, mode("twelve")?], [0o600, 0o664, 0o640]);
         assert_acl("ten", OBJECT, "user_obj:rwc group_obj:- other_obj:-")?;
-        assert_acl("eleven", OBJECT, "mask_obj:rw user_obj:rwc user:1001:rwx group_obj:rw other_obj:r")?;
+        assert_acl(
+            "eleven",
+            OBJECT,
+            "mask_obj:rw user_obj:rwc user:1001:rwx group_obj:rw other_obj:r",
+        )?;
         assert_acl("twelve", OBJECT, "user_obj:rwc group_obj:r other_obj:-")?;
         assert_access(GUEST, true, || fs::write("eleven", ""))
     })
@@ -69,7 +81,11 @@ fn directories_hand_down_both_initial_acls(filesystem: &Filesystem) -> Outcome {
         assert_acl("a/b", OBJECT, &directories)?;
         assert_acl("a/b", INITIAL_OBJECT, &files)?;
         assert_acl("a/b", INITIAL_CONTAINER, &directories)?;
-        assert_acl("a/fifo", OBJECT, "user_obj:rwcid group_obj:- other_obj:- mask_obj:rwcid user:1001:r")?;
+        assert_acl(
+            "a/fifo",
+            OBJECT,
+            "user_obj:rwcid group_obj:- other_obj:- mask_obj:rwcid user:1001:r",
+        )?;
         assert!(mode("a/link")? == 0o777 && xattr_names("a/link")?.is_empty());
         Ok(())
     })
@@ -80,7 +96,8 @@ fn acls_are_kept_byte_for_byte_and_once(filesystem: &Filesystem) -> Outcome {
     let largest = encoded(HOME, &format!("{BASE} any_other:r{users}"));
     assert_eq!(largest.len(), 8188);
     let visible = || -> Outcome<u64> {
-        let info: serde_json::Value = serde_json::from_str(&run("sagafs", &["info", "--json", ".", "root"]))?;
+        let info: serde_json::Value =
+            serde_json::from_str(&run("sagafs", &["info", "--json", ".", "root"]))?;
         Ok(info["visible"].as_u64().ok_or("no usage")?)
     };
     let names: Vec<_> = (0..100).map(|number| number.to_string()).collect();

@@ -28,7 +28,8 @@ fn control_gives_neither_set_id_bits_nor_the_file(_: &Filesystem) -> Outcome {
         assert_eq!(mode(path)?, 0o1750);
     }
     // Nor can it make someone else's set-id program its own to run.
-    let changes: [fn() -> io::Result<()>; 2] = [|| chmod("file", 0o6775), || set("file", OBJECT, &format!("{BASE} user:1001:rxc"))];
+    let changes: [fn() -> io::Result<()>; 2] =
+        [|| chmod("file", 0o6775), || set("file", OBJECT, &format!("{BASE} user:1001:rxc"))];
     for change in changes {
         chmod("file", 0o6770)?;
         assert_verdict(GUEST, true, Errno::PERM, change)?;
@@ -74,7 +75,8 @@ fn checks_race_with_changes(_: &Filesystem) -> Outcome {
                 })
             });
         }
-        let change = |round| set("dir", OBJECT, &format!("{BASE} user:1001:x user:{}:r", 2000 + round));
+        let change =
+            |round| set("dir", OBJECT, &format!("{BASE} user:1001:x user:{}:r", 2000 + round));
         let changed = (0..600).try_for_each(change);
         stop.store(true, SeqCst);
         Ok(changed?)

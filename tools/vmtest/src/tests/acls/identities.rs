@@ -17,9 +17,13 @@ const AWAY_CELL: &str = "--cell 22222222-2222-2222-2222-222222222222";
 
 /// Whether `script` succeeds under the identity that `options` describe.
 fn succeeds(options: &str, script: &str) -> bool {
-    let arguments: Vec<_> = ["as"].into_iter().chain(options.split(' ')).chain(["--", "sh", "-ec", script]).collect();
+    let arguments: Vec<_> =
+        ["as"].into_iter().chain(options.split(' ')).chain(["--", "sh", "-ec", script]).collect();
     let output = attempt("sagafs", &arguments);
-    assert!(!output.stderr.starts_with(b"sagafs:") && !output.stderr.starts_with(b"error:"), "{output:?}");
+    assert!(
+        !output.stderr.starts_with(b"sagafs:") && !output.stderr.starts_with(b"error:"),
+        "{output:?}"
+    );
     output.status.success()
 }
 
@@ -35,7 +39,10 @@ fn open_the_root() -> io::Result<()> {
 fn a_foreign_user_is_not_the_local_one(_: &Filesystem) -> Outcome {
     open_the_root()?;
     fs::write("file", "")?;
-    let readers = || [away(0), away(OWNER), away(GUEST), "--unauthenticated".into()].map(|who| succeeds(&who, ": <file"));
+    let readers = || {
+        [away(0), away(OWNER), away(GUEST), "--unauthenticated".into()]
+            .map(|who| succeeds(&who, ": <file"))
+    };
     chmod("file", 0o666)?;
     assert_eq!(readers(), [false; 4]);
     guard("file", "user:1001:r foreign_user:away:0:r")?;
@@ -74,10 +81,17 @@ fn what_a_foreign_user_makes_is_its_own(filesystem: &Filesystem) -> Outcome {
 
     // Its owner can neither make it set-id nor pass it to a local user by changing its cell.
     let local: String = encoded(HOME, BASE).iter().map(|byte| format!("{byte:02x}")).collect();
-    for script in ["chmod u+s dir/plain", &format!("setfattr -n {OBJECT} -v 0x{local} dir/plain"), &format!("setfattr -x {OBJECT} dir/plain")] {
+    for script in [
+        "chmod u+s dir/plain",
+        &format!("setfattr -n {OBJECT} -v 0x{local} dir/plain"),
+        &format!("setfattr -x {OBJECT} dir/plain"),
+    ] {
         assert!(!succeeds(&away(GUEST), script), "{script}");
     }
-    assert!(succeeds(&away(GUEST), "python3 -ISc \"import os; os.open('dir/program', os.O_CREAT, 0o6700)\""));
+    assert!(succeeds(
+        &away(GUEST),
+        "python3 -ISc \"import os; os.open('dir/program', os.O_CREAT, 0o6700)\""
+    ));
     assert_eq!(mode("dir/program")?, 0o700);
     Ok(())
 }
@@ -99,13 +113,21 @@ fn a_key_cannot_be_shed_or_forged(_: &Filesystem) -> Outcome {
     chmod("file", 0o666)?;
     assert_access(*IDENTITY_UIDS.start(), false, || fs::read("file").map(drop))?;
     // These are keyctl(KEYCTL_JOIN_SESSION_KEYRING) and add_key(2).
-    let python = |call: &str| format!("python3 -ISc 'import ctypes; c = ctypes.CDLL(None, use_errno=True); {call}'");
+    let python = |call: &str| {
+        format!("python3 -ISc 'import ctypes; c = ctypes.CDLL(None, use_errno=True); {call}'")
+    };
     let (who, read) = ("--principal 1001", "open(\"file\")");
-    assert!(succeeds(who, &python(read)) && !succeeds(who, &python(&format!("c.syscall(250, 1, 0); {read}"))));
+    assert!(
+        succeeds(who, &python(read))
+            && !succeeds(who, &python(&format!("c.syscall(250, 1, 0); {read}")))
+    );
     let payload = Identity::encode(None, &[])?.to_vec();
     let add = python(&format!("c.syscall(248, b\"sagafs\", b\"1\", bytes({payload:?}), {}, -3); print(ctypes.get_errno())", payload.len()));
     let errno = |prefix: &str| run("sh", &["-c", &format!("{prefix} {add}")]).trim().parse::<i32>();
     let as_guest = "setpriv --reuid 1001 --regid 1001 --clear-groups";
-    assert_eq!([errno("")?, errno(as_guest)?, errno(&format!("{as_guest} unshare --map-root-user"))?], [0, 1, 1]);
+    assert_eq!(
+        [errno("")?, errno(as_guest)?, errno(&format!("{as_guest} unshare --map-root-user"))?],
+        [0, 1, 1]
+    );
     Ok(())
 }

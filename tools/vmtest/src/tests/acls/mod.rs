@@ -38,8 +38,15 @@ fn entries(text: &str) -> Vec<Entry<'static>> {
         let granted = Rights::LETTERS.iter().filter(|(letter, _)| letters.contains(*letter));
         let id = || fields[fields.len() - 1].parse::<u32>().expect("not an id").into();
         let cell = || if fields[1] == "home" { HOME } else { AWAY };
-        let (kind, delegate) = fields[0].strip_suffix("_delegate").map_or((fields[0], false), |it| (it, true));
-        let simple = [("user_obj", Tag::UserObj), ("group_obj", Tag::GroupObj), ("other_obj", Tag::OtherObj), ("mask_obj", Tag::MaskObj), ("any_other", Tag::AnyOther)];
+        let (kind, delegate) =
+            fields[0].strip_suffix("_delegate").map_or((fields[0], false), |it| (it, true));
+        let simple = [
+            ("user_obj", Tag::UserObj),
+            ("group_obj", Tag::GroupObj),
+            ("other_obj", Tag::OtherObj),
+            ("mask_obj", Tag::MaskObj),
+            ("any_other", Tag::AnyOther),
+        ];
         let tag = match kind {
             "user" => Tag::User(id()),
             "group" => Tag::Group(id()),
@@ -74,19 +81,29 @@ fn mode(path: &str) -> io::Result<u32> {
 #[track_caller]
 fn assert_acl(path: &str, kind: &str, text: &str) -> Outcome {
     let acl = match xattr(path, kind) {
-        Err(error) if kind == OBJECT && error.raw_os_error() == Some(Errno::NODATA.raw_os_error()) => {
+        Err(error)
+            if kind == OBJECT && error.raw_os_error() == Some(Errno::NODATA.raw_os_error()) =>
+        {
             Acl::from_mode(HOME, mode(path)? as u16, fs::metadata(path)?.is_dir())?
         }
         bytes => Acl::decode(&bytes?)?,
     };
     let (found, expected): (Vec<_>, _) = (acl.entries().collect(), entries(text));
-    assert!(found.len() == expected.len() && expected.iter().all(|it| found.contains(it)), "{found:?}");
+    assert!(
+        found.len() == expected.len() && expected.iter().all(|it| found.contains(it)),
+        "{found:?}"
+    );
     Ok(())
 }
 
 /// Checks that `user` may do `action` if `allowed`, and else gets `errno`.
 #[track_caller]
-fn assert_verdict(user: u32, allowed: bool, errno: Errno, action: impl FnOnce() -> io::Result<()> + Send) -> Outcome {
+fn assert_verdict(
+    user: u32,
+    allowed: bool,
+    errno: Errno,
+    action: impl FnOnce() -> io::Result<()> + Send,
+) -> Outcome {
     let mut outcome = Ok(());
     as_user(user, || {
         outcome = action();
@@ -98,6 +115,10 @@ fn assert_verdict(user: u32, allowed: bool, errno: Errno, action: impl FnOnce() 
 }
 
 #[track_caller]
-fn assert_access(user: u32, allowed: bool, action: impl FnOnce() -> io::Result<()> + Send) -> Outcome {
+fn assert_access(
+    user: u32,
+    allowed: bool,
+    action: impl FnOnce() -> io::Result<()> + Send,
+) -> Outcome {
     assert_verdict(user, allowed, Errno::ACCESS, action)
 }

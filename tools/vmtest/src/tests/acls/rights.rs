@@ -23,12 +23,22 @@ type Action = fn() -> io::Result<()>;
 
 /// Tries `action` with just the rights `needed`, and with all but each of them.
 #[track_caller]
-fn assert_needs(path: &str, needed: &str, prepare: impl Fn() -> Outcome, action: Action) -> Outcome {
+fn assert_needs(
+    path: &str,
+    needed: &str,
+    prepare: impl Fn() -> Outcome,
+    action: Action,
+) -> Outcome {
     let lacking = needed.chars().map(|letter| (false, "rwxcid".replace(letter, "")));
     for (allowed, letters) in lacking.chain([(true, needed.into())]) {
         prepare()?;
         guard(path, &format!("user:1001:{letters}"))?;
-        assert_verdict(GUEST, allowed, if needed == "c" { Errno::PERM } else { Errno::ACCESS }, action)?;
+        assert_verdict(
+            GUEST,
+            allowed,
+            if needed == "c" { Errno::PERM } else { Errno::ACCESS },
+            action,
+        )?;
     }
     Ok(())
 }
@@ -44,12 +54,16 @@ fn each_right_to_a_file_is_needed(_: &Filesystem) -> Outcome {
         ("w", || fs::write("file", "")),
         ("w", || Ok(setxattr("file", "user.note", b"", XattrFlags::empty())?)),
         ("c", || chmod("file", 0o770)),
-        ("c", || Ok(rustix::fs::utimensat(CWD, "file", &long_ago(), rustix::fs::AtFlags::empty())?)),
+        ("c", || {
+            Ok(rustix::fs::utimensat(CWD, "file", &long_ago(), rustix::fs::AtFlags::empty())?)
+        }),
         ("c", || set("file", OBJECT, BASE)),
         ("", || fs::metadata("file").map(drop)),
         ("", || xattr("file", OBJECT).map(drop)),
     ];
-    actions.into_iter().try_for_each(|(needed, action)| assert_needs("file", needed, || Ok(()), action))
+    actions
+        .into_iter()
+        .try_for_each(|(needed, action)| assert_needs("file", needed, || Ok(()), action))
 }
 
 fn long_ago() -> rustix::fs::Timestamps {
@@ -77,12 +91,16 @@ fn each_right_to_a_directory_is_needed(_: &Filesystem) -> Outcome {
         ("wxi", || symlink("target", "dir/new")),
         ("wxi", || Ok(mknodat(CWD, "dir/new", FileType::Fifo, 0o600.into(), 0)?)),
         ("wxi", || fs::hard_link("free/file", "dir/new")),
-        ("wxi", || Ok(rustix::fs::open("dir", OFlags::TMPFILE | OFlags::RDWR, 0o600.into()).map(drop)?)),
+        ("wxi", || {
+            Ok(rustix::fs::open("dir", OFlags::TMPFILE | OFlags::RDWR, 0o600.into()).map(drop)?)
+        }),
         ("wxd", || fs::remove_file("dir/file")),
         ("wxd", || fs::remove_dir("dir/sub")),
         ("c", || set("dir", INITIAL_OBJECT, BASE)),
     ];
-    actions.into_iter().try_for_each(|(needed, action)| assert_needs("dir", needed, furnish, action))
+    actions
+        .into_iter()
+        .try_for_each(|(needed, action)| assert_needs("dir", needed, furnish, action))
 }
 
 fn renames_need_rights_at_both_ends(_: &Filesystem) -> Outcome {
@@ -100,7 +118,9 @@ fn renames_need_rights_at_both_ends(_: &Filesystem) -> Outcome {
         ("wxid", || rename("free/file", "dir/file", RenameFlags::EXCHANGE)),
         ("wxid", || rename("dir/file", "free/new", RenameFlags::WHITEOUT)),
     ];
-    actions.into_iter().try_for_each(|(needed, action)| assert_needs("dir", needed, furnish, action))
+    actions
+        .into_iter()
+        .try_for_each(|(needed, action)| assert_needs("dir", needed, furnish, action))
 }
 
 fn a_drop_box_and_its_opposite(filesystem: &Filesystem) -> Outcome {
@@ -128,11 +148,15 @@ fn groups_are_united_and_masked(_: &Filesystem) -> Outcome {
     guard("file", "group:7:r group:8:w user:1002:-")?;
     let may_update = |user, groups: &[u32]| {
         let groups: Vec<_> = groups.iter().map(|&gid| Gid::from_raw(gid)).collect();
-        let attempt = || set_thread_groups(&groups).and(set_thread_uid(Uid::from_raw(user))).is_ok() && open("file").is_ok();
+        let attempt = || {
+            set_thread_groups(&groups).and(set_thread_uid(Uid::from_raw(user))).is_ok()
+                && open("file").is_ok()
+        };
         std::thread::scope(|scope| scope.spawn(attempt).join().expect("it does not panic"))
     };
     let many: Vec<_> = (1..200).collect();
-    let verdicts = [(GUEST, &[7][..]), (GUEST, &[7, 8]), (GUEST, &many), (1002, &[7, 8])].map(|(user, groups)| may_update(user, groups));
+    let verdicts = [(GUEST, &[7][..]), (GUEST, &[7, 8]), (GUEST, &many), (1002, &[7, 8])]
+        .map(|(user, groups)| may_update(user, groups));
     assert_eq!(verdicts, [false, true, true, false]);
     chmod("file", 0o640)?;
     assert!(!may_update(GUEST, &[7, 8]));
@@ -147,16 +171,27 @@ fn namespaces_and_idmaps_change_nothing(_: &Filesystem) -> Outcome {
     guard("dir", "user:1001:rwxi")?;
     let verdicts = |user: &str, prefix: &[&str], top: &str| {
         ["touch new", "ln new link", "rm new", "chmod 777 ."].map(|command| {
-            let (ids, script) = (["--reuid", user, "--regid", user, "--clear-groups"], format!("cd {top}/dir && {command}"));
-            attempt("setpriv", &[&ids[..], prefix, &["sh", "-c", &script]].concat()).status.success()
+            let (ids, script) = (
+                ["--reuid", user, "--regid", user, "--clear-groups"],
+                format!("cd {top}/dir && {command}"),
+            );
+            attempt("setpriv", &[&ids[..], prefix, &["sh", "-c", &script]].concat())
+                .status
+                .success()
         })
     };
     // The root of a user namespace has no power over what other users own.
-    assert_eq!(verdicts("1001", &["unshare", "--map-root-user"], MOUNT_POINT), [true, true, false, false]);
+    assert_eq!(
+        verdicts("1001", &["unshare", "--map-root-user"], MOUNT_POINT),
+        [true, true, false, false]
+    );
     ["dir/new", "dir/link"].iter().try_for_each(fs::remove_file)?;
 
     // Through this mount, the stored id N is N + 5000.
-    run("mount", &["--mkdir", "--bind", "-o", "X-mount.idmap=b:0:5000:2000", MOUNT_POINT, "/tmp/mapped"]);
+    run(
+        "mount",
+        &["--mkdir", "--bind", "-o", "X-mount.idmap=b:0:5000:2000", MOUNT_POINT, "/tmp/mapped"],
+    );
     let found = ["1001", "6001"].map(|user| verdicts(user, &[], "/tmp/mapped"));
     run("umount", &["/tmp/mapped"]);
     assert_eq!(found, [[false; 4], [true, true, false, false]]);
