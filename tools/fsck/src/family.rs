@@ -5,13 +5,14 @@
 //! origin has given up, and gets a new dead list.
 
 use crate::dead_list::DeadList;
-use crate::fileset::{Draft, Fileset, Heritage};
+use crate::fileset::{AclStock, Draft, Fileset, Heritage};
 use crate::forest::Forest;
 use crate::lineage::{fault, heirs, latest_birth, origin_of, repair_birth};
 use crate::references::References;
 use crate::registry::label;
 use crate::space::Volume;
 use crate::{CloneFault, Counter, Finding, Options, Result, Stage};
+use sagafs_core::acl::Cell;
 use sagafs_core::format::{FilesetRecord, FilesetTotals, Generation};
 use std::rc::Rc;
 
@@ -43,6 +44,7 @@ pub fn check(
     mut forest: Forest,
     volume: &mut Volume<'_>,
     generation: Generation,
+    local_cell: Cell,
     options: &Options<'_>,
     findings: &mut Vec<Finding>,
 ) -> Result<Vec<Mended>> {
@@ -54,7 +56,7 @@ pub fn check(
     let heirs = heirs(forest.registry.records.values());
     // The origin of each fileset that is still to come, as far as that was checked.
     let mut waiting = std::collections::BTreeMap::<_, Rc<Ancestor>>::new();
-    let mut filesets = Vec::new();
+    let (mut filesets, mut stock) = (Vec::new(), AclStock::new(local_cell));
     for id in forest.order {
         let (stated, origin) = (forest.registry.records[&id], waiting.remove(&id));
         let (origin, counted) = (origin.as_deref(), !forest.reinvented.contains(&id));
@@ -72,7 +74,8 @@ pub fn check(
                     related: origin_of(&stated).is_some() || heirs.contains_key(&Some(id)),
                 };
                 let volume = &mut volume.above(stated.floor());
-                let mut fileset = Fileset::new(volume, tree, &stated, heritage, options.read_data);
+                let mut fileset =
+                    Fileset::new(volume, tree, &stated, heritage, &mut stock, options.read_data);
                 fileset.check_items(findings, &mut leaf_done);
                 let (totals, draft, references) = fileset.finish(counted, findings)?;
                 (

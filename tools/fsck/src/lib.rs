@@ -32,7 +32,7 @@ mod walk;
 
 pub use error::Error;
 pub use finding::{
-    CloneFault, Counter, Finding, Loss, MapFault, NodeFault, Note, TreeName, VnodeFault,
+    AclFault, CloneFault, Counter, Finding, Loss, MapFault, NodeFault, Note, TreeName, VnodeFault,
 };
 pub use plan::{apply, plan, Plan, Repair};
 pub use progress::{Progress, Stage};

@@ -8,6 +8,7 @@ use crate::registry::Registry;
 use crate::space::{Space, Volume};
 use crate::superblocks::Slots;
 use crate::{recovery, Finding, Options, Report, Result, Stage, Totals};
+use sagafs_core::acl::Cell;
 use sagafs_core::format::SEGMENT_BLOCKS;
 use sagafs_core::sys::hosted::BlockDevice;
 use std::collections::HashSet;
@@ -52,7 +53,8 @@ impl Survey {
 
         let (volume, generation) = (&mut Volume::new(&*overlay, &mut space), checkpoint.generation);
         let forest = Forest::gather(volume, registry, generation, options, findings)?;
-        let filesets = family::check(forest, volume, generation, options, findings)?;
+        let cell = Cell(checkpoint.identity.cell);
+        let filesets = family::check(forest, volume, generation, cell, options, findings)?;
         space.check_liveness(findings);
 
         report.totals = Totals {

@@ -2,8 +2,10 @@
 
 use crate::model::{Fileset, Model, Vnode};
 use anyhow::{ensure, Context, Result};
+use sagafs_core::format::{AclId, AclKind};
 use sagafs_core::format::{FileType, Status, VnodeId, BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX};
 use sagafs_core::sys::Shared;
+use sagafs_core::vnode::Marks;
 use sagafs_core::{Aggregate, Mapping, OpenFileset};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -85,6 +87,7 @@ pub fn content(open: &OpenFileset, model: &Fileset) -> Result<()> {
 pub fn vnode(open: &OpenFileset, id: VnodeId, model: &Vnode) -> Result<()> {
     let whole = || {
         status(open.status(id)?, model.status)?;
+        acls(open, id, model)?;
         xattrs(open, id, model)?;
         match model.status.file_type {
             FileType::Regular => data(open, id, model)?,
@@ -109,13 +112,33 @@ pub fn status(found: Status, mut expected: Status) -> Result<()> {
     Ok(())
 }
 
+fn acls(open: &OpenFileset, id: VnodeId, model: &Vnode) -> Result<()> {
+    let acls = model.acls.each_ref().map(|acl| acl.as_deref().map(AclId::of));
+    let expected = Marks { acls, has_xattrs: !model.xattrs.is_empty() };
+    let (_, found) = open.status_and_marks(id)?;
+    ensure!(found == expected, "the marks are {found:?}, not {expected:?}");
+    for (kind, stored) in AclKind::ALL.into_iter().zip(&model.acls) {
+        let Some(stored) = stored else { continue };
+        let found = open.acl(id, kind)?;
+        let same = match kind {
+            AclKind::Object => found == model.shown_acl(),
+            _ => found.is_some_and(|found| *found.bytes() == **stored),
+        };
+        ensure!(same, "the ACL of kind {kind:?} differs");
+    }
+    Ok(())
+}
+
 fn xattrs(open: &OpenFileset, id: VnodeId, model: &Vnode) -> Result<()> {
     let mut names = Vec::new();
     open.list_xattrs(id, |name| {
         names.push(name.to_vec());
         true
     })?;
-    ensure!(names.iter().eq(model.xattrs.keys()), "the attributes' names differ");
+    let acls = AclKind::ALL.into_iter().zip(&model.acls).filter(|(_, acl)| acl.is_some());
+    let expected = acls.map(|(kind, _)| kind.xattr().to_bytes());
+    let expected = expected.chain(model.xattrs.keys().map(Vec::as_slice));
+    ensure!(names.iter().eq(expected), "the attributes' names differ");
     for (name, value) in &model.xattrs {
         ensure!(*open.xattr(id, name)? == **value, "attribute {} differs", name.escape_ascii());
     }

@@ -5,6 +5,7 @@
 //! checked by fsck, and [compared](compare) with the states that the model went through. Broken
 //! promises are panics, as in any test. `Documentation/simulator.rst` has the commands.
 
+pub mod acls;
 pub mod compare;
 pub mod disk;
 pub mod fuzz;

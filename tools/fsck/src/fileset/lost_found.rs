@@ -4,7 +4,7 @@ use super::namespace::ROOT;
 use super::vnode::new_status;
 use super::Fileset;
 use crate::Result;
-use sagafs_core::format::{Entry, FileType, Item, VnodeId};
+use sagafs_core::format::{AclKind, Entry, FileType, Item, VnodeId};
 
 const LOST_FOUND: &str = "lost+found";
 
@@ -45,7 +45,10 @@ impl Fileset<'_, '_> {
         while let Some(entry) = self.lookup(ROOT, &numbered(LOST_FOUND, attempt))? {
             if let Some(row) = self.row_of(entry.vnode) {
                 let status = self.status(row)?;
-                if status.is_directory() && status.uid == 0 && status.permissions & 0o077 == 0 {
+                // An ACL can give control, whatever the mode.
+                let acl = self.draft.get(self.volume, entry.vnode, Item::Acl(AclKind::Object))?;
+                let closed = status.uid == 0 && status.permissions & 0o077 == 0 && acl.is_none();
+                if status.is_directory() && closed {
                     return Ok(row);
                 }
             }

@@ -4,6 +4,7 @@
 //! [entries], and leaves one row in a table; each entry leaves a link without its name. The
 //! [namespace] is then checked on those tables. Names are read again only to report or mend a fault.
 
+mod acls;
 mod draft;
 mod entries;
 mod extents;
@@ -12,6 +13,7 @@ mod namespace;
 mod sharing;
 mod vnode;
 
+pub use acls::AclStock;
 pub use draft::{Draft, Edits};
 pub use sharing::Heritage;
 
@@ -20,6 +22,7 @@ use crate::registry::label;
 use crate::space::Volume;
 use crate::walk::{KeyRange, Skeleton};
 use crate::{Counter, Finding, Result, VnodeFault};
+use acls::Acls;
 use sagafs_core::format::{verify, Entry, FileType, FilesetRecord, FilesetTotals};
 use sagafs_core::format::{Item, Status, VnodeId};
 use sagafs_core::vnode::charge_of;
@@ -70,6 +73,8 @@ pub struct Fileset<'a, 'v> {
     rows: Vec<Row>,
     links: Vec<Link>,
     orphans: BTreeSet<VnodeId>,
+    acls: Acls,
+    stock: &'a mut AclStock,
     /// The least that the counters can be.
     totals: FilesetTotals,
     /// The stored bytes that the repair cuts out, and that the record is right to count.
@@ -87,6 +92,7 @@ impl<'a, 'v> Fileset<'a, 'v> {
         tree: Skeleton,
         record: &'a FilesetRecord,
         heritage: Heritage<'a>,
+        stock: &'a mut AclStock,
         read_data: bool,
     ) -> Self {
         Self {
@@ -102,6 +108,8 @@ impl<'a, 'v> Fileset<'a, 'v> {
             rows: Vec::new(),
             links: Vec::new(),
             orphans: BTreeSet::new(),
+            acls: Acls::default(),
+            stock,
             totals: FilesetTotals::EMPTY,
             cut_bytes: 0,
             faults: Vec::new(),
@@ -125,6 +133,7 @@ impl<'a, 'v> Fileset<'a, 'v> {
                         let tree = self.draft.tree.name.clone();
                         findings.push(Finding::BadItem { tree, key: key.to_vec(), cause });
                         self.draft.edits.insert(key.to_vec(), None);
+                        current.note_bad_item(key);
                     }
                 }),
                 None => self.gaps.push(range),
@@ -146,6 +155,10 @@ impl<'a, 'v> Fileset<'a, 'v> {
             verify(id == VnodeId::FILESET && value.is_empty(), "an orphan's item is malformed")?;
             self.orphans.insert(orphan);
             return Ok(());
+        }
+        if let Item::SharedAcl(acl, part) = item {
+            verify(id == VnodeId::FILESET, "a shared ACL is under a vnode")?;
+            return self.add_shared_acl(acl, part, value);
         }
         verify(id != VnodeId::FILESET, "an item belongs to no vnode")?;
         if id != current.id {
@@ -175,6 +188,7 @@ impl<'a, 'v> Fileset<'a, 'v> {
         self.totals.next_vnode = self.totals.next_vnode.max(stated.next_vnode);
         self.totals.version = self.totals.version.max(stated.version);
         let found = self.totals;
+        self.finish_acls(findings)?;
         self.check_namespace()?;
         self.report_vnodes(&fileset, findings)?;
         let added = self.draft.added_charge(self.volume)?;

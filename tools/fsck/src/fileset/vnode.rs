@@ -5,9 +5,11 @@ use super::extents::Extents;
 use super::{Fileset, Row};
 use crate::{Counter, VnodeFault};
 use sagafs_core::format::{verify, DeviceNumber, Entry, Extent, FileType, Item, Status, VnodeId};
-use sagafs_core::format::{FIRST_ENTRY_OFFSET, TARGET_MAX, XATTR_CHUNK, XATTR_VALUE_MAX};
+use sagafs_core::format::{
+    AclId, AclKind, FIRST_ENTRY_OFFSET, TARGET_MAX, XATTR_CHUNK, XATTR_VALUE_MAX,
+};
 use sagafs_core::sys::hosted;
-use sagafs_core::Result;
+use sagafs_core::{Error, Result};
 
 /// The number and the length of a piece of an attribute.
 type Chunk = (u8, usize);
@@ -19,6 +21,9 @@ pub struct Vnode {
     /// From the status, or else from the first item that only one type has.
     file_type: Option<FileType>,
     target_length: Option<u64>,
+    /// By kind.
+    acls: [Option<AclId>; 3],
+    had_bad_item: bool,
     /// By name.
     xattrs: Vec<(Vec<u8>, Vec<Chunk>)>,
     entries: Entries,
@@ -32,10 +37,22 @@ impl Vnode {
             status: None,
             file_type: (id == VnodeId::ROOT).then_some(FileType::Directory),
             target_length: None,
+            acls: [None; 3],
+            had_bad_item: false,
             xattrs: Vec::new(),
             entries: Entries::default(),
             extents: Extents::default(),
         }
+    }
+
+    /// Hears of an item that must go, which may be of any vnode.
+    pub fn note_bad_item(&mut self, key: &[u8]) {
+        self.had_bad_item |=
+            key.starts_with(&Item::Status.key(self.id)[..Item::vnode_prefix(self.id)]);
+    }
+
+    fn has_attributes(&self) -> bool {
+        !self.xattrs.is_empty() || self.acls != [None; 3]
     }
 
     fn expect(&mut self, file_type: FileType) -> Result<()> {
@@ -110,6 +127,18 @@ impl Fileset<'_, '_> {
                 vnode.expect(FileType::Symlink)?;
                 vnode.target_length = Some(value.len() as u64);
             }
+            Item::Acl(kind) => {
+                let id = AclId::decode(value)?;
+                if kind != AclKind::Object {
+                    vnode.expect(FileType::Directory)?;
+                }
+                let suits = vnode.file_type.is_none_or(|file_type| kind.suits(file_type));
+                verify(suits, "a symbolic link has an ACL")?;
+                vnode.acls[kind as usize] = Some(id);
+            }
+            Item::Xattr(name, _) if AclKind::of_xattr(name).is_some() => {
+                return Err(Error::Corrupt("an attribute has the name of an ACL"))
+            }
             Item::Xattr(name, chunk) => match vnode.xattrs.last_mut() {
                 Some((last, chunks)) if last == name => chunks.push((chunk, value.len())),
                 _ => vnode.xattrs.push((name.to_vec(), vec![(chunk, value.len())])),
@@ -129,7 +158,7 @@ impl Fileset<'_, '_> {
                 vnode.expect(FileType::Regular)?;
                 self.add_extent(vnode.id, vnode.status.as_ref(), &mut vnode.extents, extent);
             }
-            Item::Orphan(_) | Item::Acl(_) | Item::SharedAcl(..) => {}
+            Item::Orphan(_) | Item::SharedAcl(..) => {}
         }
         Ok(())
     }
@@ -137,7 +166,7 @@ impl Fileset<'_, '_> {
     /// Checks a vnode whose items have all passed, and gives it a row unless it must go.
     pub(super) fn finish_vnode(&mut self, vnode: Vnode) {
         let id = vnode.id;
-        let nothing = vnode.status.is_none() && vnode.xattrs.is_empty() && vnode.entries.is_empty();
+        let nothing = vnode.status.is_none() && !vnode.has_attributes() && vnode.entries.is_empty();
         if id == VnodeId::ROOT && nothing && self.record.inconsistent {
             self.rootless = true;
             return self.rows.push(Row::new(id, &new_status(FileType::Directory), true));
@@ -153,6 +182,7 @@ impl Fileset<'_, '_> {
         if rebuilt {
             self.faults.push((id, VnodeFault::StatusLost));
         }
+        self.check_acls_of((id, file_type), vnode.acls, rebuilt, vnode.had_bad_item);
         self.check_xattrs(&vnode);
         match (file_type, vnode.target_length) {
             (FileType::Regular, _) => self.finish_extents(id, &mut status, rebuilt, vnode.extents),
@@ -198,17 +228,18 @@ impl Fileset<'_, '_> {
                 .for_each(|&(chunk, _)| self.draft.remove(vnode.id, Item::Xattr(name, chunk)));
             self.faults.push((vnode.id, VnodeFault::BrokenXattr(name.clone())));
         }
-        if self.may_have_lost(vnode.id, Item::Xattr(b"", 0), Item::Name(b"")) {
+        if self.may_have_lost(vnode.id, Item::Acl(AclKind::Object), Item::Name(b"")) {
             self.faults.push((vnode.id, VnodeFault::XattrsInLostLeaf));
         }
     }
 
     /// Removes what is left of a vnode that has no type, or of a link that has no target.
     fn discard(&mut self, vnode: &Vnode) {
-        if vnode.status.is_some() || !vnode.xattrs.is_empty() {
+        if vnode.status.is_some() || vnode.has_attributes() {
             self.faults.push((vnode.id, VnodeFault::Remnant));
             self.draft.remove(vnode.id, Item::Status);
         }
+        self.discard_acls(vnode.id, vnode.acls);
         for (name, chunks) in &vnode.xattrs {
             chunks
                 .iter()

@@ -1,14 +1,16 @@
 //! Everything that can be wrong, with the words for it and for its repair.
 
+mod acl;
 mod clone;
 mod map;
 mod vnode;
 
+pub use acl::AclFault;
 pub use clone::CloneFault;
 pub use map::MapFault;
 pub use vnode::{Loss, VnodeFault};
 
-use sagafs_core::format::{Generation, Place, VnodeId};
+use sagafs_core::format::{AclId, Generation, Place, VnodeId};
 use sagafs_core::Error;
 use std::fmt::{self, Display, Formatter};
 
@@ -61,6 +63,8 @@ pub enum Finding {
     MarkedDamaged { fileset: String },
     /// A counter in a fileset's record is wrong.
     FilesetTotal { fileset: String, counter: Counter, stated: u64, found: u64 },
+    /// A fault in an ACL that files share. Each file that loses by it has a finding too.
+    Acl { fileset: String, id: AclId, fault: AclFault },
     /// A fault in one file. The path is one that it has after the repair, or had if it is lost.
     Vnode { fileset: String, vnode: VnodeId, path: Option<Vec<u8>>, fault: VnodeFault },
 }
@@ -157,6 +161,7 @@ impl Finding {
             Self::Clone { fault, .. } => fault.remedy(),
             Self::StrayLeaves { .. } => "put them back in the tree",
             Self::MarkedDamaged { .. } => "clear the mark",
+            Self::Acl { fault, .. } => fault.remedy(),
             Self::Vnode { fault, .. } => fault.remedy(),
         }
     }
@@ -181,6 +186,7 @@ impl Finding {
             Self::Node { fault, .. } => {
                 matches!(fault, NodeFault::Lost(_) | NodeFault::KeysOutOfRange)
             }
+            Self::Acl { fault, .. } => fault.loses_data(),
             Self::Vnode { fault, .. } => fault.loses_data(),
             _ => false,
         }
@@ -245,6 +251,9 @@ impl Display for Finding {
             Self::MarkedDamaged { fileset } => write!(f, "fileset {fileset}: marked as damaged"),
             Self::FilesetTotal { fileset, counter, stated, found } => {
                 write!(f, "fileset {fileset}: {counter} is {stated} and should be {found}")
+            }
+            Self::Acl { fileset, id, fault } => {
+                write!(f, "fileset {fileset}: ACL {:032x} {fault}", u128::from_be_bytes(id.0))
             }
             Self::Vnode { fileset, vnode: VnodeId(vnode), path, fault } => match path {
                 Some(path) => {

@@ -1,6 +1,7 @@
 //! What can be wrong with one file.
 
 use super::{Counter, Quoted};
+use sagafs_core::format::AclKind;
 use std::fmt::{self, Display, Formatter};
 use std::ops::Range;
 
@@ -32,6 +33,10 @@ pub enum VnodeFault {
     BrokenXattr(Vec<u8>),
     /// A lost leaf had the place of its attributes.
     XattrsInLostLeaf,
+    /// It names an ACL that cannot be had, or has an object ACL and no status.
+    AclLost(AclKind),
+    /// The tree is damaged where it would name this ACL, and the counts do not rule out that it did.
+    AclInDoubt(AclKind),
     /// How many entries are missing by name, missing by offset, and listed by offset in error.
     IndexesDisagree { by_name: u64, by_offset: u64, stray: u64 },
     /// This many entries were in lost leaves, in both indexes.
@@ -81,6 +86,10 @@ impl VnodeFault {
             Self::Detached => "clear the mark",
             Self::ExtentsOverlap { .. } | Self::PastEnd { .. } => "cut it to fit",
             Self::XattrsInLostLeaf => "go on without them",
+            Self::AclLost(AclKind::Object) | Self::AclInDoubt(AclKind::Object) => {
+                "close it to all but its owner"
+            }
+            Self::AclLost(_) | Self::AclInDoubt(_) => "set one that admits only the owner",
             Self::IndexesDisagree { .. } => "rebuild each from the other",
             Self::EntriesLost(_) => "look for their files in lost+found",
             Self::Unreachable | Self::InLoop => "reconnect it under this name",
@@ -134,6 +143,8 @@ impl Display for VnodeFault {
             Self::Detached => write!(f, "the directory is wrongly marked as having no name"),
             Self::BrokenXattr(name) => write!(f, "the attribute {} is incomplete", Quoted(name)),
             Self::XattrsInLostLeaf => write!(f, "it may have lost extended attributes or ACLs"),
+            Self::AclLost(kind) => write!(f, "its {} is lost", name_of(*kind)),
+            Self::AclInDoubt(kind) => write!(f, "it may have lost an {}", name_of(*kind)),
             Self::IndexesDisagree { by_name, by_offset, stray } => write!(
                 f,
                 "its indexes disagree ({by_name} missing by name, {by_offset} missing by offset, \
@@ -149,6 +160,14 @@ impl Display for VnodeFault {
             Self::MissingFromOrphans => write!(f, "it is missing from the orphan list"),
             Self::StrayOrphan => write!(f, "it does not belong on the orphan list"),
         }
+    }
+}
+
+fn name_of(kind: AclKind) -> &'static str {
+    match kind {
+        AclKind::Object => "ACL",
+        AclKind::InitialObject => "initial object ACL",
+        AclKind::InitialContainer => "initial container ACL",
     }
 }
 

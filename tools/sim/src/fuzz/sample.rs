@@ -1,5 +1,6 @@
 //! The images that are fuzzed: small, and with some of every structure.
 
+use crate::acls::{naming, FOREIGN, LOCAL};
 use crate::disk::Image;
 use crate::host::{self, new_vnode, OWNER};
 use sagafs_core::format::{FileType, Role, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
@@ -78,6 +79,8 @@ fn two_states() -> Result<Image> {
     open.rename(root, b"B", dir, b"B", RenameMode::Replace, now())?;
     open.unlink(dir, b"s", now())?;
     open.set_xattr(file, b"user.a", None, XattrMode::Any, now())?;
+    open.set_object_acl(file, Some(&naming(2, LOCAL, 0o640)), 0, now())?;
+    open.set_initial_acls(dir, [Some(None), None], now())?;
     for (vnode, size) in [(file, 5000), (file, 30_000), (cut, 30_000)] {
         open.set_attributes(vnode, &sized(size))?;
     }
@@ -90,7 +93,10 @@ fn two_states() -> Result<Image> {
 pub fn add_group(open: &OpenFileset, group: u8) -> Result<()> {
     let (root, name) = (VnodeId::ROOT, [b'A' + group]);
     let (dir, _) = open.create(root, &name, &new_vnode(FileType::Directory), now())?;
-    let (file, _) = open.create(dir, b"f", &new_vnode(FileType::Regular), now())?;
+    let acl = naming(1, LOCAL, 0o755);
+    open.set_initial_acls(dir, [Some(Some(&acl)); 2], now())?;
+    let (file, _) =
+        open.create_as(dir, Some(b"f"), &new_vnode(FileType::Regular), Some(LOCAL), now())?;
     open.write(file, 0, &[1; 4 * BLOCK_SIZE])?;
     open.carry(file, 1, &[2; BLOCK_SIZE], 0)?;
     open.write_inline(file, 6, b"tail")?;
@@ -99,7 +105,7 @@ pub fn add_group(open: &OpenFileset, group: u8) -> Result<()> {
     open.set_xattr(file, b"user.a", Some(b"value"), XattrMode::Any, now())?;
     open.link(root, &[name[0], b'l'], file, now())?;
     open.create(dir, b"s", &NewVnode { target: b"f", ..new_vnode(FileType::Symlink) }, now())?;
-    open.create(dir, b"d", &new_vnode(FileType::Directory), now())?;
+    open.create_as(dir, Some(b"d"), &new_vnode(FileType::Directory), Some(FOREIGN), now())?;
     let whiteout = RenameMode::Whiteout { owner: OWNER, replace: false };
     open.rename(dir, b"d", root, &[name[0], b'd'], whiteout, now())?;
     let (orphan, _) = open.create(dir, b"o", &new_vnode(FileType::Regular), now())?;

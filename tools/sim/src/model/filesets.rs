@@ -6,10 +6,10 @@ use sagafs_core::{Error, Operation};
 use std::sync::Arc;
 
 impl Fileset {
-    /// What its vnodes, names, targets and attributes count for against a quota.
+    /// What its vnodes, names, targets, ACLs and attributes count for against a quota.
     pub fn charged_bytes(&self) -> u64 {
         let item = |bytes: usize| ITEM_CHARGE + bytes as u64;
-        let mut total = 0;
+        let mut total = self.acl_charge();
         for vnode in self.vnodes.values() {
             total += VNODE_CHARGE + vnode.target.len() as u64;
             total += vnode.entries.keys().map(|name| item(2 * name.len())).sum::<u64>();

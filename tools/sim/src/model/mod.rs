@@ -3,6 +3,7 @@
 //! Copies share their vnodes, so a run keeps every state that it went through. Where several
 //! errors apply to a call, the model lists them all and the core may give any.
 
+mod acls;
 mod data;
 mod filesets;
 mod names;
@@ -10,6 +11,7 @@ mod names;
 pub use data::Stored;
 pub use filesets::{administer, put};
 
+use sagafs_core::acl::{Acl, Cell};
 use sagafs_core::format::{Attributes, Change, Entry, FileType, Status, Timestamp, VnodeId};
 use sagafs_core::format::{Role, Settings, FILE_SIZE_MAX, NAME_MAX, XATTR_VALUE_MAX};
 use sagafs_core::{Error, XattrMode};
@@ -51,6 +53,8 @@ pub struct Vnode {
     pub entries: BTreeMap<Vec<u8>, Entry>,
     /// Symbolic links only.
     pub target: Vec<u8>,
+    /// By kind, as they are stored.
+    pub acls: [Option<Arc<[u8]>>; 3],
     /// By name.
     pub xattrs: BTreeMap<Vec<u8>, Arc<[u8]>>,
     /// Regular files only. The others are holes.
@@ -90,13 +94,19 @@ impl Fileset {
         let mut next = self.clone();
         next.version += 1;
         match *change {
-            Change::Create { dir, name, new, now, .. } => next.create(dir, name, &new, now),
+            Change::Create { dir, name, new, cell, now, .. } => {
+                next.create(dir, name, &new, now)?;
+                cell.map_or(Ok(()), |cell| next.inherit(Cell(cell)))
+            }
             Change::Link { dir, name, vnode, now } => next.link(dir, name, vnode, now),
             Change::Unlink { dir, name, directory, now } => next.unlink(dir, name, directory, now),
             Change::Rename(rename) => next.rename(&rename),
             Change::SetAttributes { vnode, attributes } => next.set_attributes(vnode, attributes),
             Change::SetXattr { vnode, name, value, mode, now } => {
                 next.set_xattr(vnode, name, value, mode, now)
+            }
+            Change::SetAcls { vnode, acls, permissions, now } => {
+                next.set_acls(vnode, acls, permissions, now)
             }
             Change::Attach(attach) => next.attach(attach.vnode, attach.first, data, attach.size),
             Change::Inline { vnode, block, bytes } => next.inline(vnode, block, bytes),
@@ -182,11 +192,20 @@ impl Fileset {
 }
 
 impl Vnode {
+    /// Its object ACL, with its mode.
+    pub fn shown_acl(&self) -> Option<Acl> {
+        let stored = Acl::decode(self.acls[0].as_ref()?).expect("it was accepted");
+        Some(
+            stored.with_mode(self.status.permissions, self.status.is_directory()).expect("it fits"),
+        )
+    }
+
     fn new(status: Status, target: &[u8]) -> Arc<Self> {
         Arc::new(Self {
             status,
             entries: BTreeMap::new(),
             target: target.to_vec(),
+            acls: Default::default(),
             xattrs: BTreeMap::new(),
             blocks: BTreeMap::new(),
         })

@@ -138,14 +138,24 @@ impl Run {
         call: impl FnOnce(&OpenFileset) -> Result<T>,
     ) -> Option<T> {
         self.say(format_args!("{change:?}"));
+        let expected = self.model().after(&change, data);
         let blocks = match change {
-            Change::Create { .. } | Change::Link { .. } | Change::Rename(_) => Some(1),
+            // What it inherits may be new to the fileset.
+            Change::Create { .. } => {
+                let made = expected.iter().filter_map(|next| next.vnodes.values().last());
+                let acls = made.flat_map(|vnode| vnode.acls.iter().flatten());
+                Some(acls.map(|acl| acl.len() as u64).sum::<u64>() / BLOCK_BYTES + 1)
+            }
+            Change::SetAcls { acls, .. } => {
+                let bytes: u64 = acls.iter().flatten().map(|acl| acl.len() as u64).sum();
+                (bytes > 0).then_some(bytes / BLOCK_BYTES + 1)
+            }
+            Change::Link { .. } | Change::Rename(_) => Some(1),
             Change::SetXattr { value: Some(value), .. } => {
                 Some(value.len() as u64 / BLOCK_BYTES + 1)
             }
             _ => None,
         };
-        let expected = self.model().after(&change, data);
         let value = self.judge(expected.as_ref().err(), blocks, call)?;
         let before = self.model();
         self.advance(expected.ok()?);

@@ -56,6 +56,7 @@ impl Run {
         let Some(vnode) = made else { return };
         self.scatter(vnode);
         self.set_xattr_of(vnode);
+        self.set_object_acl_of(vnode);
         let mut chain = Vec::from_iter(self.keep());
         if name.is_none() {
             self.link_to(vnode);
@@ -72,6 +73,7 @@ impl Run {
         self.tally.half_truncated += u64::from(is_halfway);
         self.set_attributes_to(vnode, long);
         self.set_xattr_of(vnode);
+        self.set_object_acl_of(vnode);
         chain.push(self.model());
         self.rng.shuffle(&mut chain);
         self.rebuild_through(&chain);

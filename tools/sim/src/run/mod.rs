@@ -1,5 +1,6 @@
 //! One run: random steps on the core and the model, all decided by a seed.
 
+mod acls;
 mod attempt;
 mod choose;
 mod corners;
@@ -36,7 +37,9 @@ const STEPS: &[(u32, Step)] = &[
     (70, Run::unlink),
     (60, Run::rename),
     (50, Run::set_attributes),
-    (40, Run::set_xattr),
+    (30, Run::set_xattr),
+    (15, Run::set_object_acl),
+    (10, Run::set_initial_acls),
     (50, Run::reclaim),
     (30, Run::inspect),
     (70, Run::write),

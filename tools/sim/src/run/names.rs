@@ -35,12 +35,12 @@ impl Run {
         name: Option<&[u8]>,
         new: NewVnode<'_>,
     ) -> Option<VnodeId> {
-        let now = self.choose_time();
-        let change = Change::Create { dir, name, new, cell: None, uniquifier: 0, now };
-        let (vnode, status) = self.change(change, &[], |open| match name {
-            Some(name) => open.create(dir, name, &new, now),
-            None => open.create_unnamed(dir, &new, now),
-        })?;
+        let (creator, now) = (self.choose_creator(), self.choose_time());
+        let cell = creator.map(|cell| cell.0);
+        let change = Change::Create { dir, name, new, cell, uniquifier: 0, now };
+        let (vnode, status) =
+            self.change(change, &[], |open| open.create_as(dir, name, &new, creator, now))?;
+        self.tally.acls_inherited += u64::from(self.model().vnodes[&vnode].acls[0].is_some());
         let made = &mut self.amend().touch(vnode).status;
         made.uniquifier = status.uniquifier;
         assert_eq!(status, *made);

@@ -98,6 +98,8 @@ tally! {
     refusals: "calls refused as the model says",
     no_space: "calls refused for want of space",
     over_quota: "calls refused by a quota",
+    acls_set: "changes of ACLs",
+    acls_inherited: "vnodes made with an ACL",
     administered: "lists of operations on filesets applied",
     rebuilds: "filesets restored from steps, and compared",
     rebuilds_elsewhere: "of those, between two aggregates",

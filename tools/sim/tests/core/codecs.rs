@@ -87,10 +87,12 @@ proptest! {
         vnode in below(COUNTER_MAX - 1), name in name(), number in below(FILE_BLOCKS_MAX),
         flaw: (Index, u8),
     ) {
+        let acl = AclId::of(&name);
         let items = [
-            Item::Status, Item::Target, Item::Xattr(&name, 0), Item::Xattr(&name, 16),
+            Item::Status, Item::Target, Item::Acl(AclKind::Object), Item::Acl(AclKind::InitialObject),
+            Item::Acl(AclKind::InitialContainer), Item::Xattr(&name, 0), Item::Xattr(&name, 16),
             Item::Name(&name), Item::Offset(number), Item::Data(number),
-            Item::Orphan(VnodeId(number)),
+            Item::Orphan(VnodeId(number)), Item::SharedAcl(acl, 0), Item::SharedAcl(acl, 2),
         ];
         let mut previous = Key::new();
         for vnode in [VnodeId(vnode), VnodeId(vnode + 1)] {
@@ -232,6 +234,8 @@ proptest! {
             rename(RenameMode::Whiteout { owner, replace: flag }),
             Change::SetAttributes { vnode, attributes },
             xattr(XattrMode::Any), xattr(XattrMode::Create), xattr(XattrMode::Replace),
+            Change::SetAcls { vnode, acls: [Some(name), None, Some(&[])], permissions: None, now },
+            Change::SetAcls { vnode, acls: [None, flag.then_some(name), None], permissions: Some(owner.permissions), now },
             Change::Attach(Attach { vnode, first: dir.0, address, place, size: size.unwrap_or(0), checksums: b"12345678" }),
             Change::Inline { vnode, block: dir.0, bytes: name },
         ];

@@ -18,6 +18,7 @@ fn the_core_agrees_with_the_model() {
     let tally = runs(Profile::Model, |tally| tally.runs >= 4 && tally.over_quota > 10);
     assert!(tally.administered > 50 && tally.rebuilds > 10 && tally.over_quota > 10);
     assert!(tally.rebuilds_elsewhere > 10 && tally.half_truncated > 2);
+    assert!(tally.acls_set > 100 && tally.acls_inherited > 100);
     assert!(tally.refusals > 1000 && tally.overlaps > 1000 && tally.cleaned_segments > 100);
 }
 
@@ -25,6 +26,7 @@ fn the_core_agrees_with_the_model() {
 fn a_crash_leaves_a_prefix_with_all_that_was_synced() {
     let tally = runs(Profile::Crashes, |tally| tally.crash_states >= 4000);
     assert!(tally.administered > 20 && tally.rebuilds > 2 && tally.half_built > 10);
+    assert!(tally.acls_set > 20 && tally.acls_inherited > 20);
     assert!(tally.recovery_crashes > 200 && tally.overlaps > 200 && tally.cleaned_segments > 100);
 }
 
