@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The guest's side of `make bench`, which has two parts:
+//! The guest's side of `make bench`, which has three parts:
 //!
 //! ```text
 //! sagafs-bench files FILESYSTEM...
 //! sagafs-bench filesets PERCENT ROUNDS
+//! sagafs-bench acls
 //! ```
 
+mod acls;
 mod files;
 mod filesets;
 mod system;
@@ -26,6 +28,7 @@ fn main() -> Result<()> {
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["files", ref filesystems @ ..] => files::run_all(filesystems),
         ["filesets", percent, rounds] => filesets::run(percent.parse()?, rounds.parse()?),
-        _ => bail!("usage: sagafs-bench files FILESYSTEM... | filesets PERCENT ROUNDS"),
+        ["acls"] => acls::run_all(),
+        _ => bail!("usage: sagafs-bench files FILESYSTEM... | filesets PERCENT ROUNDS | acls"),
     }
 }

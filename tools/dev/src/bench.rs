@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The host's side of the benchmark: the boots of its two parts, and the first part's report.
+//! The host's side of the benchmark: the boots of its three parts, and the first part's report.
 //!
 //! Emulated times vary by a third between boots, so filesystems are compared only within one. They
 //! take turns, in an order that changes every round, and each figure is the median of the rounds.
@@ -41,6 +41,8 @@ enum Part {
     Files,
     /// Clones, dumps and many filesets, beside btrfs
     Filesets,
+    /// Opening a file with and without an ACL
+    Acls,
 }
 
 #[derive(Args)]
@@ -76,13 +78,17 @@ impl Options {
 pub fn run(checkout: &Checkout, options: &Options) -> Result<()> {
     let filesystems = options.filesystems()?;
     let bench = Bench { checkout, toolchain: crate::setup::ensure()?, options };
-    if options.part != Some(Part::Filesets) {
+    let runs = |part| options.part.is_none_or(|chosen| chosen == part);
+    if runs(Part::Files) {
         let both = vec![DiskProfile::Cloud, DiskProfile::Unthrottled];
         for profile in options.disk_profile.map_or(both, |profile| vec![profile]) {
             bench.files(profile, &filesystems)?;
         }
     }
-    if options.part != Some(Part::Files) {
+    if runs(Part::Acls) {
+        bench.boot(&Machine::default(), "acls", &[], &mut io::stdout())?;
+    }
+    if runs(Part::Filesets) {
         bench.filesets(options.disk_profile.unwrap_or(DiskProfile::Cloud))?;
     }
     Ok(())

@@ -16,6 +16,7 @@ pub const TESTS: &[Test] = &[
     case!(renames_need_rights_at_both_ends).sagafs_only(),
     case!(a_drop_box_and_its_opposite).sagafs_only(),
     case!(groups_are_united_and_masked).sagafs_only(),
+    case!(walks_stay_in_rcu_mode).sagafs_only(),
     case!(namespaces_and_idmaps_change_nothing).sagafs_only(),
 ];
 
@@ -164,6 +165,18 @@ fn groups_are_united_and_masked(_: &Filesystem) -> Outcome {
     open("file")?;
     assert_errno(rustix::fs::access("file", Access::EXEC_OK), Errno::ACCESS);
     Ok(())
+}
+
+/// `RESOLVE_CACHED` fails a walk that would have to leave that mode.
+fn walks_stay_in_rcu_mode(_: &Filesystem) -> Outcome {
+    furnish()?;
+    ["dir", "dir/sub"].iter().try_for_each(|dir| guard(dir, "user:1001:x"))?;
+    fs::write("dir/sub/file", "")?;
+    let walk = |path| {
+        rustix::fs::openat2(CWD, path, OFlags::PATH, 0.into(), rustix::fs::ResolveFlags::CACHED)
+    };
+    assert_access(GUEST, true, || Ok(walk("dir/sub/file").map(drop)?))?;
+    assert_verdict(GUEST, false, Errno::AGAIN, || Ok(walk("dir/sub/uncached").map(drop)?))
 }
 
 fn namespaces_and_idmaps_change_nothing(_: &Filesystem) -> Outcome {
