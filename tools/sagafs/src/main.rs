@@ -2,12 +2,14 @@
 //!
 //! - [`commands`] and [`mkfs`]: one module for each command, with its options.
 //! - [`backend`]: an aggregate to administer, through the module or through the core.
+//! - [`acl`]: ACLs and identities, as text and on a mount.
 //! - [`transfer`]: building filesets from steps, here and over ssh.
 //! - [`files`]: reading and extracting files without the module.
 //! - [`disk`]: devices and images, opened exclusively.
 //! - [`host`]: walking this machine's directories, at any depth.
 //! - [`text`]: what people read and type.
 
+mod acl;
 mod backend;
 mod commands;
 mod disk;
@@ -54,6 +56,8 @@ enum Command {
     Mkmount(mount_points::MakeMount),
     Lsmount(mount_points::ListMount),
     Rmmount(mount_points::RemoveMount),
+    Acl(commands::acl::Acl),
+    As(commands::run_as::RunAs),
     Diff(commands::transfer::Diff),
     Dump(commands::transfer::Dump),
     Restore(commands::transfer::Restore),
@@ -94,6 +98,8 @@ impl Command {
             Self::Mkmount(command) => command.run(),
             Self::Lsmount(command) => command.run(),
             Self::Rmmount(command) => command.run(),
+            Self::Acl(command) => command.run(),
+            Self::As(command) => return command.run(),
             Self::Diff(command) => command.run(),
             Self::Dump(command) => command.run(),
             Self::Restore(command) => command.run(),

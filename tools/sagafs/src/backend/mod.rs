@@ -138,6 +138,12 @@ fn refusal(operation: Option<&Operation<'_>>, reason: &str) -> anyhow::Error {
     anyhow!("cannot {attempt}: {reason}{advice}")
 }
 
+/// The local cell of the mounted aggregate that holds `path`.
+pub fn cell_of(path: &std::path::Path) -> Result<[u8; 16]> {
+    let outside = || format!("{} is not in a mounted sagafs fileset", show(path));
+    Ok(Mounted::holding(path)?.with_context(outside)?.status()?.cell)
+}
+
 /// What a command will do to an aggregate that is not mounted.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Intent {

@@ -1,5 +1,6 @@
 //! The commands, each with its options and its report.
 
+pub mod acl;
 pub mod cat;
 pub mod clean;
 pub mod extract;
@@ -8,6 +9,7 @@ pub mod fsck;
 pub mod grow;
 pub mod ls;
 pub mod mount_points;
+pub mod run_as;
 pub mod scrub;
 pub mod status;
 pub mod transfer;

@@ -16,6 +16,7 @@ pub struct Mount {
     pub st_dev: u64,
     pub is_sagafs: bool,
     is_read_only: bool,
+    administrators: Option<u32>,
     source: PathBuf,
 }
 
@@ -31,6 +32,9 @@ impl Mount {
             st_dev: makedev(major.parse().ok()?, minor.parse().ok()?),
             is_sagafs: *kind == b"sagafs",
             is_read_only: options.starts_with(b"ro") || fileset_options.starts_with(b"ro"),
+            administrators: fileset_options.split(|&byte| byte == b',').find_map(|option| {
+                std::str::from_utf8(option.strip_prefix(b"admingid=")?).ok()?.parse().ok()
+            }),
             source: unescape(source),
         })
     }
@@ -59,13 +63,22 @@ fn unescape(mut field: &[u8]) -> PathBuf {
     }
 }
 
+fn all() -> Vec<Mount> {
+    let table = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    table.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect()
+}
+
+/// The `admingid` of the mount whose files have this `st_dev`.
+pub fn administrators(st_dev: u64) -> Option<u32> {
+    all().into_iter().find(|mount| mount.st_dev == st_dev)?.administrators
+}
+
 /// The mounts of `file` that this process can see, the writable ones first.
 pub fn of(file: &Metadata) -> Vec<Mount> {
     let whole_loops = loops::over(file).into_iter().filter(|device| device.bytes.start == 0);
     let mut devices: Vec<_> = whole_loops.map(|device| device.number).collect();
     devices.extend(file.file_type().is_block_device().then(|| file.rdev()));
-    let table = fs::read("/proc/self/mountinfo").unwrap_or_default();
-    let mut mounts: Vec<_> = table.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect();
+    let mut mounts = all();
     mounts.retain(|mount| devices.iter().any(|&device| mount.is_of(device)));
     mounts.sort_by_key(|mount| mount.is_read_only);
     mounts
@@ -77,12 +90,13 @@ mod tests {
 
     #[test]
     fn reads_a_line_with_escapes_and_optional_fields() {
-        let line = br"36 35 0:52 / /a\040b\134 ro,noatime shared:1 master:2 - sagafs /dev/vda rw";
+        let line = br"36 35 0:52 / /a\040b\134 ro,noatime shared:1 master:2 - sagafs /dev/vda rw,admingid=7";
         let wanted = Mount {
             point: r"/a b\".into(),
             st_dev: makedev(0, 52),
             is_sagafs: true,
             is_read_only: true,
+            administrators: Some(7),
             source: "/dev/vda".into(),
         };
         assert_eq!(Mount::parse(line), Some(wanted));

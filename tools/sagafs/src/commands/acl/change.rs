@@ -1,0 +1,274 @@
+//! `sagafs acl set`, `remove` and `copy`.
+
+use super::Which;
+use crate::acl::edit::{self, Mask};
+use crate::acl::listing::Listing;
+use crate::acl::names::show_cell;
+use crate::acl::object::{kind_name, Object};
+use crate::acl::walk;
+use crate::files::Reported;
+use crate::text::name::show;
+use crate::text::output;
+use anyhow::{anyhow, bail, Context, Result};
+use sagafs_core::acl::{Acl, Rights};
+use sagafs_core::format::AclKind;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+/// Far more than the longest ACL takes, with comments.
+const FILE_MAX: u64 = 1 << 20;
+
+/// The objects and the ACL to change.
+#[derive(clap::Args)]
+struct Scope {
+    #[command(flatten)]
+    which: Which,
+    /// Also all that is under PATH, but for symbolic links and mount points
+    #[arg(short = 'R', long)]
+    recursive: bool,
+    /// With -R, change only these
+    #[arg(long, requires = "recursive", value_name = "TYPE")]
+    only: Option<Only>,
+    /// Leave the mask as it is
+    #[arg(short = 'n', long)]
+    keep_mask: bool,
+    /// A file or directory in a mounted fileset
+    path: PathBuf,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Only {
+    Files,
+    Directories,
+}
+
+/// What is to become of one ACL.
+enum Plan {
+    Leave,
+    Store(Acl),
+    Remove,
+}
+
+impl Plan {
+    /// `object_acl` is the one that `object` has now.
+    fn verify(self, object: &Object, kind: AclKind, object_acl: &Acl) -> Result<Self> {
+        match &self {
+            Self::Store(new)
+                if kind == AclKind::Object && object.changes_owner(object_acl, Some(new)) =>
+            {
+                let cell = show_cell(object_acl.default_cell());
+                bail!("its owner or group is of the cell {cell}, which must stay the default cell")
+            }
+            _ => Ok(self),
+        }
+    }
+
+    fn apply(&self, object: &Object, kind: AclKind) -> Result<()> {
+        match self {
+            Self::Leave => Ok(()),
+            Self::Store(acl) => object.store(kind, Some(acl)),
+            Self::Remove => object.store(kind, None),
+        }
+    }
+}
+
+fn refused(object: &Object, kind: AclKind) -> String {
+    format!("cannot change the {} of {}", kind_name(kind), object.name)
+}
+
+impl Scope {
+    fn mask(&self) -> Mask {
+        if self.keep_mask {
+            Mask::Keep
+        } else {
+            Mask::Recompute
+        }
+    }
+
+    fn each(&self, visit: &mut dyn FnMut(Result<Object>) -> Result<()>) -> Result<()> {
+        let (top, kind) = (Object::at(&self.path)?, self.which.kind());
+        top.require(kind)?;
+        let is_wanted = |object: &Object| {
+            let is = if object.is_directory() { Only::Directories } else { Only::Files };
+            object.can_have(kind) && self.only.is_none_or(|only| only == is)
+        };
+        let mut visit = |found: Result<Object>| match found {
+            Ok(object) if !is_wanted(&object) => Ok(()),
+            found => visit(found),
+        };
+        if self.recursive && top.is_directory() {
+            walk::below(&self.path, &top, &mut visit)?;
+        }
+        visit(Ok(top))
+    }
+
+    /// Asks `plan` about each object, given its object ACL and the chosen ACL. Nothing changes if
+    /// it refuses any. An object that cannot be read or changed is reported, and the rest go on.
+    fn change(
+        &self,
+        mut plan: impl FnMut(&Object, &Acl, Option<&Acl>) -> Result<Plan>,
+    ) -> Result<()> {
+        let kind = self.which.kind();
+        let read = |found: Result<Object>| {
+            let object = found?;
+            let initial = (kind != AclKind::Object).then(|| object.stored(kind)).transpose()?;
+            Ok((object.acl()?, initial, object))
+        };
+        let mut plan = |(acl, initial, object): &(Acl, Option<Option<Acl>>, Object)| {
+            plan(object, acl, initial.as_ref().map_or(Some(acl), Option::as_ref))
+                .and_then(|plan| plan.verify(object, kind, acl))
+                .with_context(|| refused(object, kind))
+        };
+        if self.recursive {
+            self.each(&mut |found| read(found).map_or(Ok(()), |old| plan(&old).map(drop)))?;
+        }
+        let mut outcome = Ok(());
+        self.each(&mut |found| {
+            let changed: Result<()> = read(found).and_then(|old| plan(&old)?.apply(&old.2, kind));
+            if let Err(error) = changed {
+                output::warn(format_args!("{error:#}"));
+                outcome = Err(anyhow!(Reported));
+            }
+            Ok(())
+        })?;
+        outcome
+    }
+}
+
+/// Add or change entries, or replace an ACL with the one in a file
+///
+/// The mask becomes the union of the entries that it limits, unless one is given. A new initial ACL
+/// starts from the directory's user_obj, group_obj and other_obj. If an entry is bad, nothing changes.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  sagafs acl set report.txt user:alice:rw group:staff:r
+  sagafs acl set -R --only directories project user:1001:rwxcid
+  sagafs acl set --io project group:staff:rw
+  sagafs acl get a | sagafs acl set b --file -")]
+pub struct Set {
+    #[command(flatten)]
+    scope: Scope,
+    /// Such as user:alice:rw; `sagafs acl --help` lists the types
+    #[arg(value_name = "ENTRY", required_unless_present = "file", conflicts_with = "file")]
+    entries: Vec<String>,
+    /// Replace the ACL with the one in FILE, as `acl get` prints it; - is standard input
+    #[arg(short, long)]
+    file: Option<PathBuf>,
+    /// Add the entries of FILE, and keep the others
+    #[arg(long, requires = "file", conflicts_with = "entries")]
+    merge: bool,
+}
+
+fn read_listing(path: &Path) -> Result<Listing> {
+    let is_input = path == Path::new("-");
+    let read = || {
+        let source: Box<dyn Read> =
+            if is_input { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+        let mut bytes = Vec::new();
+        if source.take(FILE_MAX + 1).read_to_end(&mut bytes)? as u64 > FILE_MAX {
+            bail!("it is too long to be an ACL");
+        }
+        Listing::of_file(&bytes)
+    };
+    read().with_context(|| if is_input { "standard input".into() } else { show(path) })
+}
+
+impl Set {
+    pub fn run(self) -> Result<()> {
+        let replaces = self.file.is_some() && !self.merge;
+        if replaces && self.scope.keep_mask {
+            bail!("--file replaces the mask too; add --merge, or leave out --keep-mask");
+        }
+        let listing = match &self.file {
+            Some(path) => read_listing(path)?,
+            None => Listing::of_entries(&self.entries)?,
+        };
+        let inherited = match self.scope.which.kind() {
+            AclKind::InitialContainer => Rights::ALL - Rights::CONTROL,
+            _ => Rights::READ | Rights::WRITE | Rights::EXECUTE,
+        };
+        self.scope.change(|object, object_acl, old| {
+            let merge =
+                |old: &Acl| edit::merge(old, &listing, object.local_cell, self.scope.mask());
+            Ok(Plan::Store(match old {
+                _ if replaces => edit::whole(&listing, object.local_cell)?,
+                Some(old) => merge(old)?,
+                None => merge(&edit::base(object_acl, inherited)?)?,
+            }))
+        })
+    }
+}
+
+/// Remove entries, or a whole ACL
+///
+/// The mask becomes the union of the entries that it still limits. Without its ACL, an object has
+/// only its mode, in which the group gets what group_obj had under the mask.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  sagafs acl remove report.txt user:alice any_other
+  sagafs acl remove -R project group:interns
+  sagafs acl remove --io project")]
+pub struct Remove {
+    #[command(flatten)]
+    scope: Scope,
+    /// An entry without its rights, such as user:alice [default: the whole ACL]
+    #[arg(value_name = "KEY")]
+    keys: Vec<String>,
+}
+
+impl Remove {
+    pub fn run(self) -> Result<()> {
+        if self.keys.is_empty() {
+            let is_object_acl = self.scope.which.kind() == AclKind::Object;
+            return self.scope.change(|object, object_acl, _| {
+                // The ACL is all that records a foreign owner's cell.
+                Ok(match is_object_acl && object.changes_owner(object_acl, None) {
+                    true => Plan::Store(edit::base(object_acl, Rights::ALL - Rights::CONTROL)?),
+                    false => Plan::Remove,
+                })
+            });
+        }
+        let (keys, mut has_matched) = (Listing::of_keys(&self.keys)?, false);
+        self.scope.change(|object, _, old| {
+            let Some(old) = old else { return Ok(Plan::Leave) };
+            let new = edit::without(old, &keys, object.local_cell, self.scope.mask())?;
+            has_matched |= new.is_some();
+            Ok(new.map_or(Plan::Leave, Plan::Store))
+        })?;
+        if !has_matched {
+            output::warn("there was no such entry, so nothing has changed");
+        }
+        Ok(())
+    }
+}
+
+/// Give an object the ACL of another
+///
+/// Between directories the two initial ACLs are copied too, or removed if SOURCE has none.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  sagafs acl copy report.txt draft.txt")]
+pub struct CopyAcls {
+    /// Whose ACL to copy
+    source: PathBuf,
+    /// Whose ACL to replace
+    path: PathBuf,
+}
+
+impl CopyAcls {
+    pub fn run(self) -> Result<()> {
+        let (source, target) = (Object::at(&self.source)?, Object::at(&self.path)?);
+        let mut plans = Vec::new();
+        for kind in [AclKind::InitialObject, AclKind::InitialContainer] {
+            if source.can_have(kind) && target.can_have(kind) {
+                plans.push((kind, source.stored(kind)?.map_or(Plan::Remove, Plan::Store)));
+            }
+        }
+        // It goes last, since it may take control away from the caller.
+        let kind = AclKind::Object;
+        let last = Plan::Store(source.acl()?).verify(&target, kind, &target.acl()?);
+        plans.push((kind, last.with_context(|| refused(&target, kind))?));
+        plans.iter().try_for_each(|(kind, plan)| plan.apply(&target, *kind))
+    }
+}
