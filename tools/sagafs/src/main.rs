@@ -16,6 +16,7 @@ mod disk;
 mod files;
 mod host;
 mod mkfs;
+mod posix_xattr;
 mod text;
 mod transfer;
 

@@ -1,5 +1,6 @@
 //! Reading the files of an unmounted aggregate. The disk is opened read-only, and is not trusted.
 
+mod acls;
 mod extractor;
 mod reader;
 mod restore;

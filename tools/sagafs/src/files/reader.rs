@@ -2,7 +2,8 @@
 
 use crate::disk::SEGMENT_BYTES;
 use anyhow::{bail, ensure, Result};
-use sagafs_core::format::{Entry, FileType, Status, VnodeId, BLOCK_BYTES};
+use sagafs_core::acl::{Acl, Cell};
+use sagafs_core::format::{AclKind, Entry, FileType, Status, VnodeId, BLOCK_BYTES};
 use sagafs_core::{Error, Mapping, OpenFileset};
 use std::ops::Range;
 
@@ -111,11 +112,19 @@ impl Reader {
         )
     }
 
-    /// The names and values of a vnode's extended attributes.
+    pub fn local_cell(&self) -> Cell {
+        self.fileset.local_cell()
+    }
+
+    pub fn acl(&self, vnode: VnodeId, kind: AclKind) -> Result<Option<Acl>> {
+        Ok(self.fileset.acl(vnode, kind)?)
+    }
+
+    /// The names and values of a vnode's extended attributes, other than its ACLs.
     pub fn xattrs(&self, vnode: VnodeId) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let mut names = Vec::new();
         self.fileset.list_xattrs(vnode, |name| {
-            names.push(name.to_vec());
+            names.extend(AclKind::of_xattr(name).is_none().then(|| name.to_vec()));
             true
         })?;
         let with_value = |name: Vec<u8>| {

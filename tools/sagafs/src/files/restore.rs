@@ -1,5 +1,6 @@
-//! Gives an extracted file its owner, extended attributes, mode and times.
+//! Gives an extracted file its owner, extended attributes, ACLs, mode and times.
 
+use super::acls::{restore_initial_acls, restore_object_acl};
 use super::{File, Reader};
 use crate::host::Cursor;
 use crate::text::{name::escape, output};
@@ -29,7 +30,13 @@ pub fn restore(reader: &Reader, file: &File, subject: &Subject<'_>) -> Result<()
         permissions &= !0o2000;
     }
     let xattrs = restore_xattrs(reader, file, subject);
+    let mut acls = Ok(());
     if file.status.file_type != FileType::Symlink {
+        let initial =
+            restore_initial_acls(reader, file, subject).context("its initial ACLs are lost");
+        let allowed = restore_object_acl(reader, file, subject);
+        permissions &= allowed.as_ref().unwrap_or(&0o700) | !0o777;
+        acls = allowed.context("its ACL is lost, so only its owner has access").and(initial);
         subject.chmod(Mode::from_raw_mode(permissions.into())).context("cannot set the mode")?;
     }
     let spec =
@@ -39,7 +46,7 @@ pub fn restore(reader: &Reader, file: &File, subject: &Subject<'_>) -> Result<()
         last_modification: spec(file.status.mtime),
     };
     subject.set_times(&times).context("cannot set the times")?;
-    xattrs
+    acls.and(xattrs)
 }
 
 /// Sets all that it can, and returns the first error.
@@ -79,7 +86,7 @@ impl Subject<'_> {
         }
     }
 
-    fn set_xattr(&self, key: &[u8], value: &[u8]) -> io::Result<()> {
+    pub fn set_xattr(&self, key: &[u8], value: &[u8]) -> io::Result<()> {
         match *self {
             Self::Open(file) => fs::fsetxattr(file, key, value, XattrFlags::empty()),
             Self::Named(at, name) => {

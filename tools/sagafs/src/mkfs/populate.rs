@@ -1,5 +1,6 @@
 //! Copying a tree into a new aggregate.
 
+use super::acls;
 use super::source::{self, Step, Subject};
 use crate::disk::SEGMENT_BYTES;
 use crate::host::{Cursor, Identity};
@@ -16,9 +17,8 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-/// Attributes outside these belong to the filesystem that they are on.
+/// Attributes outside these, ACLs apart, belong to the filesystem that they are on.
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
-const POSIX_ACL: &[u8] = b"system.posix_acl_access";
 
 /// Copies `top` to the root of the fileset "root", but for the file `image`, and closes the log.
 pub fn copy(
@@ -113,7 +113,7 @@ impl Copier<'_> {
         Ok(())
     }
 
-    /// Copies the extended attributes, and then the status, whose times all else would change.
+    /// Copies ACLs and attributes, and then the status, whose mode and times they would change.
     fn finish(
         &mut self,
         vnode: VnodeId,
@@ -121,14 +121,14 @@ impl Copier<'_> {
         subject: &Subject<'_>,
         path: impl Fn() -> String,
     ) -> Result<()> {
-        let Owner { uid, gid, mut permissions } = owner(stat);
-        for (name, value) in source::xattrs(subject).context("cannot read its attributes")? {
+        let Owner { uid, gid, permissions } = owner(stat);
+        let xattrs = source::xattrs(subject).context("cannot read its attributes")?;
+        let mode = (permissions, source::type_of(stat).is_dir());
+        let permissions = acls::copy(&self.fileset, vnode, &xattrs, mode, &path)?;
+        for (name, value) in xattrs.into_iter().filter(|(name, _)| !acls::is_acl(name)) {
             if NAMESPACES.iter().any(|namespace| name.starts_with(namespace)) {
                 self.fileset.set_xattr(vnode, &name, Some(&value), XattrMode::Any, now())?;
                 continue;
-            }
-            if name == POSIX_ACL {
-                permissions &= !0o070 | (owning_group_rights(&value) << 3);
             }
             if self.left_out.insert(name.clone()) {
                 let (name, path) = (escape(&name), path());
@@ -142,13 +142,6 @@ impl Copier<'_> {
         let attributes = Attributes { permissions, uid, gid, size: None, atime, mtime, ctime };
         Ok(self.fileset.set_attributes(vnode, &attributes)?)
     }
-}
-
-/// Under a POSIX ACL the mode's group bits are its mask, which can be more than the group has.
-fn owning_group_rights(acl: &[u8]) -> u16 {
-    const GROUP_OBJ: u8 = 4;
-    let mut entries = acl.get(4..).unwrap_or_default().chunks_exact(8);
-    entries.find(|entry| entry[0] == GROUP_OBJ).map_or(0, |entry| u16::from(entry[2] & 7))
 }
 
 fn owner(stat: &Stat) -> Owner {

@@ -150,18 +150,38 @@ fn the_image_is_left_out_of_itself() {
     assert_eq!(lab.ok("ls src/img root"), "file\n");
 }
 
+/// Each entry is a tag, its rights and an id, which is -1 where there is none.
+fn posix_acl(entries: &[(u8, u8, i32)]) -> Vec<u8> {
+    let entry = |&(tag, rights, id): &(u8, u8, i32)| [[tag, 0, rights, 0], id.to_le_bytes()];
+    [2, 0, 0, 0].into_iter().chain(entries.iter().flat_map(entry).flatten()).collect()
+}
+
 #[test]
-fn a_dropped_acl_does_not_widen_the_groups_rights() {
+fn posix_acls_go_in_and_come_out_with_no_more_rights() {
     let lab = Lab::new();
-    lab.write("src/file", b"");
-    // The owner rw, user 7 rw, the group r, the mask rw, others nothing.
-    let entries = [(1, 6, 0), (2, 6, 7), (4, 4, 0), (16, 6, 0), (32, 0, 0)];
-    let entries = entries.map(|(tag, rights, id)| [tag, 0, rights, 0, id, 0, 0, 0]);
-    let acl = [&[2, 0, 0, 0], entries.as_flattened()].concat();
-    raw::setxattr(lab.path("src/file"), "system.posix_acl_access", &acl, XattrFlags::empty())
-        .unwrap();
-    assert!(failure(&lab.run("mkfs --from src img 64M"), 0).contains("system.posix_acl_access"));
-    assert_eq!(lab.json("ls img root file")[0]["mode"], 0o640);
+    lab.write("src/dir/file", b"");
+    // The owner rw, user 7 nothing, the group r, the mask rw, others r.
+    let denying = posix_acl(&[(1, 6, -1), (2, 0, 7), (4, 4, -1), (16, 6, -1), (32, 4, -1)]);
+    // United, the group's x and the w of group 8 would allow changes.
+    let split =
+        |rights| posix_acl(&[(1, 7, -1), (4, 5, -1), (8, rights, 8), (16, 7, -1), (32, 0, -1)]);
+    let (access, default) = ("system.posix_acl_access", "system.posix_acl_default");
+    let cases = [
+        ("dir/file", access, denying.clone(), denying.clone()),
+        ("dir", access, split(6), split(4)),
+        ("dir", default, denying.clone(), denying),
+    ];
+    for (path, name, given, _) in &cases {
+        raw::setxattr(lab.path("src").join(path), *name, given, XattrFlags::empty()).unwrap();
+    }
+    assert_eq!(failure(&lab.run("mkfs --from src img 64M"), 0), "");
+    assert_eq!(lab.json("ls img root dir/file")[0]["mode"], 0o664);
+    assert_eq!(failure(&lab.run("extract img root / out"), 0).matches("POSIX").count(), 1);
+    for (path, name, _, expected) in cases {
+        let mut value = [0; 100];
+        let length = raw::getxattr(lab.path("out").join(path), name, &mut value).unwrap();
+        assert_eq!(value[..length], expected, "{name} of {path}");
+    }
 }
 
 #[test]
