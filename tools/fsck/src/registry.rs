@@ -1,6 +1,7 @@
 //! The registry: each fileset's record, and the items that follow from the records.
 
 use crate::catalog::Catalog;
+use crate::lineage::origin_of;
 use crate::{Finding, TreeName};
 use sagafs_core::format::{
     verify, Deletion, Encoded, FilesetId, FilesetRecord, Generation, Reader,
@@ -43,8 +44,11 @@ impl Registry {
         let root = (checkpoint.registry, checkpoint.generation);
         let read =
             catalog.scan(TreeName::Registry, root, findings, |key, value| registry.add(key, value));
-        let mut mentioned =
-            registry.names.values().chain(registry.heirs.iter().map(|(origin, _)| origin));
+        // A link that its heir does not confirm is only a fault in the list.
+        let confirmed = registry.heirs.iter().filter(|(origin, heir)| {
+            registry.records.get(heir).and_then(origin_of) == Some(*origin)
+        });
+        let mut mentioned = registry.names.values().chain(confirmed.map(|(origin, _)| origin));
         registry.whole = read && mentioned.all(|id| registry.records.contains_key(id));
         registry
     }

@@ -170,6 +170,11 @@ fn the_links_between_records_are_corrected() {
         vec![Finding::WrongHeirs]
     });
     assert_mended(|forge| {
+        let stray = RegistryKey::Heir(sagafs_core::format::FilesetId(5), forge.record("twin").id);
+        forge.put(Tree::Registry, &stray.encode(), &[]);
+        vec![Finding::WrongHeirs]
+    });
+    assert_mended(|forge| {
         forge.edit_record("twin", |record| record.origin.as_mut().unwrap().floor.0 -= 1);
         vec![in_clone("twin", CloneFault::WrongFloor)]
     });
