@@ -1,5 +1,6 @@
 //! The tests of fsck, in one program so that they share their images.
 
+mod acl_faults;
 mod catalog_faults;
 mod clones;
 mod damage;

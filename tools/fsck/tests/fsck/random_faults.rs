@@ -6,6 +6,7 @@ use crate::support::images::{self, crashed, small, wide};
 use crate::support::{findings, tally, Disk, Forge, RawNode, Tree, THOROUGH};
 use fastrand::Rng;
 use sagafs_core::format::{Role, Superblock, VnodeId};
+use sagafs_core::sys::now;
 use sagafs_core::{OpenFileset, Operation};
 use sagafs_fsck::{plan, preen, Error};
 use std::sync::{Arc, LazyLock};
@@ -41,6 +42,20 @@ fn family() -> Arc<Disk> {
     IMAGE.copy()
 }
 
+fn guarded() -> Arc<Disk> {
+    static IMAGE: LazyLock<Arc<Disk>> = LazyLock::new(|| {
+        let disk = small();
+        let (fileset, acl) = (images::mount(&disk), images::acl(2));
+        for vnode in [images::DIR, images::FILE, images::OTHER, images::ORPHAN] {
+            fileset.set_object_acl(vnode, Some(&acl), 0, now()).unwrap();
+        }
+        fileset.set_initial_acls(VnodeId::ROOT, [Some(Some(&acl)); 2], now()).unwrap();
+        fileset.aggregate().stop_writing().unwrap();
+        disk
+    });
+    IMAGE.copy()
+}
+
 fn spoil_superblock(superblock: &mut Superblock, random: &mut Rng) {
     let Superblock { totals, generation, position, live_blocks, .. } = superblock;
     let fields =
@@ -53,8 +68,9 @@ fn spoil_superblock(superblock: &mut Superblock, random: &mut Rng) {
 fn any_edit_of_a_node_is_repaired() {
     tally(0..400, |seed| {
         let random = &mut Rng::with_seed(seed);
-        let forge =
-            Forge(random.choice([small, small, family, family, family, crashed, wide]).unwrap()());
+        let forge = Forge(random
+            .choice([small, guarded, guarded, family, family, family, crashed, wide])
+            .unwrap()());
         match random.choice([
             Tree::ROOT,
             Tree::ROOT,

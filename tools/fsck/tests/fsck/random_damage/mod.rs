@@ -6,7 +6,7 @@ mod victim;
 use crate::support::content::{read_fileset, File, Files};
 use crate::support::{findings, images, tally, Content, Disk, THOROUGH};
 use fastrand::Rng;
-use sagafs_core::format::VnodeId;
+use sagafs_core::format::{AclKind, VnodeId};
 use sagafs_core::log::read_superblock;
 use sagafs_core::sys::hosted::Device;
 use sagafs_core::OpenFileset;
@@ -194,9 +194,22 @@ impl<'a> Excuses<'a> {
                 VnodeFault::XattrsInLostLeaf => {
                     expected.xattrs.retain(|name, _| new.xattrs.contains_key(name))
                 }
+                VnodeFault::AclLost(kind) | VnodeFault::AclInDoubt(kind) => {
+                    let name = kind.xattr().to_bytes();
+                    expected.xattrs.remove(name);
+                    match kind {
+                        AclKind::Object => expected.permissions &= 0o700,
+                        _ => expected
+                            .xattrs
+                            .extend(new.xattrs.get(name).map(|acl| (name.into(), acl.clone()))),
+                    }
+                }
                 _ => {}
             }
         }
-        expected == *new
+        // Nothing excuses a file that is open to others and lacks an ACL that it had.
+        let has = |file: &File, kind: AclKind| file.xattrs.contains_key(kind.xattr().to_bytes());
+        let unguarded = AclKind::ALL.into_iter().any(|kind| has(old, kind) && !has(new, kind));
+        expected == *new && (!unguarded || new.permissions & 0o077 == 0)
     }
 }

@@ -2,6 +2,7 @@
 
 use super::Disk;
 use fastrand::Rng;
+use sagafs_core::acl::{Acl, Cell, Entry, Rights, Tag};
 use sagafs_core::format::{FileType, Role, VnodeId, BLOCK_SIZE, DEFAULT_CELL};
 use sagafs_core::sys::hosted::{self, now, Device, Shared};
 use sagafs_core::{
@@ -39,6 +40,14 @@ pub fn noise(seed: u64, length: usize) -> Vec<u8> {
     bytes
 }
 
+/// An ACL that goes with the mode 0755, but shuts out so many `users`.
+pub fn acl(users: u32) -> Acl {
+    let base = Acl::from_mode(Cell(DEFAULT_CELL), OWNER.permissions, false).unwrap();
+    let denied = (0..users).map(|uid| Entry::new(Tag::User(uid.into()), Rights::NONE));
+    let mask = Entry::new(Tag::MaskObj, Rights::from_mode_bits(0o5));
+    Acl::new(base.default_cell(), base.entries().chain(denied).chain([mask])).unwrap()
+}
+
 pub fn make(
     fileset: &OpenFileset,
     dir: VnodeId,
@@ -47,7 +56,7 @@ pub fn make(
 ) -> Result<VnodeId> {
     let target: &[u8] = if file_type == FileType::Symlink { b"some/target" } else { b"" };
     let new = NewVnode { file_type, owner: OWNER, device: Default::default(), target };
-    Ok(fileset.create(dir, name.as_bytes(), &new, now())?.0)
+    Ok(fileset.create_as(dir, Some(name.as_bytes()), &new, Some(fileset.local_cell()), now())?.0)
 }
 
 pub fn make_file(
@@ -200,7 +209,7 @@ impl Workload {
         let longest = random.choice([100, 3000, 30_000]).unwrap();
         let length = random.usize(1..longest);
         let bytes = noise(random.u64(..), length);
-        match random.u32(..36) {
+        match random.u32(..40) {
             0..=11 => {
                 vnode = make(fileset, dir, &name, FileType::Regular)?;
                 fileset.write(vnode, 0, &bytes)?;
@@ -227,6 +236,14 @@ impl Workload {
             24 => return fileset.rmdir(from, old.as_bytes(), now()),
             25..=30 => return fileset.write(vnode, random.u64(..40_000), &bytes),
             31..=32 => return resize(fileset, vnode, random.u64(..40_000)),
+            33..=36 => {
+                let acl =
+                    random.choice([None, Some(1), Some(2), Some(3), Some(200)]).unwrap().map(acl);
+                return match random.u8(..4) {
+                    0 => fileset.set_initial_acls(dir, [Some(acl.as_ref()); 2], now()),
+                    _ => fileset.set_object_acl(vnode, acl.as_ref(), 0, now()).map(drop),
+                };
+            }
             _ => {
                 let value = Some(&bytes[..length.min(9000)]);
                 return fileset.set_xattr(vnode, b"user.test", value, XattrMode::Any, now());
