@@ -121,7 +121,7 @@ fn acls(open: &OpenFileset, id: VnodeId, model: &Vnode) -> Result<()> {
         let Some(stored) = stored else { continue };
         let found = open.acl(id, kind)?;
         let same = match kind {
-            AclKind::Object => found == model.shown_acl(),
+            AclKind::Object => found == model.shown_acl()?,
             _ => found.is_some_and(|found| *found.bytes() == **stored),
         };
         ensure!(same, "the ACL of kind {kind:?} differs");

@@ -192,12 +192,13 @@ impl Fileset {
 }
 
 impl Vnode {
-    /// Its object ACL, with its mode.
-    pub fn shown_acl(&self) -> Option<Acl> {
-        let stored = Acl::decode(self.acls[0].as_ref()?).expect("it was accepted");
-        Some(
-            stored.with_mode(self.status.permissions, self.status.is_directory()).expect("it fits"),
-        )
+    /// Its object ACL, with its mode. Making it takes the core's memory, which a run can deny.
+    pub fn shown_acl(&self) -> Result<Option<Acl>, Error> {
+        let (mode, directory) = (self.status.permissions, self.status.is_directory());
+        self.acls[0]
+            .as_ref()
+            .map(|bytes| Acl::decode(bytes)?.with_mode(mode, directory))
+            .transpose()
     }
 
     fn new(status: Status, target: &[u8]) -> Arc<Self> {

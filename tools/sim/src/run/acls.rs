@@ -29,7 +29,7 @@ impl Run {
         let (model, acl, now) = (self.model(), self.choose_acl(), self.choose_time());
         let Some(old) = model.vnodes.get(&vnode) else { return };
         let (mode, directory) = (old.status.permissions, old.status.is_directory());
-        let bits = match (&acl, old.shown_acl()) {
+        let bits = match (&acl, old.shown_acl().expect("no fault is armed")) {
             (Some(new), _) => new.mode_bits(),
             (None, Some(old)) => old.unmasked_mode_bits(),
             (None, None) => mode & 0o777,
