@@ -2,7 +2,8 @@
 
 //! Setting DFS ACLs by their attributes, and POSIX ACLs as a view of them.
 
-use super::caller::Caller;
+use super::access::Standing;
+use super::caller::{Caller, Privilege};
 use super::host::Vec;
 use super::inode::Inode;
 use super::{c, to_status, xattr, FileSystem, Operations};
@@ -38,6 +39,19 @@ pub(crate) struct Control<'a> {
     pub(crate) caller: Caller<'a>,
     /// The bits of the mode, above the nine, that may stay.
     pub(crate) kept_bits: u16,
+    standing: Standing,
+}
+
+impl Control<'_> {
+    /// Whether it may give the inode to another owner.
+    pub(crate) fn may_chown<T: Operations>(&self, inode: &Inode<T>) -> bool {
+        inode.yields_to(&self.caller, Privilege::Giving)
+    }
+
+    /// Comes just before a change to the object ACL.
+    pub(crate) fn disarm<T: Operations>(&self, inode: &Inode<T>) -> Result {
+        inode.disarm(self.standing)
+    }
 }
 
 /// How a filesystem keeps ACLs.
@@ -70,8 +84,8 @@ unsafe fn control<T: Operations>(
 ) -> Result<Control<'_>> {
     // SAFETY: By the caller's promise.
     let caller = unsafe { Caller::new(idmap, inode) };
-    let kept_bits = inode.bits_to_keep(&caller, inode.standing(&caller)?);
-    Ok(Control { caller, kept_bits })
+    let standing = inode.standing(&caller)?;
+    Ok(Control { kept_bits: inode.bits_to_keep(&caller, standing), caller, standing })
 }
 
 /// # Safety
@@ -95,6 +109,11 @@ pub(super) unsafe extern "C" fn set_dfs<T: Operations>(
         (inode, CStr::from_char_ptr((*handler).name), value, control(idmap, inode))
     };
     to_status(control.and_then(|control| {
+        // overlayfs passes these attributes down unchecked, as its mounter. Its copy-up goes on
+        // without them only after this error.
+        if control.caller.is_disguised() {
+            return Err(EOPNOTSUPP);
+        }
         let kind = AclKind::of_xattr(name.to_bytes()).ok_or(EOPNOTSUPP)?;
         T::set_acl(inode, &control, kind, value, xattr::mode(flags))
     }))

@@ -52,6 +52,7 @@ CONSTANT(unsigned int, ATTR_GID);
 CONSTANT(unsigned int, ATTR_MODE);
 CONSTANT(unsigned int, ATTR_MTIME);
 CONSTANT(unsigned int, ATTR_SIZE);
+CONSTANT(unsigned int, ATTR_TOUCH);
 CONSTANT(unsigned int, ATTR_UID);
 CONSTANT(size_t, BIO_MAX_VECS);
 CONSTANT(int, CAP_CHOWN);
@@ -97,6 +98,7 @@ CONSTANT(unsigned int, S_DEAD);
 CONSTANT(umode_t, S_IALLUGO);
 CONSTANT(umode_t, S_ISGID);
 CONSTANT(umode_t, S_ISUID);
+CONSTANT(umode_t, S_ISVTX);
 CONSTANT(unsigned int, WQ_MEM_RECLAIM);
 CONSTANT(unsigned int, WQ_PERCPU);
 CONSTANT(unsigned int, WQ_UNBOUND);
@@ -416,6 +418,11 @@ static inline u32 sagafs_current_fsuid(void)
 	return __kuid_val(current_fsuid());
 }
 
+static inline bool sagafs_has_borrowed_credentials(void)
+{
+	return current_cred() != current_real_cred();
+}
+
 static inline u32 sagafs_stored_fsuid(struct mnt_idmap *idmap, const struct inode *inode)
 {
 	return from_kuid(i_user_ns(inode), mapped_fsuid(idmap, i_user_ns(inode)));
@@ -489,10 +496,15 @@ static inline bool sagafs_posix_entry(const struct inode *inode, const struct po
 }
 
 #ifdef CONFIG_KEYS
-static inline const u8 *sagafs_key_payload(const struct key *key, size_t *length)
+static inline const u8 *sagafs_key_payload(const struct key *key, const struct key_type *type,
+					   size_t *length)
 {
-	const struct user_key_payload *payload = user_key_payload_rcu(key);
+	const struct user_key_payload *payload;
 
+	/* A task's cache of its last key goes by the description alone. */
+	if (key->type != type || key_validate(key))
+		return NULL;
+	payload = user_key_payload_rcu(key);
 	if (!payload)
 		return NULL;
 	*length = payload->datalen;

@@ -17,6 +17,12 @@ pub(super) enum Privilege {
     Giving,
 }
 
+/// The calling task's fsuid, before any mapping.
+pub(super) fn kernel_uid() -> u32 {
+    // SAFETY: There are no preconditions.
+    unsafe { c::sagafs_current_fsuid() }
+}
+
 /// The calling task, as seen from one inode through one mount.
 ///
 /// # Invariants
@@ -37,20 +43,15 @@ impl<'a> Caller<'a> {
         Self { idmap, inode: inode.as_raw(), _during: PhantomData }
     }
 
-    fn kernel_uid(&self) -> u32 {
-        // SAFETY: There are no preconditions.
-        unsafe { c::sagafs_current_fsuid() }
-    }
-
     /// Whether it has no rights but those of the identity in its key.
     pub(crate) fn needs_key(&self) -> bool {
-        IDENTITY_UIDS.contains(&self.kernel_uid())
+        IDENTITY_UIDS.contains(&kernel_uid())
     }
 
     /// Passes the identity in its key, if it has one, to `look`, which must not sleep.
     pub(crate) fn with_identity<R>(&self, look: impl FnOnce(&Identity<'_>) -> R) -> Option<R> {
         #[cfg(CONFIG_KEYS)]
-        return super::keys::with_identity(self.kernel_uid(), look);
+        return super::keys::with_identity(kernel_uid(), look);
         #[cfg(not(CONFIG_KEYS))]
         None.map(look)
     }
@@ -69,15 +70,13 @@ impl<'a> Caller<'a> {
 
     /// The inode's owner and permissions, as they are stored.
     pub(crate) fn object(&self) -> Owner {
-        // SAFETY: By the invariants. The VFS too reads these fields without a lock.
-        unsafe {
-            let permissions = (&raw const (*self.inode).i_mode).read_volatile() & c::S_IALLUGO;
-            Owner { uid: c::i_uid_read(self.inode), gid: c::i_gid_read(self.inode), permissions }
-        }
+        // SAFETY: By the invariants.
+        unsafe { stored_owner(self.inode) }
     }
 
-    /// Whether a capability covers the inode. None does for one who needs a key.
-    pub(super) fn is_privileged(&self, privilege: Privilege) -> bool {
+    /// Whether a capability covers the inode. None does for one who needs a key. No user namespace
+    /// can stand for a foreign owner, whichever ids it maps.
+    pub(super) fn is_privileged(&self, privilege: Privilege, over_foreign_owner: bool) -> bool {
         let capability = match privilege {
             Privilege::Reading => c::CAP_DAC_READ_SEARCH,
             Privilege::Rights => c::CAP_DAC_OVERRIDE,
@@ -85,13 +84,17 @@ impl<'a> Caller<'a> {
             Privilege::Giving => c::CAP_CHOWN,
         };
         // SAFETY: By the invariants.
-        let has_it = || unsafe { c::capable_wrt_inode_uidgid(self.idmap, self.inode, capability) };
+        let has_it = || unsafe {
+            c::capable_wrt_inode_uidgid(self.idmap, self.inode, capability)
+                && (!over_foreign_owner || c::capable(capability))
+        };
         !self.needs_key() && has_it()
     }
 
-    /// Whether it may give the inode to another owner.
-    pub(crate) fn may_chown(&self) -> bool {
-        self.is_privileged(Privilege::Giving)
+    /// Whether the kernel acts for it under someone else's credentials, as overlayfs does.
+    pub(super) fn is_disguised(&self) -> bool {
+        // SAFETY: There are no preconditions.
+        unsafe { c::sagafs_has_borrowed_credentials() }
     }
 
     /// Whether the VFS takes it for the owner, or for one who may act as the owner.
@@ -128,5 +131,16 @@ impl Groups for Caller<'_> {
         // SAFETY: By the invariants. The shim checks the index.
         Some(unsafe { c::sagafs_stored_group(self.idmap, self.inode, index) })
             .filter(|&gid| gid != u32::MAX)
+    }
+}
+
+/// # Safety
+///
+/// `inode` is not freed.
+pub(super) unsafe fn stored_owner(inode: *mut c::inode) -> Owner {
+    // SAFETY: By the caller's promise. The VFS too reads these fields without a lock.
+    unsafe {
+        let permissions = (&raw const (*inode).i_mode).read_volatile() & c::S_IALLUGO;
+        Owner { uid: c::i_uid_read(inode), gid: c::i_gid_read(inode), permissions }
     }
 }

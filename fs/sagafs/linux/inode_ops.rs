@@ -4,7 +4,7 @@
 //! link's target.
 
 use super::access::Standing;
-use super::caller::Caller;
+use super::caller::{Caller, Privilege};
 use super::host::Vec;
 use super::inode::Inode;
 use super::{access, acls, c, to_status, write, xattr, zeroed, FileSystem, Operations, Tables};
@@ -13,7 +13,7 @@ use crate::core::Attributes;
 use core::ptr;
 use core::sync::atomic::Ordering;
 use kernel::error::to_result;
-use kernel::prelude::{c_char, c_int, KVec, Result, ECHILD, EPERM, GFP_KERNEL};
+use kernel::prelude::{c_char, c_int, KVec, Result, EACCES, ECHILD, EPERM, GFP_KERNEL};
 use kernel::types::ScopeGuard;
 
 /// What stat reports beyond the fields of the inode.
@@ -136,9 +136,12 @@ unsafe fn prepare<T: Operations>(
     let asked = if request.ia_valid & c::ATTR_FORCE == 0 { request.ia_valid } else { 0 };
     if asked & (c::ATTR_UID | c::ATTR_GID) != 0
         && inode.is_owner_in_doubt(&caller)
-        && !caller.may_chown()
+        && !inode.yields_to(&caller, Privilege::Giving)
     {
         return Err(EPERM);
+    }
+    if asked & c::ATTR_TOUCH != 0 && inode.is_owner_in_doubt(&caller) && !inode.may_touch(&caller) {
+        return Err(EACCES);
     }
     let mut waived = 0;
     if asked & NEED_CONTROL != 0 && inode.standing(&caller)? == Standing::Controller {
@@ -154,7 +157,10 @@ unsafe fn prepare<T: Operations>(
     // SAFETY: By the caller's promise.
     let checked = to_result(unsafe { c::setattr_prepare(idmap, dentry, request) });
     request.ia_valid |= waived;
-    checked
+    checked.and_then(|()| match waived & c::ATTR_MODE {
+        0 => Ok(()),
+        _ => inode.disarm(Standing::Controller),
+    })
 }
 
 /// What a request comes to, with ids as they are stored.

@@ -79,13 +79,13 @@ pub(super) fn with_identity<R>(uid: u32, look: impl FnOnce(&Identity<'_>) -> R) 
     description.u8(0);
     let _reading = rcu::read_lock();
     // SAFETY: The type is registered, and the description is a C string. The search returns a
-    // reference, which is given back at once. The payload is null once the key is revoked, and else
+    // reference, which is given back at once. The payload is null unless the key is ours and valid, and else
     // has that many bytes, and is freed only after a grace period or with the key.
     unsafe {
         let found = c::request_key_rcu(TYPE.0.get(), description.as_ptr(), core::ptr::null_mut());
         let key = from_err_ptr(found).ok()?;
         let mut length = 0;
-        let payload = c::sagafs_key_payload(key, &mut length);
+        let payload = c::sagafs_key_payload(key, TYPE.0.get(), &mut length);
         let bytes = (!payload.is_null()).then(|| core::slice::from_raw_parts(payload, length));
         let seen = bytes.and_then(|bytes| Identity::decode(bytes).ok()).map(|it| look(&it));
         c::key_put(key);

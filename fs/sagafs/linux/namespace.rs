@@ -239,12 +239,15 @@ unsafe extern "C" fn tmpfile<T: Operations>(
         let owner = new_owner(idmap, directory, with_type(mode, file_type));
         let new = NewVnode { file_type, owner, device: from_dev_t(0), target: &[] };
         let caller = Caller::new(idmap, directory);
+        // As for any other create, its initial ACLs must stay as they are.
+        c::inode_lock_shared(directory.as_raw());
         let made = directory.check_entry_rights(&caller, Rights::INSERT).and_then(|()| {
             let inode = T::create(directory, &caller, None, &new)?;
             xattr::label(&inode, directory, ptr::null())?;
             c::sagafs_mark_tmpfile(file, into_raw(inode));
             Ok(())
         });
+        c::inode_unlock_shared(directory.as_raw());
         c::finish_open_simple(file, to_status(made))
     }
 }
@@ -263,6 +266,7 @@ unsafe extern "C" fn link<T: Operations>(
         let name = Name::<T>::new(directory, new);
         name.directory
             .check_noted_rights(Rights::INSERT)
+            .and_then(|()| inode.check_no_namesake())
             .and_then(|()| T::link(&name, inode))
             .map(|()| c::d_instantiate(new, into_raw(inode.into())))
     })
@@ -279,7 +283,10 @@ unsafe extern "C" fn remove<T: Operations>(
     let (name, inode) =
         unsafe { (Name::<T>::new(directory, dentry), Inode::from_raw((*dentry).d_inode)) };
     to_status(
-        name.directory.check_noted_rights(Rights::DELETE).and_then(|()| T::remove(&name, inode)),
+        name.directory
+            .check_noted_rights(Rights::DELETE)
+            .and_then(|()| name.directory.check_sticky(inode))
+            .and_then(|()| T::remove(&name, inode)),
     )
 }
 
@@ -327,5 +334,8 @@ unsafe extern "C" fn rename<T: Operations>(
             to.directory
                 .check_entry_rights(&at_new, and(Rights::INSERT, Rights::DELETE, target.is_some()))
         });
+    let allowed = allowed
+        .and_then(|()| from.directory.check_sticky(inode))
+        .and_then(|()| target.map_or(Ok(()), |target| to.directory.check_sticky(target)));
     to_status(allowed.and_then(|()| T::rename(&at_old, &from, inode, &to, target, mode)))
 }

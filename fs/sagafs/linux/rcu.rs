@@ -5,7 +5,7 @@
 use super::c;
 use core::marker::PhantomData;
 use core::ptr;
-use core::sync::atomic::{AtomicPtr, Ordering};
+use core::sync::atomic::{fence, AtomicPtr, Ordering};
 use kernel::prelude::*;
 use kernel::sync::rcu;
 use kernel::types::Opaque;
@@ -50,6 +50,27 @@ impl<V: Send + Sync + 'static> RcuCell<V> {
         let _reading = rcu::read_lock();
         // SAFETY: By the invariants, the node outlives this critical section.
         look(unsafe { self.node.load(Ordering::Acquire).as_ref() }.map(|node| &node.value))
+    }
+
+    fn is(&self, value: Option<&V>) -> bool {
+        let node = self.node.load(Ordering::Relaxed);
+        let held = node.wrapping_byte_add(core::mem::offset_of!(Node<V>, value));
+        value.map_or(node.is_null(), |value| ptr::addr_eq(value, held))
+    }
+
+    /// Like [`Self::read`], but again if the value was replaced before `look` had read all else.
+    #[inline]
+    pub(super) fn read_steadily<R>(&self, look: impl Fn(Option<&V>) -> R) -> R {
+        loop {
+            let (seen, is_steady) = self.read(|value| {
+                let seen = look(value);
+                fence(Ordering::Acquire);
+                (seen, self.is(value))
+            });
+            if is_steady {
+                return seen;
+            }
+        }
     }
 
     pub(super) fn set(&self, new: Option<Prepared<V>>) {

@@ -3,7 +3,7 @@
 //! Asking the core for a caller's rights, and the cache of the ACLs that it reads.
 
 use super::{Inode, Sagafs};
-use crate::core::acl::{Access, Acl, Cell, Rights, Site};
+use crate::core::acl::{Access, Acl, Cell, Groups, Rights, Site, FOREIGN_IDS};
 use crate::core::format::{AclId, AclKind, FileType, VnodeId};
 use crate::core::{NewVnode, OpenFileset, Owner};
 use crate::linux::access::AccessOps;
@@ -83,9 +83,9 @@ impl AccessOps for Sagafs {
         }
     }
 
-    fn has_foreign_owner(object: &Arc<ObjectAcl>, caller: &Caller<'_>) -> bool {
+    fn is_foreign(object: &Arc<ObjectAcl>, owner: Owner) -> bool {
         let site = Site { cell: object.local_cell, administrators: None };
-        Access::of(&site, Some(&object.acl), caller.object(), false).owner.cell != site.cell
+        Access::of(&site, Some(&object.acl), owner, false).owner.cell != site.cell
     }
 }
 
@@ -98,15 +98,24 @@ impl Inode {
         owner: Owner,
         is_directory: bool,
     ) -> Result<(Owner, Cell)> {
-        let (local_cell, parent) = (self.fileset().local_cell(), caller.object());
-        if !caller.needs_key() {
-            return Ok((owner, local_cell));
+        let (site, parent) =
+            (Site { cell: self.fileset().local_cell(), administrators: None }, caller.object());
+        let is_setgid = parent.permissions & SETGID != 0;
+        let may_be_foreign = is_setgid && FOREIGN_IDS.contains(&parent.gid);
+        let acl = may_be_foreign.then(|| self.shown_acl(AclKind::Object)).transpose()?.flatten();
+        let inherited = is_setgid.then(|| Access::of(&site, acl.as_ref(), parent, true).group);
+        if caller.needs_key() {
+            let made = caller.with_identity(|it| {
+                it.as_owner(site.cell, (owner.permissions, is_directory), inherited)
+            });
+            return made.ok_or(EACCES)?.map_err(|_| EOVERFLOW);
         }
-        let inherited = (parent.permissions & SETGID != 0).then_some(parent.gid);
-        let made = caller.with_identity(|it| {
-            it.as_owner(local_cell, (owner.permissions, is_directory), inherited)
-        });
-        made.ok_or(EACCES)?.map_err(|_| EOVERFLOW)
+        // A local user's object has no way to name a foreign group as its own.
+        if inherited.is_some_and(|group| group.cell != site.cell) {
+            let (gid, permissions) = (caller.nth(0).ok_or(EOVERFLOW)?, owner.permissions & !SETGID);
+            return Ok((Owner { gid, permissions, ..owner }, site.cell));
+        }
+        Ok((owner, site.cell))
     }
 
     /// What `caller` makes in this directory, and its cell if there is any ACL to give it.

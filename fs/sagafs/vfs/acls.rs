@@ -23,7 +23,7 @@ impl Inode {
         self.data().acl_kinds.store(others | if exists { bit(kind) } else { 0 }, Ordering::Relaxed);
     }
 
-    fn shown_acl(&self, kind: AclKind) -> Result<Option<Acl>> {
+    pub(super) fn shown_acl(&self, kind: AclKind) -> Result<Option<Acl>> {
         Ok(self.has_acl(kind).then(|| self.fileset().acl(self.id(), kind)).transpose()?.flatten())
     }
 
@@ -48,7 +48,7 @@ impl Inode {
             (access.owner, access.group)
         };
         if owners(self.shown_acl(AclKind::Object)?.as_ref()) != owners(acl)
-            && !control.caller.may_chown()
+            && !control.may_chown(self)
         {
             return Err(EPERM);
         }
@@ -56,6 +56,7 @@ impl Inode {
         let stored = acl.map(|acl| acl.to_store(site.cell, is_directory)).transpose()?.flatten();
         let cached =
             stored.map(|stored| self.mount().store.acls.add(fileset, stored)).transpose()?;
+        control.disarm(self)?;
         let now = self.now();
         let permissions =
             self.with_space(|| fileset.set_object_acl(self.id(), acl, control.kept_bits, now))?;

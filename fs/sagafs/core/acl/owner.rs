@@ -14,6 +14,7 @@ pub const FOREIGN_IDS: RangeInclusive<u32> = 0x8000_0000..=0xfeff_ffff;
 /// A process with such a uid is whoever its key says, and without a key has no rights.
 pub const IDENTITY_UIDS: RangeInclusive<u32> = 0xff00_0000..=0xfffe_ffff;
 
+const SETGID: u16 = 0o2000;
 const SET_ID: u16 = 0o6000;
 
 fn stored(id: u32) -> Result<u32> {
@@ -50,15 +51,19 @@ impl Identity<'_> {
         &self,
         local_cell: Cell,
         (permissions, directory): (u16, bool),
-        inherited: Option<u32>,
+        inherited: Option<Group>,
     ) -> Result<(Owner, Cell)> {
         let (owner, group) = self.creator(local_cell);
         let store = |id| if owner.cell == local_cell { Ok(id) } else { stored(id) };
-        // The number of a foreign group would mean another group in the new object's cell.
-        let gid = inherited
-            .filter(|gid| !FOREIGN_IDS.contains(gid))
-            .map_or_else(|| store(group.id), Ok)?;
-        let permissions = if directory { permissions } else { permissions & !SET_ID };
+        // An object can name a group of the local cell, or of its own.
+        let (gid, passed_on) = match inherited {
+            Some(Group { cell, id }) if cell == owner.cell => (store(id)?, SETGID),
+            Some(Group { cell, id }) if cell == local_cell && !FOREIGN_IDS.contains(&id) => {
+                (id, SETGID)
+            }
+            _ => (store(group.id)?, 0),
+        };
+        let permissions = permissions & (!SET_ID | if directory { passed_on } else { 0 });
         Ok((Owner { uid: store(owner.id)?, gid, permissions }, owner.cell))
     }
 }

@@ -9,6 +9,8 @@ use super::*;
 pub const TESTS: &[Test] = &[
     case!(control_gives_neither_set_id_bits_nor_the_file).sagafs_only(),
     case!(administrators_have_control_only_on_request).sagafs_only(),
+    case!(control_disarms_capabilities).sagafs_only(),
+    case!(an_overlay_does_not_lend_its_mounters_control).sagafs_only(),
     case!(checks_race_with_changes).sagafs_only(),
 ];
 
@@ -55,6 +57,36 @@ fn administrators_have_control_only_on_request(filesystem: &Filesystem) -> Outco
     assert_access(50, true, || fs::read("file").map(drop))?;
     run("mount", &["-o", "remount,admingid=none", MOUNT_POINT]);
     assert_verdict(50, false, Errno::PERM, || chmod("file", 0o640))
+}
+
+fn control_disarms_capabilities(_: &Filesystem) -> Outcome {
+    fs::write("file", "")?;
+    let changes: [fn() -> io::Result<()>; 2] =
+        [|| chmod("file", 0o775), || set("file", OBJECT, BASE)];
+    for change in changes {
+        guard("file", "user:1001:c")?;
+        run("setcap", &["cap_net_raw=ep", "file"]);
+        assert_verdict(GUEST, true, Errno::PERM, change)?;
+        assert_errno(xattr("file", "security.capability"), Errno::NODATA);
+    }
+    Ok(())
+}
+
+fn an_overlay_does_not_lend_its_mounters_control(_: &Filesystem) -> Outcome {
+    ["lower", "upper", "work", "/tmp/overlay"].iter().try_for_each(fs::create_dir_all)?;
+    fs::write("lower/file", "")?;
+    guard("lower/file", "user:1001:r")?;
+    run(
+        "mount",
+        &["-t", "overlay", "-olowerdir=lower,upperdir=upper,workdir=work", "none", "/tmp/overlay"],
+    );
+    let widened = format!("{BASE} user:1001:rw");
+    assert_verdict(GUEST, false, Errno::OPNOTSUPP, || set("/tmp/overlay/file", OBJECT, &widened))?;
+    // The copy that this made in the upper layer has the POSIX view.
+    assert_access(GUEST, true, || fs::read("/tmp/overlay/file").map(drop))?;
+    assert_access(GUEST, false, || fs::write("/tmp/overlay/file", ""))?;
+    run("umount", &["/tmp/overlay"]);
+    Ok(fs::remove_dir_all("work")?)
 }
 
 /// Both ACLs admit one user and refuse another, whatever a walk sees of the change between them.

@@ -9,6 +9,7 @@ use super::*;
 pub const TESTS: &[Test] = &[
     case!(a_foreign_user_is_not_the_local_one).stock_kernel_only(),
     case!(what_a_foreign_user_makes_is_its_own).stock_kernel_only(),
+    case!(a_setgid_directory_passes_a_foreign_group_only_within_its_cell).stock_kernel_only(),
     case!(every_link_of_a_delegation_needs_the_right).stock_kernel_only(),
     case!(a_key_cannot_be_shed_or_forged).stock_kernel_only(),
 ];
@@ -79,6 +80,17 @@ fn what_a_foreign_user_makes_is_its_own(filesystem: &Filesystem) -> Outcome {
     assert_verdict(namesake, false, Errno::PERM, || chmod("dir/plain", 0o666))?;
     assert_verdict(namesake, false, Errno::PERM, || chown("dir/plain", None, Some(namesake)))?;
 
+    let now = rustix::fs::Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_NOW };
+    let now = rustix::fs::Timestamps { last_access: now, last_modification: now };
+    assert_access(namesake, false, || {
+        Ok(rustix::fs::utimensat(rustix::fs::CWD, "dir/plain", &now, rustix::fs::AtFlags::empty())?)
+    })?;
+    guard("dir", &format!("foreign_other:away:rwxi user:{namesake}:rwxid"))?;
+    chmod("dir", 0o1770)?;
+    assert_verdict(namesake, false, Errno::PERM, || fs::remove_file("dir/plain"))?;
+    assert_verdict(namesake, false, Errno::PERM, || fs::rename("dir/plain", "dir/mine"))?;
+    assert_verdict(namesake, false, Errno::PERM, || fs::hard_link("dir/plain", "dir/mine"))?;
+
     // Its owner can neither make it set-id nor pass it to a local user by changing its cell.
     let local: String = encoded(HOME, BASE).iter().map(|byte| format!("{byte:02x}")).collect();
     for script in [
@@ -93,6 +105,22 @@ fn what_a_foreign_user_makes_is_its_own(filesystem: &Filesystem) -> Outcome {
         "python3 -ISc \"import os; os.open('dir/program', os.O_CREAT, 0o6700)\""
     ));
     assert_eq!(mode("dir/program")?, 0o700);
+    Ok(())
+}
+
+fn a_setgid_directory_passes_a_foreign_group_only_within_its_cell(_: &Filesystem) -> Outcome {
+    open_the_root()?;
+    fs::create_dir("dir")?;
+    let foreign_group = FOREIGN_IDS.start() + 9;
+    let acl =
+        encoded(AWAY, "user_obj:rwxcid group_obj:- other_obj:rwxid mask_obj:rwxid any_other:rwxid");
+    setxattr("dir", OBJECT, &acl, XattrFlags::empty())?;
+    chown("dir", None, Some(foreign_group))?;
+    chmod("dir", 0o2777)?;
+    assert!(succeeds(&format!("{} --group 5", away(GUEST)), "mkdir dir/foreign"));
+    assert_access(GUEST, true, || fs::create_dir("dir/local"))?;
+    let group = |path| io::Result::Ok((fs::metadata(path)?.gid(), mode(path)? & 0o2000));
+    assert_eq!([group("dir/foreign")?, group("dir/local")?], [(foreign_group, 0o2000), (GUEST, 0)]);
     Ok(())
 }
 
