@@ -55,6 +55,7 @@ pub const ALL: &[&[Test]] = &[
     acls::control::TESTS,
     acls::posix::TESTS,
     acls::identities::TESTS,
+    acls::tools::TESTS,
     durability::TESTS,
     failing_disk::TESTS,
     damage::TESTS,

@@ -7,6 +7,7 @@ pub mod control;
 pub mod identities;
 pub mod posix;
 pub mod rights;
+pub mod tools;
 
 use std::fs;
 use std::io;
