@@ -1,7 +1,7 @@
 //! The operations on names and attributes.
 
 use super::OpenFileset;
-use crate::core::acl::Cell;
+use crate::core::acl::{Cell, ACL_MAX};
 use crate::core::fileset::Author;
 use crate::core::format::{AclKind, Attributes, Change, Entry, NewVnode, Rename};
 use crate::core::format::{RenameMode, Role, Status, Timestamp, VnodeId, XattrMode, BLOCK_SIZE};
@@ -147,7 +147,7 @@ impl OpenFileset {
     ) -> Result<(VnodeId, Status)> {
         let (cell, uniquifier) = (creator.map(|cell| cell.0), sys::random() as u32);
         let change = Change::Create { dir, name, new: *new, cell, uniquifier, now };
-        match self.grow(0, &change)? {
+        match self.grow(creator.map_or(0, |_| AclKind::ALL.len() * ACL_MAX), &change)? {
             Outcome::Created(vnode, status) => Ok((vnode, status)),
             _ => Err(Error::Stale),
         }
