@@ -151,6 +151,8 @@ unsafe fn make<T: Operations>(
         let name = Name::<T>::new(directory, dentry);
         let caller = Caller::new(idmap, name.directory);
         name.directory.check_entry_rights(&caller, Rights::INSERT)?;
+        // A copy of the fileset must not have the inode without its label.
+        let _change = T::begin_change(name.directory)?;
         let owner = new_owner(idmap, name.directory, mode);
         let new = NewVnode { file_type, owner, device: from_dev_t(device), target };
         let inode = T::create(name.directory, &caller, Some(name.bytes), &new)?;
@@ -242,6 +244,7 @@ unsafe extern "C" fn tmpfile<T: Operations>(
         // As for any other create, its initial ACLs must stay as they are.
         c::inode_lock_shared(directory.as_raw());
         let made = directory.check_entry_rights(&caller, Rights::INSERT).and_then(|()| {
+            let _change = T::begin_change(directory)?;
             let inode = T::create(directory, &caller, None, &new)?;
             xattr::label(&inode, directory, ptr::null())?;
             c::sagafs_mark_tmpfile(file, into_raw(inode));
