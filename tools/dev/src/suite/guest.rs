@@ -25,7 +25,7 @@ const MEMORY: Size = Size::mib(512);
 /// What `make test-debug` runs unless it is told. The rest would take hours there.
 const DEBUG_TESTS: &str = "names:: directories:: mapping:: attributes:: xattrs:: mounting:: \
     refusals:: durability:: failing_disk:: damage:: traffic:: stress:: pressure:: \
-    mounts:: clones:: handles:: busy:: dumps:: points:: a_move_has";
+    mounts:: clones:: handles:: busy:: dumps:: points:: a_move_has acls::";
 
 #[derive(Args)]
 pub struct Options {
