@@ -14,6 +14,7 @@ use sagafs_core::format::{AclKind, DEFAULT_CELL};
 use crate::system::{run, timed};
 
 const USER: u32 = 1000;
+const MOST_TIMES: f64 = 1.1;
 /// Short turns, so that whatever else the machine does falls on each file alike.
 const TURNS: usize = 400;
 const OPENS_IN_A_TURN: usize = 200;
@@ -76,5 +77,7 @@ pub fn run_all() -> Result<()> {
     for ((name, _), time) in CASES.iter().zip(seconds) {
         println!("{name:<6} {:6.2} µs ({:.3})", time * 1e6, time / seconds[0]);
     }
+    let is_met = seconds.iter().all(|time| time / seconds[0] <= MOST_TIMES);
+    println!("Target: at most {MOST_TIMES} times; {}", if is_met { "met" } else { "MISSED" });
     run("umount", &["/mnt"]).map(drop)
 }

@@ -61,9 +61,15 @@ impl Acl {
         (user.mode_bits() << 6) | (mask.unwrap_or(group).mode_bits() << 3) | other.mode_bits()
     }
 
-    /// The nine bits that give the owner, the group and the others no more than this ACL does.
-    pub fn unmasked_mode_bits(&self) -> u16 {
-        self.mode_bits() & (0o707 | (self.base.group.mode_bits() << 3))
+    /// The nine bits that give the group and the others no more than this ACL does.
+    pub fn unmasked_mode_bits(&self, directory: bool) -> u16 {
+        let Base { user, group, other, mask } = self.base;
+        // On a directory, the mode's write bit would bring insert and delete with it.
+        let bits = |rights: Rights| match directory && !rights.contains(Rights::WID) {
+            true => (rights - Rights::WRITE).mode_bits(),
+            false => rights.mode_bits(),
+        };
+        (user.mode_bits() << 6) | (bits(group & mask.unwrap_or(group)) << 3) | bits(other)
     }
 
     /// This ACL as an object of `mode` shows it.

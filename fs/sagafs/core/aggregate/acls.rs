@@ -54,7 +54,7 @@ impl OpenFileset {
             Some(acl) => acl.mode_bits(),
             None => self
                 .acl(vnode, AclKind::Object)?
-                .map_or(status.permissions, |old| old.unmasked_mode_bits()),
+                .map_or(status.permissions, |old| old.unmasked_mode_bits(directory)),
         };
         let stored =
             acl.map(|acl| acl.to_store(self.local_cell(), directory)).transpose()?.flatten();

@@ -89,7 +89,7 @@ fn rank(entry: &Entry<'_>) -> (bool, u8) {
 
 /// `old`, with the entries of `listing` added or changed.
 pub fn merge(old: &Acl, listing: &Listing, local_cell: Cell, mask: Mask) -> Result<Acl> {
-    let mut draft = Draft::of(old, listing.cell.unwrap_or(old.default_cell()));
+    let mut draft = Draft::of(old, old.default_cell());
     for item in &listing.items {
         draft.put(draft.translate(item, listing.cell.unwrap_or(local_cell)), Some(item));
     }

@@ -2,15 +2,15 @@
 
 use super::names::{self, quoted, show_cell, Account};
 use anyhow::{anyhow, bail, Context, Result};
-use sagafs_core::acl::{Cell, Identity, Party, Principal};
+use sagafs_core::acl::{Cell, Identity, Party, Principal, NOBODY};
 
 const UNAUTHENTICATED: &str = "unauthenticated";
 
 #[derive(clap::Args)]
 pub struct Who {
-    /// The user: a name or a number, or in another cell a number
+    /// The user: a name or a number, or with --cell a number [default there: nobody]
     #[arg(long, visible_alias = "user", value_name = "USER")]
-    #[arg(required_unless_present = "unauthenticated")]
+    #[arg(required_unless_present_any = ["unauthenticated", "cell"])]
     principal: Option<String>,
     /// The user's cell [default: the local cell]
     #[arg(long, value_name = "UUID")]
@@ -23,8 +23,8 @@ pub struct Who {
     /// In a chain, name the initiator first. It may be the word `unauthenticated`.
     #[arg(long = "for", value_name = "PRINCIPAL")]
     on_behalf: Vec<String>,
-    /// Be no one, with only the rights of any_other
-    #[arg(long, conflicts_with_all = ["principal", "cell", "group", "on_behalf"])]
+    /// Be no one, with only the rights of any_other, whoever is named
+    #[arg(long, conflicts_with = "on_behalf")]
     unauthenticated: bool,
 }
 
@@ -75,7 +75,8 @@ impl Who {
         for text in self.on_behalf.iter().skip((!is_known).into()) {
             members.push(Member::parse(text).with_context(|| format!("--for {}", quoted(text)))?);
         }
-        if let Some(user) = &self.principal {
+        if !self.unauthenticated {
+            let user = &self.principal.clone().unwrap_or(NOBODY.to_string());
             let groups = self.group.iter().flat_map(|list| list.split(','));
             let groups = (!self.group.is_empty()).then(|| groups.collect());
             members.push(Member::new(self.cell.as_deref(), user, groups)?);

@@ -31,7 +31,7 @@ impl Run {
         let (mode, directory) = (old.status.permissions, old.status.is_directory());
         let bits = match (&acl, old.shown_acl().expect("no fault is armed")) {
             (Some(new), _) => new.mode_bits(),
-            (None, Some(old)) => old.unmasked_mode_bits(),
+            (None, Some(old)) => old.unmasked_mode_bits(directory),
             (None, None) => mode & 0o777,
         };
         let stored = acl.as_ref().and_then(|acl| acl.to_store(LOCAL, directory).expect("it fits"));

@@ -17,27 +17,35 @@ pub const TESTS: &[Test] = &[
 fn examples_1_to_9_keep_the_mode_and_the_acl_in_step(_: &Filesystem) -> Outcome {
     fs::write("file", "")?;
     chown("file", Some(OWNER), Some(50))?;
-    // Each step sets either the mode or the ACL, and the other must follow.
+    // Each step sets either the mode or one entry, and the other side must follow.
     let steps = [
-        (true, 0o644, "user_obj:rwc group_obj:r other_obj:r"),
-        (true, 0o645, "user_obj:rwc group_obj:r other_obj:rx"),
-        (true, 0o665, "user_obj:rwc group_obj:rw other_obj:rx"),
-        (false, 0o765, "user_obj:rwxc group_obj:rw other_obj:rx"),
-        (false, 0o775, "user_obj:rwxc group_obj:rwx other_obj:rx"),
-        (false, 0o775, "mask_obj:rwx user_obj:rwxc user:1001:r group_obj:rwx other_obj:rx"),
-        (true, 0o765, "mask_obj:rw user_obj:rwxc user:1001:r group_obj:rwx other_obj:rx"),
-        (false, 0o745, "mask_obj:r user_obj:rwxc user:1001:r group_obj:rwx other_obj:rx"),
-        (false, 0o745, "mask_obj:r user_obj:rwxc user:1001:r group_obj:- other_obj:rx"),
+        ("", 0o644, "user_obj:rwc group_obj:r other_obj:r"),
+        ("", 0o645, "user_obj:rwc group_obj:r other_obj:rx"),
+        ("", 0o665, "user_obj:rwc group_obj:rw other_obj:rx"),
+        ("user_obj:rwxc", 0o765, "user_obj:rwxc group_obj:rw other_obj:rx"),
+        ("group_obj:rwx", 0o775, "user_obj:rwxc group_obj:rwx other_obj:rx"),
+        ("user:1001:r", 0o775, "mask_obj:rwx user_obj:rwxc user:1001:r group_obj:rwx other_obj:rx"),
+        ("", 0o765, "mask_obj:rw user_obj:rwxc user:1001:r group_obj:rwx other_obj:rx"),
+        ("mask_obj:r", 0o745, "mask_obj:r user_obj:rwxc user:1001:r group_obj:rwx other_obj:rx"),
+        ("group_obj:-", 0o745, "mask_obj:r user_obj:rwxc user:1001:r group_obj:- other_obj:rx"),
     ];
     let group_may = ["r", "r", "rw", "rw", "rwx", "rwx", "rw", "r", ""];
-    for ((by_mode, bits, acl), letters) in steps.into_iter().zip(group_may) {
-        assert_access(OWNER, true, || {
-            if by_mode {
-                chmod("file", bits)
-            } else {
-                set("file", OBJECT, acl)
-            }
-        })?;
+    for ((entry, bits, acl), letters) in steps.into_iter().zip(group_may) {
+        match entry {
+            "" => chmod("file", bits)?,
+            _ => drop(run("sagafs", &["acl", "set", "file", entry])),
+        }
+        let shown = run("sagafs", &["acl", "get", "file"]);
+        let shown = entries(
+            &shown
+                .lines()
+                .filter_map(|line| line.split_whitespace().next())
+                .collect::<Vec<_>>()
+                .join(" "),
+        );
+        assert!(
+            shown.len() == entries(acl).len() && entries(acl).iter().all(|it| shown.contains(it))
+        );
         assert_eq!(mode("file")?, bits);
         assert_acl("file", OBJECT, acl)?;
         use rustix::fs::{access, Access};

@@ -52,6 +52,10 @@ fn a_foreign_user_is_not_the_local_one(_: &Filesystem) -> Outcome {
     assert_eq!(readers(), [false, true, true, false]);
     guard("file", "any_other:r")?;
     assert_eq!(readers(), [true; 4]);
+    assert!(
+        succeeds(AWAY_CELL, ": <file")
+            && succeeds(&format!("{} --unauthenticated", away(0)), ": <file")
+    );
     assert!(!succeeds(&away(OWNER), "chmod 777 file"));
     chmod("file", 0o700)?;
     assert_eq!(readers(), [false; 4]);
@@ -131,8 +135,8 @@ fn every_link_of_a_delegation_needs_the_right(_: &Filesystem) -> Outcome {
     assert_eq!(may("--principal 1002"), [false, false]);
     assert_eq!(may("--principal 1002 --for 1001"), [true, true]);
     assert_eq!(may("--principal 1002 --for 1004"), [false, false]);
-    assert_eq!(may("--principal 1002 --for 1003 --for 1001"), [true, false]);
-    assert_eq!(may("--principal 1002 --for 1004 --for 1001"), [false, false]);
+    assert_eq!(may("--principal 1002 --for 1001 --for 1003"), [true, false]);
+    assert_eq!(may("--principal 1002 --for 1001 --for 1004"), [false, false]);
     Ok(())
 }
 

@@ -138,6 +138,9 @@ fn a_drop_box_and_its_opposite(filesystem: &Filesystem) -> Outcome {
         assert_access(GUEST, false, || fs::write("free/new", ""))?;
         Ok(fs::remove_file(&name)?)
     })?;
+    // Nor does losing its ACL.
+    rustix::fs::removexattr("dir", OBJECT)?;
+    assert_eq!(mode("dir")?, 0o701);
     assert_access(GUEST, true, || fs::remove_file("free/file"))?;
     chmod("free", 0o1770)?;
     assert_verdict(GUEST, false, Errno::PERM, || fs::remove_dir("free/sub"))
