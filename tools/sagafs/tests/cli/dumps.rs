@@ -1,6 +1,7 @@
 //! diff, dump and restore on images.
 
 use crate::harness::*;
+use sagafs_core::acl::{Acl, Cell};
 use sagafs_core::format::{FileType, Step, VnodeId};
 use sagafs_core::sys::hosted::now;
 use sagafs_core::{Attributes, NewVnode, OpenFileset, RenameMode, XattrMode};
@@ -23,7 +24,8 @@ fn populated() -> Lab {
     lab.change(|root| {
         let sparse = create(root, "sparse", b"start");
         root.write(sparse, 1 << 40, &pattern("far", 2 * BLOCK)).unwrap();
-        set_xattr(root, sparse, "system.dfs_acl", Some(&pattern("acl", 8188)));
+        let foreign = Acl::from_mode(Cell([7; 16]), 0o640, false).unwrap();
+        set_xattr(root, sparse, "system.dfs_acl", Some(foreign.bytes()));
         set_xattr(root, sparse, "user.large", Some(&pattern("large", 65536)));
     });
     lab.ok("mkfs other 64M");
