@@ -5,7 +5,7 @@
 
 use super::data::STEP_ITEMS;
 use super::Transaction;
-use crate::core::format::{verify, Item, Key, VnodeId, FILE_BLOCKS_MAX};
+use crate::core::format::{verify, AclKind, FileType, Item, Key, VnodeId, FILE_BLOCKS_MAX};
 use crate::core::{Error, Result};
 
 impl Transaction<'_> {
@@ -33,6 +33,9 @@ impl Transaction<'_> {
             self.store_unstamped(vnode, Some(&old), &new)?;
             return Ok(false);
         }
+        if old.file_type == FileType::Symlink {
+            self.remove_charged(vnode, Item::Target)?;
+        }
         self.remove_charged(vnode, Item::Status)?;
         self.batch.remove(&Item::Orphan(vnode).key(VnodeId::FILESET))?;
         self.totals.vnodes = self.totals.vnodes.saturating_sub(1);
@@ -40,25 +43,34 @@ impl Transaction<'_> {
         Ok(true)
     }
 
-    /// Removes some of the items after the status. Returns whether none is left.
+    /// Removes some ACLs and attributes. Returns whether none is left. Each goes as a whole, since
+    /// a checkpoint or a clone can keep the vnode as it is between two steps.
     fn remove_attributes(&mut self, vnode: VnodeId) -> Result<bool> {
-        let (from, prefix) = (Item::Target.key(vnode), Item::vnode_prefix(vnode));
-        let mut key = Key::new();
-        for _ in 0..STEP_ITEMS {
-            let found = self.batch.tree().first(self.source, &from, prefix, |found, _| {
-                let expected =
-                    matches!(Item::decode(found)?.1, Item::Target | Item::Acl(_) | Item::Xattr(..));
+        let (from, prefix) = (Item::Acl(AclKind::Object).key(vnode), Item::vnode_prefix(vnode));
+        let (mut key, mut removed) = (Key::new(), 0);
+        loop {
+            let starts_one = self.batch.tree().first(self.source, &from, prefix, |found, _| {
                 key.set(found);
-                verify(expected, "an orphan has entries or data that it does not count")
+                match Item::decode(found)?.1 {
+                    Item::Acl(_) => Ok(true),
+                    Item::Xattr(_, chunk) => Ok(chunk == 0),
+                    _ => {
+                        Err(Error::Corrupt("an orphan has entries or data that it does not count"))
+                    }
+                }
             })?;
-            if found.is_none() {
-                return Ok(true);
+            if starts_one.is_none_or(|starts_one| starts_one && removed >= STEP_ITEMS) {
+                return Ok(starts_one.is_none());
             }
-            match Item::decode(&key)?.1 {
-                Item::Acl(kind) => self.put_acl(vnode, kind, None)?,
-                item => verify(self.remove_charged(vnode, item)?, "an item is in the wrong leaf")?,
-            }
+            let was_there = match Item::decode(&key)?.1 {
+                Item::Acl(kind) => {
+                    let was_there = self.view().acl_id(vnode, kind)?.is_some();
+                    self.put_acl(vnode, kind, None).map(|()| was_there)?
+                }
+                item => self.remove_charged(vnode, item)?,
+            };
+            verify(was_there, "an item is in the wrong leaf")?;
+            removed += 1;
         }
-        Ok(false)
     }
 }

@@ -2,11 +2,13 @@
 
 use crate::rig::{filled, Rig, ROOT};
 use fastrand::Rng;
-use sagafs_core::format::{FilesetId, Role, Status, Step, VnodeId, BLOCK_BYTES};
+use sagafs_core::format::{FileType, FilesetId, Role, Status, Step, VnodeId, BLOCK_BYTES};
+use sagafs_core::sys::hosted::fail_allocations;
 use sagafs_core::sys::now;
-use sagafs_core::{Claim, Error, OpenFileset, Operation, Result, Snapshot, XattrMode};
+use sagafs_core::{Claim, Error, NewVnode, OpenFileset, Operation, Result, Snapshot, XattrMode};
 use sagafs_sim::host;
 use sagafs_sim::transfer::{self, encode};
+use std::collections::BTreeSet;
 
 const BUILT: &[u8] = b"built";
 const FINISH: Operation<'_> = Operation::Finish { name: BUILT };
@@ -179,4 +181,31 @@ fn steps_on_the_same_blocks_keep_their_order() {
     administer(&rig, &[FINISH]).unwrap();
     let expected = [3, 0, 0, 2, 0].map(|byte| filled(byte, 1)).concat();
     assert!(rig.crash().fileset_at("built").get("file").unwrap() == expected);
+}
+
+#[test]
+fn a_vnode_that_is_half_deleted_is_sound() {
+    for (file_type, target) in [(FileType::Regular, &b""[..]), (FileType::Symlink, b"target")] {
+        let rig = Rig::new(64);
+        let new = NewVnode { target, ..host::new_vnode(file_type) };
+        let (vnode, _) = rig.open.create(ROOT, b"file", &new, now()).unwrap();
+        for name in 1..=12 {
+            rig.open.set_xattr(vnode, &[name], Some(&[7; 65_536]), XattrMode::Any, now()).unwrap();
+        }
+        rig.open.unlink(ROOT, b"file", now()).unwrap();
+        let (claim, mut usages) = (begin(&rig, Some(b"root")), BTreeSet::new());
+        for granted in 0.. {
+            fail_allocations(granted..u64::MAX);
+            let deleted = import(&claim, &[(vnode, Step::Delete)]);
+            fail_allocations(0..0);
+            if usages.insert(claim.record().visible()) {
+                rig.aggregate.checkpoint().unwrap();
+                host::assert_fsck_clean(&rig.wreck());
+            }
+            if deleted != Err(Error::NoMemory) {
+                break;
+            }
+        }
+        assert!(usages.len() > 2 && claim.status(vnode) == Err(Error::Stale), "{usages:?}");
+    }
 }
