@@ -35,12 +35,17 @@ impl Aggregate {
 
     /// The `last` checkpoint of a mount lays no runway.
     pub(super) fn take_checkpoint(&self, upkeep: &mut Upkeep, last: bool) -> Result<()> {
-        let mut attempt = 1;
+        let (mut attempt, mut failure) = (1, None);
         loop {
-            match self.try_checkpoint(upkeep, last) {
-                Err(Error::WriteFailed(_)) if attempt < ATTEMPTS => attempt += 1,
-                Err(error) => return Err(self.upkeep_failed(error)),
-                Ok(()) => {
+            match (self.try_checkpoint(upkeep, last), failure) {
+                (Err(error @ Error::WriteFailed(_)), _) if attempt < ATTEMPTS => {
+                    (attempt, failure) = (attempt + 1, Some(error));
+                }
+                // The failed writes have used up the clean segments, so they are the cause.
+                (Err(Error::NoSpace), Some(error)) | (Err(error), _) => {
+                    return Err(self.upkeep_failed(error));
+                }
+                (Ok(()), _) => {
                     self.schedule.checkpointed();
                     return Ok(());
                 }

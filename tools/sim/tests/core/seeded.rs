@@ -43,6 +43,13 @@ fn a_full_disk_keeps_every_promise() {
     assert!(tally.cleaned_segments > 100);
 }
 
+/// Here a checkpoint's attempts use up the clean segments. The error must name the failed write.
+#[test]
+fn a_full_disk_that_takes_no_writes_blames_the_writes() {
+    let tally = run(Profile::Full, 2652, false);
+    assert!(tally.halts > 0 && tally.no_space > 0);
+}
+
 #[test]
 fn a_seed_decides_its_run() {
     let first = run(Profile::Faults, 1 << 32, false);
