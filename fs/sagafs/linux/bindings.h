@@ -423,8 +423,26 @@ static inline bool sagafs_has_borrowed_credentials(void)
 	return current_cred() != current_real_cred();
 }
 
+/* Whether every id is stored as the kernel has it. This spares an ACL's check many calls. */
+static inline bool sagafs_is_unmapped(struct mnt_idmap *idmap, const struct inode *inode)
+{
+	return idmap == &nop_mnt_idmap && i_user_ns(inode) == &init_user_ns;
+}
+
+static inline u32 sagafs_stored_uid(const struct inode *inode)
+{
+	return i_user_ns(inode) == &init_user_ns ? __kuid_val(inode->i_uid) : i_uid_read(inode);
+}
+
+static inline u32 sagafs_stored_gid(const struct inode *inode)
+{
+	return i_user_ns(inode) == &init_user_ns ? __kgid_val(inode->i_gid) : i_gid_read(inode);
+}
+
 static inline u32 sagafs_stored_fsuid(struct mnt_idmap *idmap, const struct inode *inode)
 {
+	if (sagafs_is_unmapped(idmap, inode))
+		return __kuid_val(current_fsuid());
 	return from_kuid(i_user_ns(inode), mapped_fsuid(idmap, i_user_ns(inode)));
 }
 
@@ -432,7 +450,8 @@ static inline bool sagafs_is_in_stored_group(struct mnt_idmap *idmap, const stru
 					     u32 gid)
 {
 	struct user_namespace *users = i_user_ns(inode);
-	vfsgid_t group = make_vfsgid(idmap, users, make_kgid(users, gid));
+	vfsgid_t group = sagafs_is_unmapped(idmap, inode) ?
+		VFSGIDT_INIT(KGIDT_INIT(gid)) : make_vfsgid(idmap, users, make_kgid(users, gid));
 
 	return vfsgid_valid(group) && vfsgid_in_group_p(group);
 }
@@ -443,8 +462,8 @@ static inline size_t sagafs_count_groups(void)
 	return current_cred()->group_info->ngroups + 1;
 }
 
-static inline u32 sagafs_stored_group(struct mnt_idmap *idmap, const struct inode *inode,
-				      size_t index)
+static __always_inline u32 sagafs_stored_group(struct mnt_idmap *idmap, const struct inode *inode,
+					       size_t index)
 {
 	const struct cred *cred = current_cred();
 	kgid_t gid = cred->fsgid;
@@ -453,7 +472,20 @@ static inline u32 sagafs_stored_group(struct mnt_idmap *idmap, const struct inod
 		return (u32)-1;
 	if (index > 0)
 		gid = cred->group_info->gid[index - 1];
+	if (sagafs_is_unmapped(idmap, inode))
+		return __kgid_val(gid);
 	return from_kgid(i_user_ns(inode), from_vfsgid(idmap, i_user_ns(inode), VFSGIDT_INIT(gid)));
+}
+
+/* Returns the count of groups, and copies them all if there is room. */
+static inline size_t sagafs_copy_stored_groups(struct mnt_idmap *idmap, const struct inode *inode,
+					       u32 *groups, size_t room)
+{
+	size_t count = sagafs_count_groups();
+
+	for (size_t index = 0; count <= room && index < count; index++)
+		groups[index] = sagafs_stored_group(idmap, inode, index);
+	return count;
 }
 
 /* Whether the calling task holds the inode's lock, and holds it alone. */

@@ -62,6 +62,17 @@ impl<'a> Caller<'a> {
         unsafe { c::sagafs_stored_fsuid(self.idmap, self.inode) }
     }
 
+    /// Its groups, if they are few. One call into C fetches them all.
+    #[inline]
+    pub(crate) fn few_groups(&self) -> Option<FewGroups> {
+        let mut ids = [u32::MAX; FEW_GROUPS];
+        // SAFETY: By the invariants. The shim writes no more ids than it is told there is room for.
+        let count = unsafe {
+            c::sagafs_copy_stored_groups(self.idmap, self.inode, ids.as_mut_ptr(), FEW_GROUPS)
+        };
+        (count <= FEW_GROUPS).then_some(FewGroups { ids, count })
+    }
+
     /// The bits that it keeps from what it creates.
     pub(crate) fn umask(&self) -> u16 {
         // SAFETY: A task that makes a file has a umask.
@@ -116,6 +127,31 @@ impl<'a> Caller<'a> {
     }
 }
 
+const FEW_GROUPS: usize = 16;
+
+/// A copy of a caller's groups. One that the mount does not map is `u32::MAX`, and matches nothing.
+pub(crate) struct FewGroups {
+    ids: [u32; FEW_GROUPS],
+    count: usize,
+}
+
+impl Groups for FewGroups {
+    #[inline]
+    fn contains(&self, gid: u32) -> bool {
+        gid != u32::MAX && self.ids.iter().take(self.count).any(|&id| id == gid)
+    }
+
+    #[inline]
+    fn count(&self) -> Option<usize> {
+        Some(self.count)
+    }
+
+    #[inline]
+    fn nth(&self, index: usize) -> Option<u32> {
+        self.ids.get(index).copied().filter(|&gid| gid != u32::MAX)
+    }
+}
+
 impl Groups for Caller<'_> {
     fn contains(&self, gid: u32) -> bool {
         // SAFETY: By the invariants.
@@ -141,6 +177,6 @@ pub(super) unsafe fn stored_owner(inode: *mut c::inode) -> Owner {
     // SAFETY: By the caller's promise. The VFS too reads these fields without a lock.
     unsafe {
         let permissions = (&raw const (*inode).i_mode).read_volatile() & c::S_IALLUGO;
-        Owner { uid: c::i_uid_read(inode), gid: c::i_gid_read(inode), permissions }
+        Owner { uid: c::sagafs_stored_uid(inode), gid: c::sagafs_stored_gid(inode), permissions }
     }
 }

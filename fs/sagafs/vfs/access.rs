@@ -64,8 +64,11 @@ impl AccessOps for Sagafs {
     #[inline]
     fn local_rights(object: &Arc<ObjectAcl>, caller: &Caller<'_>, is_directory: bool) -> Rights {
         let site = Site { cell: object.local_cell, administrators: None };
-        Access::of(&site, Some(&object.acl), caller.object(), is_directory)
-            .rights_of_local(caller.uid(), caller)
+        let access = Access::of(&site, Some(&object.acl), caller.object(), is_directory);
+        match caller.few_groups() {
+            Some(groups) => access.rights_of_local(caller.uid(), &groups),
+            None => access.rights_of_local(caller.uid(), caller),
+        }
     }
 
     fn rights(inode: &Inode, object: Option<&Arc<ObjectAcl>>, caller: &Caller<'_>) -> Rights {

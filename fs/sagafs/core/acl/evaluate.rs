@@ -1,6 +1,6 @@
 //! The access check (8.7, 8.8, 12.16). Nothing here allocates or sleeps.
 
-use super::list::{find, Base, Class, Slot};
+use super::list::{Base, Class, Slot};
 use super::{Acl, Cell, Entry, Group, Groups, Identity, Principal, Rights, Tag};
 
 /// What holds for every object of a mount.
@@ -100,7 +100,7 @@ impl<'a> Access<'a> {
     }
 }
 
-/// The check of one party.
+/// The check of one party. Its steps are inlined, as every open under an ACL takes them.
 struct Check<'c, 'a, W> {
     access: &'c Access<'a>,
     delegate: bool,
@@ -108,7 +108,7 @@ struct Check<'c, 'a, W> {
 }
 
 impl<'a, W: Witness<'a>> Check<'_, 'a, W> {
-    #[inline]
+    #[inline(always)]
     fn party(&mut self, who: Principal, groups: &impl Groups) -> Rights {
         let mut rights = self.matching(who, groups);
         let site = self.access.site;
@@ -124,7 +124,7 @@ impl<'a, W: Witness<'a>> Check<'_, 'a, W> {
         self.masked(rights, self.access.base()).usable(self.access.directory)
     }
 
-    #[inline]
+    #[inline(always)]
     fn matching(&mut self, who: Principal, groups: &impl Groups) -> Rights {
         let Access { site, acl, owner, group, .. } = self.access;
         let base = self.access.base();
@@ -159,28 +159,27 @@ impl<'a, W: Witness<'a>> Check<'_, 'a, W> {
     }
 
     /// The rights in an entry, or else, for a delegate, in its delegate form.
-    #[inline]
+    #[inline(always)]
     fn first(&mut self, class: Class, cell: Option<u16>, id: u32) -> Option<Rights> {
         let (acl, cell) = (self.access.acl?, cell?);
-        let slot = match find(acl.slots(), class.key(false, cell, id)) {
-            None if self.delegate => find(acl.slots(), class.key(true, cell, id)),
+        let slot = match acl.find(class.key(false, cell, id)) {
+            None if self.delegate => acl.find(class.key(true, cell, id)),
             found => found,
         };
         slot.map(|slot| self.take(acl, slot))
     }
 
     /// Adds the entries for `groups` among those whose keys are `start` and an id.
-    #[inline]
+    #[inline(always)]
     fn unite(&mut self, acl: &'a Acl, start: u64, groups: &impl Groups, all: &mut Option<Rights>) {
-        let slots = acl.slots();
-        let slots = &slots[slots.partition_point(|slot| slot.key < start)..];
-        let slots = &slots[..slots.partition_point(|slot| slot.key >> 32 == start >> 32)];
-        let add = |slot| *all = Some(all.unwrap_or_default() | self.take(acl, slot));
-        match groups.count().filter(|&count| count < slots.len()) {
-            Some(count) => (0..count)
-                .filter_map(|index| find(slots, start | u64::from(groups.nth(index)?)))
-                .for_each(add),
-            None => slots.iter().filter(|slot| groups.contains(slot.key as u32)).for_each(add),
+        let mut add = |slot| *all = Some(all.unwrap_or_default() | self.take(acl, slot));
+        if let Some(count) = groups.count().filter(|&count| count < acl.slots().len()) {
+            for gid in (0..count).filter_map(|index| groups.nth(index)) {
+                acl.find(start | u64::from(gid)).into_iter().for_each(&mut add);
+            }
+        } else {
+            let named = acl.slots().iter().filter(|slot| slot.key >> 32 == start >> 32);
+            named.filter(|slot| groups.contains(slot.key as u32)).for_each(add);
         }
     }
 

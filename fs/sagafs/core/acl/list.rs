@@ -39,6 +39,30 @@ pub(super) struct Slot {
     position: u16,
 }
 
+/// A bit for the hash of each key in the index. Most of a caller's ids are in no entry, and this
+/// spares them the search.
+#[derive(Clone, Copy, Debug, Default)]
+struct Sieve([u64; 8]);
+
+impl Sieve {
+    #[inline]
+    fn bit(key: u64) -> (usize, u64) {
+        let hash = key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 55;
+        (hash as usize / 64, 1 << (hash % 64))
+    }
+
+    fn add(&mut self, key: u64) {
+        let (word, bit) = Self::bit(key);
+        self.0[word] |= bit;
+    }
+
+    #[inline]
+    fn may_hold(&self, key: u64) -> bool {
+        let (word, bit) = Self::bit(key);
+        self.0[word] & bit != 0
+    }
+}
+
 /// The rights of the entries that can mirror the mode.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Base {
@@ -60,6 +84,7 @@ pub struct Acl {
     pub(super) base: Base,
     cell: Cell,
     slots: Vec<Slot>,
+    sieve: Sieve,
     foreign_cells: Vec<Cell>,
     bytes: Vec<u8>,
 }
@@ -111,7 +136,7 @@ impl Acl {
     pub fn rights_in(&self, tag: Tag<'_>, delegate: bool) -> Option<Rights> {
         let (class, cell, id) = self.classify(tag)?;
         let key = class.key(delegate, self.cell_number(cell)?, id);
-        find(&self.slots, key).map(|slot| slot.rights)
+        self.find(key).map(|slot| slot.rights)
     }
 
     /// A copy.
@@ -122,6 +147,14 @@ impl Acl {
     #[inline]
     pub(super) fn slots(&self) -> &[Slot] {
         &self.slots
+    }
+
+    #[inline]
+    pub(super) fn find(&self, key: u64) -> Option<&Slot> {
+        if !self.sieve.may_hold(key) {
+            return None;
+        }
+        self.slots.get(self.slots.binary_search_by_key(&key, |slot| slot.key).ok()?)
     }
 
     pub(super) fn entry_at(&self, offset: u16) -> Option<Entry<'_>> {
@@ -171,8 +204,14 @@ impl Acl {
         let mut reader = Reader::new(&bytes);
         let (cell, count) = read_header(&mut reader)?;
         let slots = Vec::with_capacity((count as usize).min(reader.remaining() / 8))?;
-        let mut acl =
-            Self { base: Base::PLAIN, cell, slots, foreign_cells: Vec::new(), bytes: Vec::new() };
+        let mut acl = Self {
+            base: Base::PLAIN,
+            cell,
+            slots,
+            sieve: Sieve::default(),
+            foreign_cells: Vec::new(),
+            bytes: Vec::new(),
+        };
         let mut needs_mask = None;
         for position in 0..count as usize {
             *culprit = Some(position);
@@ -222,6 +261,7 @@ impl Acl {
             }
         };
         let key = class.key(entry.delegate, cell, id);
+        self.sieve.add(key);
         self.slots.push(Slot { key, rights: entry.rights, offset, position })
     }
 }
@@ -233,8 +273,3 @@ impl PartialEq for Acl {
 }
 
 impl Eq for Acl {}
-
-#[inline]
-pub(super) fn find(slots: &[Slot], key: u64) -> Option<&Slot> {
-    slots.get(slots.binary_search_by_key(&key, |slot| slot.key).ok()?)
-}

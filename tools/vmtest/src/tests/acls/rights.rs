@@ -162,6 +162,12 @@ fn groups_are_united_and_masked(_: &Filesystem) -> Outcome {
     let verdicts = [(GUEST, &[7][..]), (GUEST, &[7, 8]), (GUEST, &many), (1002, &[7, 8])]
         .map(|(user, groups)| may_update(user, groups));
     assert_eq!(verdicts, [false, true, true, false]);
+    // The module copies a short list of groups, and asks about a long one. The last must count.
+    guard("file", "group:7:r group:8:w group:500:w user:1002:-")?;
+    for count in 12..20 {
+        let groups: Vec<_> = [7].into_iter().chain(500 - count..=500).collect();
+        assert!(may_update(GUEST, &groups) && !may_update(GUEST, &groups[..groups.len() - 1]));
+    }
     chmod("file", 0o640)?;
     assert!(!may_update(GUEST, &[7, 8]));
     // Root passes over an ACL as over a mode, and so still cannot run what nobody can.
