@@ -4,6 +4,7 @@
 //! - [`backend`]: an aggregate to administer, through the module or through the core.
 //! - [`acl`]: ACLs and identities, as text and on a mount.
 //! - [`transfer`]: building filesets from steps, here and over ssh.
+//! - [`nfs`]: exports for the kernel's NFS server.
 //! - [`files`]: reading and extracting files without the module.
 //! - [`disk`]: devices and images, opened exclusively.
 //! - [`host`]: walking this machine's directories, at any depth.
@@ -16,7 +17,9 @@ mod disk;
 mod files;
 mod host;
 mod mkfs;
+mod nfs;
 mod posix_xattr;
+mod replacement;
 mod text;
 mod transfer;
 
@@ -65,6 +68,8 @@ enum Command {
     Move(commands::transfer::Move),
     Release(commands::transfer::Release),
     Serve(commands::transfer::Serve),
+    Export(commands::export::Export),
+    Unexport(commands::export::Unexport),
     Scrub(scrub::Scrub),
     Clean(clean::Clean),
     Grow(grow::Grow),
@@ -107,6 +112,8 @@ impl Command {
             Self::Move(command) => command.run(),
             Self::Release(command) => command.run(),
             Self::Serve(command) => command.run(),
+            Self::Export(command) => command.run(),
+            Self::Unexport(command) => command.run(),
             Self::Scrub(command) => command.run(),
             Self::Clean(command) => command.run(),
             Self::Grow(command) => command.run(),

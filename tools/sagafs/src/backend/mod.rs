@@ -174,6 +174,10 @@ impl Target {
         identity(self).is_some() && identity(self) == identity(other)
     }
 
+    pub fn path(&self) -> &std::path::Path {
+        &self.path
+    }
+
     /// The argument, for a message.
     pub fn name(&self) -> String {
         show(&self.path)

@@ -3,6 +3,7 @@
 pub mod acl;
 pub mod cat;
 pub mod clean;
+pub mod export;
 pub mod extract;
 pub mod filesets;
 pub mod fsck;

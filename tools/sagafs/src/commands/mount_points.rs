@@ -61,6 +61,7 @@ impl MakeMount {
         if aggregate.fileset(name.as_bytes())?.is_none() {
             output::warn(format_args!("the mount point is made, but there is no fileset {name}"));
         }
+        entry.warn_if_exported();
         Ok(())
     }
 }
@@ -128,8 +129,14 @@ impl RemoveMount {
             entry.unmount(UnmountFlags::DETACH).map_err(failed)?;
         }
         fs::unlinkat(&entry.parent, entry.name, AtFlags::REMOVEDIR).map_err(failed)?;
+        entry.warn_if_exported();
         fs::fsync(&entry.parent).map_err(failed)
     }
+}
+
+/// Whether `mkmount` made `path`, whatever is mounted on it.
+pub fn is_mount_point(path: &Path) -> bool {
+    Entry::at(path).and_then(|entry| entry.check_mount_point(&entry.uncovered()?)).is_ok()
 }
 
 /// A name in a directory of a mounted fileset.
@@ -209,6 +216,12 @@ impl<'a> Entry<'a> {
             // It has just expired.
             Err(Errno::INVAL) if self.is_covered().is_ok_and(|covered| !covered) => Ok(()),
             outcome => outcome,
+        }
+    }
+
+    fn warn_if_exported(&self) {
+        if let Ok(parent) = parent_of(self.path).canonicalize() {
+            super::export::warn_if_exported(&parent);
         }
     }
 

@@ -6,7 +6,7 @@ use std::ffi::OsString;
 use std::fs::{self, Metadata};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// A line of `/proc/self/mountinfo`.
 #[derive(Debug, PartialEq, Eq)]
@@ -15,26 +15,36 @@ pub struct Mount {
     /// The `st_dev` of its files, which need not be the number of its source.
     pub st_dev: u64,
     pub is_sagafs: bool,
-    is_read_only: bool,
+    pub is_read_only: bool,
+    /// It shows all of its filesystem, and maps no ids.
+    pub is_plain: bool,
+    pub fileset: Option<Vec<u8>>,
     administrators: Option<u32>,
-    source: PathBuf,
+    pub source: PathBuf,
 }
 
 impl Mount {
     fn parse(line: &[u8]) -> Option<Self> {
         let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
-        let [_, _, number, _, point, options, rest @ ..] = &fields[..] else { return None };
+        let [_, _, number, root, point, options, rest @ ..] = &fields[..] else { return None };
         let separator = rest.iter().position(|&field| field == b"-")?;
         let [_, kind, source, fileset_options, ..] = &rest[separator..] else { return None };
         let (major, minor) = std::str::from_utf8(number).ok()?.split_once(':')?;
+        let is_sagafs = *kind == b"sagafs";
+        let value = |key: &[u8]| {
+            let mut options = fileset_options.split(|&byte| byte == b',');
+            options.find_map(|option| option.strip_prefix(key)).filter(|_| is_sagafs)
+        };
+        let is_idmapped = options.split(|&byte| byte == b',').any(|option| option == b"idmapped");
         Some(Self {
             point: unescape(point),
             st_dev: makedev(major.parse().ok()?, minor.parse().ok()?),
-            is_sagafs: *kind == b"sagafs",
+            is_sagafs,
             is_read_only: options.starts_with(b"ro") || fileset_options.starts_with(b"ro"),
-            administrators: fileset_options.split(|&byte| byte == b',').find_map(|option| {
-                std::str::from_utf8(option.strip_prefix(b"admingid=")?).ok()?.parse().ok()
-            }),
+            is_plain: *root == b"/" && !is_idmapped,
+            fileset: value(b"fileset=").map(Vec::from),
+            administrators: value(b"admingid=")
+                .and_then(|gid| std::str::from_utf8(gid).ok()?.parse().ok()),
             source: unescape(source),
         })
     }
@@ -48,7 +58,7 @@ impl Mount {
 }
 
 /// The kernel writes spaces, tabs, newlines and backslashes as a backslash and three octal digits.
-fn unescape(mut field: &[u8]) -> PathBuf {
+pub fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     loop {
         let (byte, rest) = match field {
@@ -63,9 +73,15 @@ fn unescape(mut field: &[u8]) -> PathBuf {
     }
 }
 
-fn all() -> Vec<Mount> {
+pub fn all() -> Vec<Mount> {
     let table = fs::read("/proc/self/mountinfo").unwrap_or_default();
     table.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect()
+}
+
+/// The mount that is seen at `point`, which has no symbolic link in it.
+pub fn on(point: &Path) -> Option<Mount> {
+    let st_dev = point.symlink_metadata().ok()?.dev();
+    all().into_iter().rfind(|mount| mount.point == point && mount.st_dev == st_dev)
 }
 
 /// The `admingid` of the mount whose files have this `st_dev`.
@@ -90,12 +106,14 @@ mod tests {
 
     #[test]
     fn reads_a_line_with_escapes_and_optional_fields() {
-        let line = br"36 35 0:52 / /a\040b\134 ro,noatime shared:1 master:2 - sagafs /dev/vda rw,admingid=7";
+        let line = br"36 35 0:52 / /a\040b\134 ro,noatime shared:1 master:2 - sagafs /dev/vda rw,fileset=a,admingid=7";
         let wanted = Mount {
             point: r"/a b\".into(),
             st_dev: makedev(0, 52),
             is_sagafs: true,
             is_read_only: true,
+            is_plain: true,
+            fileset: Some("a".into()),
             administrators: Some(7),
             source: "/dev/vda".into(),
         };

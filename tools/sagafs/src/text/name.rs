@@ -31,6 +31,16 @@ pub fn show(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
 }
 
+/// `bytes` as one word of a shell's command.
+pub fn quote(bytes: &[u8]) -> String {
+    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"/._-+@:=,".contains(byte);
+    match escape(bytes) {
+        text if !text.is_empty() && bytes.iter().all(is_plain) => text,
+        text if text.as_bytes() == bytes => format!("'{}'", text.replace('\'', r"'\''")),
+        text => format!("$'{}'", text.replace('\'', r"\'")),
+    }
+}
+
 /// Sets `object[key]` to `bytes` as text. If they are not UTF-8, which JSON cannot hold, the text
 /// has replacement characters, and `KEY_hex` has the exact bytes.
 pub fn put_json(object: &mut Value, key: &str, bytes: &[u8]) {
@@ -57,6 +67,15 @@ fn push_hex(text: &mut String, bytes: &[u8]) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_shell_reads_a_quoted_name_back() {
+        for name in [&b"host:/srv/a"[..], b"", b"a b's $x *", b"it's\n\\\xff1"] {
+            let mut bash = std::process::Command::new("bash");
+            let echoed = bash.args(["-c", &format!("printf %s {}", quote(name))]).output().unwrap();
+            assert_eq!(echoed.stdout, name);
+        }
+    }
 
     #[test]
     fn escapes_only_what_could_mislead() {

@@ -32,6 +32,10 @@ impl Name {
         }
     }
 
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
     /// `NAME.suffix`.
     pub fn with(&self, suffix: &str) -> Result<Self> {
         let name = format!("{}.{suffix}", self.0);

@@ -1,9 +1,9 @@
 //! `sagafs dump`.
 
-use super::replacement::Replacement;
 use crate::backend::{Backend, Fileset, Handle, Intent, Purpose};
 use crate::commands::filesets::{Name, Subject};
 use crate::disk::is_disk;
+use crate::replacement::Replacement;
 use crate::text::name::{escape, show};
 use anyhow::{bail, Context, Result};
 use sagafs_core::format::{Encoded, Role, Settings};

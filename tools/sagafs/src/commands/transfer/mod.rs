@@ -5,7 +5,6 @@ mod dump;
 mod place;
 mod release;
 mod relocate;
-mod replacement;
 mod restore;
 
 pub use diff::Diff;

@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use tempfile::{Builder, TempPath};
 
-const PREFIX: &str = ".sagafs-dump";
+const PREFIX: &str = ".sagafs-new";
 /// The way to give a name to a file that has none.
 const DESCRIPTORS: &str = "/proc/self/fd";
 
