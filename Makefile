@@ -18,7 +18,7 @@ all: module tools
 
 ifeq ($(KDIR),)
 module: have-cargo
-	@$(dev) module
+	@$(dev) module $(call option,KERNEL,kernel)
 else
 module:
 	@mkdir -p build/kdir
@@ -55,6 +55,8 @@ test-mutants: have-cargo
 
 fuzz: have-cargo
 	@CARGO="$(CARGO)" tools/sim/fuzz/run.sh
+
+-include tools/package/package.mk
 
 clean:
 	rm -rf build target

@@ -9,8 +9,8 @@ use std::{env, fs};
 use anyhow::{ensure, Context, Result};
 
 use crate::process::{Checked, Lock};
-use crate::sandbox::{Sandbox, KERNEL_BUILD};
-use crate::setup::{DebugKernel, Toolchain};
+use crate::sandbox::Sandbox;
+use crate::setup::{Bootable, Kernel, Toolchain};
 
 /// The other names of the `sagafs` program.
 const TOOL_ALIASES: [&str; 2] = ["mkfs.sagafs", "fsck.sagafs"];
@@ -37,10 +37,15 @@ impl Checkout {
 
     /// Builds the module, and returns the path of a copy without debugging information, which an
     /// emulated guest loads much sooner.
-    pub fn build_module(&self, toolchain: &Toolchain) -> Result<PathBuf> {
-        let output = self.output("module");
+    pub fn build_module(&self, toolchain: &Toolchain, kernel: &Bootable) -> Result<PathBuf> {
+        let output = self.output(match kernel.kind {
+            Kernel::Stock => "module",
+            Kernel::Previous => "previous-module",
+            Kernel::Debug => "debug-module",
+        });
         let _lock = Lock::wait(&output)?;
-        self.kbuild(toolchain, &output).run().context("the module did not build")?;
+        let built = self.kbuild(toolchain, kernel, &output).run();
+        built.with_context(|| format!("the module did not build for Linux {}", kernel.release))?;
         let mut strip =
             Sandbox::reader(&toolchain.cache).writable(&output, "/out").command("strip");
         strip.args(["--strip-debug", "/out/sagafs.ko", "-o", "/out/stripped.new"]).run()?;
@@ -49,46 +54,24 @@ impl Checkout {
         Ok(stripped)
     }
 
-    /// Builds the module for the debug kernel, which has no debugging information to strip.
-    pub fn build_debug_module(
-        &self,
-        toolchain: &Toolchain,
-        kernel: &DebugKernel,
-    ) -> Result<PathBuf> {
-        let output = self.output("debug-module");
-        let _lock = Lock::wait(&output)?;
-        let mut make = self.kbuild_in(toolchain, &kernel.tree, &kernel.release, &output);
-        make.arg("LLVM=1").run().context("the module did not build")?;
-        Ok(output.join("sagafs.ko"))
-    }
-
     /// Runs clippy in a folder of its own, so that linting and building do not undo each other.
     pub fn lint_module(&self, toolchain: &Toolchain) -> Result<()> {
         let output = self.output("lint");
         let _lock = Lock::wait(&output)?;
-        let mut make = self.kbuild(toolchain, &output);
+        let mut make = self.kbuild(toolchain, &toolchain.bootable(Kernel::Stock)?, &output);
         make.args(["CLIPPY=1", "W=e", "fs/sagafs/sagafs.o", "fs/sagafs/linux/shims.o"]);
         make.run().context("the module has warnings")
     }
 
-    fn kbuild(&self, toolchain: &Toolchain, output: &Path) -> Command {
-        self.kbuild_in(toolchain, KERNEL_BUILD, &toolchain.kernel, output)
-    }
-
-    fn kbuild_in(
-        &self,
-        toolchain: &Toolchain,
-        tree: &str,
-        release: &str,
-        output: &Path,
-    ) -> Command {
+    fn kbuild(&self, toolchain: &Toolchain, kernel: &Bootable, output: &Path) -> Command {
         let sandbox = Sandbox::reader(&toolchain.cache);
         let mut make =
             sandbox.read_only(&self.top, "/src").writable(output, "/out").command("make");
-        make.args(["--silent", "-j2", "-C", tree, "M=/src", "MO=/out"]);
+        make.args(["--silent", "-j2", "-C", &kernel.tree, "M=/src", "MO=/out"]);
+        make.args((kernel.kind == Kernel::Debug).then_some("LLVM=1"));
         // BTF needs a vmlinux, which this tree lacks, and Kbuild would say so every time.
         make.arg("CONFIG_DEBUG_INFO_BTF_MODULES=");
-        make.arg(format!("KERNELRELEASE={release}")).stdout(std::io::stderr());
+        make.arg(format!("KERNELRELEASE={}", kernel.release)).stdout(std::io::stderr());
         make
     }
 

@@ -1,20 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The program behind the Makefile.
-//!
-//! A Rust module must be built by the very compiler that built its kernel, so `setup` makes a
-//! Debian root with both in a cache outside the checkout. `build` compiles the module inside that
-//! root and the tools outside it, and `vm` boots an image of the same root. Once set up, the cache
-//! is only read, and all output goes under the checkout's `build/`, so checkouts can share it.
-
-mod bench;
-mod build;
-mod cache;
-mod process;
-mod sandbox;
-mod setup;
-mod suite;
-mod vm;
 
 use std::io::{self, stdin, stdout, IsTerminal};
 use std::path::{Path, PathBuf};
@@ -23,9 +9,11 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 
-use build::Checkout;
-use suite::{GuestOptions, Tally};
-use vm::{Job, Kernel, Machine};
+use sagafs_dev::bench;
+use sagafs_dev::build::Checkout;
+use sagafs_dev::setup::{self, Kernel};
+use sagafs_dev::suite::{self, GuestOptions, Tally};
+use sagafs_dev::vm::{self, Job, Machine};
 
 /// Builds and runs sagafs. Start it from the top of the checkout, as the Makefile does.
 #[derive(Parser)]
@@ -33,7 +21,10 @@ enum Task {
     /// Fill the cache with the Debian root, the kernel tree and the guest's image
     Setup,
     /// Build build/module/sagafs.ko for the VM's kernel
-    Module,
+    Module {
+        #[arg(long, value_enum, default_value_t = Kernel::Stock)]
+        kernel: Kernel,
+    },
     /// Build the tools into build/bin
     Tools,
     /// Run the kernel's clippy on the module, with warnings denied
@@ -48,7 +39,7 @@ enum Task {
     },
     /// Take a narrated tour of sagafs in a VM
     Demo,
-    /// Run the linters, the native tests and the VM tests
+    /// Run the linters, the native tests, the VM tests and those of the packages
     Test(GuestOptions),
     /// Run the linters
     Lint,
@@ -68,7 +59,10 @@ fn run(task: Task) -> Result<ExitCode> {
     let test_guest = |options, kernel| test(|tally| suite::guest(checkout, options, kernel, tally));
     match task {
         Task::Setup => _ = setup::ensure()?,
-        Task::Module => _ = checkout.build_module(&setup::ensure()?)?,
+        Task::Module { kernel } => {
+            let toolchain = setup::ensure()?;
+            checkout.build_module(&toolchain, &toolchain.bootable(kernel)?)?;
+        }
         Task::Tools => _ = checkout.build_tools()?,
         Task::LintModule => checkout.lint_module(&setup::ensure()?)?,
         Task::Vm { run: Some(file), machine } => boot(machine, Job::script(&file)?)?,
@@ -89,6 +83,7 @@ fn run(task: Task) -> Result<ExitCode> {
                 suite::lint(checkout, tally);
                 suite::native(tally);
                 suite::guest(checkout, &options, Kernel::Stock, tally);
+                suite::packages(tally);
             }))
         }
     }

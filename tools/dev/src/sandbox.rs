@@ -13,9 +13,6 @@ use anyhow::Result;
 use crate::cache::Cache;
 use crate::process::as_root;
 
-/// The prepared kernel tree, inside the root.
-pub const KERNEL_BUILD: &str = "/usr/src/linux-build";
-
 pub struct Sandbox(Command);
 
 impl Sandbox {

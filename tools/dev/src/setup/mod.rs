@@ -5,10 +5,11 @@
 //! Each step's recipe includes those of the steps that it builds on, so a change to a package list
 //! or a script redoes just what depends on it.
 
+mod bootable;
 mod debug;
 pub mod host;
-mod kernel;
-mod root;
+pub mod kernel;
+pub mod root;
 
 use std::process::Command;
 
@@ -17,7 +18,7 @@ use anyhow::Result;
 use crate::cache::Cache;
 use crate::process::Checked;
 use crate::sandbox::Sandbox;
-pub use debug::DebugKernel;
+pub use bootable::{Bootable, Kernel};
 
 /// Debian's own virtme-ng boots several times more slowly, and cannot take its root from an image.
 const VIRTME_NG: &str = "virtme-ng==1.42";
@@ -25,7 +26,7 @@ const VIRTME_NG: &str = "virtme-ng==1.42";
 /// A cache that has been set up.
 pub struct Toolchain {
     pub cache: Cache,
-    /// The kernel's release, as `uname -r` prints it.
+    /// The newest kernel's release, as `uname -r` prints it.
     pub kernel: String,
 }
 
@@ -35,15 +36,16 @@ pub fn ensure() -> Result<Toolchain> {
     host::require(&[host::BUBBLEWRAP])?;
     let cache = Cache::locate()?;
     let root_recipe = root::ensure(&cache)?;
-    let kernel = kernel::ensure(&cache)?;
+    let kernel = kernel::ensure_newest(&cache)?;
 
     let title = "Set-up 5 of 6: installing virtme-ng";
     cache.step("virtme-ng", title, VIRTME_NG, || install_virtme_ng(&cache))?;
 
     let script = include_str!("image.sh");
-    let recipe = format!("{root_recipe}\n{kernel}\n{script}");
-    cache.step("image", "Set-up 6 of 6: making the guest's disk image", &recipe, || {
-        run_script(&cache, script, &[&kernel])
+    let recipe = format!("{root_recipe}\n{kernel}\n{}{script}", kernel::UNPACK);
+    cache.step("guest-image", "Set-up 6 of 6: making the guest's disk image", &recipe, || {
+        run_script(&cache, kernel::UNPACK, &[&kernel, kernel::NEWEST_IMAGE])?;
+        run_script(&cache, script, &[])
     })?;
     Ok(Toolchain { cache, kernel })
 }

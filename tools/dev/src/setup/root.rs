@@ -24,18 +24,26 @@ const BUILD_PACKAGES: &str =
 /// For virtme-ng, and for making an image from a tar stream.
 const VM_PACKAGES: &str = "busybox-static file kmod libarchive13t64 python3";
 const GUEST_PACKAGES: &str = "acl attr btrfs-progs dbench dmsetup e2fsprogs f2fs-tools fdisk fio \
-    git iproute2 jq less libcap2-bin linux-perf mount nfs-common nfs-kernel-server nilfs-tools \
-    openssh-client openssh-server passwd procps rsync sqlite3 strace util-linux util-linux-extra \
-    xfsprogs";
+    git iproute2 jq keyutils less libcap2-bin linux-perf mount nfs-common nfs-kernel-server \
+    nilfs-tools openssh-client openssh-server passwd procps rpcbind rsync sqlite3 strace \
+    util-linux util-linux-extra xfsprogs";
+/// What xfstests runs or links with. udev is left out, since virtme-ng would start it at every boot.
+const XFSTESTS_PACKAGES: &str = "acct bsdextrautils duperemove fsverity gawk libaio1t64 \
+    libgdbm-compat4t64 liburing2 lvm2 openssl perl psmisc quota thin-provisioning-tools \
+    uuid-runtime";
 
 /// Makes the root and installs its packages. Returns the recipe for steps that depend on them.
 pub fn ensure(cache: &Cache) -> Result<String> {
     let title = format!("Set-up 1 of 6: bootstrapping Debian {SUITE} in {:?}", cache.root());
-    cache.step("root", &title, SUITE, || bootstrap(cache))?;
+    cache.step("root", &title, SUITE, || {
+        // What was done to an earlier root goes with it.
+        cache.forget_all()?;
+        bootstrap(&cache.root(), &[])
+    })?;
 
-    let packages = format!("{BUILD_PACKAGES} {VM_PACKAGES} {GUEST_PACKAGES}");
+    let packages = format!("{BUILD_PACKAGES} {VM_PACKAGES} {GUEST_PACKAGES} {XFSTESTS_PACKAGES}");
     let title = "Set-up 2 of 6: installing the compilers and the guest's programs";
-    cache.step("packages", title, &packages, || install(cache, SUITE, &packages))?;
+    cache.step("programs", title, &packages, || install(cache, SUITE, &packages))?;
     Ok(packages)
 }
 
@@ -45,25 +53,24 @@ pub fn install(cache: &Cache, suite: &str, packages: &str) -> Result<()> {
     run_script(cache, include_str!("install.sh"), &args)
 }
 
-fn bootstrap(cache: &Cache) -> Result<()> {
+/// Makes a minimal Debian root in `folder`, in place of what is there. `options` are mmdebstrap's.
+pub fn bootstrap(folder: &Path, options: &[&str]) -> Result<()> {
     host::require(&[host::MMDEBSTRAP])?;
     if !Path::new(KEYRING).exists() {
         host::install(&["debian-archive-keyring"])?;
     }
-    // What was done to an earlier root goes with it.
-    cache.forget_all()?;
-    as_root("rm")?.args(["-rf", "--one-file-system"]).arg(cache.root()).run()?;
+    as_root("rm")?.args(["-rf", "--one-file-system"]).arg(folder).run()?;
 
     // In a mount namespace of its own, an interrupted run leaves no /proc or /dev mounted.
     let mut mmdebstrap = as_root("unshare")?;
     mmdebstrap.args(["--mount", "mmdebstrap", "--mode=root", "--variant=apt"]);
     mmdebstrap.args(["--dpkgopt=force-unsafe-io", "--dpkgopt=path-exclude=/usr/share/doc/*"]);
     mmdebstrap.args(host_apt_options().iter().map(|option| format!("--aptopt={option}")));
-    mmdebstrap.arg(SUITE).arg(cache.root()).args(host_mirror()).run()
+    mmdebstrap.args(options).arg(SUITE).arg(folder).args(host_mirror()).run()
 }
 
 /// The Debian mirror that the host's apt uses. Without one, mmdebstrap takes its default.
-fn host_mirror() -> Option<String> {
+pub fn host_mirror() -> Option<String> {
     if !is_installed("apt-get") {
         return None;
     }
@@ -73,7 +80,7 @@ fn host_mirror() -> Option<String> {
 }
 
 /// The host's settings for reaching and trusting that mirror, as lines of apt.conf.
-fn host_apt_options() -> Vec<String> {
+pub fn host_apt_options() -> Vec<String> {
     let names = ["Acquire::http::Proxy", "Acquire::Check-Valid-Until", "Acquire::Check-Date"];
     let dump = Command::new("apt-config").args(["dump", "--no-empty"]).args(names).read();
     dump.unwrap_or_default().lines().map(str::to_owned).collect()

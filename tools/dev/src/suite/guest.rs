@@ -12,7 +12,8 @@ use super::{Tally, Transcript};
 use crate::build::{cargo, Checkout};
 use crate::cache::Cache;
 use crate::process::{announce, Checked};
-use crate::vm::{self, Disks, Job, Kernel, Machine, Size};
+use crate::setup::Kernel;
+use crate::vm::{self, Disks, Job, Machine, Size};
 
 /// Test suites from crates.io, each of which is one program.
 const SUITES: [(&str, &str); 2] = [("pjdfstest", "0.2.2"), ("fsx", "0.3.2")];
@@ -25,7 +26,9 @@ const MEMORY: Size = Size::mib(512);
 /// What `make test-debug` runs unless it is told. The rest would take hours there.
 const DEBUG_TESTS: &str = "names:: directories:: mapping:: attributes:: xattrs:: mounting:: \
     refusals:: durability:: failing_disk:: damage:: traffic:: stress:: pressure:: \
-    mounts:: clones:: handles:: busy:: dumps:: points:: a_move_has acls::";
+    mounts:: clones:: handles:: busy:: dumps:: points:: a_move_has acls:: \
+    flags:: locks:: layout:: allocation:: direct:: reflinks:: mixture:: shutdown:: containers:: \
+    migration::";
 
 #[derive(Args)]
 pub struct Options {
@@ -36,7 +39,7 @@ pub struct Options {
     #[arg(long, default_value = "sagafs", value_parser = ["sagafs", "ext4"])]
     filesystem: String,
     /// Seconds that the VM tests may take in all
-    #[arg(long, default_value_t = 1800, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 3000, value_parser = clap::value_parser!(u32).range(1..))]
     timeout: u32,
 }
 

@@ -12,7 +12,7 @@ use anyhow::Result;
 
 pub use guest::{run as guest, Options as GuestOptions};
 pub use lint::run as lint;
-pub use native::run as native;
+pub use native::{packages, run as native};
 
 #[derive(Default)]
 pub struct Tally {

@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The tests that need no VM: those of the core, the simulator and the tools.
+//! The tests that another program runs: cargo's, of the core, the simulator and the tools, and
+//! those of the packages.
 
 use std::io;
-use std::process::Stdio;
+use std::path::Path;
+use std::process::{Command, Stdio};
 
 use anyhow::{ensure, Context, Result};
 
@@ -13,16 +15,27 @@ use crate::process::announce;
 
 pub fn run(tally: &mut Tally) {
     announce("Native tests");
-    let mut transcript = Transcript::default();
-    let result = cargo_test(&mut transcript);
-    tally.record_tests("cargo test", &transcript.0, result);
+    count("cargo test", cargo().args(["test", "--workspace", "--no-fail-fast"]), tally);
 }
 
-fn cargo_test(transcript: &mut Transcript) -> Result<()> {
-    let mut test = cargo();
-    test.args(["test", "--workspace", "--no-fail-fast"]).stdin(Stdio::null());
-    let mut child = test.stdout(Stdio::piped()).spawn().context("cannot start cargo")?;
+pub fn packages(tally: &mut Tally) {
+    if Path::new("tools/package/package.mk").exists() {
+        announce("Tests of the packages");
+        let mut make = Command::new("make");
+        count("make test-package", make.args(["--no-print-directory", "test-package"]), tally);
+    }
+}
+
+fn count(name: &str, tests: &mut Command, tally: &mut Tally) {
+    let mut transcript = Transcript::default();
+    let result = transcribe(name, tests, &mut transcript);
+    tally.record_tests(name, &transcript.0, result);
+}
+
+fn transcribe(name: &str, tests: &mut Command, transcript: &mut Transcript) -> Result<()> {
+    tests.stdin(Stdio::null()).stdout(Stdio::piped());
+    let mut child = tests.spawn().with_context(|| format!("cannot start {name}"))?;
     io::copy(&mut child.stdout.take().context("no pipe")?, transcript)?;
-    ensure!(child.wait()?.success(), "cargo test failed");
+    ensure!(child.wait()?.success(), "{name} failed");
     Ok(())
 }

@@ -13,11 +13,11 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use super::{kvm, Job, Kernel, Machine};
+use super::{kvm, Job, Machine};
 use crate::build::Checkout;
 use crate::process::{Checked, Lock};
 use crate::sandbox::Sandbox;
-use crate::setup::{DebugKernel, Toolchain};
+use crate::setup::{Kernel, Toolchain};
 
 const KERNEL_OPTIONS: [&str; 8] = [
     // Warnings reach the console from the start; entry.sh lets the rest through once booted.
@@ -51,12 +51,7 @@ impl RunFolder {
         machine: &Machine,
         job: &Job,
     ) -> Result<Self> {
-        let module = match machine.kernel {
-            Kernel::Stock => checkout.build_module(toolchain)?,
-            Kernel::Debug => {
-                checkout.build_debug_module(toolchain, &DebugKernel::ensure(toolchain)?)?
-            }
-        };
+        let module = checkout.build_module(toolchain, &toolchain.bootable(machine.kernel)?)?;
         let tools = checkout.build_tools()?;
         let run = Self::create(&checkout.output("vm"))?;
 
@@ -118,13 +113,19 @@ impl RunFolder {
             .env("PYTHONPATH", "/cache/virtme-ng");
         let mut virtme = if use_kvm { sandbox.with_kvm() } else { sandbox }.command("python3");
 
-        let (image, modules) = match machine.kernel {
-            Kernel::Stock => ("/cache/vmlinux".into(), "use"),
-            Kernel::Debug => (DebugKernel::ensure(toolchain)?.tree + "/vmlinux", "none"),
+        let kernel = toolchain.bootable(machine.kernel)?;
+        // The debug kernel has no modules, and borrows the stock one's name to satisfy virtme-ng.
+        let (release, modules) = match kernel.kind {
+            Kernel::Debug => (&toolchain.kernel, "none"),
+            _ => (&kernel.release, "use"),
         };
         let root_device = format!("/dev/vd{}", char::from(b'a' + machine.disks.0.len() as u8));
         virtme.args(["/cache/virtme-ng/bin/virtme-run", "--name", "sagafs", "--mods", modules]);
-        virtme.args(["--kimg", &format!("/usr/lib/modules/{}/vmlinuz", toolchain.kernel)]);
+        virtme.args(["--kimg", &format!("/usr/lib/modules/{release}/vmlinuz")]);
+        if kernel.kind == Kernel::Previous {
+            // It is installed after the guest's image is made.
+            virtme.arg(format!("--rodir=/usr/lib/modules/{release}=/usr/lib/modules/{release}"));
+        }
         virtme.args(["--root-disk", "/cache/guest.img", "--root-dev", &root_device]);
         virtme.args(["--root-fstype", "ext4", "--rw", "--force-9p", "--disable-microvm"]);
         virtme.args(["--rwdir=/run/sagafs=/vm/share", "--rwdir=/run/folder=/folder"]);
@@ -141,7 +142,7 @@ impl RunFolder {
 
         virtme.args(["--qemu-opts", "-set", console, "-set", "drive.virtme-root.snapshot=on"]);
         // qboot starts sooner than SeaBIOS, and leaves the disks alone.
-        virtme.args(["-bios", "qboot.rom", "-kernel", &image, "-no-reboot"]);
+        virtme.args(["-bios", "qboot.rom", "-kernel", &kernel.image, "-no-reboot"]);
         if !use_kvm {
             virtme.args(["-cpu", EMULATED_CPU]);
         }

@@ -7,6 +7,8 @@ use std::str::FromStr;
 use anyhow::{ensure, Context, Error, Result};
 use clap::{Parser, ValueEnum};
 
+use crate::setup::Kernel;
+
 /// The guest's root follows the empty disks, and all must fit on one PCI bus with the other devices.
 const MAX_DISKS: usize = 12;
 
@@ -36,14 +38,6 @@ impl Default for Machine {
     fn default() -> Self {
         Self::parse_from(["vm"])
     }
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub enum Kernel {
-    /// Debian's own
-    Stock,
-    /// With lockdep, KASAN and other checks
-    Debug,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]

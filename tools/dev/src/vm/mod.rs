@@ -21,11 +21,11 @@ use anyhow::{bail, Context, Result};
 
 use crate::build::Checkout;
 use crate::setup::Toolchain;
-use console::Console;
+pub use console::Console;
 pub use job::Job;
 pub use kvm::works as kvm_works;
 use launch::RunFolder;
-pub use machine::{DiskProfile, Disks, Kernel, Machine, Size};
+pub use machine::{DiskProfile, Disks, Machine, Size};
 
 /// How long past its timeout a guest has to dump its tasks. Its clock also starts a little late.
 const GRACE: Duration = Duration::from_secs(15);
