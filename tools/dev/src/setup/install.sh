@@ -20,6 +20,8 @@ fi
 apt-get -qq --error-on=any update
 # An interrupted run may have left packages half installed.
 dpkg --configure -a || apt-get -qq --yes --fix-broken install
-apt-get -q --yes --no-install-recommends --target-release "$suite" install "$@" |
+# The kernel's source must stay that of its binary, even when perf, which shares it, is upgraded.
+apt-get -q --yes --no-install-recommends --allow-downgrades --target-release "$suite" \
+	-o APT::Get::Upgrade-By-Source-Package=false install "$@" |
 	sed -nu '/^Need to get\|^Fetched\|^Setting up/p'
 apt-get clean

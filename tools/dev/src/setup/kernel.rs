@@ -50,7 +50,7 @@ pub fn ensure_newest(cache: &Cache) -> Result<String> {
 
     let packages = format!("{} libdw-dev libelf-dev qemu-system-x86", packages(&release)?);
     let title = format!("Set-up 3 of 6: installing Linux {release} and QEMU");
-    cache.step("kernel", &title, &packages, || root::install(cache, BACKPORTS, &packages))?;
+    cache.step("kernel", &title, &packages, || install(cache, &release, &packages))?;
 
     let title = "Set-up 4 of 6: compiling the kernel's Rust crates (a few minutes)";
     cache.step("kernel-tree", title, &format!("{release}\n{PREPARE}"), || {
@@ -66,7 +66,7 @@ pub fn ensure_previous(toolchain: &Toolchain) -> Result<String> {
 
     let packages = packages(&release)?;
     let title = format!("Previous kernel 1 of 2: installing Linux {release}");
-    cache.step("previous", &title, &packages, || root::install(cache, BACKPORTS, &packages))?;
+    cache.step("previous", &title, &packages, || install(cache, &release, &packages))?;
 
     let title = "Previous kernel 2 of 2: compiling its Rust crates (a few minutes)";
     cache.step("previous-tree", title, &format!("{release}\n{PREPARE}{UNPACK}"), || {
@@ -87,59 +87,94 @@ fn prepare(cache: &Cache, release: &str, tree: &str) -> Result<()> {
     run_script(cache, PREPARE, &[release, &series(release)?.to_string(), tree])
 }
 
-/// Backports drops old releases, so none can be pinned. The one to take is that of the newest
-/// source package of the newest series that is older than `limit`.
+/// Installs `packages`, with the version of the source that `release` was built from.
+fn install(cache: &Cache, release: &str, packages: &str) -> Result<()> {
+    let offer = offers(cache)?.into_iter().find(|offer| offer.release == release);
+    let offer = offer.with_context(|| {
+        format!(
+            "{BACKPORTS} has dropped Linux {release}: remove {:?} to start afresh",
+            cache.folder()
+        )
+    })?;
+    let source = format!("linux-source-{}", series(release)?);
+    let pinned = format!("{source}={}", offer.source_version);
+    root::install(cache, BACKPORTS, &packages.replace(&source, &pinned))
+}
+
+/// Backports drops old releases, so none can be pinned. This is the newest of a series that is
+/// older than `limit`.
 fn look_up_release(cache: &Cache, limit: Option<Series>) -> Result<String> {
+    newest(offers(cache)?, limit).with_context(|| {
+        format!("{BACKPORTS} has too few series of Linux for amd64 with their source")
+    })
+}
+
+/// A kernel that can be installed together with its source. A new source comes days before its
+/// signed binary does.
+struct Offer {
+    release: String,
+    source_version: String,
+}
+
+fn offers(cache: &Cache) -> Result<Vec<Offer>> {
     root::install(cache, BACKPORTS, "")?;
     let apt_cache = |args: &[&str]| Sandbox::writer(cache)?.command("apt-cache").args(args).read();
-    let series = newest_series(&apt_cache(&["pkgnames", "linux-source-"])?, limit)
-        .with_context(|| format!("{BACKPORTS} has the source of too few series of Linux"))?;
-    let source = apt_cache(&["show", "--no-all-versions", &format!("linux-source-{series}")])?;
-    let binaries = apt_cache(&["pkgnames", &format!("linux-binary-{series}")])?;
-    matching_release(&source, &binaries)
-        .with_context(|| format!("{BACKPORTS} has no Linux {series} for amd64 with its source"))
+    let sources = apt_cache(&["pkgnames", "linux-source-"])?;
+    let versions = apt_cache(&Vec::from_iter(["madison"].into_iter().chain(sources.lines())))?;
+    Ok(pair(&versions, &apt_cache(&["pkgnames", "linux-binary-"])?))
 }
 
-fn newest_series(source_packages: &str, limit: Option<Series>) -> Option<Series> {
-    source_packages
-        .lines()
-        .filter_map(|name| Series::of(name.strip_prefix("linux-source-")?))
-        .filter(|&series| limit.is_none_or(|limit| series < limit))
-        .max()
-}
-
-fn matching_release(source_record: &str, binary_packages: &str) -> Option<String> {
-    let version = source_record.lines().find_map(|line| line.strip_prefix("Version: "))?;
-    let upstream = version.split('-').next()?;
+/// `source_versions` has lines of `package | version | origin`, with a package's newest first.
+fn pair(source_versions: &str, binary_packages: &str) -> Vec<Offer> {
+    let offer = |release: &str| {
+        let mut versions = source_versions.lines().filter_map(|line| line.split('|').nth(1));
+        let upstream = release.split('+').next();
+        let version = versions.find(|version| version.trim().split('-').next() == upstream)?;
+        Some(Offer { release: release.into(), source_version: version.trim().into() })
+    };
     binary_packages
         .lines()
         .filter_map(|name| name.strip_prefix("linux-binary-"))
         // Other flavours have a word between the two parts, as in 7.3.4+deb13-cloud-amd64.
         .filter(|release| release.split_once('-').is_some_and(|(_, flavour)| flavour == "amd64"))
-        .filter(|release| release.split('+').next() == Some(upstream))
-        .max()
-        .map(str::to_owned)
+        .filter_map(offer)
+        .collect()
+}
+
+fn newest(offers: Vec<Offer>, limit: Option<Series>) -> Option<String> {
+    let numbers = |release: &String| -> Vec<u32> {
+        release.split(['.', '+']).map_while(|number| number.parse().ok()).collect()
+    };
+    offers
+        .into_iter()
+        .map(|offer| offer.release)
+        .filter(|release| limit.is_none() || Series::of(release) < limit)
+        .max_by_key(|release| (numbers(release), release.clone()))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    #[test]
-    fn series_are_ordered_by_number() {
-        let sources = "linux-source\nlinux-source-7.9\nlinux-source-7.10\nlinux-source-6.19\n";
-        assert_eq!(newest_series(sources, None), Some(Series(7, 10)));
-        assert_eq!(newest_series(sources, Series::of("7.10.2+deb13-amd64")), Some(Series(7, 9)));
-        assert_eq!(newest_series(sources, Series::of("7.0+deb13-amd64")), Some(Series(6, 19)));
-        assert_eq!(newest_series(sources, Series::of("6.19.1+deb13-amd64")), None);
+    fn offered() -> Vec<Offer> {
+        let sources = ["7.11.1", "7.10.8", "7.10.4", "7.9.9", "7.9.12"]
+            .map(|version| format!("linux-source | {version}-1~bpo13+1 | a mirror\n"));
+        let binaries =
+            ["7.10.4+deb13-rt", "7.10.4+deb13", "7.10.41+deb13", "7.9.12+deb13", "7.9.9+deb13"]
+                .map(|release| format!("linux-binary-{release}-amd64\n"));
+        pair(&sources.concat(), &binaries.concat())
     }
 
     #[test]
-    fn the_release_is_the_plain_flavour_of_the_source_version() {
-        let binaries = "linux-binary-7.3.4+deb13-rt-amd64\nlinux-binary-7.3.4+deb13-amd64\n\
-                        linux-binary-7.3.41+deb13-amd64\nlinux-binary-7.3.9+deb13-amd64\n";
-        let release = matching_release("Package: x\nVersion: 7.3.4-1~bpo13+1\n", binaries);
-        assert_eq!(release.as_deref(), Some("7.3.4+deb13-amd64"));
-        assert_eq!(matching_release("Version: 7.3.5-1~bpo13+1\n", binaries), None);
+    fn a_kernel_is_offered_only_in_the_plain_flavour_and_with_its_source() {
+        let versions: Vec<_> = offered().into_iter().map(|offer| offer.source_version).collect();
+        assert_eq!(versions, ["7.10.4-1~bpo13+1", "7.9.12-1~bpo13+1", "7.9.9-1~bpo13+1"]);
+    }
+
+    #[test]
+    fn releases_are_ordered_by_number() {
+        assert_eq!(newest(offered(), None).unwrap(), "7.10.4+deb13-amd64");
+        assert_eq!(newest(offered(), Some(Series(7, 10))).unwrap(), "7.9.12+deb13-amd64");
+        assert_eq!(newest(offered(), Some(Series(7, 9))), None);
     }
 }
