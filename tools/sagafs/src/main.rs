@@ -8,6 +8,7 @@
 //! - [`files`]: reading and extracting files without the module.
 //! - [`disk`]: devices and images, opened exclusively.
 //! - [`host`]: walking this machine's directories, at any depth.
+//! - [`install`]: the udev rule, hooks, man pages and completions.
 //! - [`text`]: what people read and type.
 
 mod acl;
@@ -16,6 +17,7 @@ mod commands;
 mod disk;
 mod files;
 mod host;
+mod install;
 mod mkfs;
 mod nfs;
 mod posix_xattr;
@@ -23,7 +25,7 @@ mod replacement;
 mod text;
 mod transfer;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use commands::{cat, clean, extract, filesets, fsck, grow, ls, mount_points, scrub, status};
 use std::process::ExitCode;
 use text::output;
@@ -47,6 +49,7 @@ const CLOSED_PIPE: u8 = 141;
 enum Command {
     Mkfs(mkfs::Mkfs),
     Fsck(fsck::Fsck),
+    Probe(commands::probe::Probe),
     Status(status::Status),
     List(filesets::List),
     Info(filesets::Info),
@@ -76,6 +79,13 @@ enum Command {
     Ls(ls::Ls),
     Cat(cat::Cat),
     Extract(extract::Extract),
+    Install(commands::install::Install),
+    Completions(commands::install::Completions),
+}
+
+/// The command line under each of the program's names.
+fn programs() -> [clap::Command; 3] {
+    [Command::command(), mkfs::Mkfs::command(), fsck::Fsck::command()]
 }
 
 impl Command {
@@ -91,6 +101,7 @@ impl Command {
         let outcome = match self {
             Self::Fsck(command) => return command.run(),
             Self::Mkfs(command) => command.run(),
+            Self::Probe(command) => command.run(),
             Self::Status(command) => command.run(),
             Self::List(command) => command.run(),
             Self::Info(command) => command.run(),
@@ -120,6 +131,8 @@ impl Command {
             Self::Ls(command) => command.run(),
             Self::Cat(command) => command.run(),
             Self::Extract(command) => command.run(),
+            Self::Install(command) => command.run(),
+            Self::Completions(command) => command.run(),
         };
         match outcome {
             Ok(()) => ExitCode::SUCCESS,

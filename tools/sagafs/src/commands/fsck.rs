@@ -1,6 +1,6 @@
 //! `fsck.sagafs`: the command line of the crate `sagafs-fsck`, with the exit codes of fsck(8).
 
-use crate::disk::{Access, Disk};
+use crate::disk::{mounts, Access, Disk};
 use crate::text::name::{put_json, show};
 use crate::text::{count, output, size::human};
 use anyhow::{ensure, Context, Result};
@@ -177,6 +177,12 @@ impl Fsck {
     }
 
     fn preen(&self, options: &Options<'_>) -> Result<Outcome> {
+        // fstab has a line for each fileset, and the first may be mounted when the next is checked.
+        let is_mounted = |found| mounts::of(&found).iter().any(|mount| mount.is_sagafs);
+        if !self.force && self.device.metadata().is_ok_and(is_mounted) {
+            let advice = "it is mounted, so it passed the module's checks".into();
+            return Ok(Outcome { advice, ..Outcome::repaired(None, Vec::new()) });
+        }
         // A sound aggregate passes on a read-only device too.
         let device = self.open(Access::Read)?;
         let is_sound = match self.force {

@@ -47,11 +47,8 @@ impl Disk {
     /// Opens `path`, unless it is mounted or in use.
     pub fn open(path: &Path, access: Access) -> Result<Self> {
         let name = show(path);
-        let found = path.metadata().with_context(|| format!("cannot open {name}"))?;
+        let found = find(path)?;
         let is_image = found.is_file();
-        if !is_image && !found.file_type().is_block_device() {
-            bail!("{name} is neither a block device nor an image file");
-        }
         if let Some(mount) = mounts::of(&found).first() {
             bail!("{name} is mounted on {}; unmount it first", show(&mount.point));
         }
@@ -74,6 +71,17 @@ impl Disk {
         if let Some(device) = loops::over(&file.metadata()?).first() {
             let device = show(&device.path);
             bail!("{name} is in use by {device}; unmount that and run `losetup -d {device}`");
+        }
+        let size = (&file).seek(SeekFrom::End(0))?;
+        Ok(Self { file: Arc::new(file), size, is_image })
+    }
+
+    /// Opens `path` for reading, even if it is in use, and so may change meanwhile.
+    pub fn glance_at(path: &Path) -> Result<Self> {
+        let is_image = find(path)?.is_file();
+        let file = File::open(path).with_context(|| format!("cannot open {}", show(path)))?;
+        if !is_image {
+            let _ = fs::fadvise(&file, 0, None, Advice::DontNeed);
         }
         let size = (&file).seek(SeekFrom::End(0))?;
         Ok(Self { file: Arc::new(file), size, is_image })
@@ -141,6 +149,14 @@ pub fn is_disk(path: &Path) -> bool {
     let is_image = || File::open(path).is_ok_and(|file| signatures::holds_sagafs(&file));
     path.metadata()
         .is_ok_and(|found| found.file_type().is_block_device() || (found.is_file() && is_image()))
+}
+
+fn find(path: &Path) -> Result<std::fs::Metadata> {
+    let found = path.metadata().with_context(|| format!("cannot open {}", show(path)))?;
+    if !found.is_file() && !found.file_type().is_block_device() {
+        bail!("{} is neither a block device nor an image file", show(path));
+    }
+    Ok(found)
 }
 
 fn lock(file: &File, access: Access, name: &str) -> Result<()> {

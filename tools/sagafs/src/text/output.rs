@@ -10,14 +10,16 @@ use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 use std::sync::{LazyLock, Mutex};
 
+/// The program's other names.
+pub const ALIASES: [&str; 2] = ["mkfs.sagafs", "fsck.sagafs"];
+
 /// It draws only on a terminal.
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 /// The name that the program answers to.
 pub fn program() -> &'static str {
     let called = PathBuf::from(std::env::args_os().next().unwrap_or_default());
-    let aliases = ["mkfs.sagafs", "fsck.sagafs"];
-    aliases.into_iter().find(|alias| called.ends_with(alias)).unwrap_or("sagafs")
+    ALIASES.into_iter().find(|alias| called.ends_with(alias)).unwrap_or("sagafs")
 }
 
 /// Writes `bytes` to standard output.

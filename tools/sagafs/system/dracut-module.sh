@@ -1,0 +1,24 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# Gives an initramfs of dracut what it needs to find, check and mount a root on sagafs.
+
+check() {
+	require_binaries '@PROGRAM@'
+}
+
+depends() {
+	echo udev-rules
+}
+
+installkernel() {
+	hostonly='' instmods -c sagafs ||
+		dwarn "Linux ${kernel:?} has no sagafs module; install sagafs-modules-$kernel or sagafs-dkms."
+}
+
+install() {
+	inst_binary '@PROGRAM@'
+	inst_multiple fsck
+	ln -sf '@PROGRAM@' "${initdir:?}/sbin/fsck.sagafs"
+	inst_simple '@PREFIX@/lib/udev/rules.d/69-sagafs.rules' "${udevdir:?}/rules.d/69-sagafs.rules"
+}
