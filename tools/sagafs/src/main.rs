@@ -22,6 +22,8 @@ mod mkfs;
 mod nfs;
 mod posix_xattr;
 mod replacement;
+#[cfg(test)]
+mod tests;
 mod text;
 mod transfer;
 
@@ -139,7 +141,7 @@ impl Command {
             Err(error) if output::is_closed_pipe(&error) => ExitCode::from(CLOSED_PIPE),
             Err(error) if error.is::<files::Reported>() => ExitCode::FAILURE,
             Err(error) => {
-                output::warn(format_args!("{error:#}"));
+                output::warn(format_args!("{error:#}{}", text::advice::after(&error)));
                 ExitCode::FAILURE
             }
         }
@@ -150,7 +152,7 @@ fn main() -> ExitCode {
     sagafs_core::sys::hosted::set_logger(output::core_log);
     let is_fsck = output::program() == "fsck.sagafs"
         || std::env::args_os().nth(1).is_some_and(|word| word == "fsck");
-    match Command::from_arguments() {
+    match Command::from_arguments().map_err(text::usage::escaped) {
         Ok(command) => command.run(),
         // The usual 2 would tell fsck(8) to reboot.
         Err(error) if is_fsck && error.use_stderr() => {

@@ -1,7 +1,7 @@
 //! A fileset that is open for an operation.
 
 use super::{Backend, Fileset};
-use crate::text::name::escape;
+use crate::text::{name::escape, output};
 use anyhow::{Context, Result};
 use sagafs_core::format::{Step, Steps, VnodeId, BATCH_MAX};
 use sagafs_core::{Cursor, Parts};
@@ -70,7 +70,9 @@ impl Handle {
         parts: Parts,
         mut visit: impl FnMut(VnodeId, Step<'_>),
     ) -> Result<()> {
+        let progress = output::stream_progress("Comparing", None);
         self.export(Some(base), parts, &mut |batch| {
+            progress.inc(batch.len() as u64);
             Ok(Steps::new(batch)
                 .try_for_each(|step| step.map(|(vnode, step)| visit(vnode, step)))?)
         })

@@ -108,6 +108,14 @@ impl Fileset {
     }
 }
 
+const ADVICE: [(Error, &str); 5] = [
+    (Error::Busy, "; unmount it first"),
+    (Error::Exists, "; choose another"),
+    (Error::Claimed, "; wait for it to end"),
+    (Error::Changed, "; run the command again"),
+    (Error::NoSpace, "; delete a clone, or enlarge the device and run `sagafs grow`"),
+];
+
 /// Says what `operation` was to do, and why it was not done.
 fn refusal(operation: Option<&Operation<'_>>, reason: &str) -> anyhow::Error {
     let attempt = match operation {
@@ -134,7 +142,9 @@ fn refusal(operation: Option<&Operation<'_>>, reason: &str) -> anyhow::Error {
         }
         None => "change the filesets".into(),
     };
-    let advice = if reason == Error::Busy.to_string() { "; unmount it first" } else { "" };
+    // The module gives only the text.
+    let known = ADVICE.iter().find(|(error, _)| error.to_string() == reason);
+    let advice = known.map_or("", |(_, advice)| advice);
     anyhow!("cannot {attempt}: {reason}{advice}")
 }
 

@@ -1,6 +1,6 @@
 //! `sagafs export` and `sagafs unexport`.
 
-use super::filesets::Subject;
+use super::filesets::{show_id, Subject};
 use super::mount_points::is_mount_point;
 use crate::backend::{Fileset, Intent, Target};
 use crate::disk::{is_disk, mounts, mounts::Mount};
@@ -296,7 +296,7 @@ impl Export {
             };
             let mut object = json!({
                 "name": self.name(),
-                "id": format!("{id:016x}"),
+                "id": show_id(id),
                 "fsid": fsid(id).to_string(),
                 "host": host,
                 "url": url,
@@ -372,7 +372,7 @@ impl Unexport {
         if !self.json {
             return Ok(());
         }
-        let mut object = json!({"name": name, "id": format!("{:016x}", table.id)});
+        let mut object = json!({"name": name, "id": show_id(table.id)});
         put_json(&mut object, "path", table.top().as_os_str().as_bytes());
         output::json(&object)
     }

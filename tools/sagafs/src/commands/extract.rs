@@ -1,8 +1,10 @@
 //! `sagafs extract`.
 
 use crate::files::{Extractor, Follow, Source};
-use crate::text::name::{escape, show};
+use crate::text::name::{escape, put_json, show};
+use crate::text::output;
 use anyhow::{Context, Result};
+use serde_json::json;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -24,6 +26,9 @@ pub struct Extract {
     /// The copy's name. If that is a directory, a file or a directory's entries go into it
     #[arg(value_name = "DEST")]
     destination: PathBuf,
+    /// Print JSON, with the counts of files and of failures
+    #[arg(long)]
+    json: bool,
 }
 
 impl Extract {
@@ -42,6 +47,13 @@ impl Extract {
         };
         let extractor =
             Extractor::new(&reader, dir).with_context(|| format!("cannot open {}", show(dir)))?;
-        extractor.run(file, name.map(OsStrExt::as_bytes))?.conclude(&reader)
+        let (files, failures) = extractor.run(file, name.map(OsStrExt::as_bytes))?;
+        if self.json {
+            let mut report = json!({"files": files, "failures": failures.count()});
+            let copy = name.map_or(dir.into(), |name| dir.join(name));
+            put_json(&mut report, "path", copy.as_os_str().as_bytes());
+            output::json(&report)?;
+        }
+        failures.conclude(&reader)
     }
 }

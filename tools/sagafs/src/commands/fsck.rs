@@ -2,7 +2,7 @@
 
 use crate::disk::{mounts, Access, Disk};
 use crate::text::name::{put_json, show};
-use crate::text::{count, output, size::human};
+use crate::text::{advice, count, output, size::human};
 use anyhow::{ensure, Context, Result};
 use indicatif::ProgressBar;
 use sagafs_core::format::BLOCK_BYTES;
@@ -111,7 +111,7 @@ impl Fsck {
             Err(error) => {
                 match error.is::<Error>() {
                     true => output::warn(format_args!("{}: {error}", show(&self.device))),
-                    false => output::warn(format_args!("{error:#}")),
+                    false => output::warn(format_args!("{error:#}{}", advice::after(&error))),
                 }
                 return ExitCode::from(FAILED);
             }

@@ -4,7 +4,7 @@ use crate::files::{Failures, File, Follow, Reader, Source};
 use crate::host::join;
 use crate::text::name::{escape, put_json};
 use crate::text::table::{self, Align::Left, Align::Right};
-use crate::text::{output, time};
+use crate::text::{output, size, time};
 use anyhow::Result;
 use sagafs_core::format::{FileType, Status};
 use serde_json::{json, Value};
@@ -15,7 +15,7 @@ use std::os::unix::ffi::OsStrExt;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sagafs ls disk.img root
-  sagafs ls -l /dev/vdb root /etc
+  sagafs ls -lH /dev/vdb root /etc
   sagafs ls --json disk.img root /var/log | jq '.[].size'")]
 pub struct Ls {
     #[command(flatten)]
@@ -26,6 +26,9 @@ pub struct Ls {
     /// Show modes, links, owners, sizes in bytes, and modification times in UTC
     #[arg(short, long)]
     long: bool,
+    /// With -l, show sizes in KiB, MiB and so on
+    #[arg(short = 'H', long, requires = "long")]
+    human: bool,
     /// Print JSON, with sizes in bytes
     #[arg(long)]
     json: bool,
@@ -55,7 +58,7 @@ impl Ls {
             output::json(&all.iter().filter_map(to_json).collect())?;
         } else if self.long && !all.is_empty() {
             let rows: Vec<_> =
-                all.iter().filter_map(|listed| to_row(listed, label(listed))).collect();
+                all.iter().filter_map(|listed| to_row(listed, label(listed), self.human)).collect();
             output::line(table::render([Left, Right, Right, Right, Right, Left, Left], &rows))?;
         } else if !all.is_empty() {
             output::line(all.iter().map(label).collect::<Vec<_>>().join("\n"))?;
@@ -118,10 +121,11 @@ fn mode(status: &Status) -> String {
     text
 }
 
-fn to_row(listed: &Listed, mut label: String) -> Option<[String; 7]> {
+fn to_row(listed: &Listed, mut label: String, is_human: bool) -> Option<[String; 7]> {
     let (File { status, .. }, target) = listed.details.as_ref()?;
     let size = match status.file_type.is_device() {
         true => format!("{}:{}", status.device.major, status.device.minor),
+        false if is_human => size::human(status.size),
         false => status.size.to_string(),
     };
     if let Some(target) = target {

@@ -28,6 +28,9 @@ pub struct MakeMount {
     /// The fileset, as #NAME or %NAME; a bare NAME means #NAME
     #[arg(value_parser = parse_link)]
     name: String,
+    /// Print the result as JSON, as `sagafs lsmount` would
+    #[arg(long)]
+    json: bool,
 }
 
 fn parse_link(text: &str) -> Result<String, String> {
@@ -62,7 +65,10 @@ impl MakeMount {
             output::warn(format_args!("the mount point is made, but there is no fileset {name}"));
         }
         entry.warn_if_exported();
-        Ok(())
+        match self.json {
+            true => ListMount { dir: self.dir, json: true }.run(),
+            false => Ok(()),
+        }
     }
 }
 
@@ -108,6 +114,9 @@ impl ListMount {
 pub struct RemoveMount {
     /// The mount point
     dir: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
 }
 
 impl RemoveMount {
@@ -130,7 +139,13 @@ impl RemoveMount {
         }
         fs::unlinkat(&entry.parent, entry.name, AtFlags::REMOVEDIR).map_err(failed)?;
         entry.warn_if_exported();
-        fs::fsync(&entry.parent).map_err(failed)
+        fs::fsync(&entry.parent).map_err(failed)?;
+        if !self.json {
+            return Ok(());
+        }
+        let mut report = json!({});
+        put_json(&mut report, "path", self.dir.as_os_str().as_encoded_bytes());
+        output::json(&report)
     }
 }
 

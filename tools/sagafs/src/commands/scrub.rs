@@ -58,7 +58,7 @@ impl Scrub {
         }
 
         let live = status.map_or(0, |status| status.report.live_blocks * BLOCK_BYTES);
-        let progress = output::byte_progress("scrubbing", live);
+        let progress = output::byte_progress("Scrubbing", live);
         let mut scrub = sagafs_core::Scrub::default();
         loop {
             match aggregate.scrub_step(&mut scrub)? {

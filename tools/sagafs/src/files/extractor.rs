@@ -52,8 +52,9 @@ impl<'a> Extractor<'a> {
         })
     }
 
-    /// Copies `top` as `name`. With no name it is a directory, whose entries are copied.
-    pub fn run(mut self, top: File, name: Option<&[u8]>) -> Result<Failures> {
+    /// Copies `top` as `name`. With no name it is a directory, whose entries are copied. Returns
+    /// how many files it came upon.
+    pub fn run(mut self, top: File, name: Option<&[u8]>) -> Result<(u64, Failures)> {
         match name {
             Some(name) => self.try_copy(name, Ok(top)),
             None => {
@@ -70,7 +71,7 @@ impl<'a> Extractor<'a> {
                 None => self.end_directory()?,
             }
         }
-        Ok(self.failures)
+        Ok((self.progress.position(), self.failures))
     }
 
     fn try_copy(&mut self, name: &[u8], file: Result<File>) {

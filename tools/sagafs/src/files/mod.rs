@@ -10,7 +10,7 @@ pub use reader::{File, Follow, Piece, Reader};
 
 use crate::disk::{Access, Disk};
 use crate::text::name::{escape, show};
-use crate::text::output;
+use crate::text::{advice, output};
 use anyhow::{bail, ensure, Result};
 use sagafs_core::{Error, OpenFileset};
 use std::ffi::OsString;
@@ -56,19 +56,27 @@ impl fmt::Display for Reported {
 /// Lets a command go on past a file that failed, and still end with an error.
 #[derive(Default)]
 pub struct Failures {
-    any: bool,
+    count: u64,
 }
 
 impl Failures {
     /// Shows the error in `result`, if any, after `path`.
     pub fn note<T>(&mut self, result: Result<T>, path: impl FnOnce() -> String) -> Option<T> {
-        self.any |= result.is_err();
-        result.inspect_err(|error| output::warn(format_args!("{}: {error:#}", path()))).ok()
+        self.count += u64::from(result.is_err());
+        result
+            .inspect_err(|error| {
+                output::warn(format_args!("{}: {error:#}{}", path(), advice::after(error)))
+            })
+            .ok()
+    }
+
+    pub fn count(&self) -> u64 {
+        self.count
     }
 
     /// Also fails if recovery lost something, since then a sound file may be out of date.
     pub fn conclude(self, reader: &Reader) -> Result<()> {
-        if self.any {
+        if self.count > 0 {
             bail!(Reported);
         }
         ensure!(

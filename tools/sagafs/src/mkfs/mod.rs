@@ -8,6 +8,7 @@ use crate::disk::{signatures, Access, Disk, SEGMENT_BYTES};
 use crate::text::name::{escape, put_json, show};
 use crate::text::{count, output, size, table};
 use anyhow::{anyhow, bail, ensure, Context, Result};
+use indicatif::ProgressBar;
 use sagafs_core::format::{BLOCK_BYTES, DEFAULT_CELL, MIN_SEGMENTS, SEGMENTS_MAX};
 use sagafs_core::sys::hosted::BlockDevice;
 use sagafs_core::{Aggregate, Error, FormatOptions, Label, Owner};
@@ -103,7 +104,13 @@ impl Mkfs {
         self.check_size(&disk, bytes)?;
         self.check_contents(&disk, bytes)?;
         let image = disk.identity()?;
-        let survey = self.from.as_deref().map(|dir| Survey::of(dir, image)).transpose()?;
+        let survey = self
+            .from
+            .as_deref()
+            .map(|dir| {
+                Survey::of(dir, image, &self.progress(|| output::count_progress("files found")))
+            })
+            .transpose()?;
         if let Some(survey) = survey.filter(|survey| survey.data_bytes > bytes) {
             return Err(self.does_not_fit(survey, bytes));
         }
@@ -169,11 +176,15 @@ impl Mkfs {
         Ok(())
     }
 
+    fn progress(&self, bar: impl FnOnce() -> ProgressBar) -> ProgressBar {
+        match self.quiet {
+            true => ProgressBar::hidden(),
+            false => bar(),
+        }
+    }
+
     fn populate(&self, disk: &Disk, dir: &Path, survey: Survey) -> Result<()> {
-        let progress = match self.quiet {
-            true => indicatif::ProgressBar::hidden(),
-            false => output::byte_progress("copying", survey.data_bytes),
-        };
+        let progress = self.progress(|| output::byte_progress("Copying", survey.data_bytes));
         let aggregate = disk.aggregate(&self.target)?;
         populate::copy(&aggregate, dir, disk.identity()?, &progress).map_err(|error| {
             match error.downcast_ref() {

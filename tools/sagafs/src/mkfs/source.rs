@@ -3,6 +3,7 @@
 use crate::host::{Cursor, Identity};
 use crate::text::name::show;
 use anyhow::{Context, Result};
+use indicatif::ProgressBar;
 use rustix::fs::{self, AtFlags, Dir, FileType, SeekFrom, Stat};
 use rustix::io::Errno;
 use sagafs_core::format::BLOCK_BYTES;
@@ -125,11 +126,12 @@ pub struct Survey {
 }
 
 impl Survey {
-    pub fn of(top: &Path, image: Identity) -> Result<Self> {
+    pub fn of(top: &Path, image: Identity, progress: &ProgressBar) -> Result<Self> {
         let (mut survey, mut linked) = (Self::default(), HashSet::new());
         walk(top, image, |cursor, step| {
             let Step::Entry(name, stat) = step else { return Ok(()) };
             survey.files += 1;
+            progress.inc(1);
             if type_of(stat).is_file() && (stat.st_nlink == 1 || linked.insert(Identity::of(stat)))
             {
                 let (file, mut offset) = (cursor.open(name)?, 0);

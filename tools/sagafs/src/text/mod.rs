@@ -1,10 +1,12 @@
 //! What people read and type.
 
+pub mod advice;
 pub mod name;
 pub mod output;
 pub mod size;
 pub mod table;
 pub mod time;
+pub mod usage;
 
 /// `1 file`, `2 files`.
 pub fn count(number: u64, noun: &str) -> String {

@@ -84,5 +84,8 @@ pub fn stage_progress() -> ProgressBar {
 fn bar(message: &'static str, total: u64, template: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(template).expect("the templates are constants");
     let bar = BARS.add(ProgressBar::new(total));
-    bar.with_style(style).with_message(message).with_finish(ProgressFinish::AndClear)
+    let bar = bar.with_style(style).with_message(message).with_finish(ProgressFinish::AndClear);
+    // It shows at once, since the first step may be the long one.
+    bar.tick();
+    bar
 }

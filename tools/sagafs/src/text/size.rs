@@ -14,7 +14,7 @@ pub fn parse(text: &str) -> Result<u64, &'static str> {
     let mut unit = unit.trim_start().chars();
     let shift = match (unit.next(), unit.as_str()) {
         (None | Some('B'), "") => 0,
-        (Some(letter), "" | "B" | "IB") => {
+        (Some(letter), "" | "B" | "I" | "IB") => {
             10 * (1 + UNITS.iter().position(|&known| known == letter).ok_or(FORM)?)
         }
         _ => return Err(FORM),
@@ -51,7 +51,9 @@ mod tests {
 
     #[test]
     fn reads_the_usual_spellings() {
-        for text in ["10G", "10GiB", "10g", "10gb", " 10 GiB ", "10240m", "10737418240", "10.G"] {
+        for text in
+            ["10G", "10GiB", "10g", "10gb", "10Gi", " 10 GiB ", "10240m", "10737418240", "10.G"]
+        {
             assert_eq!(parse(text), Ok(10 << 30), "{text}");
         }
         assert_eq!(parse("1.5T"), Ok(3 << 39));
@@ -60,7 +62,7 @@ mod tests {
 
     #[test]
     fn refuses_the_rest() {
-        for text in ["", "G", ".", "-1", "1,5G", "1.5", "1.2.3G", "10X", "10Gi", "16E", "1e3", "1é"]
+        for text in ["", "G", ".", "-1", "1,5G", "1.5", "1.2.3G", "10X", "10Gx", "16E", "1e3", "1é"]
         {
             assert!(parse(text).is_err(), "{text}");
         }

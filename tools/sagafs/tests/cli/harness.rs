@@ -103,6 +103,19 @@ impl Lab {
         serde_json::from_str(&self.ok(&format!("{line} --json"))).unwrap()
     }
 
+    /// The words that lead to each command that `--help` lists, below `group`.
+    pub fn commands(&self, group: &str) -> Vec<String> {
+        let help = self.ok(&format!("{group} --help"));
+        let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
+        let names = listed.map_while(|line| line.split_whitespace().next());
+        let below = names.filter(|&name| name != "help").map(|name| format!("{group} {name}"));
+        let found: Vec<_> = below.flat_map(|words| self.commands(words.trim())).collect();
+        if found.is_empty() {
+            return vec![group.into()];
+        }
+        found
+    }
+
     /// Checks that a command fails with one line that names `cause`.
     #[track_caller]
     pub fn refused(&self, line: &str, cause: &str) {

@@ -6,6 +6,7 @@ mod dumps;
 mod filesets;
 mod fsck;
 mod harness;
+mod installing;
 mod maintenance;
 mod mkfs;
 mod moves;

@@ -9,9 +9,10 @@ use crate::acl::walk;
 use crate::files::Reported;
 use crate::text::name::show;
 use crate::text::output;
-use anyhow::{anyhow, bail, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use sagafs_core::acl::{Acl, Rights};
 use sagafs_core::format::AclKind;
+use serde_json::json;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
@@ -33,6 +34,9 @@ struct Scope {
     /// Leave the mask as it is
     #[arg(short = 'n', long)]
     keep_mask: bool,
+    /// Print JSON, with the counts of ACLs written and of failures
+    #[arg(long)]
+    json: bool,
     /// A file or directory in a mounted fileset
     path: PathBuf,
 }
@@ -64,11 +68,12 @@ impl Plan {
         }
     }
 
-    fn apply(&self, object: &Object, kind: AclKind) -> Result<()> {
+    /// Returns how many ACLs it wrote or removed.
+    fn apply(&self, object: &Object, kind: AclKind) -> Result<u64> {
         match self {
-            Self::Leave => Ok(()),
-            Self::Store(acl) => object.store(kind, Some(acl)),
-            Self::Remove => object.store(kind, None),
+            Self::Leave => Ok(0),
+            Self::Store(acl) => object.store(kind, Some(acl)).map(|()| 1),
+            Self::Remove => object.store(kind, None).map(|()| 1),
         }
     }
 }
@@ -86,14 +91,23 @@ impl Scope {
         }
     }
 
-    fn each(&self, visit: &mut dyn FnMut(Result<Object>) -> Result<()>) -> Result<()> {
+    fn each(
+        &self,
+        doing: &'static str,
+        visit: &mut dyn FnMut(Result<Object>) -> Result<()>,
+    ) -> Result<()> {
         let (top, kind) = (Object::at(&self.path)?, self.which.kind());
         top.require(kind)?;
         let is_wanted = |object: &Object| {
             let is = if object.is_directory() { Only::Directories } else { Only::Files };
             object.can_have(kind) && self.only.is_none_or(|only| only == is)
         };
-        let mut visit = |found: Result<Object>| match found {
+        let progress = self.recursive.then(|| output::count_progress(doing));
+        let count = |found: Result<Object>| {
+            progress.iter().for_each(|progress| progress.inc(1));
+            found
+        };
+        let mut visit = |found: Result<Object>| match count(found) {
             Ok(object) if !is_wanted(&object) => Ok(()),
             found => visit(found),
         };
@@ -121,19 +135,31 @@ impl Scope {
                 .with_context(|| refused(object, kind))
         };
         if self.recursive {
-            self.each(&mut |found| read(found).map_or(Ok(()), |old| plan(&old).map(drop)))?;
+            self.each("files checked", &mut |found| {
+                read(found).map_or(Ok(()), |old| plan(&old).map(drop))
+            })?;
         }
-        let mut outcome = Ok(());
-        self.each(&mut |found| {
-            let changed: Result<()> = read(found).and_then(|old| plan(&old)?.apply(&old.2, kind));
-            if let Err(error) = changed {
-                output::warn(format_args!("{error:#}"));
-                outcome = Err(anyhow!(Reported));
+        let (mut written, mut failures) = (0, 0);
+        self.each("files done", &mut |found| {
+            match read(found).and_then(|old| plan(&old)?.apply(&old.2, kind)) {
+                Ok(count) => written += count,
+                Err(error) => {
+                    output::warn(format_args!("{error:#}"));
+                    failures += 1;
+                }
             }
             Ok(())
         })?;
-        outcome
+        conclude(self.json, written, failures)
     }
+}
+
+fn conclude(json: bool, written: u64, failures: u64) -> Result<()> {
+    if json {
+        output::json(&json!({"written": written, "failures": failures}))?;
+    }
+    ensure!(failures == 0, Reported);
+    Ok(())
 }
 
 /// Add or change entries, or replace an ACL with the one in a file
@@ -254,6 +280,9 @@ pub struct CopyAcls {
     source: PathBuf,
     /// Whose ACL to replace
     path: PathBuf,
+    /// Print JSON, with the count of ACLs written
+    #[arg(long)]
+    json: bool,
 }
 
 impl CopyAcls {
@@ -269,6 +298,7 @@ impl CopyAcls {
         let kind = AclKind::Object;
         let last = Plan::Store(source.acl()?).verify(&target, kind, &target.acl()?);
         plans.push((kind, last.with_context(|| refused(&target, kind))?));
-        plans.iter().try_for_each(|(kind, plan)| plan.apply(&target, *kind))
+        let written = plans.iter().map(|(kind, plan)| plan.apply(&target, *kind));
+        conclude(self.json, written.sum::<Result<_>>()?, 0)
     }
 }

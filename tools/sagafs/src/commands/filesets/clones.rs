@@ -1,6 +1,6 @@
 //! `sagafs clone`, `rollback` and `swap`.
 
-use super::{warn_if_over_limit, Name, Subject};
+use super::{describe, show_result, warn_if_over_limit, Name, Subject};
 use crate::backend::{Backend, Fileset, Intent};
 use crate::text::{name::escape, output};
 use anyhow::{bail, Result};
@@ -27,6 +27,9 @@ pub struct MakeClone {
     /// Make a fileset that can be changed
     #[arg(long, requires = "new")]
     writable: bool,
+    /// Print the result as JSON, as `sagafs info` would
+    #[arg(long)]
+    json: bool,
 }
 
 impl MakeClone {
@@ -53,7 +56,8 @@ impl MakeClone {
             Operation::Set { name: &name, settings },
         ];
         aggregate.administer(&operations[..1 + usize::from(self.writable)])?;
-        aggregate.finish(false)
+        aggregate.finish(false)?;
+        show_result(self.json, &*aggregate, &name)
     }
 }
 
@@ -141,6 +145,9 @@ pub struct Swap {
     /// The other fileset
     #[arg(value_parser = Name::parse)]
     other: Name,
+    /// Print both results as JSON, as `sagafs list` would
+    #[arg(long)]
+    json: bool,
 }
 
 impl Swap {
@@ -153,6 +160,13 @@ impl Swap {
         aggregate.administer(&[Operation::Swap { a: &self.subject.name, b: &self.other }])?;
         warn_if_over_limit(&*aggregate, &self.subject.name)?;
         warn_if_over_limit(&*aggregate, &self.other)?;
-        aggregate.close()
+        aggregate.close()?;
+        if !self.json {
+            return Ok(());
+        }
+        output::json(&json!([
+            describe(&*aggregate, &self.subject.name)?,
+            describe(&*aggregate, &self.other)?
+        ]))
     }
 }

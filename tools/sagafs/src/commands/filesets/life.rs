@@ -1,7 +1,7 @@
 //! `sagafs create`, `rename` and `delete`.
 
 use super::settings::parse_limit;
-use super::{warn_if_over_limit, Name, Subject};
+use super::{show_result, warn_if_over_limit, Name, Subject};
 use crate::backend::{Fileset, Intent, OPERATIONS_MAX};
 use crate::text::{count, name::escape, output};
 use crate::transfer::derived;
@@ -9,6 +9,7 @@ use anyhow::{bail, Result};
 use rustix::process::{getegid, geteuid};
 use sagafs_core::format::{Role, Settings};
 use sagafs_core::{Operation, Owner};
+use serde_json::json;
 
 /// Make an empty fileset
 ///
@@ -26,6 +27,9 @@ pub struct Create {
     /// The limit on what it has beyond its newest clone
     #[arg(long, value_name = "SIZE", value_parser = parse_limit)]
     alloc_limit: Option<u64>,
+    /// Print the result as JSON, as `sagafs info` would
+    #[arg(long)]
+    json: bool,
 }
 
 impl Create {
@@ -37,7 +41,8 @@ impl Create {
         aggregate
             .administer(&[Operation::Create { name, owner }, Operation::Set { name, settings }])?;
         warn_if_over_limit(&*aggregate, name)?;
-        aggregate.close()
+        aggregate.close()?;
+        show_result(self.json, &*aggregate, name)
     }
 }
 
@@ -54,6 +59,9 @@ pub struct Rename {
     /// Its new name
     #[arg(value_parser = Name::parse)]
     new: Name,
+    /// Print the result as JSON, as `sagafs info` would
+    #[arg(long)]
+    json: bool,
 }
 
 impl Rename {
@@ -70,7 +78,8 @@ impl Rename {
         let operations: Vec<_> =
             renames.iter().map(|(from, to)| Operation::Rename { from, to }).collect();
         operations.chunks(OPERATIONS_MAX).try_for_each(|batch| aggregate.administer(batch))?;
-        aggregate.close()
+        aggregate.close()?;
+        show_result(self.json, &*aggregate, &self.new)
     }
 
     /// The new name of `clone`, if the tools find it by the name of its fileset.
@@ -114,6 +123,9 @@ pub struct Delete {
     /// Return only when the space has come back
     #[arg(long)]
     wait: bool,
+    /// Print the names of what was deleted, as JSON
+    #[arg(long)]
+    json: bool,
 }
 
 impl Delete {
@@ -149,6 +161,11 @@ impl Delete {
             progress.inc(batch.len() as u64);
         }
         drop(progress);
-        aggregate.finish(self.wait)
+        aggregate.finish(self.wait)?;
+        if !self.json {
+            return Ok(());
+        }
+        let names: Vec<_> = doomed.iter().map(|fileset| escape(&fileset.name)).collect();
+        output::json(&json!({"deleted": names}))
     }
 }

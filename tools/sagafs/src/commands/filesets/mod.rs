@@ -7,7 +7,7 @@ mod settings;
 
 pub use clones::{MakeClone, Rollback, Swap};
 pub use life::{Create, Delete, Rename};
-pub use report::{Info, List};
+pub use report::{describe, show_id, show_result, Info, List};
 pub use settings::{warn_if_over_limit, Set};
 
 use crate::backend::{Backend, Fileset, Intent, Target};

@@ -1,7 +1,7 @@
 //! `sagafs list` and `sagafs info`.
 
 use super::Subject;
-use crate::backend::{Fileset, Intent, Target};
+use crate::backend::{Backend, Fileset, Intent, Target};
 use crate::text::name::{escape, put_json};
 use crate::text::table::{self, Align::Left, Align::Right};
 use crate::text::{output, size::human, time::utc};
@@ -83,8 +83,21 @@ impl Info {
     }
 }
 
+/// Follows a change to the fileset `name`, if `--json` was given.
+pub fn show_result(is_wanted: bool, aggregate: &dyn Backend, name: &[u8]) -> Result<()> {
+    match is_wanted {
+        true => output::json(&describe(aggregate, name)?),
+        false => Ok(()),
+    }
+}
+
+/// It is null if someone else has removed the fileset since.
+pub fn describe(aggregate: &dyn Backend, name: &[u8]) -> Result<Value> {
+    Ok(aggregate.fileset(name)?.as_ref().map(to_json).into())
+}
+
 /// Text, because many readers of JSON round a number of 64 bits.
-fn show_id(id: u64) -> String {
+pub fn show_id(id: u64) -> String {
     format!("{id:016x}")
 }
 

@@ -1,6 +1,6 @@
 //! `sagafs set`.
 
-use super::Subject;
+use super::{show_result, Subject};
 use crate::backend::{Backend, Fileset, Intent};
 use crate::text::{name::escape, output, size};
 use anyhow::Result;
@@ -24,6 +24,9 @@ pub struct Set {
     /// What to change; the rest stays
     #[arg(value_name = "KEY=VALUE", required = true, value_parser = Setting::parse)]
     settings: Vec<Setting>,
+    /// Print the result as JSON, as `sagafs info` would
+    #[arg(long)]
+    json: bool,
 }
 
 #[derive(Clone)]
@@ -79,7 +82,8 @@ impl Set {
         aggregate
             .administer(&[Operation::Set { name: &self.subject.name, settings: &settings }])?;
         warn_if_over_limit(&*aggregate, &self.subject.name)?;
-        aggregate.close()
+        aggregate.close()?;
+        show_result(self.json, &*aggregate, &self.subject.name)
     }
 }
 

@@ -5,14 +5,17 @@ use crate::commands::filesets::{Name, Subject};
 use crate::disk::is_disk;
 use crate::replacement::Replacement;
 use crate::text::name::{escape, show};
-use anyhow::{bail, Context, Result};
+use crate::text::output;
+use anyhow::{bail, ensure, Context, Result};
 use sagafs_core::format::{Encoded, Role, Settings};
 use sagafs_dump::{Content, DumpWriter, Header};
+use serde_json::json;
 use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use uuid::Uuid;
 
 const CANNOT_WRITE: &str = "cannot write the dump";
 
@@ -34,11 +37,33 @@ pub struct Dump {
     /// Where to write; a file is replaced only by a whole dump [default: standard output]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
+    /// Describe the dump as JSON; it needs -o
+    #[arg(long, requires = "output")]
+    json: bool,
 }
 
 impl Dump {
     pub fn run(self) -> Result<()> {
+        let (header, bytes) = self.dump()?;
+        if !self.json {
+            return Ok(());
+        }
+        let describe = |content: &Content| {
+            let uuid = content.lasts().then(|| Uuid::from_bytes(content.uuid).to_string());
+            json!({"name": escape(&content.name), "uuid": uuid})
+        };
+        output::json(&json!({
+            "content": describe(&header.content),
+            "since": header.base.lasts().then(|| describe(&header.base)),
+            "visible": header.visible,
+            "sent": bytes,
+        }))
+    }
+
+    /// Returns the dump's header, and the bytes of its steps.
+    fn dump(&self) -> Result<(Header, u64)> {
         let Some(path) = self.output.as_ref().filter(|path| *path != Path::new("-")) else {
+            ensure!(!self.json, "--json and the dump cannot share the output; give -o a file");
             if io::stdout().is_terminal() {
                 bail!("a dump is not for a terminal; add -o FILE, or a pipe");
             }
@@ -53,17 +78,23 @@ impl Dump {
             return self.write(&File::options().write(true).open(path).with_context(cannot)?);
         }
         let replacement = Replacement::of(path).with_context(cannot)?;
-        self.write(replacement.file())?;
-        replacement.commit().with_context(cannot)
+        let written = self.write(replacement.file())?;
+        replacement.commit().with_context(cannot).map(|()| written)
     }
 
-    fn write(&self, out: &File) -> Result<()> {
+    fn write(&self, out: &File) -> Result<(Header, u64)> {
         let (aggregate, fileset) = self.subject.open(Intent::Heal)?;
         let written = self.write_from(&aggregate, &fileset, out);
-        written.and(aggregate.finish(false))
+        let finished = aggregate.finish(false);
+        written.and_then(|written| finished.map(|()| written))
     }
 
-    fn write_from(&self, aggregate: &Rc<dyn Backend>, fileset: &Fileset, out: &File) -> Result<()> {
+    fn write_from(
+        &self,
+        aggregate: &Rc<dyn Backend>,
+        fileset: &Fileset,
+        out: &File,
+    ) -> Result<(Header, u64)> {
         let open_base = |name: &Name| {
             if self.subject.existing(&**aggregate, name)?.role == Role::ReadWrite {
                 bail!(
@@ -86,10 +117,11 @@ impl Dump {
             settings: settings_of(&**aggregate, fileset)?,
         };
         let mut dump = DumpWriter::new(out, &header).context(CANNOT_WRITE)?;
-        super::send("Dumping", &content, base.as_ref(), |batch| {
+        let bytes = super::send("Dumping", &content, base.as_ref(), |batch| {
             dump.put(batch).context(CANNOT_WRITE)
         })?;
-        dump.finish().context(CANNOT_WRITE)
+        dump.finish().context(CANNOT_WRITE)?;
+        Ok((header, bytes))
     }
 }
 

@@ -10,6 +10,7 @@ use crate::transfer::{derived, find_content, own_clone, refresh};
 use anyhow::{bail, Result};
 use sagafs_core::format::Role;
 use sagafs_core::Operation;
+use serde_json::json;
 use std::rc::Rc;
 
 /// Publish a fileset as the read-only replica NAME.readonly, on one aggregate or many
@@ -29,6 +30,9 @@ pub struct Release {
     to: Vec<Place>,
     #[command(flatten)]
     ssh: Ssh,
+    /// Print JSON, with the outcome for each aggregate
+    #[arg(long)]
+    json: bool,
 }
 
 impl Release {
@@ -40,25 +44,26 @@ impl Release {
         own_clone(&*source, &instant, Role::Clone, id)?;
         source.administer(&refresh(name, &instant, Role::Clone, id, None))?;
         let content = Handle::open(&source, &instant, Purpose::Read)?;
-        let mut failed = false;
+        let mut outcomes = Vec::new();
         for place in &self.to {
             let released =
                 place.open(&self.ssh, (&self.subject.aggregate, &source)).and_then(|mut target| {
                     let released = release(&source, (name, id), &content, &mut *target);
                     released.and(target.close())
                 });
-            if let Err(error) = released {
-                output::warn(format_args!(
-                    "cannot release {} to {}: {error:#}",
-                    escape(name),
-                    place.name()
-                ));
-                failed = true;
+            let (to, error) = (place.name(), released.err().map(|error| format!("{error:#}")));
+            if let Some(error) = &error {
+                output::warn(format_args!("cannot release {} to {to}: {error}", escape(name)));
             }
+            outcomes.push(json!({"to": to, "released": error.is_none(), "error": error}));
         }
         source.administer(&[content.content.expected(), Operation::Delete { name: &instant }])?;
         drop(content);
         source.finish(false)?;
+        let failed = outcomes.iter().any(|outcome| outcome["released"] == false);
+        if self.json {
+            output::json(&outcomes.into())?;
+        }
         if failed {
             bail!(Reported);
         }

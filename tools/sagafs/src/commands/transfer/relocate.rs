@@ -12,6 +12,7 @@ use crate::text::{name::escape, output};
 use crate::transfer::receiver::{Destination, Reply, Request};
 use anyhow::{bail, ensure, Context, Result};
 use sagafs_core::Operation;
+use serde_json::json;
 use std::rc::Rc;
 
 /// An increment this small is taken to mean that the last will be quick.
@@ -38,6 +39,9 @@ pub struct Move {
     to: Place,
     #[command(flatten)]
     ssh: Ssh,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
 }
 
 impl Move {
@@ -46,22 +50,36 @@ impl Move {
         let moved =
             self.to.open(&self.ssh, (&self.subject.aggregate, &source)).and_then(|mut target| {
                 let moved = self.move_to(&source, &mut *target);
-                moved.and(target.close())
+                let closed = target.close();
+                moved.and_then(|moved| closed.map(|()| moved))
             });
         let context =
             || format!("cannot move {} to {}", escape(&self.subject.name), self.to.name());
-        moved.with_context(context).and(source.finish(false))
+        let finished = source.finish(false);
+        let moved = moved.with_context(context)?;
+        finished?;
+        let (name, from, to) =
+            (self.subject.name.as_str(), self.subject.aggregate.name(), self.to.name());
+        match (self.json, moved) {
+            (true, _) => {
+                output::json(&json!({"name": name, "from": from, "to": to, "moved": moved}))
+            }
+            (false, true) => Ok(()),
+            // Nothing tells a fileset that has moved from one that only has the same name.
+            (false, false) => {
+                output::line(format_args!("{from} has no {name}, and {to} has one already"))
+            }
+        }
     }
 
-    fn move_to(&self, source: &Rc<dyn Backend>, target: &mut dyn Destination) -> Result<()> {
+    /// Returns whether the source still had it.
+    fn move_to(&self, source: &Rc<dyn Backend>, target: &mut dyn Destination) -> Result<bool> {
         let name = &self.subject.name;
         let Some(fileset) = source.fileset(name)? else {
             if target.ask(name, Request::Settle { offline: false })? == Reply::Missing {
                 self.subject.existing(&**source, name)?;
             }
-            // Nothing tells a fileset that has moved from one that only has the same name.
-            let (name, from, to) = (escape(name), self.subject.aggregate.name(), self.to.name());
-            return output::line(format_args!("{from} has no {name}, and {to} has one already"));
+            return Ok(false);
         };
         if self.to.is_file_in(&**source, &fileset)? {
             bail!("that image is a file in the fileset that would move; keep it elsewhere");
@@ -76,7 +94,7 @@ impl Move {
                 "the old mount of {name} is now read-only; unmount it to free its space"
             ));
         }
-        Ok(())
+        Ok(true)
     }
 
     fn copy_and_remove(

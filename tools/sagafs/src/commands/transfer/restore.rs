@@ -1,7 +1,7 @@
 //! `sagafs restore`.
 
 use crate::backend::{Backend, Fileset, Handle, Intent, Purpose};
-use crate::commands::filesets::{warn_if_over_limit, Subject};
+use crate::commands::filesets::{describe, warn_if_over_limit, Subject};
 use crate::text::name::{escape, show};
 use crate::text::output;
 use crate::transfer::{building::Building, changes, derived, find_content, own_clone, refresh};
@@ -31,6 +31,9 @@ pub struct Restore {
     /// The dump [default: standard input]
     #[arg(short, long, value_name = "FILE")]
     input: Option<PathBuf>,
+    /// Print the result as JSON, as `sagafs info` would
+    #[arg(long)]
+    json: bool,
 }
 
 impl Restore {
@@ -52,6 +55,11 @@ impl Restore {
         let kept = restored.with_context(|| format!("{} was not restored", escape(name)))?;
         finished?;
         warn_if_over_limit(&*aggregate, name)?;
+        if self.json {
+            let mut result = describe(&*aggregate, name)?;
+            result["kept_as"] = kept.as_deref().map(escape).into();
+            return output::json(&result);
+        }
         kept.map_or(Ok(()), |kept| {
             output::line(format_args!("What {} had is kept as {}", escape(name), escape(&kept)))
         })
