@@ -207,6 +207,13 @@ struct sagafs_close {
 #define SAGAFS_STEP_EXTENT	10	/* __le64 block, count */
 #define SAGAFS_STEP_ENTRY	11	/* __le64 offset, vnode; name */
 #define SAGAFS_STEP_END		12	/* __le64 next vnode, version */
+#define SAGAFS_STEP_UNWRITTEN	13	/* __le64 block, count */
+
+#define SAGAFS_VNODE_IMMUTABLE	0x1
+#define SAGAFS_VNODE_APPEND	0x2
+#define SAGAFS_VNODE_NODUMP	0x4
+#define SAGAFS_VNODE_NOATIME	0x8
+#define SAGAFS_VNODE_OVERHANGS	0x100	/* it may have unwritten blocks past its end */
 
 /* Documentation/dumps.rst says what each does. Zeros pad it to 8 bytes. */
 struct sagafs_step {
@@ -223,7 +230,7 @@ struct sagafs_vnode {
 	__le32 uniquifier;
 	__le32 major;
 	__le32 minor;
-	__le32 reserved;
+	__le32 flags;			/* SAGAFS_VNODE_* */
 	__le64 size;
 	__le64 stored_bytes;
 	__le64 data_version;

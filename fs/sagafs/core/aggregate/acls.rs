@@ -11,7 +11,7 @@ const NINE_BITS: u16 = 0o777;
 impl OpenFileset {
     /// The cell of the local users.
     pub fn local_cell(&self) -> Cell {
-        Cell(self.aggregate.identity().cell)
+        Cell(self.aggregate.log.cell)
     }
 
     /// See [`Marks`].

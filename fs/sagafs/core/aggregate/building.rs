@@ -1,10 +1,9 @@
 //! Reading a fileset by vnode, and building one: what an export and an import are made of.
 
 use super::OpenFileset;
-use crate::core::format::{Item, Status, VnodeId, BLOCK_SIZE, COUNTER_MAX, FILE_BLOCKS_MAX};
+use crate::core::format::{Item, Status, VnodeId, COUNTER_MAX};
 use crate::core::vnode::Transaction;
 use crate::core::{sys, Error, Result, XattrMode};
-use core::ops::Range;
 
 impl OpenFileset {
     /// The first vnode from `from` on, with its status.
@@ -21,17 +20,6 @@ impl OpenFileset {
     /// The first vnode from `from` on that has no links or is being trimmed.
     pub fn orphan_from(&self, from: VnodeId) -> Result<Option<VnodeId>> {
         self.view(|view| view.orphan_from(from))
-    }
-
-    /// The first blocks of a file, from `block` on, that are not a hole. More may follow them.
-    pub fn data_from(&self, vnode: VnodeId, block: u64) -> Result<Option<Range<u64>>> {
-        self.view(|view| {
-            let blocks = block..view.status(vnode)?.size.div_ceil(BLOCK_SIZE as u64);
-            let found = view.extent_from(vnode, block, |extent| {
-                Ok(extent.within(blocks.clone()).map(|part| part.first..part.end()))
-            })?;
-            Ok(found.flatten())
-        })
     }
 
     /// Runs one raw operation, if the fileset is being built and there is space.
@@ -90,11 +78,6 @@ impl OpenFileset {
             Err(Error::NoAttribute) => Ok(()),
             result => result,
         }
-    }
-
-    /// Makes blocks of a file a hole.
-    pub fn punch(&self, vnode: VnodeId, blocks: Range<u64>) -> Result<()> {
-        self.build(|step| step.punch_some(vnode, blocks.start..blocks.end.min(FILE_BLOCKS_MAX)))
     }
 
     /// Removes the vnodes that have no name, and raises the high-water marks. It fails if a

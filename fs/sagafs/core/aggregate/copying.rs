@@ -113,7 +113,7 @@ impl OpenFileset {
         }
         buffer[skip..][..bytes.len()].copy_from_slice(bytes);
 
-        let inline = Self::inline_tail(size) == Some(last);
+        let inline = Self::inline_tail(size) == Some(last) && !self.holds_whole_block(vnode, last);
         blocks -= usize::from(inline);
         self.write_blocks(vnode, first, &buffer, blocks, size)?;
         if inline {

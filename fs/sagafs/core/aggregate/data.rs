@@ -72,6 +72,7 @@ impl Mapping {
             Content::Inline { bytes: inline, .. } => {
                 bytes.extend_from_slice(inline).map(|()| Self::Bytes(bytes))
             }
+            Content::Unwritten { .. } => Ok(Self::Hole { blocks: extent.blocks() }),
             Content::Blocks { address, last_bytes, checksums, .. } => {
                 let (place, blocks, _pin) = log.locate(address, extent.blocks())?;
                 bytes.extend_from_slice(&checksums[..blocks as usize * 4])?;
@@ -93,14 +94,32 @@ impl OpenFileset {
     }
 
     /// Like [`Self::reserve`], for the blocks of `vnode` from `first` on. Those that only replace
-    /// others are granted even when the quota is used up.
+    /// others are granted even when the quota or the aggregate is used up.
     pub fn reserve_at(&self, vnode: VnodeId, first: u64, blocks: u64) -> Result<()> {
         self.reserve_for(blocks, Some((vnode, first)))
     }
 
     fn reserve_for(&self, blocks: u64, target: Option<(VnodeId, u64)>) -> Result<()> {
         self.fileset.reserve(&self.aggregate.log, blocks, target)?;
-        self.aggregate.reserve(blocks).inspect_err(|_| self.fileset.release(blocks))
+        self.reserve_space(blocks, target).inspect_err(|_| self.fileset.release(blocks))
+    }
+
+    fn reserve_space(&self, blocks: u64, target: Option<(VnodeId, u64)>) -> Result<()> {
+        let (aggregate, log) = (&self.aggregate, &self.aggregate.log);
+        let Some((vnode, first)) = target else { return aggregate.reserve(blocks) };
+        aggregate.check_writing()?;
+        if log.try_reserve(blocks) {
+            return Ok(());
+        }
+        // An overwrite can still add extents, so it draws on the margin. Unwritten blocks have
+        // paid for theirs.
+        let replaced = self.fileset.replaced(log, vnode, first..first.saturating_add(blocks))?;
+        let covered = if log.is_overdrawn() { replaced.unwritten } else { replaced.freed };
+        if covered < blocks {
+            aggregate.reserve(blocks - covered)?;
+        }
+        log.reserve_replacements(covered);
+        Ok(())
     }
 
     /// Ends the promise for blocks that were attached, or will not be written.
@@ -221,6 +240,15 @@ impl OpenFileset {
     pub fn inline_tail(file_size: u64) -> Option<u64> {
         let short = (1..=INLINE_MAX as u64).contains(&(file_size % BLOCK_BYTES));
         (short && file_size < INLINE_FILE_MAX).then_some(file_size / BLOCK_BYTES)
+    }
+
+    /// Whether a block of the file has a whole block of space. Going inline would give that up,
+    /// though it may have been preallocated.
+    pub fn holds_whole_block(&self, vnode: VnodeId, block: u64) -> bool {
+        let is_whole = |extent: Extent<'_>| {
+            Ok(extent.first == block && !matches!(extent.content, Content::Inline { .. }))
+        };
+        self.extent_from(vnode, block, is_whole) == Ok(Some(true))
     }
 
     /// Stores a block as `bytes` followed by zeros, and grows the file to the end of `bytes`.

@@ -53,6 +53,7 @@ impl Aggregate {
                 retired: 0,
             },
             live_blocks: 0,
+            unwritten_blocks: 0,
             catalog_blocks: 0,
             statistics: Statistics::default(),
             runway: Vec::new(),

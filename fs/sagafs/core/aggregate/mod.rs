@@ -18,8 +18,10 @@ mod lineage;
 mod mkfs;
 mod mount_points;
 mod operations;
+mod ranges;
 mod reaper;
 mod recovery;
+mod regions;
 mod registry;
 mod room;
 mod scrub;
@@ -30,10 +32,11 @@ pub use data::{Mapping, StoredBlocks};
 pub use fid::Fid;
 pub use handle::OpenFileset;
 pub use mkfs::FormatOptions;
+pub use regions::{Region, Storage};
 pub use scrub::{Finding, Scrub};
 pub use transfer::{Claim, Cursor, Export, Parts, Snapshot};
 
-use crate::core::format::Identity;
+use crate::core::format::{Identity, Label, Statistics};
 use crate::core::log::{read_superblock, Log, Newest, Report, Space, Upkeep};
 use crate::core::sys::{self, Boxed, Device, Mutex, Rank, RwLock, Shared};
 use crate::core::{Error, Result};
@@ -150,9 +153,29 @@ impl Aggregate {
         self.log.space()
     }
 
-    /// What mkfs decided.
-    pub fn identity(&self) -> &Identity {
-        &self.log.identity
+    /// What names it.
+    pub fn identity(&self) -> Identity {
+        self.log.identity()
+    }
+
+    /// Changes the label, durably.
+    pub fn set_label(&self, label: Label) -> Result<()> {
+        let mut upkeep = self.upkeep.lock();
+        self.check_thawed()?;
+        let old = self.log.relabel(label);
+        self.take_checkpoint(&mut upkeep, false).inspect_err(|_| {
+            self.log.relabel(old);
+        })
+    }
+
+    /// Stops all writing at once. What is not durable by now never will be, as after a power cut.
+    pub fn shut_down(&self) {
+        self.log.disk.halt(Error::Invalid("it was shut down"));
+    }
+
+    /// The counts of what has happened over its life.
+    pub fn statistics(&self) -> Statistics {
+        self.log.disk.snapshot()
     }
 
     /// The state of the log. It takes time in proportion to the segments in use.

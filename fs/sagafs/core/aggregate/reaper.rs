@@ -11,7 +11,7 @@
 use super::lineage::Edit;
 use super::Aggregate;
 use crate::core::fileset::Fileset;
-use crate::core::format::{Content, Deletion, Extent, FilesetId, Generation, Item, Key, Origin};
+use crate::core::format::{Deletion, Extent, FilesetId, Generation, Item, Key, Origin};
 use crate::core::format::{Phase, RegistryKey};
 use crate::core::log::{Event, Upkeep};
 use crate::core::sys::{self, Severity, Shared, Vec};
@@ -179,8 +179,8 @@ fn own_data(leaf: &Node, floor: Generation, deaths: &mut Vec<Event>) -> Result<(
     for index in 0..leaf.len() {
         let (_, Item::Data(last)) = Item::decode(leaf.key(index))? else { continue };
         let extent = Extent::decode(last, leaf.value(index))?;
-        if let (Content::Blocks { address, .. }, true) = (extent.content, extent.birth() > floor) {
-            deaths.push(Event::death(address, extent.blocks()))?;
+        if let Some(event) = Event::freeing(&extent.to_dead()).filter(|_| extent.birth() > floor) {
+            deaths.push(event)?;
         }
     }
     Ok(())

@@ -85,9 +85,7 @@ impl DeadList {
         self.settle(log)?;
         let items = self.first_items(log, Generation(floor.0 + 1))?;
         let mut deaths = Vec::with_capacity(items.len())?;
-        for dead in items.iter().filter(|dead| dead.blocks > 0) {
-            deaths.push(Event::death(dead.address, dead.blocks))?;
-        }
+        items.iter().filter_map(Event::freeing).try_for_each(|event| deaths.push(event))?;
         let mut batch = self.tree.batch(log)?;
         remove(&mut batch, &items)?;
         log.note(&deaths)?;
@@ -126,7 +124,7 @@ fn add(batch: &mut Batch<'_>, log: &Log, items: &[Dead]) -> Result<u64> {
     for dead in items {
         let key = dead.key();
         let old = batch.tree().get(log, &key, |value| Dead::decode(&key, value))?;
-        verify(old.is_none() || dead.address == Dead::INLINE, "a block has died twice")?;
+        verify(old.is_none() || dead.bytes > 0, "a node has died twice")?;
         let bytes = dead.bytes + old.map_or(0, |old| old.bytes);
         verify(bytes < COUNTER_MAX, "a dead list's counter is too large")?;
         batch.put(&key, &Dead { bytes, ..*dead }.encode())?;

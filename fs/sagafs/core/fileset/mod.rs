@@ -126,8 +126,11 @@ impl Fileset {
         let mut state = self.state.write();
         let version = state.record.totals.version;
         // Data was admitted when its space was reserved.
-        let admitted =
-            author == Author::Replay || matches!(change, Change::Attach(_) | Change::Inline { .. });
+        let admitted = author == Author::Replay
+            || matches!(
+                change,
+                Change::Attach(_) | Change::Inline { .. } | Change::Preallocate { .. }
+            );
         let outcome =
             self.run(log, &mut state, admitted, |transaction| transaction.apply(change))?;
         match outcome {
@@ -269,7 +272,7 @@ impl State {
             generation: log.generation(),
             floor,
             building: self.record.inconsistent,
-            cell: Cell(log.identity.cell),
+            cell: Cell(log.cell),
         };
         let result = work(&self.record, &mut transaction)?;
         let mut pending = source.dropped.borrow_mut();

@@ -12,6 +12,17 @@ use core::sync::atomic::Ordering::SeqCst;
 /// What a change adds to the visible and to the allocated usage.
 type Growth = [u64; 2];
 
+/// How many of the blocks that a write covers give something back.
+#[derive(Clone, Copy, Default)]
+pub struct Replaced {
+    visible: u64,
+    allocated: u64,
+    /// Those whose space nothing else holds.
+    pub freed: u64,
+    /// Those of them that are unwritten.
+    pub unwritten: u64,
+}
+
 /// Fails if a usage that grows would pass its limit. Over a limit, all else goes on working.
 fn admit(record: &FilesetRecord, reserved: u64, growth: Growth) -> Result<()> {
     let usage = [record.visible(), record.allocated()];
@@ -53,10 +64,17 @@ impl Fileset {
         };
         match (try_reserve([blocks.saturating_mul(BLOCK_BYTES); 2]), target) {
             (Err(_), Some((vnode, first))) => {
-                try_reserve(state.growth(log, vnode, first..first.saturating_add(blocks))?)
+                let replaced = state.replaced(log, vnode, first..first.saturating_add(blocks))?;
+                let growth = |replaced: u64| (blocks - replaced).saturating_mul(BLOCK_BYTES);
+                try_reserve([replaced.visible, replaced.allocated].map(growth))
             }
             (result, _) => result,
         }
+    }
+
+    /// What writing `blocks` of a file would replace.
+    pub fn replaced(&self, log: &Log, vnode: VnodeId, blocks: Range<u64>) -> Result<Replaced> {
+        self.state.read().replaced(log, vnode, blocks)
     }
 
     /// Undoes [`Self::reserve`].
@@ -71,25 +89,32 @@ impl Fileset {
 }
 
 impl State {
-    /// The most that writing `blocks` of a file can add.
-    fn growth(&self, log: &Log, vnode: VnodeId, mut blocks: Range<u64>) -> Result<Growth> {
+    /// What writing `blocks` of a file would replace.
+    fn replaced(&self, log: &Log, vnode: VnodeId, mut blocks: Range<u64>) -> Result<Replaced> {
         let view = View { tree: &self.tree, source: log };
-        let mut growth = [(blocks.end - blocks.start).saturating_mul(BLOCK_BYTES); 2];
+        let mut replaced = Replaced::default();
+        blocks.end = blocks.end.min(view.status(vnode)?.extents_end());
         while !blocks.is_empty() {
             let end = view.extent_from(vnode, blocks.start, |extent| {
-                let stored = extent.within(blocks.clone());
-                // Inline data may be replaced by a whole block.
-                if let Some(part) =
-                    stored.filter(|part| matches!(part.content, Content::Blocks { .. }))
-                {
-                    growth[0] -= part.stored_bytes();
-                    growth[1] -=
-                        if part.birth() > self.record.floor() { part.stored_bytes() } else { 0 };
-                }
-                Ok(extent.end())
+                let Some(part) = extent.within(blocks.clone()) else { return Ok(blocks.end) };
+                let is_own = part.birth() > self.record.floor();
+                let (count, is_freed) = match part.content {
+                    // It may be replaced by a whole block.
+                    Content::Inline { .. } => return Ok(part.end()),
+                    Content::Unwritten { .. } => (part.blocks(), is_own),
+                    Content::Blocks { address, .. } => {
+                        let (is_shared, count) = log.is_shared(address, part.blocks())?;
+                        (count, is_own && !is_shared)
+                    }
+                };
+                replaced.visible += count;
+                replaced.allocated += count * u64::from(is_own);
+                replaced.freed += count * u64::from(is_freed);
+                replaced.unwritten += count * u64::from(is_freed && part.is_unwritten());
+                Ok(part.first + count)
             })?;
             blocks.start = end.unwrap_or(blocks.end);
         }
-        Ok(growth)
+        Ok(replaced)
     }
 }

@@ -3,9 +3,9 @@
 //! A live operation and its replay are the same [`Change`] given to the same code. So a change
 //! carries all that is not determined by the fileset's state: times, random numbers, addresses.
 
-use super::extent::verify_checksums;
+use super::extent::{decode_last_bytes, verify_checksums};
 use super::{verify, Address, DeviceNumber, FileType, FilesetId, Place, Reader, Sink};
-use super::{Timestamp, VnodeId};
+use super::{FileFlags, Timestamp, VnodeId, BLOCK_BYTES};
 use crate::core::{Error, Result};
 
 /// Who a new vnode belongs to.
@@ -70,7 +70,7 @@ pub struct Attributes {
     pub uid: Option<u32>,
     /// The group.
     pub gid: Option<u32>,
-    /// Truncates or extends a regular file.
+    /// Truncates or extends a regular file. Unless it extends, it frees the space past the end.
     pub size: Option<u64>,
     /// The time of last access.
     pub atime: Option<Timestamp>,
@@ -78,6 +78,8 @@ pub struct Attributes {
     pub mtime: Option<Timestamp>,
     /// The time of last change.
     pub ctime: Option<Timestamp>,
+    /// What chattr sets.
+    pub flags: Option<FileFlags>,
 }
 
 /// A move of a name.
@@ -117,6 +119,23 @@ impl Attach<'_> {
     pub fn blocks(&self) -> u64 {
         self.checksums.len() as u64 / 4
     }
+}
+
+/// Blocks that some file has, and that become part of this one too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Share<'a> {
+    /// The file.
+    pub vnode: VnodeId,
+    /// The first block of the file that they replace.
+    pub first: u64,
+    /// Their address.
+    pub address: Address,
+    /// How much of the last one counts.
+    pub last_bytes: u16,
+    /// The file grows to at least this size.
+    pub size: u64,
+    /// The CRC-32C of each block, four bytes each.
+    pub checksums: &'a [u8],
 }
 
 /// One atomic operation. The fields are those of the `OpenFileset` call that makes it.
@@ -160,6 +179,12 @@ pub enum Change<'a> {
     Attach(Attach<'a>),
     /// Replaces one block of a file with inline data, and grows the file to its end.
     Inline { vnode: VnodeId, block: u64, bytes: &'a [u8] },
+    /// Makes blocks a hole, as far as one step goes.
+    Punch { vnode: VnodeId, first: u64, blocks: u64 },
+    /// Holds space for blocks, as far as they are a hole from the first on.
+    Preallocate { vnode: VnodeId, first: u64, blocks: u32 },
+    /// Adds a reference to blocks.
+    Share(Share<'a>),
 }
 
 const CREATE: u8 = 1;
@@ -171,6 +196,9 @@ const SET_XATTR: u8 = 6;
 const ATTACH: u8 = 7;
 const INLINE: u8 = 8;
 const SET_ACLS: u8 = 9;
+const PUNCH: u8 = 10;
+const PREALLOCATE: u8 = 11;
+const SHARE: u8 = 12;
 
 impl<'a> Change<'a> {
     /// Appends the change, as made to `fileset`.
@@ -242,6 +270,21 @@ impl<'a> Change<'a> {
                 sink.number(block);
                 sink.string(bytes);
             }
+            Change::Punch { vnode, first, blocks } => {
+                start(PUNCH, vnode);
+                [first, blocks].into_iter().for_each(|number| sink.number(number));
+            }
+            Change::Preallocate { vnode, first, blocks } => {
+                start(PREALLOCATE, vnode);
+                [first, blocks.into()].into_iter().for_each(|number| sink.number(number));
+            }
+            Change::Share(Share { vnode, first, address, last_bytes, size, checksums }) => {
+                start(SHARE, vnode);
+                for number in [first, address.0, BLOCK_BYTES - u64::from(last_bytes), size] {
+                    sink.number(number);
+                }
+                sink.string(checksums);
+            }
         }
     }
 
@@ -310,6 +353,17 @@ impl<'a> Change<'a> {
                 Change::Attach(attach)
             }
             INLINE => Change::Inline { vnode, block: reader.counter()?, bytes: reader.string()? },
+            PUNCH => Change::Punch { vnode, first: reader.counter()?, blocks: reader.counter()? },
+            PREALLOCATE => {
+                Change::Preallocate { vnode, first: reader.counter()?, blocks: reader.number()? }
+            }
+            SHARE => {
+                let (first, address) = (reader.counter()?, Address(reader.counter()?));
+                let (last_bytes, size) = (decode_last_bytes(reader)?, reader.number()?);
+                let checksums = reader.string()?;
+                verify_checksums(address, checksums)?;
+                Change::Share(Share { vnode, first, address, last_bytes, size, checksums })
+            }
             _ => return Err(UNKNOWN),
         };
         Ok((fileset, change))
@@ -364,6 +418,7 @@ impl Attributes {
         for time in [self.atime, self.mtime, self.ctime] {
             encode_optional(time, sink, |sink, time| time.encode(sink));
         }
+        encode_optional(self.flags.map(FileFlags::bits), sink, S::u8);
     }
 
     fn decode(reader: &mut Reader<'_>) -> Result<Self> {
@@ -375,6 +430,7 @@ impl Attributes {
             atime: decode_optional(reader, Timestamp::decode)?,
             mtime: decode_optional(reader, Timestamp::decode)?,
             ctime: decode_optional(reader, Timestamp::decode)?,
+            flags: decode_optional(reader, |reader| FileFlags::from_bits(reader.u8()?.into()))?,
         })
     }
 }

@@ -1,6 +1,7 @@
 //! A piece of a file: blocks in the log, or one short block held in the tree itself.
 
-use super::{verify, Address, Encoded, Generation, Reader, Sink, BLOCK_BYTES, BLOCK_SIZE};
+use super::{verify, Address, Dead, Encoded, Generation, Reader, Sink, BLOCK_BYTES, BLOCK_SIZE};
+use crate::core::sys::Vec;
 use crate::core::{Error, Result};
 use core::ops::Range;
 
@@ -9,6 +10,7 @@ pub const INLINE_MAX: usize = 3072;
 
 const INLINE: u8 = 0;
 const BLOCKS: u8 = 1;
+const UNWRITTEN: u8 = 2;
 
 /// The value under [`super::Item::Data`], with its position.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +43,13 @@ pub enum Content<'a> {
         /// The CRC-32C of each whole block, four bytes each.
         checksums: &'a [u8],
     },
+    /// Zeros, for which space is held.
+    Unwritten {
+        /// When it entered the tree.
+        birth: Generation,
+        /// How many blocks, at least one.
+        blocks: u32,
+    },
 }
 
 impl<'a> Extent<'a> {
@@ -49,13 +58,21 @@ impl<'a> Extent<'a> {
         match self.content {
             Content::Inline { .. } => 1,
             Content::Blocks { checksums, .. } => checksums.len() as u64 / 4,
+            Content::Unwritten { blocks, .. } => blocks.into(),
         }
     }
 
     /// When it entered the tree.
     pub fn birth(&self) -> Generation {
-        let (Content::Inline { birth, .. } | Content::Blocks { birth, .. }) = self.content;
+        let (Content::Inline { birth, .. }
+        | Content::Blocks { birth, .. }
+        | Content::Unwritten { birth, .. }) = self.content;
         birth
+    }
+
+    /// Whether it only holds space.
+    pub fn is_unwritten(&self) -> bool {
+        matches!(self.content, Content::Unwritten { .. })
     }
 
     /// The block after its last.
@@ -67,8 +84,18 @@ impl<'a> Extent<'a> {
     pub fn stored_bytes(&self) -> u64 {
         match self.content {
             Content::Inline { bytes, .. } => bytes.len() as u64,
-            Content::Blocks { .. } => self.blocks() * BLOCK_BYTES,
+            Content::Blocks { .. } | Content::Unwritten { .. } => self.blocks() * BLOCK_BYTES,
         }
+    }
+
+    /// What is to be freed when a file drops it.
+    pub fn to_dead(&self) -> Dead {
+        let (address, blocks) = match self.content {
+            Content::Inline { .. } => (Dead::INLINE, 0),
+            Content::Blocks { address, .. } => (address, self.blocks()),
+            Content::Unwritten { .. } => (Dead::UNWRITTEN, 0),
+        };
+        Dead { birth: self.birth(), address, blocks, bytes: self.stored_bytes() }
     }
 
     /// The part that lies in the given blocks of the file, if any.
@@ -86,6 +113,9 @@ impl<'a> Extent<'a> {
                 checksums: &checksums
                     [(first - self.first) as usize * 4..(end - self.first) as usize * 4],
             },
+            Content::Unwritten { birth, .. } => {
+                Content::Unwritten { birth, blocks: (end - first) as u32 }
+            }
         };
         Some(Self { first, content })
     }
@@ -95,6 +125,7 @@ impl<'a> Extent<'a> {
         match &mut self.content {
             Content::Inline { bytes, .. } => *bytes = &bytes[..bytes.len().min(limit.into())],
             Content::Blocks { last_bytes, .. } => *last_bytes = limit.min(*last_bytes),
+            Content::Unwritten { .. } => {}
         }
         self
     }
@@ -115,7 +146,21 @@ impl<'a> Extent<'a> {
                 head.number(BLOCK_BYTES - u64::from(last_bytes));
                 (head, checksums)
             }
+            Content::Unwritten { birth, blocks } => {
+                head.u8(UNWRITTEN);
+                head.number(birth.0);
+                head.number(blocks.into());
+                (head, &[])
+            }
         }
+    }
+
+    /// Appends the stored form to `copy`.
+    pub fn copy_to(&self, copy: &mut Vec<u8>) -> Result<()> {
+        let (head, tail) = self.encode();
+        copy.reserve(head.len() + tail.len())?;
+        copy.extend_from_slice(&head)?;
+        copy.extend_from_slice(tail)
     }
 
     /// Decodes the value under `Item::Data(last)`.
@@ -129,12 +174,14 @@ impl<'a> Extent<'a> {
             }
             BLOCKS => {
                 let (address, birth) = (Address(reader.counter()?), Generation(reader.counter()?));
-                let unused: u16 = reader.number()?;
-                verify(usize::from(unused) < BLOCK_SIZE, "an extent's last block is empty")?;
-                let checksums = reader.rest();
+                let (last_bytes, checksums) = (decode_last_bytes(&mut reader)?, reader.rest());
                 verify_checksums(address, checksums)?;
-                let last_bytes = BLOCK_SIZE as u16 - unused;
                 Content::Blocks { address, birth, last_bytes, checksums }
+            }
+            UNWRITTEN => {
+                let (birth, blocks) = (Generation(reader.counter()?), reader.number()?);
+                verify(blocks > 0 && reader.remaining() == 0, "an unwritten extent is malformed")?;
+                Content::Unwritten { birth, blocks }
             }
             _ => return Err(Error::Corrupt("an extent has an unknown form")),
         };
@@ -146,7 +193,15 @@ impl<'a> Extent<'a> {
     }
 }
 
+/// What is stored is how many bytes do not count, which is mostly none.
+pub(super) fn decode_last_bytes(reader: &mut Reader<'_>) -> Result<u16> {
+    let unused: u16 = reader.number()?;
+    verify(usize::from(unused) < BLOCK_SIZE, "an extent's last block is empty")?;
+    Ok(BLOCK_SIZE as u16 - unused)
+}
+
 pub(super) fn verify_checksums(address: Address, checksums: &[u8]) -> Result<()> {
     verify(!checksums.is_empty() && checksums.len() % 4 == 0, "an extent's checksums are cut")?;
+    verify(address.span().0 > 0, "an extent lies in span 0")?;
     verify(address.holds(checksums.len() as u64 / 4), "an extent straddles two spans")
 }

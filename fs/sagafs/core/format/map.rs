@@ -5,6 +5,7 @@ use super::{SEGMENTS_MAX, SEGMENT_BLOCKS};
 use crate::core::{Error, Result};
 
 const RUN: u8 = 0x10;
+const SHARES: u8 = 0x18;
 const SEGMENT: u8 = 0x20;
 const QUEUE: u8 = 0x30;
 
@@ -13,6 +14,8 @@ const QUEUE: u8 = 0x30;
 pub enum MapKey {
     /// The [`Run`] that ends at this address. A seek to any address finds its run.
     Run(Address),
+    /// The [`super::Shares`] of a span in which some block has several references.
+    Shares(Span),
     /// The [`Segment`] with this number. A segment that was never used has none.
     Segment(SegmentId),
     /// The run that ends at this address lies in this segment. No value.
@@ -32,6 +35,10 @@ impl MapKey {
             MapKey::Run(last) => {
                 key.u8(RUN);
                 key.ordinal(last.0);
+            }
+            MapKey::Shares(span) => {
+                key.u8(SHARES);
+                key.ordinal(span.0);
             }
             MapKey::Segment(id) => {
                 key.u8(SEGMENT);
@@ -61,6 +68,7 @@ impl MapKey {
         };
         Reader::whole(key, |reader| match reader.u8()? {
             RUN => Ok(MapKey::Run(Address(reader.ordinal()?))),
+            SHARES => Ok(MapKey::Shares(Span(reader.ordinal()?))),
             SEGMENT => match (segment_id(reader)?, reader.remaining()) {
                 (id, 0) => Ok(MapKey::Segment(id)),
                 (id, _) => Ok(MapKey::Resident(id, Address(reader.ordinal()?))),

@@ -16,13 +16,15 @@ mod mount_point;
 mod node;
 mod record;
 mod registry;
+mod shares;
 mod status;
 mod superblock;
 mod transfer;
 
 pub use acl::{AclId, AclKind};
 pub use bitmap::Bitmap;
-pub use change::{Attach, Attributes, Change, NewVnode, Owner, Rename, RenameMode, XattrMode};
+pub use change::{Attach, Attributes, Change, NewVnode, Owner, Rename, RenameMode};
+pub use change::{Share, XattrMode};
 pub use codec::{Encoded, Reader, Sink};
 pub use dead::Dead;
 pub use extent::{Content, Extent, INLINE_MAX};
@@ -39,7 +41,8 @@ pub use node::{
 };
 pub use record::{RecordHeader, COMMIT_MAX, RECORD_HEADER};
 pub use registry::{Deletion, Phase, RegistryKey};
-pub use status::{DeviceNumber, FileType, Status, Timestamp};
+pub use shares::Shares;
+pub use status::{DeviceNumber, FileFlags, FileType, Status, Timestamp};
 pub use superblock::{
     Features, Identity, Label, Statistics, Superblock, Totals, DEFAULT_CELL, MIN_SEGMENTS,
     RUNWAY_MAX, SUPERBLOCK_SEGMENTS, SUPERBLOCK_SLOTS, VERSION,

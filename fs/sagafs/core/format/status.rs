@@ -1,7 +1,9 @@
 //! A vnode's status: what `stat` shows, and what DFS adds to it.
 
 use super::{verify, Encoded, Reader, Sink, VnodeId};
-use super::{FILE_SIZE_MAX, FIRST_ENTRY_OFFSET, LINK_MAX, TARGET_MAX};
+use super::{
+    BLOCK_BYTES, FILE_BLOCKS_MAX, FILE_SIZE_MAX, FIRST_ENTRY_OFFSET, LINK_MAX, TARGET_MAX,
+};
 use crate::core::{Error, Result};
 
 /// A time since 1970, with Linux's full range.
@@ -94,6 +96,54 @@ impl DeviceNumber {
     }
 }
 
+/// What chattr sets. The core stores them, and its host enforces them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FileFlags(u8);
+
+impl FileFlags {
+    /// Nothing about it may change.
+    pub const IMMUTABLE: Self = Self(1);
+    /// It may only be added to.
+    pub const APPEND: Self = Self(2);
+    /// Backup programs are asked to leave it out.
+    pub const NO_DUMP: Self = Self(4);
+    /// Reading leaves its atime alone.
+    pub const NO_ATIME: Self = Self(8);
+    const ALL: u8 = 0xf;
+
+    /// The flags with these bits, if all are known.
+    pub fn from_bits(bits: u64) -> Result<Self> {
+        verify(bits <= Self::ALL.into(), "a vnode has unknown flags")?;
+        Ok(Self(bits as u8))
+    }
+
+    /// The bits.
+    pub fn bits(self) -> u8 {
+        self.0
+    }
+
+    /// Whether `flag` is among them.
+    pub fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    /// These and `flag`.
+    pub fn with(self, flag: Self) -> Self {
+        Self(self.0 | flag.0)
+    }
+
+    /// Those of a directory that a new vnode in it gets. Only on files and directories could they
+    /// be cleared again.
+    pub fn inherited_by(self, file_type: FileType) -> Self {
+        match file_type {
+            FileType::Regular | FileType::Directory => {
+                Self(self.0 & (Self::NO_DUMP.0 | Self::NO_ATIME.0))
+            }
+            _ => Self::default(),
+        }
+    }
+}
+
 /// The value under [`super::Item::Status`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Status {
@@ -105,6 +155,10 @@ pub struct Status {
     pub trimming: bool,
     /// A directory that has no name, in a fileset that is being built.
     pub detached: bool,
+    /// It may have unwritten extents past its end.
+    pub overhangs: bool,
+    /// What chattr has set.
+    pub flags: FileFlags,
     /// The owner.
     pub uid: u32,
     /// The group.
@@ -113,7 +167,7 @@ pub struct Status {
     pub links: u32,
     /// The bytes of a file or of a link's target; the entries of a directory.
     pub size: u64,
-    /// The bytes in the file's extents: whole blocks, and inline data.
+    /// The bytes in the file's extents: whole blocks, written or not, and inline data.
     pub stored_bytes: u64,
     /// Random. It tells this vnode from one that had its number and was lost in a crash.
     pub uniquifier: u32,
@@ -141,7 +195,9 @@ const TRIMMING: u64 = 1;
 /// Three flags from this bit up: atime, mtime or ctime equals the time before it, and is left out.
 const SAME_TIME: u64 = 2;
 const DETACHED: u64 = 0x10;
-const KNOWN_FLAGS: u64 = 0x1f;
+const OVERHANGS: u64 = 0x20;
+/// The [`FileFlags`] start at this bit.
+const FILE_FLAGS_SHIFT: u32 = 6;
 
 impl Status {
     /// Whether this is a directory.
@@ -154,6 +210,14 @@ impl Status {
         self.links == 0 || self.trimming || self.detached
     }
 
+    /// The block from which on a file's extents, if it has any there, do not count.
+    pub fn extents_end(&self) -> u64 {
+        match self.overhangs && !self.trimming {
+            true => FILE_BLOCKS_MAX,
+            false => self.size.div_ceil(BLOCK_BYTES),
+        }
+    }
+
     /// The stored form.
     pub fn encode(&self) -> Encoded<160> {
         let times = [self.btime, self.atime, self.mtime, self.ctime];
@@ -162,8 +226,10 @@ impl Status {
 
         let mut value = Encoded::new();
         value.u16(((self.file_type as u16) << 12) | self.permissions);
-        let states = u64::from(self.trimming) * TRIMMING + u64::from(self.detached) * DETACHED;
-        value.number(flags.sum::<u64>() | states);
+        let states = u64::from(self.trimming) * TRIMMING
+            + u64::from(self.detached) * DETACHED
+            + u64::from(self.overhangs) * OVERHANGS;
+        value.number(flags.sum::<u64>() | states | (u64::from(self.flags.0) << FILE_FLAGS_SHIFT));
         for number in [self.uid, self.gid, self.links] {
             value.number(number.into());
         }
@@ -194,7 +260,6 @@ impl Status {
         let mode = reader.u16()?;
         let file_type = FileType::from_code((mode >> 12) as u8)?;
         let flags: u64 = reader.number()?;
-        verify(flags & !KNOWN_FLAGS == 0, "a vnode has unknown flags")?;
         let mut previous = Timestamp::default();
         let mut time = |reader: &mut Reader<'_>, omitted: u64| {
             if flags & omitted == 0 {
@@ -207,6 +272,8 @@ impl Status {
             permissions: mode & 0o7777,
             trimming: flags & TRIMMING != 0,
             detached: flags & DETACHED != 0,
+            overhangs: flags & OVERHANGS != 0,
+            flags: FileFlags::from_bits(flags >> FILE_FLAGS_SHIFT)?,
             uid: reader.number()?,
             gid: reader.number()?,
             links: reader.number()?,
@@ -234,7 +301,7 @@ impl Status {
         verify(self.links <= LINK_MAX, "a vnode has too many links")?;
         verify(self.parent != VnodeId::FILESET, "a vnode has no parent")?;
         verify(!self.detached || self.is_directory(), "only directories can be detached")?;
-        let has_data = self.stored_bytes > 0 || self.trimming;
+        let has_data = self.stored_bytes > 0 || self.trimming || self.overhangs;
         verify(!has_data || self.file_type == FileType::Regular, "only files have extents")?;
         let sound_size = match self.file_type {
             FileType::Regular => self.size <= FILE_SIZE_MAX,

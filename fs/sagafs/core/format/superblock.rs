@@ -42,7 +42,7 @@ impl core::ops::Deref for Label {
     }
 }
 
-/// What mkfs decided.
+/// What mkfs decided. Only the label can change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Identity {
     /// Names this aggregate.
@@ -161,6 +161,8 @@ pub struct Superblock {
     pub live_blocks: u64,
     /// The blocks of the nodes of both trees, counting one copy.
     pub catalog_blocks: u64,
+    /// The blocks of all unwritten extents, counting once what clones have in common.
+    pub unwritten_blocks: u64,
     /// What has happened so far.
     pub statistics: Statistics,
     /// The segments in which the commit records after this checkpoint are, in order.
@@ -203,6 +205,7 @@ impl Superblock {
         }
         sink.u64(self.live_blocks);
         sink.u64(self.catalog_blocks);
+        sink.u64(self.unwritten_blocks);
         self.statistics.each().into_iter().for_each(|&count| sink.u64(count));
         self.runway.iter().for_each(|segment| sink.u64(segment.0));
         Self::seal(block);
@@ -264,6 +267,7 @@ impl Superblock {
             },
             live_blocks: reader.u64()?,
             catalog_blocks: reader.u64()?,
+            unwritten_blocks: reader.u64()?,
             statistics: {
                 let mut counts = [0; 8];
                 counts.iter_mut().try_for_each(|count| reader.u64().map(|read| *count = read))?;

@@ -4,7 +4,7 @@
 //! Unlike the rest of the format these are not on the disk, so a malformed one is
 //! [`Error::Invalid`] and not damage.
 
-use super::{DeviceNumber, FileType, Reader, Sink, Status, Timestamp, VnodeId};
+use super::{DeviceNumber, FileFlags, FileType, Reader, Sink, Status, Timestamp, VnodeId};
 use crate::core::{Error, Result};
 
 /// The most bytes of steps that travel together.
@@ -15,6 +15,8 @@ pub const BATCH_MIN: usize = 128 << 10;
 const HEADER: usize = 16;
 const STATUS: usize = 128;
 const ALIGNMENT: usize = 8;
+/// Beside the [`FileFlags`], in a status.
+const OVERHANGS: u32 = 0x100;
 
 /// One step, which concerns one vnode.
 #[allow(missing_docs)]
@@ -40,6 +42,8 @@ pub enum Step<'a> {
     Inline { block: u64, bytes: &'a [u8] },
     /// Blocks have data, which was not asked for. It cannot be imported.
     Extent { block: u64, count: u64 },
+    /// Blocks become zeros for which space is held.
+    Unwritten { block: u64, count: u64 },
     /// The directory gains an entry.
     Entry { offset: u64, target: VnodeId, name: &'a [u8] },
     /// The last step, for vnode 0: what has no name is removed, and the marks are raised.
@@ -64,6 +68,7 @@ impl<'a> Step<'a> {
             Self::Extent { block, count } => (10, Some(block), Some(count), &[]),
             Self::Entry { offset, target, name } => (11, Some(offset), Some(target.0), name),
             Self::End { next_vnode, version } => (12, Some(next_vnode.0), Some(version), &[]),
+            Self::Unwritten { block, count } => (13, Some(block), Some(count), &[]),
         };
         (kind, [first, second], [bytes, &[]])
     }
@@ -140,6 +145,7 @@ impl<'a> Step<'a> {
             10 => Self::Extent { block: number(body)?, count: number(body)? },
             11 => Self::Entry { offset: number(body)?, target: vnode(body)?, name: body.rest() },
             12 => Self::End { next_vnode: vnode(body)?, version: number(body)? },
+            13 => Self::Unwritten { block: number(body)?, count: number(body)? },
             _ => return Err(Error::Invalid("a step is of an unknown kind")),
         })
     }
@@ -172,7 +178,8 @@ fn encode_status(status: &Status, sink: &mut impl Sink) {
     let &Status { uid, gid, links, uniquifier, device, size, stored_bytes, .. } = status;
     let times = [status.btime, status.atime, status.mtime, status.ctime];
     let mode = ((status.file_type as u32) << 12) | u32::from(status.permissions);
-    for field in [mode, uid, gid, links, uniquifier, device.major, device.minor, 0] {
+    let flags = u32::from(status.flags.bits()) | (u32::from(status.overhangs) * OVERHANGS);
+    for field in [mode, uid, gid, links, uniquifier, device.major, device.minor, flags] {
         sink.u32(field);
     }
     let &Status { data_version, fileset_version, parent, next_offset, .. } = status;
@@ -189,8 +196,8 @@ fn decode_status(body: &mut Reader<'_>) -> Result<Status> {
     wide.iter_mut().try_for_each(|field| body.u64().map(|read| *field = read))?;
     times.iter_mut().try_for_each(|time| body.u64().map(|read| time.seconds = read as i64))?;
     times.iter_mut().try_for_each(|time| body.u32().map(|read| time.nanoseconds = read))?;
-    let [mode @ 0..=0xffff, uid, gid, links, uniquifier, major, minor, 0] = narrow else {
-        return Err(Error::Invalid("a vnode's mode or reserved field has unknown bits"));
+    let [mode @ 0..=0xffff, uid, gid, links, uniquifier, major, minor, flags] = narrow else {
+        return Err(Error::Invalid("a vnode's mode has unknown bits"));
     };
     let [size, stored_bytes, data_version, fileset_version, parent, next_offset] = wide;
     let [btime, atime, mtime, ctime] = times;
@@ -199,6 +206,8 @@ fn decode_status(body: &mut Reader<'_>) -> Result<Status> {
         permissions: mode as u16 & 0o7777,
         trimming: false,
         detached: false,
+        overhangs: flags & OVERHANGS != 0,
+        flags: FileFlags::from_bits((flags & !OVERHANGS).into())?,
         uid,
         gid,
         links,

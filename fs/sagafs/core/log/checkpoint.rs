@@ -85,7 +85,7 @@ impl Log {
             self.staging.waiting_blocks() + SUPERBLOCK_SEGMENTS.len() as u64;
         let superblock = Boxed::new(Superblock {
             features: self.features,
-            identity: self.identity,
+            identity: self.identity(),
             generation: self.generation(),
             epoch,
             position,
@@ -95,6 +95,7 @@ impl Log {
             totals: map.counts.totals,
             live_blocks: self.usage.live.get(),
             catalog_blocks: self.usage.catalog_blocks.get(),
+            unwritten_blocks: self.usage.unwritten.get(),
             statistics,
             runway,
         })?;

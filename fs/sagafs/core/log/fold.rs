@@ -1,7 +1,8 @@
 //! Bringing the map up to date with the ledger, and closing the segments that are done.
 
+use super::ledger::Entry;
 use super::map::Edit;
-use super::{Event, Log, Upkeep};
+use super::{Log, Upkeep};
 use crate::core::format::{Bitmap, Segment, SegmentId, SegmentState, Span};
 use crate::core::sort::sort_by_key;
 use crate::core::sys::{self, Severity, Vec};
@@ -44,7 +45,7 @@ impl Log {
             let rest = backlog.len() - count;
             let events = &backlog[rest..];
             let actual = self.map.write().edit(self, |edit| edit.fold_span(span, events))?;
-            let noted: i64 = events.iter().map(Event::change).sum();
+            let noted: i64 = events.iter().map(Entry::change).sum();
             if actual != noted {
                 // Only a corrupt fileset does this. It is no reason to stop the others.
                 self.usage.live.change(actual - noted);
@@ -65,7 +66,7 @@ impl Log {
 
 impl Edit<'_> {
     /// Applies the events of one span. Returns the change in live blocks.
-    fn fold_span(&mut self, span: Span, events: &[Event]) -> Result<i64> {
+    fn fold_span(&mut self, span: Span, events: &[Entry]) -> Result<i64> {
         // An address is born once and dies once, so the order of the events does not matter.
         let union = |born: bool| {
             let matching = events.iter().filter(|event| event.born == born);

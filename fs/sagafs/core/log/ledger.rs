@@ -1,6 +1,6 @@
 //! Births and deaths of blocks, noted cheaply as they happen.
 //!
-//! Every checkpoint folds the whole ledger into the map, and replay notes the events again, so the
+//! Every checkpoint folds the whole ledger into the map, and replay makes the entries again, so the
 //! ledger itself is never stored.
 
 use super::Log;
@@ -9,29 +9,19 @@ use crate::core::Result;
 
 /// Some addresses of one span became live, or stopped being so.
 #[derive(Clone, Copy, Debug)]
-pub struct Event {
-    pub(super) address: Address,
-    pub(super) blocks: u16,
-    pub(super) born: bool,
+pub(super) struct Entry {
+    pub address: Address,
+    pub blocks: u16,
+    pub born: bool,
 }
 
-impl Event {
-    /// Something now points to these blocks.
-    pub fn birth(address: Address, blocks: u64) -> Self {
-        Self { address, blocks: blocks as u16, born: true }
-    }
-
-    /// Nothing points to these blocks any more.
-    pub fn death(address: Address, blocks: u64) -> Self {
-        Self { address, blocks: blocks as u16, born: false }
-    }
-
-    pub(super) fn bitmap(&self) -> Bitmap {
+impl Entry {
+    pub fn bitmap(&self) -> Bitmap {
         Bitmap::of(self.address.index()..self.address.index() + u64::from(self.blocks))
     }
 
     /// What it does to the number of live blocks.
-    pub(super) fn change(&self) -> i64 {
+    pub fn change(&self) -> i64 {
         if self.born {
             self.blocks.into()
         } else {
@@ -47,20 +37,21 @@ impl Event {
 }
 
 impl Log {
-    /// Notes all of `events`, or none.
-    pub fn note(&self, events: &[Event]) -> Result<()> {
-        if events.is_empty() {
+    /// Adds all of `entries`, or none.
+    pub(super) fn enter(&self, entries: impl Iterator<Item = Entry> + Clone) -> Result<()> {
+        let count = entries.clone().count();
+        if count == 0 {
             return Ok(());
         }
         let mut ledger = self.ledger.lock();
-        ledger.reserve(events.len())?;
+        ledger.reserve(count)?;
         let before = ledger.len();
-        for event in events {
+        for entry in entries {
             match ledger.last_mut() {
-                Some(last) if last.is_continued_by(event) => last.blocks += event.blocks,
-                _ => ledger.push(*event)?,
+                Some(last) if last.is_continued_by(&entry) => last.blocks += entry.blocks,
+                _ => ledger.push(entry)?,
             }
-            self.usage.live.change(event.change());
+            self.usage.live.change(entry.change());
         }
         self.usage.events.add((ledger.len() - before) as u64);
         Ok(())

@@ -4,7 +4,7 @@ use super::catalog::CatalogNodes;
 use super::heads::{Active, Heads};
 use super::{Log, Pin};
 use crate::core::format::{verify, Address, Generation, MapKey, Place, Run, Span, Superblock};
-use crate::core::format::{Segment, SegmentId, SegmentState, Totals, SUPERBLOCK_SEGMENTS};
+use crate::core::format::{Segment, SegmentId, SegmentState, Shares, Totals, SUPERBLOCK_SEGMENTS};
 use crate::core::sys::{Shared, Vec};
 use crate::core::tree::{Batch, Tree};
 use crate::core::{Error, Result};
@@ -104,6 +104,14 @@ impl View<'_> {
         located
             .filter(|&(_, blocks)| blocks > 0)
             .ok_or(Error::Corrupt("an address is not in the map"))
+    }
+
+    pub fn has_shares(&self, span: Span) -> Result<bool> {
+        Ok(self.tree.get(&self.nodes, &MapKey::Shares(span).encode(), |_| Ok(()))?.is_some())
+    }
+
+    pub fn shares(&self, span: Span) -> Result<Option<Shares>> {
+        self.tree.get(&self.nodes, &MapKey::Shares(span).encode(), Shares::decode)
     }
 
     pub fn segment(&self, id: SegmentId) -> Result<Option<Segment>> {
@@ -232,6 +240,14 @@ impl Edit<'_> {
     pub fn remove_run(&mut self, run: &Run) -> Result<()> {
         self.batch.remove(&MapKey::Resident(run.place.segment(), run.last()).encode())?;
         self.batch.remove(&MapKey::Run(run.last()).encode()).map(drop)
+    }
+
+    pub fn put_shares(&mut self, span: Span, shares: &Shares) -> Result<()> {
+        let (key, value) = (MapKey::Shares(span).encode(), shares.encode()?);
+        match value.is_empty() {
+            true => self.batch.remove(&key).map(drop),
+            false => self.batch.put(&key, &value),
+        }
     }
 
     /// Marks the first span that no segment was given as used, and returns it.

@@ -15,6 +15,7 @@ mod catalog;
 mod checkpoint;
 mod cleaner;
 mod disk;
+mod events;
 mod fold;
 mod heads;
 mod journal;
@@ -24,21 +25,22 @@ mod nodes;
 mod pins;
 mod replay;
 mod report;
+mod shares;
 mod space;
 mod staging;
 mod superblocks;
 
 pub use admin::{Copies, Trim};
 pub use cleaner::Policy;
+pub use events::Event;
 pub use heads::{Lifetime, Placement};
-pub use ledger::Event;
 pub use nodes::NodeWriter;
 pub use pins::Pin;
 pub use report::{Report, HISTOGRAM_BUCKETS};
 pub use space::Space;
 pub use superblocks::{read_superblock, write_all_slots, Newest};
 
-use crate::core::format::{Features, Generation, Identity, Superblock};
+use crate::core::format::{Features, Generation, Identity, Label, Superblock};
 use crate::core::sys::{Boxed, Device, Mutex, Rank, RwLock, Shared, Signal, Vec};
 use crate::core::tree::Cache;
 use crate::core::Result;
@@ -50,17 +52,18 @@ pub struct Log {
     pub disk: disk::Disk,
     /// The stored nodes of all trees.
     pub cache: Cache,
-    /// What mkfs decided.
-    pub identity: Identity,
+    /// The cell of the local users, as in the identity.
+    pub cell: [u8; 16],
     /// Raised when there is work for the background thread.
     pub work: Signal,
     /// Whether freed segments are discarded.
     pub discard: AtomicBool,
+    identity: Mutex<Identity>,
     features: Features,
     /// The generation that is being built: one more than that of the last checkpoint cut.
     generation: AtomicU64,
     map: RwLock<map::Map>,
-    ledger: Mutex<Vec<Event>>,
+    ledger: Mutex<Vec<ledger::Entry>>,
     journal: journal::Journal,
     staging: staging::Staging,
     pins: Shared<pins::Pins>,
@@ -70,7 +73,7 @@ pub struct Log {
 /// What checkpoints and the cleaner keep between runs. Holding it is the right to run them.
 pub struct Upkeep {
     /// Events taken from the ledger and not yet folded, sorted.
-    backlog: Vec<Event>,
+    backlog: Vec<ledger::Entry>,
     catalog_head: catalog::CatalogHead,
     /// What a clean unmount left, until the first checkpoint has found the head from it.
     unmounted_at: Option<catalog::Roots>,
@@ -90,7 +93,8 @@ impl Log {
         let log = Boxed::new(Self {
             disk: disk::Disk::new(device, superblock),
             cache: Cache::new(cached_nodes)?,
-            identity: superblock.identity,
+            cell: superblock.identity.cell,
+            identity: Mutex::new(Rank::Identity, superblock.identity)?,
             work: Signal::new()?,
             discard: AtomicBool::new(false),
             features: superblock.features,
@@ -115,6 +119,16 @@ impl Log {
     /// The generation in which what is written now is born.
     pub fn generation(&self) -> Generation {
         Generation(self.generation.load(Relaxed))
+    }
+
+    /// What names the aggregate.
+    pub fn identity(&self) -> Identity {
+        *self.identity.lock()
+    }
+
+    /// Sets the label that the next checkpoint stores, and returns the old one.
+    pub fn relabel(&self, label: Label) -> Label {
+        core::mem::replace(&mut self.identity.lock().label, label)
     }
 
     /// What the aggregate uses beyond its version of the format.

@@ -8,8 +8,9 @@
 
 use super::catalog::NODES_PER_SEGMENT;
 use super::heads::HEADS;
+use super::ledger::Entry;
 use super::map::Map;
-use super::{Event, Log};
+use super::Log;
 use crate::core::format::{Superblock, COUNTER_MAX, NODE_BLOCKS, NODE_SIZE, RUNWAY_MAX};
 use crate::core::format::{SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
 use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
@@ -52,7 +53,9 @@ impl Gauge {
 pub(super) struct Usage {
     /// Live blocks, as the map will show them once the ledger is folded.
     pub live: Gauge,
-    /// Events that are not folded.
+    /// The blocks of unwritten extents.
+    pub unwritten: Gauge,
+    /// Entries of the ledger that are not folded.
     pub events: Gauge,
     pub dirty_nodes: Gauge,
     pub dirty_catalog: Gauge,
@@ -77,6 +80,7 @@ impl Usage {
     pub fn new(superblock: &Superblock) -> Self {
         Self {
             live: Gauge::new(superblock.live_blocks),
+            unwritten: Gauge::new(superblock.unwritten_blocks),
             events: Gauge::new(0),
             dirty_nodes: Gauge::new(0),
             dirty_catalog: Gauge::new(0),
@@ -148,7 +152,8 @@ impl Log {
 
     fn used_blocks(&self) -> u64 {
         let nodes = self.usage.dirty_nodes.get() * NODE_BLOCKS + self.catalog_size() * CATALOG_COST;
-        self.usage.live.get() + nodes
+        let unwritten = self.usage.unwritten.get().min(COUNTER_MAX);
+        self.usage.live.get() + nodes + unwritten + unwritten / BLOCKS_PER_METADATA_BLOCK
     }
 
     fn free_blocks(&self, reserved: u64) -> Option<u64> {
@@ -188,6 +193,11 @@ impl Log {
         self.usage.reserved.fetch_update(Relaxed, Relaxed, grown).is_ok()
     }
 
+    /// Promises `blocks` blocks that take the place of others, and so need not fit.
+    pub fn reserve_replacements(&self, blocks: u64) {
+        self.usage.reserved.fetch_add(blocks, Relaxed);
+    }
+
     /// Ends a promise.
     pub fn release(&self, blocks: u64) {
         let _ = self
@@ -199,7 +209,7 @@ impl Log {
     /// The memory that a checkpoint would free, in bytes.
     pub fn dirty_bytes(&self) -> u64 {
         (self.usage.dirty_nodes.get() + self.usage.dirty_catalog.get()) * NODE_SIZE as u64
-            + self.usage.events.get() * size_of::<Event>() as u64
+            + self.usage.events.get() * size_of::<Entry>() as u64
     }
 
     /// The most clean segments that a checkpoint can need now: it may rewrite the whole catalog.

@@ -40,6 +40,8 @@ pub enum Rank {
     Ledger,
     /// Blocks that have a place but are not yet written.
     Staging,
+    /// The label.
+    Identity,
     /// One shard of the node cache. The shrinker takes only this.
     Cache,
 }

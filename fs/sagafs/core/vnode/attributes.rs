@@ -14,7 +14,7 @@ impl Transaction<'_> {
         vnode: VnodeId,
         attributes: &Attributes,
     ) -> Result<Outcome> {
-        let &Attributes { permissions, uid, gid, size, atime, mtime, ctime } = attributes;
+        let &Attributes { permissions, uid, gid, size, atime, mtime, ctime, flags } = attributes;
         permissions.map(check_permissions).transpose()?;
         [atime, mtime, ctime].into_iter().flatten().try_for_each(check_time)?;
         let old = self.view().status(vnode)?;
@@ -23,7 +23,7 @@ impl Transaction<'_> {
             if old.trimming {
                 return Ok(Outcome::MustTrim(vnode));
             }
-            self.resize(vnode, &mut new, size)?;
+            self.resize(vnode, &mut new, size, size > old.size)?;
         }
         new.permissions = permissions.unwrap_or(old.permissions);
         new.uid = uid.unwrap_or(old.uid);
@@ -31,6 +31,7 @@ impl Transaction<'_> {
         new.atime = atime.unwrap_or(old.atime);
         new.mtime = mtime.unwrap_or(old.mtime);
         new.ctime = ctime.unwrap_or(old.ctime);
+        new.flags = flags.unwrap_or(old.flags);
         self.store(vnode, Some(&old), &mut new)?;
         Ok(Outcome::Done)
     }

@@ -5,13 +5,11 @@
 //! vnode starts without a name, as an orphan, and one that ends without a name is removed. Nothing
 //! that can be asked for makes the tree inconsistent.
 
-use super::data::STEP_ITEMS;
 use super::names::{add_link, check_new, check_time, count_entry, discount_entry};
 use super::Transaction;
 use crate::core::format::{verify, Entry, FileType, Item, NewVnode, Owner, Status, VnodeId};
 use crate::core::format::{COUNTER_MAX, FIRST_ENTRY_OFFSET};
 use crate::core::{Error, Result};
-use core::ops::Range;
 
 /// Leaves room for the counters to go on growing.
 const INPUT_MAX: u64 = COUNTER_MAX / 2;
@@ -27,7 +25,7 @@ impl Transaction<'_> {
     }
 
     /// Makes `vnode`, or changes it if it has the same type. Of `wanted` it ignores `links`,
-    /// `stored_bytes`, the flags, and the `size` and `parent` of a directory. A truncation may
+    /// `stored_bytes`, `trimming`, `detached`, and the `size` and `parent` of a directory. A truncation may
     /// leave the file trimming. Returns false if it only took a step in finishing an earlier one.
     pub fn put_vnode(&mut self, vnode: VnodeId, wanted: &Status, target: &[u8]) -> Result<bool> {
         let &Status { file_type, uid, gid, permissions, device, .. } = wanted;
@@ -60,7 +58,7 @@ impl Transaction<'_> {
         }
         let mut status = old;
         match file_type {
-            FileType::Regular => self.resize(vnode, &mut status, wanted.size)?,
+            FileType::Regular => self.resize(vnode, &mut status, wanted.size, wanted.overhangs)?,
             FileType::Symlink => {
                 self.charge(target.len() as i64 - old.size as i64);
                 self.batch.put(&Item::Target.key(vnode), target)?;
@@ -97,8 +95,13 @@ impl Transaction<'_> {
     ) -> Result<Status> {
         let next = core::mem::replace(&mut self.totals.next_vnode, vnode);
         let links = if wanted.is_directory() { 2 } else { 0 };
-        let (_, made) =
-            self.new_vnode(VnodeId::ROOT, new, links, wanted.uniquifier, wanted.btime)?;
+        let (_, made) = self.new_vnode(
+            (VnodeId::ROOT, wanted.flags),
+            new,
+            links,
+            wanted.uniquifier,
+            wanted.btime,
+        )?;
         self.totals.next_vnode = self.totals.next_vnode.max(next);
         let status = Status { detached: made.is_directory() && vnode != VnodeId::ROOT, ..made };
         self.store_unstamped(vnode, Some(&made), &status)?;
@@ -161,15 +164,6 @@ impl Transaction<'_> {
         refuse_unless(old.size == 0, "a directory that has no name is not empty")?;
         verify(old.links == 2, "an empty directory counts others")?;
         self.store_unstamped(vnode, Some(&old), &Status { detached: false, links: 0, ..old })
-    }
-
-    /// Takes a step in making `blocks` of a file a hole. Returns whether it is done.
-    pub fn punch_some(&mut self, vnode: VnodeId, blocks: Range<u64>) -> Result<bool> {
-        let old = self.view().status(vnode)?;
-        let mut new = old;
-        let done = self.punch(vnode, &mut new, blocks, STEP_ITEMS)?;
-        self.store_unstamped(vnode, Some(&old), &new)?;
-        Ok(done)
     }
 
     /// Raises the high-water marks to those of the fileset that was dumped.

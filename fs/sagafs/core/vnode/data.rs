@@ -1,7 +1,9 @@
 //! Changing a file's extents.
 
 use super::{Outcome, Transaction};
-use crate::core::format::{verify, Attach, Content, Dead, Extent, FileType, Item, Status, VnodeId};
+use crate::core::format::{
+    verify, Address, Attach, Content, Dead, Extent, FileType, Item, Status, VnodeId,
+};
 use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, FILE_SIZE_MAX, INLINE_MAX};
 use crate::core::log::Event;
 use crate::core::sys::Vec;
@@ -15,16 +17,13 @@ pub(super) const STEP_ITEMS: usize = 64;
 impl Transaction<'_> {
     pub(super) fn attach(&mut self, attach: &Attach<'_>) -> Result<Outcome> {
         let &Attach { vnode, first, address, size, checksums, .. } = attach;
-        if size > FILE_SIZE_MAX || first.saturating_add(attach.blocks()) > FILE_BLOCKS_MAX {
-            return Err(Error::FileTooLarge);
-        }
         let content = Content::Blocks {
             address,
             birth: self.generation,
             last_bytes: BLOCK_SIZE as u16,
             checksums,
         };
-        self.write_extent(vnode, Extent { first, content }, size)
+        self.write_extent(vnode, Extent { first, content }, size, Event::birth)
     }
 
     pub(super) fn inline(&mut self, vnode: VnodeId, block: u64, bytes: &[u8]) -> Result<Outcome> {
@@ -36,45 +35,63 @@ impl Transaction<'_> {
         }
         let size = block * BLOCK_BYTES + bytes.len() as u64;
         let content = Content::Inline { birth: self.generation, bytes };
-        self.write_extent(vnode, Extent { first: block, content }, size)
+        self.write_extent(vnode, Extent { first: block, content }, size, Event::birth)
     }
 
-    /// Replaces the blocks that `extent` covers, and grows the file to `size`.
-    fn write_extent(&mut self, vnode: VnodeId, extent: Extent<'_>, size: u64) -> Result<Outcome> {
+    /// Replaces the blocks that `extent` covers, and grows the file to `size`. `refer` makes the
+    /// event for the new reference.
+    pub(super) fn write_extent(
+        &mut self,
+        vnode: VnodeId,
+        extent: Extent<'_>,
+        size: u64,
+        refer: fn(Address, u64) -> Event,
+    ) -> Result<Outcome> {
+        if size > FILE_SIZE_MAX || extent.first.saturating_add(extent.blocks()) > FILE_BLOCKS_MAX {
+            return Err(Error::FileTooLarge);
+        }
         let old = self.view().status(vnode)?;
         check_regular(&old)?;
         if old.trimming {
             return Ok(Outcome::MustTrim(vnode));
         }
         let mut new = Status { size: old.size.max(size), data_version: self.totals.version, ..old };
-        // Nothing is ever stored past the end, where a later extension must find zeros.
+        // No data is ever stored past the end, where a later extension must find zeros.
         if let Some(mut extent) = extent.within(0..new.size.div_ceil(BLOCK_BYTES)) {
             if extent.end() * BLOCK_BYTES > new.size {
                 extent = extent.clipped((new.size % BLOCK_BYTES) as u16);
             }
-            if extent.first * BLOCK_BYTES < old.size {
+            if extent.first < old.extents_end() {
                 self.punch(vnode, &mut new, extent.first..extent.end(), usize::MAX)?;
             }
             self.put_extent(vnode, &mut new, &extent)?;
             if let Content::Blocks { address, .. } = extent.content {
-                self.events.push(Event::birth(address, extent.blocks()))?;
+                self.events.push(refer(address, extent.blocks()))?;
             }
         }
         self.store(vnode, Some(&old), &mut new)?;
         Ok(Outcome::Done)
     }
 
-    /// Sets the size. What one step cannot remove is left for [`Self::finish_trimming`].
-    pub(super) fn resize(&mut self, vnode: VnodeId, status: &mut Status, size: u64) -> Result<()> {
+    /// Sets the size. Space past the end stays only if it does not shrink and `keeps_overhang`.
+    /// What one step cannot remove is left for [`Self::finish_trimming`].
+    pub(super) fn resize(
+        &mut self,
+        vnode: VnodeId,
+        status: &mut Status,
+        size: u64,
+        keeps_overhang: bool,
+    ) -> Result<()> {
         check_regular(status)?;
         if size > FILE_SIZE_MAX {
             return Err(Error::FileTooLarge);
         }
-        let shrinks = size < status.size;
+        let shrinks = size < status.size || (status.overhangs && !keeps_overhang);
         (status.size, status.data_version) = (size, self.totals.version);
         if !shrinks {
             return Ok(());
         }
+        status.overhangs = false;
         self.trim_some(vnode, status)?;
         let (last, bytes) = (size / BLOCK_BYTES, (size % BLOCK_BYTES) as u16);
         let mut copy = Vec::new();
@@ -124,16 +141,7 @@ impl Transaction<'_> {
                 }
             }
             if let Some(part) = extent.within(blocks.clone()) {
-                let (address, blocks) = match part.content {
-                    Content::Inline { .. } => (Dead::INLINE, 0),
-                    Content::Blocks { address, .. } => (address, part.blocks()),
-                };
-                self.bury(Dead {
-                    birth: part.birth(),
-                    address,
-                    blocks,
-                    bytes: part.stored_bytes(),
-                })?;
+                self.bury(part.to_dead())?;
             }
             blocks.start = extent.end();
         }
@@ -145,10 +153,8 @@ impl Transaction<'_> {
         if dead.birth <= self.floor {
             self.totals.shared_bytes = self.totals.shared_bytes.saturating_sub(dead.bytes);
             self.dropped.push(dead)
-        } else if dead.blocks > 0 {
-            self.events.push(Event::death(dead.address, dead.blocks))
         } else {
-            Ok(())
+            Event::freeing(&dead).map_or(Ok(()), |event| self.events.push(event))
         }
     }
 
@@ -167,16 +173,12 @@ impl Transaction<'_> {
             if extent.first >= blocks.end {
                 return Ok(None);
             }
-            let (head, tail) = extent.encode();
-            copy.reserve(head.len() + tail.len())?;
-            copy.extend_from_slice(&head)?;
-            copy.extend_from_slice(tail)?;
-            Ok(Some(extent.end() - 1))
+            extent.copy_to(copy).map(|()| Some(extent.end() - 1))
         })?;
         last.flatten().map(|last| Extent::decode(last, copy)).transpose()
     }
 
-    fn put_extent(
+    pub(super) fn put_extent(
         &mut self,
         vnode: VnodeId,
         status: &mut Status,
@@ -202,7 +204,7 @@ impl Transaction<'_> {
     }
 }
 
-fn check_regular(status: &Status) -> Result<()> {
+pub(super) fn check_regular(status: &Status) -> Result<()> {
     match status.file_type {
         FileType::Regular => Ok(()),
         FileType::Directory => Err(Error::IsDirectory),

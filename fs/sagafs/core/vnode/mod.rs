@@ -13,6 +13,7 @@ mod building;
 mod data;
 mod names;
 mod orphans;
+mod ranges;
 mod rename;
 mod view;
 
@@ -68,6 +69,8 @@ pub enum Outcome {
     Done,
     /// It was made, and made this vnode.
     Created(VnodeId, Status),
+    /// A part was made, and the same change will go on with the rest.
+    Unfinished,
     /// Nothing was changed: an earlier truncation of this file must be finished first.
     MustTrim(VnodeId),
 }
@@ -86,6 +89,8 @@ impl Transaction<'_> {
             change,
             Change::Attach(_)
                 | Change::Inline { .. }
+                | Change::Punch { .. }
+                | Change::Preallocate { .. }
                 | Change::SetXattr { .. }
                 | Change::SetAcls { .. }
         ) {
@@ -113,6 +118,11 @@ impl Transaction<'_> {
             }
             Change::Attach(ref attach) => return self.attach(attach),
             Change::Inline { vnode, block, bytes } => return self.inline(vnode, block, bytes),
+            Change::Punch { vnode, first, blocks } => return self.punch_some(vnode, first, blocks),
+            Change::Preallocate { vnode, first, blocks } => {
+                return self.preallocate(vnode, first, blocks)
+            }
+            Change::Share(ref share) => return self.share(share),
         }
         Ok(Outcome::Done)
     }

@@ -1,7 +1,9 @@
 //! Making vnodes, and adding and removing their names.
 
 use super::{charge_of, Transaction};
-use crate::core::format::{verify, DeviceNumber, Entry, FileType, Item, NewVnode, Owner, Status};
+use crate::core::format::{
+    verify, DeviceNumber, Entry, FileFlags, FileType, Item, NewVnode, Owner, Status,
+};
 use crate::core::format::{Timestamp, VnodeId, FIRST_ENTRY_OFFSET, LINK_MAX, TARGET_MAX};
 use crate::core::{Error, Result};
 
@@ -10,7 +12,7 @@ impl Transaction<'_> {
     pub fn create_root(&mut self, owner: Owner, uniquifier: u32, now: Timestamp) -> Result<()> {
         let device = DeviceNumber::default();
         let root = NewVnode { file_type: FileType::Directory, owner, device, target: &[] };
-        self.new_vnode(VnodeId::ROOT, &root, 2, uniquifier, now).map(drop)
+        self.new_vnode((VnodeId::ROOT, FileFlags::default()), &root, 2, uniquifier, now).map(drop)
     }
 
     #[inline(never)]
@@ -26,19 +28,20 @@ impl Transaction<'_> {
             if new.file_type != FileType::Regular {
                 return Err(Error::Invalid("only a regular file can be made without a name"));
             }
-            if !self.view().status(dir)?.is_directory() {
+            let Status { file_type, flags, .. } = self.view().status(dir)?;
+            if file_type != FileType::Directory {
                 return Err(Error::NotDirectory);
             }
-            return self.new_vnode(dir, new, 0, uniquifier, now);
+            return self.new_vnode((dir, flags), new, 0, uniquifier, now);
         };
-        self.add_entry(dir, name, self.totals.next_vnode, new.file_type, now)?;
+        let flags = self.add_entry(dir, name, self.totals.next_vnode, new.file_type, now)?;
         let links = if new.file_type == FileType::Directory { 2 } else { 1 };
-        self.new_vnode(dir, new, links, uniquifier, now)
+        self.new_vnode((dir, flags), new, links, uniquifier, now)
     }
 
     pub(super) fn new_vnode(
         &mut self,
-        parent: VnodeId,
+        (parent, parent_flags): (VnodeId, FileFlags),
         new: &NewVnode<'_>,
         links: u32,
         uniquifier: u32,
@@ -56,6 +59,8 @@ impl Transaction<'_> {
             permissions: new.owner.permissions,
             trimming: false,
             detached: false,
+            overhangs: false,
+            flags: parent_flags.inherited_by(new.file_type),
             uid: new.owner.uid,
             gid: new.owner.gid,
             links,
@@ -130,7 +135,7 @@ impl Transaction<'_> {
         self.store(entry.vnode, Some(&old), &mut Status { links, ctime: now, ..old })
     }
 
-    /// Adds a name at the directory's next offset.
+    /// Adds a name at the directory's next offset. Returns the directory's flags.
     pub(super) fn add_entry(
         &mut self,
         dir: VnodeId,
@@ -138,17 +143,17 @@ impl Transaction<'_> {
         vnode: VnodeId,
         file_type: FileType,
         now: Timestamp,
-    ) -> Result<()> {
-        let mut offset = 0;
+    ) -> Result<FileFlags> {
+        let (mut offset, mut flags) = (0, FileFlags::default());
         self.change_directory(dir, now, |status| {
-            offset = status.next_offset;
+            (offset, flags) = (status.next_offset, status.flags);
             status.next_offset += 1;
             count_entry(status, file_type)
         })?;
         if self.view().lookup(dir, name)?.is_some() {
             return Err(Error::Exists);
         }
-        self.insert_entry(dir, name, &Entry { vnode, file_type, offset })
+        self.insert_entry(dir, name, &Entry { vnode, file_type, offset }).map(|()| flags)
     }
 
     pub(super) fn insert_entry(&mut self, dir: VnodeId, name: &[u8], entry: &Entry) -> Result<()> {

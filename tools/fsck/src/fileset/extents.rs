@@ -42,6 +42,7 @@ fn end_offset(extent: &Extent<'_>) -> u64 {
     let last_bytes = match extent.content {
         Content::Inline { bytes, .. } => bytes.len() as u64,
         Content::Blocks { last_bytes, .. } => last_bytes.into(),
+        Content::Unwritten { .. } => BLOCK_BYTES,
     };
     (extent.end() - 1) * BLOCK_BYTES + last_bytes
 }

@@ -34,7 +34,9 @@ impl Heritage<'_> {
 
 /// The same extent with another birth.
 pub fn reborn(mut extent: Extent<'_>, new: Generation) -> Extent<'_> {
-    let (Content::Inline { birth, .. } | Content::Blocks { birth, .. }) = &mut extent.content;
+    let (Content::Inline { birth, .. }
+    | Content::Blocks { birth, .. }
+    | Content::Unwritten { birth, .. }) = &mut extent.content;
     *birth = new;
     extent
 }

@@ -73,6 +73,8 @@ pub fn new_status(file_type: FileType) -> Status {
             _ => 0o600,
         },
         trimming: false,
+        overhangs: false,
+        flags: Default::default(),
         uid: 0,
         gid: 0,
         links: if directory { 2 } else { 1 },

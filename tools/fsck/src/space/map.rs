@@ -34,6 +34,7 @@ impl Items {
                 verify(last.0 < COUNTER_MAX / 4, "a run has an impossible address")?;
                 self.runs.push(run);
             }
+            MapKey::Shares(_) => verify(false, "a span has shares")?,
             MapKey::Segment(id) => {
                 verify(is_usable(id, checkpoint), "a segment is out of bounds")?;
                 self.segments.push((id, Segment::decode(value)?));

@@ -91,6 +91,8 @@ impl<'a> Arguments<'a> {
             file_type: self.one_of(&[Regular, Regular, Directory, Symlink, CharDevice, Fifo]),
             permissions: small as u16,
             trimming: false,
+            overhangs: false,
+            flags: Default::default(),
             detached: false,
             uid: small as u32,
             gid: large as u32,

@@ -94,6 +94,8 @@ impl Fileset {
             file_type,
             permissions: owner.permissions,
             trimming: false,
+            overhangs: false,
+            flags: Default::default(),
             detached: false,
             uid: owner.uid,
             gid: owner.gid,

@@ -104,12 +104,7 @@ pub const MUTANTS: &[Mutant] = &[
     ),
     mutant(
         "overwritten blocks stay live",
-        [
-            "vnode/data.rs",
-            "fn bury",
-            "self.events.push(Event::death(dead.address, dead.blocks))",
-            "Ok(())",
-        ],
+        ["vnode/data.rs", "fn bury", "self.events.push(event)", "Ok(())"],
     ),
     mutant(
         "a truncation keeps the end of the last block",

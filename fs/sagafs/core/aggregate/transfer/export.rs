@@ -22,9 +22,9 @@ impl Parts {
     pub const VNODES: Self = Self(2);
     /// [`Step::Xattr`] and [`Step::RemoveXattr`].
     pub const XATTRS: Self = Self(4);
-    /// [`Step::Data`], [`Step::Inline`] and [`Step::Hole`].
+    /// [`Step::Data`], [`Step::Inline`], [`Step::Unwritten`] and [`Step::Hole`].
     pub const DATA: Self = Self(8);
-    /// [`Step::Extent`] in place of the data, and [`Step::Hole`].
+    /// [`Step::Extent`] in place of the data, [`Step::Unwritten`] and [`Step::Hole`].
     pub const EXTENTS: Self = Self(0x10);
     /// [`Step::Entry`].
     pub const ENTRIES: Self = Self(0x20);

@@ -1,7 +1,7 @@
 //! Exporting the blocks in which two versions of a file differ.
 
 use super::export::{Parts, Walk};
-use crate::core::format::{Content, Extent, Status, Step, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
+use crate::core::format::{Content, Extent, Status, Step, VnodeId, BLOCK_SIZE};
 use crate::core::Result;
 use core::ops::Range;
 
@@ -9,11 +9,12 @@ impl Walk<'_> {
     /// Exports the blocks of the extents that end with `last`, of which one may be missing.
     #[inline(never)]
     pub(super) fn data(&mut self, last: u64, values: [Option<&[u8]>; 2]) -> Result<bool> {
-        let Some(size) = self.present(1).map(|status| status.size) else { return Ok(true) };
+        let ends = self.present(1).map(|status| (status.size, status.extents_end()));
+        let Some((size, end)) = ends else { return Ok(true) };
         let [old, new] = values.map(|value| value.map(|it| Extent::decode(last, it)).transpose());
         let (old, new, vnode) = (old?, new?, self.vnode);
         let first = [old, new].iter().flatten().map(|extent| extent.first).min().unwrap_or(last);
-        let end = size.div_ceil(BLOCK_BYTES).min(last + 1);
+        let end = end.min(last + 1);
         self.block = self.block.max(first);
         while self.block < end {
             let block = self.block;
@@ -22,7 +23,7 @@ impl Walk<'_> {
                     (true, until) => until,
                     (false, until) => self.put_data(&part, block..until, size)?,
                 },
-                _ => match self.export.snapshot.fileset.data_from(vnode, block)? {
+                _ => match self.export.snapshot.fileset.occupied_from(vnode, block)? {
                     Some(data) if data.start == block => data.end.min(end),
                     data => {
                         let count = data.map_or(end, |data| data.start.min(end)) - block;
@@ -57,6 +58,7 @@ impl Walk<'_> {
     fn put_data(&mut self, extent: &Extent<'_>, blocks: Range<u64>, size: u64) -> Result<u64> {
         let (block, count) = (blocks.start, blocks.end - blocks.start);
         let step = match extent.content {
+            Content::Unwritten { .. } => Step::Unwritten { block, count },
             _ if !self.export.parts.has(Parts::DATA) => Step::Extent { block, count },
             Content::Inline { bytes, .. } => Step::Inline { block, bytes },
             Content::Blocks { .. } => return self.output.put_blocks(self.vnode, blocks, size),
@@ -86,6 +88,8 @@ fn common_start(old: &Extent<'_>, new: &Extent<'_>, by_checksum: bool) -> (bool,
                 alike => (alike, old.end()),
             }
         }
+        // Otherwise it is sent again, as a truncation may have taken it from the copy.
+        (Content::Unwritten { .. }, Content::Unwritten { .. }) => (by_checksum, old.end()),
         _ => (false, old.end()),
     }
 }

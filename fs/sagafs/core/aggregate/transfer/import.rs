@@ -75,6 +75,11 @@ impl Import<'_> {
                 self.settle(vnode, block..block + count)?;
                 fileset.punch(vnode, block..block + count)
             }
+            Step::Unwritten { block, count } => {
+                self.settle(vnode, block..block + count)?;
+                fileset.punch(vnode, block..block + count)?;
+                fileset.preallocate(vnode, block..block + count)
+            }
             Step::Data { block, bytes } => self.add_data(vnode, block, bytes),
             Step::Inline { block, bytes } => {
                 self.settle(vnode, block..block + 1)?;
