@@ -5,6 +5,7 @@ use crate::disk::Block;
 use sagafs_core::format::{VnodeId, BLOCK_BYTES, BLOCK_SIZE};
 use sagafs_core::format::{FILE_BLOCKS_MAX, FILE_SIZE_MAX, INLINE_MAX};
 use sagafs_core::{Error, OpenFileset};
+use std::ops::Range;
 
 /// A block of a file that is not a hole.
 #[derive(Clone)]
@@ -21,17 +22,56 @@ impl Vnode {
         self.blocks.get(&index).map_or(&Block::ZERO, |stored| &stored.block)
     }
 
-    /// Sets the size, drops what lies past it, and counts the rest.
-    pub(super) fn resize(&mut self, size: u64) {
+    /// Sets the size as a user does. Unless the file grows, it loses the space past its end.
+    pub(super) fn truncate(&mut self, size: u64) {
+        if size <= self.status.size {
+            self.unwritten.split_off(&size.div_ceil(BLOCK_BYTES));
+            self.status.overhangs = false;
+        }
+        self.resize(size);
+    }
+
+    /// Sets the size, drops the data past it, and counts the rest.
+    fn resize(&mut self, size: u64) {
         self.blocks.split_off(&size.div_ceil(BLOCK_BYTES));
         let tail = size % BLOCK_BYTES;
         if let Some(last) = self.blocks.get_mut(&(size / BLOCK_BYTES)) {
             last.block = last.block.edited(|bytes| bytes[tail as usize..].fill(0));
             last.inline = last.inline.map(|length| length.min(tail));
         }
+        (self.status.size, self.status.data_version) = (size, self.status.fileset_version);
+        self.count();
+    }
+
+    fn count(&mut self) {
         let lengths = self.blocks.values().map(|stored| stored.inline.unwrap_or(BLOCK_BYTES));
-        (self.status.size, self.status.stored_bytes) = (size, lengths.sum());
-        self.status.data_version = self.status.fileset_version;
+        self.status.stored_bytes = lengths.sum::<u64>() + self.unwritten.len() as u64 * BLOCK_BYTES;
+    }
+
+    /// Stores blocks from `first` on, and grows the file to `size`. Those past its end are dropped.
+    fn store(&mut self, first: u64, blocks: impl IntoIterator<Item = Stored>, size: u64) {
+        let size = self.status.size.max(size);
+        for (index, stored) in (first..size.div_ceil(BLOCK_BYTES)).zip(blocks) {
+            self.unwritten.remove(&index);
+            self.blocks.insert(index, stored);
+        }
+        self.resize(size);
+    }
+
+    /// Whether block `index` has a whole block of space.
+    pub fn holds_whole_block(&self, index: u64) -> bool {
+        self.unwritten.contains(&index)
+            || self.blocks.get(&index).is_some_and(|stored| stored.inline.is_none())
+    }
+
+    /// The stretches of `blocks` that have neither data nor space.
+    pub fn holes(&self, blocks: Range<u64>) -> Vec<Range<u64>> {
+        let data = self.blocks.range(blocks.clone()).map(|(index, _)| index);
+        let mut taken = Vec::from_iter(data.chain(self.unwritten.range(blocks.clone())).copied());
+        taken.sort_unstable();
+        let starts = [blocks.start].into_iter().chain(taken.iter().map(|index| index + 1));
+        let holes = starts.zip(taken.iter().chain([&blocks.end])).map(|(start, &end)| start..end);
+        holes.filter(|hole| !hole.is_empty()).collect()
     }
 }
 
@@ -49,11 +89,31 @@ impl Fileset {
         refusal.add(size > FILE_SIZE_MAX || end > FILE_BLOCKS_MAX, Error::FileTooLarge);
         refusal.finish()?;
 
+        let whole = |bytes| Stored { block: Block::new(bytes), inline: None };
+        self.touch(id).store(first, data.chunks(BLOCK_SIZE).map(whole), size);
+        Ok(())
+    }
+
+    pub(super) fn punch(&mut self, id: VnodeId, blocks: Range<u64>) -> Result<(), Refusal> {
+        self.check_write(id, 0)?;
         let vnode = self.touch(id);
-        for (index, bytes) in (first..).zip(data.chunks(BLOCK_SIZE)) {
-            vnode.blocks.insert(index, Stored { block: Block::new(bytes), inline: None });
-        }
-        vnode.resize(vnode.status.size.max(size));
+        vnode.blocks.retain(|index, _| !blocks.contains(index));
+        vnode.unwritten.retain(|index| !blocks.contains(index));
+        vnode.resize(vnode.status.size);
+        Ok(())
+    }
+
+    /// `hole` has neither data nor space.
+    pub(super) fn preallocate(&mut self, id: VnodeId, hole: Range<u64>) -> Result<(), Refusal> {
+        let mut refusal = Refusal::default();
+        self.check_regular(id, &mut refusal);
+        refusal.add(hole.end > FILE_BLOCKS_MAX, Error::FileTooLarge);
+        refusal.finish()?;
+
+        let vnode = self.touch(id);
+        vnode.status.overhangs |= hole.end > vnode.status.size.div_ceil(BLOCK_BYTES);
+        vnode.unwritten.extend(hole);
+        vnode.count();
         Ok(())
     }
 
@@ -64,10 +124,10 @@ impl Fileset {
         refusal.add(index >= FILE_BLOCKS_MAX, Error::FileTooLarge);
         refusal.finish()?;
 
-        let vnode = self.touch(id);
         let block = Block::ZERO.edited(|block| block[..bytes.len()].copy_from_slice(bytes));
-        vnode.blocks.insert(index, Stored { block, inline: Some(bytes.len() as u64) });
-        vnode.resize(vnode.status.size.max(index * BLOCK_BYTES + bytes.len() as u64));
+        let length = bytes.len() as u64;
+        let stored = Stored { block, inline: Some(length) };
+        self.touch(id).store(index, [stored], index * BLOCK_BYTES + length);
         Ok(())
     }
 
@@ -78,9 +138,9 @@ impl Fileset {
         let block =
             vnode.block(index).edited(|block| block[skip..][..bytes.len()].copy_from_slice(bytes));
         let is_tail = OpenFileset::inline_tail(final_size) == Some(index);
-        let inline = is_tail.then_some(final_size % BLOCK_BYTES);
-        vnode.blocks.insert(index, Stored { block, inline });
-        vnode.resize(vnode.status.size.max(offset + bytes.len() as u64));
+        let goes_inline = is_tail && !vnode.holds_whole_block(index);
+        let inline = goes_inline.then_some(final_size % BLOCK_BYTES);
+        vnode.store(index, [Stored { block, inline }], offset + bytes.len() as u64);
     }
 
     /// Whether a write that ends at `end` is possible.

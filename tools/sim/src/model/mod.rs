@@ -15,7 +15,7 @@ use sagafs_core::acl::{Acl, Cell};
 use sagafs_core::format::{Attributes, Change, Entry, FileType, Status, Timestamp, VnodeId};
 use sagafs_core::format::{Role, Settings, FILE_SIZE_MAX, NAME_MAX, XATTR_VALUE_MAX};
 use sagafs_core::{Error, XattrMode};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 /// Stands for [`Error::Invalid`] with any reason.
@@ -57,8 +57,10 @@ pub struct Vnode {
     pub acls: [Option<Arc<[u8]>>; 3],
     /// By name.
     pub xattrs: BTreeMap<Vec<u8>, Arc<[u8]>>,
-    /// Regular files only. The others are holes.
+    /// Regular files only. The others are zeros.
     pub blocks: BTreeMap<u64, Stored>,
+    /// The blocks of zeros for which space is held, also past the end.
+    pub unwritten: BTreeSet<u64>,
 }
 
 /// One fileset.
@@ -110,6 +112,11 @@ impl Fileset {
             }
             Change::Attach(attach) => next.attach(attach.vnode, attach.first, data, attach.size),
             Change::Inline { vnode, block, bytes } => next.inline(vnode, block, bytes),
+            Change::Punch { vnode, first, blocks } => next.punch(vnode, first..first + blocks),
+            Change::Preallocate { vnode, first, blocks } => {
+                next.preallocate(vnode, first..first + u64::from(blocks))
+            }
+            Change::Share(share) => next.attach(share.vnode, share.first, data, share.size),
         }?;
         Ok(next)
     }
@@ -135,7 +142,7 @@ impl Fileset {
     }
 
     fn set_attributes(&mut self, id: VnodeId, attributes: Attributes) -> Result<(), Refusal> {
-        let Attributes { permissions, uid, gid, size, atime, mtime, ctime } = attributes;
+        let Attributes { permissions, uid, gid, size, atime, mtime, ctime, flags } = attributes;
         let mut refusal = Refusal::default();
         self.find(id, &mut refusal);
         refusal.add(permissions > Some(0o7777), INVALID);
@@ -148,7 +155,7 @@ impl Fileset {
 
         let vnode = self.touch(id);
         if let Some(size) = size {
-            vnode.resize(size);
+            vnode.truncate(size);
         }
         let status = &mut vnode.status;
         status.permissions = permissions.unwrap_or(status.permissions);
@@ -157,6 +164,7 @@ impl Fileset {
         status.atime = atime.unwrap_or(status.atime);
         status.mtime = mtime.unwrap_or(status.mtime);
         status.ctime = ctime.unwrap_or(status.ctime);
+        status.flags = flags.unwrap_or(status.flags);
         Ok(())
     }
 
@@ -209,6 +217,7 @@ impl Vnode {
             acls: Default::default(),
             xattrs: BTreeMap::new(),
             blocks: BTreeMap::new(),
+            unwritten: BTreeSet::new(),
         })
     }
 }

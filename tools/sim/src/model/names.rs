@@ -3,7 +3,7 @@
 use super::{Fileset, Refusal, Vnode, INVALID};
 use sagafs_core::format::{DeviceNumber, Entry, FileType, Rename, Status, Timestamp, VnodeId};
 use sagafs_core::format::{FIRST_ENTRY_OFFSET, NAME_MAX, TARGET_MAX};
-use sagafs_core::{Error, NewVnode, RenameMode};
+use sagafs_core::{Error, FileFlags, NewVnode, RenameMode};
 
 type Name<'a> = (VnodeId, &'a [u8]);
 
@@ -90,12 +90,16 @@ impl Fileset {
         refusal.finish()?;
 
         let is_directory = file_type == FileType::Directory;
+        let passed_on = [FileFlags::NO_DUMP, FileFlags::NO_ATIME].into_iter().filter(|&flag| {
+            (is_directory || file_type == FileType::Regular)
+                && self.vnodes[&dir].status.flags.has(flag)
+        });
         let status = Status {
             file_type,
             permissions: owner.permissions,
             trimming: false,
             overhangs: false,
-            flags: Default::default(),
+            flags: passed_on.fold(FileFlags::default(), FileFlags::with),
             detached: false,
             uid: owner.uid,
             gid: owner.gid,

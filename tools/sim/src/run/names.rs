@@ -104,6 +104,7 @@ impl Run {
             atime: self.maybe(Self::choose_time),
             mtime: self.maybe(Self::choose_time),
             ctime: self.maybe(Self::choose_time),
+            flags: None,
         };
         self.set_attributes_to(vnode, attributes);
     }

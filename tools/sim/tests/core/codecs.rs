@@ -39,6 +39,10 @@ fn file_type() -> impl Strategy<Value = FileType> {
     select(&[1, 2, 4, 6, 8, 10, 12][..]).prop_map(|code| FileType::from_code(code).unwrap())
 }
 
+fn flags() -> impl Strategy<Value = FileFlags> {
+    (0..16u64).prop_map(|bits| FileFlags::from_bits(bits).unwrap())
+}
+
 fn bitmap(positions: impl IntoIterator<Item = u64>) -> Bitmap {
     positions.into_iter().fold(Bitmap::EMPTY, |all, at| all | Bitmap::of(at..at + 1))
 }
@@ -58,6 +62,10 @@ fn decode_all(bytes: &[u8], number: u64) {
     let _ = (Status::decode(bytes), Segment::decode(bytes), NodePointer::decode(bytes));
     let _ = (Entry::decode_by_name(bytes), Entry::decode_by_offset(number, bytes));
     let _ = (Extent::decode(number, bytes), Run::decode(Address(number), bytes));
+    let _ = (Shares::decode(bytes), Steps::new(bytes).take(9).count());
+    for (key, value) in (0..bytes.len().min(24)).map(|at| bytes.split_at(at)) {
+        let _ = Dead::decode(key, value).map(|dead| dead.references());
+    }
     let _ = FilesetRecord::decode(FilesetId(number), bytes);
     let _ = (Change::decode(&mut Reader::new(bytes)), NodeHeader::decode(bytes));
     let _ = RecordHeader::decode(bytes, number, Place(number));
@@ -111,13 +119,14 @@ proptest! {
     fn statuses_and_entries_return(
         file_type in file_type(), ids: [u32; 5], counters in [counter(), counter(), counter()],
         times in [time(), time(), time(), time()], permissions in 0..=0o7777u16, trimming: bool,
-        name in name(), flaw: (Index, u8),
+        overhangs: bool, flags in flags(), name in name(), flaw: (Index, u8),
     ) {
         let (regular, directory) = (file_type == FileType::Regular, file_type == FileType::Directory);
         let [btime, atime, mtime, ctime] = times;
         let status = Status {
-            file_type, permissions, btime, atime, mtime, ctime,
+            file_type, permissions, btime, atime, mtime, ctime, flags,
             trimming: trimming && regular,
+            overhangs: overhangs && regular,
             detached: trimming && directory,
             uid: ids[0],
             gid: ids[1],
@@ -133,6 +142,15 @@ proptest! {
         };
         prop_assert_eq!(Status::decode(&status.encode()), Ok(status));
         decode_near(&status.encode(), flaw, 0);
+        prop_assert_eq!(Status::decode(&Status { overhangs: true, ..status }.encode()).is_ok(), regular);
+
+        let status = Status { trimming: false, detached: false, ..status };
+        let steps = [Step::Vnode { status, target: &[] }, Step::Unwritten { block: counters[0] >> 20, count: counters[1] >> 20 }];
+        for step in steps.map(|step| (VnodeId::ROOT, step)) {
+            let batch = sagafs_sim::transfer::encode(&[step]);
+            prop_assert_eq!(Vec::from_iter(Steps::new(&batch)), [Ok(step)]);
+            decode_near(&batch, flaw, 0);
+        }
 
         let entry = Entry { vnode: VnodeId(counters[0].max(2)), file_type, offset: counters[1].max(2) };
         prop_assert_eq!(Entry::decode_by_name(&entry.encode_by_name()), Ok(entry));
@@ -143,17 +161,58 @@ proptest! {
     #[test]
     fn extents_return(
         first in below(FILE_BLOCKS_MAX - SEGMENT_BLOCKS), address in counter(), birth in counter(),
-        last_bytes in 1..=BLOCK_SIZE as u16, length in 1..=INLINE_MAX, flaw: (Index, u8),
+        last_bytes in 1..=BLOCK_SIZE as u16, length in 1..=INLINE_MAX, held in below(u32::MAX.into()),
+        flaw: (Index, u8),
     ) {
-        let (address, birth) = (Address(address), Generation(birth));
+        let (address, birth) = (Address(address.max(SEGMENT_BLOCKS)), Generation(birth));
         let bytes = Vec::from_iter((0..INLINE_MAX).map(|at| at as u8));
         let checksums = &bytes[..4 * (1 + length % (SEGMENT_BLOCKS - address.index()) as usize)];
         let blocks = Content::Blocks { address, birth, last_bytes, checksums };
-        for content in [Content::Inline { birth, bytes: &bytes[..length] }, blocks] {
+        let unwritten = Content::Unwritten { birth, blocks: (FILE_BLOCKS_MAX - first).min(held + 1) as u32 };
+        for content in [Content::Inline { birth, bytes: &bytes[..length] }, blocks, unwritten] {
             let extent = Extent { first, content };
             let value = [&extent.encode().0[..], extent.encode().1].concat();
             prop_assert_eq!(Extent::decode(extent.end() - 1, &value), Ok(extent));
             decode_near(&value[..value.len().min(30)], flaw, first);
+        }
+    }
+
+    #[test]
+    fn shares_return_and_fit_an_item(
+        stretches in vec((1..40usize, prop_oneof![Just(0), below(u32::MAX.into())]), 0..30),
+        ragged: bool, flaw: (Index, u8),
+    ) {
+        let mut shares = Shares::none().unwrap();
+        let counts = stretches.iter().flat_map(|&(length, count)| vec![count as u32; length]);
+        for (index, (slot, count)) in shares.counts_mut().iter_mut().zip(counts).enumerate() {
+            *slot = if ragged { u32::MAX - 1 - index as u32 % 2 } else { count };
+        }
+        let value = shares.encode().unwrap();
+        prop_assert!(value.len() <= VALUE_MAX);
+        prop_assert_eq!(value.is_empty(), shares.counts().iter().all(|&count| count == 0));
+        let decoded = Shares::decode(&value).ok().map(|found| found.counts().to_vec());
+        prop_assert_eq!(decoded, (!value.is_empty()).then(|| shares.counts().to_vec()));
+        if !value.is_empty() {
+            decode_near(&value, flaw, 0);
+        }
+    }
+
+    #[test]
+    fn the_dead_return_and_sort_by_birth(
+        birth in below(COUNTER_MAX - 1), span in below(COUNTER_MAX / SEGMENT_BLOCKS - 1),
+        blocks in 1..=SEGMENT_BLOCKS, references in below(u32::MAX.into()), flaw: (Index, u8),
+    ) {
+        let (birth, bytes) = (Generation(birth), blocks * BLOCK_BYTES * references);
+        let data = Dead { birth, address: Span(span + 1).address(0), blocks, bytes };
+        prop_assert_eq!(data.references(), references);
+        let uneven = Dead { bytes: bytes + 1, ..data };
+        prop_assert!(Dead::decode(&uneven.key(), &uneven.encode()).is_err());
+        let sums = [Dead::INLINE, Dead::UNWRITTEN].map(|address| Dead { address, blocks: 0, ..data });
+        for dead in [data, sums[0], sums[1]] {
+            prop_assert_eq!(Dead::decode(&dead.key(), &dead.encode()), Ok(dead));
+            let [from, next] = [0, 1].map(|later| Dead::key_from(Generation(birth.0 + later)));
+            prop_assert!((&from[..]..&next[..]).contains(&&dead.key()[..]));
+            decode_near(&[&dead.key()[..], &dead.encode()].concat(), flaw, 0);
         }
     }
 
@@ -180,7 +239,7 @@ proptest! {
         let segment = Segment { state: SegmentState::Closed, live: run.live.count(), stamp: span };
         prop_assert_eq!(Segment::decode(&segment.encode()), Ok(segment));
         let last = run.last();
-        for key in [MapKey::Run(last), MapKey::Segment(id), MapKey::Resident(id, last), MapKey::Queue(segment, id)] {
+        for key in [MapKey::Run(last), MapKey::Segment(id), MapKey::Resident(id, last), MapKey::Queue(segment, id), MapKey::Shares(Span(span))] {
             prop_assert_eq!(MapKey::decode(&key.encode()), Ok(key));
             decode_near(&key.encode(), flaw, span);
         }
@@ -213,7 +272,7 @@ proptest! {
     fn changes_return(
         vnodes in [counter(), counter()], name in name(), value in option::of(vec(any::<u8>(), 0..200)),
         now in time(), file_type in file_type(), flag: bool, ids: (u32, u32, u16), size: Option<u64>,
-        flaw: (Index, u8),
+        flags in option::of(flags()), last_bytes in 1..=BLOCK_SIZE as u16, flaw: (Index, u8),
     ) {
         let ([dir, vnode], name, value) = (vnodes.map(VnodeId), &name[..], value.as_deref());
         let (uid, gid, permissions) = ids;
@@ -221,11 +280,11 @@ proptest! {
         let new = NewVnode { file_type, owner, device, target: value.unwrap_or_default() };
         let attributes = Attributes {
             permissions: flag.then_some(permissions), uid: Some(uid), gid: None, size,
-            atime: flag.then_some(now), mtime: Some(now), ctime: None,
+            atime: flag.then_some(now), mtime: Some(now), ctime: None, flags,
         };
         let rename = |mode| Change::Rename(Rename { from: (dir, name), to: (vnode, b"to"), mode, uniquifier: uid, now });
         let xattr = |mode| Change::SetXattr { vnode, name, value, mode, now };
-        let (address, place) = (Address(dir.0 & !1), Place(u64::from(uid) * 2));
+        let (address, place) = (Address(dir.0.max(SEGMENT_BLOCKS) & !1), Place(u64::from(uid) * 2));
         let changes = [
             Change::Create { dir, name: flag.then_some(name), new, cell: flag.then_some([7; 16]), uniquifier: gid, now },
             Change::Link { dir, name, vnode, now },
@@ -238,6 +297,9 @@ proptest! {
             Change::SetAcls { vnode, acls: [None, flag.then_some(name), None], permissions: Some(owner.permissions), now },
             Change::Attach(Attach { vnode, first: dir.0, address, place, size: size.unwrap_or(0), checksums: b"12345678" }),
             Change::Inline { vnode, block: dir.0, bytes: name },
+            Change::Punch { vnode, first: dir.0, blocks: vnode.0 },
+            Change::Preallocate { vnode, first: dir.0, blocks: uid },
+            Change::Share(Share { vnode, first: dir.0, address, last_bytes, size: size.unwrap_or(0), checksums: b"12345678" }),
         ];
         for change in changes {
             let bytes = encoded(|to| change.encode(FilesetId(dir.0), to));
