@@ -1,12 +1,11 @@
 //! Reading a fileset's dead list. It follows from the trees, so a repair makes it anew.
 
-use crate::references::{References, Use};
+use crate::references::References;
 use crate::registry::label;
-use crate::space::{positions, Volume};
+use crate::space::Volume;
 use crate::walk::Skeleton;
 use crate::{Finding, TreeName};
-use sagafs_core::format::{verify, Dead, FilesetRecord, Generation, NodePointer, BLOCK_BYTES};
-use sagafs_core::Result;
+use sagafs_core::format::{Dead, FilesetRecord, Generation, NodePointer};
 
 /// A dead list as it is stored.
 pub struct DeadList {
@@ -30,20 +29,8 @@ impl DeadList {
         let (mut references, mut items) = (References::default(), 0);
         tree.scan(volume, findings, |key, value| {
             items += 1;
-            add(&mut references, Dead::decode(key, value)?)
+            Dead::decode(key, value).map(|item| references.add_item(&item))
         });
         Self { references, items, nodes: tree.nodes().collect(), sound: findings.len() == before }
     }
-}
-
-fn add(references: &mut References, Dead { birth, address, blocks, bytes }: Dead) -> Result<()> {
-    if blocks == 0 {
-        references.add_inline(birth, bytes);
-        return Ok(());
-    }
-    verify(bytes == 0 || bytes == blocks * BLOCK_BYTES, "a dead item's bytes are not its blocks'")?;
-    let (used, all) = (if bytes == 0 { Use::Node } else { Use::Data }, positions(address, blocks));
-    verify(references.among(address.span(), used, all).next().is_none(), "a block has died twice")?;
-    references.add(address.span(), used, birth, all);
-    Ok(())
 }

@@ -10,6 +10,7 @@
 #![warn(missing_docs)]
 
 mod catalog;
+mod counts;
 mod dead_list;
 mod error;
 mod family;

@@ -7,9 +7,8 @@ use crate::overlay::{read_around_faults, Overlay};
 use crate::rebuild::rebuild;
 use crate::superblocks::{self, Slots};
 use crate::survey::Survey;
-use crate::{
-    check, Error, Finding, Loss, Note, Options, Progress, Report, Result, Stage, VnodeFault,
-};
+use crate::{check, Error, Finding, Loss, MapFault, Note, Options, Progress, Report, Result};
+use crate::{Stage, VnodeFault};
 use sagafs_core::format::{BLOCK_SIZE, SEGMENT_BLOCKS};
 use sagafs_core::sys::hosted::BlockDevice;
 use sha2::{Digest, Sha256};
@@ -60,8 +59,7 @@ pub struct Plan {
 pub fn plan(device: &Arc<dyn BlockDevice>, options: &Options<'_>) -> Result<Plan> {
     let state = state_of(&**device)?;
     let mut survey = Survey::take(device, options)?;
-    // Only the checksums can say whose a shared block is.
-    if !options.read_data && survey.report.findings.iter().any(is_shared_block) {
+    if !options.read_data && survey.report.findings.iter().any(needs_checksums) {
         drop(survey);
         return plan(device, &Options { read_data: true, ..*options });
     }
@@ -91,11 +89,17 @@ pub fn plan(device: &Arc<dyn BlockDevice>, options: &Options<'_>) -> Result<Plan
     })
 }
 
-fn is_shared_block(finding: &Finding) -> bool {
-    matches!(
-        finding,
-        Finding::Vnode { fault: VnodeFault::DataLost { cause: Loss::Shared, .. }, .. }
-    )
+/// Whether an extent may point to blocks that are not its own, which only the checksums can tell.
+fn needs_checksums(finding: &Finding) -> bool {
+    use VnodeFault::{DataLost, NotInOrigin};
+    match finding {
+        Finding::Map(MapFault::MissingShares(_) | MapFault::MalformedShares(_)) => true,
+        Finding::Map(MapFault::ReferenceCount { stated, found, .. }) => stated < found,
+        Finding::Vnode { fault, .. } => {
+            matches!(fault, DataLost { cause: Loss::InNode, .. } | NotInOrigin { .. })
+        }
+        _ => false,
+    }
 }
 
 /// A hash of the superblocks and the journal. Every change by sagafs ends in one or the other.

@@ -1,5 +1,6 @@
-//! What a fileset points to, by birth. Sharing between clones is checked on these sets.
+//! What a fileset points to, by birth. Sharing between clones is checked on these counts.
 
+use crate::counts::{Counts, Tally};
 use crate::space::positions;
 use sagafs_core::format::{Address, Bitmap, Dead, Generation, NodePointer, Span, BLOCK_BYTES};
 use std::collections::BTreeMap;
@@ -11,12 +12,14 @@ pub enum Use {
     Node,
 }
 
-/// A set of references. It holds no empty bitmap and no zero, so equal sets compare equal.
+/// References, of which reflinks can make several alike. It holds no zero, so equal ones compare
+/// equal.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct References {
-    blocks: BTreeMap<(Span, Use, Generation), Bitmap>,
-    /// Inline data has no address, so only its bytes are counted.
-    inline: BTreeMap<Generation, u64>,
+    blocks: Tally<(Span, Use, Generation)>,
+    /// Inline data and unwritten space have no address, so only their bytes are counted, under
+    /// [`Dead::INLINE`] and [`Dead::UNWRITTEN`].
+    bytes: BTreeMap<(Generation, Address), u64>,
 }
 
 fn locate(node: &NodePointer) -> (Span, Bitmap) {
@@ -26,10 +29,7 @@ fn locate(node: &NodePointer) -> (Span, Bitmap) {
 
 impl References {
     pub fn add(&mut self, span: Span, used: Use, birth: Generation, blocks: Bitmap) {
-        if blocks != Bitmap::EMPTY {
-            let known = self.blocks.entry((span, used, birth)).or_default();
-            *known = *known | blocks;
-        }
+        self.blocks.add((span, used, birth), &Counts::of(blocks, 1));
     }
 
     pub fn add_node(&mut self, node: &NodePointer) {
@@ -37,57 +37,71 @@ impl References {
         self.add(span, Use::Node, node.birth, blocks);
     }
 
-    pub fn add_inline(&mut self, birth: Generation, bytes: u64) {
-        if bytes > 0 {
-            *self.inline.entry(birth).or_default() += bytes;
+    /// Adds what an item of a dead list stands for.
+    pub fn add_item(&mut self, item: &Dead) {
+        let &Dead { birth, address, blocks, bytes } = item;
+        if blocks > 0 {
+            let (used, count) =
+                if bytes == 0 { (Use::Node, 1) } else { (Use::Data, item.references()) };
+            let counts = Counts::of(positions(address, blocks), count);
+            self.blocks.add((address.span(), used, birth), &counts);
+        } else if bytes > 0 {
+            let sum = self.bytes.entry((birth, address)).or_default();
+            *sum = sum.saturating_add(bytes);
         }
     }
 
     pub fn add_all(&mut self, other: &Self) {
-        other.blocks.iter().for_each(|(&(span, used, birth), &at)| self.add(span, used, birth, at));
+        other.to_dead_list().iter().for_each(|item| self.add_item(item));
     }
 
     pub fn has_node(&self, node: &NodePointer) -> bool {
         let (span, blocks) = locate(node);
-        self.blocks.get(&(span, Use::Node, node.birth)).is_some_and(|&has| has & blocks == blocks)
+        self.blocks.get((span, Use::Node, node.birth)).present() & blocks == blocks
     }
 
-    pub fn inline(&self, birth: Generation) -> u64 {
-        self.inline.get(&birth).copied().unwrap_or(0)
+    /// The bytes of the birth and kind of `item`, which has no blocks.
+    pub fn bytes_like(&self, item: &Dead) -> u64 {
+        self.bytes.get(&(item.birth, item.address)).copied().unwrap_or(0)
     }
 
-    /// Those of the `wanted` blocks that are in the set, by birth.
-    pub fn among(
-        &self,
-        span: Span,
-        used: Use,
-        wanted: Bitmap,
-    ) -> impl Iterator<Item = (Generation, Bitmap)> + '_ {
-        let [first, last] = [0, u64::MAX].map(|birth| (span, used, Generation(birth)));
-        let all = self.blocks.range(first..=last).map(move |(key, &has)| (key.2, has & wanted));
-        all.filter(|(_, blocks)| *blocks != Bitmap::EMPTY)
+    /// The births of the references to data in a span.
+    pub fn births(&self, span: Span) -> impl Iterator<Item = Generation> + '_ {
+        let keys = self.blocks.keys_from((span, Use::Data, Generation(0)));
+        keys.take_while(move |key| (key.0, key.1) == (span, Use::Data)).map(|key| key.2)
     }
 
-    /// What is in this set and not in `other`.
+    /// The blocks of data to which this has more references of one birth than `other`.
+    pub fn surplus(&self, other: &Self, span: Span, birth: Generation) -> Bitmap {
+        let key = (span, Use::Data, birth);
+        self.blocks.get(key).minus(&other.blocks.get(key)).present()
+    }
+
+    /// What this has and `other` has not.
     pub fn without(&self, other: &Self) -> Self {
         let mut rest = Self::default();
-        for (key @ &(span, used, birth), &has) in &self.blocks {
-            rest.add(span, used, birth, has & !other.blocks.get(key).copied().unwrap_or_default());
+        for (key, counts) in self.blocks.iter() {
+            rest.blocks.add(key, &counts.minus(&other.blocks.get(key)));
         }
-        for (&birth, bytes) in &self.inline {
-            rest.add_inline(birth, bytes.saturating_sub(other.inline(birth)));
+        for item in self.sums() {
+            let bytes = item.bytes.saturating_sub(other.bytes_like(&item));
+            rest.add_item(&Dead { bytes, ..item });
         }
         rest
     }
 
-    /// The set as the items of a dead list, in key order.
+    fn sums(&self) -> impl Iterator<Item = Dead> + '_ {
+        let item = |(&(birth, address), &bytes)| Dead { birth, address, blocks: 0, bytes };
+        self.bytes.iter().map(item)
+    }
+
+    /// The references as the items of a dead list, in key order.
     pub fn to_dead_list(&self) -> Vec<Dead> {
-        let inline = |(&birth, &bytes)| Dead { birth, address: Dead::INLINE, blocks: 0, bytes };
-        let mut items: Vec<_> = self.inline.iter().map(inline).collect();
-        for (&(span, used, birth), &has) in &self.blocks {
-            for range in streaks(has) {
+        let mut items: Vec<_> = self.sums().collect();
+        for ((span, used, birth), counts) in self.blocks.iter() {
+            for (range, count) in counts.stretches() {
                 let blocks = range.end - range.start;
-                let bytes = if used == Use::Data { blocks * BLOCK_BYTES } else { 0 };
+                let bytes = if used == Use::Data { blocks * BLOCK_BYTES * count } else { 0 };
                 items.push(Dead { birth, address: span.address(range.start), blocks, bytes });
             }
         }

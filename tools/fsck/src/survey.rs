@@ -1,13 +1,13 @@
 //! One pass over everything, which finds the faults and drafts their repair.
 
 use crate::catalog::Catalog;
-use crate::family::{self, Mended};
+use crate::family::{self, Change, Mended};
 use crate::forest::Forest;
 use crate::overlay::Overlay;
 use crate::registry::Registry;
 use crate::space::{Space, Volume};
 use crate::superblocks::Slots;
-use crate::{recovery, Finding, Options, Report, Result, Stage, Totals};
+use crate::{recovery, Counter, Finding, Options, Report, Result, Stage, Totals};
 use sagafs_core::acl::Cell;
 use sagafs_core::format::SEGMENT_BLOCKS;
 use sagafs_core::sys::hosted::BlockDevice;
@@ -56,6 +56,11 @@ impl Survey {
         let cell = Cell(checkpoint.identity.cell);
         let filesets = family::check(forest, volume, generation, cell, options, findings)?;
         space.check_liveness(findings);
+        // The repair of a tree can change the sum.
+        let (stated, found) = (checkpoint.unwritten_blocks, space.unwritten_blocks);
+        if stated != found && filesets.iter().all(|it| matches!(it.change, Change::None)) {
+            findings.push(Finding::Total { counter: Counter::UnwrittenBlocks, stated, found });
+        }
 
         report.totals = Totals {
             filesets: filesets.len() as u64,

@@ -18,7 +18,7 @@ pub type Edits = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 pub struct Draft {
     pub tree: Skeleton,
     pub edits: Edits,
-    /// The keys of edited extents whose blocks must be copied, since another fileset owns them.
+    /// The keys of edited extents whose blocks must be copied, since a node claims them.
     pub copies: Vec<Vec<u8>>,
     /// By their slots.
     cache: HashMap<usize, Node>,

@@ -15,8 +15,10 @@ use std::ops::Range;
 pub struct Extents {
     /// The block after the last extent.
     end: u64,
-    /// The offset after its last byte.
+    /// The offset after the last byte of data.
     end_offset: u64,
+    /// The blocks of the last unwritten extent.
+    unwritten: Option<Range<u64>>,
     /// The stored bytes as found, and after the cuts.
     found_bytes: u64,
     kept_bytes: u64,
@@ -47,6 +49,14 @@ fn end_offset(extent: &Extent<'_>) -> u64 {
     (extent.end() - 1) * BLOCK_BYTES + last_bytes
 }
 
+/// The positions of its blocks in their span.
+fn addresses(extent: &Extent<'_>) -> Bitmap {
+    match extent.content {
+        Content::Blocks { address, .. } => positions(address, extent.blocks()),
+        _ => Bitmap::EMPTY,
+    }
+}
+
 /// The part of `extent` that lies in a file of this size.
 fn inside<'a>(extent: &Extent<'a>, size: u64) -> Option<Extent<'a>> {
     let part = extent.within(0..size.div_ceil(BLOCK_BYTES))?;
@@ -62,24 +72,33 @@ impl Fileset<'_, '_> {
         stored: Extent<'_>,
     ) {
         self.note_doubt(vnode, file, stored.first);
-        if let Content::Blocks { address, .. } = stored.content {
-            self.volume.space.refer(
-                address.span(),
-                positions(address, stored.blocks()),
-                Bitmap::EMPTY,
-            );
-        }
         let kept = match self.fit(vnode, status, file.end, stored) {
             Some(extent) => self.check_blocks(vnode, file, extent),
             None => Vec::new(),
         };
+        self.note_named(&stored, &kept);
         if kept != [stored] {
             self.draft.remove(vnode, Item::Data(stored.end() - 1));
             kept.iter().for_each(|part| self.draft.put_extent(vnode, part));
         }
-        (file.end, file.end_offset) = (stored.end(), end_offset(&stored));
+        file.end = stored.end();
+        match stored.is_unwritten() {
+            true => file.unwritten = Some(stored.first..stored.end()),
+            false => file.end_offset = end_offset(&stored),
+        }
         file.found_bytes += stored.stored_bytes();
         file.kept_bytes += kept.iter().map(Extent::stored_bytes).sum::<u64>();
+    }
+
+    /// Notes the blocks that an extent points to, and the references to them that are not `kept`.
+    fn note_named(&mut self, stored: &Extent<'_>, kept: &[Extent<'_>]) {
+        let all = addresses(stored);
+        let Content::Blocks { address, birth, .. } = stored.content else { return };
+        self.volume.space.refer(address.span(), all, Bitmap::EMPTY);
+        if !self.heritage.is_inherited(birth) {
+            let cut = kept.iter().fold(all, |cut, part| cut & !addresses(part));
+            self.volume.space.cut_data(address.span(), cut);
+        }
     }
 
     /// Notes the hole before block `next`, if a lost leaf may have filled it.
@@ -90,7 +109,7 @@ impl Fileset<'_, '_> {
         }
     }
 
-    /// The part of an extent that lies between block `from` and the end of the file.
+    /// The part of an extent that lies from block `from` on and, if it has data, in the file.
     fn fit<'e>(
         &mut self,
         vnode: VnodeId,
@@ -109,7 +128,7 @@ impl Fileset<'_, '_> {
         }
         let (size, trimming) = status.map_or((FILE_SIZE_MAX, false), |at| (at.size, at.trimming));
         let to_be_trimmed = trimming && extent.first * BLOCK_BYTES >= size;
-        if end_offset(&extent) > size && !to_be_trimmed {
+        if end_offset(&extent) > size && !to_be_trimmed && !extent.is_unwritten() {
             self.faults.push((vnode, VnodeFault::PastEnd { block }));
             return inside(&extent, size);
         }
@@ -124,7 +143,7 @@ impl Fileset<'_, '_> {
         extent: Extent<'e>,
     ) -> Vec<Extent<'e>> {
         let Content::Blocks { address, checksums, .. } = extent.content else {
-            return vec![self.share_inline(vnode, extent)];
+            return vec![self.share_bytes(vnode, extent)];
         };
         let (span, blocks) = (address.span(), extent.blocks());
         let all = positions(address, blocks);
@@ -141,7 +160,7 @@ impl Fileset<'_, '_> {
             }
         }
         let stored = space.select(address, blocks, |at| at.run.stored);
-        let taken = space.select(address, blocks, |at| at.kept);
+        let in_nodes = space.nodes_in(span);
         // The origin's check has covered what it shares, but not the checksums in a copied leaf.
         let covered = rest == Bitmap::EMPTY && self.in_shared_leaf;
         let (unreadable, wrong) = match self.read_data && !covered {
@@ -150,12 +169,15 @@ impl Fileset<'_, '_> {
         };
         groups.iter_mut().for_each(|(_, set)| *set = *set & !(unreadable | wrong));
         let good = rest & stored & !(unreadable | wrong);
-        self.volume.space.refer(span, all, good & !taken);
         let is_old = self.heritage.is_inherited(extent.birth());
+        self.volume.space.keep_data(span, good & !in_nodes, is_old);
         let birth = if is_old { self.heritage.own_birth } else { extent.birth() };
-        groups.push((birth, good & !taken));
-        // Two heirs may both have what their origin has lost.
-        let copied = if is_old && self.read_data { good & taken } else { Bitmap::EMPTY };
+        groups.push((birth, good & !in_nodes));
+        // The checksums show that it is the pointer to the node that is wrong.
+        let copied = if self.read_data { good & in_nodes } else { Bitmap::EMPTY };
+        if copied != Bitmap::EMPTY {
+            self.faults.push((vnode, VnodeFault::ClaimedByNode { block: extent.first }));
+        }
 
         let block_at = |index: u64| extent.first + index - address.index();
         let parts_of = |(birth, set)| {
@@ -176,12 +198,12 @@ impl Fileset<'_, '_> {
             }
         }
         let causes =
-            [(!stored, Loss::Unmapped), (unreadable, Loss::Unreadable), (wrong, Loss::Checksum)];
+            [(!stored, Loss::Unmapped), (in_nodes, Loss::InNode), (unreadable, Loss::Unreadable)];
         for index in streaks(lost).flatten() {
             let cause = causes.iter().find(|(set, _)| set.streak(index) > 0);
             file.cut(
                 block_at(index)..block_at(index) + 1,
-                cause.map_or(Loss::Shared, |found| found.1),
+                cause.map_or(Loss::Checksum, |found| found.1),
             );
         }
         parts
@@ -216,6 +238,12 @@ impl Fileset<'_, '_> {
     ) {
         if rebuilt {
             status.size = file.end_offset.min(FILE_SIZE_MAX);
+        }
+        let overhang = file.unwritten.take().filter(|blocks| blocks.end > status.extents_end());
+        if let Some(Range { start: block, .. }) = overhang.filter(|_| !status.trimming) {
+            status.overhangs = true;
+            self.faults
+                .extend((!rebuilt).then_some((vnode, VnodeFault::UnmarkedOverhang { block })));
         }
         self.note_doubt(vnode, &mut file, FILE_BLOCKS_MAX);
         // If the count is right, the lost leaves had no extent of this file.

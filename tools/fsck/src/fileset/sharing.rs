@@ -1,7 +1,7 @@
 //! Checking that what a fileset takes to be shared is its origin's. What is not becomes its own.
 
 use super::Fileset;
-use crate::references::{References, Use};
+use crate::references::References;
 use crate::walk::Slot;
 use crate::{Finding, NodeFault, VnodeFault};
 use sagafs_core::format::{Bitmap, Content, Extent, Generation, NodePointer, Span, VnodeId};
@@ -42,34 +42,45 @@ pub fn reborn(mut extent: Extent<'_>, new: Generation) -> Extent<'_> {
 }
 
 impl Fileset<'_, '_> {
-    /// Those of an extent's blocks that the origin has, by their births there. A block counts once.
+    /// Those of an extent's blocks to which the origin has a reference that no earlier extent has
+    /// matched, by the births of those. One of the extent's own birth is preferred.
     pub(super) fn inherited_blocks(
         &self,
         birth: Generation,
         span: Span,
-        all: Bitmap,
+        mut left: Bitmap,
     ) -> Vec<(Generation, Bitmap)> {
+        let mut groups = Vec::new();
         let Some(origin) = self.heritage.origin.filter(|_| self.heritage.is_inherited(birth))
         else {
-            return Vec::new();
+            return groups;
         };
-        let unseen =
-            self.references.among(span, Use::Data, all).fold(all, |left, (_, seen)| left & !seen);
-        origin.among(span, Use::Data, unseen).collect()
+        for birth in [birth].into_iter().chain(origin.births(span)) {
+            let matched = left & origin.surplus(&self.references, span, birth);
+            groups.extend((matched != Bitmap::EMPTY).then_some((birth, matched)));
+            left = left & !matched;
+            if left == Bitmap::EMPTY {
+                break;
+            }
+        }
+        groups
     }
 
-    /// Inline data is the origin's as far as that has as many bytes of the same birth.
-    pub(super) fn share_inline<'e>(&mut self, vnode: VnodeId, stored: Extent<'e>) -> Extent<'e> {
-        let (birth, bytes) = (stored.birth(), stored.stored_bytes());
-        let available = self.heritage.origin.map_or(0, |origin| origin.inline(birth));
-        let extent = match self.heritage.is_inherited(birth) {
-            true if self.references.inline(birth) + bytes > available => {
+    /// Inline data or unwritten space is the origin's as far as that has as much of the same birth.
+    pub(super) fn share_bytes<'e>(&mut self, vnode: VnodeId, stored: Extent<'e>) -> Extent<'e> {
+        let item = stored.to_dead();
+        let available = self.heritage.origin.map_or(0, |origin| origin.bytes_like(&item));
+        let extent = match self.heritage.is_inherited(item.birth) {
+            true if self.references.bytes_like(&item) + item.bytes > available => {
                 reborn(stored, self.heritage.own_birth)
             }
             _ => stored,
         };
         if self.heritage.related {
-            self.references.add_inline(extent.birth(), bytes);
+            self.references.add_item(&extent.to_dead());
+        }
+        if extent.is_unwritten() && !self.heritage.is_inherited(extent.birth()) {
+            self.volume.space.unwritten_blocks += extent.blocks();
         }
         self.note_shared(vnode, &stored, &[extent]);
         extent

@@ -37,6 +37,14 @@ pub enum MapFault {
     Leaked { blocks: u64, first: Address },
     /// Blocks that are pointed to and not live, and the first of them.
     NotLive { blocks: u64, first: Address },
+    /// Blocks of a span have several references, and the span has no counts.
+    MissingShares(Span),
+    /// A span has counts, and none of its blocks has several references.
+    StrayShares(Span),
+    /// A span's counts cannot be decoded.
+    MalformedShares(Span),
+    /// Blocks in a row each count so many references, with the first, and have another number.
+    ReferenceCount { first: Address, blocks: u64, stated: u64, found: u64 },
 }
 
 impl MapFault {
@@ -48,6 +56,10 @@ impl MapFault {
             Self::Unmapped { .. } => "map them",
             Self::Leaked { .. } => "free them",
             Self::NotLive { .. } => "make them live",
+            Self::MissingShares(_) | Self::MalformedShares(_) | Self::ReferenceCount { .. } => {
+                "count them again"
+            }
+            Self::StrayShares(_) => "remove the counts",
             _ => "rebuild the map",
         }
     }
@@ -80,6 +92,21 @@ impl Display for MapFault {
             Self::Leaked { blocks, first } => {
                 write!(f, "nothing points to some live blocks ({blocks}, from address {})", first.0)
             }
+            Self::MissingShares(span) => {
+                write!(f, "the references to the shared blocks of span {} are not counted", span.0)
+            }
+            Self::StrayShares(span) => {
+                write!(f, "span {} counts references, and has no shared block", span.0)
+            }
+            Self::MalformedShares(span) => {
+                write!(f, "the counts of the references to span {} are malformed", span.0)
+            }
+            Self::ReferenceCount { first: Address(first), blocks, stated, found } => write!(
+                f,
+                "the count of references to each address from {first} to {} is {stated} and \
+                 should be {found}",
+                first + blocks - 1
+            ),
             Self::NotLive { blocks, first } => {
                 write!(f, "some blocks in use are not live ({blocks}, from address {})", first.0)
             }

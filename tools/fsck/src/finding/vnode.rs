@@ -23,6 +23,10 @@ pub enum VnodeFault {
     ExtentsOverlap { block: u64 },
     /// An extent reaches past the end, and no truncation is under way.
     PastEnd { block: u64 },
+    /// An unwritten extent reaches past the end, and the status does not say that one may.
+    UnmarkedOverhang { block: u64 },
+    /// A node claims blocks of an extent, and they have the extent's checksums.
+    ClaimedByNode { block: u64 },
     /// An extent is old enough to be shared with the origin, which does not have it so.
     NotInOrigin { block: u64 },
     /// A directory is marked as having no name, and has one or needs one.
@@ -64,8 +68,8 @@ pub enum Loss {
     Unreadable,
     /// Its address is not in the map.
     Unmapped,
-    /// Something else points to the same blocks.
-    Shared,
+    /// Its address is that of a tree node.
+    InNode,
     /// Its extents were in a lost leaf. Some of the range may have been holes.
     LostLeaf,
 }
@@ -83,6 +87,8 @@ impl VnodeFault {
             }
             Self::DataLost { .. } => "make them a hole",
             Self::NotInOrigin { .. } => "correct its birth",
+            Self::UnmarkedOverhang { .. } => "mark the file as having such space",
+            Self::ClaimedByNode { .. } => "copy them",
             Self::Detached => "clear the mark",
             Self::ExtentsOverlap { .. } | Self::PastEnd { .. } => "cut it to fit",
             Self::XattrsInLostLeaf => "go on without them",
@@ -106,6 +112,8 @@ impl VnodeFault {
                 | Self::IndexesDisagree { stray: 0, .. }
                 | Self::WrongTypeInEntry
                 | Self::NotInOrigin { .. }
+                | Self::UnmarkedOverhang { .. }
+                | Self::ClaimedByNode { .. }
                 | Self::Detached
                 | Self::Unreachable
                 | Self::MissingFromOrphans
@@ -120,7 +128,7 @@ impl Display for VnodeFault {
             Self::Lost => write!(f, "the whole file is lost"),
             Self::Remnant => write!(f, "too little of it is left to use"),
             Self::StatusLost => {
-                write!(f, "its owner, mode, times and size are lost with its status")
+                write!(f, "its owner, mode, flags, times and size are lost with its status")
             }
             Self::Count { counter, stated, found } => {
                 write!(f, "{counter} is {stated} and should be {found}")
@@ -133,6 +141,12 @@ impl Display for VnodeFault {
             }
             Self::PastEnd { block } => {
                 write!(f, "the extent at block {block} reaches past the end")
+            }
+            Self::UnmarkedOverhang { block } => {
+                write!(f, "the unwritten extent at block {block} reaches past the end")
+            }
+            Self::ClaimedByNode { block } => {
+                write!(f, "a tree node claims blocks of the extent at block {block}")
             }
             Self::ExtentBornTooLate { block } => {
                 write!(f, "the extent at block {block} is younger than its fileset")
@@ -177,7 +191,7 @@ impl Display for Loss {
             Self::Checksum => "bad checksum",
             Self::Unreadable => "the device cannot read them",
             Self::Unmapped => "not in the map",
-            Self::Shared => "their blocks belong to something else",
+            Self::InNode => "their blocks are a tree node's",
             Self::LostLeaf => "their extents were in a lost node",
         })
     }

@@ -2,6 +2,7 @@
 
 use super::nodes::Pair;
 use crate::space::Space;
+use crate::Result;
 use sagafs_core::format::{Bitmap, Generation, MapKey, Run, Segment, SegmentId, SegmentState};
 use sagafs_core::format::{Span, Totals, SUPERBLOCK_SEGMENTS};
 
@@ -55,8 +56,8 @@ impl Map {
         }
     }
 
-    /// Its items, in key order.
-    pub fn items(&self) -> Vec<Pair> {
+    /// Its items and the counts of references in `space`, in key order.
+    pub fn items(&self, space: &Space) -> Result<Vec<Pair>> {
         let mut items = Vec::new();
         let mut add =
             |key: MapKey, value: &[u8]| items.push((key.encode().to_vec(), value.to_vec()));
@@ -64,12 +65,16 @@ impl Map {
             add(MapKey::Run(run.last()), &run.encode());
             add(MapKey::Resident(run.place.segment(), run.last()), &[]);
         }
+        for item in space.sharing.items() {
+            let (span, shares) = item?;
+            add(MapKey::Shares(span), &shares.encode()?);
+        }
         for &(id, segment) in &self.segments {
             add(MapKey::Segment(id), &segment.encode());
             add(MapKey::Queue(segment, id), &[]);
         }
         items.sort_unstable();
-        items
+        Ok(items)
     }
 
     /// The superblock's sums, for an aggregate of this many segments.

@@ -42,7 +42,7 @@ pub fn rebuild(survey: &mut Survey) -> Result<()> {
         let map = Map::new(space, &fresh, pairs.as_flattened(), &horizon);
         let mut shelf = CatalogShelf::new(&pairs);
         let mut builder = Builder { shelf: &mut shelf, owner: 0, birth, written: Vec::new() };
-        let map_root = builder.tree(map.items().into_iter())?;
+        let map_root = builder.tree(map.items(space)?.into_iter())?;
 
         let registry = builder.tree(registry_items(filesets).into_iter())?;
         if shelf.pairs_needed() > pairs.len() {
@@ -60,6 +60,7 @@ pub fn rebuild(survey: &mut Survey) -> Result<()> {
             totals: map.totals(old.totals.segments, &horizon),
             live_blocks: map.live_blocks(),
             catalog_blocks: shelf.blocks,
+            unwritten_blocks: space.unwritten_blocks,
             runway: Default::default(),
             ..*old
         };

@@ -2,7 +2,7 @@
 //!
 //! The runs and the catalog's pointers are taken as the truth. All else follows from them.
 
-use super::{positions, Mapped, Space, Usage};
+use super::{positions, Mapped, Sharing, Space, Usage};
 use crate::catalog::Catalog;
 use crate::{Counter, Finding, MapFault, TreeName};
 use sagafs_core::format::{verify, Address, Bitmap, MapKey, Place, Run, Segment, SegmentId};
@@ -10,12 +10,13 @@ use sagafs_core::format::{
     SegmentState, Superblock, COUNTER_MAX, SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS,
 };
 use sagafs_core::Result;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 /// The items of a map, as they are stored.
 #[derive(Default)]
 struct Items {
     runs: Vec<Run>,
+    sharing: Sharing,
     segments: Vec<(SegmentId, Segment)>,
     residents: BTreeSet<(SegmentId, Address)>,
     queue: Vec<(SegmentId, Segment)>,
@@ -34,7 +35,10 @@ impl Items {
                 verify(last.0 < COUNTER_MAX / 4, "a run has an impossible address")?;
                 self.runs.push(run);
             }
-            MapKey::Shares(_) => verify(false, "a span has shares")?,
+            MapKey::Shares(span) => {
+                verify(span.0 < COUNTER_MAX / SEGMENT_BLOCKS, "shares have an impossible span")?;
+                self.sharing.state(span, value);
+            }
             MapKey::Segment(id) => {
                 verify(is_usable(id, checkpoint), "a segment is out of bounds")?;
                 self.segments.push((id, Segment::decode(value)?));
@@ -90,8 +94,8 @@ impl Space {
 
         let untouched = checkpoint.totals.untouched.0;
         let segments = vec![Usage::default(); untouched as usize];
-        let mut space =
-            Self { runs: BTreeMap::new(), segments, whole, hunt: None, found_blocks: 0 };
+        let sharing = std::mem::take(&mut items.sharing);
+        let mut space = Self { segments, sharing, whole, ..Self::default() };
         for &(id, item) in &items.segments {
             space.usage(id).item = Some(item);
         }

@@ -2,9 +2,11 @@
 //!
 //! The [map] is read into a table of runs, each with two more bitmaps that the walk of the filesets
 //! fills in. If the map has lost runs, a [hunt] finds their blocks again as they are asked for.
+//! What reflinks add is counted in [shares].
 
 mod hunt;
 mod map;
+mod shares;
 
 use crate::overlay::read_around_faults;
 use crate::walk::Store;
@@ -18,6 +20,7 @@ use sagafs_core::format::{
 };
 use sagafs_core::sys::hosted::BlockDevice;
 use sagafs_core::{Error, Result};
+use shares::Sharing;
 use std::collections::BTreeMap;
 
 /// A run, and what is known of the pointers into it.
@@ -45,9 +48,15 @@ pub struct Usage {
 }
 
 /// The runs and segments of a checkpoint.
+#[derive(Default)]
 pub struct Space {
     /// By their last address. They share no address and no place.
     runs: BTreeMap<Address, Mapped>,
+    /// Those of the kept blocks that are nodes, for the spans that have any.
+    nodes: BTreeMap<Span, Bitmap>,
+    pub sharing: Sharing,
+    /// The blocks of the unwritten extents that will stay, but for those of an origin's.
+    pub unwritten_blocks: u64,
     /// By number, for all that were ever used.
     pub segments: Vec<Usage>,
     /// No run is missing, as far as the map shows.
@@ -103,12 +112,17 @@ impl Space {
         });
     }
 
+    /// The blocks of a span that nodes have claimed.
+    pub fn nodes_in(&self, span: Span) -> Bitmap {
+        self.nodes.get(&span).copied().unwrap_or_default()
+    }
+
     /// Notes that a node will not stay.
     pub fn release(&mut self, pointer: &NodePointer) {
         let address = Address(pointer.location);
-        self.change(address.span(), positions(address, pointer.blocks.into()), |mapped, gone| {
-            mapped.kept = mapped.kept & !gone
-        });
+        let (span, all) = (address.span(), positions(address, pointer.blocks.into()));
+        self.nodes.entry(span).and_modify(|nodes| *nodes = *nodes & !all);
+        self.change(span, all, |mapped, gone| mapped.kept = mapped.kept & !gone);
     }
 
     fn change(&mut self, span: Span, wanted: Bitmap, edit: impl Fn(&mut Mapped, Bitmap)) {
@@ -202,7 +216,7 @@ impl Space {
         self.runs.insert(mapped.run.last(), mapped);
     }
 
-    /// Compares the live bits with the pointers, once all are known.
+    /// Compares the live bits and the counts with the pointers, once all are known.
     pub fn check_liveness(&self, findings: &mut Vec<Finding>) {
         let tally = |choose: fn(&Mapped) -> Bitmap| {
             let first =
@@ -216,7 +230,7 @@ impl Space {
             leaked.map(|(blocks, first)| MapFault::Leaked { blocks, first }),
             unmarked.map(|(blocks, first)| MapFault::NotLive { blocks, first }),
         ];
-        findings.extend(faults.into_iter().flatten().map(Finding::Map));
+        findings.extend(faults.into_iter().flatten().chain(self.check_shares()).map(Finding::Map));
     }
 }
 
@@ -272,6 +286,7 @@ impl Store for Volume<'_> {
         let shared = self.space.select(address, blocks, |at| at.kept);
         verify(shared == Bitmap::EMPTY, "two pointers lead to one node")?;
         self.space.refer(address.span(), all, all);
+        self.space.nodes.insert(address.span(), self.space.nodes_in(address.span()) | all);
         Ok(())
     }
 

@@ -81,7 +81,9 @@ fn random_cloning_and_deleting_is_clean_at_every_step() {
             let chosen =
                 OpenFileset::open(&aggregate, random.choice(&names).unwrap().as_bytes()).unwrap();
             if chosen.record().role == Role::ReadWrite {
-                work.on(chosen).run(random, 10);
+                let mut work = work.on(chosen);
+                work.sources.push(OpenFileset::open(&aggregate, b"root").unwrap());
+                work.run(random, 10);
             }
             for _ in 0..random.u8(..4) {
                 aggregate.reap_some().unwrap();

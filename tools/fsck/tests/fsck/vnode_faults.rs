@@ -331,15 +331,8 @@ fn a_shared_block_stays_with_the_file_whose_checksum_it_has() {
     let (first, others) = (forge.address(FILE, 7), forge.address(OTHER, 1));
     forge.edit_extent(FILE, 7, |address, _| *address = Address(others.0 - 6));
     let quick = sagafs_fsck::check(&forge.0.device(), &Options::default()).unwrap();
-    let found = [
-        in_vnode(
-            OTHER,
-            "/dir/sub/other",
-            VnodeFault::DataLost { bytes: 0..8192, cause: Loss::Shared },
-        ),
-        Finding::Map(MapFault::Leaked { blocks: 2, first }),
-    ];
-    assert_eq!(quick.findings, found);
+    let found = [MapFault::Leaked { blocks: 2, first }, MapFault::MissingShares(first.span())];
+    assert_eq!(quick.findings, found.map(Finding::Map));
 
     plan(&forge.0.device(), &Options::default()).unwrap().apply().unwrap();
     content.file("/dir/file").bytes.fill(0);

@@ -29,6 +29,7 @@ impl Victim {
         aggregate.create_fileset(b"second", OWNER).unwrap();
         let open = |name: &str| OpenFileset::open(&aggregate, name.as_bytes()).unwrap();
         let mut work = vec![Workload::new(open("root")), Workload::new(open("second"))];
+        work[1].sources.push(open("root"));
         work[0].run(random, 200);
         work[1].run(random, 40);
         if seed % 4 >= 2 {
@@ -36,6 +37,7 @@ impl Victim {
             work[0].run(random, 10);
             make_clone(&aggregate, "root", "twin", Role::ReadWrite);
             work.push(work[0].on(open("twin")));
+            work[0].sources.extend(["second", "old"].map(open));
             for name in ["gone", "new"] {
                 work[0].run(random, 10);
                 make_clone(&aggregate, "root", name, Role::Clone);

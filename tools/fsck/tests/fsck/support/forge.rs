@@ -232,7 +232,7 @@ impl Forge {
             .content
         {
             Content::Blocks { address, .. } => address,
-            Content::Inline { .. } => panic!("the extent is inline"),
+            _ => panic!("the extent has no blocks"),
         }
     }
 

@@ -3,12 +3,15 @@
 use super::Disk;
 use fastrand::Rng;
 use sagafs_core::acl::{Acl, Cell, Entry, Rights, Tag};
-use sagafs_core::format::{FileType, Role, VnodeId, BLOCK_SIZE, DEFAULT_CELL};
+use sagafs_core::format::{
+    FileFlags, FileType, Role, VnodeId, BLOCK_BYTES, BLOCK_SIZE, DEFAULT_CELL,
+};
 use sagafs_core::sys::hosted::{self, now, Device, Shared};
 use sagafs_core::{
     Aggregate, Attributes, Error, FormatOptions, NewVnode, OpenFileset, OpenOptions,
 };
 use sagafs_core::{Operation, Owner, RenameMode, Result, XattrMode};
+use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
 pub const OWNER: Owner = Owner { uid: 1000, gid: 1000, permissions: 0o755 };
@@ -71,6 +74,25 @@ pub fn make_file(
 
 pub fn resize(fileset: &OpenFileset, vnode: VnodeId, size: u64) -> Result<()> {
     fileset.set_attributes(vnode, &Attributes { size: Some(size), ..Default::default() })
+}
+
+/// Makes the blocks of `vnode` from `first` on share those that a file of `source` has of `blocks`.
+pub fn reflink(
+    fileset: &OpenFileset,
+    (vnode, mut first): (VnodeId, u64),
+    (source, from): (&OpenFileset, VnodeId),
+    mut blocks: Range<u64>,
+) -> Result<()> {
+    let status = source.status(from)?;
+    if status.file_type != FileType::Regular {
+        return Err(Error::Invalid("only a regular file has data"));
+    }
+    let size = first * BLOCK_BYTES + status.size.saturating_sub(blocks.start * BLOCK_BYTES);
+    while !blocks.is_empty() {
+        let done = fileset.reflink_some((vnode, first), size, (source, from), blocks.clone())?;
+        (first, blocks.start) = (first + done, blocks.start + done);
+    }
+    Ok(())
 }
 
 /// The vnodes of [`small`].
@@ -160,6 +182,8 @@ pub fn with_family(disk: Arc<Disk>) -> Arc<Disk> {
 /// Random operations of every kind on one fileset.
 pub struct Workload {
     fileset: OpenFileset,
+    /// Other filesets, whose blocks it shares.
+    pub sources: Vec<OpenFileset>,
     dirs: Vec<VnodeId>,
     /// Some of these are gone.
     names: Vec<(VnodeId, String, VnodeId)>,
@@ -167,12 +191,12 @@ pub struct Workload {
 
 impl Workload {
     pub fn new(fileset: OpenFileset) -> Self {
-        Self { fileset, dirs: vec![VnodeId::ROOT], names: Vec::new() }
+        Self { fileset, sources: Vec::new(), dirs: vec![VnodeId::ROOT], names: Vec::new() }
     }
 
     /// The same, for a clone of the fileset.
     pub fn on(&self, fileset: OpenFileset) -> Self {
-        Self { fileset, dirs: self.dirs.clone(), names: self.names.clone() }
+        Self { dirs: self.dirs.clone(), names: self.names.clone(), ..Self::new(fileset) }
     }
 
     /// Makes changes, with commits and checkpoints among them.
@@ -209,7 +233,7 @@ impl Workload {
         let longest = random.choice([100, 3000, 30_000]).unwrap();
         let length = random.usize(1..longest);
         let bytes = noise(random.u64(..), length);
-        match random.u32(..40) {
+        match random.u32(..52) {
             0..=11 => {
                 vnode = make(fileset, dir, &name, FileType::Regular)?;
                 fileset.write(vnode, 0, &bytes)?;
@@ -244,6 +268,25 @@ impl Workload {
                     _ => fileset.set_object_acl(vnode, acl.as_ref(), 0, now()).map(drop),
                 };
             }
+            37..=44 => {
+                let Some(&(_, _, other)) = random.choice(&self.names) else { return Ok(()) };
+                let source = self.sources.get(random.usize(..4));
+                let source = match source {
+                    Some(source) => (source, VnodeId(random.u64(2..60))),
+                    None => (fileset, if random.u8(..4) == 0 { vnode } else { other }),
+                };
+                let start = random.u64(..4) * random.u64(..2);
+                let (blocks, first) = (start..start + random.u64(1..9), random.u64(..12));
+                let overlaps = first < blocks.end && start < first + blocks.end - start;
+                let first = if source.1 == vnode && overlaps { blocks.end } else { first };
+                return reflink(fileset, (vnode, first), source, blocks);
+            }
+            45..=47 => return fileset.preallocate(vnode, random.u64(..12)..random.u64(4..20)),
+            48 => return fileset.punch(vnode, random.u64(..8)..random.u64(2..14)),
+            49 => {
+                let flags = Some(FileFlags::from_bits(random.u64(..16))?);
+                return fileset.set_attributes(vnode, &Attributes { flags, ..Default::default() });
+            }
             _ => {
                 let value = Some(&bytes[..length.min(9000)]);
                 return fileset.set_xattr(vnode, b"user.test", value, XattrMode::Any, now());
@@ -262,6 +305,7 @@ pub fn busy(seed: u64) -> (Arc<Disk>, Shared<Aggregate>) {
     aggregate.create_fileset(b"second", OWNER).unwrap();
     let start = |name: &str| Workload::new(OpenFileset::open(&aggregate, name.as_bytes()).unwrap());
     let (mut root, mut second) = (start("root"), start("second"));
+    second.sources.push(OpenFileset::open(&aggregate, b"root").unwrap());
     root.run(random, 400);
     second.run(random, 60);
     if random.bool() {
