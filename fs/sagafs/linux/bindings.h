@@ -11,13 +11,19 @@
 #include <linux/blkdev.h>
 #include <linux/crc32.h>
 #include <linux/delay.h>
+#include <linux/exportfs.h>
+#include <linux/falloc.h>
+#include <linux/fiemap.h>
 #include <linux/file.h>
+#include <linux/fileattr.h>
 #include <linux/filelock.h>
 #include <linux/freezer.h>
 #include <linux/fs.h>
 #include <linux/fs_context.h>
 #include <linux/iomap.h>
+#include <linux/iversion.h>
 #include <linux/key-type.h>
+#include <linux/kobject.h>
 #include <linux/kthread.h>
 #include <linux/mm.h>
 #include <linux/mount.h>
@@ -27,129 +33,13 @@
 #include <linux/random.h>
 #include <linux/security.h>
 #include <linux/shrinker.h>
+#include <linux/splice.h>
 #include <linux/statfs.h>
 #include <linux/writeback.h>
 #include <linux/xattr.h>
 #include <uapi/linux/sagafs.h>
 
-/* Kbuild strips the prefix, so Rust sees the constant under its own name. */
-#define CONSTANT(type, name) static const type CONSTANT_##name = name
-
-CONSTANT(int, ACL_TYPE_DEFAULT);
-CONSTANT(short, ACL_GROUP);
-CONSTANT(short, ACL_GROUP_OBJ);
-CONSTANT(short, ACL_MASK);
-CONSTANT(short, ACL_OTHER);
-CONSTANT(short, ACL_USER);
-CONSTANT(short, ACL_USER_OBJ);
-CONSTANT(unsigned int, ATTR_ATIME);
-CONSTANT(unsigned int, ATTR_ATIME_SET);
-CONSTANT(unsigned int, ATTR_FORCE);
-CONSTANT(unsigned int, ATTR_MTIME_SET);
-CONSTANT(unsigned int, ATTR_TIMES_SET);
-CONSTANT(unsigned int, ATTR_CTIME);
-CONSTANT(unsigned int, ATTR_GID);
-CONSTANT(unsigned int, ATTR_MODE);
-CONSTANT(unsigned int, ATTR_MTIME);
-CONSTANT(unsigned int, ATTR_SIZE);
-CONSTANT(unsigned int, ATTR_TOUCH);
-CONSTANT(unsigned int, ATTR_UID);
-CONSTANT(size_t, BIO_MAX_VECS);
-CONSTANT(int, CAP_CHOWN);
-CONSTANT(int, CAP_DAC_OVERRIDE);
-CONSTANT(int, CAP_DAC_READ_SEARCH);
-CONSTANT(int, CAP_FOWNER);
-CONSTANT(int, CAP_SYS_ADMIN);
-CONSTANT(int, FS_ALLOW_IDMAP);
-CONSTANT(int, FS_REQUIRES_DEV);
-CONSTANT(gfp_t, GFP_NOFS);
-CONSTANT(gfp_t, __GFP_FS);
-CONSTANT(gfp_t, __GFP_NOFAIL);
-CONSTANT(gfp_t, __GFP_NOWARN);
-CONSTANT(u16, IOMAP_MAPPED);
-CONSTANT(unsigned int, I_MUTEX_PARENT);
-CONSTANT(loff_t, MAX_LFS_FILESIZE);
-CONSTANT(int, MAY_NOT_BLOCK);
-CONSTANT(int, MAY_WRITE);
-CONSTANT(unsigned int, MINORBITS);
-CONSTANT(int, MNT_READONLY);
-CONSTANT(int, MNT_SHRINKABLE);
-CONSTANT(int, MNT_UMOUNT);
-CONSTANT(unsigned int, RENAME_EXCHANGE);
-CONSTANT(unsigned int, RENAME_NOREPLACE);
-CONSTANT(unsigned int, RENAME_WHITEOUT);
-CONSTANT(blk_opf_t, REQ_IDLE);
-CONSTANT(blk_opf_t, REQ_META);
-CONSTANT(blk_opf_t, REQ_OP_READ);
-CONSTANT(blk_opf_t, REQ_OP_WRITE);
-CONSTANT(blk_opf_t, REQ_SYNC);
-CONSTANT(u32, SAGAFS_SUPER_MAGIC);
-CONSTANT(unsigned long, SB_ACTIVE);
-CONSTANT(unsigned int, SB_DIRSYNC);
-CONSTANT(unsigned long, SB_I_STABLE_WRITES);
-CONSTANT(unsigned int, SB_LAZYTIME);
-CONSTANT(unsigned int, SB_NOSEC);
-CONSTANT(unsigned int, SB_POSIXACL);
-CONSTANT(unsigned int, SB_RDONLY);
-CONSTANT(unsigned int, SB_SYNCHRONOUS);
-CONSTANT(u32, STATX_BTIME);
-CONSTANT(unsigned int, S_AUTOMOUNT);
-CONSTANT(unsigned int, S_DEAD);
-CONSTANT(umode_t, S_IALLUGO);
-CONSTANT(umode_t, S_ISGID);
-CONSTANT(umode_t, S_ISUID);
-CONSTANT(umode_t, S_ISVTX);
-CONSTANT(unsigned int, WQ_MEM_RECLAIM);
-CONSTANT(unsigned int, WQ_PERCPU);
-CONSTANT(unsigned int, WQ_UNBOUND);
-CONSTANT(int, XATTR_CREATE);
-CONSTANT(int, XATTR_REPLACE);
-
-CONSTANT(u32, FITRIM);
-CONSTANT(u32, SAGAFS_IOC_STATUS);
-CONSTANT(u32, SAGAFS_IOC_LIST);
-CONSTANT(u32, SAGAFS_IOC_CLEAN);
-CONSTANT(u32, SAGAFS_IOC_GROW);
-CONSTANT(u32, SAGAFS_IOC_SCRUB);
-CONSTANT(u32, SAGAFS_IOC_PATH);
-CONSTANT(u32, SAGAFS_IOC_INFO);
-CONSTANT(u32, SAGAFS_IOC_ADMINISTER);
-CONSTANT(u32, SAGAFS_IOC_REAP);
-CONSTANT(u32, SAGAFS_IOC_OPEN);
-CONSTANT(u32, SAGAFS_IOC_CLOSE);
-CONSTANT(u32, SAGAFS_IOC_EXPORT);
-CONSTANT(u32, SAGAFS_IOC_IMPORT);
-CONSTANT(size_t, SAGAFS_OPERATIONS_BATCH);
-CONSTANT(u64, SAGAFS_OP_CREATE);
-CONSTANT(u64, SAGAFS_OP_CLONE);
-CONSTANT(u64, SAGAFS_OP_RECLONE);
-CONSTANT(u64, SAGAFS_OP_SET);
-CONSTANT(u64, SAGAFS_OP_RENAME);
-CONSTANT(u64, SAGAFS_OP_DELETE);
-CONSTANT(u64, SAGAFS_OP_SWAP);
-CONSTANT(u64, SAGAFS_OP_ROLLBACK);
-CONSTANT(u64, SAGAFS_OP_BEGIN);
-CONSTANT(u64, SAGAFS_OP_FINISH);
-CONSTANT(u64, SAGAFS_OP_IDENTIFY);
-CONSTANT(u64, SAGAFS_OP_EVICT);
-CONSTANT(u64, SAGAFS_OP_EXPECT);
-CONSTANT(u64, SAGAFS_OPEN_READ);
-CONSTANT(u64, SAGAFS_OPEN_BUILD);
-CONSTANT(u64, SAGAFS_OPEN_BUSY);
-CONSTANT(u64, SAGAFS_INFO_SETTLE);
-CONSTANT(u64, SAGAFS_STATE_HALTED);
-CONSTANT(u64, SAGAFS_STATE_JOURNAL_DAMAGED);
-CONSTANT(u64, SAGAFS_FILESET_DAMAGED);
-CONSTANT(u64, SAGAFS_FILESET_INCONSISTENT);
-CONSTANT(u64, SAGAFS_FILESET_OFFLINE);
-CONSTANT(u64, SAGAFS_FILESET_MOUNTED);
-CONSTANT(u64, SAGAFS_SCRUB_NOTHING);
-CONSTANT(u64, SAGAFS_SCRUB_FINISHED);
-CONSTANT(u64, SAGAFS_SCRUB_HEALED);
-CONSTANT(u64, SAGAFS_SCRUB_BAD_COPY);
-CONSTANT(u64, SAGAFS_SCRUB_BAD_CATALOG);
-CONSTANT(u64, SAGAFS_SCRUB_BAD_NODE);
-CONSTANT(u64, SAGAFS_SCRUB_BAD_DATA);
+#include "constants.h"
 
 /* Logging. `line` points to a Rust fmt::Arguments. */
 
@@ -409,6 +299,82 @@ static inline struct inode *sagafs_folio_inode(const struct folio *folio)
 static inline bool sagafs_is_single_sync(const struct writeback_control *wbc)
 {
 	return wbc->sync_mode == WB_SYNC_ALL && !wbc->for_sync;
+}
+
+/* The first folio from `index` on that is dirty, or else being written, as offsets in the file. */
+static inline bool sagafs_find_unsaved(struct address_space *mapping, pgoff_t index, bool dirty,
+				       u64 *start, u64 *end)
+{
+	XA_STATE(cursor, &mapping->i_pages, index);
+	struct folio *folio;
+
+	xas_lock_irq(&cursor);
+	folio = xas_find_marked(&cursor, ULONG_MAX,
+				dirty ? PAGECACHE_TAG_DIRTY : PAGECACHE_TAG_WRITEBACK);
+	if (folio) {
+		*start = folio_pos(folio);
+		*end = *start + folio_size(folio);
+	}
+	xas_unlock_irq(&cursor);
+	return folio;
+}
+
+/* A counted reference to the cgroup that pays for a pass of writeback, or NULL. */
+static inline void *sagafs_get_payer(struct writeback_control *wbc)
+{
+#ifdef CONFIG_CGROUP_WRITEBACK
+	if (wbc->wb) {
+		css_get(wbc->wb->blkcg_css);
+		return wbc->wb->blkcg_css;
+	}
+#endif
+	return NULL;
+}
+
+static inline void sagafs_hold_payer(void *payer)
+{
+#ifdef CONFIG_CGROUP_WRITEBACK
+	css_get(payer);
+#endif
+}
+
+static inline void sagafs_put_payer(void *payer)
+{
+#ifdef CONFIG_CGROUP_WRITEBACK
+	css_put(payer);
+#endif
+}
+
+static inline void sagafs_charge_payer(struct bio *bio, void *payer)
+{
+	bio_associate_blkg_from_css(bio, payer);
+}
+
+/* sysfs. */
+
+static inline struct kobject *sagafs_sysfs_root(const char *name)
+{
+	return kobject_create_and_add(name, fs_kobj);
+}
+
+static inline int sagafs_add_counter(struct kobject *folder, struct kobj_attribute *counter,
+				     const char *name)
+{
+	sysfs_attr_init(&counter->attr);
+	counter->attr.name = name;
+	counter->attr.mode = 0444;
+	return sysfs_create_file(folder, &counter->attr);
+}
+
+static inline void sagafs_set_show(struct kobj_attribute *counter,
+				   ssize_t (*show)(struct kobject *, struct kobj_attribute *, char *))
+{
+	counter->show = show;
+}
+
+static inline ssize_t sagafs_show_number(char *page, u64 number)
+{
+	return sysfs_emit(page, "%llu\n", number);
 }
 
 /* Credentials and ACLs. A stored id is as the disk has it, and (u32)-1 if there is none. */

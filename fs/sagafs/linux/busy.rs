@@ -10,13 +10,15 @@ use kernel::prelude::*;
 /// How a filesystem makes its callers wait. A wait fails only if the caller is being killed.
 pub(crate) trait BusyOps: FileSystem {
     /// A change that is under way. Dropping it ends the change.
-    type Change<'a>;
+    type Change<'a>: Send + Sync;
 
     /// Whether any superblock may be busy. It is asked under RCU, where a superblock's state may
     /// have been freed already.
     fn any_is_busy() -> bool;
     /// Waits before the caller takes its locks, so that nobody queues behind it.
     fn wait_while_busy(inode: &Inode<Self>) -> Result;
+    /// Fails if the filesystem was shut down.
+    fn check_up(inode: &Inode<Self>) -> Result;
     /// Starts a change. The caller takes no inode's lock until it has ended.
     fn begin_change(inode: &Inode<Self>) -> Result<Self::Change<'_>>;
 }

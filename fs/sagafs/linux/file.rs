@@ -2,19 +2,26 @@
 
 //! The tables of an open regular file, of its mappings into memory and of its page cache.
 
-use super::{c, inode_ops, ioctl, read, write, writeback, zeroed, Operations, Tables};
+use super::inode::Inode;
+use super::{c, inode_ops, ioctl, layout, ranges, read, to_status, write, writeback};
+use super::{zeroed, Operations, Tables};
+use kernel::error::to_result;
 use kernel::prelude::*;
 
 impl<T: Operations> Tables<T> {
     pub(super) const FILE: &'static c::file_operations = &c::file_operations {
-        open: Some(c::generic_file_open),
-        llseek: Some(c::generic_file_llseek),
-        read_iter: Some(read::read_iter),
+        fop_flags: c::FOP_BUFFER_RASYNC | c::FOP_DIO_PARALLEL_WRITE | c::FOP_DONTCACHE,
+        open: Some(open::<T>),
+        llseek: Some(layout::seek::<T>),
+        read_iter: Some(read::read_iter::<T>),
         write_iter: Some(write::write_iter::<T>),
-        splice_read: Some(read::splice_read),
+        splice_read: Some(read::splice_read::<T>),
         splice_write: Some(c::iter_file_splice_write),
         mmap_prepare: Some(mmap_prepare::<T>),
         fsync: Some(inode_ops::fsync::<T>),
+        fallocate: Some(ranges::fallocate::<T>),
+        remap_file_range: Some(ranges::remap::<T>),
+        copy_file_range: Some(ranges::copy::<T>),
         release: Some(ioctl::release::<T>),
         unlocked_ioctl: Some(ioctl::ioctl::<T>),
         #[cfg(CONFIG_COMPAT)]
@@ -24,7 +31,7 @@ impl<T: Operations> Tables<T> {
     };
 
     const MEMORY_MAP: &'static c::vm_operations_struct = &c::vm_operations_struct {
-        fault: Some(read::fault),
+        fault: Some(read::fault::<T>),
         map_pages: Some(c::filemap_map_pages),
         page_mkwrite: Some(write::page_mkwrite::<T>),
         ..zeroed!()
@@ -56,4 +63,16 @@ unsafe extern "C" fn mmap_prepare<T: Operations>(area: *mut c::vm_area_desc) -> 
         (*area).vm_ops = Tables::<T>::MEMORY_MAP;
     }
     0
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn open<T: Operations>(inode: *mut c::inode, file: *mut c::file) -> c_int {
+    // SAFETY: The inode is ours, and nothing else uses the file yet.
+    to_status(unsafe {
+        (*file).f_mode |= c::FMODE_CAN_ODIRECT | c::FMODE_NOWAIT;
+        T::check_up(Inode::from_raw(inode))
+            .and_then(|()| to_result(c::generic_file_open(inode, file)))
+    })
 }

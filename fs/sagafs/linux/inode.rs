@@ -9,7 +9,7 @@ use crate::core::format::{DeviceNumber, FileType, Status, Timestamp, VnodeId};
 use core::mem::ManuallyDrop;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicPtr, AtomicU32};
+use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicU8};
 use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::sync::aref::{ARef, AlwaysRefCounted};
@@ -45,6 +45,8 @@ pub(crate) struct Inode<T: FileSystem> {
     pub(super) acl: RcuCell<T::Acl>,
     /// The rights to its entries that the task which has the directory locked was found to have.
     pub(super) noted_rights: AtomicU32,
+    /// The bits of its `FileFlags`, of which the VFS has a place for only some.
+    pub(super) flags: AtomicU8,
     data: T::InodeData,
 }
 
@@ -94,6 +96,12 @@ impl<T: FileSystem> Inode<T> {
     pub(crate) fn id(&self) -> VnodeId {
         // SAFETY: The inode is live, and the field never changes.
         VnodeId(unsafe { (*self.as_raw()).i_ino })
+    }
+
+    /// What tells it from others that have had its number.
+    pub(crate) fn uniquifier(&self) -> u32 {
+        // SAFETY: The inode is live, and the field never changes.
+        unsafe { (*self.as_raw()).i_generation }
     }
 
     pub(super) fn mode(&self) -> u16 {
@@ -157,6 +165,12 @@ impl<T: FileSystem> Inode<T> {
             mtime.map(|time| c::inode_set_mtime_to_ts(raw, time.into()));
             ctime.map(|time| c::inode_set_ctime_to_ts(raw, time.into()));
         }
+    }
+
+    /// Changes `i_version`, if anybody has seen its present value.
+    pub(crate) fn count_change(&self) {
+        // SAFETY: The inode is live.
+        unsafe { c::inode_maybe_inc_iversion(self.as_raw(), false) };
     }
 
     /// Asks for a call of `write_inode`.
@@ -248,6 +262,7 @@ impl<T: Operations> NewInode<T> {
         // SAFETY: The reference passes from `self`, which is not dropped.
         let inode = unsafe { ARef::from_raw(ManuallyDrop::new(self).0) };
         inode.set_links(status.links);
+        inode.set_flags(status.flags);
         inode.set_times(Some(status.atime), Some(status.mtime), Some(status.ctime));
         let raw = inode.as_raw();
         // SAFETY: Nothing else uses the inode until it is unlocked. The tables are static.
@@ -255,11 +270,13 @@ impl<T: Operations> NewInode<T> {
             (*raw).i_mode = mode;
             (*raw).i_size = size;
             (*raw).i_generation = status.uniquifier;
+            c::inode_set_iversion_queried(raw, status.fileset_version);
             c::i_uid_write(raw, status.uid);
             c::i_gid_write(raw, status.gid);
             (*raw).i_op = Tables::<T>::INODE;
             match status.file_type {
                 FileType::Regular => {
+                    (*raw).i_op = Tables::<T>::REGULAR;
                     c::sagafs_set_file_operations(raw, Tables::<T>::FILE);
                     (*inode.mapping()).a_ops = Tables::<T>::PAGE_CACHE;
                     c::mapping_set_large_folios(inode.mapping());
@@ -307,6 +324,7 @@ pub(super) unsafe extern "C" fn allocate<T: Operations>(sb: *mut c::super_block)
             (&raw mut (*inode).target).write(AtomicPtr::new(ptr::null_mut()));
             (&raw mut (*inode).acl).write(RcuCell::new());
             (&raw mut (*inode).noted_rights).write(AtomicU32::new(0));
+            (&raw mut (*inode).flags).write(AtomicU8::new(0));
             c::sagafs_init_writeback_lock((&raw mut (*inode).writeback_lock).cast());
             pin_init::raw_init(&raw mut (*inode).data, T::inode_data());
         }

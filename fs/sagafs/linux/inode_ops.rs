@@ -5,16 +5,19 @@
 
 use super::access::Standing;
 use super::caller::{Caller, Privilege};
+use super::exclusive::Exclusive;
 use super::host::Vec;
 use super::inode::Inode;
-use super::{access, acls, c, to_status, write, xattr, zeroed, FileSystem, Operations, Tables};
-use crate::core::format::Timestamp;
+use super::{
+    access, acls, c, direct, flags, layout, to_status, xattr, zeroed, FileSystem, Operations,
+    Tables,
+};
+use crate::core::format::{FileFlags, FileType, Timestamp, BLOCK_SIZE};
 use crate::core::Attributes;
 use core::ptr;
 use core::sync::atomic::Ordering;
 use kernel::error::to_result;
 use kernel::prelude::{c_char, c_int, KVec, Result, EACCES, ECHILD, EPERM, GFP_KERNEL};
-use kernel::types::ScopeGuard;
 
 /// What stat reports beyond the fields of the inode.
 pub(crate) struct Measures {
@@ -29,45 +32,16 @@ pub(crate) trait InodeOps: FileSystem {
     /// Measures an inode.
     fn measure(inode: &Inode<Self>) -> Result<Measures>;
     /// Stores a change that the VFS has permitted, and sets the inode's times. The owner and the
-    /// mode are copied to the inode afterwards. `resize` is there if the change has a size.
+    /// mode are copied to the inode afterwards. `file` is there if the change has a size.
     fn set_attributes(
         inode: &Inode<Self>,
         change: Attributes,
-        resize: Option<Resize<'_, Self>>,
+        file: Option<Exclusive<'_, Self>>,
     ) -> Result;
     /// Makes an inode durable. `write_back` writes its dirty data and waits for it.
     fn fsync(inode: &Inode<Self>, data_only: bool, write_back: impl FnOnce() -> Result) -> Result;
     /// A symbolic link's target.
     fn read_link(inode: &Inode<Self>) -> Result<Vec<u8>>;
-}
-
-/// The right to change a file's size: writes, faults and reads into the cache are all held up.
-///
-/// # Invariants
-///
-/// This thread holds the inode's `i_rwsem` and `invalidate_lock` exclusively.
-pub(crate) struct Resize<'a, T: FileSystem>(&'a Inode<T>);
-
-impl<T: FileSystem> Resize<'_, T> {
-    /// Runs `store`, and only if it succeeds sets the size in memory and drops the cached data past
-    /// it. No data past `size` is written meanwhile, which would make the stored size grow again.
-    pub(crate) fn set_size(&self, size: u64, store: impl FnOnce() -> Result) -> Result {
-        let (inode, end) = (self.0, size.min(i64::MAX as u64) as i64);
-        // SAFETY: The inode is live, and the guard unlocks what was just locked.
-        let _no_writeback = unsafe {
-            c::down_write(inode.writeback_lock.get());
-            // An error is left for fsync to report.
-            c::filemap_fdatawait_range_keep_errors(inode.mapping(), end, i64::MAX);
-            ScopeGuard::new(|| c::up_write(inode.writeback_lock.get()))
-        };
-        store()?;
-        if size > inode.size() {
-            write::zero_past_end(inode);
-        }
-        // SAFETY: By the invariants, the locks are held.
-        unsafe { c::truncate_setsize(inode.as_raw(), end) };
-        Ok(())
-    }
 }
 
 impl<T: Operations> Tables<T> {
@@ -79,6 +53,13 @@ impl<T: Operations> Tables<T> {
         get_inode_acl: Some(acls::get_posix::<T>),
         set_acl: Some(acls::set_posix::<T>),
         ..zeroed!()
+    };
+
+    pub(super) const REGULAR: &'static c::inode_operations = &c::inode_operations {
+        fiemap: Some(layout::fiemap::<T>),
+        fileattr_get: Some(flags::get::<T>),
+        fileattr_set: Some(flags::set::<T>),
+        ..*Self::INODE
     };
 
     pub(super) const SYMLINK: &'static c::inode_operations = &c::inode_operations {
@@ -103,8 +84,18 @@ unsafe extern "C" fn getattr<T: Operations>(
     let (inode, stat) = unsafe {
         let raw = (*(*path).dentry).d_inode;
         c::generic_fillattr(idmap, wanted, raw, stat);
+        c::generic_fill_statx_attr(raw, stat);
         (Inode::<T>::from_raw(raw), &mut *stat)
     };
+    stat.attributes_mask |= c::STATX_ATTR_NODUMP;
+    if inode.flags().has(FileFlags::NO_DUMP) {
+        stat.attributes |= c::STATX_ATTR_NODUMP;
+    }
+    if wanted & c::STATX_DIOALIGN != 0 && inode.is(FileType::Regular) {
+        stat.dio_mem_align = direct::MEMORY_ALIGNMENT as u32;
+        stat.dio_offset_align = BLOCK_SIZE as u32;
+        stat.result_mask |= c::STATX_DIOALIGN;
+    }
     if inode.is_mount_point() {
         // Programs that stay on one filesystem must stop here, also before anything is mounted.
         stat.dev = inode.super_block().instance().mount_points.number();
@@ -204,6 +195,7 @@ unsafe fn resolve(
         atime: has(c::ATTR_ATIME).then(|| request.ia_atime.into()),
         mtime: has(c::ATTR_MTIME).then(|| request.ia_mtime.into()),
         ctime: has(c::ATTR_CTIME).then(|| request.ia_ctime.into()),
+        flags: None,
     }
 }
 
@@ -216,7 +208,6 @@ unsafe extern "C" fn setattr<T: Operations>(
     request: *mut c::iattr,
 ) -> c_int {
     // SAFETY: The arguments are valid, the inode is ours and its `i_rwsem` is held exclusively.
-    // The guard unlocks what was locked just before it.
     to_status(unsafe {
         let raw = (*dentry).d_inode;
         let inode = Inode::<T>::from_raw(raw);
@@ -228,11 +219,12 @@ unsafe extern "C" fn setattr<T: Operations>(
                 let now = *change.ctime.get_or_insert_with(|| inode.now());
                 change.mtime.get_or_insert(now);
             }
-            let locked = change.size.map(|_| {
-                c::filemap_invalidate_lock(inode.mapping());
-                ScopeGuard::new(|| c::filemap_invalidate_unlock(inode.mapping()))
-            });
-            T::set_attributes(inode, change, locked.as_ref().map(|_| Resize(inode)))?;
+            match change.size {
+                None => T::set_attributes(inode, change, None)?,
+                _ => {
+                    Exclusive::with([inode], |[file]| T::set_attributes(inode, change, Some(file)))?
+                }
+            }
             let ia_valid = (*request).ia_valid & (c::ATTR_MODE | c::ATTR_UID | c::ATTR_GID);
             c::setattr_copy(idmap, raw, &c::iattr { ia_valid, ..*request });
             if change.permissions.is_some() && inode.acl.is_set() {

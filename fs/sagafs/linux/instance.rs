@@ -29,6 +29,8 @@ pub(crate) struct Instance<T: FileSystem> {
     pub(super) key: u64,
     /// How many writes of data or of an inode have failed.
     pub(super) losses: AtomicU64,
+    /// The bytes in the buffers of direct I/O.
+    pub(super) bounced: AtomicU64,
     pub(super) write_protected: bool,
     /// It is read-only merely because no mount has yet wanted to write. `s_umount` guards it.
     may_become_writable: AtomicBool,
@@ -51,6 +53,7 @@ impl<T: FileSystem> Instance<T> {
             roster,
             key,
             losses: AtomicU64::new(0),
+            bounced: AtomicU64::new(0),
             write_protected,
             may_become_writable: AtomicBool::new(false),
             source: KVec::new(),
@@ -210,9 +213,12 @@ unsafe fn prepare<T: Operations>(sb: *mut c::super_block, source: &Source<'_>) -
         (*sb).s_max_links = LINK_MAX;
         (*sb).s_time_gran = 1;
         // A folio must not change between its checksum and the end of its write.
-        (*sb).s_iflags |= c::SB_I_STABLE_WRITES;
+        (*sb).s_iflags |= c::SB_I_STABLE_WRITES | c::SB_I_CGROUPWB;
         // The umask is then left to us.
         (*sb).s_flags |= c::SB_POSIXACL as usize;
+        (*sb).s_flags |= c::SB_I_VERSION;
+        (*sb).s_export_op = Tables::<T>::EXPORT;
+        c::super_set_sysfs_name_bdev(sb);
         (*sb).s_op = Tables::<T>::SUPER;
         c::set_default_d_op(sb, Tables::<T>::DENTRY);
         (*sb).s_xattr = Tables::<T>::XATTR.as_ptr();

@@ -13,15 +13,17 @@ pub(crate) mod uapi {
     pub(crate) use crate::linux::c::{
         fstrim_range, sagafs_administer, sagafs_clean, sagafs_close, sagafs_export, sagafs_fileset,
         sagafs_grow, sagafs_import, sagafs_info, sagafs_list, sagafs_open, sagafs_operation,
-        sagafs_path, sagafs_reap, sagafs_scrub, sagafs_status, FITRIM, SAGAFS_FILESET_DAMAGED,
-        SAGAFS_FILESET_INCONSISTENT, SAGAFS_FILESET_MOUNTED, SAGAFS_FILESET_OFFLINE,
-        SAGAFS_INFO_SETTLE, SAGAFS_IOC_ADMINISTER, SAGAFS_IOC_CLEAN, SAGAFS_IOC_CLOSE,
-        SAGAFS_IOC_EXPORT, SAGAFS_IOC_GROW, SAGAFS_IOC_IMPORT, SAGAFS_IOC_INFO, SAGAFS_IOC_LIST,
-        SAGAFS_IOC_OPEN, SAGAFS_IOC_PATH, SAGAFS_IOC_REAP, SAGAFS_IOC_SCRUB, SAGAFS_IOC_STATUS,
-        SAGAFS_OPEN_BUILD, SAGAFS_OPEN_BUSY, SAGAFS_OPEN_READ, SAGAFS_OPERATIONS_BATCH,
-        SAGAFS_OP_BEGIN, SAGAFS_OP_CLONE, SAGAFS_OP_CREATE, SAGAFS_OP_DELETE, SAGAFS_OP_EVICT,
-        SAGAFS_OP_EXPECT, SAGAFS_OP_FINISH, SAGAFS_OP_IDENTIFY, SAGAFS_OP_RECLONE,
-        SAGAFS_OP_RENAME, SAGAFS_OP_ROLLBACK, SAGAFS_OP_SET, SAGAFS_OP_SWAP,
+        sagafs_path, sagafs_reap, sagafs_scrub, sagafs_status, FITRIM, FSLABEL_MAX,
+        FS_IOC32_GETVERSION, FS_IOC_GETFSLABEL, FS_IOC_GETVERSION, FS_IOC_SETFSLABEL,
+        FS_IOC_SHUTDOWN, FS_SHUTDOWN_FLAGS_DEFAULT, FS_SHUTDOWN_FLAGS_LOGFLUSH,
+        FS_SHUTDOWN_FLAGS_NOLOGFLUSH, SAGAFS_FILESET_DAMAGED, SAGAFS_FILESET_INCONSISTENT,
+        SAGAFS_FILESET_MOUNTED, SAGAFS_FILESET_OFFLINE, SAGAFS_INFO_SETTLE, SAGAFS_IOC_ADMINISTER,
+        SAGAFS_IOC_CLEAN, SAGAFS_IOC_CLOSE, SAGAFS_IOC_EXPORT, SAGAFS_IOC_GROW, SAGAFS_IOC_IMPORT,
+        SAGAFS_IOC_INFO, SAGAFS_IOC_LIST, SAGAFS_IOC_OPEN, SAGAFS_IOC_PATH, SAGAFS_IOC_REAP,
+        SAGAFS_IOC_SCRUB, SAGAFS_IOC_STATUS, SAGAFS_OPEN_BUILD, SAGAFS_OPEN_BUSY, SAGAFS_OPEN_READ,
+        SAGAFS_OPERATIONS_BATCH, SAGAFS_OP_BEGIN, SAGAFS_OP_CLONE, SAGAFS_OP_CREATE,
+        SAGAFS_OP_DELETE, SAGAFS_OP_EVICT, SAGAFS_OP_EXPECT, SAGAFS_OP_FINISH, SAGAFS_OP_IDENTIFY,
+        SAGAFS_OP_RECLONE, SAGAFS_OP_RENAME, SAGAFS_OP_ROLLBACK, SAGAFS_OP_SET, SAGAFS_OP_SWAP,
         SAGAFS_SCRUB_BAD_CATALOG, SAGAFS_SCRUB_BAD_COPY, SAGAFS_SCRUB_BAD_DATA,
         SAGAFS_SCRUB_BAD_NODE, SAGAFS_SCRUB_FINISHED, SAGAFS_SCRUB_HEALED, SAGAFS_SCRUB_NOTHING,
         SAGAFS_STATE_HALTED, SAGAFS_STATE_JOURNAL_DAMAGED,
@@ -88,6 +90,11 @@ impl Call {
         self.command
     }
 
+    /// Where its argument is in the caller's memory.
+    pub(crate) fn address(&self) -> u64 {
+        self.address as u64
+    }
+
     /// The file that it is made on.
     pub(crate) fn file(&self) -> OpenFile {
         OpenFile(self.file as usize)
@@ -103,6 +110,12 @@ impl Call {
         UserSlice::new(UserPtr::from_addr(address as usize), bytes.len())
             .writer()
             .write_slice(bytes)
+    }
+
+    /// Fills `bytes` with a string from the caller's memory, and returns it without its NUL.
+    pub(crate) fn copy_string<'a>(&self, address: u64, bytes: &'a mut [u8]) -> Result<&'a [u8]> {
+        let reader = UserSlice::new(UserPtr::from_addr(address as usize), bytes.len()).reader();
+        Ok(reader.strcpy_into_buf(bytes)?.to_bytes())
     }
 
     /// Fails unless the caller administers the machine.

@@ -20,6 +20,10 @@ pub(crate) mod automounts;
 mod bindings;
 pub(crate) mod busy;
 pub(crate) mod caller;
+pub(crate) mod direct;
+pub(crate) mod exclusive;
+pub(crate) mod export;
+mod flags;
 pub(crate) mod host;
 pub(crate) mod inode;
 pub(crate) mod inode_ops;
@@ -27,10 +31,13 @@ pub(crate) mod instance;
 pub(crate) mod ioctl;
 #[cfg(CONFIG_KEYS)]
 mod keys;
+pub(crate) mod layout;
 pub(crate) mod listing;
 pub(crate) mod mount;
 pub(crate) mod mount_point;
 pub(crate) mod namespace;
+mod payer;
+pub(crate) mod ranges;
 pub(crate) mod rcu;
 pub(crate) mod read;
 mod registration;
@@ -39,6 +46,7 @@ pub(crate) mod shrinker;
 pub(crate) mod source;
 mod submount;
 pub(crate) mod super_block;
+pub(crate) mod sysfs;
 pub(crate) mod thread;
 pub(crate) mod transfer;
 pub(crate) mod write;
@@ -91,6 +99,10 @@ pub(crate) trait Operations:
     + read::ReadOps
     + write::WriteOps
     + writeback::WritebackOps
+    + direct::DirectOps
+    + ranges::RangeOps
+    + layout::LayoutOps
+    + export::ExportOps
 {
 }
 

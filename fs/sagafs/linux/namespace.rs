@@ -96,6 +96,8 @@ fn with_type(mode: u16, file_type: FileType) -> u16 {
 
 impl<T: Operations> Tables<T> {
     pub(super) const NAMESPACE: &'static c::inode_operations = &c::inode_operations {
+        fileattr_get: Some(super::flags::get::<T>),
+        fileattr_set: Some(super::flags::set::<T>),
         lookup: Some(lookup::<T>),
         create: Some(create::<T>),
         mkdir: Some(mkdir::<T>),

@@ -6,50 +6,50 @@
 //! then hands over each range that is not up to date, as [`UnreadBlocks`], and the filesystem looks
 //! up where they are while their folio is locked. So no mapping can go stale.
 
+use super::busy::BusyOps;
+use super::direct::{self, Home};
 use super::host::Device;
 use super::inode::Inode;
 use super::transfer::Memory;
-use super::{c, zeroed, FileSystem, Operations, Tables};
+use super::{c, from_count, zeroed, Operations, Tables};
 use crate::core::format::{Place, BLOCK_SIZE};
-use core::marker::PhantomData;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
 /// How a filesystem reads.
-pub(crate) trait ReadOps: FileSystem {
+pub(crate) trait ReadOps: BusyOps {
     /// The state of one read or readahead. Dropping it must start all the I/O that it holds back.
     type Reader;
 
     /// Starts a read whose blocks will come in order, all of them before the block `end`.
     fn reader(end: u64) -> Self::Reader;
     /// Fills `blocks`, now or later.
-    fn read(reader: &mut Self::Reader, inode: &Inode<Self>, blocks: UnreadBlocks<Self>);
+    fn read(reader: &mut Self::Reader, blocks: UnreadBlocks<Self>);
 }
 
-/// Blocks of a folio that wait for their contents. Dropping them fails them, unless they were
+/// Blocks that wait for their contents. Dropping them fails them, unless they were
 /// [accepted](Self::accept).
 ///
 /// # Invariants
 ///
-/// The range is whole blocks of a folio of an `Inode<T>`, which iomap counts as being read. So the
-/// folio stays locked and in its file, and nothing else uses the range.
-pub(crate) struct UnreadBlocks<T: FileSystem> {
-    folio: *mut c::folio,
-    offset: usize,
+/// `start` and `len` are whole blocks of the home's memory, which nothing else uses. iomap counts
+/// them as being read, so `inode` stays live.
+pub(crate) struct UnreadBlocks<T: ReadOps> {
+    inode: *const Inode<T>,
+    home: Home<T>,
+    start: *mut u8,
     len: usize,
     first: u64,
-    status: c_int,
-    _inode: PhantomData<T>,
+    outcome: Result,
 }
 
-// SAFETY: Any thread may end the read of a folio.
-unsafe impl<T: FileSystem> Send for UnreadBlocks<T> {}
+// SAFETY: Any thread may end the read of a folio or of a bio.
+unsafe impl<T: ReadOps> Send for UnreadBlocks<T> {}
 
 // SAFETY: By the invariants, the range is ours to fill until we are dropped.
-unsafe impl<T: FileSystem> Memory for UnreadBlocks<T> {
+unsafe impl<T: ReadOps> Memory for UnreadBlocks<T> {
     fn span(&self) -> (*mut u8, usize) {
-        // SAFETY: The folio is live and contains the range.
-        (unsafe { c::folio_address(self.folio).cast::<u8>().add(self.offset) }, self.len)
+        (self.start, self.len)
     }
 
     fn operation(&self) -> c::blk_opf_t {
@@ -57,11 +57,29 @@ unsafe impl<T: FileSystem> Memory for UnreadBlocks<T> {
     }
 }
 
-impl<T: FileSystem> UnreadBlocks<T> {
+impl<T: ReadOps> UnreadBlocks<T> {
+    /// # Safety
+    ///
+    /// The arguments meet the invariants.
+    pub(super) unsafe fn new(
+        inode: &Inode<T>,
+        home: Home<T>,
+        (start, len): (*mut u8, usize),
+        position: i64,
+    ) -> Self {
+        let first = position as u64 / BLOCK_SIZE as u64;
+        Self { inode, home, start, len, first, outcome: Err(EIO) }
+    }
+
     /// The file.
     pub(crate) fn inode(&self) -> &Inode<T> {
-        // SAFETY: Eviction waits for the folio's lock.
-        unsafe { Inode::from_raw(c::sagafs_folio_inode(self.folio)) }
+        // SAFETY: By the invariants.
+        unsafe { &*self.inode }
+    }
+
+    /// Whether the caller has asked to bypass all caches.
+    pub(crate) fn is_direct(&self) -> bool {
+        matches!(self.home, Home::Bounce(_))
     }
 
     /// The number of the first block in the file.
@@ -91,7 +109,8 @@ impl<T: FileSystem> UnreadBlocks<T> {
         let count = count.clamp(1, self.count());
         let len = count as usize * BLOCK_SIZE;
         let rest = (len < self.len).then(|| Self {
-            offset: self.offset + len,
+            home: self.home.clone(),
+            start: self.start.wrapping_add(len),
             len: self.len - len,
             first: self.first + count,
             ..self
@@ -102,16 +121,20 @@ impl<T: FileSystem> UnreadBlocks<T> {
 
     /// Marks the blocks as up to date.
     pub(crate) fn accept(mut self) {
-        self.status = 0;
+        self.outcome = Ok(());
     }
 }
 
-impl<T: FileSystem> Drop for UnreadBlocks<T> {
+impl<T: ReadOps> Drop for UnreadBlocks<T> {
     fn drop(&mut self) {
-        // SAFETY: iomap counts the range as being read, and this ends that once, in a task.
-        unsafe {
-            c::flush_dcache_folio(self.folio);
-            c::iomap_finish_folio_read(self.folio, self.offset, self.len, self.status);
+        match self.home {
+            // SAFETY: iomap counts the range as being read, and this ends that once, in a task.
+            Home::Cache(folio) => unsafe {
+                let offset = self.start as usize - c::folio_address(folio) as usize;
+                c::flush_dcache_folio(folio);
+                c::iomap_finish_folio_read(folio, offset, self.len, super::to_status(self.outcome));
+            },
+            Home::Bounce(ref bounce) => bounce.note(self.outcome),
         }
     }
 }
@@ -162,15 +185,11 @@ unsafe extern "C" fn read_range<T: Operations>(
     // whole blocks, as folios and our one mapping are.
     unsafe {
         let (folio, position) = ((*context).cur_folio, (*iter).pos);
-        let blocks = UnreadBlocks {
-            folio,
-            offset: (position - c::folio_pos(folio)) as usize,
-            len,
-            first: position as u64 / BLOCK_SIZE as u64,
-            status: EIO.to_errno(),
-            _inode: PhantomData,
-        };
-        T::read(&mut *(*iter).private.cast(), Inode::from_raw((*iter).inode), blocks);
+        let offset = (position - c::folio_pos(folio)) as usize;
+        let span = (c::folio_address(folio).cast::<u8>().add(offset), len);
+        let inode = Inode::from_raw((*iter).inode);
+        let blocks = UnreadBlocks::new(inode, Home::Cache(folio), span, position);
+        T::read(&mut *(*iter).private.cast(), blocks);
     }
     0
 }
@@ -211,12 +230,21 @@ pub(super) unsafe extern "C" fn readahead<T: Operations>(rac: *mut c::readahead_
 /// # Safety
 ///
 /// The VFS calls it.
-pub(super) unsafe extern "C" fn read_iter(
+pub(super) unsafe extern "C" fn read_iter<T: Operations>(
     request: *mut c::kiocb,
     target: *mut c::iov_iter,
 ) -> isize {
-    // SAFETY: These are the callback's arguments.
-    let count = unsafe { c::generic_file_read_iter(request, target) };
+    // SAFETY: These are the callback's arguments, so the file is open on an inode of ours.
+    let count = unsafe {
+        let inode = Inode::<T>::from_raw((*(*request).ki_filp).f_inode);
+        if let Err(error) = T::check_up(inode) {
+            return from_count(Err(error));
+        }
+        if direct::can_bypass(request, target) {
+            return from_count(direct::read(inode, request, target));
+        }
+        c::filemap_read(request, target, 0)
+    };
     if count != EIO.to_errno() as isize {
         return count;
     }
@@ -232,7 +260,7 @@ pub(super) unsafe extern "C" fn read_iter(
                 BLOCK_SIZE as u64 - (*request).ki_pos as u64 % BLOCK_SIZE as u64,
             );
             let cut = wanted - c::iov_iter_count(target);
-            let count = c::generic_file_read_iter(request, target);
+            let count = c::filemap_read(request, target, 0);
             c::iov_iter_reexpand(target, c::iov_iter_count(target) + cut);
             count
         };
@@ -248,7 +276,7 @@ pub(super) unsafe extern "C" fn read_iter(
 /// # Safety
 ///
 /// The VFS calls it.
-pub(super) unsafe extern "C" fn splice_read(
+pub(super) unsafe extern "C" fn splice_read<T: Operations>(
     file: *mut c::file,
     position: *mut i64,
     pipe: *mut c::pipe_inode_info,
@@ -257,6 +285,9 @@ pub(super) unsafe extern "C" fn splice_read(
 ) -> isize {
     // SAFETY: These are the callback's arguments, which a call that fails leaves as they were.
     unsafe {
+        if let Err(error) = T::check_up(Inode::from_raw((*file).f_inode)) {
+            return from_count(Err(error));
+        }
         let count = c::filemap_splice_read(file, position, pipe, len, flags);
         if count != EIO.to_errno() as isize {
             return count;
@@ -268,10 +299,13 @@ pub(super) unsafe extern "C" fn splice_read(
 /// # Safety
 ///
 /// The VFS calls it.
-pub(super) unsafe extern "C" fn fault(fault: *mut c::vm_fault) -> c::vm_fault_t {
+pub(super) unsafe extern "C" fn fault<T: Operations>(fault: *mut c::vm_fault) -> c::vm_fault_t {
     // SAFETY: This is the callback's argument. A fault that ends in SIGBUS has kept its locks, so
     // its file is still open and it can be tried again.
     unsafe {
+        if let Err(error) = T::check_up(Inode::from_raw((*c::sagafs_fault_file(fault)).f_inode)) {
+            return c::vmf_fs_error(error.to_errno());
+        }
         let result = c::filemap_fault(fault);
         if c::sagafs_is_sigbus(result)
             && read_page_alone(c::sagafs_fault_file(fault), c::sagafs_fault_index(fault)).is_ok()

@@ -3,7 +3,7 @@
 //! Makes a filesystem known to the kernel.
 
 use super::inode::Inode;
-use super::{c, instance, mount, zeroed, Operations};
+use super::{c, instance, mount, sysfs, zeroed, Operations};
 use core::ptr;
 use core::sync::atomic::{AtomicPtr, Ordering};
 use kernel::error::to_result;
@@ -41,6 +41,7 @@ pub(super) unsafe fn shared<T: Operations>() -> Arc<T::Shared> {
 /// and every call of mount prevents.
 pub(crate) struct Registration<T: Operations> {
     _shared: Arc<T::Shared>,
+    _sysfs: sysfs::Root,
     #[cfg(CONFIG_KEYS)]
     _keys: super::keys::KeyType,
 }
@@ -64,6 +65,8 @@ impl<T: Operations> Registration<T> {
         #[cfg(CONFIG_KEYS)]
         // SAFETY: Only the first call gets here, and keys are looked up only for a superblock.
         let _keys = unsafe { super::keys::KeyType::register(T::NAME) }?;
+        // SAFETY: Only the first call gets here, and the module outlives its mounts.
+        let _sysfs = unsafe { sysfs::Root::new(T::NAME) }?;
         let description = c::file_system_type {
             name: T::NAME.as_char_ptr(),
             fs_flags: c::FS_REQUIRES_DEV | c::FS_ALLOW_IDMAP,
@@ -80,6 +83,7 @@ impl<T: Operations> Registration<T> {
         undo.dismiss();
         Ok(Self {
             _shared: shared,
+            _sysfs,
             #[cfg(CONFIG_KEYS)]
             _keys,
         })

@@ -30,6 +30,8 @@ pub(crate) trait SuperOps: FileSystem {
     fn freeze(sb: &SuperBlock<Self>) -> Result;
     /// Undoes [`SuperOps::freeze`].
     fn thaw(sb: &SuperBlock<Self>);
+    /// Stops all I/O for good, as the device is gone.
+    fn shut_down(sb: &SuperBlock<Self>);
     /// Measures the space.
     fn usage(sb: &SuperBlock<Self>) -> Usage;
     /// Lists the options for `/proc/mounts`.
@@ -128,6 +130,7 @@ impl<T: Operations> Tables<T> {
         sync_fs: Some(sync_fs::<T>),
         freeze_fs: Some(freeze_fs::<T>),
         unfreeze_fs: Some(unfreeze_fs::<T>),
+        shutdown: Some(shutdown::<T>),
         statfs: Some(statfs::<T>),
         show_options: Some(show_options::<T>),
         ..zeroed!()
@@ -201,6 +204,14 @@ unsafe extern "C" fn unfreeze_fs<T: Operations>(raw: *mut c::super_block) -> c_i
     // SAFETY: The superblock is ours.
     T::thaw(unsafe { SuperBlock::from_raw(raw) });
     0
+}
+
+/// # Safety
+///
+/// The VFS calls it.
+unsafe extern "C" fn shutdown<T: Operations>(raw: *mut c::super_block) {
+    // SAFETY: The superblock is ours.
+    T::shut_down(unsafe { SuperBlock::from_raw(raw) });
 }
 
 /// # Safety

@@ -6,6 +6,7 @@
 //! [`Completion`] on a workqueue, where the completion may sleep and call the core.
 
 use super::host::{self, Device, Vec};
+use super::payer::Payer;
 use super::{c, zeroed};
 use crate::core::format::Place;
 use core::ptr::NonNull;
@@ -28,6 +29,10 @@ pub(crate) unsafe trait Memory: Send + 'static {
     fn span(&self) -> (*mut u8, usize);
     /// The bio's operation and flags.
     fn operation(&self) -> c::blk_opf_t;
+    /// Who pays for the I/O, if not the task that submits it.
+    fn payer(&self) -> Option<&Payer> {
+        None
+    }
 }
 
 /// What to do when a transfer is over.
@@ -64,6 +69,13 @@ struct Transfer<C: Completion> {
     completion: C,
 }
 
+/// Likewise.
+#[repr(C)]
+struct Deferred<F> {
+    work: Opaque<c::work_struct>,
+    job: F,
+}
+
 impl Queue {
     /// A queue whose work runs on any processor, beside the task that waits for it.
     pub(crate) fn unbound(kind: &CStr, device: &Device) -> Result<Self> {
@@ -89,6 +101,18 @@ impl Queue {
         unsafe { c::__flush_workqueue(self.workqueue.as_ptr()) };
     }
 
+    /// Runs `job` on the queue. Without the memory for that, it is dropped.
+    pub(crate) fn defer<F: FnOnce() + Send + 'static>(&self, job: F) {
+        if let Ok(job) = KBox::new(Deferred { work: Opaque::uninit(), job }, host::small_flags()) {
+            let work = KBox::into_raw(job).cast();
+            // SAFETY: The workqueue is live. The box passes to `run_deferred`, and does not move.
+            unsafe {
+                c::sagafs_init_work(work, Some(run_deferred::<F>));
+                c::queue_work(self.workqueue.as_ptr(), work);
+            }
+        }
+    }
+
     /// Moves `pieces`, one to [`MAX_PIECES`] of them, to or from the blocks from `place` on.
     pub(crate) fn submit<C: Completion>(
         &self,
@@ -109,6 +133,7 @@ impl Queue {
             for (address, len) in pieces.iter().map(Memory::span) {
                 c::bio_add_virt_nofail(bio, address.cast(), len as u32);
             }
+            pieces[0].payer().inspect(|payer| payer.charge(bio));
             bio
         };
         self.in_flight.fetch_add(1, Ordering::Relaxed);
@@ -166,6 +191,14 @@ unsafe extern "C" fn run<C: Completion>(work: *mut c::work_struct) {
     transfer.completion.complete(transfer.pieces, transfer.succeeded);
     // SAFETY: The count is not zero, so the queue still has it.
     unsafe { &*transfer.in_flight }.fetch_sub(1, Ordering::Release);
+}
+
+/// # Safety
+///
+/// `work` starts a `Deferred<F>` that [`Queue::defer`] queued.
+unsafe extern "C" fn run_deferred<F: FnOnce()>(work: *mut c::work_struct) {
+    // SAFETY: It came from a box and runs once. A work item may free itself.
+    (KBox::into_inner(unsafe { KBox::from_raw(work.cast::<Deferred<F>>()) }).job)();
 }
 
 /// Holds back the bios that `submit` makes until it returns or sleeps, so that neighbours merge.

@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Making the page cache dirty, by write() and through a shared mapping.
+//! write(), and making the page cache dirty by it and through a shared mapping.
 //!
 //! Both ask the filesystem for space while no folio is locked, and then tell it, under each
 //! folio's lock, which blocks became dirty.
 
 use super::inode::Inode;
-use super::{c, from_count, read, to_count, to_status, zeroed, FileSystem, Operations, Tables};
+use super::{
+    c, direct, from_count, read, to_count, to_status, zeroed, FileSystem, Operations, Tables,
+};
 use crate::core::format::BLOCK_SIZE;
 use core::ops::Range;
 use kernel::error::{from_err_ptr, to_result};
@@ -81,38 +83,132 @@ pub(super) unsafe extern "C" fn write_iter<T: Operations>(
     request: *mut c::kiocb,
     source: *mut c::iov_iter,
 ) -> isize {
-    // SAFETY: These are the callback's arguments, so the file is open on an inode of ours. Its
-    // lock is held around the checks and the write. The tables are static.
+    // SAFETY: These are the callback's arguments, so the file is open on an inode of ours.
+    from_count(unsafe {
+        write(Inode::<T>::from_raw((*(*request).ki_filp).f_inode), request, source)
+    })
+}
+
+/// # Safety
+///
+/// The arguments are those of a running write to `inode`.
+unsafe fn write<T: Operations>(
+    inode: &Inode<T>,
+    request: *mut c::kiocb,
+    source: *mut c::iov_iter,
+) -> Result<usize> {
+    let raw = inode.as_raw();
+    // SAFETY: By the caller's promise. The inode is locked around the checks and the writes, and
+    // the request is not touched after an error. The tables are static.
     unsafe {
-        let raw = (*(*request).ki_filp).f_inode;
-        let inode = Inode::<T>::from_raw(raw);
-        if let Err(error) = T::wait_while_busy(inode) {
-            return from_count(Err(error));
+        let is_direct = (*request).ki_flags & c::IOCB_DIRECT != 0;
+        if (*request).ki_flags & c::IOCB_NOWAIT != 0 {
+            // Every write takes new space, and so may have to wait for the cleaner.
+            return Err(if is_direct { EAGAIN } else { EOPNOTSUPP });
         }
-        c::inode_lock(raw);
-        let written = to_count(c::generic_write_checks(request, source)).and_then(|count| {
-            if count == 0 {
-                return Ok(0);
+        T::wait_while_busy(inode)?;
+        let (mut direct, mut bypassed) = (0, false);
+        if is_direct {
+            c::inode_lock_shared(raw);
+            let overwritten = is_plain_overwrite(inode, request, source)
+                .then(|| checked(inode, request, source, || bypass(inode, request, source)));
+            c::inode_unlock_shared(raw);
+            if let Some(count) = overwritten.transpose()? {
+                (direct, bypassed) = (count, true);
             }
-            let _change = T::begin_change(inode)?;
-            to_result(c::kiocb_modified(request))?;
-            if (*request).ki_pos as u64 > inode.size() {
-                zero_past_end(inode);
+        }
+        let mut cached = Ok(0);
+        if !bypassed || c::iov_iter_count(source) > 0 {
+            c::inode_lock(raw);
+            cached = checked(inode, request, source, || {
+                if !bypassed {
+                    direct = bypass(inode, request, source)?;
+                }
+                if c::iov_iter_count(source) == 0 {
+                    return Ok(0);
+                }
+                let (map, write) = (Tables::<T>::WRITE_MAP, Tables::<T>::WRITE);
+                let private = core::ptr::null_mut();
+                to_count(c::iomap_file_buffered_write(request, source, map, write, private))
+            });
+            c::inode_unlock(raw);
+        }
+        match cached {
+            Ok(count @ 1..) if is_direct => {
+                let both =
+                    c::direct_write_fallback(request, source, direct as isize, count as isize);
+                to_count(both).and_then(|_| to_count(c::generic_write_sync(request, both)))
             }
-            let (map, write) = (Tables::<T>::WRITE_MAP, Tables::<T>::WRITE);
-            to_count(c::iomap_file_buffered_write(
-                request,
-                source,
-                map,
-                write,
-                core::ptr::null_mut(),
-            ))
-        });
-        c::inode_unlock(raw);
-        match from_count(written) {
-            count @ 1.. => c::generic_write_sync(request, count),
+            Ok(count @ 1..) => to_count(c::generic_write_sync(request, count as isize)),
+            _ if direct > 0 => Ok(direct),
             nothing => nothing,
         }
+    }
+}
+
+/// Whether a write changes neither the size nor the mode, so that others can run beside it.
+///
+/// # Safety
+///
+/// The arguments are those of a running write to `inode`, which is locked.
+unsafe fn is_plain_overwrite<T: Operations>(
+    inode: &Inode<T>,
+    request: *mut c::kiocb,
+    source: *mut c::iov_iter,
+) -> bool {
+    // SAFETY: By the caller's promise.
+    unsafe {
+        let end = ((*request).ki_pos as u64).saturating_add(c::iov_iter_count(source) as u64);
+        (*request).ki_flags & c::IOCB_APPEND == 0
+            && end <= inode.size()
+            && inode.has_flag(c::S_NOSEC)
+            && direct::can_bypass(request, source)
+    }
+}
+
+/// Writes directly, if the request is fit for that.
+///
+/// # Safety
+///
+/// As for [`direct::write`], but the request may be of any kind.
+unsafe fn bypass<T: Operations>(
+    inode: &Inode<T>,
+    request: *mut c::kiocb,
+    source: *mut c::iov_iter,
+) -> Result<usize> {
+    // SAFETY: By the caller's promise.
+    unsafe {
+        match direct::can_bypass(request, source) {
+            true => direct::write(inode, request, source),
+            false => Ok(0),
+        }
+    }
+}
+
+/// Runs `write` as a change, if the request passes its checks and is not empty.
+///
+/// # Safety
+///
+/// The arguments are those of a running write to `inode`, which is locked: exclusively, unless the
+/// write [`is_plain_overwrite`].
+unsafe fn checked<T: Operations>(
+    inode: &Inode<T>,
+    request: *mut c::kiocb,
+    source: *mut c::iov_iter,
+    write: impl FnOnce() -> Result<usize>,
+) -> Result<usize> {
+    inode.check_mutable()?;
+    // SAFETY: By the caller's promise.
+    unsafe {
+        if to_count(c::generic_write_checks(request, source))? == 0 {
+            return Ok(0);
+        }
+        let _change = T::begin_change(inode)?;
+        to_result(c::kiocb_modified(request))?;
+        if (*request).ki_pos as u64 > inode.size() {
+            zero_past_end(inode);
+        }
+        write()
     }
 }
 
@@ -227,7 +323,8 @@ pub(super) unsafe extern "C" fn page_mkwrite<T: Operations>(
     unsafe {
         let file = c::sagafs_fault_file(fault);
         let inode = Inode::<T>::from_raw((*file).f_inode);
-        let dirtied = T::begin_change(inode).and_then(|_change| {
+        let change = inode.check_mutable().and_then(|()| T::begin_change(inode));
+        let dirtied = change.and_then(|_change| {
             c::sb_start_pagefault(inode.super_block().as_raw());
             c::file_update_time(file);
             let dirtied = dirty_folio(inode, c::sagafs_fault_folio(fault));

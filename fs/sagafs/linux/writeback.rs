@@ -6,17 +6,20 @@
 //! iomap's own bios are not used, because they end where the file's range does: here blocks from
 //! all over a file share one bio.
 
+use super::busy::BusyOps;
+use super::direct::Home;
 use super::host;
 use super::inode::Inode;
+use super::payer::Payer;
 use super::transfer::{self, Memory};
-use super::{c, from_count, zeroed, FileSystem, Operations, Tables};
+use super::{c, from_count, zeroed, Operations, Tables};
 use crate::core::format::BLOCK_SIZE;
 use core::ops::Range;
 use kernel::prelude::*;
 use kernel::types::ScopeGuard;
 
 /// How a filesystem writes back.
-pub(crate) trait WritebackOps: FileSystem {
+pub(crate) trait WritebackOps: BusyOps {
     /// The state of one pass over a file.
     type Writer;
 
@@ -37,11 +40,12 @@ pub(crate) trait WritebackOps: FileSystem {
 ///
 /// # Invariants
 ///
-/// iomap counts `len` bytes of `folio` as being written, so it stays in `inode`, which stays live.
+/// iomap counts `len` bytes of the home's memory as being written, so `inode` stays live.
 /// `start` points to those bytes, or to `_copy`, which is then of one block.
 pub(crate) struct DirtyBlocks<T: WritebackOps> {
     inode: *const Inode<T>,
-    folio: *mut c::folio,
+    home: Home<T>,
+    payer: Option<Payer>,
     start: *const u8,
     len: usize,
     _copy: Option<KVec<u8>>,
@@ -52,7 +56,7 @@ pub(crate) struct DirtyBlocks<T: WritebackOps> {
     outcome: Result,
 }
 
-// SAFETY: Any thread may end the writeback of a folio.
+// SAFETY: Any thread may end the writeback of a folio or a bio, and put a cgroup.
 unsafe impl<T: WritebackOps> Send for DirtyBlocks<T> {}
 
 // SAFETY: By the invariants, the bytes stay until we are dropped, and a write only reads them.
@@ -64,9 +68,39 @@ unsafe impl<T: WritebackOps> Memory for DirtyBlocks<T> {
     fn operation(&self) -> c::blk_opf_t {
         self.operation
     }
+
+    fn payer(&self) -> Option<&Payer> {
+        self.payer.as_ref()
+    }
 }
 
 impl<T: WritebackOps> DirtyBlocks<T> {
+    /// Blocks of a direct write, each of which has space.
+    ///
+    /// # Safety
+    ///
+    /// The arguments meet the invariants, and nothing changes the bytes.
+    pub(super) unsafe fn direct(
+        inode: &Inode<T>,
+        home: Home<T>,
+        (start, len): (*mut u8, usize),
+        position: i64,
+    ) -> Self {
+        Self {
+            inode,
+            home,
+            payer: None,
+            start,
+            len,
+            _copy: None,
+            first: position as u64 / BLOCK_SIZE as u64,
+            file_end: u64::MAX,
+            space: (len / BLOCK_SIZE) as u64,
+            operation: c::REQ_OP_WRITE | c::REQ_SYNC | c::REQ_IDLE,
+            outcome: Err(EIO),
+        }
+    }
+
     /// The file.
     pub(crate) fn inode(&self) -> &Inode<T> {
         // SAFETY: By the invariants.
@@ -90,7 +124,8 @@ impl<T: WritebackOps> DirtyBlocks<T> {
 
     /// The contents. Past the end of the file they are zeros.
     pub(crate) fn bytes(&self) -> &[u8] {
-        // SAFETY: The superblock has stable writes, so write(), faults and truncation all wait for
+        // SAFETY: A bounce buffer is ours alone. For a folio,
+        // the superblock has stable writes, so write(), faults and truncation all wait for
         // the writeback, and mappings are write-protected. What DMA could change is a copy. A task
         // that took an unpinned reference before, as for /proc/PID/mem, can still change bytes. They
         // are only checksummed and copied, and that task dirties the folio again.
@@ -107,6 +142,8 @@ impl<T: WritebackOps> DirtyBlocks<T> {
         let rest = Self {
             start: self.start.wrapping_add(len),
             len: self.len - len,
+            home: self.home.clone(),
+            payer: self.payer.clone(),
             _copy: None,
             first: self.first + count,
             space: self.space.saturating_sub(count),
@@ -117,7 +154,7 @@ impl<T: WritebackOps> DirtyBlocks<T> {
         (self, Some(rest))
     }
 
-    /// Ends the writeback. An error reaches the next fsync.
+    /// Ends the writeback. An error reaches the direct writer, or else the next fsync.
     pub(crate) fn end(mut self, outcome: Result) {
         self.outcome = outcome;
     }
@@ -127,12 +164,16 @@ impl<T: WritebackOps> Drop for DirtyBlocks<T> {
     fn drop(&mut self) {
         let inode = self.inode();
         T::return_space(inode, self.space);
+        let folio = match self.home {
+            Home::Cache(folio) => folio,
+            Home::Bounce(ref bounce) => return bounce.note(self.outcome),
+        };
         if let Err(error) = self.outcome {
             inode.report_lost_write(error);
         }
         let raw = inode.as_raw();
         // SAFETY: iomap counts the range as being written, and this ends that once.
-        unsafe { c::iomap_finish_folio_write(raw, self.folio, self.len) };
+        unsafe { c::iomap_finish_folio_write(raw, folio, self.len) };
     }
 }
 
@@ -190,9 +231,15 @@ unsafe fn take<T: Operations>(
         (len, T::take_space(inode, first..end / BLOCK_SIZE as u64), None)
     };
     let (operation, outcome) = (pass.operation, Err(EIO));
+    // SAFETY: The pass is running, and the folio is locked.
+    let payer = unsafe {
+        c::wbc_account_cgroup_owner(pass.context.wbc, folio, len);
+        Payer::of(pass.context.wbc)
+    };
     Ok(DirtyBlocks {
         inode,
-        folio,
+        home: Home::Cache(folio),
+        payer,
         start,
         len,
         _copy: copy,

@@ -2,10 +2,10 @@
 
 //! stat, chmod and its kin, truncation, fsync and readlink.
 
-use super::{Inode, Sagafs, BLOCK};
+use super::{Exclusive, Inode, Sagafs, BLOCK};
 use crate::core::format::FileType;
 use crate::core::{sys, Attributes};
-use crate::linux::inode_ops::{InodeOps, Measures, Resize};
+use crate::linux::inode_ops::{InodeOps, Measures};
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 
@@ -20,13 +20,9 @@ impl InodeOps for Sagafs {
         Ok(Measures { size, used_bytes, btime: summary.btime })
     }
 
-    fn set_attributes(
-        inode: &Inode,
-        change: Attributes,
-        resize: Option<Resize<'_, Self>>,
-    ) -> Result {
-        match change.size.zip(resize) {
-            Some((size, resize)) => truncate(inode, &change, size, &resize)?,
+    fn set_attributes(inode: &Inode, change: Attributes, file: Option<Exclusive<'_>>) -> Result {
+        match change.size.zip(file) {
+            Some((size, file)) => truncate(&file, &change, size)?,
             None => inode.fileset().set_attributes(inode.id(), &change)?,
         }
         inode.changed(&change);
@@ -34,6 +30,7 @@ impl InodeOps for Sagafs {
     }
 
     fn fsync(inode: &Inode, data_only: bool, write_back: impl FnOnce() -> Result) -> Result {
+        inode.mount().store.check_up()?;
         inode.data().syncs.fetch_add(1, Ordering::Relaxed);
         let written = write_back();
         inode.data().syncs.fetch_sub(1, Ordering::Relaxed);
@@ -49,12 +46,21 @@ impl InodeOps for Sagafs {
     }
 }
 
-fn truncate(inode: &Inode, change: &Attributes, size: u64, resize: &Resize<'_, Sagafs>) -> Result {
+fn truncate(file: &Exclusive<'_>, change: &Attributes, size: u64) -> Result {
+    let inode = file.inode();
     // Metadata never outruns its data: what the new size covers beyond the stored size goes first.
     if size > 0 {
         inode.write_back(inode.summary()?.0.size..size)?;
     }
-    resize.set_size(size, || Ok(inode.fileset().set_attributes(inode.id(), change)?))?;
+    let (grows, store) =
+        (size > inode.size(), || inode.fileset().set_attributes(inode.id(), change));
+    file.set_size(size, || {
+        // What cuts off only dirty data is growth to the core, which then keeps the space past the end.
+        if !grows && size > 0 && inode.summary()?.0.size < size {
+            store()?;
+        }
+        Ok(store()?)
+    })?;
     inode.release_from(size.div_ceil(BLOCK));
     Ok(())
 }

@@ -78,6 +78,7 @@ impl Drop for Change<'_> {
 impl Inode {
     /// Every change that a caller makes to the fileset is made while the result exists.
     pub(super) fn begin_change(&self) -> Result<Change<'_>> {
+        self.mount().store.check_up()?;
         let turnstile = self.fileset().turnstile();
         while let Err(closed) = turnstile.enter() {
             if closed.is_gone() {
@@ -98,6 +99,10 @@ impl BusyOps for Sagafs {
 
     fn wait_while_busy(inode: &Inode) -> Result {
         wait_until(inode.fileset().turnstile(), |position| !position.is_closing())
+    }
+
+    fn check_up(inode: &Inode) -> Result {
+        inode.mount().store.check_up()
     }
 
     fn begin_change(inode: &Inode) -> Result<Change<'_>> {

@@ -4,16 +4,12 @@
 
 use super::failure::{explain, Failure};
 use super::store::Store;
-use super::{filesets, handles, Inode, Sagafs, BLOCK};
+use super::{common_ioctls, filesets, handles, Inode, Sagafs};
 use crate::core::aggregate::{Finding, Scrub};
-use crate::core::format::{FilesetId, VnodeId, SEGMENT_BLOCKS};
-use crate::core::log::Trim;
+use crate::core::format::{FilesetId, VnodeId};
 use crate::core::OpenFileset;
-use crate::linux::check_alive;
 use crate::linux::ioctl::{uapi, Argument, Call, IoctlOps, OpenFile};
 use kernel::prelude::*;
-
-const SEGMENT_BYTES: u64 = SEGMENT_BLOCKS * BLOCK;
 
 impl IoctlOps for Sagafs {
     fn ioctl(inode: &Inode, call: &Call) -> Result {
@@ -40,7 +36,13 @@ impl IoctlOps for Sagafs {
             uapi::SAGAFS_IOC_PATH => admin().and_then(|()| call.exchange(|io| path(store, io))),
             uapi::SAGAFS_IOC_CLEAN => change(call, |io| clean(store, io)),
             uapi::SAGAFS_IOC_GROW => change(call, |out| grow(store, out)),
-            uapi::FITRIM => change(call, |io| trim(store, io)),
+            uapi::FITRIM => change(call, |io| common_ioctls::trim(store, io)),
+            uapi::FS_IOC_GETFSLABEL => common_ioctls::get_label(store, call),
+            uapi::FS_IOC_SETFSLABEL => common_ioctls::set_label(store, call),
+            uapi::FS_IOC_SHUTDOWN => common_ioctls::shut_down(store, call),
+            uapi::FS_IOC_GETVERSION | uapi::FS_IOC32_GETVERSION => {
+                call.copy_out(call.address(), &inode.uniquifier().to_ne_bytes())
+            }
             _ => Err(ENOTTY),
         }
     }
@@ -167,21 +169,5 @@ fn clean(store: &Store, io: &mut uapi::sagafs_clean) -> Result {
 fn grow(store: &Store, out: &mut uapi::sagafs_grow) -> Result {
     check_flags(out.flags)?;
     (out.old_segments, out.new_segments) = store.aggregate().grow()?;
-    Ok(())
-}
-
-/// Only whole clean segments are discarded, so `minlen` can ask for at most a segment.
-fn trim(store: &Store, io: &mut uapi::fstrim_range) -> Result {
-    if !store.device().can_discard() {
-        return Err(EOPNOTSUPP);
-    }
-    if io.len < BLOCK || io.start / BLOCK >= store.device().blocks() || io.minlen > SEGMENT_BYTES {
-        return Err(EINVAL);
-    }
-    let mut trim = Trim::new(io.start.div_ceil(BLOCK)..io.start.saturating_add(io.len) / BLOCK);
-    while !store.aggregate().trim_some(&mut trim)? {
-        check_alive()?;
-    }
-    io.len = trim.segments.saturating_mul(SEGMENT_BYTES);
     Ok(())
 }

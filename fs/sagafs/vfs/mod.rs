@@ -12,7 +12,11 @@ mod acls;
 mod attributes;
 mod block_set;
 mod busy;
+mod common_ioctls;
+mod counters;
+mod direct;
 mod errno;
+mod export;
 mod failure;
 mod filesets;
 mod handles;
@@ -23,6 +27,7 @@ mod mount_point;
 mod namespace;
 mod neighbours;
 mod options;
+mod ranges;
 mod read;
 mod space;
 mod store;
@@ -39,6 +44,7 @@ use kernel::prelude::*;
 pub(crate) struct Sagafs;
 
 type Inode = crate::linux::inode::Inode<Sagafs>;
+type Exclusive<'a> = crate::linux::exclusive::Exclusive<'a, Sagafs>;
 type SuperBlock = crate::linux::super_block::SuperBlock<Sagafs>;
 
 /// The size of a block, for arithmetic on offsets.

@@ -24,6 +24,8 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 pub(crate) struct Mount {
     pub(super) fileset: OpenFileset,
     pub(super) store: Lease,
+    /// What file handles know the fileset by.
+    pub(super) public_id: u64,
     /// A copy, so that reading `/proc/mounts` never waits for the disk. A backup that was refreshed
     /// keeps the last name that it had.
     name: Pin<KBox<Mutex<FilesetName>>>,
@@ -56,7 +58,7 @@ impl Mount {
             mounts,
             id.0,
             is_clone,
-            Self { fileset, store, name, is_writing, was_writable },
+            Self { public_id: fileset.public_id(), fileset, store, name, is_writing, was_writable },
         )
     }
 
@@ -198,6 +200,7 @@ impl MountOps for Sagafs {
 
 impl SuperOps for Sagafs {
     fn sync(sb: &SuperBlock) -> Result {
+        sb.data().store.check_up()?;
         Ok(sb.data().store.aggregate().commit()?)
     }
 
@@ -211,19 +214,23 @@ impl SuperOps for Sagafs {
         store.writers.lock().thaw(store.aggregate());
     }
 
+    fn shut_down(sb: &SuperBlock) {
+        sb.data().store.shut_down();
+    }
+
     fn usage(sb: &SuperBlock) -> Usage {
         let mount = sb.data();
         let (space, available_blocks) = mount.fileset.space();
         // Vnodes have no limit but space, and each takes less than a block.
         let free_files = available_blocks;
-        let uuid = u128::from_le_bytes(Self::uuid(mount));
         Usage {
             blocks: space.total_blocks,
             free_blocks: space.free_blocks,
             available_blocks,
             files: mount.fileset.vnode_count().saturating_add(free_files),
             free_files,
-            id: uuid as u64 ^ (uuid >> 64) as u64 ^ mount.fileset.id().0,
+            // The NFS server knows an export by this, so it must stay when the fileset moves.
+            id: mount.public_id,
         }
     }
 

@@ -7,7 +7,7 @@
 
 use super::neighbours::SMALL_FILE_BLOCKS;
 use super::store::Store;
-use super::{Inode, Sagafs, BLOCK};
+use super::{Sagafs, BLOCK};
 use crate::core::format::{Place, BLOCK_SIZE};
 use crate::core::sys::Vec;
 use crate::core::{Mapping, Result, StoredBlocks};
@@ -47,17 +47,17 @@ impl ReadOps for Sagafs {
         Reader { end, hole_end: 0, gathering: None }
     }
 
-    fn read(reader: &mut Reader, inode: &Inode, blocks: UnreadBlocks) {
+    fn read(reader: &mut Reader, blocks: UnreadBlocks) {
         let mut rest = Some(blocks);
         while let Some(blocks) = rest {
-            rest = reader.read_start(inode, blocks);
+            rest = reader.read_start(blocks);
         }
     }
 }
 
 impl Reader {
     /// Deals with a start of `blocks`, and returns the rest.
-    fn read_start(&mut self, inode: &Inode, blocks: UnreadBlocks) -> Option<UnreadBlocks> {
+    fn read_start(&mut self, blocks: UnreadBlocks) -> Option<UnreadBlocks> {
         let first = blocks.first();
         if first < self.hole_end {
             return fill(blocks.split(self.hole_end - first), &[]);
@@ -69,6 +69,7 @@ impl Reader {
         }
         self.submit();
         let wanted = self.end.saturating_sub(first).clamp(1, MAX_PIECES as u64);
+        let inode = blocks.inode();
         match inode.fileset().map(inode.id(), first, wanted) {
             Ok(Mapping::Hole { blocks: count }) => {
                 self.hole_end = first + count.min(wanted);
@@ -92,9 +93,10 @@ impl Reader {
 
     fn submit(&mut self) {
         let Some(mut request) = self.gathering.take() else { return };
-        let Some(inode) = request.pieces.first().map(UnreadBlocks::inode) else { return };
-        let (store, size) = (inode.mount().store.clone(), inode.size());
-        if size <= SMALL_FILE_BLOCKS * BLOCK && request.copy_from_window(&store).is_some() {
+        let Some(piece) = request.pieces.first() else { return };
+        let store = piece.inode().mount().store.clone();
+        let is_small = piece.inode().size() <= SMALL_FILE_BLOCKS * BLOCK && !piece.is_direct();
+        if is_small && request.copy_from_window(&store).is_some() {
             return request.pieces.into_iter().for_each(UnreadBlocks::accept);
         }
         let Request { extent, pieces, .. } = request;

@@ -68,6 +68,24 @@ impl Inode {
         Ok(change()?)
     }
 
+    /// Reserves a start of `blocks`, and counts it.
+    fn reserve_start(&self, blocks: Range<u64>) -> Result<u64> {
+        self.with_space(|| {
+            let mut count = blocks.end - blocks.start;
+            loop {
+                match self.fileset().reserve_at(self.id(), blocks.start, count) {
+                    Err(NoSpace | OverQuota) if count > 1 => count /= 2,
+                    result => return result.map(|()| count),
+                }
+            }
+        })
+    }
+
+    /// Likewise, for blocks that are written at once. [`Self::return_reservations`] undoes it.
+    pub(super) fn reserve_in_flight(&self, blocks: Range<u64>) -> Result<u64> {
+        self.reserve_start(blocks).inspect(|count| self.state().delayed.blocks += count)
+    }
+
     fn release(&self, blocks: u64) {
         if blocks > 0 {
             self.fileset().release(blocks);
@@ -103,15 +121,7 @@ impl WriteOps for Sagafs {
 
     fn begin_write(inode: &Inode, blocks: Range<u64>) -> Result<u64> {
         let end = blocks.end.min((blocks.start + 1).next_multiple_of(CREDIT_BLOCKS));
-        let granted = inode.with_space(|| {
-            let mut count = end - blocks.start;
-            loop {
-                match inode.fileset().reserve_at(inode.id(), blocks.start, count) {
-                    Err(NoSpace | OverQuota) if count > 1 => count /= 2,
-                    result => return result.map(|()| count),
-                }
-            }
-        })?;
+        let granted = inode.reserve_start(blocks.start..end)?;
         inode.state().delayed.credit = granted;
         Ok(blocks.start + granted)
     }

@@ -7,12 +7,13 @@ use super::handles::Handles;
 use super::neighbours::Neighbours;
 use super::stores::Seat;
 use super::writers::Writers;
-use super::Sagafs;
+use super::{counters, Sagafs};
 use crate::core::sys::{self, Device, Severity, Shared};
 use crate::core::Aggregate;
 use crate::linux::automounts::Automounts;
 use crate::linux::roster::Roster;
 use crate::linux::shrinker::{Cache, Shrinker};
+use crate::linux::sysfs::Counters;
 use crate::linux::thread::{Job, Thread};
 use crate::linux::transfer::Queue;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
@@ -35,10 +36,12 @@ pub(super) struct Store {
     pub(super) handles: Pin<KBox<Handles>>,
     _maintainer: Thread<Shared<Aggregate>>,
     _shrinker: Shrinker<Shared<Aggregate>>,
+    _counters: Counters<Shared<Aggregate>>,
     pub(super) acls: AclCache,
     /// A gid, or `u32::MAX`.
     administrators: AtomicU32,
     discard: AtomicBool,
+    is_shut_down: AtomicBool,
     open: Open,
     seat: Seat,
 }
@@ -70,9 +73,11 @@ impl Store {
             neighbours: KBox::pin_init(Neighbours::new(), GFP_KERNEL)?,
             _maintainer: Thread::spawn(device, aggregate.clone())?,
             _shrinker: Shrinker::register(device, aggregate.clone())?,
+            _counters: Counters::publish(device, &aggregate, counters::ALL)?,
             acls: AclCache::new()?,
             administrators: AtomicU32::new(u32::MAX),
             discard: AtomicBool::new(false),
+            is_shut_down: AtomicBool::new(false),
             open: Open(aggregate),
             seat,
         };
@@ -98,6 +103,16 @@ impl Store {
 
     pub(super) fn set_administrators(&self, gid: Option<u32>) {
         self.administrators.store(gid.unwrap_or(u32::MAX), Ordering::Relaxed);
+    }
+
+    /// Stops all its filesets, until the last is unmounted.
+    pub(super) fn shut_down(&self) {
+        self.is_shut_down.store(true, Ordering::Relaxed);
+        self.aggregate().shut_down();
+    }
+
+    pub(super) fn check_up(&self) -> Result {
+        (!self.is_shut_down.load(Ordering::Relaxed)).then_some(()).ok_or(EIO)
     }
 
     pub(super) fn discards(&self) -> bool {

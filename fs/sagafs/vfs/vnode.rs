@@ -77,6 +77,9 @@ fn load(
     status: &Status,
     marks: &Marks,
 ) -> Result<ARef<Inode>> {
+    if marks.has_xattrs && mount.fileset.is_mount_point(id, status)? {
+        new.make_mount_point();
+    }
     let kinds = AclKind::ALL.into_iter().filter(|&kind| marks.acls[kind as usize].is_some());
     match kinds.map(bit).sum() {
         0 => new.set_no_acls(),
@@ -118,11 +121,31 @@ impl SuperBlock {
                         cause => cause.into(),
                     })?;
                 check(status.file_type == file_type, status.links)?;
-                if marks.has_xattrs && self.data().fileset.is_mount_point(id, &status)? {
-                    new.make_mount_point();
-                }
                 load(self.data(), new, id, &status, &marks)
             }
+        }
+    }
+
+    /// The inode of a vnode that may be gone, or `ESTALE`. `is_meant` is told whether it is a
+    /// directory, and its uniquifier. One without links is found only while it is in use.
+    pub(super) fn inode_if(
+        &self,
+        id: VnodeId,
+        is_meant: impl Fn(bool, u32) -> bool,
+    ) -> Result<ARef<Inode>> {
+        match self.find(id)? {
+            Found::Cached(inode) if is_meant(inode.is(FileType::Directory), inode.uniquifier()) => {
+                Ok(inode)
+            }
+            Found::Cached(_) => Err(ESTALE),
+            Found::New(new) => match self.data().fileset.status_and_marks(id)? {
+                (status, marks)
+                    if status.links > 0 && is_meant(status.is_directory(), status.uniquifier) =>
+                {
+                    load(self.data(), new, id, &status, &marks)
+                }
+                _ => Err(ESTALE),
+            },
         }
     }
 
@@ -133,8 +156,11 @@ impl SuperBlock {
         status: &Status,
         inherits: bool,
     ) -> Result<ARef<Inode>> {
-        let Found::New(new) = self.find(id)? else {
-            return Err(self.corrupt(id, "its number was given out twice"));
+        let new = match self.find(id)? {
+            Found::New(new) => new,
+            // Somebody has guessed its handle.
+            Found::Cached(inode) if inode.uniquifier() == status.uniquifier => return Ok(inode),
+            Found::Cached(_) => return Err(self.corrupt(id, "its number was given out twice")),
         };
         let marks = inherits.then(|| self.data().fileset.status_and_marks(id)).transpose()?;
         load(self.data(), new, id, status, &marks.map_or(Marks::default(), |found| found.1))
@@ -164,10 +190,16 @@ impl Inode {
         Ok((summary, state.delayed.blocks()))
     }
 
+    /// Follows a change of the file's extents.
+    pub(super) fn forget_summary(&self) {
+        self.state().summary = None;
+    }
+
     /// Follows an operation of the core that changed the vnode and set the times in `change`.
     pub(super) fn changed(&self, change: &Attributes) {
         let mut state = self.state();
         self.set_times(change.atime, change.mtime, change.ctime);
+        self.count_change();
         state.summary = None;
         if core::mem::take(&mut state.stored_lately) {
             state.stored_times = None;

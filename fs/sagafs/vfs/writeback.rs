@@ -95,7 +95,8 @@ impl WritebackOps for Sagafs {
         // A tail is followed by more only if the file grew during the pass.
         writer.may_carry &= writer.short.tail.is_none()
             && writer.short.blocks + count <= OpenFileset::CARRY_MAX_BLOCKS as u64;
-        let ends_inline = size % BLOCK != 0 && OpenFileset::inline_tail(size) == Some(size / BLOCK);
+        let ends_inline =
+            OpenFileset::inline_tail(size).is_some_and(|tail| may_inline(blocks.inode(), tail));
         let batch = if writer.may_carry || ends_inline {
             &mut writer.short
         } else {
@@ -151,6 +152,12 @@ impl Writer {
             Lifetime::Long => &mut self.long,
         }
     }
+}
+
+fn may_inline(inode: &Inode, block: u64) -> bool {
+    // Most small files are new, and need no search.
+    inode.summary().is_ok_and(|(summary, _)| summary.stored_bytes < BLOCK)
+        || !inode.fileset().holds_whole_block(inode.id(), block)
 }
 
 /// Repeats `step` while memory is short: giving up would lose data, and frees nothing.

@@ -16,10 +16,14 @@ pub struct Fid {
 }
 
 impl OpenFileset {
+    /// The id that stays with the fileset's name, also on another aggregate.
+    pub fn public_id(&self) -> u64 {
+        self.fileset.with_record(|record| record.public_id)
+    }
+
     /// The identifier of a vnode.
     pub fn fid(&self, vnode: VnodeId) -> Result<Fid> {
-        let fileset = self.fileset.with_record(|record| record.public_id);
-        Ok(Fid { fileset, vnode, uniquifier: self.status(vnode)?.uniquifier })
+        Ok(Fid { fileset: self.public_id(), vnode, uniquifier: self.status(vnode)?.uniquifier })
     }
 
     /// The status of the file that `fid` names, or [`Error::Stale`] if this fileset does not have it.

@@ -1,0 +1,342 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Direct I/O.
+//!
+//! A caller can change its buffer at any time, and a checksum must be of what reaches the disk. So
+//! iomap is told to bounce, and that the whole file is mapped. Its bios are never submitted: their
+//! buffers go to the filesystem as blocks, like those of the page cache, and each bio is ended when
+//! its last block is.
+
+use super::busy::{self, BusyOps};
+use super::inode::Inode;
+use super::read::{ReadOps, UnreadBlocks};
+use super::writeback::{DirtyBlocks, WritebackOps};
+use super::{c, host, to_count, to_status, zeroed, Operations, Tables};
+use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, SEGMENT_BLOCKS};
+use core::ops::Range;
+use core::sync::atomic::{AtomicI32, Ordering::SeqCst};
+use kernel::error::to_result;
+use kernel::prelude::*;
+use kernel::sync::Arc;
+
+/// What a buffer's address must be a multiple of. Less would let its pieces outnumber a bio's.
+pub(super) const MEMORY_ALIGNMENT: usize = 512;
+/// The most that one bio bounces.
+const STEP_BYTES: u64 = SEGMENT_BLOCKS * BLOCK_BYTES;
+/// While a superblock bounces more than this, its callers wait.
+const BOUNCED_MAX: u64 = 16 * STEP_BYTES;
+
+/// What a filesystem adds for direct I/O.
+pub(crate) trait DirectOps: ReadOps + WritebackOps {
+    /// Fills `blocks`. Unless it `may_wait`, it must not wait for the disk or for a lock.
+    fn read_direct(blocks: UnreadBlocks<Self>, may_wait: bool);
+    /// Sets space aside for a start of `blocks`, and counts it. It goes back by `return_space`.
+    fn reserve_direct(inode: &Inode<Self>, blocks: Range<u64>) -> Result<u64>;
+    /// The size that the file has on the disk.
+    fn stored_size(inode: &Inode<Self>) -> Result<u64>;
+}
+
+/// Whose memory some blocks are in.
+pub(super) enum Home<T: BusyOps> {
+    /// A folio of the file, which stays there, locked for a read or marked for a write.
+    Cache(*mut c::folio),
+    Bounce(Arc<Bounce<T>>),
+}
+
+impl<T: BusyOps> Clone for Home<T> {
+    fn clone(&self) -> Self {
+        match self {
+            Self::Cache(folio) => Self::Cache(*folio),
+            Self::Bounce(bounce) => Self::Bounce(bounce.clone()),
+        }
+    }
+}
+
+/// A bio of iomap's. Dropping it, which must be done in a task, ends it.
+///
+/// # Invariants
+///
+/// `bio` is ours to end, and until then the caller's file keeps `inode` live.
+pub(super) struct Bounce<T: BusyOps> {
+    bio: *mut c::bio,
+    inode: &'static Inode<T>,
+    bytes: u64,
+    status: AtomicI32,
+    /// A write is a change until it has completed, which can be after its call has returned.
+    change: Option<T::Change<'static>>,
+}
+
+impl<T: BusyOps> Bounce<T> {
+    /// Takes the outcome of some of its blocks.
+    pub(super) fn note(&self, outcome: Result) {
+        if let Err(error) = outcome {
+            self.status.store(error.to_errno(), SeqCst);
+        }
+    }
+}
+
+impl<T: BusyOps> Drop for Bounce<T> {
+    fn drop(&mut self) {
+        self.change = None;
+        let bounced = &self.inode.super_block().instance().bounced;
+        if bounced.fetch_sub(self.bytes, SeqCst) > BOUNCED_MAX {
+            busy::wake(bounced);
+        }
+        // SAFETY: By the invariants. Nothing uses its buffers or the inode after this.
+        unsafe {
+            (*self.bio).bi_status = c::errno_to_blk_status(self.status.load(SeqCst));
+            c::iomap_dio_bio_end_io(self.bio);
+        }
+    }
+}
+
+impl<T: Operations> Tables<T> {
+    const DIRECT_MAP: &'static c::iomap_ops =
+        &c::iomap_ops { iomap_begin: Some(begin::<T>), iomap_end: Some(end::<T>), ..zeroed!() };
+    const DIRECT_READ: &'static c::iomap_dio_ops =
+        &c::iomap_dio_ops { submit_io: Some(submit_read::<T>), ..zeroed!() };
+    const DIRECT_WRITE: &'static c::iomap_dio_ops = &c::iomap_dio_ops {
+        submit_io: Some(submit_write::<T>),
+        end_io: Some(end_write::<T>),
+        ..zeroed!()
+    };
+}
+
+/// Whether a request is direct, and of whole blocks. Any other goes through the cache.
+///
+/// # Safety
+///
+/// The arguments are those of a running read or write.
+pub(super) unsafe fn can_bypass(request: *mut c::kiocb, data: *mut c::iov_iter) -> bool {
+    // SAFETY: By the caller's promise.
+    unsafe {
+        (*request).ki_flags & c::IOCB_DIRECT != 0
+            && ((*request).ki_pos as usize | c::iov_iter_count(data)) % BLOCK_SIZE == 0
+            && c::iov_iter_alignment(data) % MEMORY_ALIGNMENT == 0
+    }
+}
+
+/// # Safety
+///
+/// The arguments are those of a running read or write that [`can_bypass`], on an inode of `T` that
+/// is locked. After `EIOCBQUEUED`, the request must not be touched.
+unsafe fn run<T: Operations>(
+    request: *mut c::kiocb,
+    data: *mut c::iov_iter,
+    operations: &'static c::iomap_dio_ops,
+    flags: u32,
+) -> Result<usize> {
+    let flags = flags | c::IOMAP_DIO_BOUNCE | c::IOMAP_DIO_FSBLOCK_ALIGNED;
+    // SAFETY: By the caller's promise. A bio that is not submitted cannot be polled.
+    to_count(unsafe {
+        (*request).ki_flags &= !c::IOCB_HIPRI;
+        let map = Tables::<T>::DIRECT_MAP;
+        c::iomap_dio_rw(request, data, map, operations, flags, core::ptr::null_mut(), 0)
+    })
+}
+
+/// # Safety
+///
+/// The arguments are those of a running read of `inode` that [`can_bypass`].
+pub(super) unsafe fn read<T: Operations>(
+    inode: &Inode<T>,
+    request: *mut c::kiocb,
+    target: *mut c::iov_iter,
+) -> Result<usize> {
+    // SAFETY: By the caller's promise. The caller's file outlives the call, and the lock is given
+    // up only if it was taken.
+    unsafe {
+        if (*request).ki_flags & c::IOCB_NOWAIT == 0 {
+            to_result(c::inode_lock_shared_killable(inode.as_raw()))?;
+        } else if c::inode_trylock_shared(inode.as_raw()) == 0 {
+            return Err(EAGAIN);
+        }
+        if c::iov_iter_count(target) > 0 {
+            c::file_accessed((*request).ki_filp);
+        }
+        let count = run::<T>(request, target, Tables::<T>::DIRECT_READ, 0);
+        c::inode_unlock_shared(inode.as_raw());
+        count
+    }
+}
+
+/// Writes as much as can be written directly. It waits if the file grows.
+///
+/// # Safety
+///
+/// As for [`run`], and the write has passed its checks. If it passes the end of the file, the
+/// inode is locked exclusively.
+pub(super) unsafe fn write<T: Operations>(
+    inode: &Inode<T>,
+    request: *mut c::kiocb,
+    source: *mut c::iov_iter,
+) -> Result<usize> {
+    // SAFETY: By the caller's promise.
+    let written = unsafe {
+        let grows = (*request).ki_pos as u64 + c::iov_iter_count(source) as u64 > inode.size();
+        let flags = if grows { c::IOMAP_DIO_FORCE_WAIT } else { 0 };
+        run::<T>(request, source, Tables::<T>::DIRECT_WRITE, flags)
+    };
+    written.or_else(|error| if error == ENOTBLK { Ok(0) } else { Err(error) })
+}
+
+/// Waits until the superblock has room for another bounce buffer.
+fn throttle<T: Operations>(inode: &Inode<T>, may_wait: bool) -> Result {
+    let bounced = &inode.super_block().instance().bounced;
+    loop {
+        match bounced.load(SeqCst) {
+            ..=BOUNCED_MAX => return Ok(()),
+            _ if !may_wait => return Err(EAGAIN),
+            seen => busy::wait_for_change(bounced, seen)?,
+        }
+    }
+}
+
+/// # Safety
+///
+/// iomap calls it for direct I/O on an inode of `T`.
+unsafe extern "C" fn begin<T: Operations>(
+    raw: *mut c::inode,
+    start: i64,
+    len: i64,
+    flags: u32,
+    map: *mut c::iomap,
+    _source: *mut c::iomap,
+) -> c_int {
+    // SAFETY: By the caller's promise.
+    let (inode, bdev) = unsafe { (Inode::<T>::from_raw(raw), (*(*raw).i_sb).s_bdev) };
+    let (first, count) = (start as u64 / BLOCK_BYTES, STEP_BYTES.min(len as u64) / BLOCK_BYTES);
+    let granted = throttle(inode, flags & c::IOMAP_NOWAIT == 0).and_then(|()| match flags {
+        // The cache takes the rest, so the caller gets a short write or the true error.
+        _ if flags & c::IOMAP_WRITE != 0 => {
+            T::reserve_direct(inode, first..first + count).map_err(|_| ENOTBLK)
+        }
+        _ => Ok(count),
+    });
+    to_status(granted.map(|count| {
+        // With the flag, a write's completion may sleep, and O_DSYNC calls fsync.
+        let (type_, flags, length) = (c::IOMAP_MAPPED, c::IOMAP_F_SHARED, count * BLOCK_BYTES);
+        let mut opaque = c::iomap { type_, flags, offset: start, length, ..zeroed!() };
+        opaque.bdev = bdev;
+        // SAFETY: The map is ours to fill in.
+        unsafe { map.write(opaque) };
+    }))
+}
+
+/// # Safety
+///
+/// iomap calls it for direct I/O on an inode of `T`.
+unsafe extern "C" fn end<T: Operations>(
+    inode: *mut c::inode,
+    _start: i64,
+    len: i64,
+    submitted: isize,
+    flags: u32,
+    _map: *mut c::iomap,
+) -> c_int {
+    let unused = (len as u64).saturating_sub(submitted.max(0) as u64) / BLOCK_BYTES;
+    if flags & c::IOMAP_WRITE != 0 && unused > 0 {
+        // SAFETY: By the caller's promise.
+        T::return_space(unsafe { Inode::from_raw(inode) }, unused);
+    }
+    0
+}
+
+/// Takes a bio over. If that fails, the bio has been ended with an error.
+///
+/// # Safety
+///
+/// The arguments are those of a running `submit_io`.
+unsafe fn adopt<T: Operations>(
+    iter: *const c::iomap_iter,
+    bio: *mut c::bio,
+) -> Option<(&'static Inode<T>, Home<T>)> {
+    // SAFETY: The inode is ours, and is used only until the bio ends or the callback returns.
+    let (inode, bytes, writes) = unsafe {
+        let writes = (*iter).flags & c::IOMAP_WRITE != 0;
+        (Inode::<T>::from_raw((*iter).inode), (*bio).bi_iter.bi_size.into(), writes)
+    };
+    inode.super_block().instance().bounced.fetch_add(bytes, SeqCst);
+    let status = AtomicI32::new(EIO.to_errno());
+    let mut bounce = Bounce { bio, inode, bytes, status, change: None };
+    // The caller is in a change already, so this does not wait.
+    bounce.change = writes.then(|| T::begin_change(inode)).transpose().ok()?;
+    let bounce = Arc::new(bounce, host::small_flags()).ok()?;
+    bounce.status.store(0, SeqCst);
+    Some((inode, Home::Bounce(bounce)))
+}
+
+/// # Safety
+///
+/// `bio` is live, and has a vector at `index`.
+unsafe fn span(bio: *mut c::bio, index: usize) -> (*mut u8, usize) {
+    // SAFETY: By the caller's promise.
+    unsafe {
+        let vector = (*bio).bi_io_vec.add(index);
+        (c::bvec_virt(vector).cast(), (*vector).bv_len as usize)
+    }
+}
+
+/// # Safety
+///
+/// iomap calls it for a direct read of an inode of `T`.
+unsafe extern "C" fn submit_read<T: Operations>(
+    iter: *const c::iomap_iter,
+    bio: *mut c::bio,
+    position: i64,
+) {
+    // SAFETY: These are the callback's arguments. A bounced read's first vector is its whole
+    // buffer, a folio of whole blocks, and the others are the caller's memory.
+    unsafe {
+        let Some((inode, home)) = adopt::<T>(iter, bio) else { return };
+        let blocks = UnreadBlocks::new(inode, home, span(bio, 0), position);
+        T::read_direct(blocks, (*iter).flags & c::IOMAP_NOWAIT == 0);
+    }
+}
+
+/// # Safety
+///
+/// iomap calls it for a direct write to an inode of `T`.
+unsafe extern "C" fn submit_write<T: Operations>(
+    iter: *const c::iomap_iter,
+    bio: *mut c::bio,
+    mut position: i64,
+) {
+    // SAFETY: These are the callback's arguments, and `home` keeps the bio live. Each vector of a
+    // bounced write is a folio of its own, of whole blocks, for which `begin` has set space aside.
+    unsafe {
+        let blocks = u64::from((*bio).bi_iter.bi_size) / BLOCK_BYTES;
+        let Some((inode, home)) = adopt::<T>(iter, bio) else {
+            return T::return_space(Inode::from_raw((*iter).inode), blocks);
+        };
+        let mut writer = T::writer(inode, false);
+        for span in (0..(*bio).bi_vcnt.into()).map(|index| span(bio, index)) {
+            T::write(&mut writer, DirtyBlocks::direct(inode, home.clone(), span, position));
+            position += span.1 as i64;
+        }
+        T::finish(writer);
+    }
+}
+
+/// # Safety
+///
+/// iomap calls it when a direct write to an inode of `T` is over.
+unsafe extern "C" fn end_write<T: Operations>(
+    request: *mut c::kiocb,
+    len: isize,
+    status: c_int,
+    _flags: u32,
+) -> c_int {
+    // SAFETY: The request's file is open on an inode of ours.
+    let (inode, end) = unsafe {
+        let inode = Inode::<T>::from_raw((*(*request).ki_filp).f_inode);
+        (inode, (*request).ki_pos as u64 + len as u64)
+    };
+    if len > 0 && end > inode.size() {
+        // Of a write that failed, a part may have been stored.
+        let size = if status == 0 { end } else { T::stored_size(inode).unwrap_or(0) };
+        // SAFETY: A write past the end is waited for, with the inode locked exclusively.
+        unsafe { c::i_size_write(inode.as_raw(), size.max(inode.size()) as i64) };
+    }
+    status
+}

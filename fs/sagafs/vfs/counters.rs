@@ -1,0 +1,22 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What sysfs shows of an aggregate.
+
+use super::BLOCK;
+use crate::core::sys::Shared;
+use crate::core::Aggregate;
+use crate::linux::sysfs::Counter;
+
+pub(super) const ALL: &[Counter<Shared<Aggregate>>] = &[
+    (c"capacity_bytes", |it| it.space().total_blocks * BLOCK),
+    (c"free_bytes", |it| it.space().free_blocks * BLOCK),
+    (c"cached_nodes", |it| it.cached_nodes()),
+    (c"user_bytes", |it| it.statistics().user_bytes),
+    (c"written_bytes", |it| it.statistics().written_blocks.saturating_mul(BLOCK)),
+    (c"moved_bytes", |it| it.statistics().moved_blocks.saturating_mul(BLOCK)),
+    (c"cleaned_segments", |it| it.statistics().cleaned_segments),
+    (c"commits", |it| it.statistics().commits),
+    (c"read_errors", |it| it.statistics().read_errors),
+    (c"write_errors", |it| it.statistics().write_errors),
+    (c"checksum_errors", |it| it.statistics().checksum_errors),
+];
