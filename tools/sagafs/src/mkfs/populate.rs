@@ -139,7 +139,8 @@ impl Copier<'_> {
         }
         let [atime, mtime, ctime] = times(stat).map(Some);
         let (permissions, uid, gid) = (Some(permissions), Some(uid), Some(gid));
-        let attributes = Attributes { permissions, uid, gid, size: None, atime, mtime, ctime };
+        let attributes =
+            Attributes { permissions, uid, gid, size: None, atime, mtime, ctime, flags: None };
         Ok(self.fileset.set_attributes(vnode, &attributes)?)
     }
 }

@@ -55,14 +55,13 @@ impl Place {
     }
 
     /// Whether this is an image that `fileset` holds.
-    pub fn is_file_in(&self, aggregate: &dyn Backend, fileset: &Fileset) -> Result<bool> {
-        if self.host.is_some() || !self.path.is_file() || !is_disk(&self.path) {
-            return Ok(false);
-        }
-        // This is how the module makes a mount's `f_fsid`.
-        let uuid = u128::from_le_bytes(aggregate.status()?.uuid);
-        let fsid = uuid as u64 ^ (uuid >> 64) as u64 ^ fileset.id.0;
-        Ok(rustix::fs::statvfs(&self.path).is_ok_and(|found| found.f_fsid == fsid))
+    pub fn is_file_in(&self, fileset: &Fileset) -> bool {
+        // A mount's `f_fsid` is its fileset's public id.
+        let is_inside = |found: rustix::fs::StatVfs| found.f_fsid == fileset.public_id;
+        self.host.is_none()
+            && self.path.is_file()
+            && is_disk(&self.path)
+            && rustix::fs::statvfs(&self.path).is_ok_and(is_inside)
     }
 
     /// The aggregate `source` is open already, and its disk cannot be opened twice.

@@ -81,7 +81,7 @@ impl Move {
             }
             return Ok(false);
         };
-        if self.to.is_file_in(&**source, &fileset)? {
+        if self.to.is_file_in(&fileset) {
             bail!("that image is a file in the fileset that would move; keep it elsewhere");
         }
         target.ask(name, Request::BeginMove { id: fileset.public_id })?;
