@@ -40,6 +40,22 @@ bench: have-cargo
 	@$(dev) bench $(call option,FS,filesystems) $(call option,ROUNDS,rounds) \
 		$(call option,DISK_PROFILE,disk-profile) $(call option,PART,part) $(call option,SCALE,scale)
 
+.PHONY: xfstests xfstests-report
+
+# Documentation/xfstests.rst describes these two.
+export XFSTESTS TESTS RESULTS BESIDE RERUN GUESTS
+xfstests = $(if $(XFSTESTS),,$(error name a built tree of xfstests: make $@ XFSTESTS=DIR)) \
+	$(CARGO) run --quiet --package sagafs-xfstests -- $1 $(call option,XFSTESTS,tree) \
+	$(call option,TESTS,tests) $(call option,FS,filesystem) $(call option,RESULTS,results) \
+	$(call option,BESIDE,beside)
+
+xfstests: have-cargo
+	@$(call xfstests,run) $(call option,RERUN,rerun) $(call option,GUESTS,guests) \
+		$(call option,TIMEOUT,timeout) $(call option,CPUS,cpus) $(call option,KERNEL,kernel)
+
+xfstests-report: have-cargo
+	@$(call xfstests,report)
+
 .PHONY: test-long test-cleaner test-mutants fuzz
 
 # Documentation/simulator.rst describes these three.

@@ -26,6 +26,10 @@ impl Console {
         self.0.lines().find(|line| is_fault(line)).map(str::trim_end)
     }
 
+    pub fn readable(&self) -> String {
+        self.0.lines().map(|line| demangle(line) + "\n").collect()
+    }
+
     /// The lines around the first fault, or the last lines if there is none.
     pub fn excerpt(&self) -> String {
         // In a stack trace, a question mark is a stale address that the unwinder passed over.

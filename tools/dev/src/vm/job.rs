@@ -21,12 +21,22 @@ pub struct Job {
     pub command: Vec<OsString>,
     /// Programs of the host to put on the guest's PATH, beside the tools.
     pub programs: Vec<PathBuf>,
+    /// Disk images, of which the guest gets copies after its empty disks.
+    pub images: Vec<PathBuf>,
+    /// More for the kernel's command line.
+    pub kernel_options: &'static [&'static str],
 }
 
 impl Job {
     pub fn new(folder: &Path, command: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
         let command = command.into_iter().map(Into::into).collect();
-        Self { folder: folder.into(), command, programs: Vec::new() }
+        Self {
+            folder: folder.into(),
+            command,
+            programs: Vec::new(),
+            images: Vec::new(),
+            kernel_options: &[],
+        }
     }
 
     pub fn shell(folder: &Path) -> Self {

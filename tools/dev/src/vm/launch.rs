@@ -10,10 +10,11 @@ use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::{Context, Result};
 
-use super::{kvm, Job, Machine};
+use super::{kvm, Job, Machine, Payload};
 use crate::build::Checkout;
 use crate::process::{Checked, Lock};
 use crate::sandbox::Sandbox;
@@ -44,34 +45,38 @@ pub struct RunFolder {
 }
 
 impl RunFolder {
-    /// Builds the module and the tools, and lays them out with the job and the empty disks.
+    /// Lays out the payload, the job and the disks.
     pub fn prepare(
         checkout: &Checkout,
-        toolchain: &Toolchain,
         machine: &Machine,
         job: &Job,
+        payload: &Payload,
     ) -> Result<Self> {
-        let module = checkout.build_module(toolchain, &toolchain.bootable(machine.kernel)?)?;
-        let tools = checkout.build_tools()?;
         let run = Self::create(&checkout.output("vm"))?;
 
         let share = run.share();
         fs::create_dir(&share)?;
-        fs::copy(module, share.join("sagafs.ko"))?;
-        Command::new("cp").arg("-dR").arg(tools).arg(share.join("bin")).run()?;
+        payload.copy_to(&share)?;
         if !job.programs.is_empty() {
             Command::new("cp").args(&job.programs).arg(share.join("bin")).run()?;
         }
         fs::write(share.join("job"), job.encode(machine.timeout))?;
         write_program(&share.join("entry"), include_str!("../../guest/entry.sh"))?;
 
-        // The empty disks must come before virtme-ng's root disk to be /dev/vda and up, and a
-        // wrapper is the only way to put options first.
-        let mut qemu = String::from("#!/bin/sh\nexec qemu-system-x86_64");
-        for (index, size) in machine.disks.0.iter().enumerate() {
-            File::create(run.path.join(format!("disk{index}")))?
+        let mut disks = (0..).map(|index| run.path.join(format!("disk{index}")));
+        for (size, disk) in machine.disks.0.iter().zip(&mut disks) {
+            File::create(disk)?
                 .set_len(size.0)
                 .with_context(|| format!("cannot make a disk of {} bytes", size.0))?;
+        }
+        for (image, disk) in job.images.iter().zip(disks) {
+            Command::new("cp").arg("--sparse=always").arg(image).arg(disk).run()?;
+        }
+
+        // These disks must come before virtme-ng's root disk to be /dev/vda and up, and a wrapper
+        // is the only way to put options first.
+        let mut qemu = String::from("#!/bin/sh\nexec qemu-system-x86_64");
+        for index in 0..disk_count(machine, job) {
             qemu += &format!(
                 " -drive if=none,id=disk{index},file=/vm/disk{index},format=raw,cache=unsafe,\
                  discard=unmap{} -device virtio-blk-pci,drive=disk{index}",
@@ -90,7 +95,9 @@ impl RunFolder {
                 fs::remove_dir_all(path)?;
             }
         }
-        let path = runs.join(std::process::id().to_string());
+        static STARTED: AtomicU32 = AtomicU32::new(0);
+        let serial = STARTED.fetch_add(1, Ordering::Relaxed);
+        let path = runs.join(format!("{}-{serial}", std::process::id()));
         Ok(Self { _in_use: Lock::wait(&path)?, path })
     }
 
@@ -119,19 +126,16 @@ impl RunFolder {
             Kernel::Debug => (&toolchain.kernel, "none"),
             _ => (&kernel.release, "use"),
         };
-        let root_device = format!("/dev/vd{}", char::from(b'a' + machine.disks.0.len() as u8));
+        let root_device = format!("/dev/vd{}", char::from(b'a' + disk_count(machine, job) as u8));
         virtme.args(["/cache/virtme-ng/bin/virtme-run", "--name", "sagafs", "--mods", modules]);
         virtme.args(["--kimg", &format!("/usr/lib/modules/{release}/vmlinuz")]);
-        if kernel.kind == Kernel::Previous {
-            // It is installed after the guest's image is made.
-            virtme.arg(format!("--rodir=/usr/lib/modules/{release}=/usr/lib/modules/{release}"));
-        }
         virtme.args(["--root-disk", "/cache/guest.img", "--root-dev", &root_device]);
         virtme.args(["--root-fstype", "ext4", "--rw", "--force-9p", "--disable-microvm"]);
         virtme.args(["--rwdir=/run/sagafs=/vm/share", "--rwdir=/run/folder=/folder"]);
         virtme.args(["--memory", &format!("{}M", machine.memory.in_mib())]);
         virtme.args(["--cpus", &machine.cpus.to_string(), "--qemu-bin", "/vm/qemu"]);
-        virtme.args(KERNEL_OPTIONS.map(|option| format!("--kopt={option}")));
+        let options = KERNEL_OPTIONS.iter().chain(job.kernel_options);
+        virtme.args(options.map(|option| format!("--kopt={option}")));
         virtme.args((!use_kvm).then_some("--disable-kvm"));
         let (start, console) = if job.is_interactive() {
             ("--shell", "chardev.dmesg.logfile=/vm/console.log")
@@ -155,6 +159,11 @@ impl Drop for RunFolder {
         // What is left is swept up by the next run.
         let _ = fs::remove_dir_all(&self.path);
     }
+}
+
+/// Without the root.
+fn disk_count(machine: &Machine, job: &Job) -> usize {
+    machine.disks.0.len() + job.images.len()
 }
 
 fn write_program(path: &Path, text: &str) -> Result<()> {

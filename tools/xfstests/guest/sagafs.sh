@@ -1,0 +1,35 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# Answers for sagafs where xfstests looks a type up in a list. Each makes a test run that would not,
+# or makes it stricter. None changes how a test is judged.
+
+# The block size that may follow the size is only a wish, as it is for btrfs.
+_try_scratch_mkfs_sized() {
+	_check_minimal_fs_size "$1"
+	(($1 <= $(blockdev --getsize64 "$SCRATCH_DEV"))) || _notrun "Scratch device too small"
+	mkfs.sagafs -f "${@:3}" "$SCRATCH_DEV" "$1"
+}
+
+_label_get_max() {
+	echo 255
+}
+
+# In 8,188 bytes: a header of 36, four entries of 8 without an id, and 338 of 24.
+_acl_get_max() {
+	echo 342
+}
+
+_filesystem_timestamp_range() {
+	echo $((1 << 63)) $((~(1 << 63)))
+}
+
+# SEEK_HOLE must find real holes, and not just the end of the file.
+_fstyp_has_non_default_seek_data_hole() {
+	true
+}
+
+# A mount names its device, so two may have one UUID.
+_require_duplicate_fsid() {
+	true
+}
