@@ -6,7 +6,7 @@ use crate::registry::{label, Registry};
 use crate::space::Space;
 use crate::superblocks::Slots;
 use crate::{Finding, Note, Report, Result, TreeName};
-use sagafs_core::format::{verify, FilesetRecord, Superblock};
+use sagafs_core::format::{verify, FilesetRecord, Run, Superblock};
 use sagafs_core::sys::hosted::{BlockDevice, Device, Shared};
 use sagafs_core::{Aggregate, Error as Cause, OpenOptions};
 use std::sync::Arc;
@@ -70,12 +70,13 @@ fn roll_forward(
     Ok((overlay, damaged))
 }
 
-/// The device as a mount and an unmount would leave it, or else as of its last checkpoint.
+/// The device as a mount and an unmount would leave it, or else as of its last checkpoint, and the
+/// runs that this checkpoint has.
 pub fn recover(
     device: &Arc<dyn BlockDevice>,
     slots: &Slots,
     report: &mut Report,
-) -> Result<Arc<Overlay>> {
+) -> Result<(Arc<Overlay>, Vec<Run>)> {
     let mut before = Vec::new();
     let mut catalog = Catalog::new(&**device);
     let registry = Registry::read(&mut catalog, &slots.newest, &mut before);
@@ -102,14 +103,14 @@ pub fn recover(
             report
                 .findings
                 .extend(lost.map(|record| Finding::ChangesLost { fileset: label(record) }));
-            Ok(overlay)
+            Ok((overlay, space.runs().map(|mapped| mapped.run).collect()))
         }
         Err(cause @ Cause::NoMemory) => Err(cause.into()),
         Err(cause) => {
             report
                 .findings
                 .extend(is_needed(&slots.newest).then_some(Finding::RecoveryFailed(cause)));
-            Ok(overlay_for(device, slots))
+            Ok((overlay_for(device, slots), Vec::new()))
         }
     }
 }

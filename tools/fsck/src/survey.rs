@@ -32,10 +32,10 @@ impl Survey {
         let mut slots = Slots::read(&**device)?;
         slots.judge(&mut report);
         let older = std::mem::take(&mut slots.older);
-        let mut overlay = Overlay::new(device);
+        let (mut overlay, mut former_runs) = (Overlay::new(device), Vec::new());
         if recovery::is_needed(&slots.newest) || recovery::is_deleting(&**device, &slots.newest) {
             options.tell(Stage::Recovery, 0, 1);
-            overlay = recovery::recover(device, &slots, &mut report)?;
+            (overlay, former_runs) = recovery::recover(device, &slots, &mut report)?;
             slots = Slots::read(&*overlay)?;
         }
         let (checkpoint, findings) = (&slots.newest, &mut report.findings);
@@ -44,6 +44,7 @@ impl Survey {
         let (mut catalog, mut in_catalog) = (Catalog::new(&*overlay), Vec::new());
         let mut registry = Registry::read(&mut catalog, checkpoint, &mut in_catalog);
         let mut space = Space::load(catalog, checkpoint, &mut in_catalog);
+        space.recall(former_runs);
         let seen_before_recovery: HashSet<_> = findings.iter().map(Finding::to_string).collect();
         in_catalog.retain(|finding| !seen_before_recovery.contains(&finding.to_string()));
         findings.append(&mut in_catalog);

@@ -2,12 +2,9 @@
 
 use super::sharing::reborn;
 use super::Fileset;
-use crate::references::{streaks, Use};
-use crate::space::positions;
 use crate::{Counter, Loss, VnodeFault};
-use sagafs_core::format::{Address, Bitmap, Content, Extent, Item, Status, VnodeId};
-use sagafs_core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, FILE_SIZE_MAX};
-use sagafs_core::sys::hosted::crc32c;
+use sagafs_core::format::{Content, Extent, Item, Status, VnodeId};
+use sagafs_core::format::{BLOCK_BYTES, FILE_BLOCKS_MAX, FILE_SIZE_MAX};
 use std::ops::Range;
 
 /// What is known of a file from its extents so far.
@@ -17,7 +14,9 @@ pub struct Extents {
     end: u64,
     /// The offset after the last byte of data.
     end_offset: u64,
-    /// The blocks of the last unwritten extent.
+    /// An unwritten extent waits for the next, since it yields to data that it overlaps.
+    waiting: Option<Extent<'static>>,
+    /// The blocks of the last unwritten extent that stays.
     unwritten: Option<Range<u64>>,
     /// The stored bytes as found, and after the cuts.
     found_bytes: u64,
@@ -29,7 +28,7 @@ pub struct Extents {
 }
 
 impl Extents {
-    fn cut(&mut self, blocks: Range<u64>, loss: Loss) {
+    pub fn cut(&mut self, blocks: Range<u64>, loss: Loss) {
         match self.cuts.last_mut() {
             Some((last, cause)) if last.end == blocks.start && *cause == loss => {
                 last.end = blocks.end
@@ -49,14 +48,6 @@ fn end_offset(extent: &Extent<'_>) -> u64 {
     (extent.end() - 1) * BLOCK_BYTES + last_bytes
 }
 
-/// The positions of its blocks in their span.
-fn addresses(extent: &Extent<'_>) -> Bitmap {
-    match extent.content {
-        Content::Blocks { address, .. } => positions(address, extent.blocks()),
-        _ => Bitmap::EMPTY,
-    }
-}
-
 /// The part of `extent` that lies in a file of this size.
 fn inside<'a>(extent: &Extent<'a>, size: u64) -> Option<Extent<'a>> {
     let part = extent.within(0..size.div_ceil(BLOCK_BYTES))?;
@@ -71,8 +62,30 @@ impl Fileset<'_, '_> {
         file: &mut Extents,
         stored: Extent<'_>,
     ) {
+        if let Some(before) = file.waiting.take() {
+            let until = if stored.is_unwritten() { FILE_BLOCKS_MAX } else { stored.first };
+            self.check_extent(vnode, status, file, before, until);
+        }
+        match stored.content {
+            Content::Unwritten { birth, blocks } => {
+                let content = Content::Unwritten { birth, blocks };
+                file.waiting = Some(Extent { first: stored.first, content });
+            }
+            _ => self.check_extent(vnode, status, file, stored, FILE_BLOCKS_MAX),
+        }
+    }
+
+    /// Checks an extent that must end before block `until`.
+    fn check_extent(
+        &mut self,
+        vnode: VnodeId,
+        status: Option<&Status>,
+        file: &mut Extents,
+        stored: Extent<'_>,
+        until: u64,
+    ) {
         self.note_doubt(vnode, file, stored.first);
-        let kept = match self.fit(vnode, status, file.end, stored) {
+        let kept = match self.fit(vnode, status, file.end..until, stored) {
             Some(extent) => self.check_blocks(vnode, file, extent),
             None => Vec::new(),
         };
@@ -81,24 +94,14 @@ impl Fileset<'_, '_> {
             self.draft.remove(vnode, Item::Data(stored.end() - 1));
             kept.iter().for_each(|part| self.draft.put_extent(vnode, part));
         }
-        file.end = stored.end();
-        match stored.is_unwritten() {
-            true => file.unwritten = Some(stored.first..stored.end()),
-            false => file.end_offset = end_offset(&stored),
+        file.end = file.end.max(stored.end().min(until));
+        match kept[..] {
+            _ if !stored.is_unwritten() => file.end_offset = end_offset(&stored),
+            [part] => file.unwritten = Some(part.first..part.end()),
+            _ => {}
         }
         file.found_bytes += stored.stored_bytes();
         file.kept_bytes += kept.iter().map(Extent::stored_bytes).sum::<u64>();
-    }
-
-    /// Notes the blocks that an extent points to, and the references to them that are not `kept`.
-    fn note_named(&mut self, stored: &Extent<'_>, kept: &[Extent<'_>]) {
-        let all = addresses(stored);
-        let Content::Blocks { address, birth, .. } = stored.content else { return };
-        self.volume.space.refer(address.span(), all, Bitmap::EMPTY);
-        if !self.heritage.is_inherited(birth) {
-            let cut = kept.iter().fold(all, |cut, part| cut & !addresses(part));
-            self.volume.space.cut_data(address.span(), cut);
-        }
     }
 
     /// Notes the hole before block `next`, if a lost leaf may have filled it.
@@ -109,12 +112,12 @@ impl Fileset<'_, '_> {
         }
     }
 
-    /// The part of an extent that lies from block `from` on and, if it has data, in the file.
+    /// The part of an extent that lies in the `vacant` blocks and, if it has data, in the file.
     fn fit<'e>(
         &mut self,
         vnode: VnodeId,
         status: Option<&Status>,
-        from: u64,
+        vacant: Range<u64>,
         mut extent: Extent<'e>,
     ) -> Option<Extent<'e>> {
         let block = extent.first;
@@ -122,9 +125,9 @@ impl Fileset<'_, '_> {
             extent = reborn(extent, self.heritage.own_birth);
             self.faults.push((vnode, VnodeFault::ExtentBornTooLate { block }));
         }
-        if block < from {
+        if block < vacant.start || extent.end() > vacant.end {
             self.faults.push((vnode, VnodeFault::ExtentsOverlap { block }));
-            extent = extent.within(from..FILE_BLOCKS_MAX)?;
+            extent = extent.within(vacant)?;
         }
         let (size, trimming) = status.map_or((FILE_SIZE_MAX, false), |at| (at.size, at.trimming));
         let to_be_trimmed = trimming && extent.first * BLOCK_BYTES >= size;
@@ -135,100 +138,6 @@ impl Fileset<'_, '_> {
         Some(extent)
     }
 
-    /// Claims the good blocks of an extent, and returns the parts that they form.
-    fn check_blocks<'e>(
-        &mut self,
-        vnode: VnodeId,
-        file: &mut Extents,
-        extent: Extent<'e>,
-    ) -> Vec<Extent<'e>> {
-        let Content::Blocks { address, checksums, .. } = extent.content else {
-            return vec![self.share_bytes(vnode, extent)];
-        };
-        let (span, blocks) = (address.span(), extent.blocks());
-        let all = positions(address, blocks);
-
-        let mut groups = self.inherited_blocks(extent.birth(), span, all);
-        let rest = groups.iter().fold(all, |rest, (_, inherited)| rest & !*inherited);
-
-        let checksums =
-            checksums.chunks(4).map(|sum| u32::from_le_bytes([sum[0], sum[1], sum[2], sum[3]]));
-        let space = &mut *self.volume.space;
-        if !space.whole {
-            for (index, checksum) in (0..).zip(checksums.clone()) {
-                space.find_data(self.volume.device, address.plus(index), checksum);
-            }
-        }
-        let stored = space.select(address, blocks, |at| at.run.stored);
-        let in_nodes = space.nodes_in(span);
-        // The origin's check has covered what it shares, but not the checksums in a copied leaf.
-        let covered = rest == Bitmap::EMPTY && self.in_shared_leaf;
-        let (unreadable, wrong) = match self.read_data && !covered {
-            true => self.verify_data(address, blocks, checksums),
-            false => (Bitmap::EMPTY, Bitmap::EMPTY),
-        };
-        groups.iter_mut().for_each(|(_, set)| *set = *set & !(unreadable | wrong));
-        let good = rest & stored & !(unreadable | wrong);
-        let is_old = self.heritage.is_inherited(extent.birth());
-        self.volume.space.keep_data(span, good & !in_nodes, is_old);
-        let birth = if is_old { self.heritage.own_birth } else { extent.birth() };
-        groups.push((birth, good & !in_nodes));
-        // The checksums show that it is the pointer to the node that is wrong.
-        let copied = if self.read_data { good & in_nodes } else { Bitmap::EMPTY };
-        if copied != Bitmap::EMPTY {
-            self.faults.push((vnode, VnodeFault::ClaimedByNode { block: extent.first }));
-        }
-
-        let block_at = |index: u64| extent.first + index - address.index();
-        let parts_of = |(birth, set)| {
-            let part = move |at: Range<u64>| extent.within(block_at(at.start)..block_at(at.end));
-            streaks(set).filter_map(part).map(move |part| reborn(part, birth))
-        };
-        let mut parts: Vec<_> = groups.iter().copied().flat_map(parts_of).collect();
-        for part in parts_of((birth, copied)) {
-            self.draft.copies.push(Item::Data(part.end() - 1).key(vnode).to_vec());
-            parts.push(part);
-        }
-        self.note_shared(vnode, &extent, &parts);
-        let mut lost = all & !copied;
-        for (birth, set) in groups {
-            lost = lost & !set;
-            if self.heritage.related {
-                self.references.add(span, Use::Data, birth, set);
-            }
-        }
-        let causes =
-            [(!stored, Loss::Unmapped), (in_nodes, Loss::InNode), (unreadable, Loss::Unreadable)];
-        for index in streaks(lost).flatten() {
-            let cause = causes.iter().find(|(set, _)| set.streak(index) > 0);
-            file.cut(
-                block_at(index)..block_at(index) + 1,
-                cause.map_or(Loss::Checksum, |found| found.1),
-            );
-        }
-        parts
-    }
-
-    /// The blocks that cannot be read, and those that do not match their checksums.
-    fn verify_data(
-        &mut self,
-        address: Address,
-        blocks: u64,
-        checksums: impl Iterator<Item = u32>,
-    ) -> (Bitmap, Bitmap) {
-        let length = blocks as usize * BLOCK_SIZE;
-        self.buffer.resize(length.max(self.buffer.len()), 0);
-        let bytes = &mut self.buffer[..length];
-        let unreadable = self.volume.space.read(self.volume.device, address, Bitmap::FULL, bytes);
-        let mut wrong = Bitmap::EMPTY;
-        for (index, (block, checksum)) in (0..).zip(bytes.chunks(BLOCK_SIZE).zip(checksums)) {
-            if crc32c(block) != checksum {
-                wrong = wrong | positions(address.plus(index), 1);
-            }
-        }
-        (unreadable, wrong)
-    }
-
     pub(super) fn finish_extents(
         &mut self,
         vnode: VnodeId,
@@ -236,6 +145,9 @@ impl Fileset<'_, '_> {
         rebuilt: bool,
         mut file: Extents,
     ) {
+        if let Some(last) = file.waiting.take() {
+            self.check_extent(vnode, None, &mut file, last, FILE_BLOCKS_MAX);
+        }
         if rebuilt {
             status.size = file.end_offset.min(FILE_SIZE_MAX);
         }
@@ -250,6 +162,10 @@ impl Fileset<'_, '_> {
         let lost_extents =
             (rebuilt || status.stored_bytes > file.found_bytes) && !file.doubtful.is_empty();
         if lost_extents {
+            let file_end = status.size.div_ceil(BLOCK_BYTES);
+            if status.extents_end() > file_end && file.doubtful.iter().any(|at| at.end > file_end) {
+                self.faults.push((vnode, VnodeFault::OverhangInLostLeaf));
+            }
             file.cuts.extend(file.doubtful.into_iter().map(|blocks| (blocks, Loss::LostLeaf)));
             file.cuts.sort_by_key(|(blocks, _)| blocks.start);
         }

@@ -5,6 +5,7 @@
 //! [namespace] is then checked on those tables. Names are read again only to report or mend a fault.
 
 mod acls;
+mod blocks;
 mod draft;
 mod entries;
 mod extents;

@@ -19,12 +19,14 @@ pub enum VnodeFault {
     Count { counter: Counter, stated: u64, found: u64 },
     /// These bytes of it cannot be had.
     DataLost { bytes: Range<u64>, cause: Loss },
-    /// An extent starts inside the one before it.
+    /// An extent starts inside the one before it, or is unwritten and ends inside data.
     ExtentsOverlap { block: u64 },
     /// An extent reaches past the end, and no truncation is under way.
     PastEnd { block: u64 },
     /// An unwritten extent reaches past the end, and the status does not say that one may.
     UnmarkedOverhang { block: u64 },
+    /// A lost leaf had the place of the unwritten extents past its end.
+    OverhangInLostLeaf,
     /// A node claims blocks of an extent, and they have the extent's checksums.
     ClaimedByNode { block: u64 },
     /// An extent is old enough to be shared with the origin, which does not have it so.
@@ -91,7 +93,7 @@ impl VnodeFault {
             Self::ClaimedByNode { .. } => "copy them",
             Self::Detached => "clear the mark",
             Self::ExtentsOverlap { .. } | Self::PastEnd { .. } => "cut it to fit",
-            Self::XattrsInLostLeaf => "go on without them",
+            Self::XattrsInLostLeaf | Self::OverhangInLostLeaf => "go on without them",
             Self::AclLost(AclKind::Object) | Self::AclInDoubt(AclKind::Object) => {
                 "close it to all but its owner"
             }
@@ -144,6 +146,9 @@ impl Display for VnodeFault {
             }
             Self::UnmarkedOverhang { block } => {
                 write!(f, "the unwritten extent at block {block} reaches past the end")
+            }
+            Self::OverhangInLostLeaf => {
+                write!(f, "it may have lost blocks preallocated past its end")
             }
             Self::ClaimedByNode { block } => {
                 write!(f, "a tree node claims blocks of the extent at block {block}")

@@ -31,7 +31,7 @@ fn occupied(usage: &[Usage], place: Place) -> Bitmap {
     usage[place.segment().0 as usize].occupied
 }
 
-fn is_free(usage: &[Usage], place: Place) -> bool {
+pub fn is_free(usage: &[Usage], place: Place) -> bool {
     occupied(usage, place).streak(place.0 % SEGMENT_BLOCKS) == 0
 }
 

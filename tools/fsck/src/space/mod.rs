@@ -2,8 +2,9 @@
 //!
 //! The [map] is read into a table of runs, each with two more bitmaps that the walk of the filesets
 //! fills in. If the map has lost runs, a [hunt] finds their blocks again as they are asked for.
-//! What reflinks add is counted in [shares].
+//! What reflinks add is counted in [shares], and what the recovery has [freed] can be taken back.
 
+mod freed;
 mod hunt;
 mod map;
 mod shares;
@@ -63,6 +64,8 @@ pub struct Space {
     pub whole: bool,
     /// Made when it is first needed.
     hunt: Option<Hunt>,
+    /// The runs that the recovery removed, by their last address.
+    freed: BTreeMap<Address, Run>,
     found_blocks: u64,
 }
 
@@ -175,6 +178,12 @@ impl Space {
 
     /// If the map may have lost `address`, looks for a data block with this checksum.
     pub fn find_data(&mut self, device: &dyn BlockDevice, address: Address, checksum: u32) {
+        if self.overlapping(address, 1).next().is_some() {
+            return;
+        }
+        if let Some(place) = self.former_place(device, address, checksum) {
+            return self.add_found(address, 1, place);
+        }
         let before = (address.index() > 0).then(|| self.place_of(Address(address.0 - 1))).flatten();
         self.find(device, (address, 1), |hunt, usage| hunt.data(checksum, before, usage));
     }
@@ -191,13 +200,13 @@ impl Space {
         let segments = &self.segments;
         let hunt = self.hunt.get_or_insert_with(|| Hunt::new(device, unaccounted(segments)));
         if let Some(place) = search(hunt, segments) {
-            self.found_blocks += blocks;
             self.add_found(address, blocks, place);
         }
     }
 
-    /// Maps blocks that the hunt found, as part of the run before them if they continue it.
+    /// Maps blocks that were found, as part of the run before them if they continue it.
     fn add_found(&mut self, address: Address, blocks: u64, place: Place) {
+        self.found_blocks += blocks;
         let usage = &mut self.segments[place.segment().0 as usize];
         usage.occupied = usage.occupied | positions(Address(place.0), blocks);
         let continued = self.runs.range(..address).next_back().filter(|(_, before)| {

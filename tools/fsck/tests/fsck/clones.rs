@@ -1,8 +1,7 @@
 //! Filesets that share: what is legal, faults in the sharing, and damage to what is shared.
 
-use crate::support::images::{
-    self, administer, make_clone, small, wide, with_family, Workload, FILE,
-};
+use crate::support::images::{self, administer, make_clone, small, wide, with_family, FILE};
+use crate::support::{assert_can_be_deleted, Workload};
 use crate::support::{
     findings, in_vnode, repair, repair_of, tally, Content, Disk, Forge, Tree, THOROUGH,
 };
@@ -16,23 +15,6 @@ use std::sync::Arc;
 
 fn in_clone(fileset: &str, fault: CloneFault) -> Finding {
     Finding::Clone { fileset: fileset.into(), fault }
-}
-
-/// Deletes the filesets in turn. The others must stay as they are, and in the end nothing is live.
-#[track_caller]
-fn assert_can_be_deleted(disk: &Disk, order: [&str; 4]) {
-    let disk = disk.copy();
-    let (mut content, aggregate) = (Content::of(&disk), images::open(&disk).unwrap());
-    aggregate.start_writing().unwrap();
-    for name in order {
-        administer(&aggregate, Operation::Delete { name: name.as_bytes() });
-        aggregate.finish_deletions().unwrap();
-        aggregate.checkpoint().unwrap();
-        content.0.remove(name);
-        assert_eq!(findings(&disk.copy()), []);
-        assert!(Content::of(&disk.copy()) == content);
-    }
-    assert_eq!(aggregate.report().unwrap().live_blocks, 0);
 }
 
 #[track_caller]

@@ -49,7 +49,7 @@ fn while_repairing_what_clones_share() {
 
 #[test]
 fn while_rebuilding_the_map() {
-    let forge = Forge(small());
+    let forge = Forge(images::linked());
     forge.destroy(&forge.root(Tree::Map));
     assert_survives_every_cut(&forge.0);
 }

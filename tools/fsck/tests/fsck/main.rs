@@ -9,6 +9,8 @@ mod large;
 mod plans;
 mod random_damage;
 mod random_faults;
+mod reflinks;
 mod sound;
 mod support;
+mod unwritten;
 mod vnode_faults;

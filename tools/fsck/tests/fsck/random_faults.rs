@@ -2,12 +2,14 @@
 //! fsck ends, and leaves an aggregate that it and the core agree on.
 
 use crate::support::content::read_fileset;
-use crate::support::images::{self, crashed, small, wide};
-use crate::support::{findings, tally, Disk, Forge, RawNode, Tree, THOROUGH};
+use crate::support::images::{self, crashed, linked, linked_family, small, wide};
+use crate::support::{
+    assert_all_space_returns, findings, tally, Disk, Forge, RawNode, Tree, THOROUGH,
+};
 use fastrand::Rng;
-use sagafs_core::format::{Role, Superblock, VnodeId};
+use sagafs_core::format::{Item, MapKey, Role, Superblock, VnodeId};
 use sagafs_core::sys::now;
-use sagafs_core::{OpenFileset, Operation};
+use sagafs_core::OpenFileset;
 use sagafs_fsck::{plan, preen, Error};
 use std::sync::{Arc, LazyLock};
 
@@ -23,9 +25,17 @@ fn garble(bytes: &mut [u8], random: &mut Rng) {
     };
 }
 
+fn refers_to_data(key: &[u8]) -> bool {
+    matches!(Item::decode(key), Ok((_, Item::Data(_))))
+        || matches!(MapKey::decode(key), Ok(MapKey::Shares(_)))
+}
+
 fn spoil(node: &mut RawNode, random: &mut Rng) {
     for _ in 0..random.usize(1..=4) {
-        let Some(mut key) = random.choice(node.items.keys()).cloned() else { return };
+        // Extents and counts are few among the items, and have the most to go wrong.
+        let any = random.bool() || !node.items.keys().any(|key| refers_to_data(key));
+        let keys: Vec<_> = node.items.keys().filter(|key| any || refers_to_data(key)).collect();
+        let Some(mut key) = random.choice(keys).cloned() else { return };
         let mut value = node.items.remove(&key).unwrap();
         match random.u8(..8) {
             0 => continue,
@@ -57,20 +67,26 @@ fn guarded() -> Arc<Disk> {
 }
 
 fn spoil_superblock(superblock: &mut Superblock, random: &mut Rng) {
-    let Superblock { totals, generation, position, live_blocks, .. } = superblock;
-    let fields =
-        [&mut totals.untouched.0, &mut totals.next_span.0, &mut totals.free, position, live_blocks];
+    let Superblock { totals, generation, position, live_blocks, unwritten_blocks, .. } = superblock;
+    let fields = [
+        &mut totals.untouched.0,
+        &mut totals.next_span.0,
+        &mut totals.free,
+        position,
+        live_blocks,
+        unwritten_blocks,
+    ];
     *random.choice(fields).unwrap() = random.u64(..65);
     generation.0 += random.u64(..2);
 }
 
 #[test]
 fn any_edit_of_a_node_is_repaired() {
-    tally(0..400, |seed| {
+    tally(0..600, |seed| {
         let random = &mut Rng::with_seed(seed);
-        let forge = Forge(random
-            .choice([small, guarded, guarded, family, family, family, crashed, wide])
-            .unwrap()());
+        let plain = [small, guarded, guarded, family, family, family, crashed, wide];
+        let sharing = [linked, linked, linked_family, linked_family, linked_family];
+        let forge = Forge(random.choice([&plain[..], &sharing].concat()).unwrap()());
         match random.choice([
             Tree::ROOT,
             Tree::ROOT,
@@ -102,11 +118,12 @@ fn any_edit_of_a_node_is_repaired() {
         assert_eq!(findings(&disk), []);
 
         assert_core_agrees(&disk);
+        assert_all_space_returns(&disk, random);
         outcome
     });
 }
 
-/// Uses every fileset and then deletes it, after which nothing may be live.
+/// Uses every fileset.
 fn assert_core_agrees(disk: &Arc<Disk>) {
     let aggregate = images::open(disk).unwrap();
     aggregate.start_writing().unwrap();
@@ -127,10 +144,5 @@ fn assert_core_agrees(disk: &Arc<Disk>) {
     }
     aggregate.clean(4).unwrap();
     assert_eq!(findings(&disk.copy()), []);
-    for record in &records {
-        images::administer(&aggregate, Operation::Delete { name: &record.name });
-    }
-    aggregate.finish_deletions().unwrap();
     aggregate.stop_writing().unwrap();
-    assert_eq!(aggregate.report().unwrap().live_blocks, 0);
 }

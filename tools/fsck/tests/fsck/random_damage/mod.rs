@@ -4,9 +4,9 @@
 mod victim;
 
 use crate::support::content::{read_fileset, File, Files};
-use crate::support::{findings, images, tally, Content, Disk, THOROUGH};
+use crate::support::{assert_all_space_returns, findings, images, tally, Content, Disk, THOROUGH};
 use fastrand::Rng;
-use sagafs_core::format::{AclKind, VnodeId};
+use sagafs_core::format::{AclKind, VnodeId, BLOCK_BYTES};
 use sagafs_core::log::read_superblock;
 use sagafs_core::sys::hosted::Device;
 use sagafs_core::OpenFileset;
@@ -23,7 +23,8 @@ fn a_thousand_damaged_images() {
     // In the last image the registry is lost with the newest nodes of a fileset that has clones.
     tally((0..999).chain([2827]), |seed| {
         let victim = &victims[(seed % VICTIMS) as usize];
-        let disk = victim.damaged(&mut Rng::with_seed(seed));
+        let random = &mut Rng::with_seed(seed);
+        let disk = victim.damaged(random);
         // With the end of the journal wiped, nothing can tell that more was once there.
         let tail_wiped =
             victim.last_record.is_some_and(|at| disk.get(at, 1) != victim.disk.get(at, 1));
@@ -31,7 +32,7 @@ fn a_thousand_damaged_images() {
             &victim.history[..if earlier || tail_wiped { victim.history.len() } else { 1 }]
         };
         assert_reads_are_right(&disk, &states);
-        assert_repair_is_honest(&disk, &states)
+        assert_repair_is_honest(&disk, &states, random)
     });
 }
 
@@ -61,7 +62,11 @@ fn assert_reads_are_right(disk: &Arc<Disk>, states: &States<'_>) {
     }
 }
 
-fn assert_repair_is_honest(disk: &Arc<Disk>, states: &States<'_>) -> &'static str {
+fn assert_repair_is_honest(
+    disk: &Arc<Disk>,
+    states: &States<'_>,
+    random: &mut Rng,
+) -> &'static str {
     let plan = match plan(&disk.device(), &THOROUGH) {
         Ok(plan) => plan,
         Err(Error::Unrepairable(why)) if why.starts_with("both copies of the map and") => {
@@ -79,6 +84,7 @@ fn assert_repair_is_honest(disk: &Arc<Disk>, states: &States<'_>) -> &'static st
     let after = Content::of(disk);
     images::make_file(&fileset, VnodeId::ROOT, "after the repair", 5000).unwrap();
     fileset.aggregate().stop_writing().unwrap();
+    assert_all_space_returns(disk, random);
 
     let went_back = found.iter().any(|finding| {
         matches!(
@@ -180,16 +186,23 @@ impl<'a> Excuses<'a> {
 
     fn explains(&self, old: &File, new: &File) -> bool {
         let mut expected = old.clone();
+        let is_inside_or_kept = |block: &u64| {
+            block * BLOCK_BYTES < new.bytes.len() as u64 || new.unwritten.contains(block)
+        };
         for fault in self.of(old.vnode) {
             match fault {
                 VnodeFault::StatusLost => {
                     (expected.uid, expected.permissions) = (new.uid, new.permissions);
                     expected.bytes.truncate(new.bytes.len());
+                    expected.flags = Default::default();
+                    expected.unwritten.retain(is_inside_or_kept);
                 }
                 VnodeFault::DataLost { bytes, .. } => {
                     let lost = expected.bytes.iter_mut().take(bytes.end as usize);
                     lost.skip(bytes.start as usize).for_each(|byte| *byte = 0);
+                    expected.unwritten.retain(|block| !bytes.contains(&(block * BLOCK_BYTES)));
                 }
+                VnodeFault::OverhangInLostLeaf => expected.unwritten.retain(is_inside_or_kept),
                 VnodeFault::BrokenXattr(name) => drop(expected.xattrs.remove(name)),
                 VnodeFault::XattrsInLostLeaf => {
                     expected.xattrs.retain(|name, _| new.xattrs.contains_key(name))

@@ -1,7 +1,7 @@
 //! Aggregates whose history is known, and the damage that is done to them.
 
-use crate::support::images::{self, administer, make_clone, Workload, OWNER};
-use crate::support::{Content, Disk, Forge, Tree};
+use crate::support::images::{self, administer, make_clone, OWNER};
+use crate::support::{Content, Disk, Forge, Tree, Workload};
 use fastrand::Rng;
 use sagafs_core::format::{Place, Role, Superblock, VnodeId, BLOCK_SIZE, SUPERBLOCK_SLOTS};
 use sagafs_core::{Attributes, OpenFileset, Operation};
@@ -113,6 +113,12 @@ fn targets(forge: &Forge, names: &[&'static str]) -> Vec<Vec<Vec<Place>>> {
     let alone = |places: Vec<Place>| places.into_iter().map(|place| vec![place]).collect();
     let runs = forge.runs();
     let live = runs.iter().flat_map(|run| run.live.positions().map(|index| run.place_of(index)));
+    let mut reflinked = Vec::new();
+    for (span, counts) in forge.shares() {
+        let shared = (0..).zip(counts).filter(|&(_, further)| further > 0);
+        reflinked.extend(shared.map(|(index, _)| forge.place(span.address(index))));
+    }
+    assert!(!reflinked.is_empty() && forge.superblock().unwritten_blocks > 0);
     let (written, runway) = (forge.0.written(), forge.superblock().runway);
     let journal = written.iter().copied().filter(|place| runway.contains(&place.segment()));
     let mut kinds: Vec<Vec<Vec<Place>>> = vec![
@@ -122,6 +128,7 @@ fn targets(forge: &Forge, names: &[&'static str]) -> Vec<Vec<Vec<Place>>> {
         node_blocks(&dead_lists, 0),
         node_blocks(&filesets, 1),
         alone(live.collect()),
+        alone(reflinked),
         alone(journal.collect()),
         alone(written),
     ];

@@ -1,12 +1,15 @@
 //! All that users can see in an aggregate, read through the core.
 
 use super::{images, Disk};
-use sagafs_core::format::{FileType, VnodeId};
+use sagafs_core::format::{FileFlags, FileType, Status, VnodeId, BLOCK_BYTES};
 use sagafs_core::sys::hosted::{crc32c, Shared};
-use sagafs_core::{Aggregate, OpenFileset, Result};
+use sagafs_core::{Aggregate, OpenFileset, Region, Result, Storage};
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
+
+/// No test makes a longer file, but a garbled size can be anything.
+const BLOCKS_MAX: u64 = 256;
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct File {
@@ -14,16 +17,20 @@ pub struct File {
     pub file_type: FileType,
     pub permissions: u16,
     pub uid: u32,
+    pub flags: FileFlags,
     /// The data, or the target.
     pub bytes: Vec<u8>,
     pub xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
+    /// The blocks that are preallocated.
+    pub unwritten: Vec<u64>,
 }
 
 impl fmt::Debug for File {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { vnode, file_type, permissions, uid, bytes, xattrs } = self;
+        let Self { vnode, file_type, permissions, uid, flags, bytes, xattrs, unwritten } = self;
         let (length, checksum, xattrs) = (bytes.len(), crc32c(bytes), xattrs.len());
-        write!(f, "{vnode:?} {file_type:?} {permissions:o} {uid} {length} {checksum:x} {xattrs}")
+        write!(f, "{vnode:?} {file_type:?} {permissions:o} {uid} {length} {checksum:x} {xattrs}")?;
+        write!(f, " {flags:?} {unwritten:?}")
     }
 }
 
@@ -76,10 +83,10 @@ impl Content {
     /// Adds a directory as fsck makes it.
     pub fn add_private_directory(&mut self, path: &str, vnode: u64) {
         let (vnode, file_type) = (VnodeId(vnode), FileType::Directory);
-        let (bytes, xattrs) = Default::default();
+        let (flags, bytes, xattrs, unwritten) = Default::default();
         self.root().insert(
             path.into(),
-            File { vnode, file_type, permissions: 0o700, uid: 0, bytes, xattrs },
+            File { vnode, file_type, permissions: 0o700, uid: 0, flags, bytes, xattrs, unwritten },
         );
     }
 }
@@ -113,11 +120,11 @@ pub fn read_fileset(fileset: &OpenFileset) -> (Files, Vec<String>) {
 
 fn read_file(fileset: &OpenFileset, vnode: VnodeId) -> Result<File> {
     let status = fileset.status(vnode)?;
-    let mut bytes = Vec::new();
+    let (mut bytes, mut unwritten) = (Vec::new(), Vec::new());
     if status.file_type == FileType::Regular {
-        // No test writes as much, but a garbled size can be anything.
-        bytes = vec![0; status.size.min(1 << 20) as usize];
+        bytes = vec![0; status.size.min(BLOCKS_MAX * BLOCK_BYTES) as usize];
         assert_eq!(fileset.read(vnode, 0, &mut bytes)?, bytes.len());
+        unwritten = unwritten_blocks(fileset, vnode)?;
     } else if status.file_type == FileType::Symlink {
         bytes = fileset.read_link(vnode)?.to_vec();
     }
@@ -126,6 +133,17 @@ fn read_file(fileset: &OpenFileset, vnode: VnodeId) -> Result<File> {
     for (name, value) in &mut xattrs {
         *value = fileset.xattr(vnode, name)?.to_vec();
     }
-    let (file_type, permissions, uid) = (status.file_type, status.permissions, status.uid);
-    Ok(File { vnode, file_type, permissions, uid, bytes, xattrs })
+    let Status { file_type, permissions, uid, flags, .. } = status;
+    Ok(File { vnode, file_type, permissions, uid, flags, bytes, xattrs, unwritten })
+}
+
+fn unwritten_blocks(fileset: &OpenFileset, vnode: VnodeId) -> Result<Vec<u64>> {
+    let (mut unwritten, mut next) = (Vec::new(), 0);
+    while let Some(Region { blocks, storage, .. }) = fileset.region_from(vnode, next)? {
+        next = blocks.end;
+        if storage == Storage::Unwritten {
+            unwritten.extend(blocks.start..next.min(BLOCKS_MAX));
+        }
+    }
+    Ok(unwritten)
 }

@@ -3,6 +3,7 @@
 
 use super::Disk;
 use sagafs_core::format::{Address, Content, Extent, FilesetRecord, Generation, Item, MapKey};
+use sagafs_core::format::{Dead, Shares, Span};
 use sagafs_core::format::{NodeHeader, NodePointer, Place, RegistryKey, Run, Segment, SegmentId};
 use sagafs_core::format::{Status, Superblock, VnodeId, BLOCK_SIZE, NODE_HEADER, SUPERBLOCK_SLOTS};
 use sagafs_core::log::read_superblock;
@@ -71,6 +72,28 @@ impl Forge {
 
     pub fn segment(&self, id: SegmentId) -> Segment {
         Segment::decode(&self.get(Tree::Map, &MapKey::Segment(id).encode())).unwrap()
+    }
+
+    /// The counts of further references, by span.
+    pub fn shares(&self) -> BTreeMap<Span, Vec<u32>> {
+        let counts = |(key, value): (Vec<u8>, Vec<u8>)| match MapKey::decode(&key) {
+            Ok(MapKey::Shares(span)) => Some((span, Shares::decode(&value).ok()?.counts().into())),
+            _ => None,
+        };
+        self.items(Tree::Map).filter_map(counts).collect()
+    }
+
+    /// Sets how many references each of `blocks` addresses counts, with the first.
+    pub fn set_references(&self, address: Address, blocks: usize, references: u32) {
+        let (span, mut shares) = (address.span(), Shares::none().unwrap());
+        self.shares().get(&span).inspect(|old| shares.counts_mut().copy_from_slice(old));
+        shares.counts_mut()[address.index() as usize..][..blocks].fill(references - 1);
+        self.put(Tree::Map, &MapKey::Shares(span).encode(), &shares.encode().unwrap());
+    }
+
+    pub fn dead_items(&self, name: &'static str) -> Vec<Dead> {
+        let decode = |(key, value): (Vec<u8>, Vec<u8>)| Dead::decode(&key, &value).unwrap();
+        self.items(Tree::DeadList(name)).map(decode).collect()
     }
 
     pub fn record(&self, name: &str) -> FilesetRecord {
@@ -242,13 +265,20 @@ impl Forge {
         last: u64,
         edit: impl FnOnce(&mut Address, &mut Generation),
     ) {
+        self.replace_extent(vnode, last, |extent| {
+            if let Content::Blocks { address, birth, .. } = &mut extent.content {
+                edit(address, birth);
+            }
+        });
+    }
+
+    pub fn replace_extent(&self, vnode: VnodeId, last: u64, edit: impl FnOnce(&mut Extent<'_>)) {
         let key = Item::Data(last).key(vnode);
         let value = self.get(Tree::ROOT, &key);
         let mut extent = Extent::decode(last, &value).unwrap();
-        if let Content::Blocks { address, birth, .. } = &mut extent.content {
-            edit(address, birth);
-        }
+        edit(&mut extent);
         let (head, tail) = extent.encode();
-        self.put(Tree::ROOT, &key, &[&head, tail].concat());
+        self.remove(Tree::ROOT, &key);
+        self.put(Tree::ROOT, &Item::Data(extent.end() - 1).key(vnode), &[&head, tail].concat());
     }
 }

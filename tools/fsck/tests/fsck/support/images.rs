@@ -1,6 +1,6 @@
 //! Aggregates made by the core.
 
-use super::Disk;
+use super::{Disk, Workload};
 use fastrand::Rng;
 use sagafs_core::acl::{Acl, Cell, Entry, Rights, Tag};
 use sagafs_core::format::{
@@ -10,7 +10,7 @@ use sagafs_core::sys::hosted::{self, now, Device, Shared};
 use sagafs_core::{
     Aggregate, Attributes, Error, FormatOptions, NewVnode, OpenFileset, OpenOptions,
 };
-use sagafs_core::{Operation, Owner, RenameMode, Result, XattrMode};
+use sagafs_core::{Operation, Owner, Result, XattrMode};
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
@@ -21,11 +21,19 @@ pub fn open(disk: &Arc<Disk>) -> Result<Shared<Aggregate>> {
     Aggregate::open(Device::new(disk.clone()), &options)
 }
 
-/// The fileset "root", for writing.
-pub fn mount(disk: &Arc<Disk>) -> OpenFileset {
+pub fn writable(disk: &Arc<Disk>) -> Shared<Aggregate> {
     let aggregate = open(disk).unwrap();
     aggregate.start_writing().unwrap();
-    OpenFileset::open(&aggregate, b"root").unwrap()
+    aggregate
+}
+
+pub fn fileset(aggregate: &Shared<Aggregate>, name: &str) -> OpenFileset {
+    OpenFileset::open(aggregate, name.as_bytes()).unwrap()
+}
+
+/// The fileset "root", for writing.
+pub fn mount(disk: &Arc<Disk>) -> OpenFileset {
+    fileset(&writable(disk), "root")
 }
 
 pub fn formatted(mebibytes: usize, seed: u64) -> Arc<Disk> {
@@ -141,6 +149,67 @@ pub fn wide() -> Arc<Disk> {
     IMAGE.copy()
 }
 
+/// The further vnodes of [`linked`].
+pub const COPY: VnodeId = VnodeId(8);
+pub const SPARE: VnodeId = VnodeId(9);
+pub const FAR: VnodeId = VnodeId(2);
+
+/// As [`small`], with reflinks. /copy has the blocks of /dir/file and then its first four again, and
+/// /far in the fileset "second" has those from 2 to 5. So pairs of them have 3, 4, 3 and 2 references.
+///
+/// The append-only /spare has data in blocks 0 and 3 and ends there. Blocks 1, 2 and 4 to 8 are
+/// unwritten, and so are blocks 4 and 5 of /far.
+pub fn linked() -> Arc<Disk> {
+    static IMAGE: LazyLock<Arc<Disk>> = LazyLock::new(|| {
+        let disk = small();
+        let aggregate = writable(&disk);
+        let fill = |root: &OpenFileset| {
+            make_file(root, VnodeId::ROOT, "copy", 0)?;
+            reflink(root, (COPY, 0), (root, FILE), 0..8)?;
+            reflink(root, (COPY, 8), (root, COPY), 0..4)?;
+            make_file(root, VnodeId::ROOT, "spare", BLOCK_SIZE)?;
+            root.preallocate(SPARE, 0..9)?;
+            root.write(SPARE, 3 * BLOCK_BYTES, &noise(3, BLOCK_SIZE))?;
+            let flags = Some(FileFlags::APPEND);
+            root.set_attributes(SPARE, &Attributes { flags, ..Default::default() })?;
+
+            aggregate.create_fileset(b"second", OWNER)?;
+            let second = fileset(&aggregate, "second");
+            make_file(&second, VnodeId::ROOT, "far", 0)?;
+            reflink(&second, (FAR, 0), (root, FILE), 2..6)?;
+            second.preallocate(FAR, 4..6)?;
+            aggregate.stop_writing()
+        };
+        fill(&fileset(&aggregate, "root")).unwrap();
+        disk
+    });
+    IMAGE.copy()
+}
+
+/// [`linked`] in a chain of clones: "old" as in [`with_family`], then "new", then "root". Each of the
+/// last two has dropped a part of /copy and of /spare, and "twin" has linked more to /copy.
+pub fn linked_family() -> Arc<Disk> {
+    static IMAGE: LazyLock<Arc<Disk>> = LazyLock::new(|| {
+        let disk = with_family(linked());
+        let aggregate = writable(&disk);
+        let [root, twin, old] = ["root", "twin", "old"].map(|name| fileset(&aggregate, name));
+        let change = || {
+            reflink(&twin, (COPY, 12), (&old, FILE), 0..8)?;
+            root.punch(COPY, 1..11)?;
+            root.punch(SPARE, 6..9)?;
+            reflink(&root, (COPY, 1), (&root, FILE), 2..8)?;
+            make_clone(root.aggregate(), "root", "new", Role::Clone);
+            root.punch(COPY, 0..3)?;
+            root.punch(SPARE, 5..6)?;
+            root.preallocate(SPARE, 7..8)?;
+            root.aggregate().stop_writing()
+        };
+        change().unwrap();
+        disk
+    });
+    IMAGE.copy()
+}
+
 /// As [`small`], then cut off after three commits, which made /first, /second and /third.
 pub fn crashed() -> Arc<Disk> {
     let disk = small();
@@ -177,124 +246,6 @@ pub fn with_family(disk: Arc<Disk>) -> Arc<Disk> {
         aggregate.stop_writing().unwrap();
     }
     disk.copy()
-}
-
-/// Random operations of every kind on one fileset.
-pub struct Workload {
-    fileset: OpenFileset,
-    /// Other filesets, whose blocks it shares.
-    pub sources: Vec<OpenFileset>,
-    dirs: Vec<VnodeId>,
-    /// Some of these are gone.
-    names: Vec<(VnodeId, String, VnodeId)>,
-}
-
-impl Workload {
-    pub fn new(fileset: OpenFileset) -> Self {
-        Self { fileset, sources: Vec::new(), dirs: vec![VnodeId::ROOT], names: Vec::new() }
-    }
-
-    /// The same, for a clone of the fileset.
-    pub fn on(&self, fileset: OpenFileset) -> Self {
-        Self { dirs: self.dirs.clone(), names: self.names.clone(), ..Self::new(fileset) }
-    }
-
-    /// Makes changes, with commits and checkpoints among them.
-    pub fn run(&mut self, random: &mut Rng, steps: usize) {
-        for _ in 0..steps {
-            self.change(random, 1);
-            match random.u32(..100) {
-                0 => self.fileset.aggregate().checkpoint().unwrap(),
-                1..=10 => self.fileset.aggregate().commit().unwrap(),
-                _ => {}
-            }
-        }
-    }
-
-    pub fn change(&mut self, random: &mut Rng, steps: usize) {
-        use Error::{Exists, Invalid, IsDirectory, NotDirectory, NotEmpty, NotFound, Stale};
-        for _ in 0..steps {
-            match self.step(random) {
-                Ok(())
-                | Err(
-                    Exists | Invalid(_) | IsDirectory | NotDirectory | NotEmpty | NotFound | Stale,
-                ) => {}
-                Err(error) => panic!("{error}"),
-            }
-        }
-    }
-
-    fn step(&mut self, random: &mut Rng) -> Result<()> {
-        let fileset = &self.fileset;
-        let dir = *random.choice(&self.dirs).unwrap();
-        let name = format!("{:x}{}", random.u32(..), "-".repeat(random.usize(..120)));
-        let known = random.choice(&self.names).cloned();
-        let (from, old, mut vnode) = known.unwrap_or((dir, name.clone(), VnodeId::ROOT));
-        let longest = random.choice([100, 3000, 30_000]).unwrap();
-        let length = random.usize(1..longest);
-        let bytes = noise(random.u64(..), length);
-        match random.u32(..52) {
-            0..=11 => {
-                vnode = make(fileset, dir, &name, FileType::Regular)?;
-                fileset.write(vnode, 0, &bytes)?;
-            }
-            12..=13 => {
-                vnode = make(fileset, dir, &name, FileType::Directory)?;
-                self.dirs.push(vnode);
-            }
-            14 => vnode = make(fileset, dir, &name, FileType::Symlink)?,
-            15 => vnode = make(fileset, dir, &name, FileType::Fifo)?,
-            16..=17 => fileset.link(dir, name.as_bytes(), vnode, now())?,
-            18..=20 => fileset.rename(
-                from,
-                old.as_bytes(),
-                dir,
-                name.as_bytes(),
-                RenameMode::Replace,
-                now(),
-            )?,
-            21..=23 => {
-                fileset.unlink(from, old.as_bytes(), now())?;
-                return if random.bool() { fileset.reclaim(vnode) } else { Ok(()) };
-            }
-            24 => return fileset.rmdir(from, old.as_bytes(), now()),
-            25..=30 => return fileset.write(vnode, random.u64(..40_000), &bytes),
-            31..=32 => return resize(fileset, vnode, random.u64(..40_000)),
-            33..=36 => {
-                let acl =
-                    random.choice([None, Some(1), Some(2), Some(3), Some(200)]).unwrap().map(acl);
-                return match random.u8(..4) {
-                    0 => fileset.set_initial_acls(dir, [Some(acl.as_ref()); 2], now()),
-                    _ => fileset.set_object_acl(vnode, acl.as_ref(), 0, now()).map(drop),
-                };
-            }
-            37..=44 => {
-                let Some(&(_, _, other)) = random.choice(&self.names) else { return Ok(()) };
-                let source = self.sources.get(random.usize(..4));
-                let source = match source {
-                    Some(source) => (source, VnodeId(random.u64(2..60))),
-                    None => (fileset, if random.u8(..4) == 0 { vnode } else { other }),
-                };
-                let start = random.u64(..4) * random.u64(..2);
-                let (blocks, first) = (start..start + random.u64(1..9), random.u64(..12));
-                let overlaps = first < blocks.end && start < first + blocks.end - start;
-                let first = if source.1 == vnode && overlaps { blocks.end } else { first };
-                return reflink(fileset, (vnode, first), source, blocks);
-            }
-            45..=47 => return fileset.preallocate(vnode, random.u64(..12)..random.u64(4..20)),
-            48 => return fileset.punch(vnode, random.u64(..8)..random.u64(2..14)),
-            49 => {
-                let flags = Some(FileFlags::from_bits(random.u64(..16))?);
-                return fileset.set_attributes(vnode, &Attributes { flags, ..Default::default() });
-            }
-            _ => {
-                let value = Some(&bytes[..length.min(9000)]);
-                return fileset.set_xattr(vnode, b"user.test", value, XattrMode::Any, now());
-            }
-        }
-        self.names.push((dir, name, vnode));
-        Ok(())
-    }
 }
 
 /// Two filesets after random work and some cleaning, still mounted.

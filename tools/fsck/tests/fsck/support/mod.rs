@@ -4,12 +4,16 @@ pub mod content;
 mod disk;
 mod forge;
 pub mod images;
+mod workload;
 
 pub use content::Content;
 pub use disk::Disk;
 pub use forge::{Forge, RawNode, Tree};
+pub use workload::Workload;
 
+use fastrand::Rng;
 use sagafs_core::format::VnodeId;
+use sagafs_core::Operation;
 use sagafs_fsck::{check, plan, Finding, Options, VnodeFault};
 use std::collections::BTreeMap;
 use std::panic::{catch_unwind, AssertUnwindSafe};
@@ -48,6 +52,51 @@ pub fn repair_of(disk: &Arc<Disk>, expected: &[Finding]) -> Content {
     let (found, content) = repair(disk);
     assert_eq!(found, expected);
     content
+}
+
+/// Deletes the filesets in turn. The others must stay as they are, and in the end no space is held.
+#[track_caller]
+pub fn assert_can_be_deleted<'a>(disk: &Disk, order: impl IntoIterator<Item = &'a str>) {
+    let disk = disk.copy();
+    let (mut content, aggregate) = (Content::of(&disk), images::open(&disk).unwrap());
+    aggregate.start_writing().unwrap();
+    for name in order {
+        images::administer(&aggregate, Operation::Delete { name: name.as_bytes() });
+        aggregate.finish_deletions().unwrap();
+        aggregate.checkpoint().unwrap();
+        content.0.remove(name);
+        assert_eq!(findings(&disk.copy()), []);
+        assert!(Content::of(&disk.copy()) == content);
+    }
+    assert_holds_nothing(disk);
+}
+
+/// Deletes all filesets in a random order, after which no space may be held.
+#[track_caller]
+pub fn assert_all_space_returns(disk: &Disk, random: &mut Rng) {
+    let (disk, mut names) = (disk.copy(), Vec::new());
+    let aggregate = images::open(&disk).unwrap();
+    aggregate.start_writing().unwrap();
+    let listed = aggregate.filesets(|record| {
+        names.extend((!record.is_deleted()).then_some(record.name));
+        Ok(())
+    });
+    listed.unwrap();
+    random.shuffle(&mut names);
+    for name in &names {
+        images::administer(&aggregate, Operation::Delete { name });
+        aggregate.finish_deletions().unwrap();
+    }
+    aggregate.stop_writing().unwrap();
+    assert_holds_nothing(disk);
+}
+
+#[track_caller]
+fn assert_holds_nothing(disk: Arc<Disk>) {
+    let forge = Forge(disk);
+    let superblock = forge.superblock();
+    assert_eq!((superblock.live_blocks, superblock.unwritten_blocks), (0, 0));
+    assert_eq!(forge.shares(), BTreeMap::new());
 }
 
 /// A fault in the fileset "root". An empty path stands for none.
