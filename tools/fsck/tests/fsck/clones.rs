@@ -296,3 +296,25 @@ fn a_family_outlives_its_registry_and_its_map() {
         assert_can_be_deleted(&forge.0, ["old", "same", "twin", "root"]);
     }
 }
+
+#[test]
+fn an_heir_outlives_the_registry_and_its_newest_nodes() {
+    let forge = Forge(with_family(wide()));
+    let root = images::mount(&forge.0);
+    let last = VnodeId(root.record().totals.next_vnode.0 - 1);
+    for vnode in [last, FILE] {
+        root.aggregate().checkpoint().unwrap();
+        root.write(vnode, 0, b"changed").unwrap();
+    }
+    root.aggregate().stop_writing().unwrap();
+    let nodes = forge.nodes(Tree::ROOT);
+    let newest = nodes.iter().filter(|node| node.birth == nodes[0].birth);
+    newest.for_each(|node| forge.destroy(&node.pointer));
+    forge.destroy(&forge.root(Tree::Registry));
+
+    let (found, mut repaired) = repair(&forge.0);
+    assert!(found.contains(&Finding::RecordLost { fileset: "root".into() }), "{found:?}");
+    let kept = repaired.root().values().find(|file| file.vnode == last).unwrap();
+    assert!(kept.bytes.starts_with(b"changed"));
+    assert_can_be_deleted(&forge.0, ["old", "same", "twin", "root"]);
+}

@@ -20,8 +20,8 @@ const VICTIMS: u64 = 16;
 #[test]
 fn a_thousand_damaged_images() {
     let victims: Vec<_> = (0..VICTIMS).map(Victim::new).collect();
-    // In the last image the registry is lost with the newest nodes of a fileset that has clones.
-    tally((0..999).chain([2827]), |seed| {
+    // In the last image the registry is lost with every node of the fileset root.
+    tally((0..999).chain([3304]), |seed| {
         let victim = &victims[(seed % VICTIMS) as usize];
         let random = &mut Rng::with_seed(seed);
         let disk = victim.damaged(random);
@@ -96,7 +96,9 @@ fn assert_repair_is_honest(
         if found.contains(&Finding::ChangesLost { fileset: name.into() }) {
             continue;
         }
-        let files = after.0.get(name).cloned().unwrap_or_default();
+        // A root that is gone has an empty one in its place.
+        let is_gone = found.contains(&Finding::FilesetGone { fileset: name.into() });
+        let files = after.0.get(name).filter(|_| !is_gone).cloned().unwrap_or_default();
         let excuses = Excuses::new(name, &found);
         let complaints =
             states(went_back).iter().map(|state| excuses.complaint(&state.0[name], &files));
