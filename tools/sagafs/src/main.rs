@@ -16,6 +16,7 @@ mod backend;
 mod commands;
 mod disk;
 mod files;
+mod flags;
 mod host;
 mod install;
 mod mkfs;

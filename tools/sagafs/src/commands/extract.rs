@@ -11,9 +11,9 @@ use std::path::{Path, PathBuf};
 
 /// Copy a file or a tree out of an unmounted aggregate, without the module
 ///
-/// It keeps hard links, holes, times, modes, extended attributes and, when permitted, owners. It
-/// overwrites nothing. What can be read of a damaged file is saved as NAME.damaged, the other files
-/// follow, and the exit status is 1.
+/// It keeps hard links, holes, times, modes, extended attributes and, when permitted, owners and the
+/// flags of chattr. It overwrites nothing. What can be read of a damaged file is saved as
+/// NAME.damaged, the other files follow, and the exit status is 1.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sagafs extract disk.img root / restored

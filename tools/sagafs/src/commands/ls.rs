@@ -1,12 +1,13 @@
 //! `sagafs ls`.
 
 use crate::files::{Failures, File, Follow, Reader, Source};
+use crate::flags;
 use crate::host::join;
 use crate::text::name::{escape, put_json};
 use crate::text::table::{self, Align::Left, Align::Right};
 use crate::text::{output, size, time};
 use anyhow::Result;
-use sagafs_core::format::{FileType, Status};
+use sagafs_core::format::{FileFlags, FileType, Status};
 use serde_json::{json, Value};
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -23,7 +24,7 @@ pub struct Ls {
     /// Paths from the fileset's root
     #[arg(value_name = "PATH", default_value = "/")]
     paths: Vec<OsString>,
-    /// Show modes, links, owners, sizes in bytes, and modification times in UTC
+    /// Show modes, any flags of chattr, links, owners, sizes in bytes, and modification times in UTC
     #[arg(short, long)]
     long: bool,
     /// With -l, show sizes in KiB, MiB and so on
@@ -57,8 +58,12 @@ impl Ls {
         if self.json {
             output::json(&all.iter().filter_map(to_json).collect())?;
         } else if self.long && !all.is_empty() {
-            let rows: Vec<_> =
-                all.iter().filter_map(|listed| to_row(listed, label(listed), self.human)).collect();
+            let mut files = all.iter().filter_map(|listed| listed.details.as_ref());
+            let has_flags = files.any(|(file, _)| file.status.flags != FileFlags::default());
+            let rows: Vec<_> = all
+                .iter()
+                .filter_map(|listed| to_row(listed, label(listed), self.human, has_flags))
+                .collect();
             output::line(table::render([Left, Right, Right, Right, Right, Left, Left], &rows))?;
         } else if !all.is_empty() {
             output::line(all.iter().map(label).collect::<Vec<_>>().join("\n"))?;
@@ -121,7 +126,12 @@ fn mode(status: &Status) -> String {
     text
 }
 
-fn to_row(listed: &Listed, mut label: String, is_human: bool) -> Option<[String; 7]> {
+fn to_row(
+    listed: &Listed,
+    mut label: String,
+    is_human: bool,
+    shows_flags: bool,
+) -> Option<[String; 7]> {
     let (File { status, .. }, target) = listed.details.as_ref()?;
     let size = match status.file_type.is_device() {
         true => format!("{}:{}", status.device.major, status.device.minor),
@@ -132,7 +142,11 @@ fn to_row(listed: &Listed, mut label: String, is_human: bool) -> Option<[String;
         label += &format!(" -> {}", escape(target));
     }
     let [links, uid, gid] = [status.links, status.uid, status.gid].map(|number| number.to_string());
-    Some([mode(status), links, uid, gid, size, time::utc(status.mtime.seconds), label])
+    let mut mode = mode(status);
+    if shows_flags {
+        mode += &format!(" {}", flags::letters(status.flags));
+    }
+    Some([mode, links, uid, gid, size, time::utc(status.mtime.seconds), label])
 }
 
 fn to_json(listed: &Listed) -> Option<Value> {
@@ -141,6 +155,7 @@ fn to_json(listed: &Listed) -> Option<Value> {
         "type": type_names(status.file_type).1,
         "vnode": vnode.0,
         "mode": status.permissions,
+        "flags": flags::names(status.flags),
         "links": status.links,
         "uid": status.uid,
         "gid": status.gid,

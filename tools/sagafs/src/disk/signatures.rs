@@ -65,6 +65,7 @@ const SIGNATURES: &[(&str, Position, &[u8])] = &[
     ("an EROFS filesystem", Start(KIB), b"\xe2\xe1\xf5\xe0"),
     ("a SquashFS filesystem", Start(0), b"hsqs"),
     ("a cramfs filesystem", Start(0), b"\x45\x3d\xcd\x28"),
+    ("a BFS filesystem", Start(0), b"\xce\xfa\xad\x1b"),
     ("a JFS filesystem", Start(32 * KIB), b"JFS1"),
     ("a ReiserFS filesystem", Start(64 * KIB + 52), b"ReIsEr"),
     ("a GFS2 filesystem", Start(64 * KIB), b"\x01\x16\x19\x70"),

@@ -5,12 +5,13 @@
 
 use super::restore::{restore, Subject};
 use super::{Failures, File, Piece, Reader};
+use crate::flags;
 use crate::host::Cursor;
 use crate::text::{count, name::escape, output};
 use anyhow::{bail, ensure, Context, Result};
 use indicatif::ProgressBar;
 use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags};
-use sagafs_core::format::{check_name, Entry, FileType, VnodeId, NAME_MAX};
+use sagafs_core::format::{check_name, Entry, FileFlags, FileType, VnodeId, NAME_MAX};
 use sagafs_core::Error;
 use std::collections::HashSet;
 use std::io;
@@ -19,6 +20,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 const PRIVATE_FILE: Mode = Mode::from_raw_mode(0o600);
+const CANNOT_FLAG: &str = "cannot set the flags";
 const DAMAGED_SUFFIX: &[u8] = b".damaged";
 
 /// A directory that is being filled.
@@ -89,12 +91,14 @@ impl<'a> Extractor<'a> {
     fn end_directory(&mut self) -> Result<()> {
         let level = self.levels.pop();
         if self.levels.is_empty() {
-            self.stash = None;
+            let flagged = self.stash.take().map_or(Ok(()), Stash::finish);
+            self.failures.note(flagged.context(CANNOT_FLAG), || self.cursor.show(b""));
         }
         if let Some((name, file)) = level.and_then(|level| level.created) {
             let dir = self.cursor.leave().with_context(|| self.cursor.show(b""))?;
             let restored = restore(self.reader, &file, &Subject::Open(dir.as_fd()));
-            self.failures.note(restored, || self.cursor.show(&name));
+            let flagged = flags::add(dir.as_fd(), file.status.flags).context(CANNOT_FLAG);
+            self.failures.note(restored.and(flagged), || self.cursor.show(&name));
         }
         Ok(())
     }
@@ -136,11 +140,21 @@ impl<'a> Extractor<'a> {
             stash.add(&self.cursor, name, vnode);
         }
         let by_name = Subject::Named(&self.cursor, name);
-        restore(
-            self.reader,
-            &file,
-            &opened.as_ref().map_or(by_name, |copy| Subject::Open(copy.as_fd())),
-        )
+        let subject = opened.as_ref().map_or(by_name, |copy| Subject::Open(copy.as_fd()));
+        let restored = restore(self.reader, &file, &subject);
+        let Some(copy) = opened.filter(|_| status.flags != FileFlags::default()) else {
+            return restored;
+        };
+        // These two would refuse its other names. For others than root they are left out anyway.
+        let is_fixed =
+            status.flags.has(FileFlags::IMMUTABLE) || status.flags.has(FileFlags::APPEND);
+        match self.stash.as_mut().filter(|stash| stash.vnodes.contains(&vnode)) {
+            Some(stash) if is_fixed && rustix::process::geteuid().is_root() => {
+                stash.unflagged.push((vnode, status.flags));
+                restored
+            }
+            _ => restored.and(flags::add(copy.as_fd(), status.flags).context(CANNOT_FLAG)),
+        }
     }
 
     /// Creates a regular file. One that is not whole does not keep its name.
@@ -187,6 +201,8 @@ struct Stash {
     name: String,
     dir: OwnedFd,
     vnodes: HashSet<VnodeId>,
+    /// The files that get their flags once they have all their names.
+    unflagged: Vec<(VnodeId, FileFlags)>,
 }
 
 impl Stash {
@@ -194,7 +210,23 @@ impl Stash {
         let parent = cursor.dir().try_clone_to_owned()?;
         let name = format!(".sagafs-links-{}", uuid::Uuid::new_v4().simple());
         fs::mkdirat(&parent, &name, Mode::RWXU)?;
-        Ok(Self { dir: cursor.open(name.as_bytes())?, parent, name, vnodes: HashSet::new() })
+        Ok(Self {
+            dir: cursor.open(name.as_bytes())?,
+            parent,
+            name,
+            vnodes: HashSet::new(),
+            unflagged: Vec::new(),
+        })
+    }
+
+    fn finish(self) -> rustix::io::Result<()> {
+        let flag = |&(vnode, flags): &(VnodeId, FileFlags)| {
+            let how = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+            let file = fs::openat(&self.dir, vnode.0.to_string(), how, Mode::empty())?;
+            fs::unlinkat(&self.dir, vnode.0.to_string(), AtFlags::empty())?;
+            flags::add(file.as_fd(), flags)
+        };
+        self.unflagged.iter().map(flag).fold(Ok(()), Result::and)
     }
 
     /// Where the destination has no hard links, each name gets a copy instead.

@@ -3,6 +3,7 @@
 use super::acls;
 use super::source::{self, Step, Subject};
 use crate::disk::SEGMENT_BYTES;
+use crate::flags;
 use crate::host::{Cursor, Identity};
 use crate::text::{name::escape, output};
 use anyhow::{Context, Result};
@@ -137,10 +138,14 @@ impl Copier<'_> {
                 ));
             }
         }
+        let flags = match subject {
+            Subject::Open(file) => Some(flags::of(*file).context("cannot read its flags")?),
+            Subject::Path(_) => None,
+        };
         let [atime, mtime, ctime] = times(stat).map(Some);
         let (permissions, uid, gid) = (Some(permissions), Some(uid), Some(gid));
         let attributes =
-            Attributes { permissions, uid, gid, size: None, atime, mtime, ctime, flags: None };
+            Attributes { permissions, uid, gid, size: None, atime, mtime, ctime, flags };
         Ok(self.fileset.set_attributes(vnode, &attributes)?)
     }
 }

@@ -41,7 +41,7 @@ impl Difference {
         let Some((old, new)) = self.old.zip(self.new) else {
             return self.has_other_content && self.is_same_file();
         };
-        let attributes = |it: Status| (it.permissions, it.uid, it.gid, it.device);
+        let attributes = |it: Status| (it.permissions, it.uid, it.gid, it.device, it.flags);
         let is_written = (old.size, old.mtime) != (new.size, new.mtime) && !self.has_other_entries;
         self.has_other_content
             || is_written

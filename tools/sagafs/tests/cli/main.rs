@@ -4,6 +4,7 @@
 mod damage;
 mod dumps;
 mod filesets;
+mod flags;
 mod fsck;
 mod harness;
 mod installing;

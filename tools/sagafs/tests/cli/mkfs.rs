@@ -36,7 +36,7 @@ fn a_refusal_leaves_no_file() {
 #[test]
 fn what_a_disk_holds_is_named_kept_and_with_force_wiped() {
     let end = 64 * MIB;
-    let signatures: [(usize, &[u8], &str); 9] = [
+    let signatures: [(usize, &[u8], &str); 10] = [
         (1080, b"\x53\xef", "ext4"),
         (0x10040, b"_BHRfS_M", "btrfs"),
         (4086, b"SWAPSPACE2", "swap"),
@@ -45,6 +45,7 @@ fn what_a_disk_holds_is_named_kept_and_with_force_wiped() {
         (end - 8192, b"\xfc\x4e\x2b\xa9", "RAID"),
         (end - 512, b"EFI PART", "GPT partition table"),
         (510, b"\x55\xaa", "DOS partition table"),
+        (0, b"\xce\xfa\xad\x1b", "BFS"),
         (200 << 10, b"\x0c\xb1\xba\0\0\0\0\0", "ZFS"),
     ];
     let lab = Lab::new();
