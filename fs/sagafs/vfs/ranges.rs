@@ -13,6 +13,9 @@ use crate::linux::ranges::RangeOps;
 use core::ops::Range;
 use kernel::prelude::*;
 
+/// Writeback puts a tail inline only in a file of at most this many blocks.
+const INLINE_BLOCKS: u64 = 2;
+
 static ZEROS: [u8; BLOCK_SIZE] = [0; BLOCK_SIZE];
 
 /// The blocks that hold any of `bytes`.
@@ -29,6 +32,16 @@ fn zero_part(inode: &Inode, bytes: Range<u64>) -> Result {
         inode.with_space(|| fileset.write(id, bytes.start, zeros))?;
     }
     Ok(())
+}
+
+/// Gives a block that is inline, or is about to be, the space of a whole one.
+fn store_whole(file: &Exclusive<'_>, block: u64) -> Result {
+    let (inode, bytes) = (file.inode(), block * BLOCK..(block + 1) * BLOCK);
+    inode.write_back(bytes.clone())?;
+    let store = || inode.fileset().store_whole(inode.id(), block);
+    let stored = inode.with_space(|| file.without_writeback(bytes.clone(), store));
+    inode.forget_summary();
+    stored
 }
 
 fn punch(file: &Exclusive<'_>, mut bytes: Range<u64>) -> Result {
@@ -72,7 +85,10 @@ impl RangeOps for Sagafs {
         let inode = file.inode();
         let held = inode.with_space(|| inode.fileset().preallocate(inode.id(), blocks_of(&bytes)));
         inode.forget_summary();
-        held
+        held?;
+        blocks_of(&bytes)
+            .take_while(|&block| block < INLINE_BLOCKS)
+            .try_for_each(|block| store_whole(file, block))
     }
 
     fn punch(file: &Exclusive<'_>, bytes: Range<u64>) -> Result {

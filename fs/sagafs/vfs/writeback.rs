@@ -157,7 +157,7 @@ impl Writer {
 fn may_inline(inode: &Inode, block: u64) -> bool {
     // Most small files are new, and need no search.
     inode.summary().is_ok_and(|(summary, _)| summary.stored_bytes < BLOCK)
-        || !inode.fileset().holds_whole_block(inode.id(), block)
+        || inode.fileset().holds_whole_block(inode.id(), block) == Ok(false)
 }
 
 /// Repeats `step` while memory is short: giving up would lose data, and frees nothing.

@@ -122,6 +122,10 @@ impl OpenFileset {
         aggregate.find_room(&mut upkeep)?;
         let id = {
             let _gate = aggregate.gate.write();
+            // It would keep the blocks whose space was promised to their overwrites.
+            if self.fileset.reserved() > 0 && aggregate.log.counts_on_replacing() {
+                return Err(Error::NoSpace);
+            }
             let id = aggregate.registry.lock().edit(&aggregate.log, |edit| {
                 let mut clone = edit.clone_of(self.id(), Role::Clone)?;
                 edit.delete(&mut clone).map(|()| clone.id)

@@ -2,7 +2,7 @@
 
 use super::{Mapping, OpenFileset};
 use crate::core::format::{
-    FileType, VnodeId, BLOCK_BYTES, BLOCK_SIZE, FILE_SIZE_MAX, SEGMENT_BLOCKS,
+    Content, FileType, VnodeId, BLOCK_BYTES, BLOCK_SIZE, FILE_SIZE_MAX, SEGMENT_BLOCKS,
 };
 use crate::core::sys::{crc32c, Buffer, Vec, Write};
 use crate::core::{Error, Lifetime, Placement, Result};
@@ -113,7 +113,8 @@ impl OpenFileset {
         }
         buffer[skip..][..bytes.len()].copy_from_slice(bytes);
 
-        let inline = Self::inline_tail(size) == Some(last) && !self.holds_whole_block(vnode, last);
+        let inline =
+            Self::inline_tail(size) == Some(last) && !self.holds_whole_block(vnode, last)?;
         blocks -= usize::from(inline);
         self.write_blocks(vnode, first, &buffer, blocks, size)?;
         if inline {
@@ -121,6 +122,24 @@ impl OpenFileset {
             self.write_inline(vnode, last, tail)?;
         }
         Ok(())
+    }
+
+    /// Rewrites a block that is inline as a whole one, so that filling it needs no more space.
+    /// Nobody else may change the block meanwhile.
+    pub fn store_whole(&self, vnode: VnodeId, block: u64) -> Result<()> {
+        let inline = self.extent_from(vnode, block, |extent| match extent.content {
+            Content::Inline { bytes, .. } if extent.first == block => {
+                let mut buffer = Buffer::zeroed(1)?;
+                buffer[..bytes.len()].copy_from_slice(bytes);
+                Ok(Some(buffer))
+            }
+            _ => Ok(None),
+        })?;
+        let Some(buffer) = inline.flatten() else { return Ok(()) };
+        self.reserve(1)?;
+        let written = self.write_blocks(vnode, block, &buffer, 1, 0);
+        self.release(1);
+        written
     }
 
     fn write_blocks(

@@ -108,18 +108,22 @@ impl OpenFileset {
         let (aggregate, log) = (&self.aggregate, &self.aggregate.log);
         let Some((vnode, first)) = target else { return aggregate.reserve(blocks) };
         aggregate.check_writing()?;
-        if log.try_reserve(blocks) {
-            return Ok(());
-        }
-        // An overwrite can still add extents, so it draws on the margin. Unwritten blocks have
-        // paid for theirs.
-        let replaced = self.fileset.replaced(log, vnode, first..first.saturating_add(blocks))?;
-        let covered = if log.is_overdrawn() { replaced.unwritten } else { replaced.freed };
-        if covered < blocks {
-            aggregate.reserve(blocks - covered)?;
-        }
-        log.reserve_replacements(covered);
-        Ok(())
+        // What is replaced is looked up at each try, since freeing a clone makes it more.
+        aggregate.try_for_space(|| {
+            if log.try_reserve(blocks) {
+                return Ok(true);
+            }
+            // An overwrite can still add extents, so it draws on the margin. Unwritten blocks have
+            // paid for theirs.
+            let replaced =
+                self.fileset.replaced(log, vnode, first..first.saturating_add(blocks))?;
+            let covered = if log.is_overdrawn() { replaced.unwritten } else { replaced.freed };
+            let fits = covered == blocks || log.try_reserve(blocks - covered);
+            if fits {
+                log.reserve_replacements(covered);
+            }
+            Ok(fits)
+        })
     }
 
     /// Ends the promise for blocks that were attached, or will not be written.
@@ -244,11 +248,11 @@ impl OpenFileset {
 
     /// Whether a block of the file has a whole block of space. Going inline would give that up,
     /// though it may have been preallocated.
-    pub fn holds_whole_block(&self, vnode: VnodeId, block: u64) -> bool {
+    pub fn holds_whole_block(&self, vnode: VnodeId, block: u64) -> Result<bool> {
         let is_whole = |extent: Extent<'_>| {
             Ok(extent.first == block && !matches!(extent.content, Content::Inline { .. }))
         };
-        self.extent_from(vnode, block, is_whole) == Ok(Some(true))
+        Ok(self.extent_from(vnode, block, is_whole)? == Some(true))
     }
 
     /// Stores a block as `bytes` followed by zeros, and grows the file to the end of `bytes`.

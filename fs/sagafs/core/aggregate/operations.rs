@@ -43,7 +43,7 @@ impl OpenFileset {
             self.aggregate.log.is_overdrawn()
                 && self.fileset.with_record(|record| record.origin.is_some())
         };
-        self.aggregate.try_for_space(|| !overdrawn())
+        self.aggregate.try_for_space(|| Ok(!overdrawn()))
     }
 
     /// Repeats `step`, each time as a transaction of its own, until it says that it is done.

@@ -11,10 +11,14 @@ use crate::core::{Error, Result};
 use core::ops::Range;
 
 impl OpenFileset {
-    /// Makes blocks of a file a hole, also those past its end. It needs no space.
+    /// Makes blocks of a file a hole, also those past its end. It needs no space, but one that frees
+    /// no block is refused once the margin is used up: it may split an extent.
     pub fn punch(&self, vnode: VnodeId, blocks: Range<u64>) -> Result<()> {
         let (first, end) = (blocks.start, blocks.end.min(FILE_BLOCKS_MAX));
         if first < end {
+            let log = &self.aggregate.log;
+            let frees = || self.fileset.replaced(log, vnode, first..end).map(|it| it.freed > 0);
+            self.aggregate.try_for_space(|| Ok(!log.is_overdrawn() || frees()?))?;
             let change = Change::Punch { vnode, first, blocks: end - first };
             while let Outcome::Unfinished = self.apply_unreserved(&change)? {
                 sys::relax();
@@ -51,7 +55,7 @@ impl OpenFileset {
     /// of `source`, and returns how long that start is. As far as they have data, the file grows
     /// over them, up to `size`.
     ///
-    /// Nobody may change those blocks of the source meanwhile, and the two ranges must not overlap.
+    /// Nobody may change those blocks of the source meanwhile.
     pub fn reflink_some(
         &self,
         (vnode, first): (VnodeId, u64),
@@ -69,6 +73,10 @@ impl OpenFileset {
         let wanted = blocks.end.saturating_sub(blocks.start);
         if first.saturating_add(wanted) > FILE_BLOCKS_MAX {
             return Err(Error::FileTooLarge);
+        }
+        // The blocks that it replaces could die before they are shared.
+        if (self.id(), vnode) == (source.id(), from) && first.abs_diff(blocks.start) < wanted {
+            return Err(Error::Invalid("a range cannot be shared with one that overlaps it"));
         }
         let data = source.data_from(from, blocks.start)?;
         let hole = data.map_or(wanted, |data| wanted.min(data.start - blocks.start));

@@ -79,18 +79,18 @@ impl Aggregate {
 
     pub(super) fn reserve(&self, blocks: u64) -> Result<()> {
         self.check_writing()?;
-        self.try_for_space(|| self.log.try_reserve(blocks))
+        self.try_for_space(|| Ok(self.log.try_reserve(blocks)))
     }
 
     /// Tries `fits`, and again after each thing that can bring space back.
-    pub(super) fn try_for_space(&self, fits: impl Fn() -> bool) -> Result<()> {
-        while !fits() {
+    pub(super) fn try_for_space(&self, fits: impl Fn() -> Result<bool>) -> Result<()> {
+        while !fits()? {
             // Dirty nodes count at their largest, and the catalog shrinks when it is folded.
             if !(self.reaping.load(SeqCst) && self.reap_some() == Ok(true)) {
                 if self.log.dirty_bytes() > 0 {
                     self.checkpoint()?;
                 }
-                return fits().then_some(()).ok_or(Error::NoSpace);
+                return fits()?.then_some(()).ok_or(Error::NoSpace);
             }
         }
         Ok(())

@@ -167,7 +167,17 @@ impl Log {
 
     /// Whether changes that reserve nothing have taken their share of the margin, a quarter.
     pub fn is_overdrawn(&self) -> bool {
-        self.used_blocks() > self.capacity() + self.margin() * SEGMENT_BLOCKS / 4
+        self.would_overdraw(0)
+    }
+
+    fn would_overdraw(&self, blocks: u64) -> bool {
+        self.used_blocks().saturating_add(blocks)
+            > self.capacity() + self.margin() * SEGMENT_BLOCKS / 4
+    }
+
+    /// Whether what is promised fits only as long as it frees the blocks that it replaces.
+    pub fn counts_on_replacing(&self) -> bool {
+        self.would_overdraw(self.usage.reserved.load(Relaxed))
     }
 
     /// Says how many blocks of nodes the filesets that are being written may share with clones.

@@ -223,7 +223,10 @@ impl Walk<'_> {
     fn needs_whole(&self) -> bool {
         let [old, new] = &self.statuses;
         let was_trimming = old.as_ref().is_some_and(|old| old.trimming) && old != new;
-        self.is_reborn() || (was_trimming && self.present(1).is_some())
+        // The truncation takes all space past the new end from the copy.
+        let is_cut =
+            matches!((old, new), (Some(old), Some(new)) if new.overhangs && new.size < old.size);
+        self.is_reborn() || ((was_trimming || is_cut) && self.present(1).is_some())
     }
 
     #[inline(never)]
