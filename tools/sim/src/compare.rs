@@ -6,7 +6,7 @@ use sagafs_core::format::{AclId, AclKind};
 use sagafs_core::format::{FileType, Status, VnodeId, BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX};
 use sagafs_core::sys::Shared;
 use sagafs_core::vnode::Marks;
-use sagafs_core::{Aggregate, Mapping, OpenFileset};
+use sagafs_core::{Aggregate, Mapping, OpenFileset, Region, Storage};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -90,7 +90,7 @@ pub fn vnode(open: &OpenFileset, id: VnodeId, model: &Vnode) -> Result<()> {
         acls(open, id, model)?;
         xattrs(open, id, model)?;
         match model.status.file_type {
-            FileType::Regular => data(open, id, model)?,
+            FileType::Regular => data(open, id, model).and_then(|()| layout(open, id, model))?,
             FileType::Directory => entries(open, id, model)?,
             FileType::Symlink => ensure!(*open.read_link(id)? == model.target, "wrong target"),
             _ => {}
@@ -185,5 +185,59 @@ fn data(open: &OpenFileset, id: VnodeId, model: &Vnode) -> Result<()> {
         }
     }
     ensure!(stored == model.blocks.len(), "{stored} blocks of {} are there", model.blocks.len());
+    Ok(())
+}
+
+fn regions(open: &OpenFileset, id: VnodeId) -> Result<Vec<Region>> {
+    let (mut regions, mut next) = (Vec::new(), 0);
+    while let Some(region) = open.region_from(id, next)? {
+        ensure!(next <= region.blocks.start && !region.blocks.is_empty(), "{region:?} is no step");
+        next = region.blocks.end;
+        regions.push(region);
+    }
+    Ok(regions)
+}
+
+/// Compares which blocks are whole, inline and unwritten, and where a seek finds data.
+fn layout(open: &OpenFileset, id: VnodeId, model: &Vnode) -> Result<()> {
+    let (mut data, mut unwritten) = (Vec::new(), Vec::new());
+    for Region { blocks, storage, .. } in regions(open, id)? {
+        if storage == Storage::Unwritten {
+            let found = open.data_from(id, blocks.start)?.map(|found| found.start);
+            let expected = model.blocks.range(blocks.start..).next().map(|(&index, _)| index);
+            ensure!(found == expected, "the data after {blocks:?} starts at {found:?}");
+            unwritten.extend(blocks);
+        } else {
+            data.extend(blocks.map(|index| (index, storage == Storage::Inline)));
+        }
+    }
+    let expected = model.blocks.iter().map(|(&index, stored)| (index, stored.inline.is_some()));
+    ensure!(data.iter().copied().eq(expected), "the blocks, and which are inline, are {data:?}");
+    ensure!(unwritten.iter().eq(&model.unwritten), "the unwritten blocks are {unwritten:?}");
+    Ok(())
+}
+
+/// Requires that a block which occurs twice in the model is called shared. If the model is
+/// `all_there_is`, with no clones or leftovers, no other may be.
+pub fn sharing(filesets: &[OpenFileset], model: &Model, all_there_is: bool) -> Result<()> {
+    let mut references = BTreeMap::<u64, u64>::new();
+    let files = model.iter().flat_map(|fileset| fileset.vnodes.values());
+    for stored in files.flat_map(|file| file.blocks.values()) {
+        *references.entry(stored.identity).or_default() += 1;
+    }
+    for (open, fileset) in filesets.iter().zip(model) {
+        for (&id, file) in fileset.vnodes.iter().filter(|(_, it)| it.status.stored_bytes > 0) {
+            for region in regions(open, id)? {
+                let mut blocks = file.blocks.range(region.blocks.clone());
+                let is_right = match (region.is_shared, region.storage) {
+                    (false, _) => blocks.all(|(_, it)| references[&it.identity] == 1),
+                    (true, _) if !all_there_is => true,
+                    (true, Storage::Unwritten) => false,
+                    (true, _) => blocks.all(|(_, it)| references[&it.identity] > 1),
+                };
+                ensure!(is_right, "{id:?} of {:?} has {region:?}", open.record().name);
+            }
+        }
+    }
     Ok(())
 }

@@ -31,7 +31,10 @@ enum Command {
     /// Repeats one run, and prints each step
     Replay { profile: Profile, seed: u64 },
     /// Plants faults in a copy of the core, and requires the simulator to catch each
-    Mutants,
+    Mutants {
+        /// Test only the mutants whose names hold one of these
+        words: Vec<String>,
+    },
     /// Measures the write amplification of random overwrites on a disk that is kept full
     Amplification,
 }
@@ -39,7 +42,7 @@ enum Command {
 fn main() -> anyhow::Result<()> {
     let mut tally = Tally::default();
     match Command::parse() {
-        Command::Mutants => return mutants::test_all(),
+        Command::Mutants { words } => return mutants::test(&words),
         Command::Amplification => return amplification::measure_all(),
         Command::Replay { profile, seed } => tally = run(profile, seed, true),
         Command::Run { profile: Some(profile), runs, seed, .. } => (0..runs.unwrap_or(1))

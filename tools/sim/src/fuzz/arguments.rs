@@ -1,8 +1,8 @@
 //! Turning a fuzzer's bytes into arguments: mostly plausible, often at a limit, now and then wild.
 
-use sagafs_core::format::{DeviceNumber, FileType, Item, Key, Status, Step, Timestamp, VnodeId};
+use sagafs_core::format::{DeviceNumber, FileFlags, FileType, Item, Key, Status, Step, Timestamp};
+use sagafs_core::format::{VnodeId, KEY_MAX, NAME_MAX, TARGET_MAX};
 use sagafs_core::format::{BLOCK_SIZE, COUNTER_MAX, FILE_BLOCKS_MAX, INLINE_MAX, XATTR_VALUE_MAX};
-use sagafs_core::format::{KEY_MAX, NAME_MAX, TARGET_MAX};
 
 static FILLER: [u8; XATTR_VALUE_MAX + 1] = [b'x'; XATTR_VALUE_MAX + 1];
 
@@ -91,8 +91,8 @@ impl<'a> Arguments<'a> {
             file_type: self.one_of(&[Regular, Regular, Directory, Symlink, CharDevice, Fifo]),
             permissions: small as u16,
             trimming: false,
-            overhangs: false,
-            flags: Default::default(),
+            overhangs: self.byte() >= 180,
+            flags: FileFlags::from_bits(small % 16).unwrap_or_default(),
             detached: false,
             uid: small as u32,
             gid: large as u32,
@@ -114,7 +114,7 @@ impl<'a> Arguments<'a> {
 
     pub fn step(&mut self) -> (VnodeId, Step<'a>) {
         let (vnode, block) = (self.vnode(), self.number());
-        let step = match self.byte() % 14 {
+        let step = match self.byte() % 15 {
             0 => Step::Unlink { offset: block, target: vnode, name: self.name() },
             1 => Step::Delete,
             2..5 => {
@@ -129,6 +129,7 @@ impl<'a> Arguments<'a> {
             9 => Step::Data { block, bytes: self.bytes() },
             10 => Step::Inline { block, bytes: self.bytes() },
             11 | 12 => Step::Entry { offset: block, target: self.vnode(), name: self.name() },
+            13 => Step::Unwritten { block, count: self.number() },
             _ => return (VnodeId::FILESET, Step::End { next_vnode: vnode, version: block }),
         };
         (vnode, step)

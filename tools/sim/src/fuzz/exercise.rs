@@ -124,6 +124,10 @@ impl User {
                 self.note(open.read(vnode, 0, &mut [0; 8 * BLOCK_SIZE]));
                 self.note(open.read(vnode, status.size.saturating_sub(9), &mut [0; 9]));
                 self.note(open.path_of(vnode));
+                for block in [0, 2, 7] {
+                    self.note(open.region_from(vnode, block));
+                    self.note(open.data_from(vnode, block));
+                }
             }
         }
         entries
@@ -134,6 +138,9 @@ impl User {
         for (index, (dir, name, entry)) in entries.iter().enumerate().rev() {
             let Some(status) = self.note(open.status(entry.vnode)) else { continue };
             if status.stored_bytes > 0 {
+                self.note(open.reflink_some((entry.vnode, 0), 0, (open, entry.vnode), 4..6));
+                self.note(open.punch(entry.vnode, 5..8));
+                self.note(open.preallocate(entry.vnode, 6..10));
                 self.note(open.write(entry.vnode, 2 * BLOCK_BYTES, &[4; BLOCK_SIZE]));
                 let shorter = Attributes { size: Some(status.size / 2), ..Attributes::default() };
                 self.note(open.set_attributes(entry.vnode, &shorter));

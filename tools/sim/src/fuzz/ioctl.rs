@@ -5,12 +5,13 @@ use super::innocent::{self, accepted};
 use super::sample::{add_group, BASE, TWO_STATES};
 use crate::host::OWNER;
 use crate::transfer::{self, NO_END};
-use sagafs_core::format::{Encoded, FilesetId, Role, Settings, Sink, Steps};
+use sagafs_core::format::{Encoded, FilesetId, Role, Settings, Sink, Steps, VnodeId};
 use sagafs_core::format::{BATCH_MIN, ROOT_FILESET};
 use sagafs_core::sys::Shared;
 use sagafs_core::{Aggregate, Claim, Cursor, Error, Export, Finding, OpenFileset, Operation};
-use sagafs_core::{Owner, Parts, Result, Scrub, Snapshot};
+use sagafs_core::{Label, Owner, Parts, Result, Scrub, Snapshot};
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 /// An export or a scrub of the sample that takes more calls than this will never end.
 const CALLS_MAX: usize = 1000;
@@ -30,6 +31,9 @@ const CALLS: &[(&str, Call)] = &[
     ("open", |caller| caller.open()),
     ("close", |caller| caller.close()),
     ("mount", |caller| caller.mount()),
+    ("ranges", |caller| caller.ranges()),
+    ("ranges", |caller| caller.ranges()),
+    ("label", |caller| caller.aggregate.set_label(Label::new(caller.input.fileset_name())?)),
 ];
 
 struct Caller<'a> {
@@ -220,6 +224,31 @@ impl<'a> Caller<'a> {
             _ => self.claims.swap_remove(choose(input, &self.claims)?).turnstile().open(),
         }
         self.aggregate.reap_some().map(drop)
+    }
+
+    /// Mostly a file, and a few blocks.
+    fn range(&mut self) -> Result<(OpenFileset, VnodeId, Range<u64>)> {
+        let input = &mut self.input;
+        let name = if input.flag() { ROOT_FILESET } else { input.fileset_name() };
+        let fileset = OpenFileset::open(self.aggregate, name)?;
+        let file = fileset.lookup(VnodeId::ROOT, input.one_of(&[b"Al", b"Bl", b"Cl"]))?;
+        let vnode = file.filter(|_| !input.is_rare()).map_or_else(|| input.vnode(), |it| it.vnode);
+        let first = input.number() / input.one_of(&[1, 4]);
+        Ok((fileset, vnode, first..first.wrapping_add(input.number())))
+    }
+
+    fn ranges(&mut self) -> Result<()> {
+        let (fileset, vnode, blocks) = self.range()?;
+        match self.input.byte() % 6 {
+            0 => fileset.punch(vnode, blocks),
+            1 => fileset.preallocate(vnode, blocks),
+            2 => fileset.region_from(vnode, blocks.start).map(drop),
+            _ => {
+                let (source, from, wanted) = self.range()?;
+                let size = self.input.number().wrapping_mul(4000);
+                fileset.reflink_some((vnode, blocks.start), size, (&source, from), wanted).map(drop)
+            }
+        }
     }
 
     fn mount(&mut self) -> Result<()> {

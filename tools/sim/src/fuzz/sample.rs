@@ -7,7 +7,8 @@ use sagafs_core::format::{FileType, Role, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
 use sagafs_core::sys::hosted::simulate;
 use sagafs_core::sys::now;
 use sagafs_core::{
-    Aggregate, Attributes, NewVnode, OpenFileset, Operation, RenameMode, Result, XattrMode,
+    Aggregate, Attributes, FileFlags, NewVnode, OpenFileset, Operation, RenameMode, Result,
+    XattrMode,
 };
 use std::sync::LazyLock;
 
@@ -44,6 +45,7 @@ pub fn image() -> Image {
             aggregate.administer(&[clone], &mut None)?;
             let old = other.lookup(VnodeId::ROOT, b"Al")?.expect("it was made").vnode;
             other.write(old, block * BLOCK_BYTES, &[5; BLOCK_SIZE])?;
+            other.punch(old, block + 5..block + 6)?;
         }
         aggregate.administer(&[Operation::Delete { name: b"gone" }], &mut None)?;
         aggregate.reap_some()?;
@@ -84,6 +86,7 @@ fn two_states() -> Result<Image> {
     for (vnode, size) in [(file, 5000), (file, 30_000), (cut, 30_000)] {
         open.set_attributes(vnode, &sized(size))?;
     }
+    open.preallocate(file, 5..12)?;
     add_group(&open, 2)?;
     aggregate.stop_writing()?;
     Ok(disk.durable())
@@ -100,8 +103,11 @@ pub fn add_group(open: &OpenFileset, group: u8) -> Result<()> {
     open.write(file, 0, &[1; 4 * BLOCK_SIZE])?;
     open.carry(file, 1, &[2; BLOCK_SIZE], 0)?;
     open.write_inline(file, 6, b"tail")?;
-    let size = Some(6 * BLOCK_BYTES + 2);
-    open.set_attributes(file, &Attributes { size, ..Attributes::default() })?;
+    let (size, flags) = (Some(6 * BLOCK_BYTES + 2), Some(FileFlags::NO_DUMP));
+    open.set_attributes(file, &Attributes { size, flags, ..Attributes::default() })?;
+    open.reflink_some((file, 4), 0, (open, file), 2..4)?;
+    open.punch(file, 3..4)?;
+    open.preallocate(file, 3..9)?;
     open.set_xattr(file, b"user.a", Some(b"value"), XattrMode::Any, now())?;
     open.link(root, &[name[0], b'l'], file, now())?;
     open.create(dir, b"s", &NewVnode { target: b"f", ..new_vnode(FileType::Symlink) }, now())?;

@@ -2,10 +2,11 @@
 
 use super::{Fileset, Refusal, Vnode, INVALID};
 use crate::disk::Block;
-use sagafs_core::format::{VnodeId, BLOCK_BYTES, BLOCK_SIZE};
+use sagafs_core::format::{Change, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
 use sagafs_core::format::{FILE_BLOCKS_MAX, FILE_SIZE_MAX, INLINE_MAX};
 use sagafs_core::{Error, OpenFileset};
 use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// A block of a file that is not a hole.
 #[derive(Clone)]
@@ -13,7 +14,16 @@ pub struct Stored {
     /// Zeros past the end of the file.
     pub block: Block,
     /// How many of its bytes are stored inline, if it is.
-    inline: Option<u64>,
+    pub inline: Option<u64>,
+    /// Only reflinks and clones of it have the same.
+    pub identity: u64,
+}
+
+impl Stored {
+    fn new(block: Block, inline: Option<u64>) -> Self {
+        static MADE: AtomicU64 = AtomicU64::new(0);
+        Self { block, inline, identity: MADE.fetch_add(1, Relaxed) }
+    }
 }
 
 impl Vnode {
@@ -89,9 +99,29 @@ impl Fileset {
         refusal.add(size > FILE_SIZE_MAX || end > FILE_BLOCKS_MAX, Error::FileTooLarge);
         refusal.finish()?;
 
-        let whole = |bytes| Stored { block: Block::new(bytes), inline: None };
+        let whole = |bytes| Stored::new(Block::new(bytes), None);
         self.touch(id).store(first, data.chunks(BLOCK_SIZE).map(whole), size);
         Ok(())
+    }
+
+    /// The fileset after a reflink of `blocks` of `source`, which all have data and are stored alike.
+    pub fn after_sharing(
+        &self,
+        (id, first): (VnodeId, u64),
+        size: u64,
+        source: &Vnode,
+        blocks: Range<u64>,
+    ) -> Result<Self, Refusal> {
+        let shared = Vec::from_iter(blocks.map(|index| source.blocks[&index].clone()));
+        if let [Stored { block, inline: Some(length), .. }] = &shared[..] {
+            let bytes = &block.bytes()[..*length as usize];
+            return self.after(&Change::Inline { vnode: id, block: first, bytes }, &[]);
+        }
+        let size = size.min((first + shared.len() as u64) * BLOCK_BYTES);
+        self.check_write(id, size)?;
+        let mut next = Self { version: self.version + 1, ..self.clone() };
+        next.touch(id).store(first, shared, size);
+        Ok(next)
     }
 
     pub(super) fn punch(&mut self, id: VnodeId, blocks: Range<u64>) -> Result<(), Refusal> {
@@ -126,7 +156,7 @@ impl Fileset {
 
         let block = Block::ZERO.edited(|block| block[..bytes.len()].copy_from_slice(bytes));
         let length = bytes.len() as u64;
-        let stored = Stored { block, inline: Some(length) };
+        let stored = Stored::new(block, Some(length));
         self.touch(id).store(index, [stored], index * BLOCK_BYTES + length);
         Ok(())
     }
@@ -140,7 +170,7 @@ impl Fileset {
         let is_tail = OpenFileset::inline_tail(final_size) == Some(index);
         let goes_inline = is_tail && !vnode.holds_whole_block(index);
         let inline = goes_inline.then_some(final_size % BLOCK_BYTES);
-        vnode.store(index, [Stored { block, inline }], offset + bytes.len() as u64);
+        vnode.store(index, [Stored::new(block, inline)], offset + bytes.len() as u64);
     }
 
     /// Whether a write that ends at `end` is possible.

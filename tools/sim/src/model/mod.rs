@@ -31,7 +31,8 @@ impl Refusal {
         self.0.iter().any(|own| std::mem::discriminant(own) == std::mem::discriminant(&error))
     }
 
-    fn add(&mut self, applies: bool, error: Error) {
+    /// Makes `error` a right answer, if it `applies`.
+    pub fn add(&mut self, applies: bool, error: Error) {
         self.0.extend(applies.then_some(error));
     }
 
@@ -39,7 +40,8 @@ impl Refusal {
         self.add(time.nanoseconds >= 1_000_000_000, INVALID);
     }
 
-    fn finish(self) -> Result<(), Self> {
+    /// Fails if any error applies.
+    pub fn finish(self) -> Result<(), Self> {
         self.0.is_empty().then_some(()).ok_or(self)
     }
 }
@@ -116,7 +118,7 @@ impl Fileset {
             Change::Preallocate { vnode, first, blocks } => {
                 next.preallocate(vnode, first..first + u64::from(blocks))
             }
-            Change::Share(share) => next.attach(share.vnode, share.first, data, share.size),
+            Change::Share(_) => unreachable!("the model has no addresses; see `after_sharing`"),
         }?;
         Ok(next)
     }

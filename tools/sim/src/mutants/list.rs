@@ -135,4 +135,130 @@ pub const MUTANTS: &[Mutant] = &[
         "an export misses that a shared block was cut short",
         ["aggregate/transfer/export_data.rs", "fn common_start", "kept == counts", "true"],
     ),
+    mutant(
+        "a reflink is not counted",
+        ["log/events.rs", "fn note_with_shares", "edit.share(address, blocks)?", "()"],
+    ),
+    mutant(
+        "a shared block dies with its first reference",
+        ["log/shares.rs", "pub fn unshare", "alike[0] < references", "true"],
+    ),
+    mutant(
+        "a release ignores the counts of shares",
+        [
+            "log/events.rs",
+            "fn concern_shares",
+            "self.map.read().view(self).has_shares(address.span())?",
+            "false",
+        ],
+    ),
+    mutant(
+        "a dead list frees one reference of several",
+        ["log/events.rs", "pub fn freeing", "u32::MAX.into()", "1"],
+    ),
+    mutant(
+        "a reflink shows what a truncation cut off",
+        [
+            "aggregate/ranges.rs",
+            "pub fn reflink_some",
+            "Change::Share(share)",
+            "Change::Share(Share { last_bytes: 4096, ..share })",
+        ],
+    ),
+    mutant(
+        "a reflink leaves data where its source has a hole",
+        [
+            "aggregate/ranges.rs",
+            "pub fn reflink_some",
+            "self.punch(vnode, first..first + hole)",
+            "Ok::<(), Error>(())",
+        ],
+    ),
+    mutant(
+        "a reflink passes the quota",
+        [
+            "fileset/mod.rs",
+            "pub fn apply",
+            "author == Author::Replay",
+            "author == Author::Replay || matches!(change, Change::Share(_))",
+        ],
+    ),
+    mutant(
+        "a punch stops after one step",
+        ["vnode/ranges.rs", "fn punch_some", "Outcome::Unfinished", "Outcome::Done"],
+    ),
+    mutant(
+        "preallocation holds no space",
+        ["log/space.rs", "fn used_blocks", "self.usage.unwritten.get()", "0"],
+    ),
+    mutant(
+        "unwritten space is never given back",
+        ["log/events.rs", "pub fn freeing", "dead.bytes / BLOCK_BYTES", "0"],
+    ),
+    mutant(
+        "a write past the end leaves the unwritten extent",
+        [
+            "vnode/data.rs",
+            "fn write_extent",
+            "extent.first < old.extents_end()",
+            "extent.first * BLOCK_BYTES < old.size",
+        ],
+    ),
+    mutant(
+        "a truncation to the same size keeps an overhang",
+        ["vnode/attributes.rs", "fn set_attributes", "size > old.size", "size >= old.size"],
+    ),
+    mutant(
+        "a full disk refuses preallocated blocks",
+        [
+            "aggregate/data.rs",
+            "fn reserve_space",
+            "self.fileset.replaced(log, vnode, first..first.saturating_add(blocks))?",
+            "Default::default()",
+        ],
+    ),
+    mutant(
+        "a tail goes inline over a whole block",
+        [
+            "aggregate/copying.rs",
+            "fn write_chunk",
+            "Self::inline_tail(size) == Some(last) && !self.holds_whole_block(vnode, last)?",
+            "Self::inline_tail(size) == Some(last)",
+        ],
+    ),
+    mutant(
+        "an export leaves out the space past the end",
+        [
+            "aggregate/transfer/export_data.rs",
+            "fn data",
+            "status.extents_end()",
+            "status.size.div_ceil(4096)",
+        ],
+    ),
+    mutant(
+        "an export relies on space that a truncation takes",
+        [EXPORT, "fn needs_whole", "new.overhangs", "false"],
+    ),
+    mutant(
+        "a dump loses flags",
+        ["format/transfer.rs", "fn encode_status", "status.flags.bits()", "0"],
+    ),
+    mutant(
+        "all flags are inherited",
+        [
+            "format/status.rs",
+            "pub fn inherited_by",
+            "Self::NO_DUMP.0 | Self::NO_ATIME.0",
+            "Self::ALL",
+        ],
+    ),
+    mutant(
+        "a label is not made durable",
+        [
+            "aggregate/mod.rs",
+            "pub fn set_label",
+            "self.take_checkpoint(&mut upkeep, false)",
+            "Ok::<(), Error>(())",
+        ],
+    ),
 ];

@@ -22,7 +22,11 @@ fn is_mutant(name: &str) -> bool {
 }
 ";
 
-pub fn test_all() -> Result<()> {
+/// Tests the mutants whose names hold any of `words`, or all if there are none.
+pub fn test(words: &[String]) -> Result<()> {
+    let is_chosen = |it: &&Mutant| words.is_empty() || words.iter().any(|w| it.name.contains(w));
+    let chosen = Vec::from_iter(MUTANTS.iter().filter(is_chosen));
+    ensure!(!chosen.is_empty(), "no mutant's name has any of {words:?}");
     let copy = tempfile::tempdir()?;
     let program = build(copy.path())?;
     let simulate = |mutant: &str, states: u64| {
@@ -31,7 +35,7 @@ pub fn test_all() -> Result<()> {
         command.env("RUST_BACKTRACE", "0").output().context("cannot start the simulator")
     };
     let (mut escaped, mut furthest) = (0, 0);
-    for Mutant { name, .. } in MUTANTS {
+    for Mutant { name, .. } in &chosen {
         let output = simulate(name, STATES)?;
         furthest = furthest.max(progress(&output));
         match verdict(&output) {
@@ -44,7 +48,7 @@ pub fn test_all() -> Result<()> {
     }
     let control = simulate("", furthest + 1)?;
     ensure!(control.status.success(), "the runs fail with no mutant: {:?}", verdict(&control));
-    println!("{} caught, {escaped} escaped", MUTANTS.len() - escaped);
+    println!("{} caught, {escaped} escaped", chosen.len() - escaped);
     ensure!(escaped == 0, "the simulator misses a mutant");
     Ok(())
 }

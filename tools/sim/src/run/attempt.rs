@@ -63,8 +63,29 @@ impl Run {
         horizon: u64,
         call: impl FnOnce(&OpenFileset) -> Result<T>,
     ) -> Option<Result<T>> {
-        self.tally.overlaps += u64::from(self.mount.job.as_ref().is_some_and(|job| !job.is_done()));
         let armed = self.arm(horizon);
+        self.attempt_armed(armed, call)
+    }
+
+    /// As [`Self::attempt`], with one of the first `horizon` allocations failing.
+    pub(super) fn attempt_starved<T>(
+        &mut self,
+        horizon: u64,
+        call: impl FnOnce(&OpenFileset) -> Result<T>,
+    ) -> Option<Result<T>> {
+        let number = self.rng.u64(..horizon);
+        self.say(format_args!("failing allocation {number}"));
+        self.faulted = true;
+        fail_allocations(number..number + 1);
+        self.attempt_armed(true, call)
+    }
+
+    fn attempt_armed<T>(
+        &mut self,
+        armed: bool,
+        call: impl FnOnce(&OpenFileset) -> Result<T>,
+    ) -> Option<Result<T>> {
+        self.tally.overlaps += u64::from(self.mount.job.as_ref().is_some_and(|job| !job.is_done()));
         let result = call(&self.mount.filesets[self.set]);
         self.disarm();
         let Err(error) = result else { return Some(result) };
@@ -84,7 +105,17 @@ impl Run {
         blocks: Option<u64>,
         call: impl FnOnce(&OpenFileset) -> Result<T>,
     ) -> Option<T> {
-        match (self.attempt(3, call)?, refusal, blocks) {
+        let result = self.attempt(3, call)?;
+        self.judge_result(result, refusal, blocks)
+    }
+
+    pub(super) fn judge_result<T>(
+        &mut self,
+        result: Result<T>,
+        refusal: Option<&Refusal>,
+        blocks: Option<u64>,
+    ) -> Option<T> {
+        match (result, refusal, blocks) {
             (Ok(value), None, _) => return Some(value),
             (Ok(_), Some(refusal), _) => panic!("the core accepts what is {refusal:?}"),
             (Err(Error::NoSpace), _, Some(blocks)) => {
@@ -108,9 +139,13 @@ impl Run {
 
     /// Only under a clone, on a full disk, may a change that adds nothing be refused.
     pub(super) fn is_overdrawn(&self) -> bool {
-        let (space, report) = (self.mount.aggregate.space(), self.mount.aggregate.report());
-        let over = report.expect("the report").live_blocks > space.total_blocks;
-        over && self.open().record().origin.is_some()
+        self.is_past_capacity() && self.open().record().origin.is_some()
+    }
+
+    /// Whether changes that reserve nothing have drawn on the margin.
+    pub(super) fn is_past_capacity(&self) -> bool {
+        let report = self.mount.aggregate.report().expect("the report");
+        report.live_blocks + report.unwritten_blocks > report.space.total_blocks
     }
 
     fn is_near_a_limit(&self, blocks: u64) -> bool {

@@ -47,6 +47,10 @@ impl Run {
         self.choose_vnode(|status| status.file_type == FileType::Regular)
     }
 
+    pub(super) fn choose_stored_file(&mut self) -> VnodeId {
+        self.choose_vnode(|status| status.stored_bytes > 0)
+    }
+
     /// Names come from a small set, so that they meet, and many are long, so that trees grow.
     pub(super) fn choose_name(&mut self) -> Vec<u8> {
         if self.one_in(WRONG) {

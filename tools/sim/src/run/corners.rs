@@ -78,4 +78,22 @@ impl Run {
         self.rng.shuffle(&mut chain);
         self.rebuild_through(&chain);
     }
+
+    /// Rebuilds through states of a file that differ in their size, and have space past it.
+    pub(super) fn rebuild_around_an_overhang(&mut self) {
+        if !self.plan.clones {
+            return;
+        }
+        let (vnode, mut chain) = (self.choose_file(), Vec::new());
+        for _ in 0..3 {
+            let size = Some(self.rng.u64(..12 * BLOCK_BYTES));
+            self.set_attributes_to(vnode, Attributes { size, ..Attributes::default() });
+            let first = self.rng.u64(..12);
+            self.preallocate_at(vnode, first..first + 6);
+            chain.extend(self.keep());
+        }
+        chain.push(self.model());
+        self.rng.shuffle(&mut chain);
+        self.rebuild_through(&chain);
+    }
 }

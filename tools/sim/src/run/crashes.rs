@@ -48,6 +48,8 @@ impl Run {
         let reached = compare::find_state(&mount.filesets, &self.history[..end], moment.promised)
             .expect("a crash leaves a prefix of the changes, with all that was synced");
         self.check_scratch(&mount.aggregate);
+        // Deeper down, the promise is what the first recovery found, which says nothing of labels.
+        self.check_label(&mount.aggregate, if depth == 0 { moment.promised } else { 0 });
         host::assert_fsck_clean(&disk);
         assert_eq!(disk.traffic().writes, 0, "recovering for reading writes nothing");
         self.tally.crash_states += 1;

@@ -1,6 +1,7 @@
 //! The steps on file data: through the core's own I/O, and as the kernel does it, with requests
 //! that stay in flight while other steps are taken.
 
+use super::ranges::Source;
 use super::Run;
 use crate::compare;
 use crate::disk::Block;
@@ -17,9 +18,9 @@ const IN_FLIGHT_MAX: usize = 3;
 /// A write that has its place.
 pub(super) struct PendingWrite {
     fileset: Vec<u8>,
-    placement: Placement,
-    reserved: u64,
-    data: Vec<u8>,
+    pub placement: Placement,
+    pub reserved: u64,
+    pub data: Vec<u8>,
     /// Whether the device took it, if it was submitted yet.
     written: Option<bool>,
 }
@@ -104,6 +105,17 @@ impl Run {
         });
     }
 
+    pub(super) fn store_whole(&mut self) {
+        let (vnode, model) = (self.choose_stored_file(), self.model());
+        let Some(file) = model.vnodes.get(&vnode) else { return };
+        let Some((&block, stored)) = self.rng.choice(&file.blocks) else { return };
+        self.say(format_args!("store {block} of {vnode:?} whole"));
+        let rewritten =
+            stored.inline.map(|_| model.after(&attachment(vnode, block, 0), &stored.block.bytes()));
+        let states = rewritten.into_iter().collect();
+        self.follow_call(states, stored.inline.map(|_| 1), |open| open.store_whole(vnode, block));
+    }
+
     /// Where `blocks` blocks go, and the size that they give the file. It may have shrunk since
     /// they were placed.
     fn choose_destination(&mut self, blocks: u64) -> (VnodeId, u64, u64) {
@@ -145,8 +157,14 @@ impl Run {
         self.say(format_args!("place {blocks}"));
         self.judge(None, Some(blocks), |open| open.reserve(blocks))?;
         self.assert_within_quota(blocks * BLOCK_BYTES);
+        self.place_reserved(blocks)
+    }
+
+    /// Releases the blocks if a fault stops it.
+    pub(super) fn place_reserved(&mut self, blocks: u64) -> Option<PendingWrite> {
         let lifetime = self.choose(&[Lifetime::Short, Lifetime::Short, Lifetime::Long]);
-        let placement = self.judge(None, None, |open| open.begin_write_for(lifetime, blocks));
+        let placement = self.attempt(3, |open| open.begin_write_for(lifetime, blocks));
+        let placement = placement.map(|placed| placed.expect("what is reserved has a place"));
         let Some(placement) = placement else {
             self.open().release(blocks);
             return None;
@@ -165,7 +183,11 @@ impl Run {
         })
     }
 
-    fn complete(&mut self, mut write: PendingWrite, (vnode, first, size): (VnodeId, u64, u64)) {
+    pub(super) fn complete(
+        &mut self,
+        mut write: PendingWrite,
+        (vnode, first, size): (VnodeId, u64, u64),
+    ) {
         if self.submit(&mut write) {
             let checksums: Vec<u32> = write.data.chunks(BLOCK_SIZE).map(crc32c).collect();
             self.say(format_args!("finish {} at {:?}", checksums.len(), write.placement.place()));
@@ -213,6 +235,10 @@ impl Run {
         let name = self.choose_name();
         let fresh = self.create_as(VnodeId::ROOT, Some(&name), new_vnode(FileType::Regular));
         let (file, mut end) = (fresh.unwrap_or_else(|| self.choose_file()), 0);
+        if self.one_in(3) {
+            end = self.rng.u64(..=self.mount.aggregate.space().free_blocks.min(3000) * 9 / 8);
+            self.preallocate_at(file, 0..end);
+        }
         for _ in 0..40 {
             let longest = self.choose(&[16, SEGMENT_BLOCKS, SEGMENT_BLOCKS]);
             let wanted = self.rng.u64(1..=longest);
@@ -224,26 +250,39 @@ impl Run {
             let first = if self.one_in(3) { self.rng.u64(..=end) } else { end };
             end = end.max(first + blocks);
             self.complete(write, (file, first, end * BLOCK_BYTES));
-            let (space, report) = (self.mount.aggregate.space(), self.mount.aggregate.report());
-            let live = report.expect("the report").live_blocks;
-            assert!(live <= space.total_blocks + SEGMENT_BLOCKS, "{live} are live, in {space:?}");
+            let report = self.mount.aggregate.report().expect("the report");
+            let held = report.live_blocks + report.unwritten_blocks;
+            assert!(held <= report.space.total_blocks + SEGMENT_BLOCKS, "too full: {report:?}");
         }
+        (0..self.rng.u8(..20)).for_each(|_| self.rewrite_in(file));
     }
 
     pub(super) fn fragment(&mut self) {
         let vnode = self.choose_file();
         self.scatter(vnode);
-        if !self.one_in(4) {
-            let size = Some(self.rng.u64(..8 * BLOCK_BYTES));
-            self.set_attributes_to(vnode, Attributes { size, ..Attributes::default() });
+        if self.one_in(4) {
+            let (open, model, target) = (self.open(), self.model(), self.choose_file());
+            self.reflink_at((target, 0), &Source { open, model, vnode }, 0..160);
+        }
+        if self.one_in(4) {
+            self.preallocate_at(vnode, 0..160);
+        }
+        let (size, end) = (Some(self.rng.u64(..8 * BLOCK_BYTES)), self.rng.u64(120..1200));
+        match self.rng.u8(..6) {
+            0 => {}
+            first @ 1..3 => self.punch_at(vnode, first.into()..end),
+            _ => self.set_attributes_to(vnode, Attributes { size, ..Attributes::default() }),
         }
     }
 
     /// Gives a file more extents than one step of a truncation or a reclaim removes.
     pub(super) fn scatter(&mut self, vnode: VnodeId) {
         let extents = self.rng.u64(70..if self.plan.crash_odds > 0.1 { 140 } else { 500 });
+        let unwritten = self.choose(&[0, 0, 0, 2, 10]);
         for index in 0..extents {
-            if self.plan.crash_odds > 0.1 && !self.one_in(10) {
+            if self.rng.u8(..10) < unwritten {
+                self.preallocate_at(vnode, 2 * index..2 * index + 1);
+            } else if self.plan.crash_odds > 0.1 && !self.one_in(10) {
                 self.inline_at(vnode, 2 * index, 9);
             } else if let Some(mut write) = self.place(1) {
                 write.data = self.choose_bytes(BLOCK_SIZE);
@@ -256,7 +295,7 @@ impl Run {
         if self.mount.reads.len() == IN_FLIGHT_MAX {
             self.end_read();
         }
-        let (vnode, model) = (self.choose_vnode(|status| status.stored_bytes > 0), self.model());
+        let (vnode, model) = (self.choose_stored_file(), self.model());
         let Some(file) = model.vnodes.get(&vnode) else { return };
         let Some(&first) = self.rng.choice(file.blocks.keys()) else { return };
         match self.judge(None, None, |open| open.map(vnode, first, 8)) {

@@ -4,8 +4,8 @@ use super::Run;
 use crate::compare;
 use crate::host::OWNER;
 use crate::model::{self, Fileset, Model};
-use sagafs_core::format::{Role, Settings, VnodeId, ROOT_FILESET};
-use sagafs_core::{Error, OpenFileset, Operation, Result};
+use sagafs_core::format::{Role, Settings, VnodeId, BLOCK_BYTES, ROOT_FILESET};
+use sagafs_core::{Error, OpenFileset, Operation};
 
 /// The names besides "root", which is kept so that some fileset can always be written.
 const NAMES: [&[u8]; 5] = [b"a", b"b", b"c", b"d", b"e"];
@@ -57,6 +57,30 @@ impl Run {
         let settings = Settings { quota, alloc_limit, ..Settings::default() };
         let count = self.choose(&[1, 1, 2, 3]);
         let operations = Vec::from_iter((0..count).map(|_| self.choose_operation(&settings)));
+        self.administer_as(&operations);
+    }
+
+    /// Lowers the quota to about what is used, for some steps on ranges.
+    pub(super) fn work_at_the_quota(&mut self) {
+        if !self.plan.clones {
+            return;
+        }
+        let model = self.model();
+        let quota = model.visible() + self.rng.u64(..4) * BLOCK_BYTES;
+        let name = &model.name;
+        self.administer_as(&[Operation::Set {
+            name,
+            settings: &Settings { quota, ..model.settings },
+        }]);
+        for _ in 0..10 {
+            self.choose(&[Self::reflink, Self::preallocate, Self::rewrite, Self::store_whole])(
+                self,
+            );
+        }
+        self.administer_as(&[Operation::Set { name, settings: &model.settings }]);
+    }
+
+    fn administer_as(&mut self, operations: &[Operation<'_>]) {
         // Writes stay in flight while their fileset is cloned, but not while it loses its name.
         let keeps =
             |it: &Operation<'_>| matches!(it, Operation::Clone { .. } | Operation::Set { .. });
@@ -69,7 +93,7 @@ impl Run {
         let refusal = operations.iter().enumerate().find_map(|(index, operation)| {
             Some((index, model::administer(&mut expected, operation).err()?))
         });
-        let result = self.attempt(20, |open| open.aggregate().administer(&operations, &mut failed));
+        let result = self.attempt(20, |open| open.aggregate().administer(operations, &mut failed));
         match (result, refusal) {
             (Some(Err(Error::NoSpace)), _) if self.plan.fills => self.tally.no_space += 1,
             (None | Some(Ok(())), None) => self.follow(expected, result.is_some()),
@@ -126,9 +150,17 @@ impl Run {
             assert_eq!(open.write_inline(VnodeId::ROOT, 0, b"x"), Err(Error::ReadOnly));
         } else if self.plan.clones {
             self.say(format_args!("temporary clone"));
-            let clone = self.attempt(20, OpenFileset::temporary_clone).map(Result::unwrap);
-            self.mount.temporary = clone.map(|clone| (clone, self.model()));
+            match self.attempt(20, OpenFileset::temporary_clone) {
+                Some(Err(Error::NoSpace)) if self.is_past_capacity_once_written() => {}
+                clone => self.mount.temporary = clone.map(|clone| (clone.unwrap(), self.model())),
+            }
         }
+    }
+
+    fn is_past_capacity_once_written(&self) -> bool {
+        let name = &self.model().name;
+        let is_writing = self.mount.writes.iter().any(|write| write.reserved_in(name) > 0);
+        is_writing && self.mount.aggregate.space().free_blocks == 0
     }
 
     /// Deletes all but "root", and requires that nothing is left of the others.

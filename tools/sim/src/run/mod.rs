@@ -10,9 +10,12 @@ mod filesets;
 mod mount;
 mod names;
 mod plan;
+mod ranges;
 mod rebuild;
+mod rewrite;
 mod scratch;
 mod upkeep;
+mod whole;
 
 pub use plan::{Plan, Profile, Tally};
 
@@ -44,12 +47,17 @@ const STEPS: &[(u32, Step)] = &[
     (30, Run::inspect),
     (70, Run::write),
     (40, Run::write_inline),
+    (10, Run::store_whole),
     (50, Run::carry),
     (100, Run::begin_write),
     (100, Run::end_write),
     (15, Run::begin_read),
     (10, Run::end_read),
-    (2, Run::fragment),
+    (25, Run::punch),
+    (25, Run::preallocate),
+    (50, Run::reflink),
+    (25, Run::rewrite),
+    (3, Run::fragment),
     (15, Run::fill),
     (70, Run::commit),
     (25, Run::upkeep),
@@ -61,7 +69,11 @@ const STEPS: &[(u32, Step)] = &[
     (15, Run::reap),
     (3, Run::rebuild),
     (1, Run::rebuild_around_leftovers),
+    (1, Run::rebuild_around_an_overhang),
+    (3, Run::work_at_the_quota),
     (3, Run::compare_all),
+    (2, Run::set_label),
+    (1, Run::shut_down),
     (2, Run::pause_writing),
     (3, Run::remount),
     (4, Run::commit_at_the_end_of_the_runway),
@@ -77,6 +89,8 @@ struct Run {
     history: Vec<Model>,
     /// What each restore was to give. Its result has the position, from 1, as its `clone_of`.
     restored: Vec<Arc<Fileset>>,
+    /// Oldest first.
+    labels: Vec<whole::Labelling>,
     /// The fileset that the present step is about.
     set: usize,
     /// A fault was injected since the mount, so the core may have halted.
@@ -112,8 +126,9 @@ pub fn run(profile: Profile, seed: u64, trace: bool) -> Tally {
     let root = mount.filesets[0].status(VnodeId::ROOT).expect("it has a root");
     let history = vec![vec![Arc::new(Fileset::new(ROOT_FILESET, root))]];
     let tally = Tally { runs: 1, ..Tally::default() };
-    let restored = Vec::new();
-    let mut run = Run { plan, rng, disk, mount, history, restored, set: 0, faulted: false, tally };
+    let (restored, labels) = (Vec::new(), vec![(mount.aggregate.identity().label, Some(0))]);
+    let mut run =
+        Run { plan, rng, disk, mount, history, restored, labels, set: 0, faulted: false, tally };
     run.say(format_args!("{plan:?}"));
     run.start_writing();
     if run.rng.bool() {
@@ -126,6 +141,9 @@ pub fn run(profile: Profile, seed: u64, trace: bool) -> Tally {
     run.finish_job();
     run.restart(run.disk.moment());
     run.delete_the_rest();
+    run.check_sharing(true);
+    run.remount();
+    run.delete_everything();
     run.remount();
     run.tally
 }
@@ -188,5 +206,12 @@ impl Run {
         for (open, model) in self.mount.filesets.iter().zip(self.present()) {
             compare::content(open, model).expect("the core agrees with the model");
         }
+        // A fault can leave a truncation half done.
+        self.check_sharing(!self.plan.clones && !self.faulted);
+    }
+
+    fn check_sharing(&self, exactly: bool) {
+        compare::sharing(&self.mount.filesets, self.present(), exactly)
+            .expect("the core knows what is shared");
     }
 }

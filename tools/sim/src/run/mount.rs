@@ -131,6 +131,10 @@ impl Run {
 
         let reached = compare::find_state(&self.mount.filesets, &self.history, promised);
         self.history.truncate(reached.expect("recovery keeps what was synced") + 1);
+        self.check_label(&self.mount.aggregate, promised);
+        for (_, state) in &mut self.labels {
+            state.take_if(|state| *state > promised);
+        }
         self.start_writing();
     }
 }

@@ -6,7 +6,7 @@ use crate::host::OWNER;
 use crate::model::Fileset;
 use sagafs_core::format::{Change, DeviceNumber, FileType, Rename, VnodeId};
 use sagafs_core::format::{TARGET_MAX, XATTR_CHUNK, XATTR_VALUE_MAX};
-use sagafs_core::{Attributes, Error, NewVnode, OpenFileset, RenameMode, XattrMode};
+use sagafs_core::{Attributes, Error, FileFlags, NewVnode, OpenFileset, RenameMode, XattrMode};
 use std::sync::Arc;
 
 impl Run {
@@ -41,6 +41,7 @@ impl Run {
         let (vnode, status) =
             self.change(change, &[], |open| open.create_as(dir, name, &new, creator, now))?;
         self.tally.acls_inherited += u64::from(self.model().vnodes[&vnode].acls[0].is_some());
+        self.tally.flags_inherited += u64::from(status.flags != FileFlags::default());
         let made = &mut self.amend().touch(vnode).status;
         made.uniquifier = status.uniquifier;
         assert_eq!(status, *made);
@@ -48,7 +49,7 @@ impl Run {
     }
 
     /// The present state, for what is not a change of its own.
-    fn amend(&mut self) -> &mut Fileset {
+    pub(super) fn amend(&mut self) -> &mut Fileset {
         let last = self.history.len() - 1;
         Arc::make_mut(&mut self.history[last][self.set])
     }
@@ -96,22 +97,27 @@ impl Run {
         let resizes = !self.one_in(3);
         let vnode = if resizes { self.choose_file() } else { self.choose_vnode(|_| true) };
         let block = self.choose_block(vnode);
+        let same = self.model().vnodes.get(&vnode).map(|it| it.status.size);
+        let size = same.filter(|_| self.one_in(6)).unwrap_or_else(|| self.choose_offset(block));
         let attributes = Attributes {
             permissions: self.maybe(|run| run.choose_owner().permissions),
             uid: self.maybe(|run| run.rng.u32(..)),
             gid: self.maybe(|run| run.rng.u32(..)),
-            size: resizes.then(|| self.choose_offset(block)),
+            size: resizes.then_some(size),
             atime: self.maybe(Self::choose_time),
             mtime: self.maybe(Self::choose_time),
             ctime: self.maybe(Self::choose_time),
-            flags: None,
+            flags: self.maybe(|run| FileFlags::from_bits(run.rng.u64(..16)).expect("four flags")),
         };
         self.set_attributes_to(vnode, attributes);
     }
 
     pub(super) fn set_attributes_to(&mut self, vnode: VnodeId, attributes: Attributes) {
         let change = Change::SetAttributes { vnode, attributes };
+        let overhangs = |run: &Self| run.model().vnodes.get(&vnode).map(|it| it.status.overhangs);
+        let before = overhangs(self);
         let done = self.change(change, &[], |open| open.set_attributes(vnode, &attributes));
+        self.tally.overhangs_cut += u64::from(overhangs(self) != before);
         if done.is_some() && !self.faulted {
             let trimming = self.open().status(vnode).expect("it exists").trimming;
             assert!(!trimming, "a truncation is left unfinished");

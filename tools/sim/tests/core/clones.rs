@@ -14,13 +14,6 @@ fn delete(rig: &Rig, name: &str) {
     administer(rig, Operation::Delete { name: name.as_bytes() }).unwrap();
 }
 
-/// The live blocks, once all that is deleted has been freed.
-fn live_blocks(rig: &Rig) -> u64 {
-    rig.aggregate.finish_deletions().unwrap();
-    rig.aggregate.checkpoint().unwrap();
-    rig.aggregate.report().unwrap().live_blocks
-}
-
 #[test]
 fn a_full_disk_with_a_clone_can_be_emptied() {
     let rig = Rig::new(64);
@@ -109,7 +102,7 @@ fn a_deletion_that_the_power_cuts_short_returns_all_the_space() {
     while rig.aggregate.reap_some().unwrap() {
         rig.aggregate.checkpoint().unwrap();
         // All that is left is the root directory's one node.
-        assert_eq!(live_blocks(&rig.crash()), 1, "after step {steps}");
+        assert_eq!(rig.crash().settled().live_blocks, 1, "after step {steps}");
         steps += 1;
     }
     assert!(steps > 15, "only {steps} steps");

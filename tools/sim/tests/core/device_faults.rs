@@ -3,7 +3,7 @@
 use crate::rig::{assert_logged, filled, Rig};
 use sagafs_core::format::{Place, SegmentId, BLOCK_BYTES, SEGMENT_BLOCKS};
 use sagafs_core::sys::hosted::fail_allocations;
-use sagafs_core::Error;
+use sagafs_core::{Error, Operation};
 use sagafs_sim::disk::{Fault, Request};
 
 fn break_segment(rig: &Rig, segment: SegmentId) {
@@ -94,6 +94,29 @@ fn a_disk_that_takes_no_writes_keeps_what_was_synced() {
     assert!(matches!(rig.put("doomed", &filled(2, 4)), Err(Error::WriteFailed(_))));
     assert!(rig.aggregate.commit().is_err());
     assert_eq!(rig.crash().get("synced").unwrap(), filled(1, 4));
+}
+
+/// Each further attempt at a checkpoint takes two segments, and a full disk keeps only eight clean.
+#[test]
+fn a_checkpoint_whose_failed_writes_use_up_the_segments_blames_the_writes() {
+    let failures = [30, 8].map(|clean| {
+        let rig = Rig::new(64);
+        rig.put("synced", &filled(1, 4)).unwrap();
+        rig.aggregate.checkpoint().unwrap();
+        let mut in_flight = Vec::new();
+        while rig.aggregate.report().unwrap().free_segments > clean {
+            in_flight.push(rig.open.begin_write(SEGMENT_BLOCKS).unwrap());
+        }
+        rig.disk.inject(Fault::Passing(Request::Write, 0..u64::MAX));
+        // Only the catalog changes: moving a fileset's nodes would give up after three failures.
+        let rename = Operation::Rename { from: b"root", to: b"doomed" };
+        let failed = rig.aggregate.administer(&[rename], &mut None);
+        assert!(matches!(failed, Err(Error::WriteFailed(_))), "{failed:?}");
+        assert_eq!(rig.create("more"), Err(Error::Halted));
+        assert_eq!(rig.crash().get("synced").unwrap(), filled(1, 4));
+        rig.disk.traffic().failures
+    });
+    assert!(failures[1] < failures[0], "there was room for every attempt: {failures:?}");
 }
 
 /// The checkpoint moves the data elsewhere, but the journal still names the place that failed.

@@ -29,6 +29,7 @@ fn describe((VnodeId(vnode), step): (VnodeId, Step<'_>)) -> String {
         Step::Data { block, bytes } => format!("data {block}, {} bytes", bytes.len()),
         Step::Extent { block, count } => format!("extent {block}+{count}"),
         Step::Hole { block, count } => format!("hole {block}+{count}"),
+        Step::Unwritten { block, count } => format!("unwritten {block}+{count}"),
         Step::Xattr { name, .. } => format!("xattr {}", name.escape_ascii()),
         Step::Entry { name, .. } => format!("entry {}", name.escape_ascii()),
         Step::Unlink { name, .. } => format!("unlink {}", name.escape_ascii()),
@@ -61,6 +62,19 @@ fn an_increment_has_only_the_blocks_that_changed() {
         steps(&snapshot(&rig), Some(&base), EVERYTHING, ALL),
         ["2: status, 1 links", "2: data 5, 4096 bytes", "2: data 10, 4096 bytes", "2: hole 11+9"]
     );
+}
+
+/// The smaller size takes from the copy all that lies past it.
+#[test]
+fn an_increment_to_a_shorter_file_repeats_the_space_past_its_end() {
+    let rig = Rig::new(64);
+    let file = rig.create("file").unwrap();
+    rig.open.preallocate(file, 10..20).unwrap();
+    let short = snapshot(&rig);
+    rig.open.set_attributes(file, &sized(1)).unwrap();
+    let long = snapshot(&rig);
+    assert_eq!(steps(&long, Some(&short), EVERYTHING, ALL), ["2: status, 1 links"]);
+    assert!(steps(&short, Some(&long), EVERYTHING, ALL).contains(&"2: unwritten 10+10".into()));
 }
 
 #[test]

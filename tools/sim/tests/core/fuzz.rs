@@ -47,5 +47,5 @@ fn any_arguments_do_no_harm() {
         outcomes.extend(reached.unwrap_or_else(|_| panic!("on {input:?}")));
     }
     let has_both = |&(kind, succeeded): &(_, bool)| outcomes.contains(&(kind, !succeeded));
-    assert!(outcomes.len() == 16 && outcomes.iter().all(has_both), "{outcomes:?}");
+    assert!(outcomes.len() == 20 && outcomes.iter().all(has_both), "{outcomes:?}");
 }

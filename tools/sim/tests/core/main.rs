@@ -13,6 +13,8 @@ mod fuzz;
 mod journal;
 mod mutants;
 mod names;
+mod preallocation;
+mod reflinks;
 mod rig;
 mod seeded;
 mod space;

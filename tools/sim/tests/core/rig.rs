@@ -1,11 +1,12 @@
 //! A mounted aggregate for scenarios, and the settings of property tests.
 
 use proptest::test_runner::{Config, RngSeed};
-use sagafs_core::format::{FileType, Role, Superblock, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
+use sagafs_core::format::{FileType, Role, Settings, Superblock, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
 use sagafs_core::log::read_superblock;
 use sagafs_core::sys::hosted::simulate;
 use sagafs_core::sys::{now, Boxed, Shared};
-use sagafs_core::{Aggregate, Error, Mapping, OpenFileset, OpenOptions, Operation, Result};
+use sagafs_core::{Aggregate, Error, Mapping, OpenFileset, OpenOptions, Operation};
+use sagafs_core::{Report, Result};
 use sagafs_sim::disk::Disk;
 use sagafs_sim::host::{self, new_vnode, OWNER};
 use std::sync::Arc;
@@ -63,9 +64,25 @@ impl Rig {
 
     /// Makes a read-only clone.
     pub fn clone_as(&self, name: &str) {
+        self.try_clone_as(name).unwrap();
+    }
+
+    pub fn try_clone_as(&self, name: &str) -> Result<()> {
         let (source, name) = (&self.open.name(), name.as_bytes());
         let clone = Operation::Clone { source, name, role: Role::Clone, replace: false };
-        self.aggregate.administer(&[clone], &mut None).unwrap();
+        self.aggregate.administer(&[clone], &mut None)
+    }
+
+    pub fn set_quota(&self, quota: u64) {
+        let (name, settings) = (&self.open.name(), &Settings { quota, ..Settings::default() });
+        self.aggregate.administer(&[Operation::Set { name, settings }], &mut None).unwrap();
+    }
+
+    /// The report, once all that is deleted has been freed and all that is dirty written.
+    pub fn settled(&self) -> Report {
+        self.aggregate.finish_deletions().unwrap();
+        self.aggregate.checkpoint().unwrap();
+        self.aggregate.report().unwrap()
     }
 
     /// What is left if the power fails now, and the disk's cache is lost.
