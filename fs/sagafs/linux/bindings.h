@@ -8,6 +8,7 @@
 #include <keys/user-type.h>
 #include <linux/backing-dev.h>
 #include <linux/bio.h>
+#include <linux/blk-cgroup.h>
 #include <linux/blkdev.h>
 #include <linux/crc32.h>
 #include <linux/delay.h>
@@ -319,35 +320,31 @@ static inline bool sagafs_find_unsaved(struct address_space *mapping, pgoff_t in
 	return folio;
 }
 
-/* A counted reference to the cgroup that pays for a pass of writeback, or NULL. */
-static inline void *sagafs_get_payer(struct writeback_control *wbc)
+/* The I/O state of cgroups, for which NULL stands if there is none. */
+
+static inline void *sagafs_writeback_cgroup(struct writeback_control *wbc)
 {
 #ifdef CONFIG_CGROUP_WRITEBACK
-	if (wbc->wb) {
-		css_get(wbc->wb->blkcg_css);
+	if (wbc->wb)
 		return wbc->wb->blkcg_css;
-	}
 #endif
 	return NULL;
 }
 
-static inline void sagafs_hold_payer(void *payer)
+static inline void sagafs_hold_cgroup(void *css)
 {
-#ifdef CONFIG_CGROUP_WRITEBACK
-	css_get(payer);
+#ifdef CONFIG_BLK_CGROUP
+	if (css)
+		css_get(css);
 #endif
 }
 
-static inline void sagafs_put_payer(void *payer)
+static inline void sagafs_put_cgroup(void *css)
 {
-#ifdef CONFIG_CGROUP_WRITEBACK
-	css_put(payer);
+#ifdef CONFIG_BLK_CGROUP
+	if (css)
+		css_put(css);
 #endif
-}
-
-static inline void sagafs_charge_payer(struct bio *bio, void *payer)
-{
-	bio_associate_blkg_from_css(bio, payer);
 }
 
 /* sysfs. */

@@ -9,6 +9,7 @@
 
 use super::busy::{self, BusyOps};
 use super::inode::Inode;
+use super::payer::Payer;
 use super::read::{ReadOps, UnreadBlocks};
 use super::writeback::{DirtyBlocks, WritebackOps};
 use super::{c, host, to_count, to_status, zeroed, Operations, Tables};
@@ -18,6 +19,7 @@ use core::sync::atomic::{AtomicI32, Ordering::SeqCst};
 use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::sync::Arc;
+use kernel::types::Opaque;
 
 /// What a buffer's address must be a multiple of. Less would let its pieces outnumber a bio's.
 pub(super) const MEMORY_ALIGNMENT: usize = 512;
@@ -43,6 +45,15 @@ pub(super) enum Home<T: BusyOps> {
     Bounce(Arc<Bounce<T>>),
 }
 
+impl<T: BusyOps> Home<T> {
+    pub(super) fn payer(&self) -> Option<&Payer> {
+        match self {
+            Self::Cache(_) => None,
+            Self::Bounce(bounce) => Some(&bounce.payer),
+        }
+    }
+}
+
 impl<T: BusyOps> Clone for Home<T> {
     fn clone(&self) -> Self {
         match self {
@@ -61,6 +72,7 @@ pub(super) struct Bounce<T: BusyOps> {
     bio: *mut c::bio,
     inode: &'static Inode<T>,
     bytes: u64,
+    payer: Payer,
     status: AtomicI32,
     /// A write is a change until it has completed, which can be after its call has returned.
     change: Option<T::Change<'static>>,
@@ -90,15 +102,46 @@ impl<T: BusyOps> Drop for Bounce<T> {
     }
 }
 
+/// iomap's bios wait for those that are submitted in their place, so they cannot share a pool.
+#[repr(transparent)]
+struct BioSet(Opaque<c::bio_set>);
+
+// SAFETY: It is used only while a `Pool` exists, and then does its own locking.
+unsafe impl Sync for BioSet {}
+
+static POOL: BioSet = BioSet(Opaque::zeroed());
+const POOL_ADDRESS: *mut c::bio_set = (&raw const POOL).cast_mut().cast();
+
+/// Keeps the pool ready.
+pub(super) struct Pool(());
+
+impl Pool {
+    /// # Safety
+    ///
+    /// There is no other, and it outlives all direct I/O.
+    pub(super) unsafe fn new() -> Result<Self> {
+        // SAFETY: The pool is zeros, and nothing uses it yet.
+        to_result(unsafe { c::bioset_init(POOL_ADDRESS, 2, 0, c::BIOSET_NEED_BVECS) })?;
+        Ok(Self(()))
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        // SAFETY: All its bios have ended.
+        unsafe { c::bioset_exit(POOL_ADDRESS) };
+    }
+}
+
 impl<T: Operations> Tables<T> {
     const DIRECT_MAP: &'static c::iomap_ops =
         &c::iomap_ops { iomap_begin: Some(begin::<T>), iomap_end: Some(end::<T>), ..zeroed!() };
     const DIRECT_READ: &'static c::iomap_dio_ops =
-        &c::iomap_dio_ops { submit_io: Some(submit_read::<T>), ..zeroed!() };
+        &c::iomap_dio_ops { submit_io: Some(submit_read::<T>), bio_set: POOL_ADDRESS, ..zeroed!() };
     const DIRECT_WRITE: &'static c::iomap_dio_ops = &c::iomap_dio_ops {
         submit_io: Some(submit_write::<T>),
         end_io: Some(end_write::<T>),
-        ..zeroed!()
+        bio_set: POOL_ADDRESS,
     };
 }
 
@@ -252,13 +295,18 @@ unsafe fn adopt<T: Operations>(
     bio: *mut c::bio,
 ) -> Option<(&'static Inode<T>, Home<T>)> {
     // SAFETY: The inode is ours, and is used only until the bio ends or the callback returns.
-    let (inode, bytes, writes) = unsafe {
+    let (inode, bytes, payer, writes) = unsafe {
         let writes = (*iter).flags & c::IOMAP_WRITE != 0;
-        (Inode::<T>::from_raw((*iter).inode), (*bio).bi_iter.bi_size.into(), writes)
+        (
+            Inode::<T>::from_raw((*iter).inode),
+            (*bio).bi_iter.bi_size.into(),
+            Payer::of_bio(bio),
+            writes,
+        )
     };
     inode.super_block().instance().bounced.fetch_add(bytes, SeqCst);
     let status = AtomicI32::new(EIO.to_errno());
-    let mut bounce = Bounce { bio, inode, bytes, status, change: None };
+    let mut bounce = Bounce { bio, inode, bytes, payer, status, change: None };
     // The caller is in a change already, so this does not wait.
     bounce.change = writes.then(|| T::begin_change(inode)).transpose().ok()?;
     let bounce = Arc::new(bounce, host::small_flags()).ok()?;

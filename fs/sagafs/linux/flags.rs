@@ -2,6 +2,7 @@
 
 //! The flags that chattr sets.
 
+use super::caller::Caller;
 use super::inode::Inode;
 use super::{c, to_status, FileSystem, Operations};
 use crate::core::{Attributes, FileFlags};
@@ -80,15 +81,17 @@ fn change<T: Operations>(inode: &Inode<T>, wanted: u32) -> Result {
 ///
 /// The VFS calls it.
 pub(super) unsafe extern "C" fn set<T: Operations>(
-    _idmap: *mut c::mnt_idmap,
+    idmap: *mut c::mnt_idmap,
     dentry: *mut c::dentry,
     wanted: *mut c::file_kattr,
 ) -> c_int {
     // SAFETY: The inode is ours and is locked, and the request is valid.
     to_status(unsafe {
-        match c::fileattr_has_fsx(wanted) {
+        let inode = Inode::<T>::from_raw((*dentry).d_inode);
+        // The VFS may have taken a namesake for the owner.
+        inode.standing(&Caller::new(idmap, inode)).and_then(|_| match c::fileattr_has_fsx(wanted) {
             true => Err(EOPNOTSUPP),
-            false => change(Inode::<T>::from_raw((*dentry).d_inode), (*wanted).flags),
-        }
+            false => change(inode, (*wanted).flags),
+        })
     })
 }

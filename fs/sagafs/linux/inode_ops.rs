@@ -212,6 +212,7 @@ unsafe extern "C" fn setattr<T: Operations>(
         let raw = (*dentry).d_inode;
         let inode = Inode::<T>::from_raw(raw);
         prepare(idmap, dentry, inode, &mut *request).and_then(|()| {
+            inode.check_mutable()?;
             let _change = T::begin_change(inode)?;
             let mut change = resolve(idmap, raw, &*request);
             if change.size.is_some_and(|size| size != inode.size()) {

@@ -216,7 +216,6 @@ unsafe fn prepare<T: Operations>(sb: *mut c::super_block, source: &Source<'_>) -
         (*sb).s_iflags |= c::SB_I_STABLE_WRITES | c::SB_I_CGROUPWB;
         // The umask is then left to us.
         (*sb).s_flags |= c::SB_POSIXACL as usize;
-        (*sb).s_flags |= c::SB_I_VERSION;
         (*sb).s_export_op = Tables::<T>::EXPORT;
         c::super_set_sysfs_name_bdev(sb);
         (*sb).s_op = Tables::<T>::SUPER;

@@ -139,6 +139,8 @@ pub(super) unsafe extern "C" fn init_context<T: Operations>(raw: *mut c::fs_cont
     // SAFETY: The context is new and ours to fill in. `free` takes the options back.
     unsafe {
         (*raw).fs_private = KBox::into_raw(options).cast();
+        // Set here, a remount keeps it too.
+        (*raw).sb_flags |= c::SB_I_VERSION;
         (*raw).ops = Tables::<T>::CONTEXT;
     }
     0

@@ -134,7 +134,8 @@ unsafe extern "C" fn lookup<T: Operations>(
     }
 }
 
-/// Makes a named inode of the type in `mode`.
+/// Makes a named inode of the type in `mode`. Only for a directory can it return another dentry,
+/// with a reference, that has taken the name; otherwise it returns null.
 ///
 /// # Safety
 ///
@@ -146,7 +147,7 @@ unsafe fn make<T: Operations>(
     mode: u16,
     device: c::dev_t,
     target: &[u8],
-) -> Result {
+) -> Result<*mut c::dentry> {
     let file_type = FileType::from_code((mode >> TYPE_SHIFT) as u8).map_err(|_| EINVAL)?;
     // SAFETY: The directory is ours and locked. The dentry is negative, and takes the reference.
     unsafe {
@@ -163,9 +164,14 @@ unsafe fn make<T: Operations>(
             let _ = T::remove(&name, &inode);
             return Err(error);
         }
+        if file_type == FileType::Directory {
+            // It can have only one dentry, and a file handle may have given it one already.
+            c::d_drop(dentry);
+            return kernel::error::from_err_ptr(c::d_splice_alias(into_raw(inode), dentry));
+        }
         c::d_instantiate(dentry, into_raw(inode));
     }
-    Ok(())
+    Ok(ptr::null_mut())
 }
 
 /// # Safety
@@ -179,7 +185,7 @@ unsafe extern "C" fn create<T: Operations>(
 ) -> c_int {
     // SAFETY: These are the callback's arguments.
     to_status(unsafe {
-        make::<T>(idmap, directory, dentry, with_type(mode, FileType::Regular), 0, &[])
+        make::<T>(idmap, directory, dentry, with_type(mode, FileType::Regular), 0, &[]).map(drop)
     })
 }
 
@@ -194,7 +200,7 @@ unsafe extern "C" fn mkdir<T: Operations>(
 ) -> *mut c::dentry {
     // SAFETY: These are the callback's arguments.
     unsafe { make::<T>(idmap, directory, dentry, with_type(mode, FileType::Directory), 0, &[]) }
-        .map_or_else(Error::to_ptr, |()| ptr::null_mut())
+        .unwrap_or_else(Error::to_ptr)
 }
 
 /// # Safety
@@ -208,7 +214,7 @@ unsafe extern "C" fn mknod<T: Operations>(
     device: c::dev_t,
 ) -> c_int {
     // SAFETY: These are the callback's arguments.
-    to_status(unsafe { make::<T>(idmap, directory, dentry, mode, device, &[]) })
+    to_status(unsafe { make::<T>(idmap, directory, dentry, mode, device, &[]) }.map(drop))
 }
 
 /// # Safety
@@ -224,6 +230,7 @@ unsafe extern "C" fn symlink<T: Operations>(
     // SAFETY: These are the callback's arguments, and the target is a C string.
     to_status(unsafe {
         make::<T>(idmap, directory, dentry, mode, 0, CStr::from_char_ptr(target).to_bytes())
+            .map(drop)
     })
 }
 

@@ -1,15 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The cgroup that a write is charged to.
+//! The cgroup that I/O is charged to, and its priority. Another task may submit it.
 
 use super::c;
-use core::ptr::NonNull;
 use kernel::prelude::*;
 
 /// # Invariants
 ///
-/// It owns a reference to the I/O state of a cgroup.
-pub(crate) struct Payer(NonNull<c_void>);
+/// It owns a reference to `cgroup`, the I/O state of a cgroup, unless that is null.
+pub(crate) struct Payer {
+    cgroup: *mut c_void,
+    priority: u16,
+}
 
 impl Payer {
     /// The cgroup whose dirty data is being written back, if the kernel keeps track.
@@ -17,9 +19,28 @@ impl Payer {
     /// # Safety
     ///
     /// `control` is that of a running pass of writeback.
-    pub(super) unsafe fn of(control: *mut c::writeback_control) -> Option<Self> {
+    pub(super) unsafe fn of_writeback(control: *mut c::writeback_control) -> Self {
         // SAFETY: The pass has a reference to its `bdi_writeback`, and that to the cgroup.
-        NonNull::new(unsafe { c::sagafs_get_payer(control) }).map(Self)
+        unsafe { Self::hold(c::sagafs_writeback_cgroup(control), 0) }
+    }
+
+    /// Whoever would pay for `bio`.
+    ///
+    /// # Safety
+    ///
+    /// `bio` is the caller's.
+    pub(super) unsafe fn of_bio(bio: *mut c::bio) -> Self {
+        // SAFETY: A bio has a reference to its cgroup.
+        unsafe { Self::hold(c::bio_blkcg_css(bio).cast(), (*bio).bi_ioprio) }
+    }
+
+    /// # Safety
+    ///
+    /// `cgroup` is null or live.
+    unsafe fn hold(cgroup: *mut c_void, priority: u16) -> Self {
+        // SAFETY: By the caller's promise.
+        unsafe { c::sagafs_hold_cgroup(cgroup) };
+        Self { cgroup, priority }
     }
 
     /// # Safety
@@ -27,21 +48,25 @@ impl Payer {
     /// `bio` is the caller's, and is not submitted yet.
     pub(super) unsafe fn charge(&self, bio: *mut c::bio) {
         // SAFETY: By the invariants and the caller's promise.
-        unsafe { c::sagafs_charge_payer(bio, self.0.as_ptr()) };
+        unsafe {
+            (*bio).bi_ioprio = self.priority;
+            if !self.cgroup.is_null() {
+                c::bio_associate_blkg_from_css(bio, self.cgroup.cast());
+            }
+        }
     }
 }
 
 impl Clone for Payer {
     fn clone(&self) -> Self {
         // SAFETY: By the invariants.
-        unsafe { c::sagafs_hold_payer(self.0.as_ptr()) };
-        Self(self.0)
+        unsafe { Self::hold(self.cgroup, self.priority) }
     }
 }
 
 impl Drop for Payer {
     fn drop(&mut self) {
         // SAFETY: This gives up the reference that it owns.
-        unsafe { c::sagafs_put_payer(self.0.as_ptr()) };
+        unsafe { c::sagafs_put_cgroup(self.cgroup) };
     }
 }

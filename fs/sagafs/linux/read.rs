@@ -10,6 +10,7 @@ use super::busy::BusyOps;
 use super::direct::{self, Home};
 use super::host::Device;
 use super::inode::Inode;
+use super::payer::Payer;
 use super::transfer::Memory;
 use super::{c, from_count, zeroed, Operations, Tables};
 use crate::core::format::{Place, BLOCK_SIZE};
@@ -54,6 +55,10 @@ unsafe impl<T: ReadOps> Memory for UnreadBlocks<T> {
 
     fn operation(&self) -> c::blk_opf_t {
         c::REQ_OP_READ
+    }
+
+    fn payer(&self) -> Option<&Payer> {
+        self.home.payer()
     }
 }
 

@@ -3,7 +3,7 @@
 //! Makes a filesystem known to the kernel.
 
 use super::inode::Inode;
-use super::{c, instance, mount, sysfs, zeroed, Operations};
+use super::{c, direct, instance, mount, sysfs, zeroed, Operations};
 use core::ptr;
 use core::sync::atomic::{AtomicPtr, Ordering};
 use kernel::error::to_result;
@@ -42,6 +42,7 @@ pub(super) unsafe fn shared<T: Operations>() -> Arc<T::Shared> {
 pub(crate) struct Registration<T: Operations> {
     _shared: Arc<T::Shared>,
     _sysfs: sysfs::Root,
+    _bios: direct::Pool,
     #[cfg(CONFIG_KEYS)]
     _keys: super::keys::KeyType,
 }
@@ -66,7 +67,7 @@ impl<T: Operations> Registration<T> {
         // SAFETY: Only the first call gets here, and keys are looked up only for a superblock.
         let _keys = unsafe { super::keys::KeyType::register(T::NAME) }?;
         // SAFETY: Only the first call gets here, and the module outlives its mounts.
-        let _sysfs = unsafe { sysfs::Root::new(T::NAME) }?;
+        let (_sysfs, _bios) = unsafe { (sysfs::Root::new(T::NAME)?, direct::Pool::new()?) };
         let description = c::file_system_type {
             name: T::NAME.as_char_ptr(),
             fs_flags: c::FS_REQUIRES_DEV | c::FS_ALLOW_IDMAP,
@@ -84,6 +85,7 @@ impl<T: Operations> Registration<T> {
         Ok(Self {
             _shared: shared,
             _sysfs,
+            _bios,
             #[cfg(CONFIG_KEYS)]
             _keys,
         })

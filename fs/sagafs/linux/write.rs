@@ -127,6 +127,11 @@ unsafe fn write<T: Operations>(
                 if c::iov_iter_count(source) == 0 {
                     return Ok(0);
                 }
+                if is_direct {
+                    // A direct write that ended beside these dirty blocks could not drop their
+                    // folio, which may hold what it replaced.
+                    c::inode_dio_wait(raw);
+                }
                 let (map, write) = (Tables::<T>::WRITE_MAP, Tables::<T>::WRITE);
                 let private = core::ptr::null_mut();
                 to_count(c::iomap_file_buffered_write(request, source, map, write, private))

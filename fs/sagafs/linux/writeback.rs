@@ -70,7 +70,7 @@ unsafe impl<T: WritebackOps> Memory for DirtyBlocks<T> {
     }
 
     fn payer(&self) -> Option<&Payer> {
-        self.payer.as_ref()
+        self.payer.as_ref().or(self.home.payer())
     }
 }
 
@@ -234,7 +234,7 @@ unsafe fn take<T: Operations>(
     // SAFETY: The pass is running, and the folio is locked.
     let payer = unsafe {
         c::wbc_account_cgroup_owner(pass.context.wbc, folio, len);
-        Payer::of(pass.context.wbc)
+        Some(Payer::of_writeback(pass.context.wbc))
     };
     Ok(DirtyBlocks {
         inode,
