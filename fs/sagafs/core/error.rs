@@ -13,6 +13,8 @@ pub enum Error {
     NoMemory,
     /// The aggregate is full.
     NoSpace,
+    /// The aggregate is full, and has room for an overwrite only once others have been written.
+    Congested,
     /// The aggregate is open for reading, or the fileset is a clone or is damaged.
     ReadOnly,
     /// An earlier fault stopped all writing, and what was not durable then never will be.
@@ -111,6 +113,9 @@ impl fmt::Display for Error {
         match *self {
             Error::NoMemory => f.write_str("out of memory"),
             Error::NoSpace => f.write_str("no space left in the aggregate"),
+            Error::Congested => {
+                f.write_str("the aggregate is full until its dirty data is written")
+            }
             Error::ReadOnly => f.write_str("the fileset is read-only"),
             Error::Halted => f.write_str("the aggregate stopped writing after a fault"),
             Error::OverQuota => f.write_str("the fileset's quota is used up"),

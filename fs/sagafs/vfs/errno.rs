@@ -9,7 +9,7 @@ impl From<Cause> for Error {
     fn from(cause: Cause) -> Self {
         match cause {
             Cause::NoMemory => ENOMEM,
-            Cause::NoSpace => ENOSPC,
+            Cause::NoSpace | Cause::Congested => ENOSPC,
             Cause::ReadOnly | Cause::ReadOnlyFeatures(_) => EROFS,
             Cause::NotFound | Cause::NoFileset => ENOENT,
             Cause::OverQuota => EDQUOT,

@@ -9,7 +9,8 @@
 
 use super::block_set::BlockSet;
 use super::{Inode, Sagafs, BLOCK};
-use crate::core::{self as saga, Error::NoSpace, Error::OverQuota};
+use crate::core::{self as saga, Error::Congested, Error::NoSpace, Error::OverQuota};
+use crate::linux::check_alive;
 use crate::linux::write::WriteOps;
 use core::ops::Range;
 use kernel::prelude::*;
@@ -17,6 +18,8 @@ use kernel::prelude::*;
 /// The most that one credit covers. It is a multiple of the largest folio, and small enough that
 /// a huge write() does not claim space that others could use long before it needs it.
 const CREDIT_BLOCKS: u64 = 1024;
+/// Other writers can take the room that a writeback has made, but not for ever.
+const CONGESTED_TRIES_MAX: usize = 32;
 
 /// The reservations of one file.
 #[derive(Default)]
@@ -57,14 +60,22 @@ impl Drop for Credit<'_> {
 impl Inode {
     /// Tries `change`, and if space or quota is short, once more after writeback: an overwrite then
     /// frees its old block, and a small file takes less than it reserved. Space is held up by the
-    /// dirty data of every fileset, and quota by this one's.
+    /// dirty data of every fileset, and quota by this one's. While only that data is in the way of
+    /// an overwrite, it goes on trying.
     pub(super) fn with_space<R>(&self, change: impl Fn() -> saga::Result<R>) -> Result<R> {
         let filesets = match change() {
-            Err(NoSpace) => 0..=u64::MAX,
+            Err(NoSpace | Congested) => 0..=u64::MAX,
             Err(OverQuota) => self.fileset().id().0..=self.fileset().id().0,
             result => return Ok(result?),
         };
         self.mount().store.mounts.try_write_back(filesets);
+        for _ in 1..CONGESTED_TRIES_MAX {
+            match change() {
+                Err(Congested) => check_alive()?,
+                result => return Ok(result?),
+            }
+            self.mount().store.mounts.try_write_back(0..=u64::MAX);
+        }
         Ok(change()?)
     }
 
@@ -74,7 +85,7 @@ impl Inode {
             let mut count = blocks.end - blocks.start;
             loop {
                 match self.fileset().reserve_at(self.id(), blocks.start, count) {
-                    Err(NoSpace | OverQuota) if count > 1 => count /= 2,
+                    Err(NoSpace | Congested | OverQuota) if count > 1 => count /= 2,
                     result => return result.map(|()| count),
                 }
             }

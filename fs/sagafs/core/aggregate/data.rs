@@ -94,7 +94,8 @@ impl OpenFileset {
     }
 
     /// Like [`Self::reserve`], for the blocks of `vnode` from `first` on. Those that only replace
-    /// others are granted even when the quota or the aggregate is used up.
+    /// others are granted even when the quota or the aggregate is used up. Then only so many
+    /// overwrites can be outstanding, and more are [`Error::Congested`].
     pub fn reserve_at(&self, vnode: VnodeId, first: u64, blocks: u64) -> Result<()> {
         self.reserve_for(blocks, Some((vnode, first)))
     }
@@ -113,16 +114,21 @@ impl OpenFileset {
             if log.try_reserve(blocks) {
                 return Ok(true);
             }
-            // An overwrite can still add extents, so it draws on the margin. Unwritten blocks have
-            // paid for theirs.
             let replaced =
                 self.fileset.replaced(log, vnode, first..first.saturating_add(blocks))?;
-            let covered = if log.is_overdrawn() { replaced.unwritten } else { replaced.freed };
-            let fits = covered == blocks || log.try_reserve(blocks - covered);
-            if fits {
-                log.reserve_replacements(covered);
+            let (added, overwritten) =
+                (blocks - replaced.freed, replaced.freed - replaced.unwritten);
+            if added > 0 && !log.try_reserve(added) {
+                return Ok(false);
             }
-            Ok(fits)
+            // An old block dies only once the new one is attached, so both draw on the margin.
+            if overwritten > 0 && !log.try_overdraw(overwritten) {
+                log.release(added);
+                let is_hopeless = log.would_overdraw(added + overwritten);
+                return if is_hopeless { Ok(false) } else { Err(Error::Congested) };
+            }
+            log.reserve_unwritten(replaced.unwritten);
+            Ok(true)
         })
     }
 

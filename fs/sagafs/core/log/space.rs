@@ -170,14 +170,16 @@ impl Log {
         self.would_overdraw(0)
     }
 
-    fn would_overdraw(&self, blocks: u64) -> bool {
+    /// Whether they would have, with `blocks` more in use.
+    pub fn would_overdraw(&self, blocks: u64) -> bool {
         self.used_blocks().saturating_add(blocks)
             > self.capacity() + self.margin() * SEGMENT_BLOCKS / 4
     }
 
     /// Whether what is promised fits only as long as it frees the blocks that it replaces.
     pub fn counts_on_replacing(&self) -> bool {
-        self.would_overdraw(self.usage.reserved.load(Relaxed))
+        let reserved = self.usage.reserved.load(Relaxed);
+        reserved > 0 && self.would_overdraw(reserved)
     }
 
     /// Says how many blocks of nodes the filesets that are being written may share with clones.
@@ -203,8 +205,14 @@ impl Log {
         self.usage.reserved.fetch_update(Relaxed, Relaxed, grown).is_ok()
     }
 
-    /// Promises `blocks` blocks that take the place of others, and so need not fit.
-    pub fn reserve_replacements(&self, blocks: u64) {
+    /// Promises `blocks` blocks that will free as many, if the margin's share has room meanwhile.
+    pub fn try_overdraw(&self, blocks: u64) -> bool {
+        let grown = |old: u64| old.checked_add(blocks).filter(|&all| !self.would_overdraw(all));
+        self.usage.reserved.fetch_update(Relaxed, Relaxed, grown).is_ok()
+    }
+
+    /// Promises `blocks` blocks that take the place of unwritten ones, and so need not fit.
+    pub fn reserve_unwritten(&self, blocks: u64) {
         self.usage.reserved.fetch_add(blocks, Relaxed);
     }
 

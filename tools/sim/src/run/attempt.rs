@@ -118,7 +118,7 @@ impl Run {
         match (result, refusal, blocks) {
             (Ok(value), None, _) => return Some(value),
             (Ok(_), Some(refusal), _) => panic!("the core accepts what is {refusal:?}"),
-            (Err(Error::NoSpace), _, Some(blocks)) => {
+            (Err(Error::NoSpace | Error::Congested), _, Some(blocks)) => {
                 let free = self.mount.aggregate.space().free_blocks;
                 // Under a clone, each block may also cost the copy of a node.
                 let cost = if self.plan.clones { blocks * (1 + NODE_BLOCKS) } else { blocks };

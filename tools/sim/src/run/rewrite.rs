@@ -31,6 +31,13 @@ impl Run {
             {
                 return self.tally.no_space += 1;
             }
+            Some(Err(Error::Congested))
+                if region.storage != Storage::Unwritten
+                    && is_full
+                    && !self.mount.writes.is_empty() =>
+            {
+                return self.tally.no_space += 1;
+            }
             Some(Err(error)) => panic!("reserving for {region:?} gives {error:?}"),
             None => return,
         }
