@@ -153,6 +153,11 @@ impl Aggregate {
         self.log.space()
     }
 
+    /// The blocks that unwritten extents hold.
+    pub fn unwritten_blocks(&self) -> u64 {
+        self.log.unwritten_blocks()
+    }
+
     /// What names it.
     pub fn identity(&self) -> Identity {
         self.log.identity()

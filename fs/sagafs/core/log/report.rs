@@ -20,8 +20,6 @@ pub struct Report {
     pub space: Space,
     /// The blocks of data and of filesets' nodes.
     pub live_blocks: u64,
-    /// The blocks that unwritten extents hold.
-    pub unwritten_blocks: u64,
     /// All segments.
     pub segments: u64,
     /// Those that are empty.
@@ -64,7 +62,6 @@ impl Log {
             generation: map.durable,
             space: self.space(),
             live_blocks: self.usage.live.get(),
-            unwritten_blocks: self.usage.unwritten.get(),
             segments: map.counts.totals.segments,
             free_segments: map.counts.clean() + map.counts.quarantined,
             catalog_segments: map.counts.totals.catalog,

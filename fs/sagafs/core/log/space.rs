@@ -198,6 +198,11 @@ impl Log {
         Space { total_blocks: self.capacity(), free_blocks }
     }
 
+    /// The blocks that unwritten extents hold.
+    pub fn unwritten_blocks(&self) -> u64 {
+        self.usage.unwritten.get()
+    }
+
     /// Promises `blocks` blocks, if they fit.
     pub fn try_reserve(&self, blocks: u64) -> bool {
         let fits = |&reserved: &u64| self.free_blocks(reserved).is_some();

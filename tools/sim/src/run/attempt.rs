@@ -145,7 +145,7 @@ impl Run {
     /// Whether changes that reserve nothing have drawn on the margin.
     pub(super) fn is_past_capacity(&self) -> bool {
         let report = self.mount.aggregate.report().expect("the report");
-        report.live_blocks + report.unwritten_blocks > report.space.total_blocks
+        report.live_blocks + self.mount.aggregate.unwritten_blocks() > report.space.total_blocks
     }
 
     fn is_near_a_limit(&self, blocks: u64) -> bool {

@@ -251,7 +251,7 @@ impl Run {
             end = end.max(first + blocks);
             self.complete(write, (file, first, end * BLOCK_BYTES));
             let report = self.mount.aggregate.report().expect("the report");
-            let held = report.live_blocks + report.unwritten_blocks;
+            let held = report.live_blocks + self.mount.aggregate.unwritten_blocks();
             assert!(held <= report.space.total_blocks + SEGMENT_BLOCKS, "too full: {report:?}");
         }
         (0..self.rng.u8(..20)).for_each(|_| self.rewrite_in(file));

@@ -64,7 +64,7 @@ impl Run {
         // The root may have attributes and ACLs.
         let leaves = self.model().charged_bytes() / 4096 + 2;
         assert!(report.live_blocks <= leaves * NODE_BLOCKS, "nothing is left but {report:?}");
-        assert_eq!(report.unwritten_blocks, 0);
+        assert_eq!(self.mount.aggregate.unwritten_blocks(), 0);
         let used = report.space.total_blocks - report.space.free_blocks - report.live_blocks;
         assert!(used <= 100, "the catalog and reservations hold {used} blocks");
     }

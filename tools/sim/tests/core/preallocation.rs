@@ -55,7 +55,7 @@ fn preallocated_blocks_can_be_written_and_rewritten_on_a_full_disk() {
         rng.shuffle(&mut blocks);
         let writebacks = write_late(&rig, file, &blocks, round);
         assert_eq!(writebacks == 1, round == 1, "only overwrites need room beside their blocks");
-        assert_eq!(rig.settled().unwritten_blocks, 0);
+        assert_eq!(rig.aggregate.unwritten_blocks(), 0);
     }
     assert!(rig.crash().get("file").unwrap() == filled(2, count as usize));
 }
@@ -77,7 +77,7 @@ fn df_and_the_quota_count_preallocated_blocks_exactly() {
     rig.open.write(file, 0, &filled(1, 300)).unwrap();
     assert_eq!(rig.open.record().visible(), unused + 640 * BLOCK_BYTES);
     rig.open.punch(file, 0..u64::MAX).unwrap();
-    assert_eq!((rig.open.record().visible(), rig.settled().unwritten_blocks), (unused, 0));
+    assert_eq!((rig.open.record().visible(), rig.aggregate.unwritten_blocks()), (unused, 0));
 }
 
 #[test]
