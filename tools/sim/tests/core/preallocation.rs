@@ -57,6 +57,7 @@ fn preallocated_blocks_can_be_written_and_rewritten_on_a_full_disk() {
         assert_eq!(writebacks == 1, round == 1, "only overwrites need room beside their blocks");
         assert_eq!(rig.aggregate.unwritten_blocks(), 0);
     }
+    rig.aggregate.checkpoint().unwrap();
     assert!(rig.crash().get("file").unwrap() == filled(2, count as usize));
 }
 
