@@ -12,6 +12,9 @@ sagafs-y := fs/sagafs/sagafs.o $(shims).o
 
 ccflags-y := -I$(src)/include
 
+# Rust has no LINUX_VERSION_CODE.
+rustflags-y := $(if $(filter 7.2,$(VERSION).$(PATCHLEVEL)),--cfg=linux_7_2)
+
 # Only Rust calls the shims, so they need no prototypes.
 CFLAGS_$(shims).o := -Wno-missing-prototypes -Wno-missing-declarations
 

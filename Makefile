@@ -11,7 +11,7 @@ option = $(if $($1),--$2="$$$1")
 export STATES SEED FUZZ_SECONDS
 export RUN DISKS DISK_PROFILE MEMORY CPUS TIMEOUT KERNEL KDIR ONLY FS ROUNDS PART SCALE
 
-.PHONY: all module tools setup lint-module lint vm demo test test-native test-vm test-debug bench clean have-cargo
+.PHONY: all module tools setup lint-module lint vm demo test test-native test-vm test-previous test-debug bench clean have-cargo
 .NOTPARALLEL:
 
 all: module tools
@@ -33,7 +33,7 @@ vm: have-cargo
 		$(call option,DISK_PROFILE,disk-profile) $(call option,MEMORY,memory) \
 		$(call option,CPUS,cpus) $(call option,TIMEOUT,timeout) $(call option,KERNEL,kernel)
 
-test test-vm test-debug: have-cargo
+test test-vm test-previous test-debug: have-cargo
 	@$(dev) $@ $(call option,ONLY,only) $(call option,FS,filesystem) $(call option,TIMEOUT,timeout)
 
 bench: have-cargo

@@ -6,6 +6,7 @@
 //! A local caller on an inode without an ACL is left to the VFS's own check.
 
 use super::caller::{kernel_uid, stored_owner, Caller, Privilege};
+use super::compat::ENODATA;
 use super::inode::Inode;
 use super::rcu::Prepared;
 use super::{busy, c, to_status, FileSystem, Operations};

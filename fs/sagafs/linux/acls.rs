@@ -4,6 +4,7 @@
 
 use super::access::Standing;
 use super::caller::{Caller, Privilege};
+use super::compat::EOPNOTSUPP;
 use super::host::Vec;
 use super::inode::Inode;
 use super::{c, to_status, xattr, FileSystem, Operations};
@@ -11,7 +12,7 @@ use crate::core::acl::posix::{PosixEntry, PosixTag};
 use crate::core::format::AclKind;
 use crate::core::XattrMode;
 use core::ptr;
-use kernel::prelude::{c_char, c_int, c_void, CStr, Result, ECHILD, EINVAL, ENOMEM, EOPNOTSUPP};
+use kernel::prelude::{c_char, c_int, c_void, CStr, Result, ECHILD, EINVAL, ENOMEM};
 use kernel::str::CStrExt as _;
 
 /// The two POSIX ACLs.

@@ -40,6 +40,7 @@
 #include <linux/xattr.h>
 #include <uapi/linux/sagafs.h>
 
+#include "compat.h"
 #include "constants.h"
 
 /* Logging. `line` points to a Rust fmt::Arguments. */

@@ -5,6 +5,7 @@
 //! A handle is a fid in five little-endian words: the fileset's public id, the vnode and the
 //! uniquifier. Three more can name the directory. Nothing in it depends on the device.
 
+use super::compat::ESTALE;
 use super::inode::Inode;
 use super::super_block::SuperBlock;
 use super::{c, to_status, zeroed, FileSystem, Operations, Tables};

@@ -3,6 +3,7 @@
 //! The flags that chattr sets.
 
 use super::caller::Caller;
+use super::compat::EOPNOTSUPP;
 use super::inode::Inode;
 use super::{c, to_status, FileSystem, Operations};
 use crate::core::{Attributes, FileFlags};

@@ -2,6 +2,7 @@
 
 //! An inode: its life from allocation to the end of an RCU grace period, and its fields.
 
+use super::compat::EFSCORRUPTED;
 use super::rcu::{Prepared, RcuCell};
 use super::super_block::SuperBlock;
 use super::{c, mount_point, registration, FileSystem, Operations, Tables};
@@ -326,7 +327,7 @@ pub(super) unsafe extern "C" fn allocate<T: Operations>(sb: *mut c::super_block)
             (&raw mut (*inode).noted_rights).write(AtomicU32::new(0));
             (&raw mut (*inode).flags).write(AtomicU8::new(0));
             c::sagafs_init_writeback_lock((&raw mut (*inode).writeback_lock).cast());
-            pin_init::raw_init(&raw mut (*inode).data, T::inode_data());
+            super::compat::init_in_place(&raw mut (*inode).data, T::inode_data());
         }
         inode.cast()
     }

@@ -2,6 +2,7 @@
 
 //! An open directory.
 
+use super::compat::EFSCORRUPTED;
 use super::inode::Inode;
 use super::{c, inode_ops, ioctl, to_status, zeroed, FileSystem, Operations, Tables};
 use crate::core::format::{Entry, FIRST_ENTRY_OFFSET, NAME_MAX};

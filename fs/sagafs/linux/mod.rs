@@ -20,6 +20,7 @@ pub(crate) mod automounts;
 mod bindings;
 pub(crate) mod busy;
 pub(crate) mod caller;
+pub(crate) mod compat;
 pub(crate) mod direct;
 pub(crate) mod exclusive;
 pub(crate) mod export;

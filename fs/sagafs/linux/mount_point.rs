@@ -12,6 +12,7 @@
 //! Other dentries have none of the flags that make the VFS call these operations.
 
 use super::automounts::Automounts;
+use super::compat::ESTALE;
 use super::inode::Inode;
 use super::instance::Instance;
 use super::submount::{Position, Submount};

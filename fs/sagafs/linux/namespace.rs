@@ -182,6 +182,7 @@ unsafe extern "C" fn create<T: Operations>(
     directory: *mut c::inode,
     dentry: *mut c::dentry,
     mode: u16,
+    #[cfg(linux_7_2)] _exclusive: bool,
 ) -> c_int {
     // SAFETY: These are the callback's arguments.
     to_status(unsafe {

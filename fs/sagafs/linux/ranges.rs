@@ -2,6 +2,7 @@
 
 //! fallocate, reflinks and copy_file_range.
 
+use super::compat::EOPNOTSUPP;
 use super::exclusive::Exclusive;
 use super::inode::Inode;
 use super::{c, from_count, to_status, FileSystem, Operations};

@@ -2,6 +2,7 @@
 
 //! Making the mount that a mount point leads to. The VFS gives it its parent's flags.
 
+use super::compat::ELOOP;
 use super::inode::Inode;
 use super::instance::Instance;
 use super::super_block::SuperBlock;

@@ -5,6 +5,7 @@
 //! Both ask the filesystem for space while no folio is locked, and then tell it, under each
 //! folio's lock, which blocks became dirty.
 
+use super::compat::EOPNOTSUPP;
 use super::inode::Inode;
 use super::{
     c, direct, from_count, read, to_count, to_status, zeroed, FileSystem, Operations, Tables,

@@ -220,7 +220,7 @@ unsafe fn take<T: Operations>(
     let (len, space, copy) = if pinned {
         // A device may change the folio, and dirty it again without a fault. So the checksum and
         // the write use a copy, and the space stays set aside for the next time.
-        let mut copy = KVec::zeroed(BLOCK_SIZE, host::small_flags())?;
+        let mut copy: KVec<u8> = super::compat::zeros(BLOCK_SIZE, host::small_flags())?;
         // SAFETY: Both are a block long, and they are different memory.
         unsafe { start.copy_to_nonoverlapping(copy.as_mut_ptr(), BLOCK_SIZE) };
         start = copy.as_ptr();

@@ -10,8 +10,9 @@ use crate::core::format::{AclKind, FileType};
 use crate::core::sys::{Severity, Vec};
 use crate::core::{self as saga, XattrMode};
 use crate::linux::acls::{AclOps, Control, PosixKind};
+use crate::linux::compat::{ENODATA, EOPNOTSUPP};
 use core::sync::atomic::Ordering;
-use kernel::prelude::{Error, Result, EEXIST, ENODATA, EOPNOTSUPP, EPERM};
+use kernel::prelude::{Error, Result, EEXIST, EPERM};
 
 impl Inode {
     fn has_acl(&self, kind: AclKind) -> bool {

@@ -8,6 +8,7 @@ use super::BLOCK;
 use crate::core::format::{Label, SEGMENT_BLOCKS};
 use crate::core::log::Trim;
 use crate::linux::check_alive;
+use crate::linux::compat::EOPNOTSUPP;
 use crate::linux::ioctl::{uapi, Call};
 use kernel::prelude::*;
 

@@ -3,6 +3,7 @@
 //! The errno for each cause of failure.
 
 use crate::core::Error as Cause;
+use crate::linux::compat::{EDQUOT, EFSCORRUPTED, ENAMETOOLONG, ENODATA, ENOTEMPTY, ESTALE};
 use kernel::prelude::*;
 
 impl From<Cause> for Error {

@@ -4,6 +4,7 @@
 
 use super::{Inode, Sagafs, SuperBlock};
 use crate::core::Fid;
+use crate::linux::compat::ESTALE;
 use crate::linux::export::ExportOps;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;

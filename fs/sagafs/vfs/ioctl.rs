@@ -8,6 +8,7 @@ use super::{common_ioctls, filesets, handles, Inode, Sagafs};
 use crate::core::aggregate::{Finding, Scrub};
 use crate::core::format::{FilesetId, VnodeId};
 use crate::core::OpenFileset;
+use crate::linux::compat::ENAMETOOLONG;
 use crate::linux::ioctl::{uapi, Argument, Call, IoctlOps, OpenFile};
 use kernel::prelude::*;
 

@@ -6,6 +6,7 @@ use super::{Inode, Sagafs};
 use crate::core::format::{FileType, NAME_MAX};
 use crate::core::{NewVnode, RenameMode};
 use crate::linux::caller::Caller;
+use crate::linux::compat::ENAMETOOLONG;
 use crate::linux::namespace::NamespaceOps;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;

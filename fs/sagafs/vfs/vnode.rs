@@ -14,6 +14,7 @@ use super::{Inode, Sagafs, SuperBlock};
 use crate::core::format::{AclKind, FileType, Status, Timestamp, VnodeId};
 use crate::core::vnode::Marks;
 use crate::core::{self as saga, Attributes, OpenFileset};
+use crate::linux::compat::{EFSCORRUPTED, ESTALE};
 use crate::linux::inode::{Found, NewInode, Times};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU8, Ordering};
 use kernel::prelude::*;

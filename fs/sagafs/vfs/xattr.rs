@@ -5,6 +5,7 @@
 use super::{Inode, Sagafs};
 use crate::core::format::{AclKind, MOUNT_POINT_XATTR};
 use crate::core::{sys, Aggregate, XattrMode};
+use crate::linux::compat::ENODATA;
 use crate::linux::xattr::XattrOps;
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;

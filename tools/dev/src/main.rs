@@ -20,7 +20,7 @@ use sagafs_dev::vm::{self, Job, Machine};
 enum Task {
     /// Fill the cache with the Debian root, the kernel tree and the guest's image
     Setup,
-    /// Build build/module/sagafs.ko for the VM's kernel
+    /// Build the module for one of the VM's kernels
     Module {
         #[arg(long, value_enum, default_value_t = Kernel::Stock)]
         kernel: Kernel,
@@ -39,7 +39,7 @@ enum Task {
     },
     /// Take a narrated tour of sagafs in a VM
     Demo,
-    /// Run the linters, the native tests, the VM tests and those of the packages
+    /// Run the linters, the native tests, the VM tests on both series, and those of the packages
     Test(GuestOptions),
     /// Run the linters
     Lint,
@@ -47,6 +47,8 @@ enum Task {
     TestNative,
     /// Run the VM tests
     TestVm(GuestOptions),
+    /// Run a few VM tests on the kernel series before the newest
+    TestPrevious(GuestOptions),
     /// Run VM tests, and stress, on the debug kernel
     TestDebug(GuestOptions),
     /// Measure sagafs beside ext4
@@ -77,12 +79,14 @@ fn run(task: Task) -> Result<ExitCode> {
         Task::Lint => return Ok(test(|tally| suite::lint(checkout, tally))),
         Task::TestNative => return Ok(test(suite::native)),
         Task::TestVm(options) => return Ok(test_guest(&options, Kernel::Stock)),
+        Task::TestPrevious(options) => return Ok(test_guest(&options, Kernel::Previous)),
         Task::TestDebug(options) => return Ok(test_guest(&options, Kernel::Debug)),
         Task::Test(options) => {
             return Ok(test(|tally| {
                 suite::lint(checkout, tally);
                 suite::native(tally);
                 suite::guest(checkout, &options, Kernel::Stock, tally);
+                suite::guest(checkout, &options, Kernel::Previous, tally);
                 suite::packages(tally);
             }))
         }

@@ -81,7 +81,7 @@ fn best_time_ns(function: fn(&[u8]) -> u32, bytes: &[u8]) -> Option<u64> {
 
 /// Chooses the faster function. It fails if the two disagree.
 pub(crate) fn choose_checksum() -> Result {
-    let mut block = KVec::<u8>::zeroed(BLOCK_SIZE, GFP_KERNEL)?;
+    let mut block: KVec<u8> = crate::linux::compat::zeros(BLOCK_SIZE, GFP_KERNEL)?;
     block.fill_with(|| super::random() as u8);
     if [&block[..], &block[1..]].iter().any(|bytes| by_tables(bytes) != by_kernel(bytes)) {
         pr_err!("the CRC-32C tables disagree with the kernel\n");

@@ -219,7 +219,7 @@ impl Buffer {
     /// A buffer of `blocks` blocks of zeros.
     pub fn zeroed(blocks: usize) -> Result<Self> {
         let bytes = blocks.checked_mul(BLOCK_SIZE).ok_or(Error::NoMemory)?;
-        KVVec::zeroed(bytes, flags(bytes, NO_FAIL_BYTES)).map(Self).map_err(no_memory)
+        crate::linux::compat::zeros(bytes, flags(bytes, NO_FAIL_BYTES)).map(Self).map_err(no_memory)
     }
 }
 

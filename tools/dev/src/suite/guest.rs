@@ -30,6 +30,9 @@ const DEBUG_TESTS: &str = "names:: directories:: mapping:: attributes:: xattrs::
     flags:: locks:: layout:: allocation:: direct:: reflinks:: mixture:: shutdown:: containers:: \
     migration::";
 
+/// The smoke test of the previous series: where it differs from the newest, and a little of the rest.
+const PREVIOUS_TESTS: &str = "names:: mapping:: xattrs:: mounting:: mounts:: traffic::";
+
 #[derive(Args)]
 pub struct Options {
     /// Run only the VM tests whose names contain one of these words
@@ -61,6 +64,7 @@ fn boot(
     let command = ["sagafs-vmtest", "--filesystem", &options.filesystem, "--"];
     let only = match (kernel, options.only.trim()) {
         (Kernel::Debug, "") => DEBUG_TESTS,
+        (Kernel::Previous, "") => PREVIOUS_TESTS,
         (_, only) => only,
     };
     let mut job = Job::new(&folder, command.into_iter().chain(only.split_whitespace()));
@@ -73,7 +77,8 @@ fn boot(
         kernel,
         ..Machine::default()
     };
-    announce(&format!("VM tests, on {}", options.filesystem));
+    let release = toolchain.bootable(kernel)?.release;
+    announce(&format!("VM tests, on {} and Linux {release}", options.filesystem));
     vm::run(checkout, &toolchain, &machine, &job, transcript)
 }
 
