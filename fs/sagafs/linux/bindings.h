@@ -67,6 +67,11 @@ static inline void sagafs_cond_resched(void)
 	cond_resched();
 }
 
+static inline bool sagafs_is_kernel_thread(void)
+{
+	return current->flags & PF_KTHREAD;
+}
+
 static inline void sagafs_init_waitqueue(struct wait_queue_head *queue)
 {
 	init_waitqueue_head(queue);

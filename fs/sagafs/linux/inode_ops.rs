@@ -12,7 +12,7 @@ use super::{
     access, acls, c, direct, flags, layout, to_status, xattr, zeroed, FileSystem, Operations,
     Tables,
 };
-use crate::core::format::{FileFlags, FileType, Timestamp, BLOCK_SIZE};
+use crate::core::format::{FileFlags, FileType, Timestamp, VnodeId, BLOCK_SIZE, COUNTER_MAX};
 use crate::core::Attributes;
 use core::ptr;
 use core::sync::atomic::Ordering;
@@ -95,6 +95,12 @@ unsafe extern "C" fn getattr<T: Operations>(
         stat.dio_mem_align = direct::MEMORY_ALIGNMENT as u32;
         stat.dio_offset_align = BLOCK_SIZE as u32;
         stat.result_mask |= c::STATX_DIOALIGN;
+    }
+    // SAFETY: There are no preconditions.
+    if inode.id() == VnodeId::ROOT && unsafe { c::sagafs_is_kernel_thread() } {
+        // An NFSv3 client shows a mount point with the number of the root behind it, on the device
+        // of the parent. So the server is told one that no vnode and no other root has.
+        stat.ino = COUNTER_MAX | (T::public_id(inode.super_block()) % COUNTER_MAX);
     }
     if inode.is_mount_point() {
         // Programs that stay on one filesystem must stop here, also before anything is mounted.
