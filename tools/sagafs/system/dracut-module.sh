@@ -12,13 +12,18 @@ depends() {
 }
 
 installkernel() {
-	hostonly='' instmods -c sagafs ||
-		dwarn "Linux ${kernel:?} has no sagafs module; install sagafs-modules-$kernel or sagafs-dkms."
+	hostonly='' instmods sagafs
+	modinfo -k "${kernel:?}" sagafs &>/dev/null ||
+		dwarn "Linux $kernel has no sagafs module; install sagafs-modules-$kernel or sagafs-dkms."
 }
 
 install() {
 	inst_binary '@PROGRAM@'
 	inst_multiple fsck
 	ln -sf '@PROGRAM@' "${initdir:?}/sbin/fsck.sagafs"
+	inst_script '@PREFIX@/lib/sagafs/fsck'
+	for units in systemd-fsck@ systemd-fsck-; do
+		inst_simple "@PREFIX@/lib/systemd/system/$units.service.d/sagafs.conf"
+	done
 	inst_simple '@PREFIX@/lib/udev/rules.d/69-sagafs.rules' "${udevdir:?}/rules.d/69-sagafs.rules"
 }

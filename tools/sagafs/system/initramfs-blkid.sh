@@ -11,7 +11,7 @@ case "$*" in
 "-l -t LABEL="*" -o device") exec /sbin/blkid.real -L "${3#LABEL=}" ;;
 *"-s TYPE"*)
 	for device; do :; done
-	'@PROGRAM@' probe "$device" >/dev/null 2>&1 && exec echo sagafs
+	'@PROGRAM@' probe "$device" >/dev/null 2>&1 && echo sagafs && exit
 	;;
 esac
 exit $status

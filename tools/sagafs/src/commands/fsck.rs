@@ -130,7 +130,10 @@ impl Fsck {
     }
 
     fn open(&self, access: Access) -> Result<Arc<dyn BlockDevice>> {
-        let disk = Disk::open(&self.device, access)?;
+        self.adopt(Disk::open(&self.device, access)?)
+    }
+
+    fn adopt(&self, disk: Disk) -> Result<Arc<dyn BlockDevice>> {
         disk.refuse_foreign(&self.device)?;
         Ok(Arc::new(disk))
     }
@@ -184,7 +187,11 @@ impl Fsck {
             return Ok(Outcome { advice, ..Outcome::repaired(None, Vec::new()) });
         }
         // A sound aggregate passes on a read-only device too.
-        let device = self.open(Access::Read)?;
+        let device = match self.force || self.device.is_file() {
+            true => self.open(Access::Read)?,
+            // A claim on the device would fail the mount of another line, which may be under way.
+            false => self.adopt(Disk::glance_at(&self.device)?)?,
+        };
         let is_sound = match self.force {
             true => sagafs_fsck::check(&device, options)?.is_clean(),
             false => sagafs_fsck::preen(&device)?.is_empty(),

@@ -14,9 +14,9 @@ use std::path::{Path, PathBuf};
 
 /// Install this program for the whole system, with all that goes with it
 ///
-/// That is mkfs.sagafs and fsck.sagafs, the udev rule for UUID= and LABEL=, the hooks for an
-/// initramfs, the man pages, and completions for bash, zsh and fish. `make install` and the packages
-/// have done this already. The kernel module is not part of it.
+/// That is mkfs.sagafs and fsck.sagafs, the udev rule for UUID= and LABEL=, the hooks for systemd
+/// and an initramfs, the man pages, and completions for bash, zsh and fish. `make install` and the
+/// packages have done this already. The kernel module is not part of it.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sudo ~/.cargo/bin/sagafs install
@@ -45,8 +45,8 @@ pub struct Install {
 fn parse_prefix(text: &str) -> Result<String, &'static str> {
     if !text.starts_with('/') {
         Err("a prefix starts with /, as in /usr/local")
-    } else if text.contains(|c: char| c.is_control() || "'\"\\$%".contains(c)) {
-        Err("a udev rule cannot name a path with a quote, a backslash, $ or %")
+    } else if text.contains(|c: char| c.is_control() || "'\"\\$%:".contains(c)) {
+        Err("udev and systemd cannot take a prefix with a quote, a backslash, $, % or a colon")
     } else {
         Ok(text.trim_end_matches('/').into())
     }

@@ -28,6 +28,8 @@ enum Position {
 /// What [`identify`] calls an aggregate.
 pub const SAGAFS: &str = "a sagafs aggregate";
 const MD_MAGIC: &[u8] = b"\xfc\x4e\x2b\xa9";
+const EXT_MAGIC: &[u8] = b"\x53\xef";
+const EXT_MAGIC_OFFSET: u64 = 56;
 const ZFS_MAGIC: &[u8] = b"\x0c\xb1\xba\0\0\0\0\0";
 
 /// The first match names the disk. So containers come before the filesystems that show through
@@ -81,7 +83,7 @@ const SIGNATURES: &[(&str, Position, &[u8])] = &[
     ("a FAT filesystem", Start(82), b"FAT32   "),
     ("an ISO 9660 filesystem", Start(32 * KIB + 1), b"CD001"),
     ("a UDF filesystem", Start(32 * KIB + 1), b"BEA01"),
-    ("an ext2, ext3 or ext4 filesystem", Start(KIB + 56), b"\x53\xef"),
+    ("an ext2, ext3 or ext4 filesystem", Start(KIB + EXT_MAGIC_OFFSET), EXT_MAGIC),
     ("a NILFS2 filesystem", Start(KIB), b"\x02\0\0\0\0\0\x34\x34"),
     ("a Minix filesystem", Start(KIB + 16), b"\x8f\x13"),
     ("a Minix filesystem", Start(KIB + 16), b"\x78\x24"),
@@ -149,7 +151,24 @@ pub fn wipe(disk: &Disk) -> io::Result<()> {
             zero(disk, offset, (end - offset).min(MIB) as usize)?;
         }
     }
+    // fsck(8) hands a disk that it does not know to e2fsck, which would rebuild from these.
+    for start in ext_spares(disk.size()) {
+        if has(disk, start + EXT_MAGIC_OFFSET, EXT_MAGIC).unwrap_or(false) {
+            zero(disk, start, (disk.size() - start).min(KIB) as usize)?;
+        }
+    }
     disk.flush()
+}
+
+/// Where ext2 and its heirs keep spare superblocks: for each size of block, in the groups whose
+/// numbers are powers of 3, 5 or 7.
+fn ext_spares(size: u64) -> impl Iterator<Item = u64> {
+    let series = (0..=6).flat_map(|shift| [3, 5, 7].map(|base| (KIB << shift, base)));
+    series.flat_map(move |(block, base)| {
+        let groups = std::iter::successors(Some(8 * block * block), move |at| at.checked_mul(base));
+        let first_block = if block == KIB { KIB } else { 0 };
+        groups.map(move |at| at + first_block).take_while(move |&at| at < size)
+    })
 }
 
 /// Writes only if it must, so that a sparse image stays sparse.

@@ -9,7 +9,11 @@ use clap::Command;
 use clap_complete::Shell;
 
 /// Where each goes, and its text, in which `@PREFIX@` and `@PROGRAM@` are filled in.
-const SYSTEM_FILES: [(&str, &str); 4] = [
+const SYSTEM_FILES: [(&str, &str); 7] = [
+    ("lib/systemd/system/systemd-fsck@.service.d/sagafs.conf", FSCK_DROP_IN),
+    // For the units of / and /usr.
+    ("lib/systemd/system/systemd-fsck-.service.d/sagafs.conf", FSCK_DROP_IN),
+    ("lib/sagafs/fsck", include_str!("../../system/systemd-fsck.sh")),
     ("lib/udev/rules.d/69-sagafs.rules", include_str!("../../system/69-sagafs.rules")),
     (INITRAMFS_HOOK, include_str!("../../system/initramfs-hook.sh")),
     ("lib/sagafs/initramfs-blkid", include_str!("../../system/initramfs-blkid.sh")),
@@ -18,6 +22,7 @@ const SYSTEM_FILES: [(&str, &str); 4] = [
         include_str!("../../system/dracut-module.sh"),
     ),
 ];
+const FSCK_DROP_IN: &str = include_str!("../../system/systemd-fsck.conf");
 pub const INITRAMFS_HOOK: &str = "share/initramfs-tools/hooks/sagafs";
 
 pub enum Item {

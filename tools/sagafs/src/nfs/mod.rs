@@ -68,7 +68,16 @@ fn write(path: &Path, content: Option<&[u8]>) -> Result<()> {
         let new = Replacement::of(path)?;
         new.file().set_permissions(mode)?;
         new.file().write_all(content)?;
-        new.commit()
+        match new.commit() {
+            // It is a mount of one file, as containers have, and nothing can take its place.
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => {
+                let mut file = fs::File::options().write(true).open(path)?;
+                file.write_all(content)?;
+                file.set_len(content.len() as u64)?;
+                file.sync_all()
+            }
+            committed => committed,
+        }
     };
     let written = content.map_or_else(|| fs::remove_file(path), replace);
     written.with_context(|| format!("cannot change {}", show(path)))

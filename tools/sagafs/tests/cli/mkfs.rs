@@ -67,6 +67,21 @@ fn what_a_disk_holds_is_named_kept_and_with_force_wiped() {
 }
 
 #[test]
+fn no_spare_superblock_is_left_for_e2fsck_to_rebuild_from() {
+    let lab = Lab::new();
+    lab.image().set_len(1 << 30).unwrap();
+    // Blocks of 1 KiB, and of 4 KiB.
+    let spares = [8193 * 1024, 73729 * 1024, 32768 * BLOCK, 229376 * BLOCK].map(|start| start + 56);
+    spares.iter().for_each(|&offset| lab.patch(offset, b"\x53\xef"));
+    lab.ok("mkfs img");
+    for offset in spares {
+        let mut found = [0; 2];
+        lab.image().read_exact_at(&mut found, offset as u64).unwrap();
+        assert_eq!(found, [0; 2], "at {offset}");
+    }
+}
+
+#[test]
 fn a_refusal_changes_nothing() {
     let lab = Lab::with(&[("file", b"kept")]);
     lab.write("big/file", &vec![1; 65 * MIB]);
