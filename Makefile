@@ -72,7 +72,7 @@ test-mutants: have-cargo
 fuzz: have-cargo
 	@CARGO="$(CARGO)" tools/sim/fuzz/run.sh
 
--include tools/package/package.mk
+include tools/package/package.mk
 
 clean:
 	rm -rf build target

@@ -4,7 +4,6 @@
 //! those of the packages.
 
 use std::io;
-use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{ensure, Context, Result};
@@ -19,11 +18,9 @@ pub fn run(tally: &mut Tally) {
 }
 
 pub fn packages(tally: &mut Tally) {
-    if Path::new("tools/package/package.mk").exists() {
-        announce("Tests of the packages");
-        let mut make = Command::new("make");
-        count("make test-package", make.args(["--no-print-directory", "test-package"]), tally);
-    }
+    announce("Tests of the packages");
+    let mut make = Command::new("make");
+    count("make test-package", make.args(["--no-print-directory", "test-package"]), tally);
 }
 
 fn count(name: &str, tests: &mut Command, tally: &mut Tally) {
