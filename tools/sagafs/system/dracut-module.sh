@@ -21,6 +21,8 @@ install() {
 	inst_binary '@PROGRAM@'
 	inst_multiple fsck
 	ln -sf '@PROGRAM@' "${initdir:?}/sbin/fsck.sagafs"
+	# The root is mounted without a type, and mount(8) tries these when libblkid finds none.
+	printf 'sagafs\n*\n' >>"$initdir/etc/filesystems"
 	inst_script '@PREFIX@/lib/sagafs/fsck'
 	for units in systemd-fsck@ systemd-fsck-; do
 		inst_simple "@PREFIX@/lib/systemd/system/$units.service.d/sagafs.conf"
