@@ -45,8 +45,7 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
 
-    let is_chosen = |test: &Test| options.only.iter().any(|part| test.name().contains(part));
-    tests.retain(|test| options.only.is_empty() || is_chosen(test));
+    tests.retain(|test| test.is_chosen_by(&options.only));
     if tests.is_empty() {
         eprintln!("no test's name contains any of {:?}", options.only);
         return ExitCode::FAILURE;

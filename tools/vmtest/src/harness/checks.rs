@@ -44,7 +44,11 @@ pub fn assert_bytes(found: &[u8], expected: &[u8]) {
 pub fn assert_file(path: impl AsRef<std::path::Path>, expected: &[u8]) {
     let path = path.as_ref();
     match std::fs::read(path) {
-        Ok(found) => assert_bytes(&found, expected),
+        Ok(found) if found == expected => {}
+        Ok(found) => {
+            println!("{path:?} is wrong");
+            assert_bytes(&found, expected);
+        }
         Err(error) => panic!("cannot read {path:?}: {error}"),
     }
 }

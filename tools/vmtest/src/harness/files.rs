@@ -5,8 +5,12 @@
 use std::ffi::OsString;
 use std::fs::{self, File, Permissions};
 use std::io;
+use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+
+use rustix::fs::FallocateFlags;
 
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
@@ -72,3 +76,65 @@ pub fn map_private(file: &File) -> io::Result<memmap2::MmapMut> {
     // SAFETY: As for `map_shared`.
     unsafe { memmap2::MmapOptions::new().map_copy(file) }
 }
+
+/// What `st_blocks` counts, in bytes.
+pub fn bytes_held(file: &File) -> io::Result<usize> {
+    Ok(std::os::unix::fs::MetadataExt::blocks(&file.metadata()?) as usize * 512)
+}
+
+/// Writes `bytes` to a new file, and syncs it.
+pub fn synced(path: impl AsRef<Path>, bytes: &[u8]) -> io::Result<File> {
+    fs::write(&path, bytes)?;
+    let file = open(path)?;
+    file.sync_all().map(|()| file)
+}
+
+pub fn fallocate(file: &File, mode: FallocateFlags, range: Range<usize>) -> io::Result<()> {
+    Ok(rustix::fs::fallocate(file, mode, range.start as u64, range.len() as u64)?)
+}
+
+pub const ALLOCATE: FallocateFlags = FallocateFlags::empty();
+pub const KEEP_SIZE: FallocateFlags = FallocateFlags::KEEP_SIZE;
+pub const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(KEEP_SIZE);
+pub const ZERO: FallocateFlags = FallocateFlags::ZERO_RANGE;
+
+/// Copies with `copy_file_range`, up to the end of `range` or of `source`. Returns how much.
+pub fn copy_range(
+    source: &File,
+    range: Range<usize>,
+    target: &File,
+    at: usize,
+) -> io::Result<usize> {
+    let (mut from, mut to) = (range.start as u64, at as u64);
+    loop {
+        let left = range.end - from as usize;
+        if rustix::fs::copy_file_range(source, Some(&mut from), target, Some(&mut to), left)? == 0 {
+            return Ok(to as usize - at);
+        }
+    }
+}
+
+/// Does to a file's expected contents what a write does to the file.
+pub fn splice_in(model: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
+    model.resize(model.len().max(offset + bytes.len()), 0);
+    model[offset..][..bytes.len()].copy_from_slice(bytes);
+}
+
+/// The result of a function of libc that returns -1 and sets `errno`.
+pub fn checked<T: Default + PartialOrd>(result: T) -> io::Result<T> {
+    if result < T::default() {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(result)
+}
+
+/// Tries to lock or unlock bytes, for this open file and not for the whole process.
+pub fn lock_range(file: &File, kind: i32, range: Range<i64>) -> io::Result<()> {
+    let (l_start, l_len) = (range.start, range.end - range.start);
+    let lock = libc::flock { l_type: kind as i16, l_whence: 0, l_start, l_len, l_pid: 0 };
+    // SAFETY: The command reads one `struct flock`.
+    checked(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &lock) }).map(drop)
+}
+
+/// One of several ways to change a file, which a test tries in turn.
+pub type Change<'a, T> = &'a dyn Fn(&T) -> io::Result<()>;

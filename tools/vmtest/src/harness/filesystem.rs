@@ -105,6 +105,14 @@ impl Filesystem {
         let space = rustix::fs::statvfs(MOUNT_POINT)?;
         Ok((space.f_bavail * space.f_frsize) as usize)
     }
+
+    /// Checks that `used` bytes have gone from the `free` that there were, give or take metadata.
+    #[track_caller]
+    pub fn assert_used(&self, free: usize, used: usize) -> Outcome {
+        let found = free.saturating_sub(self.free_bytes()?);
+        assert!(found.abs_diff(used) < MIB, "{found} bytes are used, not {used}");
+        Ok(())
+    }
 }
 
 pub fn is_mounted() -> bool {

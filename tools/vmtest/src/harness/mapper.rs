@@ -2,11 +2,11 @@
 
 //! A device-mapper device between the filesystem and its disk, by which a test makes the disk fail.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{Seek, SeekFrom};
 use std::ops::Range;
 
-use super::{attempt, run, Filesystem, Outcome};
+use super::{assert_errno, attempt, run, Errno, Filesystem, Outcome};
 
 /// The name of the one such device.
 pub const MAPPER_NAME: &str = "faulty";
@@ -67,6 +67,11 @@ impl Mapper {
         ));
     }
 
+    pub fn delay_writes(&self, milliseconds: u32) {
+        let (sectors, disk) = (self.sectors, self.disk);
+        self.switch_to(&format!("0 {sectors} delay {disk} 0 0 {disk} 0 {milliseconds}"));
+    }
+
     pub fn heal(&self) {
         self.switch_to(&format!("0 {} linear {} 0", self.sectors, self.disk));
     }
@@ -90,4 +95,18 @@ impl Mapper {
         dmsetup("load", &["--table", table]);
         self.resume();
     }
+}
+
+/// Runs `work` and cuts the power, while what `work` returned is still open. Then mounts again.
+pub fn until_power_cut<T>(filesystem: &Filesystem, work: impl FnOnce() -> Outcome<T>) -> Outcome {
+    let mapper = Mapper::insert(filesystem)?;
+    let still_open = work()?;
+    mapper.fail("drop_writes");
+    drop(still_open);
+    fs::write("after the cut", "")?;
+    mapper.remove();
+
+    filesystem.mount();
+    assert_errno(fs::metadata("after the cut"), Errno::NOENT);
+    Ok(())
 }

@@ -2,17 +2,26 @@
 
 //! What a test is, and the helpers that tests share.
 
+pub mod asynchronous;
 mod checks;
+mod direct;
 mod files;
+mod filesets;
 mod filesystem;
+mod handle;
+pub mod ioctls;
 mod mapper;
+pub mod nfs;
 pub mod snapshot;
 mod system;
 mod write_log;
 
 pub use checks::*;
+pub use direct::*;
 pub use files::*;
+pub use filesets::*;
 pub use filesystem::*;
+pub use handle::*;
 pub use mapper::*;
 pub use system::*;
 pub use write_log::*;
@@ -26,6 +35,7 @@ pub struct Test {
     is_sagafs_only: bool,
     /// Whether it needs the debug kernel or the stock one, if it needs either.
     needs_debug_kernel: Option<bool>,
+    is_only_when_named: bool,
 }
 
 /// Makes a [`Test`] of a function in the same module.
@@ -38,7 +48,14 @@ pub(crate) use case;
 
 impl Test {
     pub const fn new(path: &'static str, body: fn(&Filesystem) -> Outcome) -> Self {
-        Self { path, body, device: LARGE_DISK, is_sagafs_only: false, needs_debug_kernel: None }
+        Self {
+            path,
+            body,
+            device: LARGE_DISK,
+            is_sagafs_only: false,
+            needs_debug_kernel: None,
+            is_only_when_named: false,
+        }
     }
 
     /// For a test that fills its disk, or reads all of it.
@@ -56,7 +73,21 @@ impl Test {
 
     /// For a test of a feature that the debug kernel is built without.
     pub const fn stock_kernel_only(self) -> Self {
-        Self { needs_debug_kernel: Some(false), ..self.sagafs_only() }
+        Self { needs_debug_kernel: Some(false), ..self }
+    }
+
+    /// For a test that takes too long for every run.
+    pub const fn only_when_named(self) -> Self {
+        Self { is_only_when_named: true, ..self }
+    }
+
+    /// Whether a run that asks for these parts of names, or for none, has this test.
+    pub fn is_chosen_by(&self, parts: &[String]) -> bool {
+        let name = self.name();
+        if self.is_only_when_named {
+            return parts.contains(&name);
+        }
+        parts.is_empty() || parts.iter().any(|part| name.contains(part))
     }
 
     pub fn applies_to(&self, kind: Kind) -> bool {
@@ -90,9 +121,13 @@ impl Test {
 
 /// Undoes what a failed test may have left behind, so that the next one can start.
 pub fn clean_up() {
-    let script = format!("dmsetup resume --nolockfs {MAPPER_NAME}; fsfreeze -u {MOUNT_POINT}; umount {MOUNT_POINT}; \
+    nfs::clean_up();
+    let script = format!(
+        "dmsetup resume --nolockfs {MAPPER_NAME}; fsfreeze -u {MOUNT_POINT}; \
+         losetup -D; umount --recursive {MOUNT_POINT}; \
          umount --all --lazy --types sagafs; \
-         dmsetup remove_all; losetup -D; blockdev --setrw {LARGE_DISK} {SMALL_DISK}");
+         dmsetup remove_all; blockdev --setrw {LARGE_DISK} {SMALL_DISK}"
+    );
     // Most of these have nothing to undo, and fail.
     attempt("sh", &["-c", &script]);
 }

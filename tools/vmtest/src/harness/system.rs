@@ -127,3 +127,17 @@ impl KernelLog {
         assert!(text.contains(words), "the kernel did not log {words:?}, but:\n{text}");
     }
 }
+
+/// Runs `work` in another thread, while this one repeats `meddle`.
+pub fn beside(
+    mut meddle: impl FnMut() -> Outcome,
+    work: impl FnOnce() -> Outcome + Send,
+) -> Outcome {
+    std::thread::scope(|scope| {
+        let worker = scope.spawn(work);
+        while !worker.is_finished() {
+            meddle()?;
+        }
+        Ok(())
+    })
+}

@@ -7,12 +7,11 @@
 
 use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::FileExt;
 
 use memmap2::MmapMut;
-use rustix::fs::OFlags;
 
-use super::{Outcome, PAGE, SECTOR};
+use super::{open_direct, Outcome, PAGE, SECTOR};
 
 const MAGIC: usize = 0x6a736677736872;
 const FLUSH: usize = 1 << 0;
@@ -97,12 +96,8 @@ impl WriteLog {
     }
 }
 
-/// Opens a disk past its page cache, which a mounted filesystem does not keep up to date.
-pub fn open_direct(device: &str) -> std::io::Result<File> {
-    File::options().read(true).write(true).custom_flags(OFlags::DIRECT.bits() as i32).open(device)
-}
-
-/// The first `bytes` of a disk.
+/// The first `bytes` of a disk, past its page cache, which a mounted filesystem does not keep
+/// up to date.
 pub fn read_image(device: &str, bytes: usize) -> Outcome<MmapMut> {
     let mut image = MmapMut::map_anon(bytes)?;
     open_direct(device)?.read_exact_at(&mut image, 0)?;

@@ -7,6 +7,7 @@ use std::os::unix::fs::{chown, lchown, symlink, MetadataExt};
 use std::time::{Duration, SystemTime};
 
 use rustix::fs::{AtFlags, StatxFlags, CWD};
+use rustix::mount::MountFlags;
 
 use crate::harness::*;
 
@@ -19,6 +20,7 @@ pub const TESTS: &[Test] = &[
     case!(writing_clears_setuid),
     case!(setgid_directories),
     case!(sticky_directories),
+    case!(lazy_times_are_kept),
 ];
 
 const ALICE: u32 = 2001;
@@ -170,4 +172,31 @@ fn sticky_directories(filesystem: &Filesystem) -> Outcome {
         })
     })?;
     as_user(ALICE, || Ok(fs::remove_file("d/alice")?))
+}
+
+/// They may wait in memory, but not past an eviction, an fsync or a syncfs.
+fn lazy_times_are_kept(filesystem: &Filesystem) -> Outcome {
+    let ways: [fn() -> Outcome; 3] = [
+        || drop_caches().and_then(|()| Ok(synced("other", b"commits the log").map(drop)?)),
+        || Ok(open("file")?.sync_all()?),
+        || Ok(rustix::fs::syncfs(open("file")?)?),
+    ];
+    let times = || fs::metadata("file").and_then(|it| Ok([it.accessed()?, it.modified()?]));
+    let long_ago = std::time::UNIX_EPOCH;
+    for keep in ways {
+        synced("file", &[1; PAGE])?
+            .set_times(fs::FileTimes::new().set_accessed(long_ago).set_modified(long_ago))?;
+        let mut expected = [long_ago; 2];
+        until_power_cut(filesystem, || {
+            filesystem.reconfigure(MountFlags::LAZYTIME | MountFlags::STRICTATIME)?;
+            assert!(run("findmnt", &["-no", "OPTIONS", MOUNT_POINT]).contains("lazytime"));
+            write_aligned(&open("file")?, &[2; PAGE], 0)?;
+            assert_file("file", &[2; PAGE]);
+            expected = times()?;
+            keep()
+        })?;
+        assert!(!expected.contains(&long_ago));
+        assert_eq!(times()?, expected);
+    }
+    Ok(())
 }

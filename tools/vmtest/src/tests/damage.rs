@@ -11,6 +11,7 @@ use crate::harness::*;
 
 pub const TESTS: &[Test] = &[
     case!(bad_data_fails_only_its_block).sagafs_only().on_small_disk(),
+    case!(direct_reads_and_reflinks_meet_bad_data).sagafs_only().on_small_disk(),
     case!(unreadable_data_fails_only_its_block).sagafs_only().on_small_disk(),
     case!(bad_small_file_spares_its_neighbours).sagafs_only().on_small_disk(),
     case!(the_cleaner_keeps_bad_data_bad).sagafs_only().on_small_disk(),
@@ -111,6 +112,29 @@ fn bad_data_fails_only_its_block(filesystem: &Filesystem) -> Outcome {
         assert_file("file", &data);
         Ok(())
     })
+}
+
+fn direct_reads_and_reflinks_meet_bad_data(filesystem: &Filesystem) -> Outcome {
+    let (data, offsets) = write_victim(filesystem)?;
+    ioctls::clone_file(&open("file")?, &open("twin")?)?;
+    filesystem.unmount();
+    flip_a_bit(filesystem, offsets)?;
+    filesystem.mount();
+    let bad = BAD_BLOCK * PAGE;
+    for name in ["file", "twin"] {
+        let file = open_direct(name)?;
+        assert_errno(read_aligned(&file, bad, PAGE), Errno::IO);
+        assert_bytes(&read_aligned(&file, 0, bad)?, &data[..bad]);
+        assert_bytes(&read_aligned(&file, bad + PAGE, FILE_SIZE)?, &data[bad + PAGE..]);
+        // A read across the block may end short before it, but never has it.
+        match read_aligned(&file, 0, FILE_SIZE) {
+            Ok(found) => assert!(!found.is_empty() && data[..bad].starts_with(&found)),
+            failure => assert_errno(failure, Errno::IO),
+        }
+        write_aligned(&file, &data[bad..][..PAGE], bad)?;
+        assert_file(name, &data);
+    }
+    Ok(())
 }
 
 fn unreadable_data_fails_only_its_block(filesystem: &Filesystem) -> Outcome {

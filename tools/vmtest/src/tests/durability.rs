@@ -23,20 +23,6 @@ pub const TESTS: &[Test] = &[
     case!(unlinked_open_files_are_freed),
 ];
 
-/// Runs `work` and cuts the power, while what `work` returned is still open. Then mounts again.
-fn until_power_cut<T>(filesystem: &Filesystem, work: impl FnOnce() -> Outcome<T>) -> Outcome {
-    let mapper = Mapper::insert(filesystem)?;
-    let still_open = work()?;
-    mapper.fail("drop_writes");
-    drop(still_open);
-    fs::write("after the cut", "")?;
-    mapper.remove();
-
-    filesystem.mount();
-    assert_errno(fs::metadata("after the cut"), Errno::NOENT);
-    Ok(())
-}
-
 fn fsync(filesystem: &Filesystem) -> Outcome {
     let sizes = [0, 100, PAGE, 10 * PAGE + 1, 5 * MIB];
     until_power_cut(filesystem, || {

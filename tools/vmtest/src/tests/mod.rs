@@ -2,23 +2,38 @@
 
 //! The tests, by subject. The quick ones come first, but for those of the debug kernel.
 
+mod accounting;
 mod acls;
+mod allocation;
+mod asynchronous;
 mod attributes;
+mod containers;
 mod damage;
 mod data;
+mod direct;
 mod directories;
 mod durability;
 mod failing_disk;
+mod file_handles;
 mod filesets;
+mod flags;
 mod full_disk;
+mod labels;
+mod layout;
+mod locks;
 mod mapping;
 mod memory;
+mod migration;
+mod mixture;
 mod mounting;
 mod names;
+mod nfs;
 mod pressure;
 mod programs;
+mod reflinks;
 mod refusals;
 mod replay;
+mod shutdown;
 mod space;
 pub mod stack;
 mod stress;
@@ -36,6 +51,20 @@ pub const ALL: &[&[Test]] = &[
     mapping::TESTS,
     attributes::TESTS,
     xattrs::TESTS,
+    flags::TESTS,
+    labels::TESTS,
+    locks::TESTS,
+    file_handles::TESTS,
+    layout::TESTS,
+    allocation::TESTS,
+    direct::TESTS,
+    asynchronous::TESTS,
+    reflinks::TESTS,
+    mixture::TESTS,
+    shutdown::TESTS,
+    containers::TESTS,
+    accounting::TESTS,
+    migration::TESTS,
     mounting::TESTS,
     refusals::TESTS,
     tools::TESTS,
@@ -66,5 +95,9 @@ pub const ALL: &[&[Test]] = &[
     stress::TESTS,
     memory::TESTS,
     programs::TESTS,
+    nfs::sharing::TESTS,
+    nfs::restarts::TESTS,
+    nfs::exports::TESTS,
+    nfs::suites::TESTS,
     stack::TESTS,
 ];

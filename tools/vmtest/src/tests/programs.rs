@@ -7,20 +7,24 @@ use std::fs;
 
 use crate::harness::*;
 
-pub const TESTS: &[Test] = &[case!(pjdfstest), case!(fsx), case!(tree_git_and_sqlite)];
+pub const TESTS: &[Test] =
+    &[case!(pjdfstest), case!(fsx), case!(fsx_with_holes), case!(tree_git_and_sqlite)];
 
 /// The tests that pjdfstest skips, each with the reason that it gives. No other may be skipped.
 const PJDFSTEST_SKIPS: &str = include_str!("../../config/pjdfstest-skips.txt");
 /// How many tests the pinned version has on Linux.
-const PJDFSTEST_TOTAL: usize = 398;
+pub const PJDFSTEST_TOTAL: usize = 398;
+pub const PJDFSTEST_CONFIG: &str = include_str!("../../config/pjdfstest.toml");
+pub const FSX_CONFIG: &str = include_str!("../../config/fsx.toml");
+/// More lines for its last table, of weights.
+pub const FSX_HOLES: &str = "posix_fallocate = 2\npunch_hole = 2\n";
 
 fn pjdfstest(filesystem: &Filesystem) -> Outcome {
     // Other tests leave files open for writing, which would keep the EROFS tests from remounting
     // read-only. So those get a process of their own.
-    let config = include_str!("../../config/pjdfstest.toml");
-    let mut verdicts = run_pjdfstest(config, "")?;
-    let may_remount = config.replace("allow_remount = false", "allow_remount = true");
-    verdicts.extend(run_pjdfstest(&may_remount, "erofs")?);
+    let mut verdicts = run_pjdfstest(PJDFSTEST_CONFIG, MOUNT_POINT, &[])?;
+    let may_remount = PJDFSTEST_CONFIG.replace("allow_remount = false", "allow_remount = true");
+    verdicts.extend(run_pjdfstest(&may_remount, MOUNT_POINT, &["erofs"])?);
 
     let exceptions = verdicts.iter().filter(|(_, verdict)| *verdict != "ok");
     let exceptions: Vec<_> =
@@ -35,10 +39,16 @@ fn pjdfstest(filesystem: &Filesystem) -> Outcome {
     Ok(())
 }
 
-/// Runs the tests whose names contain `filter`, and returns each one's verdict, with any reasons.
-fn run_pjdfstest(config: &str, filter: &str) -> Outcome<BTreeMap<String, String>> {
+/// Runs the tests whose names contain one of `filters`, or all. Returns each one's verdict, with any
+/// reasons.
+pub fn run_pjdfstest(
+    config: &str,
+    directory: &str,
+    filters: &[&str],
+) -> Outcome<BTreeMap<String, String>> {
     fs::write("/tmp/pjdfstest.toml", config)?;
-    let output = attempt("pjdfstest", &["-c", "/tmp/pjdfstest.toml", "-p", MOUNT_POINT, filter]);
+    let output =
+        attempt("pjdfstest", &[&["-c", "/tmp/pjdfstest.toml", "-p", directory], filters].concat());
     let report = String::from_utf8(output.stdout)?;
     assert!(report.contains("\nSummary"), "{report}{}", String::from_utf8_lossy(&output.stderr));
 
@@ -50,14 +60,23 @@ fn run_pjdfstest(config: &str, filter: &str) -> Outcome<BTreeMap<String, String>
 }
 
 fn fsx(_: &Filesystem) -> Outcome {
-    fs::write("/tmp/fsx.toml", include_str!("../../config/fsx.toml"))?;
-    let options = ["-f", "/tmp/fsx.toml", "-N", "100000", "-S", "1", "-P", "/tmp", "/mnt/file"];
+    run_fsx(FSX_CONFIG, "/mnt/file", 100_000)
+}
+
+fn fsx_with_holes(_: &Filesystem) -> Outcome {
+    run_fsx(&[FSX_CONFIG, FSX_HOLES].concat(), "/mnt/file", 5000)
+}
+
+pub fn run_fsx(config: &str, file: &str, operations: usize) -> Outcome {
+    fs::write("/tmp/fsx.toml", config)?;
+    let options =
+        ["-f", "/tmp/fsx.toml", "-N", &operations.to_string(), "-S", "1", "-P", "/tmp", file];
     let output = attempt("fsx", &options);
     let report = String::from_utf8([output.stdout, output.stderr].concat())?;
     // On a failure fsx prints its last thousand operations.
     let lines: Vec<_> = report.lines().collect();
     let tail = lines[lines.len().saturating_sub(40)..].join("\n");
-    assert!(output.status.success() && report.contains("completed A-OK"), "{tail}");
+    assert!(output.status.success() && report.contains("completed A-OK"), "{file}: {tail}");
     Ok(())
 }
 

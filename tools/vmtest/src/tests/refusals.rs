@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What mount and mkfs must refuse, with one line that names the cause.
+//! What mount, mkfs and swapon must refuse, with one line that names the cause.
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Seek, SeekFrom};
@@ -21,6 +21,7 @@ pub const TESTS: &[Test] = &[
     case!(mount_of_an_unknown_fileset).sagafs_only(),
     case!(mkfs_of_a_mounted_device).sagafs_only(),
     case!(mkfs_over_another_filesystem).sagafs_only(),
+    case!(swapon_of_a_file).sagafs_only().stock_kernel_only(),
 ];
 
 /// Checks that mount(8) fails, and that the user is told `cause` in one line, by mount itself or
@@ -148,4 +149,14 @@ fn mkfs_over_another_filesystem(filesystem: &Filesystem) -> Outcome {
     assert!(ext4.try_mount(MountFlags::RDONLY).is_err());
     filesystem.mount();
     Ok(())
+}
+
+fn swapon_of_a_file(_: &Filesystem) -> Outcome {
+    synced("swap", &vec![0; 4 * MIB])?;
+    chmod("swap", 0o600)?;
+    run("mkswap", &["swap"]);
+    let output = attempt("swapon", &["swap"]);
+    let message = String::from_utf8(output.stderr)?;
+    assert!(!output.status.success() && message.contains("Invalid argument"), "{message}");
+    Ok(fs::remove_file("swap")?)
 }

@@ -7,11 +7,13 @@ use sagafs_core::acl::{Identity, FOREIGN_IDS, IDENTITY_UIDS};
 use super::*;
 
 pub const TESTS: &[Test] = &[
-    case!(a_foreign_user_is_not_the_local_one).stock_kernel_only(),
-    case!(what_a_foreign_user_makes_is_its_own).stock_kernel_only(),
-    case!(a_setgid_directory_passes_a_foreign_group_only_within_its_cell).stock_kernel_only(),
-    case!(every_link_of_a_delegation_needs_the_right).stock_kernel_only(),
-    case!(a_key_cannot_be_shed_or_forged).stock_kernel_only(),
+    case!(a_foreign_user_is_not_the_local_one).sagafs_only().stock_kernel_only(),
+    case!(what_a_foreign_user_makes_is_its_own).sagafs_only().stock_kernel_only(),
+    case!(a_setgid_directory_passes_a_foreign_group_only_within_its_cell)
+        .sagafs_only()
+        .stock_kernel_only(),
+    case!(every_link_of_a_delegation_needs_the_right).sagafs_only().stock_kernel_only(),
+    case!(a_key_cannot_be_shed_or_forged).sagafs_only().stock_kernel_only(),
 ];
 
 const AWAY_CELL: &str = "--cell 22222222-2222-2222-2222-222222222222";
@@ -83,6 +85,10 @@ fn what_a_foreign_user_makes_is_its_own(filesystem: &Filesystem) -> Outcome {
     assert_access(namesake, false, || fs::read("dir/plain").map(drop))?;
     assert_verdict(namesake, false, Errno::PERM, || chmod("dir/plain", 0o666))?;
     assert_verdict(namesake, false, Errno::PERM, || chown("dir/plain", None, Some(namesake)))?;
+    let plain = open("dir/plain")?;
+    assert_verdict(namesake, false, Errno::PERM, move || {
+        Ok(rustix::fs::ioctl_setflags(plain, rustix::fs::IFlags::NODUMP)?)
+    })?;
 
     let now = rustix::fs::Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_NOW };
     let now = rustix::fs::Timestamps { last_access: now, last_modification: now };

@@ -10,11 +10,11 @@ pub const TESTS: &[Test] = &[
     case!(acls_are_set_shown_and_removed).sagafs_only(),
     case!(a_recursive_change_stays_in_its_tree).sagafs_only(),
     case!(the_commands_need_only_control).sagafs_only(),
-    case!(a_command_runs_as_an_identity).stock_kernel_only(),
-    case!(cp_preserves_acls).stock_kernel_only(),
-    case!(tar_preserves_acls).stock_kernel_only(),
-    case!(rsync_preserves_acls).stock_kernel_only(),
-    case!(images_and_dumps_preserve_acls).stock_kernel_only(),
+    case!(a_command_runs_as_an_identity).sagafs_only().stock_kernel_only(),
+    case!(cp_preserves_acls).sagafs_only().stock_kernel_only(),
+    case!(tar_preserves_acls).sagafs_only().stock_kernel_only(),
+    case!(rsync_preserves_acls).sagafs_only().stock_kernel_only(),
+    case!(images_and_dumps_preserve_acls).sagafs_only().stock_kernel_only(),
 ];
 
 const FAR: &str = "22222222-2222-2222-2222-222222222222";

@@ -55,13 +55,6 @@ pub(super) fn assert_same(source: &Mounted, copy: &Mounted) -> Outcome {
     Ok(())
 }
 
-fn pipe(dump: &str, restore: &str) -> String {
-    run(
-        "bash",
-        &["-o", "pipefail", "-c", &format!("sagafs dump {dump} | sagafs restore {restore}")],
-    )
-}
-
 fn a_restore_keeps_everything(filesystem: &Filesystem) -> Outcome {
     let (home, _other) = (create(filesystem, "home", "--quota 50M"), Second::mounted()?);
     populate(&home)?;

@@ -3,7 +3,7 @@
 //! What Documentation/filesets.rst promises, through the `sagafs` program and mount(8).
 
 pub mod busy;
-mod calls;
+pub mod calls;
 pub mod clones;
 pub mod commands;
 pub mod dumps;
@@ -18,127 +18,5 @@ use std::fs;
 use std::path::PathBuf;
 
 use rustix::mount::{self, MountFlags, UnmountFlags};
-use serde_json::Value;
 
 use crate::harness::*;
-
-/// Runs `sagafs` with arguments that spaces separate.
-#[track_caller]
-fn sagafs(arguments: &str) -> String {
-    run("sagafs", &arguments.split(' ').collect::<Vec<_>>())
-}
-
-#[track_caller]
-fn json(arguments: &str) -> Value {
-    serde_json::from_str(&sagafs(&format!("{arguments} --json"))).expect("not JSON")
-}
-
-#[track_caller]
-fn info(name: &str) -> Value {
-    json(&format!("info {MOUNT_POINT} {name}"))
-}
-
-#[track_caller]
-fn listed() -> Vec<String> {
-    let list = json(&format!("list {MOUNT_POINT}"));
-    let filesets = list.as_array().expect("not a list").iter();
-    filesets.map(|fileset| fileset["name"].as_str().expect("no name").into()).collect()
-}
-
-#[track_caller]
-fn assert_refused(arguments: &str, cause: &str) {
-    let output = attempt("sagafs", &arguments.split(' ').collect::<Vec<_>>());
-    let message = String::from_utf8_lossy(&output.stderr);
-    let is_clear = message.lines().count() == 1 && message.contains(cause);
-    assert!(!output.status.success() && is_clear, "{arguments}: {message:?}");
-}
-
-/// A fileset that is mounted beside the test's own. Dropping it unmounts it.
-struct Mounted(String);
-
-impl Mounted {
-    #[track_caller]
-    fn new(filesystem: &Filesystem, name: &str) -> Self {
-        Self::with(filesystem, name, MountFlags::empty()).expect("cannot mount the fileset")
-    }
-
-    fn with(filesystem: &Filesystem, name: &str, flags: MountFlags) -> std::io::Result<Self> {
-        let point = format!("/tmp/{name}-{:x}", fastrand::u64(..));
-        fs::create_dir(&point)?;
-        let option = std::ffi::CString::new(format!("fileset={name}"))?;
-        mount::mount(filesystem.device, &point, "sagafs", flags, &*option)?;
-        Ok(Self(point))
-    }
-
-    fn path(&self, name: &str) -> PathBuf {
-        PathBuf::from(&self.0).join(name)
-    }
-
-    fn reconfigure(&self, flags: MountFlags) -> rustix::io::Result<()> {
-        mount::mount_remount(&self.0, flags, "")
-    }
-
-    /// Its options in `/proc/mounts`.
-    fn options(&self) -> Outcome<Vec<String>> {
-        let table = fs::read_to_string("/proc/mounts")?;
-        let mut lines = table.lines().map(|line| line.split(' ').collect::<Vec<_>>());
-        let fields = lines.find(|fields| fields[1] == self.0).ok_or("not in /proc/mounts")?;
-        Ok(fields[3].split(',').map(str::to_owned).collect())
-    }
-}
-
-impl Drop for Mounted {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            attempt("fsfreeze", &["--unfreeze", &self.0]);
-            attempt("umount", &["--lazy", &self.0]);
-        } else {
-            mount::unmount(&self.0, UnmountFlags::empty()).expect("cannot unmount the fileset");
-        }
-    }
-}
-
-/// Another aggregate, on the small disk. Dropping it unmounts and checks it.
-struct Second(Option<Mounted>);
-
-impl Second {
-    const FILESYSTEM: Filesystem = Filesystem { kind: Kind::Sagafs, device: SMALL_DISK };
-
-    fn mounted() -> Outcome<Self> {
-        Self::FILESYSTEM.format();
-        Ok(Self(Some(Mounted::with(&Self::FILESYSTEM, "root", MountFlags::empty())?)))
-    }
-
-    #[track_caller]
-    fn fileset(name: &str) -> Mounted {
-        Mounted::new(&Self::FILESYSTEM, name)
-    }
-}
-
-impl Drop for Second {
-    fn drop(&mut self) {
-        self.0 = None;
-        if !std::thread::panicking() {
-            Self::FILESYSTEM.fsck();
-        }
-    }
-}
-
-/// Makes a fileset, with `options` of `sagafs create`, and mounts it.
-#[track_caller]
-fn create(filesystem: &Filesystem, name: &str, options: &str) -> Mounted {
-    sagafs(format!("create {MOUNT_POINT} {name} {options}").trim_end());
-    Mounted::new(filesystem, name)
-}
-
-/// Appends to `path` until that fails with `errno`, and returns how much went in.
-#[track_caller]
-fn fill(path: impl AsRef<std::path::Path>, errno: Errno) -> Outcome<usize> {
-    use std::io::Write;
-    let (mut file, chunk) = (fs::File::create(path)?, pattern(7, MIB));
-    let failure = std::iter::repeat_with(|| file.write_all(&chunk)).find(Result::is_err);
-    assert_errno(failure.ok_or("the writes ended")?, errno);
-    // What write() accepted must reach the disk.
-    file.sync_all()?;
-    Ok(file.metadata()?.len() as usize)
-}

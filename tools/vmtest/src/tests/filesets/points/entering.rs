@@ -21,7 +21,7 @@ pub const TESTS: &[Test] = &[
     case!(readers_never_miss_or_lose_a_release).sagafs_only(),
     case!(idle_mounts_expire).sagafs_only(),
     case!(namespaces_mount_without_the_device).sagafs_only(),
-    case!(a_cgroup_without_devices_can_enter).stock_kernel_only(),
+    case!(a_cgroup_without_devices_can_enter).sagafs_only().stock_kernel_only(),
     case!(entering_races_with_unmounting_and_removing).sagafs_only(),
 ];
 

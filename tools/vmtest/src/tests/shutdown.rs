@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ioctl that stops a filesystem as a crash would.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use crate::harness::ioctls::*;
+use crate::harness::*;
+
+pub const TESTS: &[Test] = &[
+    case!(each_flag_keeps_what_it_promises),
+    case!(stops_every_fileset_and_every_write).sagafs_only(),
+    case!(bad_flags_and_callers_are_refused),
+    case!(amid_parallel_work).sagafs_only(),
+];
+
+fn each_flag_keeps_what_it_promises(filesystem: &Filesystem) -> Outcome {
+    let data = pattern(1, MIB);
+    for how in [FLUSH_ALL, FLUSH_LOG, FLUSH_NOTHING] {
+        let [kept, dirty] = ["synced", "dirty"].map(|name| format!("{name} {how}"));
+        let (file, direct) = (synced(&kept, &data)?, open_direct(&kept)?);
+        evict(&file)?;
+        fs::write(&dirty, &data)?;
+        shut_down(&file, how)?;
+        assert_errno(file.write_at(b"late", 0), Errno::IO);
+        assert_errno(file.read_at(&mut [0], 0), Errno::IO);
+        assert_errno(write_aligned(&direct, &[0; PAGE], 0), Errno::IO);
+        assert_errno(file.set_len(0), Errno::IO);
+        assert_errno(file.sync_all(), Errno::IO);
+        assert_errno(fs::create_dir("late"), Errno::IO);
+        assert_errno(fs::remove_file(&kept), Errno::IO);
+        drop((file, direct));
+
+        filesystem.remount();
+        assert_file(&kept, &data);
+        match how {
+            FLUSH_ALL => assert_file(&dirty, &data),
+            FLUSH_LOG => assert!(fs::exists(&dirty)?),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn stops_every_fileset_and_every_write(filesystem: &Filesystem) -> Outcome {
+    let home = create(filesystem, "home", "");
+    fs::write(home.path("flushed"), pattern(1, MIB))?;
+    shut_down(&File::open(".")?, FLUSH_ALL)?;
+    drop(home);
+    filesystem.remount();
+    let home = Mounted::new(filesystem, "home");
+    assert_file(home.path("flushed"), &pattern(1, MIB));
+
+    fs::write(home.path("dirty"), pattern(2, MIB))?;
+    (0..2).try_for_each(|_| shut_down(&File::open(".")?, FLUSH_NOTHING))?;
+    let written = DiskCounters::of(filesystem.device)?.bytes_written;
+    assert_errno(fs::write(home.path("late"), ""), Errno::IO);
+    assert!(!attempt("sagafs", &["create", MOUNT_POINT, "late"]).status.success());
+    drop(home);
+    filesystem.unmount();
+    assert_eq!(DiskCounters::of(filesystem.device)?.bytes_written, written);
+    filesystem.mount();
+    assert_eq!(listed(), ["home", "root"]);
+    Ok(())
+}
+
+fn bad_flags_and_callers_are_refused(_: &Filesystem) -> Outcome {
+    let root = File::open(".")?;
+    assert_errno(shut_down(&root, 3), Errno::INVAL);
+    as_user(1000, || {
+        assert_errno(shut_down(&root, FLUSH_NOTHING), Errno::PERM);
+        Ok(())
+    })?;
+    Ok(synced("file", b"it still works").map(drop)?)
+}
+
+/// Every writer gets an error and not a hang, and keeps what it had synced.
+fn amid_parallel_work(filesystem: &Filesystem) -> Outcome {
+    const RECORD: usize = 20 * PAGE;
+    for how in [FLUSH_ALL, FLUSH_LOG, FLUSH_NOTHING] {
+        let records = [0; 4].map(AtomicUsize::new);
+        let append = |writer: usize| -> std::io::Result<()> {
+            let name = format!("{how} {writer}");
+            let file = if writer < 2 { open(name)? } else { open_direct(name)? };
+            loop {
+                let count = records[writer].load(SeqCst);
+                write_aligned(&file, &[count as u8; RECORD], count * RECORD)?;
+                file.sync_all()?;
+                records[writer].fetch_add(1, SeqCst);
+            }
+        };
+        std::thread::scope(|scope| {
+            (0..records.len()).for_each(|writer| drop(scope.spawn(move || append(writer))));
+            wait_until("all are at work", || records.iter().all(|count| count.load(SeqCst) > 3));
+            shut_down(&File::open(".")?, how)
+        })?;
+        filesystem.remount();
+        for (writer, count) in records.map(AtomicUsize::into_inner).into_iter().enumerate() {
+            let expected: Vec<_> = (0..count).map(|count| [count as u8; RECORD]).collect();
+            let found = fs::read(format!("{how} {writer}"))?;
+            assert_bytes(&found[..found.len().min(count * RECORD)], expected.as_flattened());
+        }
+    }
+    Ok(())
+}
