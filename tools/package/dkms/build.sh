@@ -31,4 +31,7 @@ if [[ ! -f $headers/rust/libkernel.rmeta ]]; then
 	# BTF needs a vmlinux, which this tree lacks.
 	make+=(CONFIG_DEBUG_INFO_BTF_MODULES=)
 fi
-"${make[@]}" -C "$tree" M="$PWD" modules
+# In the source's own folder, the generated shims would not find their header.
+mkdir -p objects
+"${make[@]}" -C "$tree" M="$PWD" MO="$PWD/objects" modules
+cp objects/sagafs.ko .

@@ -32,7 +32,9 @@ check_tools() {
 	if [[ $(rustc --version 2>/dev/null) != "$rustc" && $(/usr/bin/rustc --version 2>/dev/null) != "$rustc" ]]; then
 		missing+=("the compiler that built it, $rustc: install that rustc")
 	fi
-	command -v bindgen >/dev/null || missing+=("bindgen: install it")
+	for tool in bindgen rustfmt; do
+		command -v $tool >/dev/null || missing+=("$tool: install it")
+	done
 
 	[[ -f $headers/rust/libkernel.rmeta ]] && return
 	local wanted

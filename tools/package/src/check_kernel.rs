@@ -13,7 +13,7 @@ const METADATA: &str = "rust/libkernel.rmeta";
 /// The script's complaint about a kernel whose headers are `files`, if it has one.
 fn complaint(release: &str, files: &[(&str, &str)]) -> Option<String> {
     let folder = tempfile::tempdir().unwrap();
-    let tools = [("rustc", "#!/bin/sh\necho 'rustc 9.9 (x)'\n"), ("bindgen", "")];
+    let tools = [("rustc", "#!/bin/sh\necho 'rustc 9.9 (x)'\n"), ("bindgen", ""), ("rustfmt", "")];
     fs::create_dir(folder.path().join("rust")).unwrap();
     for (name, text) in files.iter().chain(&tools) {
         fs::write(folder.path().join(name), text).unwrap();

@@ -18,7 +18,7 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// What compiles the kernel's crates and the module. Which kernel's source is needed depends on the
 /// machine, and check-kernel.sh names it.
 const DKMS_DEPENDS: &str = "dkms, bc, bindgen, bison, flex, gcc, libdw-dev, libelf-dev, \
-    libssl-dev, make, openssl, python3, rust-src, rustc, xz-utils";
+    libssl-dev, make, openssl, python3, rust-src, rustc, rustfmt, xz-utils";
 
 /// Builds both packages into `folder`, in place of the older ones there, and returns their files.
 pub fn build(module: Option<&Path>, folder: &Path) -> Result<[PathBuf; 2]> {
