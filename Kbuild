@@ -10,7 +10,8 @@ targets += $(bindings) $(shims).c
 obj-m := sagafs.o
 sagafs-y := fs/sagafs/sagafs.o $(shims).o
 
-ccflags-y := -I$(src)/include
+# shims.c names bindings.h as bindgen was given it, which can be relative to the source.
+ccflags-y := -I$(src)/include -I$(src)
 
 # Rust has no LINUX_VERSION_CODE.
 rustflags-y := $(if $(filter 7.2,$(VERSION).$(PATCHLEVEL)),--cfg=linux_7_2)
@@ -37,7 +38,7 @@ quiet_cmd_sagafs_bindgen = BINDGEN $@
       cmd_sagafs_bindgen = $(BINDGEN) $< -o $@ $(shell grep -v '^[[:space:]]*$(pound)' $(bindgen-args)) \
 	--allowlist-function '$(bindgen-names)' --allowlist-type '$(bindgen-names)' \
 	--wrap-static-fns-path $(obj)/$(shims) -- $(bindgen-cflags); \
-	sed -i 's/pub const CONSTANT_/pub const /' $@
+	sed -i 's/pub const CONSTANT_/pub const /g' $@
 
 $(obj)/$(bindings): $(src)/$(wrappers)/bindings.h $(bindgen-args) FORCE
 	$(call if_changed_dep,sagafs_bindgen)
