@@ -61,6 +61,8 @@ pub enum Error {
     ReadFailed(Place),
     /// The device could not write to this place.
     WriteFailed(Place),
+    /// The device takes no writes at the moment. What they held is still in memory.
+    Unwritable,
     /// The device could not flush its cache.
     FlushFailed,
     /// The named kind of thing does not match its checksum.
@@ -141,6 +143,7 @@ impl fmt::Display for Error {
             Error::Invalid(reason) => f.write_str(reason),
             Error::ReadFailed(place) => write!(f, "the device failed to read block {}", place.0),
             Error::WriteFailed(place) => write!(f, "the device failed to write block {}", place.0),
+            Error::Unwritable => f.write_str("the device fails all writes"),
             Error::FlushFailed => f.write_str("the device failed to flush its cache"),
             Error::Checksum(what) => write!(f, "bad checksum in {what}"),
             Error::Corrupt(check) => write!(f, "corrupt structure: {check}"),

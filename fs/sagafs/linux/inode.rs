@@ -194,6 +194,11 @@ impl<T: FileSystem> Inode<T> {
     /// Makes the next fsync of each open file, and the next syncfs, fail with `error`.
     pub(crate) fn report_lost_write(&self, error: Error) {
         self.super_block().count_loss();
+        self.report_failed_sync(error);
+    }
+
+    /// Likewise, when what was to be written is still in memory.
+    pub(crate) fn report_failed_sync(&self, error: Error) {
         // SAFETY: The inode is live.
         unsafe { c::mapping_set_error(self.mapping(), error.to_errno()) };
     }

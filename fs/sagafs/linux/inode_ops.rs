@@ -255,7 +255,10 @@ pub(super) unsafe extern "C" fn fsync<T: Operations>(
     let inode = unsafe { Inode::from_raw((*file).f_inode) };
     // SAFETY: The file is open.
     let write_back = || to_result(unsafe { c::file_write_and_wait_range(file, first, last) });
-    to_status(T::fsync(inode, data_only != 0, write_back))
+    to_status(T::fsync(inode, data_only != 0, write_back).inspect_err(|_| {
+        // SAFETY: The file is open. It is being told of the error, and need not be told again.
+        unsafe { c::file_check_and_advance_wb_err(file) };
+    }))
 }
 
 /// Reads the target into the inode, where later path walks find it without a call.

@@ -38,7 +38,9 @@ impl InodeOps for Sagafs {
         if !data_only && !inode.super_block().read_only() {
             inode.store_times()?;
         }
-        Ok(inode.mount().store.aggregate().commit()?)
+        // Data that went with the commit has had no error of its own.
+        let committed = inode.mount().store.aggregate().commit().map_err(Error::from);
+        committed.inspect_err(|&error| inode.report_failed_sync(error))
     }
 
     fn read_link(inode: &Inode) -> Result<sys::Vec<u8>> {

@@ -28,6 +28,7 @@ impl From<Cause> for Error {
             Cause::FileTooLarge => EFBIG,
             Cause::ReadFailed(_)
             | Cause::WriteFailed(_)
+            | Cause::Unwritable
             | Cause::FlushFailed
             | Cause::Halted
             | Cause::Checksum(_) => EIO,

@@ -20,6 +20,8 @@ use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 use kernel::sync::{new_mutex, Arc, Mutex};
 
+const RECOVERY_DIFFERS: &str = "all mounts of an aggregate must agree on norecovery";
+
 /// The state of one superblock. Its flags change only under `s_umount`.
 pub(crate) struct Mount {
     pub(super) fileset: OpenFileset,
@@ -151,9 +153,13 @@ impl MountOps for Sagafs {
         source: &Source<'_>,
     ) -> Result<KBox<Instance<Self>>> {
         let store = Stores::lease(stores, source.number(), |seat| {
-            let aggregate = Aggregate::open(source.claim()?, &OpenOptions::default());
+            let how = OpenOptions { skip_recovery: options.skip_recovery, ..Default::default() };
+            let aggregate = Aggregate::open(source.claim()?, &how);
             Store::new(seat, aggregate.map_err(|cause| refuse(context, cause))?)
         })?;
+        if store.aggregate().is_unrecovered() != options.skip_recovery {
+            return Err(context.refuse(EBUSY, format_args!("{RECOVERY_DIFFERS}")));
+        }
         Mount::open(context, options.fileset(), store)
     }
 
@@ -187,6 +193,9 @@ impl MountOps for Sagafs {
         let mount = sb.data();
         if options.fileset.as_ref().is_some_and(|name| **name != **mount.name.lock()) {
             return Err(context.refuse(EINVAL, format_args!("a remount cannot change the fileset")));
+        }
+        if options.skip_recovery && !mount.store.aggregate().is_unrecovered() {
+            return Err(context.refuse(EINVAL, format_args!("{RECOVERY_DIFFERS}")));
         }
         if context.read_only() {
             mount.stop_writing().map_err(|cause| refuse(context, cause))?;
@@ -238,6 +247,9 @@ impl SuperOps for Sagafs {
         options.value("fileset", &sb.data().name.lock());
         if sb.data().store.discards() {
             options.flag("discard");
+        }
+        if sb.data().store.aggregate().is_unrecovered() {
+            options.flag("norecovery");
         }
         if let Some(gid) = sb.data().store.administrators() {
             options.number("admingid", gid);

@@ -11,6 +11,7 @@ use kernel::prelude::*;
 pub(crate) struct Options {
     pub(super) fileset: Option<KVec<u8>>,
     pub(super) discard: Option<bool>,
+    pub(super) skip_recovery: bool,
     pub(super) expire: Option<u32>,
     pub(super) administrators: Option<Option<u32>>,
 }
@@ -35,7 +36,10 @@ impl Options {
                 self.fileset = Some(copy);
             }
             (b"discard" | b"nodiscard", None) => self.discard = Some(key == b"discard"),
-            (b"discard" | b"nodiscard", Some(_)) => return refuse("takes no value"),
+            (b"norecovery", None) => self.skip_recovery = true,
+            (b"discard" | b"nodiscard" | b"norecovery", Some(_)) => {
+                return refuse("takes no value")
+            }
             (b"expire", _) => {
                 self.expire = number();
                 if self.expire.is_none() {
@@ -49,7 +53,8 @@ impl Options {
             },
             _ => {
                 return refuse(
-                    "is unknown; the options are fileset, expire, admingid, discard and nodiscard",
+                    "is unknown; the options are fileset, expire, admingid, norecovery, \
+                     discard and nodiscard",
                 )
             }
         }

@@ -204,11 +204,14 @@ impl Inode {
         state.summary = None;
         if core::mem::take(&mut state.stored_lately) {
             state.stored_times = None;
-            self.mark_dirty();
         } else if let Some(stored) = &mut state.stored_times {
             stored.atime = change.atime.unwrap_or(stored.atime);
             stored.mtime = change.mtime.unwrap_or(stored.mtime);
             stored.ctime = change.ctime.unwrap_or(stored.ctime);
+        }
+        // Under lazytime too, the times that wait in memory go out with any other change.
+        if state.stored_times != Some(self.times()) {
+            self.mark_dirty();
         }
     }
 

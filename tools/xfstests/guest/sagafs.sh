@@ -15,6 +15,15 @@ _label_get_max() {
 	echo 255
 }
 
+# libblkid does not know the format, so a label is read from the disk as the udev rule reads it.
+blkid() {
+	if [[ "${*:1:2}" == "-s LABEL" ]]; then
+		sagafs probe --udev "$3" | sed -n "s|^ID_FS_LABEL=\(.*\)|$3: LABEL=\"\1\"|p"
+	else
+		command blkid "$@"
+	fi
+}
+
 # In 8,188 bytes: a header of 36, four entries of 8 without an id, and 338 of 24.
 _acl_get_max() {
 	echo 342

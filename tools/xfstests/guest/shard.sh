@@ -8,10 +8,12 @@ shared=/run/folder
 export FSTYP=$1 HOST_OPTIONS=/etc/xfstests/config.sh RESULT_BASE=$shared/results
 shift
 
-mkdir -p /etc/xfstests /xfstests /mnt/test /mnt/scratch
+mkdir -p /etc/modprobe.d /etc/xfstests /xfstests /mnt/test /mnt/scratch
 cp config.sh sagafs.sh /etc/xfstests
 mount /dev/vdd /xfstests
 cd /xfstests
+# Without udev, nothing else loads the driver for the disks that scsi_debug makes.
+echo 'softdep scsi_debug pre: sd_mod' >/etc/modprobe.d/xfstests.conf
 modprobe --all loop dm-mod
 "mkfs.$FSTYP" -q /dev/vda
 

@@ -41,6 +41,10 @@ impl Aggregate {
                 (Err(error @ Error::WriteFailed(_)), _) if attempt < ATTEMPTS => {
                     (attempt, failure) = (attempt + 1, Some(error));
                 }
+                // Nothing will come after it, and a failing disk must not stay mounted for writing.
+                (Err(Error::Unwritable), _) if last => {
+                    return Err(self.log.disk.halt(Error::Unwritable));
+                }
                 // The failed writes have used up the clean segments, so they are the cause.
                 (Err(Error::NoSpace), Some(error)) | (Err(error), _) => {
                     return Err(self.upkeep_failed(error));
@@ -56,7 +60,7 @@ impl Aggregate {
     /// Halts the aggregate, unless `error` may pass.
     pub(super) fn upkeep_failed(&self, error: Error) -> Error {
         match error {
-            Error::NoMemory | Error::NoSpace | Error::ReadFailed(_) => error,
+            Error::NoMemory | Error::NoSpace | Error::ReadFailed(_) | Error::Unwritable => error,
             _ => self.log.disk.halt(error),
         }
     }

@@ -50,6 +50,8 @@ pub struct OpenOptions {
     /// Go on without what cannot be recovered: trust the second copy of the superblock alone, and
     /// give up the commits from a damaged one on. For fsck.
     pub accept_journal_damage: bool,
+    /// Show the last checkpoint, without the commits after it. The aggregate cannot be written.
+    pub skip_recovery: bool,
     /// The memory to size caches against, in place of the host's.
     pub memory_bytes: Option<u64>,
 }
@@ -67,6 +69,8 @@ pub struct Aggregate {
     reaping: AtomicBool,
     /// Writing would make the loss of flushed commits final.
     journal_damaged: AtomicBool,
+    /// See [`OpenOptions::skip_recovery`].
+    unrecovered: bool,
     /// Writers wait for a checkpoint when dirty nodes take this much memory.
     dirty_limit: u64,
     schedule: background::Schedule,
@@ -80,7 +84,9 @@ impl Aggregate {
     pub fn open(device: Device, options: &OpenOptions) -> Result<Shared<Self>> {
         let newest = read_superblock(&device, options.accept_journal_damage)?;
         let aggregate = Self::at(device, &newest, options)?;
-        aggregate.roll_forward(&newest.superblock, options.accept_journal_damage)?;
+        if !options.skip_recovery {
+            aggregate.roll_forward(&newest.superblock, options.accept_journal_damage)?;
+        }
         Ok(aggregate)
     }
 
@@ -102,6 +108,7 @@ impl Aggregate {
             writing: AtomicBool::new(false),
             reaping: AtomicBool::new(true),
             journal_damaged: AtomicBool::new(false),
+            unrecovered: options.skip_recovery,
             dirty_limit: (memory / 16).clamp(256 << 10, 256 << 20),
             schedule: background::Schedule::new(),
         })
@@ -119,6 +126,9 @@ impl Aggregate {
         }
         if self.is_journal_damaged() {
             return Err(Error::JournalDamaged);
+        }
+        if self.unrecovered {
+            return Err(Error::Invalid("norecovery allows only read-only mounts"));
         }
         self.log.begin_epoch()?;
         self.take_checkpoint(&mut upkeep, false)?;
@@ -191,6 +201,11 @@ impl Aggregate {
     /// Whether flushed commits could not be recovered, so that only reading is allowed.
     pub fn is_journal_damaged(&self) -> bool {
         self.journal_damaged.load(SeqCst)
+    }
+
+    /// See [`OpenOptions::skip_recovery`].
+    pub fn is_unrecovered(&self) -> bool {
+        self.unrecovered
     }
 
     /// How many blocks were ever written. A block is counted before any file can be read from it.

@@ -53,8 +53,8 @@ impl Log {
 
     /// Does what can be done before changes are held.
     pub fn prepare_cut(&self, upkeep: &mut Upkeep) -> Result<()> {
-        self.disk.check_running()?;
         self.usage.checkpoint_asked.store(false, Relaxed);
+        self.disk.check_writable()?;
         self.staging.forget_moved(|segment| self.pins.holds(segment));
         self.fold(upkeep)?;
         self.evacuate_failing()

@@ -167,6 +167,7 @@ impl Log {
     fn write_survivors(&self, runs: &[Run], buffer: &Buffer) -> Result<Vec<Move>> {
         let mut error = Error::NoSpace;
         for _ in 0..WRITE_ATTEMPTS {
+            self.disk.check_writable()?;
             let moves = self.map.write().place_survivors(self, runs)?;
             let mut writes = Vec::with_capacity(moves.len())?;
             for Move { from, to, .. } in moves.iter() {

@@ -1,7 +1,8 @@
 //! The device, with its bounds checked, its traffic counted, and its fatal faults remembered.
 
 use super::space::Gauge;
-use crate::core::format::{verify, Place, Statistics, Superblock, SEGMENT_BLOCKS};
+use crate::core::format::{verify, Place, Statistics, Superblock};
+use crate::core::format::{SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS, SUPERBLOCK_SLOTS};
 use crate::core::sys::{self, Buffer, Device, Severity, Write};
 use crate::core::{Error, Result};
 use core::fmt::Arguments;
@@ -16,6 +17,8 @@ pub struct Disk {
     pub statistics: Statistics<Gauge>,
     pub(super) segments: Gauge,
     halted: AtomicBool,
+    /// A write has failed since the device last showed that it takes any.
+    in_doubt: AtomicBool,
 }
 
 impl Disk {
@@ -26,6 +29,7 @@ impl Disk {
             statistics: Statistics::from_each(counts),
             segments: Gauge::new(superblock.totals.segments),
             halted: AtomicBool::new(false),
+            in_doubt: AtomicBool::new(false),
         }
     }
 
@@ -88,6 +92,27 @@ impl Disk {
         Ok(())
     }
 
+    /// After a failed write, tells a device that is away, as behind a loose cable, from a bad
+    /// segment. Trying other segments would then only use them up. It writes to unused blocks.
+    pub(super) fn check_writable(&self) -> Result<()> {
+        self.check_running()?;
+        if !self.in_doubt.load(SeqCst) {
+            return Ok(());
+        }
+        let buffer = &Buffer::zeroed(1)?;
+        self.in_doubt.store(false, SeqCst);
+        for place in SUPERBLOCK_SEGMENTS.map(|segment| segment.place(SUPERBLOCK_SLOTS)) {
+            let mut probe = [Write { place, buffer, blocks: 0..1, failed: false }];
+            self.device.write(&mut probe);
+            self.statistics.written_blocks.add(1);
+            if !probe[0].failed {
+                return Ok(());
+            }
+        }
+        self.in_doubt.store(true, SeqCst);
+        Err(Error::Unwritable)
+    }
+
     /// After a failed flush nobody knows which writes were lost, and the data of most is no longer
     /// in memory. So no later checkpoint or commit may be written.
     pub(super) fn flush(&self) -> Result<()> {
@@ -102,7 +127,10 @@ impl Disk {
     pub fn count(&self, error: Error) {
         match error {
             Error::ReadFailed(_) => self.statistics.read_errors.add(1),
-            Error::WriteFailed(_) | Error::FlushFailed => self.statistics.write_errors.add(1),
+            Error::WriteFailed(_) | Error::FlushFailed => {
+                self.in_doubt.store(true, SeqCst);
+                self.statistics.write_errors.add(1);
+            }
             Error::Checksum(_) | Error::Corrupt(_) => self.statistics.checksum_errors.add(1),
             _ => {}
         }

@@ -14,8 +14,8 @@ const FREE_BLOCKS_TOLERATED: u64 = 32;
 
 /// What an injected fault can cause.
 pub(super) fn is_fault(error: Error) -> bool {
-    use Error::{FlushFailed, Halted, NoMemory, ReadFailed, WriteFailed};
-    matches!(error, NoMemory | ReadFailed(_) | WriteFailed(_) | FlushFailed | Halted)
+    use Error::{FlushFailed, Halted, NoMemory, ReadFailed, Unwritable, WriteFailed};
+    matches!(error, NoMemory | ReadFailed(_) | WriteFailed(_) | Unwritable | FlushFailed | Halted)
 }
 
 impl Run {

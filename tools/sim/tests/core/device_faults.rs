@@ -1,7 +1,7 @@
 //! Writes and flushes that fail.
 
 use crate::rig::{assert_logged, filled, Rig};
-use sagafs_core::format::{Place, SegmentId, BLOCK_BYTES, SEGMENT_BLOCKS};
+use sagafs_core::format::{Place, SegmentId, BLOCK_BYTES, SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
 use sagafs_core::sys::hosted::fail_allocations;
 use sagafs_core::{Error, Operation};
 use sagafs_sim::disk::{Fault, Request};
@@ -96,6 +96,28 @@ fn a_disk_that_takes_no_writes_keeps_what_was_synced() {
     assert_eq!(rig.crash().get("synced").unwrap(), filled(1, 4));
 }
 
+#[test]
+fn a_device_that_comes_back_gets_all_that_waited_for_it() {
+    let rig = Rig::new(64);
+    let file = rig.put("file", &filled(1, 4)).unwrap();
+    rig.aggregate.commit().unwrap();
+    rig.disk.inject(Fault::Passing(Request::Write, 0..u64::MAX));
+    assert!(rig.open.carry(file, 4, &filled(1, 1), 5 * BLOCK_BYTES).unwrap());
+    assert_eq!(rig.aggregate.commit(), Err(Error::Unwritable));
+    let clean = rig.aggregate.report().unwrap().free_segments;
+    for attempt in 0..100 {
+        rig.create(&attempt.to_string()).unwrap();
+        assert_eq!(rig.aggregate.commit(), Err(Error::Unwritable));
+    }
+    assert_eq!(rig.aggregate.report().unwrap().free_segments, clean);
+    assert_eq!(rig.crash().get("file"), Ok(filled(1, 4)));
+
+    rig.disk.heal();
+    rig.aggregate.commit().unwrap();
+    let rig = rig.crash();
+    assert_eq!((rig.get("file"), rig.get("99")), (Ok(filled(1, 5)), Ok(Vec::new())));
+}
+
 /// Each further attempt at a checkpoint takes two segments, and a full disk keeps only eight clean.
 #[test]
 fn a_checkpoint_whose_failed_writes_use_up_the_segments_blames_the_writes() {
@@ -107,7 +129,10 @@ fn a_checkpoint_whose_failed_writes_use_up_the_segments_blames_the_writes() {
         while rig.aggregate.report().unwrap().free_segments > clean {
             in_flight.push(rig.open.begin_write(SEGMENT_BLOCKS).unwrap());
         }
-        rig.disk.inject(Fault::Passing(Request::Write, 0..u64::MAX));
+        // The superblocks' segments still work, so the device is not away as a whole.
+        let [first, second] = SUPERBLOCK_SEGMENTS.map(|segment| segment.place(0).0);
+        rig.disk.inject(Fault::Lasting(Request::Write, first + SEGMENT_BLOCKS..second));
+        rig.disk.inject(Fault::Lasting(Request::Write, second + SEGMENT_BLOCKS..u64::MAX));
         // Only the catalog changes: moving a fileset's nodes would give up after three failures.
         let rename = Operation::Rename { from: b"root", to: b"doomed" };
         let failed = rig.aggregate.administer(&[rename], &mut None);

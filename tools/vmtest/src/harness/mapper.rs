@@ -67,6 +67,14 @@ impl Mapper {
         ));
     }
 
+    /// From now on flushes fail. They go to every target, and only the last sector has a faulty one.
+    pub fn fail_flushes(&self) {
+        let (last, disk) = (self.sectors - 1, self.disk);
+        self.switch_to(&format!(
+            "0 {last} linear {disk} 0\n{last} 1 flakey {disk} {last} 0 1000 1 error_writes"
+        ));
+    }
+
     pub fn delay_writes(&self, milliseconds: u32) {
         let (sectors, disk) = (self.sectors, self.disk);
         self.switch_to(&format!("0 {sectors} delay {disk} 0 0 {disk} 0 {milliseconds}"));

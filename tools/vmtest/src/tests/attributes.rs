@@ -174,9 +174,23 @@ fn sticky_directories(filesystem: &Filesystem) -> Outcome {
     as_user(ALICE, || Ok(fs::remove_file("d/alice")?))
 }
 
-/// They may wait in memory, but not past an eviction, an fsync or a syncfs.
+/// Has the flusher write what is dirty, which unlike a sync leaves lazy times alone.
+fn write_back_dirty_inodes() -> Outcome {
+    let knobs = ["expire", "writeback"].map(|it| format!("/proc/sys/vm/dirty_{it}_centisecs"));
+    let before = [fs::read(&knobs[0])?, fs::read(&knobs[1])?];
+    knobs.iter().try_for_each(|knob| fs::write(knob, "1"))?;
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    Ok(knobs.iter().zip(before).try_for_each(|(knob, value)| fs::write(knob, value))?)
+}
+
+/// They may wait in memory, but not past an eviction, an fsync, a syncfs or another change.
 fn lazy_times_are_kept(filesystem: &Filesystem) -> Outcome {
-    let ways: [fn() -> Outcome; 3] = [
+    let ways: [fn() -> Outcome; 4] = [
+        || {
+            fs::set_permissions("file", std::os::unix::fs::PermissionsExt::from_mode(0o600))?;
+            write_back_dirty_inodes()?;
+            Ok(synced("other", b"commits the log").map(drop)?)
+        },
         || drop_caches().and_then(|()| Ok(synced("other", b"commits the log").map(drop)?)),
         || Ok(open("file")?.sync_all()?),
         || Ok(rustix::fs::syncfs(open("file")?)?),

@@ -13,6 +13,7 @@ use crate::harness::*;
 pub const TESTS: &[Test] = &[
     case!(power_cuts_amid_parallel_work).sagafs_only().on_small_disk(),
     case!(fsync_reports_failed_writes).sagafs_only(),
+    case!(an_outage_is_reported_once_to_each_caller).sagafs_only(),
     case!(refused_truncation_changes_nothing).sagafs_only(),
     case!(fsync_reports_an_earlier_failure_of_writeback).sagafs_only(),
     case!(writes_go_round_a_bad_segment).sagafs_only().on_small_disk(),
@@ -213,6 +214,27 @@ fn fsync_reports_an_earlier_failure_of_writeback(filesystem: &Filesystem) -> Out
     assert_old_or_new("file", &old, &new)
 }
 
+fn an_outage_is_reported_once_to_each_caller(filesystem: &Filesystem) -> Outcome {
+    let mapper = Mapper::insert(filesystem)?;
+    let (writer, bystander) = (synced("file", &[1; PAGE])?, open("file")?);
+    mapper.fail("error_writes");
+    writer.write_all_at(&[2; PAGE], 0)?;
+    assert_errno(writer.sync_data(), Errno::IO);
+    mapper.heal();
+
+    writer.sync_data()?;
+    assert_errno(bystander.sync_data(), Errno::IO);
+    bystander.sync_data()?;
+    assert_errno(rustix::fs::syncfs(File::open(".")?), Errno::IO);
+    rustix::fs::syncfs(File::open(".")?)?;
+    mapper.fail("drop_writes");
+    drop((writer, bystander));
+    mapper.remove();
+    filesystem.mount();
+    assert_file("file", &[2; PAGE]);
+    Ok(())
+}
+
 fn writes_go_round_a_bad_segment(filesystem: &Filesystem) -> Outcome {
     let capacity = || rustix::fs::statvfs(".").map(|space| space.f_blocks as usize * PAGE);
     let capacity_at_first = capacity()?;
@@ -257,7 +279,7 @@ fn refused_truncation_changes_nothing(filesystem: &Filesystem) -> Outcome {
     let mapper = Mapper::insert(filesystem)?;
     let data = pattern(1, MIB);
     write_and_sync("file", &data)?;
-    mapper.fail("error_writes");
+    mapper.fail_flushes();
     assert_errno(write_and_sync("other", b"stops the aggregate"), Errno::IO);
     mapper.heal();
 

@@ -13,6 +13,7 @@ pub const TESTS: &[Test] = &[
     case!(each_flag_keeps_what_it_promises),
     case!(stops_every_fileset_and_every_write).sagafs_only(),
     case!(bad_flags_and_callers_are_refused),
+    case!(norecovery_shows_the_checkpoint_and_loses_nothing).sagafs_only(),
     case!(amid_parallel_work).sagafs_only(),
 ];
 
@@ -74,6 +75,26 @@ fn bad_flags_and_callers_are_refused(_: &Filesystem) -> Outcome {
         Ok(())
     })?;
     Ok(synced("file", b"it still works").map(drop)?)
+}
+
+fn norecovery_shows_the_checkpoint_and_loses_nothing(filesystem: &Filesystem) -> Outcome {
+    fs::write("old", "")?;
+    filesystem.remount();
+    shut_down(&synced("new", b"committed")?, FLUSH_NOTHING)?;
+    filesystem.unmount();
+    let refusal = |options: &str, device: &[&str]| {
+        let args = [&["-t", "sagafs", "-o", options], device, &[MOUNT_POINT]].concat();
+        String::from_utf8_lossy(&attempt("mount", &args).stderr).into_owned()
+    };
+    assert!(refusal("norecovery", &[filesystem.device]).contains("only read-only"));
+
+    filesystem.mount_with("ro,norecovery");
+    assert_eq!(names(".")?, ["old"]);
+    assert!(refusal("remount,rw", &[]).contains("only read-only"));
+    assert!(refusal("ro", &[filesystem.device]).contains("agree on norecovery"));
+    filesystem.remount();
+    assert_file("new", b"committed");
+    Ok(())
 }
 
 /// Every writer gets an error and not a hang, and keeps what it had synced.
