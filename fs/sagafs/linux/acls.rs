@@ -116,7 +116,8 @@ pub(super) unsafe extern "C" fn set_dfs<T: Operations>(
             return Err(EOPNOTSUPP);
         }
         let kind = AclKind::of_xattr(name.to_bytes()).ok_or(EOPNOTSUPP)?;
-        T::set_acl(inode, &control, kind, value, xattr::mode(flags))
+        T::set_acl(inode, &control, kind, value, xattr::mode(flags))?;
+        inode.sync_if_asked()
     }))
 }
 
@@ -198,7 +199,8 @@ pub(super) unsafe extern "C" fn set_posix<T: Operations>(
                 &control,
                 PosixKind::of(kind),
                 &entries_of(inode.as_raw(), acl)?,
-            )
+            )?;
+            inode.sync_if_asked()
         })
     })
 }

@@ -150,6 +150,12 @@ static inline void sagafs_device_name(struct block_device *bdev, char *name, siz
 	snprintf(name, size, "%pg", bdev);
 }
 
+/* del_gendisk() unhashes a disk, tells its holder, and only then fails its requests. */
+static inline bool sagafs_is_being_removed(struct block_device *bdev)
+{
+	return !disk_live(bdev->bd_disk) && !test_bit(GD_DEAD, &bdev->bd_disk->state);
+}
+
 static inline bool sagafs_is_frozen(const struct super_block *sb)
 {
 	return sb->s_writers.frozen != SB_UNFROZEN;
@@ -223,6 +229,26 @@ static inline void sagafs_init_writeback_lock(struct rw_semaphore *writeback_loc
 static inline bool sagafs_inode_is_new(struct inode *inode)
 {
 	return inode_state_read_once(inode) & I_NEW;
+}
+
+static inline bool sagafs_is_sync(const struct inode *inode)
+{
+	return IS_SYNC(inode);
+}
+
+static inline bool sagafs_is_dirsync(const struct inode *inode)
+{
+	return IS_DIRSYNC(inode);
+}
+
+/* Whether somebody has seen a ctime that the coarse clock may not have passed yet. */
+static inline bool sagafs_needs_fine_stamp(struct inode *inode)
+{
+	struct timespec64 passed = inode_get_ctime(inode), now = current_time(inode);
+
+	timespec64_add_ns(&passed, 2 * TICK_NSEC);
+	return (READ_ONCE(inode->i_ctime_nsec) & I_CTIME_QUERIED) &&
+	       timespec64_compare(&now, &passed) < 0;
 }
 
 static inline unsigned int sagafs_inode_links(const struct inode *inode)

@@ -8,6 +8,7 @@
 #elif LINUX_VERSION_CODE < KERNEL_VERSION(7, 3, 0)
 
 #include <linux/module.h>
+#include <linux/rcupdate.h>
 #include <linux/xarray.h>
 
 /*
@@ -22,17 +23,20 @@ static inline unsigned long sagafs_claimant_index(struct block_device *bdev, dev
 	return (unsigned long)bdev->bd_dev << 32 | number;
 }
 
-/* An active reference to the first superblock from `*index` to `last` that is not going away. */
+/* An active reference to the first superblock from `*index` to `last`. It waits for an unmount. */
 static inline struct super_block *sagafs_hold_claimant(unsigned long *index, unsigned long last)
 {
-	struct super_block *sb;
+	for (;; msleep(10)) {
+		struct super_block *sb;
+		bool is_leaving;
 
-	xa_lock(&sagafs_claimants);
-	sb = xa_find(&sagafs_claimants, index, last, XA_PRESENT);
-	while (sb && !atomic_inc_not_zero(&sb->s_active))
-		sb = xa_find_after(&sagafs_claimants, index, last, XA_PRESENT);
-	xa_unlock(&sagafs_claimants);
-	return sb;
+		xa_lock(&sagafs_claimants);
+		sb = xa_find(&sagafs_claimants, index, last, XA_PRESENT);
+		is_leaving = sb && !atomic_inc_not_zero(&sb->s_active);
+		xa_unlock(&sagafs_claimants);
+		if (!is_leaving)
+			return sb;
+	}
 }
 
 /*
@@ -133,6 +137,12 @@ static inline void sagafs_lose_device(struct block_device *bdev, bool surprise)
 	}
 	sagafs_pass_on(bdev, sagafs_abandon_one, NULL);
 	module_put(THIS_MODULE);
+}
+
+/* A call that has put the module's last reference is still running the module's code. */
+static inline void sagafs_outlast_holder_calls(void)
+{
+	synchronize_rcu_tasks();
 }
 
 static const struct blk_holder_ops sagafs_holder_ops = {

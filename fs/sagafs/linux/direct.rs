@@ -217,7 +217,8 @@ pub(super) unsafe fn write<T: Operations>(
     // SAFETY: By the caller's promise.
     let written = unsafe {
         let grows = (*request).ki_pos as u64 + c::iov_iter_count(source) as u64 > inode.size();
-        let flags = if grows { c::IOMAP_DIO_FORCE_WAIT } else { 0 };
+        // A caller that was told of no progress would append the same bytes again.
+        let flags = if grows { c::IOMAP_DIO_FORCE_WAIT | c::IOMAP_DIO_PARTIAL } else { 0 };
         run::<T>(request, source, Tables::<T>::DIRECT_WRITE, flags)
     };
     written.or_else(|error| if error == ENOTBLK { Ok(0) } else { Err(error) })

@@ -11,11 +11,13 @@ use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 
 /// Each flag as it is stored, as chattr has it, and as the VFS enforces it.
-const FLAGS: [(FileFlags, u32, u32); 4] = [
+const FLAGS: [(FileFlags, u32, u32); 6] = [
     (FileFlags::IMMUTABLE, c::FS_IMMUTABLE_FL, c::S_IMMUTABLE),
     (FileFlags::APPEND, c::FS_APPEND_FL, c::S_APPEND),
     (FileFlags::NO_DUMP, c::FS_NODUMP_FL, 0),
     (FileFlags::NO_ATIME, c::FS_NOATIME_FL, c::S_NOATIME),
+    (FileFlags::SYNC, c::FS_SYNC_FL, c::S_SYNC),
+    (FileFlags::DIRECTORY_SYNC, c::FS_DIRSYNC_FL, c::S_DIRSYNC),
 ];
 
 impl<T: FileSystem> Inode<T> {
@@ -75,7 +77,7 @@ fn change<T: Operations>(inode: &Inode<T>, wanted: u32) -> Result {
         // A mapping can store to a dirty folio with no fault. A lost write is reported by fsync.
         let _ = inode.write_back(0..u64::MAX);
     }
-    Ok(())
+    inode.sync_if_asked()
 }
 
 /// # Safety

@@ -133,10 +133,19 @@ impl<T: FileSystem> Inode<T> {
         unsafe { c::set_nlink(self.as_raw(), links) };
     }
 
-    /// The time to stamp it with. It is never before one that the VFS has given to another file.
+    /// The time to stamp it with. It is never before one that the VFS has given to another file,
+    /// and is after a ctime of this one that anybody has seen.
     pub(crate) fn now(&self) -> Timestamp {
+        let raw = self.as_raw();
         // SAFETY: The inode is live.
-        unsafe { c::current_time(self.as_raw()) }.into()
+        let now = unsafe {
+            match c::sagafs_needs_fine_stamp(raw) {
+                // Nothing else that is exported keeps later stamps from being before this one.
+                true => c::inode_set_ctime_current(raw),
+                false => c::current_time(raw),
+            }
+        };
+        now.into()
     }
 
     /// The times. If they are being changed, the changer marks the inode dirty afterwards.

@@ -160,6 +160,17 @@ unsafe fn prepare<T: Operations>(
     })
 }
 
+/// Replaces the times that stand for the present with a stamp that [`Inode::now`] vouches for.
+fn restamp<T: Operations>(inode: &Inode<T>, request: &mut c::iattr) {
+    let (now, valid) = (inode.now().into(), request.ia_valid);
+    let times = [
+        (c::ATTR_ATIME_SET, &mut request.ia_atime),
+        (c::ATTR_MTIME_SET, &mut request.ia_mtime),
+        (c::ATTR_CTIME_SET, &mut request.ia_ctime),
+    ];
+    times.into_iter().filter(|(given, _)| valid & given == 0).for_each(|(_, time)| *time = now);
+}
+
 /// What a request comes to, with ids as they are stored.
 ///
 /// # Safety
@@ -220,6 +231,7 @@ unsafe extern "C" fn setattr<T: Operations>(
         prepare(idmap, dentry, inode, &mut *request).and_then(|()| {
             inode.check_mutable()?;
             let _change = T::begin_change(inode)?;
+            restamp(inode, &mut *request);
             let mut change = resolve(idmap, raw, &*request);
             if change.size.is_some_and(|size| size != inode.size()) {
                 // truncate(2) leaves the times to the filesystem.
@@ -237,7 +249,7 @@ unsafe extern "C" fn setattr<T: Operations>(
             if change.permissions.is_some() && inode.acl.is_set() {
                 inode.forget_posix_acls();
             }
-            Ok(())
+            inode.sync_if_asked()
         })
     })
 }

@@ -15,6 +15,9 @@ use kernel::prelude::*;
 pub(crate) trait LayoutOps: FileSystem {
     /// The first blocks from `block` on that have data.
     fn data_from(inode: &Inode<Self>, block: u64) -> Result<Option<Range<u64>>>;
+    /// The first blocks from `block` on that are dirty. More may follow them.
+    fn dirty_from(inode: &Inode<Self>, block: u64) -> Option<Range<u64>>;
+
     /// The first region from `block` on.
     fn region_from(inode: &Inode<Self>, block: u64) -> Result<Option<Region>>;
 }
@@ -78,10 +81,26 @@ fn continues(region: &Region, next: &Region) -> bool {
         Storage::Blocks(place) => {
             Some(Storage::Blocks(place.plus(region.blocks.end - region.blocks.start)))
         }
-        Storage::Unwritten => Some(Storage::Unwritten),
+        Storage::Unwritten | Storage::Delayed => Some(region.storage),
     };
     (region.blocks.end, expected, region.is_shared)
         == (next.blocks.start, Some(next.storage), next.is_shared)
+}
+
+/// The first region from `block` on, as writeback will leave it.
+fn region_from<T: Operations>(inode: &Inode<T>, block: u64) -> Result<Option<Region>> {
+    // Data goes from dirty to in flight to stored, so in this order none is missed.
+    let dirty = T::dirty_from(inode, block);
+    // SAFETY: The inode is live. An error is left for fsync to report.
+    unsafe { c::filemap_fdatawait_range_keep_errors(inode.mapping(), 0, i64::MAX) };
+    Ok(match (T::region_from(inode, block)?, dirty) {
+        (Some(mut stored), Some(dirty)) if stored.blocks.start < dirty.start => {
+            stored.blocks.end = stored.blocks.end.min(dirty.start);
+            Some(stored)
+        }
+        (_, Some(blocks)) => Some(Region { blocks, storage: Storage::Delayed, is_shared: false }),
+        (stored, None) => stored,
+    })
 }
 
 /// Passes each region that overlaps `bytes` to `emit`, with whether it is the file's last, until
@@ -91,15 +110,12 @@ fn list<T: Operations>(
     bytes: Range<u64>,
     mut emit: impl FnMut(&Region, bool) -> Result<bool>,
 ) -> Result {
-    // Dirty data has no place yet.
-    inode.write_back(0..u64::MAX)?;
     let is_wanted = |region: &Region| region.blocks.start < bytes.end.div_ceil(BLOCK_BYTES);
-    let Some(mut region) = T::region_from(inode, bytes.start / BLOCK_BYTES)?.filter(is_wanted)
-    else {
+    let Some(mut region) = region_from(inode, bytes.start / BLOCK_BYTES)?.filter(is_wanted) else {
         return Ok(());
     };
     loop {
-        match T::region_from(inode, region.blocks.end)? {
+        match region_from(inode, region.blocks.end)? {
             Some(next) if is_wanted(&next) && continues(&region, &next) => {
                 region.blocks.end = next.blocks.end
             }
@@ -127,6 +143,7 @@ pub(super) unsafe extern "C" fn fiemap<T: Operations>(
             Storage::Inline => (0, c::FIEMAP_EXTENT_DATA_INLINE | c::FIEMAP_EXTENT_NOT_ALIGNED),
             Storage::Blocks(place) => (place.0 * BLOCK_BYTES, 0),
             Storage::Unwritten => (0, c::FIEMAP_EXTENT_UNWRITTEN),
+            Storage::Delayed => (0, c::FIEMAP_EXTENT_DELALLOC),
         };
         let flags = flags
             | (u32::from(region.is_shared) * c::FIEMAP_EXTENT_SHARED)

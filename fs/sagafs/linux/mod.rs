@@ -47,6 +47,7 @@ pub(crate) mod shrinker;
 pub(crate) mod source;
 mod submount;
 pub(crate) mod super_block;
+mod synchronous;
 pub(crate) mod sysfs;
 pub(crate) mod thread;
 pub(crate) mod transfer;

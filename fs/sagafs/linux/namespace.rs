@@ -7,6 +7,7 @@
 
 use super::caller::Caller;
 use super::inode::{from_dev_t, Inode, TYPE_SHIFT};
+use super::synchronous::sync_names_if_asked;
 use super::{c, to_status, xattr, FileSystem, Operations, Tables};
 use crate::core::acl::Rights;
 use crate::core::format::FileType;
@@ -164,6 +165,7 @@ unsafe fn make<T: Operations>(
             let _ = T::remove(&name, &inode);
             return Err(error);
         }
+        sync_names_if_asked::<T>(&[dentry])?;
         if file_type == FileType::Directory {
             // It can have only one dentry, and a file handle may have given it one already.
             c::d_drop(dentry);
@@ -281,6 +283,7 @@ unsafe extern "C" fn link<T: Operations>(
             .check_noted_rights(Rights::INSERT)
             .and_then(|()| inode.check_no_namesake())
             .and_then(|()| T::link(&name, inode))
+            .and_then(|()| sync_names_if_asked::<T>(&[new]))
             .map(|()| c::d_instantiate(new, into_raw(inode.into())))
     })
 }
@@ -299,7 +302,9 @@ unsafe extern "C" fn remove<T: Operations>(
         name.directory
             .check_noted_rights(Rights::DELETE)
             .and_then(|()| name.directory.check_sticky(inode))
-            .and_then(|()| T::remove(&name, inode)),
+            .and_then(|()| T::remove(&name, inode))
+            // SAFETY: The directory is the dentry's parent.
+            .and_then(|()| unsafe { sync_names_if_asked::<T>(&[dentry]) }),
     )
 }
 
@@ -350,5 +355,7 @@ unsafe extern "C" fn rename<T: Operations>(
     let allowed = allowed
         .and_then(|()| from.directory.check_sticky(inode))
         .and_then(|()| target.map_or(Ok(()), |target| to.directory.check_sticky(target)));
-    to_status(allowed.and_then(|()| T::rename(&at_old, &from, inode, &to, target, mode)))
+    let renamed = allowed.and_then(|()| T::rename(&at_old, &from, inode, &to, target, mode));
+    // SAFETY: The directories are the dentries' parents.
+    to_status(renamed.and_then(|()| unsafe { sync_names_if_asked::<T>(&[old, new]) }))
 }

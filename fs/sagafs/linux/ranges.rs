@@ -5,6 +5,7 @@
 use super::compat::EOPNOTSUPP;
 use super::exclusive::Exclusive;
 use super::inode::Inode;
+use super::synchronous::sync_file_if_asked;
 use super::{c, from_count, to_status, FileSystem, Operations};
 use crate::core::format::BLOCK_BYTES;
 use core::ops::Range;
@@ -32,22 +33,6 @@ pub(crate) trait RangeOps: FileSystem {
     ) -> Result;
 }
 
-/// Makes a change durable, if the file was opened or mounted for that.
-///
-/// # Safety
-///
-/// `file` is open.
-unsafe fn sync_if_asked(file: *mut c::file) -> Result {
-    // SAFETY: By the caller's promise.
-    unsafe {
-        let is_mounted_so = (*(*(*file).f_inode).i_sb).s_flags & c::SB_SYNCHRONOUS as usize != 0;
-        match is_mounted_so || (*file).f_flags & c::O_DSYNC != 0 {
-            true => to_result(c::vfs_fsync(file, 0)),
-            false => Ok(()),
-        }
-    }
-}
-
 /// # Safety
 ///
 /// The arguments are those of a running `fallocate` on an inode of `T`.
@@ -66,6 +51,11 @@ unsafe fn allocate<T: Operations>(file: *mut c::file, mode: c_int, bytes: Range<
         T::wait_while_busy(inode)?;
         c::inode_lock(raw);
         let _locked = ScopeGuard::new(|| c::inode_unlock(raw));
+        // The VFS has looked at the flags, but before the lock.
+        inode.check_mutable()?;
+        if zeroes && inode.has_flag(c::S_APPEND) {
+            return Err(EPERM);
+        }
         let _change = T::begin_change(inode)?;
         if extends {
             to_result(c::inode_newsize_ok(raw, bytes.end as i64))?;
@@ -92,7 +82,7 @@ pub(super) unsafe extern "C" fn fallocate<T: Operations>(
 ) -> isize {
     let bytes = start as u64..start as u64 + len as u64;
     // SAFETY: These are the callback's arguments.
-    to_status(unsafe { allocate::<T>(file, mode, bytes).and_then(|()| sync_if_asked(file)) })
+    to_status(unsafe { allocate::<T>(file, mode, bytes).and_then(|()| sync_file_if_asked(file)) })
         as isize
 }
 
@@ -123,7 +113,7 @@ unsafe fn share<T: Operations>(
             }
         })?;
         drop((change, locked));
-        sync_if_asked(target).map(|()| len as usize)
+        sync_file_if_asked(target).map(|()| len as usize)
     }
 }
 

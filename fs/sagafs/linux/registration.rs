@@ -70,7 +70,7 @@ impl<T: Operations> Registration<T> {
         let (_sysfs, _bios) = unsafe { (sysfs::Root::new(T::NAME)?, direct::Pool::new()?) };
         let description = c::file_system_type {
             name: T::NAME.as_char_ptr(),
-            fs_flags: c::FS_REQUIRES_DEV | c::FS_ALLOW_IDMAP,
+            fs_flags: c::FS_REQUIRES_DEV | c::FS_ALLOW_IDMAP | c::FS_MGTIME,
             init_fs_context: Some(mount::init_context::<T>),
             kill_sb: Some(instance::kill::<T>),
             owner: module.as_ptr().cast(),
@@ -98,6 +98,8 @@ impl<T: Operations> Drop for Registration<T> {
         // The barrier waits for the last inodes and ACLs, which are freed after an RCU grace period.
         unsafe {
             c::unregister_filesystem(TYPE.0.get());
+            #[cfg(linux_7_2)]
+            c::sagafs_outlast_holder_calls();
             c::rcu_barrier();
             c::kmem_cache_destroy(inode_cache());
         }

@@ -30,8 +30,8 @@ pub(crate) trait SuperOps: FileSystem {
     fn freeze(sb: &SuperBlock<Self>) -> Result;
     /// Undoes [`SuperOps::freeze`].
     fn thaw(sb: &SuperBlock<Self>);
-    /// Stops all I/O for good, as the device is gone.
-    fn shut_down(sb: &SuperBlock<Self>);
+    /// Stops all I/O for good, as the device is going. In an orderly removal it `still_works`.
+    fn shut_down(sb: &SuperBlock<Self>, still_works: bool);
     /// Measures the space.
     fn usage(sb: &SuperBlock<Self>) -> Usage;
     /// Lists the options for `/proc/mounts`.
@@ -210,8 +210,8 @@ unsafe extern "C" fn unfreeze_fs<T: Operations>(raw: *mut c::super_block) -> c_i
 ///
 /// The VFS calls it.
 unsafe extern "C" fn shutdown<T: Operations>(raw: *mut c::super_block) {
-    // SAFETY: The superblock is ours.
-    T::shut_down(unsafe { SuperBlock::from_raw(raw) });
+    // SAFETY: The superblock is ours, and has its device open.
+    unsafe { T::shut_down(SuperBlock::from_raw(raw), c::sagafs_is_being_removed((*raw).s_bdev)) };
 }
 
 /// # Safety

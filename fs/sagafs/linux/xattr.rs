@@ -126,11 +126,12 @@ unsafe extern "C" fn set<T: Operations>(
         let value = (!value.is_null()).then(|| core::slice::from_raw_parts(value.cast(), size));
         (Inode::from_raw(inode), CStr::from_char_ptr(c::xattr_full_name(handler, name)), value)
     };
-    to_status(T::set_xattr(inode, name.to_bytes(), value, mode(flags)).map(|()| {
+    to_status(T::set_xattr(inode, name.to_bytes(), value, mode(flags)).and_then(|()| {
         if name.to_bytes() == T::MOUNT_XATTR.as_bytes() {
             // SAFETY: The VFS has locked the inode, and the filesystem has accepted it.
             unsafe { mount_point::mark(dentry, inode, value.is_some()) };
         }
+        inode.sync_if_asked()
     }))
 }
 

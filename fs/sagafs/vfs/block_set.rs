@@ -47,6 +47,19 @@ impl BlockSet {
             .sum()
     }
 
+    /// The first blocks in a row from `block` on, as far as they are in one word.
+    pub(super) fn run_from(&mut self, block: u64) -> Option<Range<u64>> {
+        let mut index = block / WORD_BLOCKS;
+        let mut word =
+            self.word(index).map_or(0, |word| *word & (u64::MAX << (block % WORD_BLOCKS)));
+        if word == 0 {
+            let next = self.rest.cursor_lower_bound_mut(&(index + 1))?;
+            (index, word) = (*next.current().0, *next.current().1);
+        }
+        let start = index * WORD_BLOCKS + u64::from(word.trailing_zeros());
+        Some(start..start + u64::from(word.checked_shr(word.trailing_zeros())?.trailing_ones()))
+    }
+
     /// Adds `blocks`, and counts those that this added.
     pub(super) fn insert(&mut self, blocks: Range<u64>) -> u64 {
         let add = |(index, mask)| match self.word(index) {

@@ -39,8 +39,20 @@ pub(crate) struct Mount {
 
 impl Mount {
     #[inline(never)]
-    fn open(context: &Context, name: &[u8], store: Lease) -> Result<KBox<Instance<Sagafs>>> {
-        let fileset = OpenFileset::open(store.aggregate(), name).map_err(|cause| {
+    fn open(context: &Context, options: &Options, store: Lease) -> Result<KBox<Instance<Sagafs>>> {
+        let (aggregate, mut name) = (store.aggregate(), options.fileset());
+        let by_id;
+        if let Some(id) = options.id {
+            by_id = aggregate.name_with_public_id(id, name).map_err(|cause| {
+                context.refuse(cause.into(), format_args!("fileset with id {id:016x}: {cause}"))
+            })?;
+            name = &by_id;
+        }
+        let opened = OpenFileset::open(aggregate, name).and_then(|fileset| {
+            let is_meant = options.id.is_none_or(|id| id == fileset.public_id());
+            is_meant.then_some(fileset).ok_or(saga::Error::Changed)
+        });
+        let fileset = opened.map_err(|cause| {
             context.refuse(cause.into(), format_args!("fileset '{}': {cause}", name.escape_ascii()))
         })?;
         Self::instance(fileset, name, store)
@@ -160,7 +172,7 @@ impl MountOps for Sagafs {
         if store.aggregate().is_unrecovered() != options.skip_recovery {
             return Err(context.refuse(EBUSY, format_args!("{RECOVERY_DIFFERS}")));
         }
-        Mount::open(context, options.fileset(), store)
+        Mount::open(context, options, store)
     }
 
     fn uuid(mount: &Mount) -> [u8; 16] {
@@ -191,7 +203,8 @@ impl MountOps for Sagafs {
 
     fn remount(context: &Context, options: &Options, sb: &SuperBlock) -> Result {
         let mount = sb.data();
-        if options.fileset.as_ref().is_some_and(|name| **name != **mount.name.lock()) {
+        let is_renamed = || options.fileset.as_ref().is_some_and(|it| **it != **mount.name.lock());
+        if options.id.map_or_else(is_renamed, |id| id != mount.public_id) {
             return Err(context.refuse(EINVAL, format_args!("a remount cannot change the fileset")));
         }
         if options.skip_recovery && !mount.store.aggregate().is_unrecovered() {
@@ -223,8 +236,16 @@ impl SuperOps for Sagafs {
         store.writers.lock().thaw(store.aggregate());
     }
 
-    fn shut_down(sb: &SuperBlock) {
-        sb.data().store.shut_down();
+    fn shut_down(sb: &SuperBlock, still_works: bool) {
+        // The VFS would sync the other filesets only after this, when the log has stopped.
+        let store = &sb.data().store;
+        if still_works && store.check_up().is_ok() {
+            store.mounts.try_write_back(0..=u64::MAX);
+            if let Err(cause) = store.aggregate().commit() {
+                sb.data().complain(VnodeId::ROOT, format_args!("the last commit failed: {cause}"));
+            }
+        }
+        store.shut_down();
     }
 
     fn usage(sb: &SuperBlock) -> Usage {

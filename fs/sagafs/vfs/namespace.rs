@@ -86,7 +86,7 @@ impl NamespaceOps for Sagafs {
 
     fn link(&Name { directory, bytes }: &Name<'_>, inode: &Inode) -> Result {
         let _change = directory.begin_change()?;
-        let now = directory.now();
+        let now = directory.now().max(inode.now());
         directory
             .with_space(|| directory.fileset().link(directory.id(), bytes, inode.id(), now))?;
         inode.set_links(inode.links().saturating_add(1));
@@ -99,7 +99,7 @@ impl NamespaceOps for Sagafs {
         let _change = directory.begin_change()?;
         inode.check_linked()?;
         inode.check_not_mount_point()?;
-        let now = directory.now();
+        let now = directory.now().max(inode.now());
         if inode.is_directory() {
             directory.fileset().rmdir(directory.id(), bytes, now)?;
             directory.count_subdirectories(-1);
@@ -136,7 +136,8 @@ impl NamespaceOps for Sagafs {
                 target.write_back(0..target.size())?;
             }
         }
-        let (old, new, now) = (from.directory, to.directory, inode.now());
+        let (old, new) = (from.directory, to.directory);
+        let now = old.now().max(new.now()).max(inode.now()).max(target.unwrap_or(inode).now());
         old.with_space(|| {
             old.fileset().rename(old.id(), from.bytes, new.id(), to.bytes, mode, now)
         })?;

@@ -10,6 +10,7 @@ use kernel::prelude::*;
 #[derive(Default)]
 pub(crate) struct Options {
     pub(super) fileset: Option<KVec<u8>>,
+    pub(super) id: Option<u64>,
     pub(super) discard: Option<bool>,
     pub(super) skip_recovery: bool,
     pub(super) expire: Option<u32>,
@@ -35,6 +36,13 @@ impl Options {
                 copy.extend_from_slice(name, GFP_KERNEL)?;
                 self.fileset = Some(copy);
             }
+            (b"id", _) => {
+                let digits = value.and_then(|text| core::str::from_utf8(text).ok());
+                self.id = digits.and_then(|digits| u64::from_str_radix(digits, 16).ok());
+                if self.id.is_none() {
+                    return refuse("needs a fileset's id, as sagafs info shows it");
+                }
+            }
             (b"discard" | b"nodiscard", None) => self.discard = Some(key == b"discard"),
             (b"norecovery", None) => self.skip_recovery = true,
             (b"discard" | b"nodiscard" | b"norecovery", Some(_)) => {
@@ -53,7 +61,7 @@ impl Options {
             },
             _ => {
                 return refuse(
-                    "is unknown; the options are fileset, expire, admingid, norecovery, \
+                    "is unknown; the options are fileset, id, expire, admingid, norecovery, \
                      discard and nodiscard",
                 )
             }

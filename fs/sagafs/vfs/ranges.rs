@@ -139,6 +139,12 @@ impl LayoutOps for Sagafs {
         Ok(inode.fileset().data_from(inode.id(), block)?)
     }
 
+    fn dirty_from(inode: &Inode, block: u64) -> Option<Range<u64>> {
+        // A fault reserves its whole folio, also past the end.
+        let dirty = inode.state().delayed.reserved_from(block)?;
+        Some(dirty.start..dirty.end.min(inode.size().div_ceil(BLOCK))).filter(|it| !it.is_empty())
+    }
+
     fn region_from(inode: &Inode, block: u64) -> Result<Option<Region>> {
         Ok(inode.fileset().region_from(inode.id(), block)?)
     }

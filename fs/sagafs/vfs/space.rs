@@ -19,7 +19,9 @@ use kernel::prelude::*;
 /// a huge write() does not claim space that others could use long before it needs it.
 const CREDIT_BLOCKS: u64 = 1024;
 /// Other writers can take the room that a writeback has made, but not for ever.
-const CONGESTED_TRIES_MAX: usize = 32;
+const CONGESTED_TRIES_MAX: u64 = 32;
+/// Each try waits this much longer than the last, which comes to five seconds in all.
+const CONGESTED_WAIT_MS: u64 = 10;
 
 /// The reservations of one file.
 #[derive(Default)]
@@ -36,6 +38,11 @@ impl Delayed {
     /// How many blocks have space but no place yet.
     pub(super) fn blocks(&self) -> u64 {
         self.blocks
+    }
+
+    /// The first dirty blocks from `block` on.
+    pub(super) fn reserved_from(&mut self, block: u64) -> Option<Range<u64>> {
+        self.reserved.run_from(block)
     }
 
     fn add(&mut self, blocks: Range<u64>) -> u64 {
@@ -69,11 +76,13 @@ impl Inode {
             result => return Ok(result?),
         };
         self.mount().store.mounts.try_write_back(filesets);
-        for _ in 1..CONGESTED_TRIES_MAX {
+        for tries in 1..CONGESTED_TRIES_MAX {
             match change() {
                 Err(Congested) => check_alive()?,
                 result => return Ok(result?),
             }
+            // Direct writes in flight may hold the room, and writeback does not wait for them.
+            saga::sys::sleep_ms((tries - 1) * CONGESTED_WAIT_MS);
             self.mount().store.mounts.try_write_back(0..=u64::MAX);
         }
         Ok(change()?)

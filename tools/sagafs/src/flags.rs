@@ -8,15 +8,17 @@ use std::os::fd::BorrowedFd;
 use std::sync::Once;
 
 /// Each with Linux's bit, lsattr's letter, and its name.
-const FLAGS: [(FileFlags, IFlags, char, &str); 4] = [
+const FLAGS: [(FileFlags, IFlags, char, &str); 6] = [
     (FileFlags::IMMUTABLE, IFlags::IMMUTABLE, 'i', "immutable"),
     (FileFlags::APPEND, IFlags::APPEND, 'a', "append"),
     (FileFlags::NO_DUMP, IFlags::NODUMP, 'd', "nodump"),
     (FileFlags::NO_ATIME, IFlags::NOATIME, 'A', "noatime"),
+    (FileFlags::SYNC, IFlags::SYNC, 'S', "sync"),
+    (FileFlags::DIRECTORY_SYNC, IFlags::DIRSYNC, 'D', "dirsync"),
 ];
 const NEED_ROOT: IFlags = IFlags::IMMUTABLE.union(IFlags::APPEND);
 
-/// As in `i-d-`.
+/// As in `i-d---`.
 pub fn letters(flags: FileFlags) -> String {
     FLAGS.iter().map(|&(flag, _, letter, _)| if flags.has(flag) { letter } else { '-' }).collect()
 }

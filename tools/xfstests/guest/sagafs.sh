@@ -33,6 +33,21 @@ _filesystem_timestamp_range() {
 	echo $((1 << 63)) $((~(1 << 63)))
 }
 
+_require_names_are_bytes() {
+	true
+}
+
+# FITRIM counts the space that df leaves out for the log too.
+_discard_max_offset_kb() {
+	echo $(($(blockdev --getsize64 "$2") >> 10))
+}
+
+# A flush makes a state durable, and no write has FUA.
+_log_writes_find_next_fua() {
+	src/log-writes/replay-log --find --log "$LOGWRITES_DEV" --next-flush --start-entry "${1:-0}" \
+		2>/dev/null | cut -d@ -f1
+}
+
 # SEEK_HOLE must find real holes, and not just the end of the file.
 _fstyp_has_non_default_seek_data_hole() {
 	true

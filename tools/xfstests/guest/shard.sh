@@ -22,6 +22,11 @@ umount --quiet /var/lib/dpkg/{lock,lock-frontend,triggers/Lock} /var/{log,cache,
 	/etc/{hosts,sudoers} || true
 dmesg --clear
 
+# Each test looks up a hundred programs, with a fork for each. This does it once, in our copy.
+grep -oP '\$\(type -P \K[\w.-]+(?=\))' common/config | while read -r program; do
+	echo "s|\$(type -P $program)|$(type -P "$program")|"
+done | sed -i -f - common/config
+
 # When the host finds a test overdue, show what it printed and where it is stuck.
 {
 	exec 3<> <(:)

@@ -35,6 +35,8 @@ enum Rerun {
     Failed,
     /// Those that were not run
     NotRun,
+    /// Those whose result came from another build
+    Stale,
     All,
 }
 
@@ -66,18 +68,6 @@ pub fn run(
 ) -> Result<()> {
     let _only_run = Lock::try_take(&results.folder)
         .with_context(|| format!("another run is using {:?}", results.folder))?;
-    let mut waiting = VecDeque::new();
-    for test in tests {
-        let is_excused = expected.reason(&results.filesystem, test).is_some();
-        if is_due(results.get(test)?.map(|record| record.verdict), is_excused, options.rerun) {
-            waiting.push_back(test.as_str());
-        }
-    }
-    if waiting.is_empty() {
-        announce("Each test has a result already; RERUN=all runs them again");
-        return Ok(());
-    }
-
     // All that the guests get is copied now, so that the checkout can change during a long run.
     let work = results.folder.join("work");
     renew(&work)?;
@@ -88,6 +78,21 @@ pub fn run(
     let mut build = format!("Linux {}", toolchain.bootable(options.kernel)?.release);
     if results.filesystem == "sagafs" {
         build += &format!(", module {:08x}", crc32c::crc32c(&fs::read(&payload.module)?));
+    }
+
+    let mut waiting = VecDeque::new();
+    for test in tests {
+        let is_excused = expected.reason(&results.filesystem, test).is_some();
+        let is_stale =
+            |record: &Record| matches!(options.rerun, Some(Rerun::Stale)) && record.build != build;
+        let last = results.get(test)?.filter(|record| !is_stale(record));
+        if is_due(last.map(|record| record.verdict), is_excused, options.rerun) {
+            waiting.push_back(test.as_str());
+        }
+    }
+    if waiting.is_empty() {
+        announce("Each test has a result already; RERUN=all runs them again");
+        return Ok(fs::remove_dir_all(work)?);
     }
 
     let processors = thread::available_parallelism()?.get() / usize::from(options.cpus);
@@ -119,7 +124,7 @@ fn is_due(last: Option<Verdict>, is_excused: bool, rerun: Option<Rerun>) -> bool
         (Some(Verdict::Failed), Some(Rerun::Failed)) => !is_excused,
         (Some(verdict), Some(Rerun::Failed)) => verdict.is_failure(),
         (Some(verdict), Some(Rerun::NotRun)) => verdict == Verdict::NotRun,
-        (Some(_), None) => false,
+        (Some(_), None | Some(Rerun::Stale)) => false,
     }
 }
 

@@ -27,6 +27,8 @@ pub enum Storage {
     Blocks(Place),
     /// Not at all, but space is held.
     Unwritten,
+    /// Not yet. Only a host, which has the dirty data, can know of this.
+    Delayed,
 }
 
 impl OpenFileset {

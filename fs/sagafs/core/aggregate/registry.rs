@@ -3,7 +3,7 @@
 use super::Aggregate;
 use crate::core::fileset::Fileset;
 use crate::core::format::{check_fileset_name, Deletion, FilesetId, FilesetRecord, NodePointer};
-use crate::core::format::{Reader, RegistryKey, Role, BLOCK_BYTES};
+use crate::core::format::{FilesetName, Reader, RegistryKey, Role, BLOCK_BYTES};
 use crate::core::log::Log;
 use crate::core::sys::{Boxed, Shared, Vec};
 use crate::core::tree::Tree;
@@ -201,6 +201,19 @@ impl Aggregate {
     /// The id of the fileset called `name`.
     pub fn fileset_id(&self, name: &[u8]) -> Result<FilesetId> {
         self.registry.lock().items(&self.log).id_of(name)
+    }
+
+    /// The name of the fileset with this public id, which is `hint` if that has it.
+    #[inline(never)]
+    pub fn name_with_public_id(&self, id: u64, hint: &[u8]) -> Result<FilesetName> {
+        let mut name = self.fileset(hint).ok().filter(|it| it.public_id == id).map(|it| it.name);
+        if name.is_none() {
+            self.filesets_from(FilesetId(0), |record| {
+                name = (record.public_id == id).then_some(record.name);
+                Ok(name.is_none())
+            })?;
+        }
+        name.ok_or(Error::NoFileset)
     }
 
     /// The record of the fileset called `name`.

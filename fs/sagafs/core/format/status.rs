@@ -109,7 +109,11 @@ impl FileFlags {
     pub const NO_DUMP: Self = Self(4);
     /// Reading leaves its atime alone.
     pub const NO_ATIME: Self = Self(8);
-    const ALL: u8 = 0xf;
+    /// Every change to it is made durable at once.
+    pub const SYNC: Self = Self(0x10);
+    /// So is every change to this directory's entries.
+    pub const DIRECTORY_SYNC: Self = Self(0x20);
+    const ALL: u8 = 0x3f;
 
     /// The flags with these bits, if all are known.
     pub fn from_bits(bits: u64) -> Result<Self> {
@@ -135,10 +139,10 @@ impl FileFlags {
     /// Those of a directory that a new vnode in it gets. Only on files and directories could they
     /// be cleared again.
     pub fn inherited_by(self, file_type: FileType) -> Self {
+        let by_both = Self::NO_DUMP.0 | Self::NO_ATIME.0 | Self::SYNC.0;
         match file_type {
-            FileType::Regular | FileType::Directory => {
-                Self(self.0 & (Self::NO_DUMP.0 | Self::NO_ATIME.0))
-            }
+            FileType::Regular => Self(self.0 & by_both),
+            FileType::Directory => Self(self.0 & (by_both | Self::DIRECTORY_SYNC.0)),
             _ => Self::default(),
         }
     }

@@ -152,7 +152,7 @@ impl Export {
                 (top, crossings)
             }
         };
-        let (source, options) = (self.lasting_source(found)?, &own_mount::options(self.name()));
+        let (source, options) = (self.lasting_source(found)?, &own_mount::options(self.name(), id));
         let entry = fstab::Entry { source: &source, point: &top, options };
         fstab::set(id, is_own.then_some(entry), &mut changes)?;
 
@@ -214,7 +214,8 @@ impl Export {
     }
 
     fn mount(&self, found: &Found, point: &Path, changes: &mut Changes) -> Result<PathBuf> {
-        let top = own_mount::make(&self.disk()?, self.name(), point, changes)?;
+        let options = own_mount::options(self.name(), found.fileset.public_id);
+        let top = own_mount::make(&self.disk()?, &options, point, changes)?;
         ensure!(reach::is_nameable(&top), "{} is too long, or has a backslash", show(&top));
         let is_read_only = mounts::on(&top).is_none_or(|mount| mount.is_read_only);
         ensure!(!(is_read_only && found.is_writable), "it can only be read; add --read-only");

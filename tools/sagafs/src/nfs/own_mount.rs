@@ -17,14 +17,15 @@ pub fn default_point(name: &str) -> PathBuf {
     Path::new(FOLDER).join(name)
 }
 
-/// What clients store must give nobody a privilege on the server.
-pub fn options(name: &str) -> String {
-    format!("fileset={name},nosuid,nodev")
+/// What clients store must give nobody a privilege on the server. After a rename, the name could
+/// lead them to another's files, and the id cannot.
+pub fn options(name: &str, id: u64) -> String {
+    format!("fileset={name},id={id:016x},nosuid,nodev")
 }
 
-/// Mounts the fileset `name` on `point`, which it makes if need be. Returns that without symbolic
+/// Mounts a fileset on `point`, which it makes if need be. Returns that without symbolic
 /// links.
-pub fn make(source: &Path, name: &str, point: &Path, changes: &mut Changes) -> Result<PathBuf> {
+pub fn make(source: &Path, options: &str, point: &Path, changes: &mut Changes) -> Result<PathBuf> {
     let missing: Vec<_> = point.ancestors().take_while(|folder| !folder.exists()).collect();
     for folder in missing.into_iter().rev().map(Path::to_owned) {
         fs::create_dir(&folder).with_context(|| format!("cannot make {}", show(&folder)))?;
@@ -38,7 +39,7 @@ pub fn make(source: &Path, name: &str, point: &Path, changes: &mut Changes) -> R
         show(&point)
     );
     let mut mount = Command::new(find_program("mount").context("mount was not found")?);
-    mount.args(["-t", "sagafs", "-o", &options(name), "--source"]).arg(source);
+    mount.args(["-t", "sagafs", "-o", options, "--source"]).arg(source);
     run(mount.arg("--target").arg(&point))?;
     let mounted = point.clone();
     changes.on_failure(move || detach(&mounted));

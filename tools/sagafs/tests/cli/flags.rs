@@ -51,8 +51,8 @@ fn ls_and_diff_show_them() {
     let lab = flagged();
     let listing = lab.ok("ls -l img root");
     let shown: Vec<_> = listing.lines().map(|line| line.split(' ').nth(1).unwrap()).collect();
-    assert_eq!(shown, ["-a-A", "----", "i-d-"]);
-    assert!(!lab.ok("ls -l img root.backup").contains(" ---- "));
+    assert_eq!(shown, ["-a-A--", "------", "i-d---"]);
+    assert!(!lab.ok("ls -l img root.backup").contains(" ------ "));
     assert_eq!(lab.json("ls img root second")[0]["flags"], json!(["immutable", "nodump"]));
     assert_eq!(lab.ok("diff img root.backup root").matches("M /").count(), 2);
 }

@@ -107,7 +107,7 @@ impl Run {
             atime: self.maybe(Self::choose_time),
             mtime: self.maybe(Self::choose_time),
             ctime: self.maybe(Self::choose_time),
-            flags: self.maybe(|run| FileFlags::from_bits(run.rng.u64(..16)).expect("four flags")),
+            flags: self.maybe(|run| FileFlags::from_bits(run.rng.u64(..64)).expect("six flags")),
         };
         self.set_attributes_to(vnode, attributes);
     }

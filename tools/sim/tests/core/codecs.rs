@@ -40,7 +40,7 @@ fn file_type() -> impl Strategy<Value = FileType> {
 }
 
 fn flags() -> impl Strategy<Value = FileFlags> {
-    (0..16u64).prop_map(|bits| FileFlags::from_bits(bits).unwrap())
+    (0..64u64).prop_map(|bits| FileFlags::from_bits(bits).unwrap())
 }
 
 fn bitmap(positions: impl IntoIterator<Item = u64>) -> Bitmap {

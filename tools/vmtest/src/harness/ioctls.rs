@@ -45,6 +45,8 @@ pub struct Extent {
 
 impl Extent {
     pub const LAST: u32 = 0x1;
+    pub const UNKNOWN: u32 = 0x2;
+    pub const DELAYED: u32 = 0x4;
     pub const INLINE: u32 = 0x200;
     pub const UNWRITTEN: u32 = 0x800;
     pub const SHARED: u32 = 0x2000;
@@ -61,6 +63,15 @@ pub fn fiemap<const ROOM: usize>(
     length: usize,
 ) -> io::Result<(Vec<Extent>, usize)> {
     const SYNC: u32 = 1;
+    fiemap_with::<ROOM>(file, start, length, SYNC)
+}
+
+pub fn fiemap_with<const ROOM: usize>(
+    file: &File,
+    start: usize,
+    length: usize,
+    flags: u32,
+) -> io::Result<(Vec<Extent>, usize)> {
     #[repr(C)]
     struct Map<const ROOM: usize> {
         start: usize,
@@ -71,7 +82,7 @@ pub fn fiemap<const ROOM: usize>(
         extents: [Extent; ROOM],
     }
     let extents = [Extent::default(); ROOM];
-    let mut map = Map { start, length, flags: SYNC, mapped: 0, room: ROOM, extents };
+    let mut map = Map { start, length, flags, mapped: 0, room: ROOM, extents };
     // SAFETY: It is a `struct fiemap`, followed by as many extents as it says.
     unsafe { call(file, opcode::read_write::<[u8; 32]>(b'f', 11), &mut map) }?;
     Ok((map.extents.into_iter().take(map.mapped as usize).collect(), map.mapped as usize))

@@ -16,6 +16,7 @@ pub const TESTS: &[Test] = &[
     case!(times_before_1970_and_after_2038),
     case!(writeback_keeps_a_time_that_was_set),
     case!(reading_moves_the_access_time),
+    case!(a_change_time_that_was_seen_never_comes_again),
     case!(owners_and_modes),
     case!(writing_clears_setuid),
     case!(setgid_directories),
@@ -211,6 +212,26 @@ fn lazy_times_are_kept(filesystem: &Filesystem) -> Outcome {
         })?;
         assert!(!expected.contains(&long_ago));
         assert_eq!(times()?, expected);
+    }
+    Ok(())
+}
+
+/// An NFSv3 client has nothing else to tell by that its cache is stale.
+fn a_change_time_that_was_seen_never_comes_again(_: &Filesystem) -> Outcome {
+    let file = open("file")?;
+    let changed = |path| fs::metadata(path).map(|it| (it.ctime(), it.ctime_nsec()));
+    let changes: [(&str, &dyn Fn(usize) -> std::io::Result<()>); 4] = [
+        ("file", &|_| std::os::unix::fs::FileExt::write_all_at(&file, b"x", 0)),
+        ("file", &|_| chmod("file", 0o600)),
+        ("file", &|round| fs::hard_link("file", format!("link {round}"))),
+        (".", &|round| fs::remove_file(format!("link {round}"))),
+    ];
+    for (path, change) in changes {
+        for round in 0..200 {
+            let before = changed(path)?;
+            change(round)?;
+            assert!(changed(path)? > before, "{path} in round {round}");
+        }
     }
     Ok(())
 }

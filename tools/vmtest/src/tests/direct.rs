@@ -31,6 +31,7 @@ pub const TESTS: &[Test] = &[
     case!(races_with_truncation),
     case!(waits_for_a_busy_fileset).sagafs_only(),
     case!(a_clone_has_every_write_that_returned).sagafs_only(),
+    case!(an_append_from_a_buffer_that_ends_early_says_how_far_it_came).sagafs_only(),
 ];
 
 fn bypasses_the_cache(filesystem: &Filesystem) -> Outcome {
@@ -335,5 +336,15 @@ fn a_clone_has_every_write_that_returned(filesystem: &Filesystem) -> Outcome {
     assert_bytes(&old[..MIB], &pattern(1, MIB));
     assert!(old[MIB..] == [1; PAGE] || old[MIB..] == [2; PAGE]);
     assert_file("file", &pattern(2, 2 * MIB));
+    Ok(())
+}
+
+fn an_append_from_a_buffer_that_ends_early_says_how_far_it_came(_: &Filesystem) -> Outcome {
+    let (file, backing) = (open_direct("file")?, open("backing")?);
+    backing.set_len(4 * MIB as u64)?;
+    let buffer = map_shared(&backing)?;
+    backing.set_len(3 * MIB as u64)?;
+    assert_eq!(rustix::io::write(&file, &buffer)?, 3 * MIB);
+    assert_eq!(file.metadata()?.len(), 3 * MIB as u64);
     Ok(())
 }

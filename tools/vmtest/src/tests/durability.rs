@@ -10,7 +10,8 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
-use rustix::fs::OFlags;
+use rustix::fs::{OFlags, XattrFlags};
+use rustix::mount::MountFlags;
 
 use crate::harness::*;
 
@@ -18,6 +19,7 @@ pub const TESTS: &[Test] = &[
     case!(fsync),
     case!(fdatasync_of_appends),
     case!(synchronous_writes_and_msync),
+    case!(synchronous_metadata).sagafs_only(),
     case!(replacing_by_rename),
     case!(syncfs),
     case!(unlinked_open_files_are_freed),
@@ -72,6 +74,34 @@ fn synchronous_writes_and_msync(filesystem: &Filesystem) -> Outcome {
         Ok(map.flush()?)
     })?;
     assert_file("file", &data);
+    Ok(())
+}
+
+/// Each change is the last before its cut, since a commit holds all that came before it.
+fn synchronous_metadata(filesystem: &Filesystem) -> Outcome {
+    fs::create_dir("d")?;
+    run("chattr", &["+D", "d"]);
+    let steps: [(fn() -> std::io::Result<()>, &[&str]); 5] = [
+        (|| fs::create_dir("d/sub"), &["sub"]),
+        (|| fs::rename("d/sub", "moved"), &[]),
+        (|| fs::write("d/a", ""), &["a"]),
+        (|| fs::hard_link("d/a", "d/b"), &["a", "b"]),
+        (|| fs::remove_file("d/a"), &["b"]),
+    ];
+    for (change, expected) in steps {
+        until_power_cut(filesystem, || Ok(change()?))?;
+        assert_eq!(names("d")?, expected);
+    }
+
+    run("chattr", &["+S", "d/b"]);
+    until_power_cut(filesystem, || Ok(chmod("d/b", 0o600)?))?;
+    assert_eq!(fs::metadata("d/b")?.mode() & 0o777, 0o600);
+    until_power_cut(filesystem, || {
+        filesystem.reconfigure(MountFlags::SYNCHRONOUS)?;
+        rustix::fs::setxattr(".", "user.kept", b"value", XattrFlags::empty())?;
+        Ok(filesystem.reconfigure(MountFlags::empty())?)
+    })?;
+    assert_eq!(xattr(".", "user.kept")?, b"value");
     Ok(())
 }
 

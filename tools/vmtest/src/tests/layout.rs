@@ -16,6 +16,7 @@ pub const TESTS: &[Test] = &[
     case!(preallocated_blocks_are_holes_until_written),
     case!(fiemap_gives_the_place_on_the_disk),
     case!(fiemap_of_a_range_and_of_a_count),
+    case!(fiemap_marks_dirty_data_and_leaves_it_so).sagafs_only(),
     case!(fiemap_marks_inline_data).sagafs_only(),
     case!(fiemap_marks_what_is_shared).sagafs_only(),
     case!(copies_stay_sparse),
@@ -123,6 +124,20 @@ fn fiemap_of_a_range_and_of_a_count(_: &Filesystem) -> Outcome {
     let (found, _) = fiemap::<4>(&file, 8 * MIB + 5000, 10)?;
     assert!(matches!(found[..], [only] if only.range().contains(&(8 * MIB + 5000))), "{found:?}");
     assert_errno(fiemap::<4>(&file, 0, 0), Errno::INVAL);
+    Ok(())
+}
+
+fn fiemap_marks_dirty_data_and_leaves_it_so(_: &Filesystem) -> Outcome {
+    let file = synced("file", &pattern(1, 10 * PAGE))?;
+    write_ranges(&file, &[(4 * PAGE, 6 * PAGE), (60 * PAGE, 200 * PAGE)])?;
+    let delayed = Extent::DELAYED | Extent::UNKNOWN;
+    let expected = [(0, 4, 0), (4, 6, delayed), (6, 10, 0), (60, 200, delayed | Extent::LAST)];
+    for _ in 0..2 {
+        let found = fiemap_with::<8>(&file, 0, usize::MAX, 0)?.0;
+        let found = found.iter().map(|it| (it.logical / PAGE, it.range().end / PAGE, it.flags));
+        assert_eq!(Vec::from_iter(found), expected);
+    }
+    assert_eq!(ranges_with(&file, Extent::DELAYED)?, []);
     Ok(())
 }
 

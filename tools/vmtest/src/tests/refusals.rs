@@ -3,10 +3,11 @@
 //! What mount, mkfs and swapon must refuse, with one line that names the cause.
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Seek, SeekFrom};
+use std::io::{BufRead, BufReader, IoSlice, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
 use rustix::fs::OFlags;
+use rustix::io::ReadWriteFlags;
 use rustix::mount::MountFlags;
 use sagafs_core::format::{Superblock, SUPERBLOCK_SLOTS};
 
@@ -22,6 +23,7 @@ pub const TESTS: &[Test] = &[
     case!(mkfs_of_a_mounted_device).sagafs_only(),
     case!(mkfs_over_another_filesystem).sagafs_only(),
     case!(swapon_of_a_file).sagafs_only().stock_kernel_only(),
+    case!(other_unsupported_calls).sagafs_only().stock_kernel_only(),
 ];
 
 /// Checks that mount(8) fails, and that the user is told `cause` in one line, by mount itself or
@@ -159,4 +161,20 @@ fn swapon_of_a_file(_: &Filesystem) -> Outcome {
     let message = String::from_utf8(output.stderr)?;
     assert!(!output.status.success() && message.contains("Invalid argument"), "{message}");
     Ok(fs::remove_file("swap")?)
+}
+
+fn other_unsupported_calls(_: &Filesystem) -> Outcome {
+    const ATOMIC: ReadWriteFlags = ReadWriteFlags::from_bits_retain(0x40);
+    const OF_XATTRS: u32 = 2;
+    let file = synced("file", &[1; PAGE])?;
+    let (block, direct) = (aligned(&[2; PAGE])?, open_direct("file")?);
+    let write = |file, flags| rustix::io::pwritev2(file, &[IoSlice::new(&block)], 0, flags);
+    assert_errno(write(&direct, ATOMIC), Errno::OPNOTSUPP);
+    assert_errno(write(&file, ReadWriteFlags::NOWAIT), Errno::OPNOTSUPP);
+    assert_errno(ioctls::fiemap_with::<1>(&file, 0, PAGE, OF_XATTRS), Errno::BADR);
+    let refusal = |program, args| String::from_utf8(attempt(program, args).stderr);
+    assert!(refusal("filefrag", &["-B", "file"])?.contains("FIBMAP unsupported"));
+    assert!(refusal("fsverity", &["enable", "file"])?.contains("Inappropriate ioctl"));
+    assert_file("file", &[1; PAGE]);
+    Ok(())
 }

@@ -14,6 +14,7 @@ pub const TESTS: &[Test] = &[
     case!(stops_every_fileset_and_every_write).sagafs_only(),
     case!(bad_flags_and_callers_are_refused),
     case!(norecovery_shows_the_checkpoint_and_loses_nothing).sagafs_only(),
+    case!(an_orderly_removal_saves_every_fileset).sagafs_only().on_small_disk(),
     case!(amid_parallel_work).sagafs_only(),
 ];
 
@@ -94,6 +95,32 @@ fn norecovery_shows_the_checkpoint_and_loses_nothing(filesystem: &Filesystem) ->
     assert!(refusal("ro", &[filesystem.device]).contains("agree on norecovery"));
     filesystem.remount();
     assert_file("new", b"committed");
+    Ok(())
+}
+
+fn an_orderly_removal_saves_every_fileset(filesystem: &Filesystem) -> Outcome {
+    let others = ["a", "b"].map(|name| create(filesystem, name, ""));
+    let paths = ["file".into(), others[0].path("file"), others[1].path("file")];
+    paths.iter().try_for_each(|path| fs::write(path, pattern(1, MIB)))?;
+    let disk = filesystem.device.trim_start_matches("/dev/");
+    let slot = fs::canonicalize(format!("/sys/block/{disk}/device"))?;
+    let tell_driver = |verb| {
+        let slot = slot.file_name().unwrap_or_default().as_encoded_bytes();
+        fs::write(format!("/sys/bus/virtio/drivers/virtio_blk/{verb}"), slot)
+    };
+    tell_driver("unbind")?;
+    assert_errno(fs::write("late", ""), Errno::IO);
+    drop(others);
+    filesystem.unmount();
+
+    // The name is free only once the kernel has let go of the old disk.
+    wait_until("the disk is back under its name", || {
+        let _ = tell_driver("unbind");
+        tell_driver("bind").is_ok() && std::path::Path::new(filesystem.device).exists()
+    });
+    filesystem.mount();
+    let _others = ["a", "b"].map(|name| Mounted::new(filesystem, name));
+    paths.iter().for_each(|path| assert_file(path, &pattern(1, MIB)));
     Ok(())
 }
 

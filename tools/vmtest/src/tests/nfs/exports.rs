@@ -12,6 +12,7 @@ pub const TESTS: &[Test] = &[
     case!(root_is_squashed_and_other_clients_are_refused).sagafs_only().stock_kernel_only(),
     case!(clients_cross_mount_points).sagafs_only().stock_kernel_only(),
     case!(clients_keep_their_files_through_a_move).sagafs_only().stock_kernel_only(),
+    case!(an_export_outlasts_a_rename_and_a_restart).sagafs_only().stock_kernel_only(),
 ];
 
 const HOME: &str = "/srv/sagafs/home";
@@ -128,5 +129,30 @@ fn clients_keep_their_files_through_a_move(filesystem: &Filesystem) -> Outcome {
     }
     drop(clients);
     sagafs(&format!("unexport {SMALL_DISK} home"));
+    Ok(())
+}
+
+fn an_export_outlasts_a_rename_and_a_restart(filesystem: &Filesystem) -> Outcome {
+    let server = Server::start()?;
+    fs::write(create(filesystem, "home", "").path("file"), "the first one's")?;
+    sagafs(&format!("export /mnt home {LOOPBACK} --no-root-squash"));
+    let client = Client::mount(HOME, "3");
+    let file = File::open(client.path("file"))?;
+    sagafs("rename /mnt home renamed");
+    fs::write(create(filesystem, "home", "").path("file"), "another's")?;
+
+    server.pause();
+    run("exportfs", &["-ua"]);
+    run("umount", &[HOME]);
+    // There is no udev to lead from the UUID in fstab to the disk.
+    let options = run("findmnt", &["--fstab", "--noheadings", "--output", "OPTIONS", HOME]);
+    run("mount", &["-t", "sagafs", "-o", options.trim(), filesystem.device, HOME]);
+    run("exportfs", &["-r"]);
+    server.resume()?;
+
+    drop_caches()?;
+    assert_eq!(std::io::read_to_string(file)?, "the first one's");
+    drop(client);
+    sagafs("unexport /mnt renamed");
     Ok(())
 }
