@@ -119,8 +119,9 @@ fn an_orderly_removal_saves_every_fileset(filesystem: &Filesystem) -> Outcome {
         tell_driver("bind").is_ok() && std::path::Path::new(filesystem.device).exists()
     });
     filesystem.mount();
-    let _others = ["a", "b"].map(|name| Mounted::new(filesystem, name));
-    paths.iter().for_each(|path| assert_file(path, &pattern(1, MIB)));
+    for name in ["root", "a", "b"] {
+        assert_file(Mounted::new(filesystem, name).path("file"), &pattern(1, MIB));
+    }
     Ok(())
 }
 
