@@ -19,6 +19,8 @@ echo Y >/sys/module/printk/parameters/ignore_loglevel
 cp -dR $run/bin/. /usr/local/bin
 # mount, mkfs and fsck look for their helpers here.
 ln -sf /usr/local/bin/{mkfs,fsck}.sagafs /usr/sbin
+# virtme-ng mounts /dev/null over /etc/fstab, and then sets the mode of that.
+chmod 666 /dev/null
 # Without udev, nothing else makes the nodes that load their drivers when opened.
 mkdir -p /dev/mapper
 [[ -e /dev/loop-control ]] || mknod -m 600 /dev/loop-control c 10 237

@@ -27,6 +27,11 @@ grep -oP '\$\(type -P \K[\w.-]+(?=\))' common/config | while read -r program; do
 	echo "s|\$(type -P $program)|$(type -P "$program")|"
 done | sed -i -f - common/config
 
+# xfstests empties its copy of the kernel's log while it reads it, and on 9p that read fails. The
+# host keeps the console in its place.
+# shellcheck disable=SC2016 # The variables are xfstests' own.
+sed -i '/see \$seqres/! s/\$seqres\.dmesg/$tmp.dmesg/g' common/rc
+
 # When the host finds a test overdue, show what it printed and where it is stuck.
 {
 	exec 3<> <(:)

@@ -111,8 +111,9 @@ impl OpenFileset {
                 (limit.saturating_sub(usage) / BLOCK_BYTES).saturating_sub(self.fileset.reserved());
             (limit > 0).then_some(Space { total_blocks: limit / BLOCK_BYTES, free_blocks: free })
         };
-        let limits = [within(settings[0], visible), within(settings[1], allocated), Some(whole)];
-        let available = limits.iter().flatten().map(|space| space.free_blocks).min().unwrap_or(0);
+        let limits = [within(settings[0], visible), within(settings[1], allocated)];
+        let left = limits.iter().flatten().map(|space| space.free_blocks);
+        let available = left.fold(whole.reservable_blocks(), u64::min);
         (limits[0].or(limits[1]).unwrap_or(whole), available)
     }
 }

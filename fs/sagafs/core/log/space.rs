@@ -108,6 +108,13 @@ pub struct Space {
     pub free_blocks: u64,
 }
 
+impl Space {
+    /// The most blocks that one reservation can get, since their extents take space too.
+    pub fn reservable_blocks(&self) -> u64 {
+        self.free_blocks - (self.free_blocks + 1) / (BLOCKS_PER_METADATA_BLOCK + 1)
+    }
+}
+
 impl Log {
     /// Copies the map's counts to where they can be read without its lock.
     pub(super) fn publish(&self, map: &Map) {

@@ -62,6 +62,18 @@ fn preallocated_blocks_can_be_written_and_rewritten_on_a_full_disk() {
 }
 
 #[test]
+fn what_df_shows_as_available_can_be_preallocated_and_no_more() {
+    for mebibytes in [64, 5000] {
+        let rig = Rig::new(mebibytes);
+        let file = rig.create("file").unwrap();
+        rig.settled();
+        let available = rig.open.space().1;
+        assert_eq!(rig.open.preallocate(file, 0..available + 1), Err(Error::NoSpace));
+        rig.open.preallocate(file, 0..available).unwrap();
+    }
+}
+
+#[test]
 fn df_and_the_quota_count_preallocated_blocks_exactly() {
     let rig = Rig::new(64);
     let (file, free) = (rig.create("file").unwrap(), rig.settled().space.free_blocks);

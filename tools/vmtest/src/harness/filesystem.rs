@@ -99,11 +99,11 @@ impl Filesystem {
         check()
     }
 
-    /// The bytes that `df` shows as available, once all that was written is on the disk.
+    /// The bytes that are free, once all that was written is on the disk.
     pub fn free_bytes(&self) -> Outcome<usize> {
         rustix::fs::syncfs(fs::File::open(MOUNT_POINT)?)?;
         let space = rustix::fs::statvfs(MOUNT_POINT)?;
-        Ok((space.f_bavail * space.f_frsize) as usize)
+        Ok((space.f_bfree * space.f_frsize) as usize)
     }
 
     /// Checks that `used` bytes have gone from the `free` that there were, give or take metadata.
