@@ -220,7 +220,8 @@ fn lazy_times_are_kept(filesystem: &Filesystem) -> Outcome {
 fn a_change_time_that_was_seen_never_comes_again(_: &Filesystem) -> Outcome {
     let file = open("file")?;
     let changed = |path| fs::metadata(path).map(|it| (it.ctime(), it.ctime_nsec()));
-    let changes: [(&str, &dyn Fn(usize) -> std::io::Result<()>); 4] = [
+    type Change<'a> = &'a dyn Fn(usize) -> std::io::Result<()>;
+    let changes: [(&str, Change); 4] = [
         ("file", &|_| std::os::unix::fs::FileExt::write_all_at(&file, b"x", 0)),
         ("file", &|_| chmod("file", 0o600)),
         ("file", &|round| fs::hard_link("file", format!("link {round}"))),

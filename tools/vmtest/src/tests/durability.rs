@@ -81,7 +81,8 @@ fn synchronous_writes_and_msync(filesystem: &Filesystem) -> Outcome {
 fn synchronous_metadata(filesystem: &Filesystem) -> Outcome {
     fs::create_dir("d")?;
     run("chattr", &["+D", "d"]);
-    let steps: [(fn() -> std::io::Result<()>, &[&str]); 5] = [
+    type Step = fn() -> std::io::Result<()>;
+    let steps: [(Step, &[&str]); 5] = [
         (|| fs::create_dir("d/sub"), &["sub"]),
         (|| fs::rename("d/sub", "moved"), &[]),
         (|| fs::write("d/a", ""), &["a"]),
