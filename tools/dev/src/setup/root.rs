@@ -24,9 +24,9 @@ const BUILD_PACKAGES: &str =
 /// For virtme-ng, and for making an image from a tar stream.
 const VM_PACKAGES: &str = "busybox-static file kmod libarchive13t64 python3";
 const GUEST_PACKAGES: &str = "acl attr btrfs-progs dbench dmsetup e2fsprogs f2fs-tools fdisk fio \
-    git iproute2 jq keyutils less libcap2-bin linux-perf mount nfs-common nfs-kernel-server \
-    nilfs-tools openssh-client openssh-server passwd procps rpcbind rsync sqlite3 strace \
-    util-linux util-linux-extra xfsprogs";
+    fsmark git iproute2 jq keyutils less libcap2-bin linux-perf mount nfs-common \
+    nfs-kernel-server nilfs-tools openssh-client openssh-server passwd procps rpcbind rsync \
+    sqlite3 strace util-linux util-linux-extra xfsprogs";
 /// What xfstests runs or links with. udev is left out, since virtme-ng would start it at every boot.
 const XFSTESTS_PACKAGES: &str = "acct bsdextrautils duperemove fsverity gawk libaio1t64 \
     libgdbm-compat4t64 liburing2 lvm2 openssl perl psmisc quota thin-provisioning-tools \
