@@ -217,3 +217,15 @@ fn an_increment_of_ten_files_reads_under_a_hundredth_of_what_a_dump_reads() {
     assert_eq!(bytes / BLOCK_BYTES, 10);
     assert!(increment * 100 < dump, "{increment} blocks are read, and {dump} for a dump");
 }
+
+#[test]
+fn a_snapshot_has_the_uuid_of_a_named_clone_and_never_of_another_snapshot() {
+    let rig = Rig::new(64);
+    let uuids_of_two = || [snapshot(&rig), snapshot(&rig)].map(|it| it.record().uuid);
+    rig.put("old", b"1").unwrap();
+    assert_eq!(uuids_of_two(), [[0; 16]; 2]);
+    rig.clone_as("named");
+    assert_eq!(uuids_of_two(), [rig.aggregate.fileset(b"named").unwrap().uuid; 2]);
+    rig.put("new", b"2").unwrap();
+    assert_eq!(uuids_of_two(), [[0; 16]; 2]);
+}

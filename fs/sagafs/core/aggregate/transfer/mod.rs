@@ -13,11 +13,14 @@ pub use cursor::Cursor;
 pub use export::{Export, Parts};
 
 use super::{Aggregate, OpenFileset};
-use crate::core::format::{FilesetRecord, NodePointer, VnodeId};
+use crate::core::format::{FilesetRecord, NodePointer, Origin, VnodeId};
 use crate::core::sys::Shared;
 use crate::core::{Error, Result};
 use core::ops::Deref;
 use core::sync::atomic::Ordering::SeqCst;
+
+/// How far a snapshot looks for a clone with its content. A damaged registry can have a loop.
+const NAMELESS_ANCESTORS_MAX: usize = 1024;
 
 /// The content that a fileset had at one instant.
 pub struct Snapshot {
@@ -43,16 +46,10 @@ impl Snapshot {
         let (uuid, origin, inconsistent, next_vnode) = fileset
             .fileset
             .with_record(|it| (it.uuid, it.origin, it.inconsistent, it.totals.next_vnode));
-        let uuid = match (is_live, origin) {
-            _ if inconsistent => return Err(Error::Inconsistent),
-            (false, _) => uuid,
-            (true, None) => [0; 16],
-            (true, Some(origin)) => {
-                let aggregate = &fileset.aggregate;
-                let origin = aggregate.registry.lock().items(&aggregate.log).record(origin.id)?;
-                Some(origin.uuid).filter(|_| origin.root == root).unwrap_or_default()
-            }
-        };
+        if inconsistent {
+            return Err(Error::Inconsistent);
+        }
+        let uuid = if is_live { lasting_uuid(&fileset.aggregate, origin, root)? } else { uuid };
         Ok(Self { fileset, root, uuid, next_vnode })
     }
 
@@ -69,6 +66,26 @@ impl Snapshot {
     fn check_unchanged(&self) -> Result<()> {
         (self.fileset.fileset.stored_root() == Some(self.root)).then_some(()).ok_or(Error::Changed)
     }
+}
+
+/// The UUID of the nearest ancestor that has a name, if its tree is `root`, and else zeros. One with
+/// no name, such as another reader's snapshot, can never be the base of an increment.
+#[inline(never)]
+fn lasting_uuid(
+    aggregate: &Aggregate,
+    mut origin: Option<Origin>,
+    root: Option<NodePointer>,
+) -> Result<[u8; 16]> {
+    let registry = aggregate.registry.lock();
+    for _ in 0..NAMELESS_ANCESTORS_MAX {
+        let Some(Origin { id, .. }) = origin else { break };
+        let ancestor = registry.items(&aggregate.log).record(id)?;
+        if !ancestor.is_deleted() {
+            return Ok(Some(ancestor.uuid).filter(|_| ancestor.root == root).unwrap_or_default());
+        }
+        origin = ancestor.origin;
+    }
+    Ok([0; 16])
 }
 
 /// The sole right to work on a fileset. While it exists the fileset cannot be deleted, finished,
