@@ -15,9 +15,10 @@ use crate::core::{Error, Result};
 
 /// A longer file has no inline tail: the space saved is small beside it, and it is likely to grow.
 const INLINE_FILE_MAX: u64 = 2 * BLOCK_BYTES;
-const PINNED_WAIT_MS: u64 = 10;
-/// Longer than the block layer lets a read take. Past it, the map's count of clean segments is wrong.
-const PINNED_WAIT_MAX_MS: u64 = 60_000;
+const HELD_WAIT_MS: u64 = 10;
+/// How long I/O that holds segments may stand still. A cgroup's limit can make it very slow, but
+/// past this the holders are taken to be waiting for each other.
+const HELD_WAIT_MAX_MS: u64 = 600_000;
 
 /// Where some blocks of a file are.
 pub enum Mapping {
@@ -201,25 +202,24 @@ impl OpenFileset {
         self.begin_write_for(Lifetime::Short, blocks)
     }
 
-    /// Places between one and `blocks` blocks, waiting for the cleaner if it must.
+    /// Places between one and `blocks` blocks. If it must, it waits for the cleaner, and for I/O
+    /// that keeps segments from being cleaned or reused.
     pub fn begin_write_for(&self, lifetime: Lifetime, blocks: u64) -> Result<Placement> {
-        let aggregate = &self.aggregate;
-        let mut waited_ms = 0;
-        loop {
+        let (aggregate, log) = (&self.aggregate, &self.aggregate.log);
+        let place = || {
             aggregate.check_writing()?;
-            match aggregate.log.place_data(lifetime, blocks.max(1)) {
-                Ok(Some(placement)) => return Ok(placement),
-                Ok(None) => {}
-                // There are clean segments, but reads in flight pin them all.
-                Err(Error::NoSpace) if waited_ms < PINNED_WAIT_MAX_MS => {
-                    sys::sleep_ms(PINNED_WAIT_MS);
-                    waited_ms += PINNED_WAIT_MS;
-                }
-                Err(error) => return Err(error),
-            }
+            log.place_data(lifetime, blocks.max(1))
+        };
+        let make_room = || {
             let mut upkeep = aggregate.upkeep.lock();
             aggregate.check_writing()?;
-            aggregate.make_room(&mut upkeep)?;
+            aggregate.make_room(&mut upkeep)
+        };
+        loop {
+            match outlast(|| log.reads_in_flight(), place)? {
+                Some(placement) => return Ok(placement),
+                None => outlast(|| log.writes_in_flight(), make_room)?,
+            }
         }
     }
 
@@ -287,6 +287,29 @@ impl OpenFileset {
         })?;
         log.disk.statistics.user_bytes.add(if carried { bytes.len() as u64 } else { 0 });
         Ok(carried)
+    }
+}
+
+/// Repeats `step` for as long as it finds no space and the I/O that `in_flight` counts goes on.
+fn outlast<T>(in_flight: impl Fn() -> u64, step: impl Fn() -> Result<T>) -> Result<T> {
+    // Counting is slow, so the first try goes without.
+    match step() {
+        Err(Error::NoSpace) => {}
+        result => return result,
+    }
+    loop {
+        let before = in_flight();
+        match step() {
+            Err(Error::NoSpace) if before > 0 => {}
+            result => return result,
+        }
+        let has_moved = (0..HELD_WAIT_MAX_MS / HELD_WAIT_MS).any(|_| {
+            sys::sleep_ms(HELD_WAIT_MS);
+            in_flight() != before
+        });
+        if !has_moved {
+            return step();
+        }
     }
 }
 

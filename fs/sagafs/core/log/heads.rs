@@ -40,6 +40,8 @@ pub(super) struct Active {
     segment: AtomicU64,
     leases: AtomicUsize,
     failed: AtomicBool,
+    /// The host writes file data to it.
+    is_for_data: AtomicBool,
 }
 
 impl Active {
@@ -197,7 +199,8 @@ impl Map {
     pub fn new_active(&mut self) -> Result<Shared<Active>> {
         self.open.reserve(1)?;
         let (segment, leases) = (AtomicU64::new(0), AtomicUsize::new(1));
-        Shared::new(Active { segment, leases, failed: AtomicBool::new(false) })
+        let [failed, is_for_data] = [false; 2].map(AtomicBool::new);
+        Shared::new(Active { segment, leases, failed, is_for_data })
     }
 
     /// Starts to count the leases of an open segment.
@@ -217,7 +220,21 @@ impl Log {
             _ if self.is_short_of_room() => return Ok(None),
             _ => map.open_head(self, true).inspect(|_| self.ask_for_cleaning())?,
         };
+        head.lease.0.is_for_data.store(true, SeqCst);
         Ok(Some(map.heads.data[lifetime as usize].insert(head).take(blocks)))
+    }
+
+    /// How many placements of file data are out. Each keeps a segment from the cleaner.
+    pub fn writes_in_flight(&self) -> u64 {
+        let map = self.map.read();
+        let of_data = map.open.iter().filter(|active| active.is_for_data.load(SeqCst));
+        let leases: usize = of_data.map(|active| active.leases.load(SeqCst)).sum();
+        leases.saturating_sub(map.heads.data.iter().flatten().count()) as u64
+    }
+
+    /// How many reads are out. Each keeps a segment from being reused.
+    pub fn reads_in_flight(&self) -> u64 {
+        self.pins.count()
     }
 
     /// How old the blocks of `span` are, from 0 to `SURVIVOR_HEADS - 1`. Addresses tell: by how

@@ -4,6 +4,8 @@ use crate::rig::{filled, Rig, ROOT};
 use sagafs_core::format::{BLOCK_BYTES, SEGMENT_BLOCKS};
 use sagafs_core::sys::{now, sleep_ms};
 use sagafs_core::{Attributes, Error};
+use std::sync::Mutex;
+use std::time::Duration;
 
 /// What `df` may show as free when a block is refused: the nodes that one change makes dirty.
 const ABOUT_NOTHING: u64 = 32;
@@ -155,4 +157,26 @@ fn slow_reads_do_not_make_a_full_disk_refuse() {
         rig.open.write(file, first * BLOCK_BYTES, &filled(2, 200)).unwrap();
         rig.aggregate.checkpoint().unwrap();
     }
+}
+
+#[test]
+fn a_writer_outwaits_slow_writes_that_keep_every_segment_open() {
+    let (rig, slow) = (Rig::new(64), Mutex::new(Vec::new()));
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            for _ in 0..150 {
+                let placement = rig.open.begin_write(SEGMENT_BLOCKS).unwrap();
+                slow.lock().unwrap().push(placement);
+            }
+        });
+        let mut seen = 0;
+        while !writer.is_finished() {
+            std::thread::sleep(Duration::from_millis(200));
+            let mut slow = slow.lock().unwrap();
+            if slow.len() == seen {
+                slow.clear();
+            }
+            seen = slow.len();
+        }
+    });
 }
