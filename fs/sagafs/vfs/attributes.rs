@@ -63,6 +63,6 @@ fn truncate(file: &Exclusive<'_>, change: &Attributes, size: u64) -> Result {
         }
         Ok(store()?)
     })?;
-    inode.release_from(size.div_ceil(BLOCK));
+    inode.release_cut_off(size);
     Ok(())
 }

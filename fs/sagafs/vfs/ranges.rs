@@ -51,6 +51,7 @@ fn punch(file: &Exclusive<'_>, mut bytes: Range<u64>) -> Result {
         bytes.end = bytes.end.next_multiple_of(BLOCK);
     }
     file.drop_cache(bytes.clone())?;
+    inode.release_dropped(blocks_of(&bytes));
     let (first, end) = (bytes.start.div_ceil(BLOCK), bytes.end / BLOCK);
     if first > end {
         return zero_part(inode, bytes);
@@ -123,6 +124,7 @@ impl RangeOps for Sagafs {
         let inode = file.inode();
         inode.write_back(inode.summary()?.0.size..bytes.end)?;
         file.drop_cache(bytes.clone())?;
+        inode.release_dropped(blocks_of(&bytes));
         let linked = reflink(file, &bytes, source, from);
         inode.forget_summary();
         // The stored size has grown over the data, also if not all of it was linked.

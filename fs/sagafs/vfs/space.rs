@@ -112,6 +112,24 @@ impl Inode {
         }
     }
 
+    /// Releases the reservations past a new end of the file. Writers and faults are locked out.
+    pub(super) fn release_cut_off(&self, size: u64) {
+        let first = size.div_ceil(BLOCK);
+        let next = self.state().delayed.reserved_from(first);
+        if next.is_some_and(|run| run.start < first.next_multiple_of(CREDIT_BLOCKS)) {
+            // A large folio that holds the end may stay whole, with dirty blocks past the end, which
+            // would be written without space if the file grew. An error is left for fsync to report.
+            let _ = self.write_back(size - 1..size);
+        }
+        self.release_from(first);
+    }
+
+    /// Releases the reservations of `blocks`, which were written back and have left the cache. A
+    /// folio that was pinned for DMA has kept its own.
+    pub(super) fn release_dropped(&self, blocks: Range<u64>) {
+        self.return_reservations(self.take_reservations(blocks));
+    }
+
     /// Releases the reservations from the block `first` on, whose data is gone.
     pub(super) fn release_from(&self, first: u64) {
         let mut state = self.state();

@@ -14,6 +14,7 @@ pub const TESTS: &[Test] = &[
     case!(reports_count_data_that_is_not_synced).sagafs_only(),
     case!(fails_the_write).sagafs_only(),
     case!(fails_the_page_fault).sagafs_only(),
+    case!(counts_what_a_cut_folio_grows_back_over).sagafs_only(),
     case!(counts_empty_files).sagafs_only(),
     case!(allocation_starts_again_at_a_clone).sagafs_only(),
     case!(space_is_taken_back_from_other_filesets).sagafs_only().on_small_disk(),
@@ -65,6 +66,22 @@ fn fails_the_page_fault(filesystem: &Filesystem) -> Outcome {
     drop_caches()?;
     assert_file(alice.path("dense"), &pattern(2, MIB));
     assert!(usage("alice")?[0] <= 2 * MIB);
+    Ok(())
+}
+
+fn counts_what_a_cut_folio_grows_back_over(filesystem: &Filesystem) -> Outcome {
+    let alice = create(filesystem, "alice", "--quota 4M");
+    for number in 0..4 {
+        let file = open(alice.path(&number.to_string()))?;
+        file.set_len(2 * MIB as u64)?;
+        file.write_all_at(&pattern(1, 2 * MIB), 0)?;
+        let mut map = map_shared(&file)?;
+        map[0] = 1;
+        file.set_len(PAGE as u64)?;
+        file.write_all_at(b"x", 2 * MIB as u64 - 1)?;
+        file.sync_all()?;
+    }
+    assert!(usage("alice")?[0] < 64 * KIB, "{:?}", usage("alice")?);
     Ok(())
 }
 
