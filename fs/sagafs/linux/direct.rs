@@ -296,14 +296,14 @@ unsafe fn adopt<T: Operations>(
     bio: *mut c::bio,
 ) -> Option<(&'static Inode<T>, Home<T>)> {
     // SAFETY: The inode is ours, and is used only until the bio ends or the callback returns.
+    // A bounced read's first vector is in a folio of its own, which can be larger than the read.
     let (inode, bytes, payer, writes) = unsafe {
         let writes = (*iter).flags & c::IOMAP_WRITE != 0;
-        (
-            Inode::<T>::from_raw((*iter).inode),
-            (*bio).bi_iter.bi_size.into(),
-            Payer::of_bio(bio),
-            writes,
-        )
+        let bytes = match writes {
+            true => (*bio).bi_iter.bi_size.into(),
+            false => c::folio_size(c::virt_to_folio(span(bio, 0).0.cast())) as u64,
+        };
+        (Inode::<T>::from_raw((*iter).inode), bytes, Payer::of_bio(bio), writes)
     };
     inode.super_block().instance().bounced.fetch_add(bytes, SeqCst);
     let status = AtomicI32::new(EIO.to_errno());
