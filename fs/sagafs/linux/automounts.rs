@@ -20,8 +20,6 @@ pub(crate) struct Automounts {
     #[pin]
     mounts: Opaque<c::list_head>,
     seconds: AtomicU32,
-    /// How many mounts that came after their target had changed may yet be detached.
-    pub(super) late_mounts: AtomicU32,
 }
 
 // SAFETY: Any thread may use the timer and the list.
@@ -40,7 +38,6 @@ impl Automounts {
             // SAFETY: The slot is valid, and pinned.
             mounts <- Opaque::ffi_init(|slot| unsafe { c::sagafs_init_list(slot) }),
             seconds: AtomicU32::new(Self::DEFAULT_INTERVAL),
-            late_mounts: AtomicU32::new(0),
         })
     }
 

@@ -48,6 +48,9 @@ pub(crate) struct Inode<T: FileSystem> {
     pub(super) noted_rights: AtomicU32,
     /// The bits of its `FileFlags`, of which the VFS has a place for only some.
     pub(super) flags: AtomicU8,
+    /// How many mounts that came to this mount point after its target had changed may yet be
+    /// detached. The inode's lock guards it.
+    pub(super) late_mounts: AtomicU8,
     data: T::InodeData,
 }
 
@@ -340,6 +343,7 @@ pub(super) unsafe extern "C" fn allocate<T: Operations>(sb: *mut c::super_block)
             (&raw mut (*inode).acl).write(RcuCell::new());
             (&raw mut (*inode).noted_rights).write(AtomicU32::new(0));
             (&raw mut (*inode).flags).write(AtomicU8::new(0));
+            (&raw mut (*inode).late_mounts).write(AtomicU8::new(0));
             c::sagafs_init_writeback_lock((&raw mut (*inode).writeback_lock).cast());
             super::compat::init_in_place(&raw mut (*inode).data, T::inode_data());
         }

@@ -25,7 +25,7 @@ use kernel::types::ScopeGuard;
 
 /// How many late mounts are detached after a target has changed. In a namespace of their own, users
 /// can bind what looks like one, and must not be able to detach others' mounts again and again.
-const LATE_MOUNTS_MAX: u32 = 64;
+const LATE_MOUNTS_MAX: u8 = 64;
 
 /// The flags of a mount point's inode. The VFS lets nothing be made in a dead directory, which
 /// keeps it empty for those who reach it by a descriptor.
@@ -151,7 +151,7 @@ impl<'a, T: Operations> Point<'a, T> {
             c::inode_lock(self.inode.as_raw());
             ScopeGuard::new(|| c::inode_unlock(self.inode.as_raw()))
         };
-        let late_mounts = &T::automounts(self.inode.super_block().data()).late_mounts;
+        let late_mounts = &self.inode.late_mounts;
         let (epoch, old, key) = (T::epoch(), self.recorded(), T::target(self.inode)?);
         let (has_changed, allowed) = (old != 0 && old != key, late_mounts.load(Ordering::Relaxed));
         let is_stale = has_changed || (allowed > 0 && self.has_other_mount(key));
