@@ -157,6 +157,7 @@ unsafe fn share<T: Operations>(
             );
         }
         instance.settle_mode();
+        T::mount_again(options, sb);
     }
     Ok(())
 }

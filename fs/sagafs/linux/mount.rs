@@ -40,6 +40,8 @@ pub(crate) trait MountOps: FileSystem {
         options: &Self::Options,
         sb: &SuperBlock<Self>,
     ) -> Result<ARef<Inode<Self>>>;
+    /// Takes the options of a call of mount that found its superblock in use.
+    fn mount_again(options: &Self::Options, sb: &SuperBlock<Self>);
     /// Undoes [`MountOps::start`], also if that failed. The superblock has no inodes left.
     fn stop(sb: &SuperBlock<Self>);
     /// Changes a mounted superblock. If it is to become read-only, it has been synced.

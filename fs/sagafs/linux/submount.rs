@@ -149,7 +149,7 @@ unsafe fn mount<T: Operations>(
         let context = from_err_ptr(c::fs_context_for_submount((*sb).s_type, dentry))?;
         let _put = ScopeGuard::new(move || c::put_fs_context(context));
         to_result(c::vfs_parse_fs_string(context, c"source".as_char_ptr(), source))?;
-        (*context).sb_flags = (*sb).s_flags as u32 & INHERITED;
+        (*context).sb_flags |= (*sb).s_flags as u32 & INHERITED;
         (*context).sb_flags |= if read_only { c::SB_RDONLY } else { 0 };
         (*context).sget_key = sb.cast();
         (*context).s_fs_info = KBox::into_raw(instance).cast();

@@ -193,6 +193,10 @@ impl MountOps for Sagafs {
         Ok(root)
     }
 
+    fn mount_again(options: &Options, sb: &SuperBlock) {
+        sb.data().apply(options);
+    }
+
     fn stop(sb: &SuperBlock) {
         let mount = sb.data();
         if let Err(cause) = mount.stop_writing() {

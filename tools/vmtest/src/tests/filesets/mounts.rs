@@ -18,6 +18,7 @@ use crate::tests::refusals::assert_mount_refused;
 
 pub const TESTS: &[Test] = &[
     case!(each_is_a_filesystem_of_its_own).sagafs_only(),
+    case!(a_second_mount_brings_its_options).sagafs_only(),
     case!(the_last_mount_releases_the_device).sagafs_only(),
     case!(the_last_writer_stops_the_writing).sagafs_only(),
     case!(mounting_races_with_the_last_unmount).sagafs_only(),
@@ -54,6 +55,15 @@ fn each_is_a_filesystem_of_its_own(filesystem: &Filesystem) -> Outcome {
     assert_file(Mounted::new(filesystem, "alice").path("file"), &pattern(1, MIB));
     assert_file(Mounted::new(filesystem, "bob").path("file"), &pattern(2, MIB));
     assert!(names(".")?.is_empty());
+    Ok(())
+}
+
+fn a_second_mount_brings_its_options(filesystem: &Filesystem) -> Outcome {
+    fs::create_dir("again")?;
+    run("mount", &["-t", "sagafs", "-o", "admingid=50,expire=7", filesystem.device, "again"]);
+    let mounts = fs::read_to_string("/proc/mounts")?;
+    rustix::mount::unmount("again", rustix::mount::UnmountFlags::empty())?;
+    assert_eq!(mounts.matches("fileset=root,admingid=50,expire=7 ").count(), 2, "{mounts}");
     Ok(())
 }
 
