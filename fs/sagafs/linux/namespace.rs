@@ -15,6 +15,7 @@ use crate::core::{NewVnode, Owner, RenameMode};
 use core::ptr;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
+use kernel::types::ScopeGuard;
 
 /// A name in a directory.
 pub(crate) struct Name<'a, T: FileSystem> {
@@ -38,7 +39,8 @@ pub(crate) trait NamespaceOps: FileSystem {
     fn link(name: &Name<'_, Self>, inode: &Inode<Self>) -> Result;
     /// Removes a name of `inode`, which may be a directory.
     fn remove(name: &Name<'_, Self>, inode: &Inode<Self>) -> Result;
-    /// Moves `inode` to a name that `target` may have. `caller` is seen from the old directory.
+    /// Moves `inode` to a name that `target` may have. `caller` is seen from the old directory,
+    /// and has begun a change.
     fn rename(
         caller: &Caller<'_>,
         from: &Name<'_, Self>,
@@ -159,12 +161,15 @@ unsafe fn make<T: Operations>(
         let _change = T::begin_change(name.directory)?;
         let owner = new_owner(idmap, name.directory, mode);
         let new = NewVnode { file_type, owner, device: from_dev_t(device), target };
+        // After a failure the name may be there or not, so the cache must not say that it is not.
+        let forget = ScopeGuard::new(|| c::d_drop(dentry));
         let inode = T::create(name.directory, &caller, Some(name.bytes), &new)?;
         if let Err(error) = xattr::label(&inode, name.directory, c::sagafs_name(dentry)) {
             // The security module's error says more than a failure to undo would.
             let _ = T::remove(&name, &inode);
             return Err(error);
         }
+        forget.dismiss();
         sync_names_if_asked::<T>(&[dentry])?;
         if file_type == FileType::Directory {
             // It can have only one dentry, and a file handle may have given it one already.
@@ -355,7 +360,19 @@ unsafe extern "C" fn rename<T: Operations>(
     let allowed = allowed
         .and_then(|()| from.directory.check_sticky(inode))
         .and_then(|()| target.map_or(Ok(()), |target| to.directory.check_sticky(target)));
-    let renamed = allowed.and_then(|()| T::rename(&at_old, &from, inode, &to, target, mode));
+    let renamed = allowed.and_then(|()| {
+        // A copy of the fileset must not have a whiteout without its label.
+        let _change = T::begin_change(inode)?;
+        T::rename(&at_old, &from, inode, &to, target, mode)?;
+        if matches!(mode, RenameMode::Whiteout { .. }) {
+            if let Ok(Some(whiteout)) = T::lookup(&from) {
+                // SAFETY: The name is valid while its directory is locked. The rename has been
+                // made and cannot fail now; without a label the whiteout gets the default one.
+                let _ = unsafe { xattr::label(&whiteout, from.directory, c::sagafs_name(old)) };
+            }
+        }
+        Ok(())
+    });
     // SAFETY: The directories are the dentries' parents.
     to_status(renamed.and_then(|()| unsafe { sync_names_if_asked::<T>(&[old, new]) }))
 }

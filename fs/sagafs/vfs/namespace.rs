@@ -120,7 +120,6 @@ impl NamespaceOps for Sagafs {
         target: Option<&Inode>,
         mut mode: RenameMode,
     ) -> Result {
-        let _change = inode.begin_change()?;
         if let RenameMode::Whiteout { owner, .. } = &mut mode {
             *owner = from.directory.owner_for(caller, *owner, false)?.0;
         }
