@@ -91,6 +91,11 @@ unsafe extern "C" fn getattr<T: Operations>(
     if inode.flags().has(FileFlags::NO_DUMP) {
         stat.attributes |= c::STATX_ATTR_NODUMP;
     }
+    if inode.is(FileType::Directory) {
+        // The NFS server would use the counter alone, which a rollback or a crash sets back. Without
+        // it the server goes by the ctime, which is fine-grained once it has been read.
+        stat.result_mask &= !c::STATX_CHANGE_COOKIE;
+    }
     if wanted & c::STATX_DIOALIGN != 0 && inode.is(FileType::Regular) {
         stat.dio_mem_align = direct::MEMORY_ALIGNMENT as u32;
         stat.dio_offset_align = BLOCK_SIZE as u32;
