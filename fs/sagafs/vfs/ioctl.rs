@@ -8,6 +8,7 @@ use super::{common_ioctls, filesets, handles, Inode, Sagafs};
 use crate::core::aggregate::{Finding, Scrub};
 use crate::core::format::{FilesetId, VnodeId};
 use crate::core::OpenFileset;
+use crate::linux::check_alive;
 use crate::linux::compat::ENAMETOOLONG;
 use crate::linux::ioctl::{uapi, Argument, Call, IoctlOps, OpenFile};
 use kernel::prelude::*;
@@ -98,7 +99,9 @@ pub(super) fn set_text(field: &mut [u8], text: &[u8]) -> Result {
 fn status(store: &Store, out: &mut uapi::sagafs_status) -> Result {
     check_flags(out.flags)?;
     let aggregate = store.aggregate();
-    let (report, identity) = (aggregate.report()?, aggregate.identity());
+    let report = aggregate.report_while(|| check_alive().is_ok())?;
+    check_alive()?;
+    let identity = aggregate.identity();
     let counts = report.statistics;
     *out = uapi::sagafs_status {
         state: flag(report.halted, uapi::SAGAFS_STATE_HALTED)

@@ -195,7 +195,12 @@ impl Aggregate {
 
     /// The state of the log. It takes time in proportion to the segments in use.
     pub fn report(&self) -> Result<Report> {
-        self.log.report()
+        self.report_while(|| true)
+    }
+
+    /// Likewise, but the histogram is cut short once `goes_on` says no.
+    pub fn report_while(&self, goes_on: impl Fn() -> bool) -> Result<Report> {
+        self.log.report(goes_on)
     }
 
     /// Whether flushed commits could not be recovered, so that only reading is allowed.

@@ -37,12 +37,13 @@ pub struct Report {
 }
 
 impl Log {
-    /// Counts the segments. The histogram lags by what the ledger holds.
-    pub fn report(&self) -> Result<Report> {
+    /// Counts the segments. The histogram lags by what the ledger holds, and lacks those that were
+    /// left when `goes_on` said no.
+    pub fn report(&self, goes_on: impl Fn() -> bool) -> Result<Report> {
         let mut histogram = [0; HISTOGRAM_BUCKETS];
         for state in [SegmentState::Open, SegmentState::Closed] {
             let mut next = Some((Segment { state, live: 0, stamp: 0 }, SegmentId(0)));
-            while let Some(from) = next.take() {
+            while let Some(from) = next.take().filter(|_| goes_on()) {
                 let mut counted = 0;
                 self.map.read().view(self).queue_from(from, &mut |id, segment| {
                     if counted >= SEGMENTS_PER_TURN {
