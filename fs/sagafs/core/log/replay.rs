@@ -56,8 +56,14 @@ impl Log {
                 continue;
             }
             // One flush covers a record and its data, so the record may have outrun the data.
-            if record.end() > flushed && !self.has_its_data(&commit, buffer)? {
-                break;
+            if record.end() > flushed {
+                match self.has_its_data(&commit, buffer) {
+                    Ok(true) => {}
+                    Ok(false) => break,
+                    // The commit may have been whole, so it cannot pass for a torn one.
+                    Err(Error::ReadFailed(_)) => return Ok(Replayed { commits, damaged: true }),
+                    Err(error) => return Err(error),
+                }
             }
             each_change(&commit, |fileset, change| {
                 if let Change::Attach(attach) = change {

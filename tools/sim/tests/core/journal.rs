@@ -103,6 +103,19 @@ fn a_last_commit_that_outran_its_data_is_a_torn_tail() {
 }
 
 #[test]
+fn unreadable_data_of_the_last_commit_is_reported_and_leaves_the_rest_readable() {
+    let rig = Rig::new(64);
+    commit_each(&rig, &["a"]);
+    let file = rig.put("b", &filled(1, 3)).unwrap();
+    rig.aggregate.commit().unwrap();
+    let (disk, place) = (rig.wreck(), rig.place_of(file, 2));
+    disk.inject(Fault::Lasting(Request::Read, place..place + 1));
+    let damaged = Rig::read_only(disk, &OpenOptions::default()).unwrap();
+    assert_eq!(damaged.aggregate.start_writing(), Err(Error::JournalDamaged));
+    assert_eq!(present(&damaged, ["a", "b"]), [true, false]);
+}
+
+#[test]
 fn a_commit_of_many_records_is_replayed_whole_or_not_at_all() {
     let rig = Rig::new(64);
     let file = rig.create("file").unwrap();
