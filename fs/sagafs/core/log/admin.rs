@@ -4,7 +4,7 @@ use super::catalog::CatalogNodes;
 use super::{Log, Upkeep};
 use crate::core::format::{Key, NodePointer, Place, Segment, SegmentId, SegmentState, Superblock};
 use crate::core::format::{SEGMENTS_MAX, SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
-use crate::core::sys::Buffer;
+use crate::core::sys::{Buffer, Severity};
 use crate::core::tree::Tree;
 use crate::core::{Error, Result};
 use core::ops::Range;
@@ -131,19 +131,27 @@ impl Log {
         let mut copies = Copies::default();
         let mut limit = Key::new();
         let mut check = |pointer: &NodePointer| {
-            let mut bad = 0;
+            let mut first_bad = None;
             for place in pointer.places()? {
                 match self.read_copy(pointer, place) {
                     Ok(_) => copies.verified_blocks += u64::from(pointer.blocks),
                     Err(Error::NoMemory) => return Err(Error::NoMemory),
                     Err(error) => {
-                        self.suspect(place, error);
                         copies.bad = Some(place);
-                        bad += 1;
+                        if first_bad.replace((place, error)).is_some() {
+                            copies.lost = true;
+                            self.disk.say(
+                                Severity::Error,
+                                format_args!("{error} at block {}, and in its copy", place.0),
+                            );
+                            return Ok(());
+                        }
                     }
                 }
             }
-            copies.lost |= bad == 2;
+            if let Some((place, error)) = first_bad {
+                self.suspect(place, error);
+            }
             Ok(())
         };
         let tree = registry.unwrap_or(&map.tree);
