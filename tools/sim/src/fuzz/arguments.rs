@@ -92,7 +92,7 @@ impl<'a> Arguments<'a> {
             permissions: small as u16,
             trimming: false,
             overhangs: self.byte() >= 180,
-            flags: FileFlags::from_bits(small % 16).unwrap_or_default(),
+            flags: FileFlags::from_bits(small % 64).unwrap_or_default(),
             detached: false,
             uid: small as u32,
             gid: large as u32,

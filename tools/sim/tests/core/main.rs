@@ -1,6 +1,7 @@
 //! The core's tests, in one program so that they link once and share the processors.
 
 mod acls;
+mod background;
 mod building;
 mod cache;
 mod catalog;

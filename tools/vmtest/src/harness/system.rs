@@ -65,6 +65,7 @@ pub fn meminfo(field: &str) -> Outcome<usize> {
 /// What a disk has done since the guest booted.
 #[derive(Debug)]
 pub struct DiskCounters {
+    pub read_requests: usize,
     pub bytes_read: usize,
     pub write_requests: usize,
     pub bytes_written: usize,
@@ -77,8 +78,15 @@ impl DiskCounters {
         let text = fs::read_to_string(device.replace("/dev", "/sys/block") + "/stat")?;
         let fields = text.split_whitespace().map(str::parse).collect::<Result<Vec<usize>, _>>()?;
         let [bytes_read, bytes_written, bytes_discarded] = [2, 6, 13].map(|at| fields[at] * 512);
-        let (write_requests, flushes) = (fields[4], fields[15]);
-        Ok(Self { bytes_read, write_requests, bytes_written, bytes_discarded, flushes })
+        let [read_requests, write_requests, flushes] = [0, 4, 15].map(|at| fields[at]);
+        Ok(Self {
+            read_requests,
+            bytes_read,
+            write_requests,
+            bytes_written,
+            bytes_discarded,
+            flushes,
+        })
     }
 }
 

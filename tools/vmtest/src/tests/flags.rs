@@ -21,7 +21,7 @@ pub const TESTS: &[Test] = &[
     case!(an_append_only_file_only_grows),
     case!(on_directories),
     case!(noatime_keeps_the_access_time),
-    case!(only_nodump_and_noatime_are_inherited),
+    case!(nodump_and_noatime_are_inherited_but_not_append),
     case!(who_may_set_which),
     case!(other_flags_are_refused).sagafs_only(),
     case!(clones_and_dumps_keep_them).sagafs_only(),
@@ -160,7 +160,7 @@ fn noatime_keeps_the_access_time(filesystem: &Filesystem) -> Outcome {
     })
 }
 
-fn only_nodump_and_noatime_are_inherited(filesystem: &Filesystem) -> Outcome {
+fn nodump_and_noatime_are_inherited_but_not_append(filesystem: &Filesystem) -> Outcome {
     let inherited = IFlags::NODUMP | IFlags::NOATIME;
     fs::create_dir("d")?;
     fs::write("moved", "")?;

@@ -123,6 +123,8 @@ fn record(filesystem: &Filesystem) -> Outcome<Vec<Step>> {
     SIZES.into_iter().try_for_each(|size| workload.round(size))?;
     let Workload { steps, orphan, .. } = workload;
     drop(orphan);
+    let cleaned = &json("status /mnt")["cleaner"]["segments"];
+    assert!(cleaned.as_u64() > Some(0), "the cleaner never ran: {cleaned}");
     mapper.remove();
     Ok(steps)
 }

@@ -3,7 +3,7 @@
 //! What reaches the disk, going by its own counters: flushes, discards, and when nothing may.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
@@ -13,6 +13,7 @@ use crate::harness::*;
 
 pub const TESTS: &[Test] = &[
     case!(an_append_costs_one_flush).sagafs_only(),
+    case!(readahead_and_writeback_make_large_requests).sagafs_only(),
     case!(concurrent_callers_share_a_flush).sagafs_only(),
     case!(fdatasync_gets_past_a_bulk_writer).on_small_disk(),
     case!(frozen_disk_is_clean_and_still).sagafs_only().on_small_disk(),
@@ -47,6 +48,21 @@ fn an_append_costs_one_flush(filesystem: &Filesystem) -> Outcome {
     // With nothing new to sync there is nothing to pay.
     (0..CALLS).try_for_each(|_| file.sync_data())?;
     assert!(DiskCounters::of(filesystem.device)?.flushes <= after.flushes + SLACK);
+    Ok(())
+}
+
+fn readahead_and_writeback_make_large_requests(filesystem: &Filesystem) -> Outcome {
+    const SIZE: usize = 16 * MIB;
+    let before = DiskCounters::of(filesystem.device)?;
+    drop(synced("file", &pattern(1, SIZE))?);
+    drop_caches()?;
+    let (mut file, mut page) = (File::open("file")?, [0; PAGE]);
+    (0..SIZE / PAGE).try_for_each(|_| file.read_exact(&mut page))?;
+    let after = DiskCounters::of(filesystem.device)?;
+    let reads = after.read_requests - before.read_requests;
+    let writes = after.write_requests - before.write_requests;
+    assert!((1..=SIZE / (64 * KIB)).contains(&reads), "{reads} requests to read");
+    assert!((1..=SIZE / (256 * KIB)).contains(&writes), "{writes} requests to write");
     Ok(())
 }
 

@@ -47,12 +47,16 @@ fn assert_needs(
 fn each_right_to_a_file_is_needed(_: &Filesystem) -> Outcome {
     fs::copy("/usr/bin/true", "file")?;
     setxattr("file", "user.note", b"text", XattrFlags::empty())?;
-    let actions: [(&str, Action); 11] = [
+    let actions: [(&str, Action); 13] = [
         ("x", || Command::new("./file").status().map(drop)),
         ("r", || fs::read("file").map(drop)),
         ("r", || xattr("file", "user.note").map(drop)),
         ("rw", || Ok(rustix::fs::access("file", Access::READ_OK | Access::WRITE_OK)?)),
         ("w", || fs::write("file", "")),
+        // SAFETY: The path is a C string.
+        ("w", || checked(unsafe { libc::truncate(c"file".as_ptr(), 1) }).map(drop)),
+        // SAFETY: Likewise, and no times stand for the present.
+        ("w", || checked(unsafe { libc::utimes(c"file".as_ptr(), std::ptr::null()) }).map(drop)),
         ("w", || Ok(setxattr("file", "user.note", b"", XattrFlags::empty())?)),
         ("c", || chmod("file", 0o770)),
         ("c", || {
@@ -108,7 +112,11 @@ fn renames_need_rights_at_both_ends(_: &Filesystem) -> Outcome {
     fn rename(from: &str, to: &str, flags: RenameFlags) -> io::Result<()> {
         Ok(renameat_with(CWD, from, CWD, to, flags)?)
     }
-    let actions: [(&str, Action); 9] = [
+    let actions: [(&str, Action); 10] = [
+        // Its `..` changes.
+        ("w", || {
+            fs::rename("dir", "free/sub/dir").and_then(|()| fs::rename("free/sub/dir", "dir"))
+        }),
         ("wxd", || fs::rename("dir/file", "free/new")),
         ("wxd", || fs::rename("dir/sub", "free/sub")),
         ("wxi", || fs::rename("free/file", "dir/new")),
@@ -119,6 +127,7 @@ fn renames_need_rights_at_both_ends(_: &Filesystem) -> Outcome {
         ("wxid", || rename("free/file", "dir/file", RenameFlags::EXCHANGE)),
         ("wxid", || rename("dir/file", "free/new", RenameFlags::WHITEOUT)),
     ];
+    chmod(".", 0o777)?;
     actions
         .into_iter()
         .try_for_each(|(needed, action)| assert_needs("dir", needed, furnish, action))

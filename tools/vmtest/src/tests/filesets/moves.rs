@@ -72,7 +72,7 @@ fn a_move_can_be_killed_at_any_moment(filesystem: &Filesystem) -> Outcome {
         describe(&home)?
     };
     let mut ends = [filesystem.device, SMALL_DISK];
-    let mut interrupted = 0;
+    let (id, mut interrupted) = (info("home")["id"].clone(), 0);
     // It is killed just before each of its ioctls in turn, until there is none left.
     for ioctls in 1.. {
         let inject = format!("inject=ioctl:signal=KILL:when={ioctls}");
@@ -88,6 +88,12 @@ fn a_move_can_be_killed_at_any_moment(filesystem: &Filesystem) -> Outcome {
             ends[1],
         ];
         let was_killed = !attempt("strace", &line).status.success();
+        let online = ends.map(|end| {
+            let filesets = json(&format!("list {end}"));
+            let is_it = |it: &&serde_json::Value| it["id"] == id && it["state"] == "online";
+            filesets.as_array().map_or(0, |all| all.iter().filter(is_it).count())
+        });
+        assert!(online[0] + online[1] <= 1, "two can be changed after ioctl {ioctls}");
         assert!(!was_killed || run("sagafs", &line[5..]).lines().count() <= 1);
         ends.reverse();
         let names = ends.map(|end| sagafs(&format!("list {end}")).matches("home").count());
