@@ -11,7 +11,7 @@ option = $(if $($1),--$2="$$$1")
 export STATES SEED FUZZ_SECONDS
 export RUN DISKS DISK_PROFILE MEMORY CPUS TIMEOUT KERNEL KDIR ONLY FS ROUNDS PART SCALE
 
-.PHONY: all module tools setup lint-module lint vm demo test test-native test-vm test-previous test-debug bench clean have-cargo
+.PHONY: all module tools setup lint-module lint vm demo test test-native test-quick test-vm test-previous test-debug bench clean have-cargo
 .NOTPARALLEL:
 
 all: module tools
@@ -25,7 +25,7 @@ module:
 	$(MAKE) -C "$$KDIR" M="$$PWD" MO="$$PWD/build/kdir" modules
 endif
 
-tools setup lint-module lint demo test-native: have-cargo
+tools setup lint-module lint demo test-native test-quick: have-cargo
 	@$(dev) $@
 
 vm: have-cargo
@@ -58,7 +58,7 @@ xfstests-report: have-cargo
 
 .PHONY: test-long test-cleaner test-mutants fuzz
 
-# Documentation/simulator.rst describes these three.
+# Documentation/simulator.rst describes these.
 test-long: have-cargo
 	$(CARGO) run --package sagafs-sim -- run $(call option,STATES,states) $(call option,SEED,seed)
 	$(CARGO) test --package sagafs-sim -- --ignored

@@ -45,6 +45,8 @@ enum Task {
     Lint,
     /// Run the tests that need no VM
     TestNative,
+    /// Run those of them that take no more than a few seconds
+    TestQuick,
     /// Run the VM tests
     TestVm(GuestOptions),
     /// Run a few VM tests on the kernel series before the newest
@@ -78,18 +80,11 @@ fn run(task: Task) -> Result<ExitCode> {
         Task::Bench(options) => bench::run(checkout, &options)?,
         Task::Lint => return Ok(test(|tally| suite::lint(checkout, tally))),
         Task::TestNative => return Ok(test(suite::native)),
+        Task::TestQuick => return Ok(test(suite::quick)),
         Task::TestVm(options) => return Ok(test_guest(&options, Kernel::Stock)),
         Task::TestPrevious(options) => return Ok(test_guest(&options, Kernel::Previous)),
         Task::TestDebug(options) => return Ok(test_guest(&options, Kernel::Debug)),
-        Task::Test(options) => {
-            return Ok(test(|tally| {
-                suite::lint(checkout, tally);
-                suite::native(tally);
-                suite::guest(checkout, &options, Kernel::Stock, tally);
-                suite::guest(checkout, &options, Kernel::Previous, tally);
-                suite::packages(tally);
-            }))
-        }
+        Task::Test(options) => return Ok(test(|tally| suite::all(checkout, &options, tally))),
     }
     Ok(ExitCode::SUCCESS)
 }

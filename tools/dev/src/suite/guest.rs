@@ -31,7 +31,8 @@ const DEBUG_TESTS: &str = "names:: directories:: mapping:: attributes:: xattrs::
     migration::";
 
 /// The smoke test of the previous series: where it differs from the newest, and a little of the rest.
-const PREVIOUS_TESTS: &str = "names:: mapping:: xattrs:: mounting:: mounts:: traffic::";
+const PREVIOUS_TESTS: &str = "names:: mapping:: xattrs:: mounting:: mounts:: traffic:: \
+    shutdown:: direct::bypasses";
 
 #[derive(Args)]
 pub struct Options {
@@ -42,14 +43,12 @@ pub struct Options {
     #[arg(long, default_value = "sagafs", value_parser = ["sagafs", "ext4"])]
     filesystem: String,
     /// Seconds that the VM tests may take in all
-    #[arg(long, default_value_t = 3000, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 4200, value_parser = clap::value_parser!(u32).range(1..))]
     timeout: u32,
 }
 
 pub fn run(checkout: &Checkout, options: &Options, kernel: Kernel, tally: &mut Tally) {
-    let mut transcript = Transcript::default();
-    let result = boot(checkout, options, kernel, &mut transcript);
-    tally.record_tests("the VM", &transcript.0, result);
+    tally.run("the VM", |transcript| boot(checkout, options, kernel, transcript));
 }
 
 fn boot(

@@ -34,7 +34,14 @@ pub fn run(checkout: &Checkout, tally: &mut Tally) {
     check("clippy on the core, the tools and the tests", &|| {
         require_component("clippy", "clippy")?;
         let options = ["--quiet", "--locked", "--workspace", "--all-targets"];
-        cargo().arg("clippy").args(options).args(["--", "-D", "warnings"]).run()
+        let [mut workspace, mut fuzz] = [cargo(), cargo()];
+        workspace.arg("clippy");
+        fuzz.args(["clippy", "--manifest-path", "tools/sim/fuzz/Cargo.toml"]);
+        // Nothing is linked, and naming a library saves building libFuzzer with a C++ compiler.
+        fuzz.args(["--target-dir", "target"]).env("CUSTOM_LIBFUZZER_PATH", "none/libnone.a");
+        let [workspace, fuzz] = [workspace, fuzz]
+            .map(|mut clippy| clippy.args(options).args(["--", "-D", "warnings"]).run());
+        workspace.and(fuzz)
     });
     check("clippy on the module", &|| checkout.lint_module(&setup::ensure()?));
 }

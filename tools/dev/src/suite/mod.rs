@@ -7,21 +7,60 @@ mod lint;
 mod native;
 
 use std::io::{self, Write};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::Arc;
+use std::thread;
 
 use anyhow::Result;
 
+use crate::build::Checkout;
+use crate::process::announce;
+use crate::setup::Kernel;
+
 pub use guest::{run as guest, Options as GuestOptions};
 pub use lint::run as lint;
-pub use native::{packages, run as native};
+pub use native::{quick, run as native};
+
+/// Runs every part. The VM tests take as long as the others together, so they run beside them, and
+/// their output is held back until the others have ended.
+pub fn all(checkout: &Checkout, options: &GuestOptions, tally: &mut Tally) {
+    let is_held_back = Arc::new(AtomicBool::new(true));
+    let mut beside = Tally { is_held_back: is_held_back.clone(), ..Tally::default() };
+    thread::scope(|scope| {
+        scope.spawn(|| guest(checkout, options, Kernel::Stock, &mut beside));
+        lint(checkout, tally);
+        native(tally);
+        guest(checkout, options, Kernel::Previous, tally);
+        native::packages(tally);
+        announce("The VM tests on the newest kernel, which have been running meanwhile");
+        is_held_back.store(false, SeqCst);
+    });
+    // A failure to show it does not change the verdict.
+    let _ = io::stdout().write_all(&beside.unshown);
+    tally.passed += beside.passed;
+    tally.failed.append(&mut beside.failed);
+}
 
 #[derive(Default)]
 pub struct Tally {
     passed: usize,
     /// The name of each test or check that failed.
     failed: Vec<String>,
+    is_held_back: Arc<AtomicBool>,
+    /// The output that was still held back when its part ended.
+    unshown: Vec<u8>,
 }
 
 impl Tally {
+    /// Runs `tests`, shows what they write, and counts them.
+    fn run(&mut self, name: &str, tests: impl FnOnce(&mut Transcript) -> Result<()>) {
+        let is_held_back = self.is_held_back.clone();
+        let mut transcript = Transcript { bytes: Vec::new(), shown: 0, is_held_back };
+        let result = tests(&mut transcript);
+        self.unshown.extend(&transcript.bytes[transcript.shown..]);
+        self.record_tests(name, &transcript.bytes, result);
+    }
+
     /// Counts one check.
     fn record(&mut self, name: &str, result: Result<()>) {
         match result {
@@ -75,14 +114,20 @@ impl Tally {
     }
 }
 
-/// Keeps what is written to it, and shows it on standard output as it comes.
-#[derive(Default)]
-struct Transcript(Vec<u8>);
+/// Keeps what is written to it, and shows it on standard output as soon as it may.
+struct Transcript {
+    bytes: Vec<u8>,
+    shown: usize,
+    is_held_back: Arc<AtomicBool>,
+}
 
 impl Write for Transcript {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.extend_from_slice(bytes);
-        io::stdout().write_all(bytes)?;
+        self.bytes.extend_from_slice(bytes);
+        if !self.is_held_back.load(SeqCst) {
+            io::stdout().write_all(&self.bytes[self.shown..])?;
+            self.shown = self.bytes.len();
+        }
         self.flush().map(|()| bytes.len())
     }
 

@@ -12,9 +12,19 @@ use super::{Tally, Transcript};
 use crate::build::cargo;
 use crate::process::announce;
 
+/// Parts of the names of the tests that run many seeded cases, and take most of the time.
+const SLOW_TESTS: [&str; 4] = ["seeded::", "fuzz::", "random_damage", "random_faults"];
+
 pub fn run(tally: &mut Tally) {
     announce("Native tests");
     count("cargo test", cargo().args(["test", "--workspace", "--no-fail-fast"]), tally);
+}
+
+pub fn quick(tally: &mut Tally) {
+    announce("Quick native tests");
+    let mut tests = cargo();
+    tests.args(["test", "--workspace", "--no-fail-fast", "--"]);
+    count("cargo test", tests.args(SLOW_TESTS.iter().flat_map(|name| ["--skip", name])), tally);
 }
 
 pub fn packages(tally: &mut Tally) {
@@ -24,9 +34,7 @@ pub fn packages(tally: &mut Tally) {
 }
 
 fn count(name: &str, tests: &mut Command, tally: &mut Tally) {
-    let mut transcript = Transcript::default();
-    let result = transcribe(name, tests, &mut transcript);
-    tally.record_tests(name, &transcript.0, result);
+    tally.run(name, |transcript| transcribe(name, tests, transcript));
 }
 
 fn transcribe(name: &str, tests: &mut Command, transcript: &mut Transcript) -> Result<()> {
