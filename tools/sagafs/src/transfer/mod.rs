@@ -24,10 +24,19 @@ pub fn derived(name: &[u8], suffix: &str) -> Vec<u8> {
     [&stem[..], b".", suffix.as_bytes()].concat()
 }
 
-/// A sound read-only fileset whose content has this UUID.
-pub fn find_content(aggregate: &dyn Backend, uuid: [u8; 16]) -> Result<Option<Fileset>> {
-    let has_it = |it: &Fileset| it.role != Role::ReadWrite && it.uuid == uuid && !it.damaged;
-    Ok(aggregate.filesets()?.into_iter().find(has_it))
+/// Whether `fileset` is sound and read-only, and its content has this UUID.
+pub fn has_content(fileset: &Fileset, uuid: [u8; 16]) -> bool {
+    fileset.role != Role::ReadWrite && fileset.uuid == uuid && !fileset.damaged
+}
+
+/// A clone of the fileset with the public id `owner` that has this content. A dump can claim any
+/// UUID, so one user's clones are never taken for another's.
+pub fn find_content(
+    aggregate: &dyn Backend,
+    owner: u64,
+    uuid: [u8; 16],
+) -> Result<Option<Fileset>> {
+    Ok(aggregate.filesets()?.into_iter().find(|it| it.clone_of == owner && has_content(it, uuid)))
 }
 
 /// The clone `name`, which the tools keep for the fileset with the public id `owner`. Any other

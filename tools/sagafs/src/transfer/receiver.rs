@@ -1,7 +1,7 @@
 //! The aggregate that a move or a release goes to, and what can be asked of it.
 
 use super::building::Building;
-use super::{derived, find_content, own_clone, refresh};
+use super::{derived, find_content, has_content, own_clone, refresh};
 use crate::backend::Backend;
 use crate::text::name::escape;
 use anyhow::{bail, Context, Result};
@@ -29,20 +29,22 @@ pub enum Request {
         alloc_limit: u64,
         message: Vec<u8>,
     },
-    /// Gives `NAME.arrived` its name. Answers [`Reply::Missing`] if there is neither.
+    /// Gives `NAME.arrived` its name. Answers [`Reply::Already`] if there is only `NAME`, and
+    /// [`Reply::Missing`] if there is neither.
     Settle { offline: bool },
     /// Asks what `NAME.readonly`, the replica of the fileset `id`, has.
     Replica { id: u64 },
     /// Starts a release, from that content or from nothing.
     BeginRelease { base: Option<Uuid> },
-    /// Makes what was built the replica. If nothing was, a clone that has `uuid` is taken, or the
-    /// answer is [`Reply::Missing`].
+    /// Makes what was built the replica. If nothing was, a clone of `id` that has `uuid` is taken,
+    /// or the answer is [`Reply::Missing`].
     Publish { id: u64, uuid: Uuid },
 }
 
 #[derive(Serialize, Deserialize, PartialEq, Eq)]
 pub enum Reply {
     Done,
+    Already,
     Missing,
     Replica { aggregate: Uuid, content: Option<Uuid> },
 }
@@ -114,7 +116,7 @@ impl Receiver {
     fn settle(&self, name: &[u8], offline: bool) -> Result<Reply> {
         let arrived = self.aggregate.fileset(&derived(name, "arrived"))?;
         let Some(copy) = arrived.filter(|copy| copy.settings.offline) else {
-            return Ok(self.aggregate.fileset(name)?.map_or(Reply::Missing, |_| Reply::Done));
+            return Ok(self.aggregate.fileset(name)?.map_or(Reply::Missing, |_| Reply::Already));
         };
         let settings = &Settings { offline, ..copy.settings };
         let rename = Operation::Rename { from: &copy.name, to: name };
@@ -129,7 +131,7 @@ impl Receiver {
             let [clone, identify] = refresh(built, replica, Role::Replica, id, Some(uuid));
             building.finish(&[clone, identify, Operation::Delete { name: built }])?;
         } else {
-            let Some(found) = find_content(&*self.aggregate, uuid)? else {
+            let Some(found) = find_content(&*self.aggregate, id, uuid)? else {
                 return Ok(Reply::Missing);
             };
             let [clone, identify] = refresh(&found.name, replica, Role::Replica, id, None);
@@ -165,7 +167,9 @@ impl Destination for Receiver {
             }
             Request::BeginRelease { base } => {
                 let find = |uuid| {
-                    find_content(&*self.aggregate, uuid)?
+                    let found = self.aggregate.fileset(&replica()?)?;
+                    found
+                        .filter(|it| has_content(it, uuid))
                         .context("the replica has changed meanwhile")
                 };
                 let base = base.map(find).transpose()?;

@@ -269,3 +269,18 @@ fn diff_names_what_changed() {
     assert_eq!(lab.json("diff img root.backup root")[1], renamed);
     lab.refused("diff img root gone", "no fileset gone");
 }
+
+#[test]
+fn an_increment_reaches_another_filesets_content_only_if_told() {
+    let lab = populated();
+    carry(&lab, "0", "");
+    lab.overwrite("big", b"later");
+    lab.ok("dump img root --since 0 -o more");
+    for name in ["root", "new"] {
+        lab.refused(&format!("restore other {name} -i more"), "add --base copy.restored");
+    }
+    lab.refused("restore other new -i more --base root", "which root is not");
+    lab.refused("restore other new -i dump --base copy.restored", "takes no --base");
+    lab.ok("restore other new -i more --base copy.restored");
+    assert_eq!(lab.content("other", "new"), lab.content("img", "root"));
+}

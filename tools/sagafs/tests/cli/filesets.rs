@@ -120,3 +120,12 @@ fn a_quota_stops_growth_but_not_overwrites_or_removals() {
     fileset.reclaim(file).unwrap();
     create(&fileset, "next", &pattern("next", MIB));
 }
+
+#[test]
+fn a_fileset_with_the_longest_name_can_be_rolled_back() {
+    let (lab, name) = (Lab::with(&[("file", b"content")]), "x".repeat(111));
+    lab.ok(&format!("rename img root {name}"));
+    lab.ok(&format!("clone img {name} old"));
+    let kept = lab.json(&format!("rollback img {name} old"))["kept_as"].clone();
+    assert!(kept.as_str().unwrap().ends_with(".before-rollback-1"), "{kept}");
+}

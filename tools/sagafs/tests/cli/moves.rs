@@ -134,3 +134,36 @@ fn releases_are_incremental_and_independent() {
     lab.refused("release near root img", "belongs to another fileset");
     assert!(!lab.path("pwned").exists());
 }
+
+#[test]
+fn a_release_takes_no_other_filesets_clone_for_its_content() {
+    let lab = lab();
+    lab.ok("clone img root");
+    lab.ok("dump img root.backup -o dump");
+    lab.ok("restore near stranger -i dump");
+    lab.ok("release --ssh ./ssh img root.backup box:near");
+    assert!(lab.read("sent").len() > 3 * MIB);
+}
+
+#[test]
+fn a_release_clears_up_after_one_that_was_killed() {
+    let lab = lab();
+    lab.ok("clone img root root.releasing");
+    lab.overwrite("big", b"newer");
+    lab.ok("release img root img");
+    assert_eq!(lab.names("img"), ["root", "root.readonly"]);
+    assert_eq!(lab.content("img", "root.readonly"), lab.content("img", "root"));
+}
+
+#[test]
+fn a_move_says_what_it_left_and_what_it_found() {
+    let lab = lab();
+    lab.ok("rename img root home");
+    lab.ok("clone img home");
+    let said = |line| text(&lab.run(line).stderr);
+    assert!(said("move img home near").contains("1 clone of home stayed on img"));
+    lab.ok("rename near home home.arrived");
+    lab.ok("set near home.arrived state=offline");
+    assert!(said("move img home near").contains("the copy that an interrupted move left"));
+    assert_eq!(lab.names("near"), ["home", "root"]);
+}

@@ -102,7 +102,7 @@ impl Rollback {
                 break chosen.clone();
             }
             number += 1;
-            let candidate = name.with(&format!("before-rollback-{number}"))?;
+            let candidate = name.derived(&format!("before-rollback-{number}"));
             if aggregate.fileset(&candidate)?.is_none() {
                 break candidate;
             }

@@ -36,6 +36,11 @@ impl Name {
         &self.0
     }
 
+    /// `NAME.suffix`, shortened if need be.
+    pub fn derived(&self, suffix: &str) -> Self {
+        Self(String::from_utf8_lossy(&crate::transfer::derived(self, suffix)).into())
+    }
+
     /// `NAME.suffix`.
     pub fn with(&self, suffix: &str) -> Result<Self> {
         let name = format!("{}.{suffix}", self.0);

@@ -4,7 +4,7 @@ use super::{show_result, Subject};
 use crate::backend::{Backend, Fileset, Intent};
 use crate::text::{name::escape, output, size};
 use anyhow::Result;
-use sagafs_core::format::{Encoded, MESSAGE_MAX};
+use sagafs_core::format::{Encoded, Role, MESSAGE_MAX};
 use sagafs_core::Operation;
 
 /// Change a fileset's settings
@@ -89,7 +89,9 @@ impl Set {
 
 /// Follows a command that gave the fileset `name` new limits or new content.
 pub fn warn_if_over_limit(aggregate: &dyn Backend, name: &[u8]) -> Result<()> {
-    let Some(Fileset { settings, visible, allocated, .. }) = aggregate.fileset(name)? else {
+    let Some(Fileset { settings, visible, allocated, role: Role::ReadWrite, .. }) =
+        aggregate.fileset(name)?
+    else {
         return Ok(());
     };
     let limits = [(settings.quota, visible), (settings.alloc_limit, allocated)];

@@ -89,7 +89,7 @@ fn release(
     let tag: String = aggregate[..4].iter().map(|byte| format!("{byte:02x}")).collect();
     let next_base = derived(name, &format!("released-{tag}"));
     own_clone(&**source, &next_base, Role::Clone, id)?;
-    let base = had.map(|uuid| find_content(&**source, uuid)).transpose()?.flatten();
+    let base = had.map(|uuid| find_content(&**source, id, uuid)).transpose()?.flatten();
     let base = base.map(|base| Handle::open(source, &base.name, Purpose::Read)).transpose()?;
     target
         .ask(name, Request::BeginRelease { base: base.as_ref().map(|base| base.content.uuid) })?;

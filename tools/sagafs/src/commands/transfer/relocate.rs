@@ -8,7 +8,7 @@ use super::place::{Place, Ssh};
 use super::send;
 use crate::backend::{Backend, Fileset, Handle, Intent, Purpose};
 use crate::commands::filesets::Subject;
-use crate::text::{name::escape, output};
+use crate::text::{count, name::escape, output};
 use crate::transfer::receiver::{Destination, Reply, Request};
 use anyhow::{bail, ensure, Context, Result};
 use sagafs_core::Operation;
@@ -72,14 +72,22 @@ impl Move {
         }
     }
 
-    /// Returns whether the source still had it.
+    /// Returns whether there was anything left to do.
     fn move_to(&self, source: &Rc<dyn Backend>, target: &mut dyn Destination) -> Result<bool> {
         let name = &self.subject.name;
         let Some(fileset) = source.fileset(name)? else {
-            if target.ask(name, Request::Settle { offline: false })? == Reply::Missing {
-                self.subject.existing(&**source, name)?;
+            let settled = target.ask(name, Request::Settle { offline: false })?;
+            match settled {
+                Reply::Missing => _ = self.subject.existing(&**source, name)?,
+                Reply::Done => output::warn(format_args!(
+                    "{0} was gone from {1}, so the copy that an interrupted move left is now {0}; \
+                     if that move was given up, the copy is out of date",
+                    escape(name),
+                    self.subject.aggregate.name()
+                )),
+                _ => {}
             }
-            return Ok(false);
+            return Ok(settled == Reply::Done);
         };
         if self.to.is_file_in(&fileset) {
             bail!("that image is a file in the fileset that would move; keep it elsewhere");
@@ -93,6 +101,16 @@ impl Move {
             output::warn(format_args!(
                 "the old mount of {name} is now read-only; unmount it to free its space"
             ));
+        }
+        let is_left = |it: &&Fileset| it.clone_of == fileset.public_id;
+        match source.filesets()?.iter().filter(is_left).count() {
+            0 => {}
+            left => output::warn(format_args!(
+                "{} of {} stayed on {from}, using space; see `sagafs list {from}`",
+                count(left as u64, "clone"),
+                escape(name),
+                from = self.subject.aggregate.name()
+            )),
         }
         Ok(true)
     }

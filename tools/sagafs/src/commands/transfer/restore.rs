@@ -1,11 +1,11 @@
 //! `sagafs restore`.
 
 use crate::backend::{Backend, Fileset, Handle, Intent, Purpose};
-use crate::commands::filesets::{describe, warn_if_over_limit, Subject};
+use crate::commands::filesets::{describe, warn_if_over_limit, Name, Subject};
 use crate::text::name::{escape, show};
 use crate::text::output;
-use crate::transfer::{building::Building, changes, derived, find_content, own_clone, refresh};
-use anyhow::{bail, Context, Result};
+use crate::transfer::{building::Building, changes, derived, has_content, own_clone, refresh};
+use anyhow::{bail, ensure, Context, Result};
 use sagafs_core::format::Role;
 use sagafs_core::Operation;
 use sagafs_dump::{DumpReader, Header};
@@ -31,6 +31,9 @@ pub struct Restore {
     /// The dump [default: standard input]
     #[arg(short, long, value_name = "FILE")]
     input: Option<PathBuf>,
+    /// Apply the increment to this read-only fileset, though it is not a clone of NAME
+    #[arg(long, value_name = "CLONE", value_parser = Name::parse)]
+    base: Option<Name>,
     /// Print the result as JSON, as `sagafs info` would
     #[arg(long)]
     json: bool,
@@ -50,7 +53,7 @@ impl Restore {
         super::widen(&input);
         let (dump, header) = DumpReader::new(input)?;
         let (aggregate, name) = (self.subject.aggregate.open(Intent::Write)?, &*self.subject.name);
-        let restored = restore(&aggregate, name, dump, &header);
+        let restored = restore(&aggregate, name, self.base.as_deref(), dump, &header);
         let finished = aggregate.finish(false);
         let kept = restored.with_context(|| format!("{} was not restored", escape(name)))?;
         finished?;
@@ -70,6 +73,7 @@ impl Restore {
 fn restore(
     aggregate: &Rc<dyn Backend>,
     name: &[u8],
+    chosen_base: Option<&[u8]>,
     dump: DumpReader<File>,
     header: &Header,
 ) -> Result<Option<Vec<u8>>> {
@@ -93,8 +97,7 @@ fn restore(
         }
         Ok(found)
     };
-    replaceable()?;
-    let base = find_base(&**aggregate, header)?;
+    let base = find_base(&**aggregate, replaceable()?.as_ref(), chosen_base, header)?;
     let building = Building::begin(aggregate, name, base.as_ref())?;
     let progress = output::stream_progress("Restoring", base.is_none().then_some(header.visible));
     dump.read(|batch| building.import(batch).map(|()| progress.inc(batch.len() as u64)))?;
@@ -131,22 +134,38 @@ fn restore(
     Ok(kept)
 }
 
+/// The dump names its base, and is not trusted. So the base is a clone of `target`, unless it was
+/// `chosen`: else a dump could copy any fileset's files into its own.
 fn find_base(
     aggregate: &dyn Backend,
+    target: Option<&Fileset>,
+    chosen: Option<&[u8]>,
     Header { base, content, .. }: &Header,
 ) -> Result<Option<Fileset>> {
     if !base.lasts() {
+        ensure!(chosen.is_none(), "the dump is a full one, so it takes no --base");
         return Ok(None);
     }
-    if let Some(found) = find_content(aggregate, base.uuid)? {
-        return Ok(Some(found));
+    let filesets = aggregate.filesets()?;
+    let is_own = |it: &&Fileset| target.is_some_and(|target| it.clone_of == target.public_id);
+    let with = |uuid| filesets.iter().filter(move |it| has_content(it, uuid));
+    let is_allowed = |it: &&Fileset| chosen.map_or(is_own(it), |chosen| *it.name == *chosen);
+    if let Some(id) = with(base.uuid).find(is_allowed).map(|found| found.id) {
+        return Ok(filesets.into_iter().find(|it| it.id == id));
     }
-    let advice = match find_content(aggregate, content.uuid)? {
-        Some(result) => format!("{} has its result already", escape(&result.name)),
-        None => "restore the dump of that first".into(),
+    let trouble = match (chosen, with(content.uuid).find(is_own), with(base.uuid).next()) {
+        (Some(chosen), ..) => format!("which {} is not", escape(chosen)),
+        (_, Some(result), _) => {
+            format!("which is missing here; {} has its result already", escape(&result.name))
+        }
+        (.., Some(other)) => format!(
+            "which only another fileset has; to let the dump copy its files, add --base {}",
+            escape(&other.name)
+        ),
+        _ => "which is missing here; restore the dump of that first".into(),
     };
     let (name, uuid) = (escape(&base.name), Uuid::from_bytes(base.uuid));
-    bail!("the dump is an increment since {name} ({uuid}), which is missing here; {advice}")
+    bail!("the dump is an increment since {name} ({uuid}), {trouble}")
 }
 
 fn is_worth_keeping(
