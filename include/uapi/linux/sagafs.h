@@ -213,6 +213,8 @@ struct sagafs_close {
 #define SAGAFS_VNODE_APPEND	0x2
 #define SAGAFS_VNODE_NODUMP	0x4
 #define SAGAFS_VNODE_NOATIME	0x8
+#define SAGAFS_VNODE_SYNC	0x10
+#define SAGAFS_VNODE_DIRSYNC	0x20
 #define SAGAFS_VNODE_OVERHANGS	0x100	/* it may have unwritten blocks past its end */
 
 /* Documentation/dumps.rst says what each does. Zeros pad it to 8 bytes. */
@@ -245,8 +247,8 @@ struct sagafs_vnode {
 #define SAGAFS_PART_UNLINKS	0x1
 #define SAGAFS_PART_VNODES	0x2	/* VNODE and DELETE */
 #define SAGAFS_PART_XATTRS	0x4	/* XATTR and REMOVE_XATTR; ACLs are among them */
-#define SAGAFS_PART_DATA	0x8	/* DATA, INLINE and HOLE */
-#define SAGAFS_PART_EXTENTS	0x10	/* EXTENT and HOLE */
+#define SAGAFS_PART_DATA	0x8	/* DATA, INLINE, UNWRITTEN and HOLE */
+#define SAGAFS_PART_EXTENTS	0x10	/* EXTENT, UNWRITTEN and HOLE */
 #define SAGAFS_PART_ENTRIES	0x20
 #define SAGAFS_PART_UNNAMED	0x40	/* of vnodes with no links too */
 

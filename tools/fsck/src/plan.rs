@@ -76,7 +76,9 @@ pub fn plan(device: &Arc<dyn BlockDevice>, options: &Options<'_>) -> Result<Plan
     if !repairs.is_empty() {
         let repaired: Arc<dyn BlockDevice> = overlay.clone();
         if let Some(left) = check(&repaired, &Options::default())?.findings.first() {
-            return Err(Error::Unrepairable(format!("a fault would remain: {left}")));
+            return Err(Error::Unrepairable(format!(
+                "a fault would remain: {left}; `sagafs extract` may still save files"
+            )));
         }
     }
     Ok(Plan {

@@ -30,6 +30,7 @@ mod transfer;
 
 use clap::{CommandFactory, Parser};
 use commands::{cat, clean, extract, filesets, fsck, grow, ls, mount_points, scrub, status};
+use std::io::{self, Write};
 use std::process::ExitCode;
 use text::output;
 
@@ -47,7 +48,15 @@ const CLOSED_PIPE: u8 = 141;
     after_help = "Examples:
   sagafs mkfs disk.img 10G
   sagafs status /mnt
-  sagafs ls -l disk.img root /etc"
+  sagafs ls -l disk.img root /etc
+
+Mount options:
+  fileset=NAME   the fileset to mount; root by default
+  id=ID          the fileset with this id, whatever its name
+  discard        discard segments as they become free
+  norecovery     with ro: show the last checkpoint, and replay nothing
+  expire=SECS    when idle mounts on mount points end; 0 for never
+  admingid=GID   the group that has control of every object"
 )]
 enum Command {
     Mkfs(mkfs::Mkfs),
@@ -160,6 +169,13 @@ fn main() -> ExitCode {
             let _ = error.print();
             ExitCode::from(fsck::USAGE)
         }
-        Err(error) => error.exit(),
+        Err(error) if error.use_stderr() => error.exit(),
+        Err(help) => match help.print().and_then(|()| io::stdout().flush()) {
+            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+                output::warn(format_args!("cannot write the output: {error}"));
+                ExitCode::FAILURE
+            }
+            _ => ExitCode::SUCCESS,
+        },
     }
 }

@@ -299,7 +299,7 @@ structures! {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use sagafs_core::format::{Step, VnodeId, BATCH_MAX, BATCH_MIN, STATFS_MAGIC};
+    use sagafs_core::format::{FileFlags, Step, VnodeId, BATCH_MAX, BATCH_MIN, STATFS_MAGIC};
     use sagafs_core::Parts;
     use std::process::Command;
 
@@ -352,6 +352,15 @@ mod tests {
             ("SAGAFS_PART_UNNAMED", Parts::UNNAMED.0),
         ];
         facts.extend(others.map(|(name, value)| (name.into(), value)));
+        let flags = [
+            ("IMMUTABLE", FileFlags::IMMUTABLE),
+            ("APPEND", FileFlags::APPEND),
+            ("NODUMP", FileFlags::NO_DUMP),
+            ("NOATIME", FileFlags::NO_ATIME),
+            ("SYNC", FileFlags::SYNC),
+            ("DIRSYNC", FileFlags::DIRECTORY_SYNC),
+        ];
+        facts.extend(flags.map(|(name, it)| (format!("SAGAFS_VNODE_{name}"), it.bits().into())));
         facts
     }
 
@@ -368,9 +377,15 @@ mod tests {
         let source = tempfile::Builder::new().suffix(".c").tempfile().unwrap();
         std::fs::write(&source, program).unwrap();
         let include = concat!(env!("CARGO_MANIFEST_DIR"), "/../../include/uapi");
-        let mut compiler = Command::new("cc");
-        let output =
-            compiler.args(["-fsyntax-only", "-I", include]).arg(source.path()).output().unwrap();
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        // A 32-bit caller must see the same layouts. Its `asm` headers are those of the host.
+        let narrow = ["-m32", "-ffreestanding", "-idirafter", "/usr/include/x86_64-linux-gnu"];
+        for width in
+            [&[][..]].into_iter().chain(cfg!(target_arch = "x86_64").then_some(&narrow[..]))
+        {
+            let mut compiler = Command::new("cc");
+            compiler.args(width).args(["-fsyntax-only", "-I", include]).arg(source.path());
+            let output = compiler.output().unwrap();
+            assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        }
     }
 }

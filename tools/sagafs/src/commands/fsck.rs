@@ -105,7 +105,7 @@ impl Fsck {
         let outcome = match worked {
             Ok(outcome) => outcome,
             Err(error) if matches!(error.downcast_ref(), Some(Error::Unrepairable(_))) => {
-                let advice = format!("{error}; `sagafs extract` may still save files");
+                let advice = error.to_string();
                 Outcome { verdict: Verdict::Faulty, report: None, repairs: Vec::new(), advice }
             }
             Err(error) => {

@@ -13,6 +13,7 @@ pub fn after(error: &anyhow::Error) -> &'static str {
     match errno.or(cause.downcast_ref().copied()) {
         Some(Errno::ACCESS | Errno::PERM) if !rustix::process::geteuid().is_root() => "; use sudo",
         Some(Errno::NOENT | Errno::NOTDIR) => "; check the path",
+        Some(Errno::EXIST) => "; remove it, or name another place",
         Some(Errno::NOSPC | Errno::DQUOT) => "; make room there, and run it again",
         Some(Errno::ROFS) => "; remount that read-write, or name another place",
         Some(Errno::IO) => "; `dmesg` may say why",

@@ -107,7 +107,8 @@ impl Lab {
     pub fn commands(&self, group: &str) -> Vec<String> {
         let help = self.ok(&format!("{group} --help"));
         let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
-        let names = listed.map_while(|line| line.split_whitespace().next());
+        let first_lines = listed.filter(|line| !line.starts_with("   "));
+        let names = first_lines.map_while(|line| line.split_whitespace().next());
         let below = names.filter(|&name| name != "help").map(|name| format!("{group} {name}"));
         let found: Vec<_> = below.flat_map(|words| self.commands(words.trim())).collect();
         if found.is_empty() {

@@ -27,7 +27,7 @@ const TOUR: [(&str, &str, &str); 24] = [
     ("restore img c -i dump", "/files", "2"),
     ("swap img b c", "/0/files", "2"),
     ("release img b other", "/0/released", "true"),
-    ("move img c other", "/moved", "true"),
+    ("move img c.restored other", "/moved", "true"),
     ("delete img b --with-clones", "/deleted/0", "b"),
     ("scrub img", "/damage", "[]"),
     ("clean img", "/moved", ""),
@@ -124,7 +124,7 @@ fn long_work_shows_progress_on_a_terminal_only() {
         ("diff img root.backup root", "Comparing"),
         ("dump img root -o dump", "Dumping"),
         ("restore img a -i dump", "Restoring"),
-        ("release img a other", "Releasing"),
+        ("release img root other", "Releasing"),
         ("move img a other", "Copying"),
         ("delete img root.backup", "filesets deleted"),
         ("extract img root / copy", "files extracted"),
@@ -183,4 +183,11 @@ fn the_columns_of_a_table_line_up() {
     assert_eq!([end(first, "1.50 TiB"), end(second, "none")], [end(header, "QUOTA"); 2]);
     assert_eq!([first, second].map(|row| row.find("read-write")), [header.find("TYPE"); 2]);
     assert!(lab.ok("ls -lH img root").contains(" 4 B "));
+}
+
+#[test]
+fn help_that_cannot_be_written_is_a_failure() {
+    let full = std::fs::File::create("/dev/full").unwrap();
+    let output = Lab::with(&[]).command("--help").stdout(full).output().unwrap();
+    assert!(failure(&output, 1).contains("cannot write"));
 }
