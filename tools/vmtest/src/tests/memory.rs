@@ -57,6 +57,13 @@ fn memory_held(filesystem: &Filesystem) -> Outcome<usize> {
         drop_caches()?;
         std::thread::sleep(std::time::Duration::from_millis(250));
     }
+    // The allocator keeps freed objects for each processor, and with them their whole slabs.
+    for cache in fs::read_dir("/sys/kernel/slab")? {
+        let cache = cache?;
+        if !cache.file_type()?.is_symlink() {
+            fs::write(cache.path().join("shrink"), "1")?;
+        }
+    }
     Ok(meminfo("Slab")? + meminfo("VmallocUsed")?)
 }
 
@@ -78,7 +85,8 @@ fn nothing_grows_with_the_files(filesystem: &Filesystem) -> Outcome {
     };
     let assert_held_as_before = |before: usize, after: &str| {
         let growth = memory_held(filesystem)?.saturating_sub(before);
-        assert!(growth < ALLOWED_GROWTH, "{growth} more bytes are held after {after}");
+        println!("{growth} more bytes are held after {after}");
+        assert!(growth < ALLOWED_GROWTH);
         Outcome::Ok(())
     };
 
