@@ -2,6 +2,8 @@
 
 //! The few programs that the host itself needs.
 
+use std::sync::Mutex;
+
 use anyhow::{ensure, Context, Result};
 
 use crate::process::{announce, as_root, is_installed, Checked};
@@ -39,6 +41,9 @@ pub fn install(packages: &[&str]) -> Result<()> {
     }
     let names = packages.join(" ");
     ensure!(is_installed("apt-get"), "install {names} on this machine, and run make again");
+    // The parts of `make test` run side by side, and an update does not wait for apt's locks.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock();
     announce(&format!("Installing {names} on this machine"));
     let apt = |args: &[&str]| {
         let mut apt = as_root("env")?;
