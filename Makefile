@@ -38,7 +38,8 @@ test test-vm test-previous test-debug: have-cargo
 
 bench: have-cargo
 	@$(dev) bench $(call option,FS,filesystems) $(call option,ROUNDS,rounds) \
-		$(call option,DISK_PROFILE,disk-profile) $(call option,PART,part) $(call option,SCALE,scale)
+		$(call option,DISK_PROFILE,disk-profile) $(call option,PART,part) $(call option,SCALE,scale) \
+		$(call option,MEMORY,memory)
 
 .PHONY: xfstests xfstests-report
 

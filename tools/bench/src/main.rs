@@ -1,16 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The guest's side of `make bench`, which has three parts:
+//! The measuring side of `make bench`. All parts but `scale` run in the guest.
 //!
 //! ```text
-//! sagafs-bench files FILESYSTEM...
+//! sagafs-bench files|programs|aged FILESYSTEM...
 //! sagafs-bench filesets PERCENT ROUNDS
 //! sagafs-bench acls
+//! sagafs-bench scale PERCENT FOLDER
 //! ```
 
 mod acls;
+mod ageing;
 mod files;
 mod filesets;
+mod latency;
+mod programs;
+mod scale;
 mod system;
 mod workloads;
 
@@ -20,15 +25,25 @@ use std::path::Path;
 use anyhow::{bail, ensure, Result};
 
 fn main() -> Result<()> {
+    let arguments: Vec<_> = env::args().skip(1).collect();
+    let arguments: Vec<_> = arguments.iter().map(String::as_str).collect();
+    match arguments[..] {
+        ["scale", percent, folder] => return scale::run(percent.parse()?, Path::new(folder)),
+        ["scale-step", step, image] => return scale::step(step, Path::new(image)),
+        _ => {}
+    }
     ensure!(
         Path::new("/run/sagafs/job").exists(),
         "the benchmark formats disks, so it runs only in the VM of `make bench`"
     );
-    let arguments: Vec<_> = env::args().skip(1).collect();
-    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["files", ref filesystems @ ..] => files::run_all(filesystems),
+    match arguments[..] {
+        ["files", ref turns @ ..] => files::on_fresh(turns, &[workloads::EIGHT, workloads::MORE]),
+        ["programs", ref turns @ ..] => files::on_fresh(turns, &[programs::ALL]),
+        ["aged", ref turns @ ..] => {
+            files::on_aged(turns, &[&[workloads::EIGHT, workloads::MORE], &[programs::ALL]])
+        }
         ["filesets", percent, rounds] => filesets::run(percent.parse()?, rounds.parse()?),
         ["acls"] => acls::run_all(),
-        _ => bail!("usage: sagafs-bench files FILESYSTEM... | filesets PERCENT ROUNDS | acls"),
+        _ => bail!("this is not a part of the benchmark: {arguments:?}"),
     }
 }

@@ -31,3 +31,14 @@ pub fn counters(device: &str) -> Result<[u64; 5]> {
     ensure!(fields.len() > 15, "{path} has too few fields");
     Ok([fields[0], fields[2] * 512, fields[4], fields[6] * 512, fields[15]])
 }
+
+/// The time for which the processors have been busy, summed, for any task or the kernel.
+pub fn busy_seconds() -> Result<f64> {
+    const TICKS_IN_SECOND: f64 = 100.0;
+    /// User, nice, system, interrupt and soft interrupt.
+    const BUSY: [usize; 5] = [1, 2, 3, 6, 7];
+    let text = fs::read_to_string("/proc/stat")?;
+    let ticks = |field| text.split_whitespace().nth(field)?.parse::<f64>().ok();
+    let ticks = BUSY.into_iter().map(ticks).sum::<Option<f64>>();
+    Ok(ticks.context("/proc/stat has too few fields")? / TICKS_IN_SECOND)
+}

@@ -4,27 +4,50 @@
 //! later ones use the files of earlier ones. Every filesystem gets the same bytes and offsets.
 
 use std::fs::{self, File};
-use std::io::{Read, Write};
-use std::os::unix::fs::FileExt;
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::PathBuf;
 
 use anyhow::{ensure, Result};
 use fastrand::Rng;
+use rustix::fs::OFlags;
 
-type Workload = fn(&Data) -> Result<()>;
+use crate::latency;
+use Work::{SelfTimed, Timed};
 
-pub const ALL: [(&str, Workload); 8] = [
-    ("seq-write", seq_write),
-    ("seq-read", seq_read),
-    ("rand-write", rand_write),
-    ("append-fsync", append_fsync),
-    ("safe-replace", safe_replace),
-    ("small-create", small_create),
-    ("small-read", small_read),
-    ("small-delete", small_delete),
+pub type Workload = (&'static str, Work);
+
+pub enum Work {
+    Timed(fn(&Data) -> Result<()>),
+    /// It returns the seconds to report.
+    SelfTimed(fn(&Data) -> Result<f64>),
+    /// It prepares for the next, or clears up.
+    Unmeasured(fn(&Data) -> Result<()>),
+}
+
+pub const EIGHT: &[Workload] = &[
+    ("seq-write", Timed(seq_write)),
+    ("seq-read", Timed(seq_read)),
+    ("rand-write", Timed(rand_write)),
+    ("append-fsync", Timed(append_fsync)),
+    ("safe-replace", Timed(safe_replace)),
+    ("small-create", Timed(small_create)),
+    ("small-read", Timed(small_read)),
+    ("small-delete", Timed(small_delete)),
 ];
 
-const MIB: usize = 1 << 20;
-const BLOCK: usize = 4096;
+/// Where a log is at its worst. They follow the eight.
+pub const MORE: &[Workload] =
+    &[("reread", Timed(reread)), ("sync-p99", SelfTimed(latency::sync_beside_bulk))];
+
+/// The first two, on the first disk itself.
+pub const RAW: &[Workload] = &[
+    ("seq-write", Timed(|_| raw(|disk, bytes| disk.write_all(bytes)))),
+    ("seq-read", Timed(|_| raw(|disk, bytes| disk.read_exact(bytes)))),
+];
+
+pub const MIB: usize = 1 << 20;
+pub const BLOCK: usize = 4096;
 const LARGE_FILE_MIB: usize = 192;
 const SMALL_FILES: usize = 10_000;
 const FILES_IN_DIRECTORY: usize = 100;
@@ -32,23 +55,26 @@ const FILES_IN_DIRECTORY: usize = 100;
 /// What the workloads write, made before any clock starts.
 pub struct Data {
     /// 1 MiB that does not compress.
-    bytes: Vec<u8>,
+    pub bytes: Vec<u8>,
+    /// The folder that the host shares.
+    pub job_folder: PathBuf,
     /// The path and size of each small file.
     small_files: Vec<(String, usize)>,
 }
 
 impl Data {
-    pub fn generate() -> Self {
+    pub fn generate() -> Result<Self> {
         let mut random = Rng::with_seed(1);
         let mut bytes = vec![0; MIB];
         random.fill(&mut bytes);
         let file =
             |index| (format!("d{}/f{index}", index / FILES_IN_DIRECTORY), random.usize(200..=6200));
-        Self { bytes, small_files: (0..SMALL_FILES).map(file).collect() }
+        let small_files = (0..SMALL_FILES).map(file).collect();
+        Ok(Self { bytes, job_folder: std::env::current_dir()?, small_files })
     }
 }
 
-fn syncfs() -> Result<()> {
+pub fn syncfs() -> Result<()> {
     Ok(rustix::fs::syncfs(File::open(".")?)?)
 }
 
@@ -125,4 +151,23 @@ fn small_delete(data: &Data) -> Result<()> {
         fs::remove_file(path)?;
     }
     syncfs()
+}
+
+/// Reads the file that `rand_write` has scattered.
+fn reread(_: &Data) -> Result<()> {
+    let (mut file, mut buffer) = (File::open("large")?, vec![0; MIB]);
+    Ok((0..LARGE_FILE_MIB).try_for_each(|_| file.read_exact(&mut buffer))?)
+}
+
+/// Direct I/O in large pieces, which is the most that the disk can do.
+fn raw(transfer: fn(&mut File, &mut [u8]) -> io::Result<()>) -> Result<()> {
+    const PIECE_MIB: usize = 8;
+    let direct = OFlags::DIRECT.bits() as i32;
+    let mut disk = File::options().read(true).write(true).custom_flags(direct).open("/dev/vda")?;
+    let mut buffer = vec![1; PIECE_MIB * MIB + BLOCK];
+    let start = buffer.as_ptr().align_offset(BLOCK);
+    for _ in 0..LARGE_FILE_MIB / PIECE_MIB {
+        transfer(&mut disk, &mut buffer[start..][..PIECE_MIB * MIB])?;
+    }
+    Ok(disk.sync_all()?)
 }

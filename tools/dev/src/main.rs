@@ -53,7 +53,7 @@ enum Task {
     TestPrevious(GuestOptions),
     /// Run VM tests, and stress, on the debug kernel
     TestDebug(GuestOptions),
-    /// Measure sagafs beside ext4
+    /// Measure sagafs beside other filesystems
     Bench(bench::Options),
 }
 

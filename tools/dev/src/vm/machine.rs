@@ -91,7 +91,7 @@ impl FromStr for Size {
     }
 }
 
-fn parse_memory(text: &str) -> Result<Size> {
+pub fn parse_memory(text: &str) -> Result<Size> {
     let size = text.parse()?;
     ensure!(size >= MIN_MEMORY, "the guest needs {}M or more to boot", MIN_MEMORY.in_mib());
     Ok(size)

@@ -1,0 +1,55 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How long a small fdatasync waits beside a bulk writer.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{anyhow, Result};
+
+use crate::system::timed;
+use crate::workloads::{Data, BLOCK, MIB};
+
+const BULK_FILE_MIB: usize = 64;
+/// In all, more than an aged disk has free, so that a log's cleaner has to run.
+const BULK_PASSES: usize = 8;
+const PAUSE: Duration = Duration::from_millis(2);
+
+/// The 99th percentile, in seconds, of appending a block and syncing it.
+pub fn sync_beside_bulk(data: &Data) -> Result<f64> {
+    let (bulk, mut log) = (File::create_new("bulk")?, File::create_new("synced")?);
+    let mut waits = Vec::new();
+    thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            (0..BULK_PASSES).try_for_each(|_| {
+                (0..BULK_FILE_MIB)
+                    .try_for_each(|at| bulk.write_all_at(&data.bytes, (at * MIB) as u64))?;
+                bulk.sync_data()
+            })
+        });
+        while waits.is_empty() || !writer.is_finished() {
+            let append =
+                || Ok(log.write_all(&data.bytes[..BLOCK]).and_then(|()| log.sync_data())?);
+            waits.push(timed(append)?.1);
+            thread::sleep(PAUSE);
+        }
+        anyhow::Ok(writer.join().map_err(|_| anyhow!("the writer panicked"))??)
+    })?;
+    ["bulk", "synced"].iter().try_for_each(fs::remove_file)?;
+    Ok(percentile(waits, 99))
+}
+
+/// The least of `samples` that at least `percent` of them do not exceed.
+fn percentile(mut samples: Vec<f64>, percent: usize) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[(samples.len() * percent).div_ceil(100) - 1]
+}
+
+#[test]
+fn a_percentile_is_one_of_the_samples() {
+    assert_eq!(percentile((1..=200).rev().map(f64::from).collect(), 99), 198.0);
+    assert_eq!(percentile(vec![1.0, 7.0], 99), 7.0);
+}

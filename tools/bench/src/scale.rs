@@ -1,0 +1,202 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The core at sizes that an emulated guest cannot reach, on sparse images on the host.
+//!
+//! The host's page cache stands in for the disk, so the times are the processor's.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::{env, io};
+
+use anyhow::{bail, Context, Result};
+use fastrand::Rng;
+use sagafs_core::format::{FileType, Label, VnodeId, DEFAULT_CELL};
+use sagafs_core::sys::{hosted::BlockDevice, now, Device, Shared};
+use sagafs_core::{Aggregate, FormatOptions, NewVnode, OpenFileset, OpenOptions, Owner};
+
+use crate::system::{self, timed};
+
+const OWNER: Owner = Owner { uid: 0, gid: 0, permissions: 0o755 };
+const GIB: u64 = 1 << 30;
+/// The machine whose memory the caches are sized for.
+const MEMORY: u64 = 512 << 20;
+const FEW: u64 = 100_000;
+/// How many operations of each kind are timed.
+const SAMPLE: u64 = 20_000;
+
+struct Image(File);
+
+impl BlockDevice for Image {
+    fn size(&self) -> u64 {
+        self.0.metadata().map_or(0, |status| status.len())
+    }
+
+    fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        self.0.read_exact_at(bytes, offset)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.0.write_all_at(bytes, offset)
+    }
+
+    /// The image is thrown away, and the host's disk is not what is measured.
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn device(image: &Path) -> Result<Arc<dyn BlockDevice>> {
+    Ok(Arc::new(Image(File::options().read(true).write(true).open(image)?)))
+}
+
+fn format(image: &Path) -> Result<()> {
+    let options =
+        FormatOptions { uuid: [1; 16], cell: DEFAULT_CELL, label: Label::default(), root: OWNER };
+    Ok(Aggregate::format(Device::new(device(image)?), &options)?)
+}
+
+fn mount(image: &Path) -> Result<(Shared<Aggregate>, OpenFileset)> {
+    let options = OpenOptions { memory_bytes: Some(MEMORY), ..OpenOptions::default() };
+    let aggregate = Aggregate::open(Device::new(device(image)?), &options)?;
+    aggregate.start_writing()?;
+    let root = OpenFileset::open(&aggregate, b"root")?;
+    Ok((aggregate, root))
+}
+
+/// Does one thing in a process of its own, and prints its seconds and the peak of memory in KiB.
+pub fn step(step: &str, image: &Path) -> Result<()> {
+    let ((), seconds) = timed(|| match step {
+        "format" => format(image).and_then(|()| Ok(mount(image)?.0.stop_writing()?)),
+        "fsck" => {
+            let report = sagafs_fsck::check(&device(image)?, &Default::default())?;
+            report.is_clean().then_some(()).context("fsck found a fault")
+        }
+        _ => bail!("there is no step {step:?}"),
+    })?;
+    let status = fs::read_to_string("/proc/self/status")?;
+    let peak = status.split_once("VmHWM:").and_then(|(_, rest)| rest.split_whitespace().next());
+    println!("{seconds} {}", peak.context("no peak of memory")?);
+    Ok(())
+}
+
+/// The seconds and the MiB of a [`step`].
+fn apart(step: &str, image: &Path) -> Result<(f64, f64)> {
+    let text = |path: &Path| path.to_str().map(String::from).context("the path is not text");
+    let output = system::run(&text(&env::current_exe()?)?, &["scale-step", step, &text(image)?])?;
+    let output = String::from_utf8(output)?;
+    let (seconds, kib) = output.trim().split_once(' ').context("the step gave no figures")?;
+    Ok((seconds.parse()?, kib.parse::<f64>()? / 1024.0))
+}
+
+/// Empty files, whose names have no order, in directories of a fixed size.
+struct Population {
+    fileset: OpenFileset,
+    in_directory: u64,
+    directories: Vec<VnodeId>,
+    count: u64,
+}
+
+impl Population {
+    fn name(number: u64) -> String {
+        format!("{:016x}", number.wrapping_mul(0x9e37_79b9_7f4a_7c15))
+    }
+
+    fn parent(&self, number: u64) -> VnodeId {
+        self.directories[(number / self.in_directory) as usize]
+    }
+
+    fn make(&self, parent: VnodeId, file_type: FileType) -> Result<VnodeId> {
+        let new = NewVnode { file_type, owner: OWNER, device: Default::default(), target: &[] };
+        Ok(self.fileset.create(parent, Self::name(self.count).as_bytes(), &new, now())?.0)
+    }
+
+    fn grow_to(&mut self, count: u64) -> Result<()> {
+        while self.count < count {
+            if self.count.is_multiple_of(self.in_directory) {
+                self.directories.push(self.make(VnodeId::ROOT, FileType::Directory)?);
+            }
+            self.make(self.parent(self.count), FileType::Regular)?;
+            self.count += 1;
+        }
+        Ok(())
+    }
+
+    fn look_up(&self, number: u64) -> Result<VnodeId> {
+        let entry = self.fileset.lookup(self.parent(number), Self::name(number).as_bytes())?;
+        let vnode = entry.context("a file is missing")?.vnode;
+        Ok(self.fileset.status(vnode).map(|_| vnode)?)
+    }
+
+    /// Microseconds to create a file, to look at one at random, and to remove one. Each includes its
+    /// share of a checkpoint. It ends with `count` files.
+    fn sample(mut self, count: u64) -> Result<[f64; 3]> {
+        let (fileset, sample) = (self.fileset.clone(), SAMPLE.min(count));
+        let aggregate = fileset.aggregate();
+        self.grow_to(count)?;
+        aggregate.checkpoint()?;
+        let each = |work: &mut dyn FnMut() -> Result<()>| {
+            let seconds = timed(|| work().and_then(|()| Ok(aggregate.checkpoint()?)))?.1;
+            anyhow::Ok(seconds * 1e6 / sample as f64)
+        };
+        let creating = each(&mut || self.grow_to(count + sample))?;
+        let mut random = Rng::with_seed(4);
+        let looking = each(&mut || {
+            (0..sample).try_for_each(|_| self.look_up(random.u64(..count)).map(drop))
+        })?;
+        let removing = each(&mut || {
+            (count..count + sample).try_for_each(|number| {
+                let (vnode, name) = (self.look_up(number)?, Self::name(number));
+                self.fileset.unlink(self.parent(number), name.as_bytes(), now())?;
+                Ok(self.fileset.reclaim(vnode)?)
+            })
+        })?;
+        Ok([creating, looking, removing])
+    }
+}
+
+/// Runs with `percent` of the full numbers of files, and keeps its image in `folder`.
+pub fn run(percent: u64, folder: &Path) -> Result<()> {
+    let image = &folder.join("scale.img");
+    let outcome = measure(percent, image);
+    outcome.and(fs::remove_file(image).context("cannot remove the image"))
+}
+
+fn measure(percent: u64, image: &Path) -> Result<()> {
+    println!("\n{:34}{:>10}{:>10}", "Format and mount", "seconds", "MiB");
+    // ext4 holds no file of the whole 16 TiB.
+    for (title, size) in [("16 GiB", 16 * GIB), ("16 TiB less 1 MiB", (16 << 40) - (1 << 20))] {
+        File::create(image)?.set_len(size).context("the host cannot hold so large an image")?;
+        let (seconds, memory) = apart("format", image)?;
+        println!("  {title:32}{seconds:10.4}{memory:10.1}");
+    }
+
+    let few = FEW * percent / 100;
+    for (title, in_directory, many) in [
+        ("files, 1,000 to a directory", 1000, 100 * few),
+        ("names in one directory", u64::MAX, 10 * few),
+    ] {
+        println!(
+            "\n{title:34}{:>10}{:>10}{:>10}{:>10}{:>10}",
+            "create µs", "stat µs", "remove µs", "fsck s", "fsck MiB"
+        );
+        let row = |count| {
+            File::create(image)?.set_len(16 * GIB)?;
+            format(image)?;
+            let (aggregate, fileset) = mount(image)?;
+            let times = Population { fileset, in_directory, directories: Vec::new(), count: 0 }
+                .sample(count)?;
+            aggregate.stop_writing()?;
+            let (seconds, memory) = apart("fsck", image)?;
+            let figures = [times[0], times[1], times[2], seconds, memory];
+            println!("  {count:<32}{}", figures.map(|it| format!("{it:10.2}")).concat());
+            anyhow::Ok(figures)
+        };
+        let (small, large) = (row(few)?, row(many)?);
+        let ratios =
+            small.iter().zip(large).map(|(small, large)| format!("{:9.2}×", large / small));
+        println!("  {:32}{}", "ratio", ratios.collect::<String>());
+    }
+    Ok(())
+}

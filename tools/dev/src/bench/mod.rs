@@ -1,0 +1,214 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The host's side of the benchmark: the boots of its parts.
+//!
+//! Emulated times vary by a third between boots, so filesystems are compared only within one. They
+//! take turns, in an order that changes every round, and each figure is the median of the rounds.
+
+mod chart;
+mod samples;
+mod targets;
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{ensure, Result};
+use clap::{Args, ValueEnum};
+
+use crate::build::Checkout;
+use crate::process::{announce, Checked};
+use crate::sandbox::Sandbox;
+use crate::setup::{Kernel, Toolchain};
+use crate::vm::{self, DiskProfile, Disks, Job, Machine, Size};
+use samples::Samples;
+
+const KNOWN: [&str; 6] = ["ext4", "sagafs", "xfs", "btrfs", "f2fs", "nilfs2"];
+/// Every time is also given as a multiple of this filesystem's, so it always runs.
+const BASELINE: &str = "ext4";
+/// The turn that uses the disk with no filesystem.
+const RAW: &str = "raw";
+/// With 80% of it in use, the workloads still fit.
+const AGED_DISK: Size = Size::mib(2048);
+/// Many times what one filesystem's workloads take under emulation.
+const SECONDS_FOR_A_TURN: u32 = 600;
+/// Three for each of the two filesystems of the part on filesets.
+const FILESET_DISKS: &str = "4G 4G 4G 4G 4G 4G";
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    /// Workloads on files
+    Files,
+    /// Real programs
+    Programs,
+    /// Both, on filesystems that are 80% full and have seen much churn
+    Aged,
+    /// Millions of files and a huge aggregate, without a VM
+    Scale,
+    /// Clones, dumps and many filesets, beside btrfs
+    Filesets,
+    /// Opening a file with and without an ACL
+    Acls,
+}
+
+#[derive(Args)]
+pub struct Options {
+    /// Run this part only
+    #[arg(long, value_enum)]
+    part: Option<Part>,
+    /// The percentage of the files and filesets to use in the parts scale and filesets
+    #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u8).range(2..=100))]
+    scale: u8,
+    /// What to run beside ext4, with spaces between the names, or "all"
+    #[arg(long, default_value = "all")]
+    filesystems: String,
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: u8,
+    /// The guest's memory
+    #[arg(long, default_value = "2G", value_parser = vm::parse_memory)]
+    memory: Size,
+    /// Run on this disk, not files and programs on each kind and the rest on the cloud disk
+    #[arg(long, value_enum)]
+    disk_profile: Option<DiskProfile>,
+}
+
+impl Options {
+    fn filesystems(&self) -> Result<Vec<&'static str>> {
+        let chosen: Vec<_> = self.filesystems.split_whitespace().collect();
+        for name in chosen.iter().filter(|&&name| name != "all") {
+            ensure!(KNOWN.contains(name), "{name:?} is not \"all\" or one of {}", KNOWN.join(", "));
+        }
+        let runs =
+            |name: &&str| *name == BASELINE || chosen.contains(name) || chosen.contains(&"all");
+        Ok(KNOWN.into_iter().filter(runs).collect())
+    }
+}
+
+pub fn run(checkout: &Checkout, options: &Options) -> Result<()> {
+    let filesystems = options.filesystems()?;
+    let bench = Bench { checkout, toolchain: crate::setup::ensure()?, options };
+    let runs = |part| options.part.is_none_or(|chosen| chosen == part);
+    let both = [DiskProfile::Cloud, DiskProfile::Unthrottled];
+    for (part, usual) in
+        [(Part::Files, &both[..]), (Part::Programs, &both), (Part::Aged, &both[..1])]
+    {
+        let profiles = options.disk_profile.as_ref().map_or(usual, std::slice::from_ref);
+        for &profile in profiles.iter().filter(|_| runs(part)) {
+            bench.take_turns(part, profile, &filesystems)?;
+        }
+    }
+    if runs(Part::Scale) {
+        bench.scale()?;
+    }
+    if runs(Part::Acls) {
+        bench.boot(&bench.machine(), "acls", &[], &mut io::stdout())?;
+    }
+    if runs(Part::Filesets) {
+        bench.filesets(options.disk_profile.unwrap_or(DiskProfile::Cloud))?;
+    }
+    Ok(())
+}
+
+fn name_of(choice: impl ValueEnum) -> String {
+    choice.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+}
+
+struct Bench<'a> {
+    checkout: &'a Checkout,
+    toolchain: Toolchain,
+    options: &'a Options,
+}
+
+impl Bench<'_> {
+    fn machine(&self) -> Machine {
+        Machine { memory: self.options.memory, ..Machine::default() }
+    }
+
+    fn folder(&self) -> Result<PathBuf> {
+        let folder = self.checkout.output("bench");
+        Ok(fs::create_dir_all(&folder).map(|()| folder)?)
+    }
+
+    fn take_turns(
+        &self,
+        part: Part,
+        disk_profile: DiskProfile,
+        filesystems: &[&str],
+    ) -> Result<()> {
+        let players = [filesystems, if part == Part::Files { &[RAW] } else { &[] }].concat();
+        let mut turns = Vec::new();
+        for round in 0..usize::from(self.options.rounds) {
+            turns.extend(players.iter().cycle().skip(round).take(players.len()));
+        }
+        let timeout = SECONDS_FOR_A_TURN * 2 * turns.len() as u32;
+        let mut machine = Machine { disk_profile, timeout, ..self.machine() };
+        if part == Part::Aged {
+            machine.disks = Disks(vec![AGED_DISK; filesystems.len()]);
+        }
+        if part != Part::Files {
+            self.pack_source_tree()?;
+        }
+        let mut lines = Vec::new();
+        self.boot(&machine, &name_of(part), &turns, &mut lines)?;
+        let file = self.folder()?.join(format!("{}-{}", name_of(part), name_of(disk_profile)));
+        fs::write(file.with_extension("tsv"), &lines)?;
+        let samples = Samples::parse(str::from_utf8(&lines)?)?;
+        print!("{}", samples.report(&players));
+        print!("{}", targets::verdicts(&samples, part, disk_profile, filesystems));
+        Ok(fs::write(file.with_extension("svg"), chart::draw(&samples, filesystems))?)
+    }
+
+    /// Leaves `tree.tar` in the folder: a part of the kernel's source, with a git repository of it.
+    fn pack_source_tree(&self) -> Result<()> {
+        const SCRIPT: &str = r#"mkdir /tmp/tree && cd /tmp/tree && cp -r "$1/source/include" . &&
+            git init -q && git add -f . && git -c gc.auto=0 -c user.name=bench -c user.email= commit -qm tree &&
+            git gc -q && tar -C /tmp -cf /out/tree.new tree && mv /out/tree.new /out/tree.tar"#;
+        let folder = self.folder()?;
+        if folder.join("tree.tar").exists() {
+            return Ok(());
+        }
+        let tree = self.toolchain.bootable(Kernel::Stock)?.tree;
+        let mut shell =
+            Sandbox::reader(&self.toolchain.cache).writable(folder, "/out").command("sh");
+        shell.args(["-c", SCRIPT, "pack", &tree]).run()
+    }
+
+    fn scale(&self) -> Result<()> {
+        announce("Measuring the core at scale, on this machine");
+        let mut bench = Command::new(self.checkout.build_program("sagafs-bench")?);
+        bench.args(["scale", &self.options.scale.to_string()]).arg(self.folder()?).run()
+    }
+
+    fn filesets(&self, disk_profile: DiskProfile) -> Result<()> {
+        let &Options { scale, rounds, .. } = self.options;
+        // Setting up takes as long as a few rounds.
+        let timeout = SECONDS_FOR_A_TURN * (3 + u32::from(rounds));
+        let disks = FILESET_DISKS.parse()?;
+        let machine = Machine { disks, disk_profile, timeout, ..self.machine() };
+        let arguments = [&*scale.to_string(), &rounds.to_string()];
+        self.boot(&machine, "filesets", &arguments, &mut io::stdout())
+    }
+
+    /// Prints the heading of a part's report, and runs it in `build/bench`.
+    fn boot(
+        &self,
+        machine: &Machine,
+        part: &str,
+        arguments: &[&str],
+        output: &mut (impl Write + Send),
+    ) -> Result<()> {
+        let mut job = Job::new(&self.folder()?, ["sagafs-bench", part].iter().chain(arguments));
+        job.programs.push(self.checkout.build_program("sagafs-bench")?);
+        let disk = name_of(machine.disk_profile);
+        announce(&format!("Measuring {part} on the {disk} disk"));
+        let processor = if vm::kvm_works(&self.toolchain.cache)? { "KVM" } else { "emulated" };
+        println!(
+            "\nLinux {}, 2 CPUs ({processor}), {} MiB, {disk} disk; median of {} round(s)",
+            self.toolchain.kernel,
+            machine.memory.in_mib(),
+            self.options.rounds
+        );
+        vm::run(self.checkout, &self.toolchain, machine, &job, output)
+    }
+}
