@@ -201,6 +201,9 @@ pub(super) unsafe extern "C" fn permission<T: Operations>(
             .filter(|rights| rights.contains(both) || !inode.yields_to(&caller, Privilege::Rights));
         inode.noted_rights.store(noted.unwrap_or(both).0, Ordering::Relaxed);
     }
+    if rights.is_some_and(|rights| rights.contains(wanted)) {
+        return 0;
+    }
     let judge = |rights: Rights| {
         let allowed = rights.contains(wanted) || inode.is_overridden(&caller, wanted);
         to_status(allowed.then_some(()).ok_or(EACCES))

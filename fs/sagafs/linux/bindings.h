@@ -424,17 +424,15 @@ static inline bool sagafs_is_unmapped(struct mnt_idmap *idmap, const struct inod
 	return idmap == &nop_mnt_idmap && i_user_ns(inode) == &init_user_ns;
 }
 
-static inline u32 sagafs_stored_uid(const struct inode *inode)
+static inline void sagafs_stored_owner(const struct inode *inode, u32 *uid, u32 *gid)
 {
-	return i_user_ns(inode) == &init_user_ns ? __kuid_val(inode->i_uid) : i_uid_read(inode);
+	bool is_unmapped = i_user_ns(inode) == &init_user_ns;
+
+	*uid = is_unmapped ? __kuid_val(inode->i_uid) : i_uid_read(inode);
+	*gid = is_unmapped ? __kgid_val(inode->i_gid) : i_gid_read(inode);
 }
 
-static inline u32 sagafs_stored_gid(const struct inode *inode)
-{
-	return i_user_ns(inode) == &init_user_ns ? __kgid_val(inode->i_gid) : i_gid_read(inode);
-}
-
-static inline u32 sagafs_stored_fsuid(struct mnt_idmap *idmap, const struct inode *inode)
+static __always_inline u32 sagafs_stored_fsuid(struct mnt_idmap *idmap, const struct inode *inode)
 {
 	if (sagafs_is_unmapped(idmap, inode))
 		return __kuid_val(current_fsuid());
@@ -473,11 +471,12 @@ static __always_inline u32 sagafs_stored_group(struct mnt_idmap *idmap, const st
 }
 
 /* Returns the count of groups, and copies them all if there is room. */
-static inline size_t sagafs_copy_stored_groups(struct mnt_idmap *idmap, const struct inode *inode,
-					       u32 *groups, size_t room)
+static inline size_t sagafs_copy_stored_ids(struct mnt_idmap *idmap, const struct inode *inode,
+					    u32 *uid, u32 *groups, size_t room)
 {
 	size_t count = sagafs_count_groups();
 
+	*uid = sagafs_stored_fsuid(idmap, inode);
 	for (size_t index = 0; count <= room && index < count; index++)
 		groups[index] = sagafs_stored_group(idmap, inode, index);
 	return count;

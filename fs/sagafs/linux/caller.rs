@@ -62,15 +62,15 @@ impl<'a> Caller<'a> {
         unsafe { c::sagafs_stored_fsuid(self.idmap, self.inode) }
     }
 
-    /// Its groups, if they are few. One call into C fetches them all.
+    /// Its uid, and its groups if they fit in `room`. One call into C fetches them all.
     #[inline]
-    pub(crate) fn few_groups(&self) -> Option<FewGroups> {
-        let mut ids = [u32::MAX; FEW_GROUPS];
+    pub(crate) fn ids<'r>(&self, room: &'r mut [u32]) -> (u32, Option<CopiedGroups<'r>>) {
+        let (mut uid, groups) = (u32::MAX, room.as_mut_ptr());
         // SAFETY: By the invariants. The shim writes no more ids than it is told there is room for.
         let count = unsafe {
-            c::sagafs_copy_stored_groups(self.idmap, self.inode, ids.as_mut_ptr(), FEW_GROUPS)
+            c::sagafs_copy_stored_ids(self.idmap, self.inode, &mut uid, groups, room.len())
         };
-        (count <= FEW_GROUPS).then_some(FewGroups { ids, count })
+        (uid, room.get(..count).map(CopiedGroups))
     }
 
     /// The bits that it keeps from what it creates.
@@ -127,28 +127,23 @@ impl<'a> Caller<'a> {
     }
 }
 
-const FEW_GROUPS: usize = 16;
-
 /// A copy of a caller's groups. One that the mount does not map is `u32::MAX`, and matches nothing.
-pub(crate) struct FewGroups {
-    ids: [u32; FEW_GROUPS],
-    count: usize,
-}
+pub(crate) struct CopiedGroups<'a>(&'a [u32]);
 
-impl Groups for FewGroups {
+impl Groups for CopiedGroups<'_> {
     #[inline]
     fn contains(&self, gid: u32) -> bool {
-        gid != u32::MAX && self.ids.iter().take(self.count).any(|&id| id == gid)
+        gid != u32::MAX && self.0.contains(&gid)
     }
 
     #[inline]
     fn count(&self) -> Option<usize> {
-        Some(self.count)
+        Some(self.0.len())
     }
 
     #[inline]
     fn nth(&self, index: usize) -> Option<u32> {
-        self.ids.get(index).copied().filter(|&gid| gid != u32::MAX)
+        self.0.get(index).copied().filter(|&gid| gid != u32::MAX)
     }
 }
 
@@ -177,6 +172,8 @@ pub(super) unsafe fn stored_owner(inode: *mut c::inode) -> Owner {
     // SAFETY: By the caller's promise. The VFS too reads these fields without a lock.
     unsafe {
         let permissions = (&raw const (*inode).i_mode).read_volatile() & c::S_IALLUGO;
-        Owner { uid: c::sagafs_stored_uid(inode), gid: c::sagafs_stored_gid(inode), permissions }
+        let mut owner = Owner { uid: 0, gid: 0, permissions };
+        c::sagafs_stored_owner(inode, &mut owner.uid, &mut owner.gid);
+        owner
     }
 }

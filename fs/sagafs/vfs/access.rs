@@ -15,6 +15,8 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 
 /// One for each value of an id's first byte.
 const CACHED_ACLS: usize = 256;
+/// The most groups that a check copies at once, and does not ask about one by one.
+const FEW_GROUPS: usize = 16;
 const SETGID: u16 = 0o2000;
 
 /// An object ACL as it is stored, which all the inodes that have it share.
@@ -23,6 +25,20 @@ pub(crate) struct ObjectAcl {
     acl: Acl,
     /// A copy, since the mount may be gone under RCU.
     local_cell: Cell,
+}
+
+impl ObjectAcl {
+    #[inline(always)]
+    fn rights(&self, owner: Owner, is_directory: bool, uid: u32, groups: &impl Groups) -> Rights {
+        let site = Site { cell: self.local_cell, administrators: None };
+        Access::of(&site, Some(&self.acl), owner, is_directory).rights_of_local(uid, groups)
+    }
+
+    /// Out of line, to keep the usual check short.
+    #[inline(never)]
+    fn rights_with_many_groups(&self, caller: &Caller<'_>, is_directory: bool) -> Rights {
+        self.rights(caller.object(), is_directory, caller.uid(), caller)
+    }
 }
 
 /// The object ACLs of an aggregate that were loaded last. An id stands for one content everywhere.
@@ -63,11 +79,9 @@ impl AclCache {
 impl AccessOps for Sagafs {
     #[inline]
     fn local_rights(object: &Arc<ObjectAcl>, caller: &Caller<'_>, is_directory: bool) -> Rights {
-        let site = Site { cell: object.local_cell, administrators: None };
-        let access = Access::of(&site, Some(&object.acl), caller.object(), is_directory);
-        match caller.few_groups() {
-            Some(groups) => access.rights_of_local(caller.uid(), &groups),
-            None => access.rights_of_local(caller.uid(), caller),
+        match caller.ids(&mut [0; FEW_GROUPS]) {
+            (uid, Some(groups)) => object.rights(caller.object(), is_directory, uid, &groups),
+            (_, None) => object.rights_with_many_groups(caller, is_directory),
         }
     }
 

@@ -27,6 +27,11 @@ const CASES: [(&str, Option<[u32; 2]>); 4] = [
     ("other", Some([2000, 2000])),
 ];
 
+/// All are of one length, so that only the ACL differs.
+fn path_of(case: &str) -> String {
+    format!("/mnt/{case:_<5}")
+}
+
 fn fifty_entries([user, group]: [u32; 2]) -> Result<Acl> {
     let named = (0..22).flat_map(|id| [Tag::User(id.into()), Tag::Group(id.into())]);
     let tags = [Tag::UserObj, Tag::GroupObj, Tag::OtherObj, Tag::MaskObj].into_iter().chain(named);
@@ -43,7 +48,7 @@ fn measure() -> Result<[f64; CASES.len()]> {
     let mut times = CASES.map(|_| Vec::new());
     for _ in 0..TURNS {
         for ((name, _), times) in CASES.iter().zip(&mut times) {
-            let path = format!("/mnt/{name}");
+            let path = path_of(name);
             let once = |_| open(&path, OFlags::RDONLY, Mode::empty()).map(drop);
             times.push(timed(|| Ok((0..OPENS_IN_A_TURN).try_for_each(once)?))?.1);
         }
@@ -58,7 +63,7 @@ pub fn run_all() -> Result<()> {
     run("mkfs.sagafs", &["-qf", "/dev/vda"])?;
     run("mount", &["-t", "sagafs", "/dev/vda", "/mnt"])?;
     for (name, last) in CASES {
-        let path = format!("/mnt/{name}");
+        let path = path_of(name);
         fs::write(&path, "")?;
         fs::set_permissions(&path, fs::Permissions::from_mode(0o444))?;
         if let Some(last) = last {

@@ -1,6 +1,7 @@
 //! The access check (8.7, 8.8, 12.16). Nothing here allocates or sleeps.
 
 use super::list::{Base, Class, Slot};
+use super::mode::mirror;
 use super::{Acl, Cell, Entry, Group, Groups, Identity, Principal, Rights, Tag};
 
 /// What holds for every object of a mount.
@@ -95,8 +96,14 @@ impl<'a> Access<'a> {
     }
 
     #[inline]
-    fn base(&self) -> Base {
-        self.acl.map_or(Base::PLAIN, |acl| acl.base).with_mode(self.mode, self.directory)
+    fn stored(&self) -> &Base {
+        self.acl.map_or(&Base::PLAIN, |acl| &acl.base)
+    }
+
+    /// One entry of [`Base::with_mode`]. A check needs few of them.
+    #[inline]
+    fn mirrored(&self, stored: Rights, shift: u32) -> Rights {
+        mirror(stored, self.mode >> shift, self.directory)
     }
 }
 
@@ -121,24 +128,28 @@ impl<'a, W: Witness<'a>> Check<'_, 'a, W> {
 
     fn unauthenticated(&mut self) -> Rights {
         let rights = self.first(Class::AnyOther, Some(0), 0);
-        self.masked(rights, self.access.base()).usable(self.access.directory)
+        self.masked(rights).usable(self.access.directory)
     }
 
     #[inline(always)]
     fn matching(&mut self, who: Principal, groups: &impl Groups) -> Rights {
         let Access { site, acl, owner, group, .. } = self.access;
-        let base = self.access.base();
+        let stored = self.access.stored();
         if who == *owner && who.id != u32::MAX {
-            return self.simple(Tag::UserObj, base.user);
+            return self.simple(Tag::UserObj, self.access.mirrored(stored.user, 6));
         }
         let cell = acl.and_then(|acl| acl.cell_number(who.cell));
         if let Some(rights) = self.first(Class::User, cell, who.id) {
-            return self.masked(Some(rights), base);
+            return self.masked(Some(rights));
         }
 
         let mut united = None;
         if who.cell == group.cell && groups.contains(group.id) {
-            united = Some(self.simple(Tag::GroupObj, base.group));
+            let rights = match stored.mask {
+                Some(_) => stored.group,
+                None => self.access.mirrored(stored.group, 3),
+            };
+            united = Some(self.simple(Tag::GroupObj, rights));
         }
         if let (Some(acl), Some(cell)) = (acl, cell) {
             self.unite(acl, Class::Group.key(false, cell, 0), groups, &mut united);
@@ -147,15 +158,15 @@ impl<'a, W: Witness<'a>> Check<'_, 'a, W> {
             }
         }
         if united.is_some() {
-            return self.masked(united, base);
+            return self.masked(united);
         }
 
         if who.cell == acl.map_or(site.cell, Acl::default_cell) {
-            return self.simple(Tag::OtherObj, base.other);
+            return self.simple(Tag::OtherObj, self.access.mirrored(stored.other, 0));
         }
         let rights = self.first(Class::ForeignOther, cell, 0);
         let rights = rights.or_else(|| self.first(Class::AnyOther, Some(0), 0));
-        self.masked(rights, base)
+        self.masked(rights)
     }
 
     /// The rights in an entry, or else, for a delegate, in its delegate form.
@@ -196,8 +207,8 @@ impl<'a, W: Witness<'a>> Check<'_, 'a, W> {
     }
 
     #[inline]
-    fn masked(&mut self, matched: Option<Rights>, base: Base) -> Rights {
-        match (matched, base.mask) {
+    fn masked(&mut self, matched: Option<Rights>) -> Rights {
+        match (matched, self.access.stored().mask.map(|mask| self.access.mirrored(mask, 3))) {
             (Some(rights), Some(mask)) => rights & self.simple(Tag::MaskObj, mask),
             (Some(rights), None) => rights,
             (None, _) => {
