@@ -18,6 +18,12 @@ pub fn open_direct(path: impl AsRef<Path>) -> io::Result<File> {
     open_with(path, OFlags::DIRECT)
 }
 
+/// Read-only, since a kernel without `BLK_DEV_WRITE_MOUNTED` refuses writers to a mounted disk.
+pub fn open_disk_to_read(device: &str) -> io::Result<File> {
+    let flags = OFlags::RDONLY | OFlags::DIRECT | OFlags::CLOEXEC;
+    Ok(rustix::fs::open(device, flags, 0.into())?.into())
+}
+
 pub fn open_with(path: impl AsRef<Path>, flags: OFlags) -> io::Result<File> {
     let flags = flags | OFlags::RDWR | OFlags::CREATE | OFlags::CLOEXEC;
     Ok(rustix::fs::open(path.as_ref(), flags, 0o644.into())?.into())

@@ -11,7 +11,7 @@ use std::os::unix::fs::FileExt;
 
 use memmap2::MmapMut;
 
-use super::{open_direct, Outcome, PAGE, SECTOR};
+use super::{open_direct, open_disk_to_read, Outcome, PAGE, SECTOR};
 
 const MAGIC: usize = 0x6a736677736872;
 const FLUSH: usize = 1 << 0;
@@ -100,7 +100,7 @@ impl WriteLog {
 /// up to date.
 pub fn read_image(device: &str, bytes: usize) -> Outcome<MmapMut> {
     let mut image = MmapMut::map_anon(bytes)?;
-    open_direct(device)?.read_exact_at(&mut image, 0)?;
+    open_disk_to_read(device)?.read_exact_at(&mut image, 0)?;
     Ok(image)
 }
 

@@ -104,7 +104,7 @@ fn preallocated_blocks_are_holes_until_written(_: &Filesystem) -> Outcome {
 fn fiemap_gives_the_place_on_the_disk(filesystem: &Filesystem) -> Outcome {
     let scattered = (0..30).map(|index| (MIB + index * 3 * PAGE, MIB + (index * 3 + 2) * PAGE));
     let ranges: Vec<_> = scattered.chain(ISLANDS[1..].iter().copied()).collect();
-    let (file, disk) = (open("file")?, open_direct(filesystem.device)?);
+    let (file, disk) = (open("file")?, open_disk_to_read(filesystem.device)?);
     assert_eq!(extents(&file)?, []);
     write_ranges(&file, &ranges)?;
     assert_eq!(ranges_with(&file, 0)?, ranges);

@@ -5,6 +5,7 @@
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::FileExt;
+use std::panic::{catch_unwind, resume_unwind, AssertUnwindSafe};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
@@ -137,13 +138,16 @@ fn frozen_disk_is_clean_and_still(filesystem: &Filesystem) -> Outcome {
         scope.spawn(|| map[..6].copy_from_slice(b"thawed"));
         scope.spawn(|| fs::create_dir("thawed").expect("cannot make a directory"));
         scope.spawn(|| drop(orphan));
-        assert_file("written", &data);
-        drop_caches()?;
-        thread::sleep(PAST_A_COMMIT);
-        write_image(LARGE_DISK, &read_image(filesystem.device, DISK_SIZE)?)?;
-        let seen = (blocked_threads(), DiskCounters::of(filesystem.device)?);
+        let seen = catch_unwind(AssertUnwindSafe(|| {
+            assert_file("written", &data);
+            drop_caches()?;
+            thread::sleep(PAST_A_COMMIT);
+            write_image(LARGE_DISK, &read_image(filesystem.device, DISK_SIZE)?)?;
+            Outcome::Ok((blocked_threads(), DiskCounters::of(filesystem.device)?))
+        }));
+        // After a failure too, or the scope would wait for the writers for ever.
         run("fsfreeze", &["--unfreeze", MOUNT_POINT]);
-        Outcome::Ok(seen)
+        seen.unwrap_or_else(|panic| resume_unwind(panic))
     })?;
     assert!(blocked >= 3, "only {blocked} writers waited for the thaw");
     assert_eq!(after.write_requests, before.write_requests);
