@@ -4,16 +4,16 @@
 //!
 //! The host's page cache stands in for the disk, so the times are the processor's.
 
+use std::env;
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::{env, io};
 
 use anyhow::{bail, Context, Result};
 use fastrand::Rng;
 use sagafs_core::format::{FileType, Label, VnodeId, DEFAULT_CELL};
-use sagafs_core::sys::{hosted::BlockDevice, now, Device, Shared};
+use sagafs_core::sys::hosted::{BlockDevice, FileDevice};
+use sagafs_core::sys::{now, Device, Shared};
 use sagafs_core::{Aggregate, FormatOptions, NewVnode, OpenFileset, OpenOptions, Owner};
 
 use crate::system::{self, timed};
@@ -26,29 +26,9 @@ const FEW: u64 = 100_000;
 /// How many operations of each kind are timed.
 const SAMPLE: u64 = 20_000;
 
-struct Image(File);
-
-impl BlockDevice for Image {
-    fn size(&self) -> u64 {
-        self.0.metadata().map_or(0, |status| status.len())
-    }
-
-    fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
-        self.0.read_exact_at(bytes, offset)
-    }
-
-    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.0.write_all_at(bytes, offset)
-    }
-
-    /// The image is thrown away, and the host's disk is not what is measured.
-    fn flush(&self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
+/// The host's disk is not what is measured, so nothing is flushed.
 fn device(image: &Path) -> Result<Arc<dyn BlockDevice>> {
-    Ok(Arc::new(Image(File::options().read(true).write(true).open(image)?)))
+    Ok(Arc::new(FileDevice::scratch(File::options().read(true).write(true).open(image)?)?))
 }
 
 fn format(image: &Path) -> Result<()> {

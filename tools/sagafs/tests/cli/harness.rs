@@ -1,11 +1,10 @@
 //! A folder to run the program in, and ways to reach into the image there.
 
 use sagafs_core::format::{FileType, Step, Steps, VnodeId, ROOT_FILESET};
-use sagafs_core::sys::hosted::{crc32c, now, BlockDevice, Device};
+use sagafs_core::sys::hosted::{crc32c, now, Device, FileDevice};
 use sagafs_core::{Aggregate, NewVnode, OpenFileset, Owner};
 use serde_json::Value;
 use std::fs::{self, File};
-use std::io;
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -178,7 +177,7 @@ impl Lab {
 
     /// The fileset "root", open for writing. Dropping it is like a power cut.
     pub fn fileset(&self) -> OpenFileset {
-        let device = Device::new(Arc::new(Image(self.image())));
+        let device = Device::new(Arc::new(FileDevice::scratch(self.image()).unwrap()));
         let aggregate = Aggregate::open(device, &Default::default()).unwrap();
         aggregate.start_writing().unwrap();
         OpenFileset::open(&aggregate, ROOT_FILESET).unwrap()
@@ -268,24 +267,4 @@ pub fn failure(output: &Output, code: i32) -> String {
 
 pub fn find(bytes: &[u8], wanted: &[u8]) -> Option<usize> {
     bytes.windows(wanted.len()).position(|window| window == wanted)
-}
-
-struct Image(File);
-
-impl BlockDevice for Image {
-    fn size(&self) -> u64 {
-        self.0.metadata().unwrap().len()
-    }
-
-    fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
-        self.0.read_exact_at(bytes, offset)
-    }
-
-    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.0.write_all_at(bytes, offset)
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        Ok(())
-    }
 }

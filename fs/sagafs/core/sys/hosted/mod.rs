@@ -1,11 +1,13 @@
 //! The host for the tools and the tests, on the standard library.
 
 mod device;
+mod file;
 mod locks;
 mod memory;
 mod world;
 
 pub use device::{BlockDevice, Device};
+pub use file::FileDevice;
 pub use locks::{wait_for_locks_with, Mutex, RwLock, Signal};
 pub use memory::{fail_allocations, Boxed, Buffer, Shared, Vec};
 pub use world::{

@@ -3,14 +3,14 @@
 //! Several filesets of one aggregate, mounted at once.
 
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::sync::Arc;
+use std::thread;
 use std::time::Duration;
-use std::{io, thread};
 
 use rustix::fs::{statvfs, OFlags};
 use rustix::mount::MountFlags;
-use sagafs_core::sys::{hosted::BlockDevice, Device};
+use sagafs_core::sys::{hosted::FileDevice, Device};
 use sagafs_core::{Aggregate, OpenOptions, Operation};
 
 use super::*;
@@ -202,31 +202,9 @@ fn suspending_the_device_freezes_all(filesystem: &Filesystem) -> Outcome {
     Ok(())
 }
 
-struct Disk(File, u64);
-
-impl BlockDevice for Disk {
-    fn size(&self) -> u64 {
-        self.1
-    }
-
-    fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
-        self.0.read_exact_at(bytes, offset)
-    }
-
-    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.0.write_all_at(bytes, offset)
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        self.0.sync_all()
-    }
-}
-
 /// No command leaves a fileset half built on purpose, so the core is asked to.
 fn begin_fileset(device: &str, name: &str) -> Outcome {
-    let mut file = open(device)?;
-    let size = io::Seek::seek(&mut file, io::SeekFrom::End(0))?;
-    let device = Device::new(Arc::new(Disk(file, size)));
+    let device = Device::new(Arc::new(FileDevice::new(open(device)?)?));
     let aggregate = Aggregate::open(device, &OpenOptions::default())?;
     aggregate.start_writing()?;
     aggregate.administer(&[Operation::Begin { name: name.as_bytes(), base: None }], &mut None)?;
