@@ -72,28 +72,19 @@ impl BlockSet {
         masks(blocks).map(add).sum()
     }
 
-    /// Removes `blocks`, and counts those that were there.
-    pub(super) fn remove(&mut self, blocks: Range<u64>) -> u64 {
-        let take = |(index, mask): (u64, u64)| {
-            let Some(word) = self.word(index) else { return 0 };
-            let removed = count(*word & mask);
+    /// Removes `blocks`, and counts those that were there. The range can be that of the largest
+    /// file, so only the words that are kept are looked at.
+    pub(super) fn remove(&mut self, mut blocks: Range<u64>) -> u64 {
+        let mut removed = 0;
+        while let Some(run) = self.run_from(blocks.start).filter(|run| run.start < blocks.end) {
+            let Some((index, mask)) = masks(run.start..blocks.end).next() else { break };
+            let Some(word) = self.word(index) else { break };
+            removed += count(*word & mask);
             *word &= !mask;
             if *word == 0 {
                 self.rest.remove(&index);
             }
-            removed
-        };
-        masks(blocks).map(take).sum()
-    }
-
-    /// Removes every block from `first` on, and counts them.
-    pub(super) fn remove_from(&mut self, first: u64) -> u64 {
-        let next_word = first / WORD_BLOCKS + 1;
-        let mut removed = self.remove(first..next_word * WORD_BLOCKS);
-        let mut cursor = self.rest.cursor_lower_bound_mut(&next_word);
-        while let Some(current) = cursor.filter(|cursor| *cursor.current().0 >= next_word) {
-            removed += count(*current.current().1);
-            cursor = current.remove_current().0;
+            blocks.start = (index + 1) * WORD_BLOCKS;
         }
         removed
     }

@@ -133,7 +133,7 @@ impl Inode {
     /// Releases the reservations from the block `first` on, whose data is gone.
     pub(super) fn release_from(&self, first: u64) {
         let mut state = self.state();
-        let removed = state.delayed.reserved.remove_from(first);
+        let removed = state.delayed.reserved.remove(first..u64::MAX);
         state.delayed.blocks -= removed;
         drop(state);
         self.release(removed);

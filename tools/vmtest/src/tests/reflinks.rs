@@ -12,6 +12,7 @@ pub const TESTS: &[Test] = &[
     case!(a_reflink_takes_no_space_until_it_changes).sagafs_only(),
     case!(files_of_every_size_dirty_or_cold).sagafs_only(),
     case!(ranges_replace_data_holes_and_mapped_pages).sagafs_only(),
+    case!(the_largest_file_is_shared_and_punched).sagafs_only(),
     case!(bad_ranges_are_refused).sagafs_only(),
     case!(dedupe_shares_only_equal_bytes).sagafs_only(),
     case!(copy_file_range_copies_any_range),
@@ -32,6 +33,26 @@ fn make_twins() -> Outcome<Vec<u8>> {
     fs::write("file", &data)?;
     run("cp", &["--reflink=always", "file", "twin"]);
     Ok(data)
+}
+
+/// Work in proportion to the range, and not to the data in it, would never end.
+fn the_largest_file_is_shared_and_punched(filesystem: &Filesystem) -> Outcome {
+    const END: usize = i64::MAX as usize;
+    let (free, file, twin) = (filesystem.free_bytes()?, open("file")?, open("twin")?);
+    let last_byte = |file: &File| {
+        let mut byte = [9];
+        file.read_exact_at(&mut byte, END as u64 - 1).map(|()| byte[0])
+    };
+    file.write_all_at(&[1], END as u64 - 1)?;
+    twin.write_all_at(&pattern(1, 4 * MIB), 1 << 40)?;
+    clone_file(&file, &twin)?;
+    for mode in [PUNCH, ZERO] {
+        let punched = fallocate(&file, mode, 0..END);
+        assert_eq!(punched.is_ok(), mode == PUNCH, "{punched:?}");
+    }
+    assert_eq!([last_byte(&file)?, last_byte(&twin)?], [0, 1]);
+    twin.sync_all()?;
+    filesystem.assert_used(free, 0)
 }
 
 fn a_reflink_takes_no_space_until_it_changes(filesystem: &Filesystem) -> Outcome {
