@@ -155,6 +155,7 @@ impl Aggregate {
     /// Drops about `nodes` cached nodes, and returns how many. If the cache has too few, it asks
     /// for the dirty ones to be written, and does not wait.
     pub fn shrink(&self, nodes: u64) -> u64 {
+        self.log.forget_lookahead();
         let dropped = self.log.cache.shrink(nodes);
         if self.log.dirty_bytes() > PRESSURE_MIN_BYTES && self.cached_nodes() < nodes {
             self.log.ask_for_checkpoint();

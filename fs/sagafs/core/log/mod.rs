@@ -20,6 +20,7 @@ mod fold;
 mod heads;
 mod journal;
 mod ledger;
+mod lookahead;
 mod map;
 mod nodes;
 mod pins;
@@ -67,6 +68,7 @@ pub struct Log {
     journal: journal::Journal,
     staging: staging::Staging,
     pins: Shared<pins::Pins>,
+    lookahead: lookahead::Lookahead,
     usage: space::Usage,
 }
 
@@ -104,6 +106,7 @@ impl Log {
             journal: journal::Journal::new(superblock)?,
             staging: staging::Staging::new()?,
             pins: Shared::new(pins::Pins::new()?)?,
+            lookahead: lookahead::Lookahead::new()?,
             usage: space::Usage::new(superblock),
         })?;
         log.publish(&log.map.read());

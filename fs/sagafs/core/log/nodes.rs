@@ -41,7 +41,9 @@ impl Source for Log {
         if let Some(node) = self.cache.get(pointer) {
             return Ok(node);
         }
-        let node = Shared::new(self.read_node(pointer)?)?;
+        let node = Shared::new(
+            self.read_node_ahead(pointer).map_or_else(|| self.read_node(pointer), Ok)?,
+        )?;
         self.cache.insert(pointer, node.clone());
         Ok(node)
     }
