@@ -14,6 +14,7 @@ use super::payer::Payer;
 use super::transfer::Memory;
 use super::{c, from_count, zeroed, Operations, Tables};
 use crate::core::format::{Place, BLOCK_SIZE};
+use kernel::alloc::flags::GFP_NOWAIT;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
@@ -46,21 +47,6 @@ pub(crate) struct UnreadBlocks<T: ReadOps> {
 
 // SAFETY: Any thread may end the read of a folio or of a bio.
 unsafe impl<T: ReadOps> Send for UnreadBlocks<T> {}
-
-// SAFETY: By the invariants, the range is ours to fill until we are dropped.
-unsafe impl<T: ReadOps> Memory for UnreadBlocks<T> {
-    fn span(&self) -> (*mut u8, usize) {
-        (self.start, self.len)
-    }
-
-    fn operation(&self) -> c::blk_opf_t {
-        c::REQ_OP_READ
-    }
-
-    fn payer(&self) -> Option<&Payer> {
-        self.home.payer()
-    }
-}
 
 impl<T: ReadOps> UnreadBlocks<T> {
     /// # Safety
@@ -99,9 +85,8 @@ impl<T: ReadOps> UnreadBlocks<T> {
 
     /// The contents, which are arbitrary until they are filled.
     pub(crate) fn bytes(&mut self) -> &mut [u8] {
-        let (start, len) = self.span();
         // SAFETY: By the invariants, the range is ours alone.
-        unsafe { core::slice::from_raw_parts_mut(start, len) }
+        unsafe { core::slice::from_raw_parts_mut(self.start, self.len) }
     }
 
     /// Fills the blocks from `place` on, and waits for that.
@@ -140,6 +125,54 @@ impl<T: ReadOps> Drop for UnreadBlocks<T> {
                 c::iomap_finish_folio_read(folio, offset, self.len, super::to_status(self.outcome));
             },
             Home::Bounce(ref bounce) => bounce.note(self.outcome),
+        }
+    }
+}
+
+/// A part of one read.
+pub(crate) enum Piece<T: ReadOps> {
+    Wanted(UnreadBlocks<T>),
+    /// Blocks that are read only since they lie between those that are wanted.
+    Gap(Gap),
+}
+
+/// Room, from kmalloc, for whole blocks that nobody looks at.
+pub(crate) struct Gap {
+    start: *mut u8,
+    len: usize,
+    _memory: KVec<u8>,
+}
+
+// SAFETY: The pointer is to memory that it owns.
+unsafe impl Send for Gap {}
+
+impl Gap {
+    /// None unless the memory is at hand.
+    pub(crate) fn new(blocks: u8) -> Option<Self> {
+        let len = usize::from(blocks) * BLOCK_SIZE;
+        let mut memory = KVec::with_capacity(len, GFP_NOWAIT).ok().filter(|_| len > 0)?;
+        Some(Self { start: memory.as_mut_ptr(), len, _memory: memory })
+    }
+}
+
+// SAFETY: Wanted blocks are ours to fill, by their invariants. A gap is one allocation, which kmalloc
+// aligns to a block, and which nothing else uses.
+unsafe impl<T: ReadOps> Memory for Piece<T> {
+    fn span(&self) -> (*mut u8, usize) {
+        match self {
+            Self::Wanted(blocks) => (blocks.start, blocks.len),
+            Self::Gap(gap) => (gap.start, gap.len),
+        }
+    }
+
+    fn operation(&self) -> c::blk_opf_t {
+        c::REQ_OP_READ
+    }
+
+    fn payer(&self) -> Option<&Payer> {
+        match self {
+            Self::Wanted(blocks) => blocks.home.payer(),
+            Self::Gap(_) => None,
         }
     }
 }
@@ -290,7 +323,8 @@ pub(super) unsafe extern "C" fn splice_read<T: Operations>(
 ) -> isize {
     // SAFETY: These are the callback's arguments, which a call that fails leaves as they were.
     unsafe {
-        if let Err(error) = T::check_up(Inode::from_raw((*file).f_inode)) {
+        let inode = Inode::<T>::from_raw((*file).f_inode);
+        if let Err(error) = T::check_up(inode) {
             return from_count(Err(error));
         }
         let count = c::filemap_splice_read(file, position, pipe, len, flags);

@@ -2,19 +2,34 @@
 
 //! Reading file data into the page cache, with each block verified before it is up to date.
 //!
-//! Blocks that lie together on the disk go out as one request, straight into their folios. A
+//! Blocks that lie together on the disk go out as one request, straight into their folios. The short
+//! extents of one pass are sorted by place first, and those that lie near each other share a
+//! request: an overwritten file is its old blocks, with holes, and the new ones, in order. A
 //! failure, of a checksum or of the device, is narrowed down to the blocks that it concerns.
 
 use super::neighbours::SMALL_FILE_BLOCKS;
 use super::store::Store;
 use super::{Sagafs, BLOCK};
-use crate::core::format::{Place, BLOCK_SIZE};
+use crate::core::format::{Place, BLOCK_SIZE, SEGMENT_BLOCKS};
+use crate::core::sort::sort_by_key;
 use crate::core::sys::Vec;
 use crate::core::{Mapping, Result, StoredBlocks};
-use crate::linux::read::ReadOps;
+use crate::linux::read::{Gap, ReadOps};
 use crate::linux::transfer::{Completion, MAX_PIECES};
+use core::ops::Range;
 
 type UnreadBlocks = crate::linux::read::UnreadBlocks<Sagafs>;
+type Piece = crate::linux::read::Piece<Sagafs>;
+
+// Each piece has a block at least, so a segment always fits a transfer.
+const _: () = assert!(SEGMENT_BLOCKS <= MAX_PIECES as u64);
+
+/// An extent of this many blocks is worth a request of its own, at once.
+const LONG_BLOCKS: u64 = 64;
+/// Reading this many blocks in vain costs less than another request.
+const GAP_BLOCKS_MAX: u8 = 8;
+/// How many short extents are sorted at a time.
+const HELD_MAX: usize = 4096;
 
 /// One read or readahead.
 pub(crate) struct Reader {
@@ -23,7 +38,13 @@ pub(crate) struct Reader {
     /// The end of the last hole that was met.
     hole_end: u64,
     gathering: Option<Request>,
+    /// Short ones, which wait for their neighbours on the disk.
+    held: Vec<Request>,
 }
+
+/// The extents of one transfer, each with the number of its pieces.
+#[derive(Default)]
+struct Merged(Vec<(Extent, usize)>);
 
 /// Pieces that follow each other from the start of an extent.
 struct Request {
@@ -44,7 +65,7 @@ impl ReadOps for Sagafs {
     type Reader = Reader;
 
     fn reader(end: u64) -> Reader {
-        Reader { end, hole_end: 0, gathering: None }
+        Reader { end, hole_end: 0, gathering: None, held: Vec::new() }
     }
 
     fn read(reader: &mut Reader, blocks: UnreadBlocks) {
@@ -67,7 +88,7 @@ impl Reader {
                 return request.add(blocks);
             }
         }
-        self.submit();
+        self.end_request();
         let wanted = self.end.saturating_sub(first).clamp(1, MAX_PIECES as u64);
         let inode = blocks.inode();
         match inode.fileset().map(inode.id(), first, wanted) {
@@ -91,22 +112,65 @@ impl Reader {
         }
     }
 
-    fn submit(&mut self) {
+    fn end_request(&mut self) {
         let Some(mut request) = self.gathering.take() else { return };
         let Some(piece) = request.pieces.first() else { return };
-        let store = piece.inode().mount().store.clone();
-        let is_small = piece.inode().size() <= SMALL_FILE_BLOCKS * BLOCK && !piece.is_direct();
-        if is_small && request.copy_from_window(&store).is_some() {
-            return request.pieces.into_iter().for_each(UnreadBlocks::accept);
+        if piece.inode().size() <= SMALL_FILE_BLOCKS * BLOCK && !piece.is_direct() {
+            let store = piece.inode().mount().store.clone();
+            if request.copy_from_window(&store).is_some() {
+                return request.pieces.into_iter().for_each(UnreadBlocks::accept);
+            }
         }
-        let Request { extent, pieces, .. } = request;
-        store.reads.submit(store.device(), extent.stored.place(), pieces, extent);
+        if request.next - request.extent.first >= LONG_BLOCKS || self.held.reserve(1).is_err() {
+            return submit([request]);
+        }
+        // It has room.
+        let _ = self.held.push(request);
+        if self.held.len() == HELD_MAX {
+            self.submit_held();
+        }
+    }
+
+    fn submit_held(&mut self) {
+        sort_by_key(&mut self.held, |request| request.places().start);
+        submit(core::mem::take(&mut self.held));
     }
 }
 
 impl Drop for Reader {
     fn drop(&mut self) {
-        self.submit();
+        self.end_request();
+        self.submit_held();
+    }
+}
+
+/// Starts the reads of `requests`, which are in the order of their places. Memory this small does
+/// not run out, and a piece that is dropped fails.
+fn submit(requests: impl IntoIterator<Item = Request>) {
+    let mut requests = requests.into_iter().peekable();
+    while let Some(first) = requests.peek() {
+        let Some(piece) = first.pieces.first() else { return };
+        let (store, start) = (piece.inode().mount().store.clone(), first.places().start);
+        let (mut merged, mut pieces, mut end) = (Merged::default(), Vec::new(), start);
+        // Blocks that lie in one segment lie on the device, and so do those between them.
+        while let Some(next) = requests
+            .peek()
+            .filter(|it| it.places().start / SEGMENT_BLOCKS == start / SEGMENT_BLOCKS)
+        {
+            let gap = next.places().start.checked_sub(end).and_then(|gap| u8::try_from(gap).ok());
+            let Some(gap @ ..=GAP_BLOCKS_MAX) = gap else { break };
+            if pieces.reserve(next.pieces.len() + 1).and(merged.0.reserve(1)).is_err() {
+                return;
+            }
+            if gap > 0 && Gap::new(gap).is_none_or(|gap| pieces.push(Piece::Gap(gap)).is_err()) {
+                break;
+            }
+            let Some(next) = requests.next() else { break };
+            end = next.places().end;
+            let _ = merged.0.push((next.extent, next.pieces.len()));
+            next.pieces.into_iter().for_each(|piece| _ = pieces.push(Piece::Wanted(piece)));
+        }
+        store.reads.submit(store.device(), Place(start), pieces, merged);
     }
 }
 
@@ -124,10 +188,14 @@ fn fill(
 }
 
 impl Request {
+    fn places(&self) -> Range<u64> {
+        let start = self.extent.stored.place().0;
+        start..start.saturating_add(self.next - self.extent.first)
+    }
+
     /// Fills and verifies all the pieces from what was read along with another small file.
     fn copy_from_window(&mut self, store: &Store) -> Option<()> {
-        let start = self.extent.stored.place().0;
-        let places = start..start.checked_add(self.next - self.extent.first)?;
+        let places = self.places();
         let window = store.neighbours.window(store.aggregate(), &places)?;
         let mut rest = window.bytes(&places)?;
         for piece in self.pieces.iter_mut() {
@@ -176,15 +244,21 @@ impl Extent {
     }
 }
 
-impl Completion for Extent {
-    type Piece = UnreadBlocks;
+impl Completion for Merged {
+    type Piece = Piece;
 
-    fn complete(self, pieces: Vec<UnreadBlocks>, succeeded: bool) {
-        for mut piece in pieces {
-            if succeeded && self.verify(&mut piece).is_ok() {
-                piece.accept();
-            } else {
-                self.salvage(piece);
+    fn complete(self, pieces: Vec<Piece>, succeeded: bool) {
+        let mut wanted = pieces.into_iter().filter_map(|piece| match piece {
+            Piece::Wanted(blocks) => Some(blocks),
+            Piece::Gap(_) => None,
+        });
+        for (extent, count) in self.0 {
+            for mut piece in wanted.by_ref().take(count) {
+                if succeeded && extent.verify(&mut piece).is_ok() {
+                    piece.accept();
+                } else {
+                    extent.salvage(piece);
+                }
             }
         }
     }
