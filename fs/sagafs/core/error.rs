@@ -13,7 +13,8 @@ pub enum Error {
     NoMemory,
     /// The aggregate is full.
     NoSpace,
-    /// The aggregate is full, and has room for an overwrite only once others have been written.
+    /// There is room only once others have been written: for an overwrite on a full aggregate, or
+    /// for the nodes of a large change.
     Congested,
     /// The aggregate is open for reading, or the fileset is a clone or is damaged.
     ReadOnly,
@@ -27,6 +28,8 @@ pub enum Error {
     Claimed,
     /// The fileset is not as it was when the caller looked.
     Changed,
+    /// The fileset is guarded against losing its content.
+    Guarded,
     /// The fileset was taken offline.
     Offline,
     /// The fileset is being built, or was left half built.
@@ -124,6 +127,7 @@ impl fmt::Display for Error {
             Error::Busy => f.write_str("the fileset is mounted"),
             Error::Claimed => f.write_str("another command is working on the fileset"),
             Error::Changed => f.write_str("the fileset was changed meanwhile"),
+            Error::Guarded => f.write_str("the fileset is guarded"),
             Error::Offline => f.write_str("the fileset is offline"),
             Error::Inconsistent => {
                 f.write_str("the fileset is half built; restore it again, or delete it")

@@ -20,7 +20,7 @@ mod error;
 pub mod fileset;
 pub mod format;
 pub mod log;
-mod sort;
+pub mod sort;
 pub mod sys;
 pub mod tree;
 pub mod vnode;

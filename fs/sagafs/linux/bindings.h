@@ -21,6 +21,7 @@
 #include <linux/freezer.h>
 #include <linux/fs.h>
 #include <linux/fs_context.h>
+#include <linux/fsnotify.h>
 #include <linux/iomap.h>
 #include <linux/iversion.h>
 #include <linux/key-type.h>
@@ -281,6 +282,70 @@ static inline struct vfsmount *sagafs_file_mount(const struct file *file)
 	return file->f_path.mnt;
 }
 
+static inline const struct path *sagafs_file_path(const struct file *file)
+{
+	return &file->f_path;
+}
+
+static inline void sagafs_set_name(struct qstr *name, const u8 *bytes, unsigned int length)
+{
+	*name = QSTR_LEN(bytes, length);
+}
+
+/* It changes whenever the dentry is moved, dropped or given an inode. */
+static inline unsigned int sagafs_dentry_stamp(struct dentry *dentry)
+{
+	return raw_read_seqcount(&dentry->d_seq);
+}
+
+/* Lockdep can follow only a few dozen locks of a task, so it is told of this one only briefly. */
+static inline int sagafs_lock_among_many(struct inode *inode)
+{
+	int error = down_write_killable_nested(&inode->i_rwsem, I_MUTEX_PARENT);
+
+	if (!error)
+		rwsem_release(&inode->i_rwsem.dep_map, _THIS_IP_);
+	return error;
+}
+
+static inline void sagafs_unlock_among_many(struct inode *inode)
+{
+	rwsem_acquire(&inode->i_rwsem.dep_map, I_MUTEX_PARENT, 1, _THIS_IP_);
+	up_write(&inode->i_rwsem);
+}
+
+static inline int sagafs_lock_topology(struct super_block *sb)
+{
+	return mutex_lock_killable(&sb->s_vfs_rename_mutex);
+}
+
+static inline void sagafs_unlock_topology(struct super_block *sb)
+{
+	mutex_unlock(&sb->s_vfs_rename_mutex);
+}
+
+/* What vfs_rename() does once the filesystem has moved `old` to a name that is no directory's. */
+static inline void sagafs_follow_rename(struct dentry *old, struct dentry *new)
+{
+	struct inode *from = d_inode(old->d_parent), *to = d_inode(new->d_parent);
+	struct inode *target = d_inode(new);
+	struct name_snapshot name;
+
+	take_dentry_name_snapshot(&name, old);
+	if (target)
+		dont_mount(new);
+	d_move(old, new);
+	fsnotify_move(from, to, &name.name, d_is_dir(old), target, old);
+	release_dentry_name_snapshot(&name);
+}
+
+static inline void sagafs_set_readahead(struct file *file, unsigned int bytes)
+{
+	/* As with fadvise(), readers do not lock it. Zero means that the disk is to have none. */
+	if (file->f_ra.ra_pages && file->f_ra.ra_pages < bytes >> PAGE_SHIFT)
+		file->f_ra.ra_pages = bytes >> PAGE_SHIFT;
+}
+
 static inline void sagafs_mark_tmpfile(struct file *file, struct inode *inode)
 {
 	d_mark_tmpfile(file, inode);
@@ -332,6 +397,11 @@ static inline struct inode *sagafs_folio_inode(const struct folio *folio)
 static inline bool sagafs_is_single_sync(const struct writeback_control *wbc)
 {
 	return wbc->sync_mode == WB_SYNC_ALL && !wbc->for_sync;
+}
+
+static inline bool sagafs_is_periodic(const struct writeback_control *wbc)
+{
+	return wbc->for_kupdate;
 }
 
 /* The first folio from `index` on that is dirty, or else being written, as offsets in the file. */

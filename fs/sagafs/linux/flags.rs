@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The flags that chattr sets.
+//! The flags that chattr sets, and the marks that are stored with them.
 
 use super::caller::Caller;
 use super::compat::EOPNOTSUPP;
 use super::inode::Inode;
+use super::ioctl::Call;
 use super::{c, to_status, FileSystem, Operations};
 use crate::core::{Attributes, FileFlags};
 use core::sync::atomic::Ordering;
@@ -21,7 +22,8 @@ const FLAGS: [(FileFlags, u32, u32); 6] = [
 ];
 
 impl<T: FileSystem> Inode<T> {
-    pub(super) fn flags(&self) -> FileFlags {
+    /// What chattr has set, and its marks.
+    pub(crate) fn flags(&self) -> FileFlags {
         FileFlags::from_bits(self.flags.load(Ordering::Relaxed).into()).unwrap_or_default()
     }
 
@@ -61,16 +63,40 @@ pub(super) unsafe extern "C" fn get<T: Operations>(
     0
 }
 
+/// The inode is locked, and a change has begun.
+fn store<T: Operations>(inode: &Inode<T>, flags: FileFlags) -> Result {
+    let ctime = Some(inode.now());
+    T::set_attributes(inode, Attributes { flags: Some(flags), ctime, ..Default::default() }, None)?;
+    inode.set_flags(flags);
+    Ok(())
+}
+
+impl<T: Operations> Call<'_, T> {
+    /// Gives the file those of `marks` that are in `mask`, if the caller has control, and then runs
+    /// `follow` while no other call can change them.
+    pub(crate) fn mark(
+        &self,
+        mask: FileFlags,
+        marks: FileFlags,
+        follow: impl FnOnce() -> Result,
+    ) -> Result {
+        self.locked(|inode, caller| {
+            inode.standing(caller).and_then(|_| inode.check_mutable())?;
+            let _change = T::begin_change(inode)?;
+            store(inode, inode.flags().replacing(mask, marks)).and_then(|()| follow())
+        })
+    }
+}
+
 fn change<T: Operations>(inode: &Inode<T>, wanted: u32) -> Result {
     let known = FLAGS.iter().filter(|flag| wanted & flag.1 != 0);
     if known.clone().map(|flag| flag.1).sum::<u32>() != wanted {
         return Err(EOPNOTSUPP);
     }
     let flags = known.fold(FileFlags::default(), |flags, flag| flags.with(flag.0));
+    let flags = flags.replacing(FileFlags::MARKS, inode.flags());
     let _change = T::begin_change(inode)?;
-    let ctime = Some(inode.now());
-    T::set_attributes(inode, Attributes { flags: Some(flags), ctime, ..Default::default() }, None)?;
-    inode.set_flags(flags);
+    store(inode, flags)?;
     if flags.has(FileFlags::IMMUTABLE) {
         // SAFETY: The inode is live.
         unsafe { c::inode_dio_wait(inode.as_raw()) };

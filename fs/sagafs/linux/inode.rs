@@ -10,7 +10,7 @@ use crate::core::format::{DeviceNumber, FileType, Status, Timestamp, VnodeId};
 use core::mem::ManuallyDrop;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicPtr, AtomicU32, AtomicU8};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU8, Ordering};
 use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::sync::aref::{ARef, AlwaysRefCounted};
@@ -46,6 +46,8 @@ pub(crate) struct Inode<T: FileSystem> {
     pub(super) acl: RcuCell<T::Acl>,
     /// The rights to its entries that the task which has the directory locked was found to have.
     pub(super) noted_rights: AtomicU32,
+    /// The task that has the directory locked is trying a move, which is to be checked and not made.
+    pub(super) rehearsing: AtomicBool,
     /// The bits of its `FileFlags`, of which the VFS has a place for only some.
     pub(super) flags: AtomicU8,
     /// How many mounts that came to this mount point after its target had changed may yet be
@@ -203,8 +205,21 @@ impl<T: FileSystem> Inode<T> {
         to_result(unsafe { c::filemap_write_and_wait_range(self.mapping(), first, last) })
     }
 
+    /// Starts to write back the dirty folios. [`Self::write_back`] reports any failure.
+    pub(crate) fn start_write_back(&self) {
+        // SAFETY: The inode is live.
+        unsafe { c::filemap_fdatawrite(self.mapping()) };
+    }
+
+    /// Whether it, or a file that was made in it, may have lost a write during this mount. The VFS
+    /// reports an error once, and forgets it with the inode.
+    pub(crate) fn may_have_lost_data(&self) -> bool {
+        self.id().0 <= self.super_block().instance().newest_damaged.load(Ordering::SeqCst)
+    }
+
     /// Makes the next fsync of each open file, and the next syncfs, fail with `error`.
     pub(crate) fn report_lost_write(&self, error: Error) {
+        self.super_block().instance().newest_damaged.fetch_max(self.id().0, Ordering::SeqCst);
         self.super_block().count_loss();
         self.report_failed_sync(error);
     }
@@ -342,6 +357,7 @@ pub(super) unsafe extern "C" fn allocate<T: Operations>(sb: *mut c::super_block)
             (&raw mut (*inode).target).write(AtomicPtr::new(ptr::null_mut()));
             (&raw mut (*inode).acl).write(RcuCell::new());
             (&raw mut (*inode).noted_rights).write(AtomicU32::new(0));
+            (&raw mut (*inode).rehearsing).write(AtomicBool::new(false));
             (&raw mut (*inode).flags).write(AtomicU8::new(0));
             (&raw mut (*inode).late_mounts).write(AtomicU8::new(0));
             c::sagafs_init_writeback_lock((&raw mut (*inode).writeback_lock).cast());

@@ -29,6 +29,8 @@ pub(crate) struct Instance<T: FileSystem> {
     pub(super) key: u64,
     /// How many writes of data or of an inode have failed.
     pub(super) losses: AtomicU64,
+    /// The highest number of a file that has lost data, or 0.
+    pub(super) newest_damaged: AtomicU64,
     /// The bytes in the buffers of direct I/O.
     pub(super) bounced: AtomicU64,
     pub(super) write_protected: bool,
@@ -53,6 +55,7 @@ impl<T: FileSystem> Instance<T> {
             roster,
             key,
             losses: AtomicU64::new(0),
+            newest_damaged: AtomicU64::new(0),
             bounced: AtomicU64::new(0),
             write_protected,
             may_become_writable: AtomicBool::new(false),

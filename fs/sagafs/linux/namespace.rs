@@ -6,6 +6,7 @@
 //! directories and of the inodes whose links change. The rights to insert and delete are checked here.
 
 use super::caller::Caller;
+use super::guards::check_unguarded;
 use super::inode::{from_dev_t, Inode, TYPE_SHIFT};
 use super::synchronous::sync_names_if_asked;
 use super::{c, to_status, xattr, FileSystem, Operations, Tables};
@@ -55,7 +56,7 @@ impl<'a, T: FileSystem> Name<'a, T> {
     /// # Safety
     ///
     /// `directory` is an inode of `T`, is the parent of `dentry`, and is locked during `'a`.
-    unsafe fn new(directory: *mut c::inode, dentry: *mut c::dentry) -> Self {
+    pub(super) unsafe fn new(directory: *mut c::inode, dentry: *mut c::dentry) -> Self {
         // SAFETY: A dentry's name does not change while its parent is locked.
         unsafe {
             let (start, len) = ((*c::sagafs_name(dentry)).name, c::sagafs_name_length(dentry));
@@ -70,7 +71,7 @@ impl<'a, T: FileSystem> Name<'a, T> {
 /// # Safety
 ///
 /// `idmap` is that of the mount.
-unsafe fn new_owner<T: FileSystem>(
+pub(super) unsafe fn new_owner<T: FileSystem>(
     idmap: *mut c::mnt_idmap,
     directory: &Inode<T>,
     mode: u16,
@@ -90,6 +91,51 @@ unsafe fn new_owner<T: FileSystem>(
             }
         }
         owner
+    }
+}
+
+/// Fails if the name, which may stand for nothing, must stay whatever the caller's rights.
+///
+/// # Safety
+///
+/// `dentry` is live, and `directory` is its parent, which is locked.
+unsafe fn check_losable<T: Operations>(directory: &Inode<T>, dentry: *mut c::dentry) -> Result {
+    // SAFETY: By the caller's promise.
+    unsafe {
+        match (*dentry).d_inode {
+            inode if inode.is_null() => Ok(()),
+            inode => {
+                directory.check_sticky(Inode::from_raw(inode)).and(check_unguarded::<T>(dentry))
+            }
+        }
+    }
+}
+
+/// What the VFS cannot check of a rename, or without `new` of an unlink. The old name `refills` if
+/// another file is to get it.
+///
+/// # Safety
+///
+/// The dentries are of `T`, their parents are locked, and `idmap` is that of their mount.
+pub(super) unsafe fn check_move<T: Operations>(
+    idmap: *mut c::mnt_idmap,
+    old: *mut c::dentry,
+    new: Option<*mut c::dentry>,
+    refills: bool,
+) -> Result {
+    let and = |first, second, also: bool| if also { first | second } else { first };
+    // SAFETY: By the caller's promise.
+    unsafe {
+        let parent = |dentry: *mut c::dentry| Inode::<T>::from_raw((*(*dentry).d_parent).d_inode);
+        let has = |dentry, rights| {
+            parent(dentry).check_entry_rights(&Caller::new(idmap, parent(dentry)), rights)
+        };
+        has(old, and(Rights::DELETE, Rights::INSERT, refills))?;
+        if let Some(new) = new {
+            has(new, and(Rights::INSERT, Rights::DELETE, !(*new).d_inode.is_null()))?;
+        }
+        check_losable(parent(old), old)?;
+        new.map_or(Ok(()), |new| check_losable(parent(new), new))
     }
 }
 
@@ -306,7 +352,9 @@ unsafe extern "C" fn remove<T: Operations>(
     to_status(
         name.directory
             .check_noted_rights(Rights::DELETE)
-            .and_then(|()| name.directory.check_sticky(inode))
+            // SAFETY: The dentry is live, and its parent is locked.
+            .and_then(|()| unsafe { check_losable(name.directory, dentry) })
+            .and_then(|()| name.directory.check_not_rehearsing())
             .and_then(|()| T::remove(&name, inode))
             // SAFETY: The directory is the dentry's parent.
             .and_then(|()| unsafe { sync_names_if_asked::<T>(&[dentry]) }),
@@ -346,20 +394,12 @@ unsafe extern "C" fn rename<T: Operations>(
         },
         _ => return EINVAL.to_errno(),
     };
-    let and = |first, second, also: bool| if also { first | second } else { first };
     let refills = matches!(mode, RenameMode::Exchange | RenameMode::Whiteout { .. });
-    // SAFETY: The idmap is the mount's.
-    let [at_old, at_new] = [&from, &to].map(|name| unsafe { Caller::new(idmap, name.directory) });
-    let allowed = from
-        .directory
-        .check_entry_rights(&at_old, and(Rights::DELETE, Rights::INSERT, refills))
-        .and_then(|()| {
-            to.directory
-                .check_entry_rights(&at_new, and(Rights::INSERT, Rights::DELETE, target.is_some()))
-        });
-    let allowed = allowed
-        .and_then(|()| from.directory.check_sticky(inode))
-        .and_then(|()| target.map_or(Ok(()), |target| to.directory.check_sticky(target)));
+    // SAFETY: The idmap is the mount's, and the VFS has locked the dentries' parents.
+    let (at_old, allowed) = unsafe {
+        (Caller::new(idmap, from.directory), check_move::<T>(idmap, old, Some(new), refills))
+    };
+    let allowed = allowed.and_then(|()| from.directory.check_not_rehearsing());
     let renamed = allowed.and_then(|()| {
         // A copy of the fileset must not have a whiteout without its label.
         let _change = T::begin_change(inode)?;

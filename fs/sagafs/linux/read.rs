@@ -13,10 +13,13 @@ use super::inode::Inode;
 use super::payer::Payer;
 use super::transfer::Memory;
 use super::{c, from_count, zeroed, Operations, Tables};
-use crate::core::format::{Place, BLOCK_SIZE};
+use crate::core::format::{FileFlags, Place, BLOCK_SIZE};
 use kernel::alloc::flags::GFP_NOWAIT;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
+
+/// Enough segments that a disk stays busy while the reader is not.
+const STREAM_READAHEAD_BYTES: u32 = 16 << 20;
 
 /// How a filesystem reads.
 pub(crate) trait ReadOps: BusyOps {
@@ -232,6 +235,18 @@ unsafe extern "C" fn read_range<T: Operations>(
     0
 }
 
+/// The VFS sets a file's readahead after it has been opened, so each read sees to that of a stream.
+///
+/// # Safety
+///
+/// `file` is open on `inode`.
+unsafe fn deepen_readahead<T: Operations>(file: *mut c::file, inode: &Inode<T>) {
+    if inode.flags().has(FileFlags::STREAM) {
+        // SAFETY: By the caller's promise.
+        unsafe { c::sagafs_set_readahead(file, STREAM_READAHEAD_BYTES) };
+    }
+}
+
 fn end_block(start: i64, len: usize) -> u64 {
     (start as u64 + len as u64) / BLOCK_SIZE as u64
 }
@@ -281,6 +296,7 @@ pub(super) unsafe extern "C" fn read_iter<T: Operations>(
         if direct::can_bypass(request, target) {
             return from_count(direct::read(inode, request, target));
         }
+        deepen_readahead((*request).ki_filp, inode);
         c::filemap_read(request, target, 0)
     };
     if count != EIO.to_errno() as isize {
@@ -327,6 +343,7 @@ pub(super) unsafe extern "C" fn splice_read<T: Operations>(
         if let Err(error) = T::check_up(inode) {
             return from_count(Err(error));
         }
+        deepen_readahead(file, inode);
         let count = c::filemap_splice_read(file, position, pipe, len, flags);
         if count != EIO.to_errno() as isize {
             return count;

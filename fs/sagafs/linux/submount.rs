@@ -133,10 +133,12 @@ fn check_ancestors<T: Operations>(mut position: Position, point: &Inode<T>, key:
     Err(ELOOP)
 }
 
+/// Makes a mount that is attached nowhere.
+///
 /// # Safety
 ///
 /// `dentry` is a live dentry of `parent`.
-unsafe fn mount<T: Operations>(
+pub(super) unsafe fn mount<T: Operations>(
     dentry: *mut c::dentry,
     parent: &SuperBlock<T>,
     instance: KBox<Instance<T>>,
@@ -163,7 +165,7 @@ unsafe fn mount<T: Operations>(
 /// # Safety
 ///
 /// Another thread may use what `job` captures, and this one what it returns.
-unsafe fn in_worker<R, F: FnOnce() -> Result<R>>(job: F) -> Result<R> {
+pub(super) unsafe fn in_worker<R, F: FnOnce() -> Result<R>>(job: F) -> Result<R> {
     #[repr(C)]
     struct Errand<R, F> {
         work: c::work_struct,

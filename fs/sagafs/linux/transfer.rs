@@ -22,7 +22,7 @@ pub(crate) const MAX_PIECES: usize = c::BIO_MAX_VECS;
 ///
 /// # Safety
 ///
-/// `span` gives whole blocks in the kernel's linear map, at most a folio of them. While the value
+/// `span` gives whole blocks in the kernel's linear map, of one folio or allocation. While the value
 /// lives and is not otherwise used, they stay allocated and may undergo `operation`.
 pub(crate) unsafe trait Memory: Send + 'static {
     /// The address and the length in bytes.
@@ -202,7 +202,7 @@ unsafe extern "C" fn run_deferred<F: FnOnce()>(work: *mut c::work_struct) {
 }
 
 /// Holds back the bios that `submit` makes until it returns or sleeps, so that neighbours merge.
-pub(super) fn plugged<R>(submit: impl FnOnce() -> R) -> R {
+pub(crate) fn plugged<R>(submit: impl FnOnce() -> R) -> R {
     let mut plug: c::blk_plug = zeroed!();
     let plug = &raw mut plug;
     // SAFETY: The plug stays on this stack until it is finished below.

@@ -23,6 +23,8 @@ pub(crate) trait WritebackOps: BusyOps {
     /// The state of one pass over a file.
     type Writer;
 
+    /// Whether data that is written back only for its age is to stay in memory some more.
+    fn is_delayed(inode: &Inode<Self>) -> bool;
     /// Starts a pass. If it is `awaited`, the caller waits for this file alone.
     fn writer(inode: &Inode<Self>, awaited: bool) -> Self::Writer;
     /// Writes `blocks`, now or later. They come in the order of the file.
@@ -287,6 +289,10 @@ pub(super) unsafe extern "C" fn writepages<T: Operations>(
             c::sagafs_is_single_sync(wbc),
         )
     };
+    // SAFETY: The control is valid. An inode that stays dirty is queued again.
+    if unsafe { c::sagafs_is_periodic(wbc) } && T::is_delayed(inode) {
+        return 0;
+    }
     let mut context = c::iomap_writepage_ctx {
         inode: inode.as_raw(),
         wbc,

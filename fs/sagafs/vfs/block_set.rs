@@ -32,6 +32,10 @@ fn count(word: u64) -> u64 {
 }
 
 impl BlockSet {
+    pub(super) fn is_empty(&self) -> bool {
+        self.first == 0 && self.rest.is_empty()
+    }
+
     fn word(&mut self, index: u64) -> Option<&mut u64> {
         if index == 0 {
             Some(&mut self.first)

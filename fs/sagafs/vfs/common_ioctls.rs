@@ -4,25 +4,26 @@
 
 use super::ioctl::set_text;
 use super::store::Store;
+use super::Call;
 use super::BLOCK;
 use crate::core::format::{Label, SEGMENT_BLOCKS};
 use crate::core::log::Trim;
 use crate::linux::check_alive;
 use crate::linux::compat::EOPNOTSUPP;
-use crate::linux::ioctl::{uapi, Call};
+use crate::linux::ioctl::uapi;
 use kernel::prelude::*;
 
 const SEGMENT_BYTES: u64 = SEGMENT_BLOCKS * BLOCK;
 
 #[inline(never)]
-pub(super) fn get_label(store: &Store, call: &Call) -> Result {
+pub(super) fn get_label(store: &Store, call: &Call<'_>) -> Result {
     let mut label = [0; uapi::FSLABEL_MAX];
     set_text(&mut label, &store.aggregate().identity().label)?;
     call.copy_out(call.address(), &label)
 }
 
 #[inline(never)]
-pub(super) fn set_label(store: &Store, call: &Call) -> Result {
+pub(super) fn set_label(store: &Store, call: &Call<'_>) -> Result {
     call.require_admin()?;
     // The byte more tells a label that is too long from one that just fits.
     let mut label = [0; uapi::FSLABEL_MAX + 1];
@@ -31,7 +32,7 @@ pub(super) fn set_label(store: &Store, call: &Call) -> Result {
 }
 
 /// The filesets have one log, so all of them stop.
-pub(super) fn shut_down(store: &Store, call: &Call) -> Result {
+pub(super) fn shut_down(store: &Store, call: &Call<'_>) -> Result {
     call.require_admin()?;
     let mut how = [0; 4];
     call.copy_in(call.address(), &mut how)?;

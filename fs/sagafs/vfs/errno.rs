@@ -13,6 +13,7 @@ impl From<Cause> for Error {
             Cause::NoSpace | Cause::Congested => ENOSPC,
             Cause::ReadOnly | Cause::ReadOnlyFeatures(_) => EROFS,
             Cause::NotFound | Cause::NoFileset => ENOENT,
+            Cause::Guarded => EPERM,
             Cause::OverQuota => EDQUOT,
             Cause::Busy | Cause::Claimed => EBUSY,
             Cause::Offline | Cause::Inconsistent => ENXIO,

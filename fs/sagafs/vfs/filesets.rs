@@ -6,17 +6,18 @@ use super::failure::{explain, Failure};
 use super::ioctl::{check_flags, flag, set_text};
 use super::mount::Mount;
 use super::store::Store;
+use super::Call;
 use super::Sagafs;
 use crate::core::format::{Encoded, FilesetId, FilesetRecord, Role, Settings};
 use crate::core::{Error as Cause, Operation, Owner};
 use crate::linux::busy::BusyOps;
-use crate::linux::ioctl::{uapi, Call};
+use crate::linux::ioctl::uapi;
 use kernel::prelude::*;
 
 type Outcome<T> = crate::core::Result<T>;
 
 /// The contents that a batch may clone, by the position of the operation that names each.
-type Sources = [Option<FilesetId>; uapi::SAGAFS_OPERATIONS_BATCH];
+type Sources = [Option<FilesetId>];
 
 const PERMISSION_BITS: u16 = 0o7777;
 
@@ -24,7 +25,8 @@ pub(super) fn describe(record: &FilesetRecord, out: &mut uapi::sagafs_fileset) -
     out.id = record.id.0;
     out.state = flag(record.damaged, uapi::SAGAFS_FILESET_DAMAGED)
         | flag(record.inconsistent, uapi::SAGAFS_FILESET_INCONSISTENT)
-        | flag(record.settings.offline, uapi::SAGAFS_FILESET_OFFLINE);
+        | flag(record.settings.offline, uapi::SAGAFS_FILESET_OFFLINE)
+        | flag(record.settings.guarded, uapi::SAGAFS_FILESET_GUARDED);
     out.created = record.created.seconds;
     out.version = record.totals.version;
     out.next_vnode = record.totals.next_vnode.0;
@@ -35,7 +37,11 @@ pub(super) fn describe(record: &FilesetRecord, out: &mut uapi::sagafs_fileset) -
     (out.visible, out.allocated) = (record.visible(), record.allocated());
     (out.quota, out.alloc_limit) = (record.settings.quota, record.settings.alloc_limit);
     out.uuid = record.uuid;
+    (out.origin, out.generation) = (record.origin.map_or(0, |origin| origin.id.0), record.frozen.0);
+    (out.policy.write_delay, out.policy.keep) = (record.settings.write_delay, record.settings.keep);
+    out.policy.reserved = 0;
     out.reserved.fill(0);
+    set_text(&mut out.policy.group, &record.settings.group)?;
     set_text(&mut out.message, &record.settings.message)?;
     set_text(&mut out.name, &record.name)
 }
@@ -86,13 +92,19 @@ pub(super) fn reap(store: &Store, io: &mut uapi::sagafs_reap) -> Result {
     Ok(())
 }
 
-pub(super) fn administer(store: &Store, call: &Call, io: &mut uapi::sagafs_administer) -> Result {
+pub(super) fn administer(
+    store: &Store,
+    call: &Call<'_>,
+    io: &mut uapi::sagafs_administer,
+) -> Result {
     let mut failed = None;
-    let outcome = match io.operations.get(..io.count as usize) {
+    let is_in_range = (1..=uapi::SAGAFS_OPERATIONS_MAX).contains(&io.count);
+    let outcome = match is_in_range.then(|| call.copy_array(io.operations, io.count as usize)) {
         _ if io.flags != 0 => Err(Cause::Invalid("unknown flags").into()),
-        None | Some([]) => Err(Cause::Invalid("a batch has 1 to 16 operations").into()),
-        Some(requests) => {
-            let work = || Ok(apply(store, requests, &mut failed));
+        None => Err(Cause::Invalid("a batch has 1 to 256 operations").into()),
+        Some(Err(error)) => Err(error.into()),
+        Some(Ok(requests)) => {
+            let work = || Ok(apply(store, &requests, &mut failed));
             // The core refuses the batch if the whole aggregate is frozen.
             let is_busy = Sagafs::any_is_busy();
             let allowed = if is_busy { call.writing_past_freeze(work) } else { call.writing(work) };
@@ -110,15 +122,15 @@ fn apply(
 ) -> Result<(), Failure> {
     let no_memory = |_| Cause::NoMemory;
     let mut settings =
-        KVec::from_elem(Settings::default(), requests.len(), GFP_KERNEL).map_err(no_memory)?;
-    let mut operations = KVec::new();
+        KVVec::from_elem(Settings::default(), requests.len(), GFP_KERNEL).map_err(no_memory)?;
+    let mut operations = KVVec::new();
     for (index, (request, settings)) in requests.iter().zip(&mut settings).enumerate() {
         let operation = decode(request, settings).inspect_err(|_| *failed = Some(index))?;
         operations.push(operation, GFP_KERNEL).map_err(no_memory)?;
     }
 
     // Writeback can be long, so other batches go on meanwhile, and may give a name other content.
-    let mut written = Sources::default();
+    let mut written = KVec::from_elem(None, requests.len(), GFP_KERNEL).map_err(no_memory)?;
     let _names_held = loop {
         let names_held = store.names.lock();
         if !note_sources(store, &operations, &mut written)? {
@@ -187,11 +199,15 @@ fn decode<'a>(
             Operation::Clone { source: name, name: other, role, replace }
         }
         uapi::SAGAFS_OP_SET => {
-            if request.state & !uapi::SAGAFS_FILESET_OFFLINE != 0 {
-                return Err(Cause::Invalid("offline is the only state that can be set"));
+            if request.state & !(uapi::SAGAFS_FILESET_OFFLINE | uapi::SAGAFS_FILESET_GUARDED) != 0 {
+                return Err(Cause::Invalid("offline and guarded are the only states to set"));
             }
             (settings.quota, settings.alloc_limit) = (request.quota, request.alloc_limit);
-            settings.offline = request.state != 0;
+            settings.offline = request.state & uapi::SAGAFS_FILESET_OFFLINE != 0;
+            settings.guarded = request.state & uapi::SAGAFS_FILESET_GUARDED != 0;
+            (settings.write_delay, settings.keep) =
+                (request.policy.write_delay, request.policy.keep);
+            settings.group = Encoded::copy_of(text(&request.policy.group)?).unwrap_or_default();
             settings.message = Encoded::copy_of(text(&request.message)?)
                 .ok_or(Cause::Invalid("the message is too long"))?;
             Operation::Set { name, settings }
@@ -224,8 +240,12 @@ fn decode<'a>(
 
 fn check_unused(request: &uapi::sagafs_operation, operation: &Operation<'_>) -> Outcome<()> {
     use Operation::{Begin, Clone, Create, Expect, Identify, Rename, Rollback, Set, Swap};
+    let uapi::sagafs_policy { write_delay, keep, reserved, group } = &request.policy;
     let no_settings =
-        is_zero(&[request.state, request.quota, request.alloc_limit]) && is_zero(&request.message);
+        is_zero(&[request.state, request.quota, request.alloc_limit, (*write_delay).into()])
+            && is_zero(&request.message)
+            && is_zero(keep)
+            && is_zero(group);
     let no_owner = is_zero(&[request.uid, request.gid, request.permissions]);
     let fields_fit = [
         is_zero(&request.other)
@@ -240,7 +260,7 @@ fn check_unused(request: &uapi::sagafs_operation, operation: &Operation<'_>) -> 
         request.role == 0 || matches!(operation, Clone { .. }),
         no_owner || matches!(operation, Create { .. }),
         no_settings || matches!(operation, Set { .. }),
-        is_zero(&request.reserved),
+        is_zero(&request.reserved) && *reserved == 0,
     ];
     if fields_fit.contains(&false) {
         return Err(Cause::Invalid("an unused or reserved field is not zero"));

@@ -7,13 +7,14 @@ use super::busy::Busy;
 use super::failure::Failure;
 use super::filesets::{describe, text};
 use super::store::Store;
+use super::Call;
 use super::Sagafs;
 use crate::core::format::{VnodeId, BATCH_MAX, BLOCK_SIZE};
 use crate::core::sys::Buffer;
 use crate::core::{Claim, Cursor, Error as Cause, Export, OpenFileset, Parts, Snapshot};
 use crate::linux::busy::BusyOps;
 use crate::linux::check_alive;
-use crate::linux::ioctl::{uapi, Call, OpenFile};
+use crate::linux::ioctl::{uapi, OpenFile};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
@@ -84,7 +85,7 @@ pub(super) fn close_all(store: &Store, owner: OpenFile) {
     }
 }
 
-pub(super) fn close(store: &Store, call: &Call, io: &mut uapi::sagafs_close) -> Result {
+pub(super) fn close(store: &Store, call: &Call<'_>, io: &mut uapi::sagafs_close) -> Result {
     super::ioctl::check_flags(io.flags)?;
     let slot = store.handles.take(|slot| slot.owner == call.file() && slot.number == io.handle);
     slot.map(drop).ok_or(EBADF)
@@ -99,7 +100,7 @@ fn write_back(store: &Store, fileset: &OpenFileset) -> Outcome {
 }
 
 /// Runs `work` with write access. The caller may be who keeps a fileset busy.
-fn writing<R>(call: &Call, work: impl FnOnce() -> crate::core::Result<R>) -> Outcome<R> {
+fn writing<R>(call: &Call<'_>, work: impl FnOnce() -> crate::core::Result<R>) -> Outcome<R> {
     let work = || Ok(work());
     let done = match Sagafs::any_is_busy() {
         true => call.writing_unless_frozen(work).ok_or(Failure::Frozen)?,
@@ -109,7 +110,7 @@ fn writing<R>(call: &Call, work: impl FnOnce() -> crate::core::Result<R>) -> Out
 }
 
 #[inline(never)]
-pub(super) fn open(store: &Store, call: &Call, io: &mut uapi::sagafs_open) -> Outcome {
+pub(super) fn open(store: &Store, call: &Call<'_>, io: &mut uapi::sagafs_open) -> Outcome {
     check_flags(io.flags)?;
     let (aggregate, name) = (store.aggregate(), text(&io.name)?);
     // Write access is not kept: a freeze would wait for it, while callers that a busy fileset holds
@@ -161,7 +162,7 @@ fn buffer(bytes: u64) -> Outcome<Buffer> {
 }
 
 #[inline(never)]
-pub(super) fn export(store: &Store, call: &Call, io: &mut uapi::sagafs_export) -> Outcome {
+pub(super) fn export(store: &Store, call: &Call<'_>, io: &mut uapi::sagafs_export) -> Outcome {
     check_flags(io.flags)?;
     let handle = store.handles.get(call.file(), io.handle)?;
     let base = (io.base != 0).then(|| store.handles.get(call.file(), io.base)).transpose()?;
@@ -181,7 +182,7 @@ pub(super) fn export(store: &Store, call: &Call, io: &mut uapi::sagafs_export) -
 }
 
 #[inline(never)]
-pub(super) fn import(store: &Store, call: &Call, io: &mut uapi::sagafs_import) -> Outcome {
+pub(super) fn import(store: &Store, call: &Call<'_>, io: &mut uapi::sagafs_import) -> Outcome {
     check_flags(io.flags)?;
     let Handle::Build(claim) = &*store.handles.get(call.file(), io.handle)? else {
         return Err(Cause::Invalid("the handle is not for building").into());

@@ -1,23 +1,33 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ioctls that administer an aggregate. `include/uapi/linux/sagafs.h` defines them.
+//! Who answers each ioctl, and those on a whole aggregate. `include/uapi/linux/sagafs.h` has them.
 
 use super::failure::{explain, Failure};
 use super::store::Store;
-use super::{common_ioctls, filesets, handles, Inode, Sagafs};
+use super::{
+    commit, common_ioctls, filesets, handles, history, listing, marks, Call, Inode, Sagafs,
+};
 use crate::core::aggregate::{Finding, Scrub};
 use crate::core::format::{FilesetId, VnodeId};
 use crate::core::OpenFileset;
 use crate::linux::check_alive;
 use crate::linux::compat::ENAMETOOLONG;
-use crate::linux::ioctl::{uapi, Argument, Call, IoctlOps, OpenFile};
+use crate::linux::ioctl::{uapi, Argument, IoctlOps, OpenFile};
 use kernel::prelude::*;
 
 impl IoctlOps for Sagafs {
-    fn ioctl(inode: &Inode, call: &Call) -> Result {
+    fn ioctl(call: &Call<'_>) -> Result<usize> {
+        let inode = call.inode();
         let store = &**inode.mount().store;
         let admin = || call.require_admin();
-        match call.command() {
+        let answered = match call.command() {
+            uapi::SAGAFS_IOC_PAST => return history::open(call),
+            uapi::SAGAFS_IOC_CLONES => call.exchange(|io| history::clones(inode, io)),
+            uapi::SAGAFS_IOC_COMMIT => call.exchange_always(|io| commit::commit(call, io)),
+            uapi::SAGAFS_IOC_TOKEN => call.exchange(|io| commit::token(call, io)),
+            uapi::SAGAFS_IOC_VERSION => call.exchange(|out| commit::version(inode, out)),
+            uapi::SAGAFS_IOC_MARK => call.exchange(|io| marks::mark(call, io)),
+            uapi::SAGAFS_IOC_NAMES => call.exchange(|io| listing::names(call, io)),
             uapi::SAGAFS_IOC_STATUS => call.exchange(|out| status(store, out)),
             uapi::SAGAFS_IOC_LIST => {
                 admin().and_then(|()| call.exchange(|io| filesets::list(store, io)))
@@ -46,7 +56,8 @@ impl IoctlOps for Sagafs {
                 call.copy_out(call.address(), &inode.uniquifier().to_ne_bytes())
             }
             _ => Err(ENOTTY),
-        }
+        };
+        answered.map(|()| 0)
     }
 
     fn closed(inode: &Inode, file: OpenFile) {
@@ -57,8 +68,8 @@ impl IoctlOps for Sagafs {
 /// Answers an administrator's call whose argument has room for the reason of a failure.
 fn explained<A: Argument, const N: usize>(
     store: &Store,
-    call: &Call,
-    answer: fn(&Store, &Call, &mut A) -> Result<(), Failure>,
+    call: &Call<'_>,
+    answer: fn(&Store, &Call<'_>, &mut A) -> Result<(), Failure>,
     reason: fn(&mut A) -> &mut [u8; N],
 ) -> Result {
     call.require_admin()?;
@@ -70,7 +81,7 @@ fn explained<A: Argument, const N: usize>(
 
 /// Answers a call that writes. The argument is copied outside the write access, because a fault on
 /// it could wait for a freeze that waits for us.
-fn change<A: Argument>(call: &Call, answer: impl FnOnce(&mut A) -> Result) -> Result {
+fn change<A: Argument>(call: &Call<'_>, answer: impl FnOnce(&mut A) -> Result) -> Result {
     call.require_admin()?;
     call.exchange(|argument| call.writing(|| answer(argument)))
 }

@@ -6,11 +6,13 @@
 //! through a buffer. A listing stops at the offset that was next when it began: a renamed entry
 //! gets a new offset, and renames could else keep it going for ever.
 
-use super::{Inode, Sagafs};
-use crate::core::format::Entry;
+use super::ioctl::check_flags;
+use super::{Call, Inode, Sagafs};
+use crate::core::format::{Entry, FileType};
 use crate::core::sys::Vec;
+use crate::linux::ioctl::uapi;
 use crate::linux::listing::{Listing, ListingOps};
-use kernel::prelude::{Result, ENOMEM};
+use kernel::prelude::{Result, EINVAL, ENOMEM, ENOTDIR};
 
 /// Entries per visit. More would be wasted when the caller's buffer fills.
 const BATCH: usize = 128;
@@ -51,4 +53,31 @@ impl ListingOps for Sagafs {
         }
         Ok(())
     }
+}
+
+/// Lists by name. As for getdents, the right to do so was checked when the directory was opened.
+#[inline(never)]
+pub(super) fn names(call: &Call<'_>, io: &mut uapi::sagafs_names) -> Result {
+    check_flags(io.flags & !uapi::SAGAFS_NAMES_REVERSE)?;
+    let directory = call.inode();
+    if !directory.is(FileType::Directory) {
+        return Err(ENOTDIR);
+    }
+    call.check_readable()?;
+    let low = io.low.get(..io.low_length as usize).ok_or(EINVAL)?;
+    let high =
+        Some(io.high.get(..io.high_length as usize).ok_or(EINVAL)?).filter(|it| !it.is_empty());
+    io.count = 0;
+    let mut room = &mut io.names[..];
+    Ok(directory.fileset().names(directory.id(), (low, high), io.flags != 0, |name, entry| {
+        if io.count == io.limit || room.len() < name.len() + 2 {
+            return false;
+        }
+        let record;
+        (record, room) = core::mem::take(&mut room).split_at_mut(name.len() + 2);
+        (record[0], record[name.len() + 1]) = (entry.file_type as u8, 0);
+        record[1..=name.len()].copy_from_slice(name);
+        io.count += 1;
+        io.count < io.limit
+    })?)
 }

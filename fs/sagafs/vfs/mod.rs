@@ -12,6 +12,7 @@ mod acls;
 mod attributes;
 mod block_set;
 mod busy;
+mod commit;
 mod common_ioctls;
 mod counters;
 mod direct;
@@ -20,8 +21,10 @@ mod export;
 mod failure;
 mod filesets;
 mod handles;
+mod history;
 mod ioctl;
 mod listing;
+mod marks;
 mod mount;
 mod mount_point;
 mod namespace;
@@ -44,6 +47,7 @@ use kernel::prelude::*;
 pub(crate) struct Sagafs;
 
 type Inode = crate::linux::inode::Inode<Sagafs>;
+type Call<'a> = crate::linux::ioctl::Call<'a, Sagafs>;
 type Exclusive<'a> = crate::linux::exclusive::Exclusive<'a, Sagafs>;
 type SuperBlock = crate::linux::super_block::SuperBlock<Sagafs>;
 

@@ -6,7 +6,7 @@ use super::options::Options;
 use super::store::Store;
 use super::stores::{Lease, Stores};
 use super::{Inode, Sagafs, SuperBlock};
-use crate::core::format::{FileType, FilesetName, VnodeId};
+use crate::core::format::{FileFlags, FileType, FilesetName, VnodeId};
 use crate::core::sys::{self, Severity};
 use crate::core::{self as saga, Aggregate, OpenFileset, OpenOptions};
 use crate::linux::automounts::Automounts;
@@ -295,6 +295,9 @@ impl SuperOps for Sagafs {
 
     fn evict(inode: &Inode) {
         inode.release_from(0);
+        if inode.flags().has(FileFlags::STREAM) {
+            inode.fileset().end_stream(inode.id());
+        }
     }
 
     fn delete(inode: &Inode) {

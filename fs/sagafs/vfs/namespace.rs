@@ -3,7 +3,7 @@
 //! Names. Each operation is one call of the core, after which the inodes follow it.
 
 use super::{Inode, Sagafs};
-use crate::core::format::{FileType, NAME_MAX};
+use crate::core::format::{FileType, Timestamp, NAME_MAX};
 use crate::core::{NewVnode, RenameMode};
 use crate::linux::caller::Caller;
 use crate::linux::compat::ENAMETOOLONG;
@@ -27,7 +27,7 @@ impl Inode {
     }
 
     /// Refuses to remove a name that the link count does not cover.
-    fn check_linked(&self) -> Result {
+    pub(super) fn check_linked(&self) -> Result {
         if self.links() == 0 {
             return Err(self.super_block().corrupt(self.id(), "it has more names than links"));
         }
@@ -35,12 +35,48 @@ impl Inode {
     }
 
     /// A mount point keeps its name, whether or not something is mounted on it at the moment.
-    fn check_not_mount_point(&self) -> Result {
+    pub(super) fn check_not_mount_point(&self) -> Result {
         (!self.is_mount_point()).then_some(()).ok_or(EBUSY)
     }
 
     fn lose_name(&self) {
         self.set_links(if self.is_directory() { 0 } else { self.links().saturating_sub(1) });
+    }
+
+    /// Follows the loss of its name in `directory`.
+    pub(super) fn follow_removal(&self, directory: &Self, now: Timestamp) {
+        directory.count_subdirectories(-i32::from(self.is_directory()));
+        self.lose_name();
+        self.touched(now);
+        directory.modified(now);
+    }
+
+    /// Follows its move from one directory to another, in which it took the name of `target`.
+    pub(super) fn follow_rename(
+        &self,
+        [old, new]: [&Self; 2],
+        target: Option<&Self>,
+        exchange: bool,
+        now: Timestamp,
+    ) {
+        let arrives = i32::from(self.is_directory());
+        let leaves = i32::from(target.is_some_and(Inode::is_directory));
+        let old_change = if exchange { leaves - arrives } else { -arrives };
+        if old.id() == new.id() {
+            old.count_subdirectories(old_change + arrives - leaves);
+        } else {
+            old.count_subdirectories(old_change);
+            new.count_subdirectories(arrives - leaves);
+            new.modified(now);
+        }
+        old.modified(now);
+        self.touched(now);
+        if let Some(target) = target {
+            if !exchange {
+                target.lose_name();
+            }
+            target.touched(now);
+        }
     }
 }
 
@@ -102,13 +138,10 @@ impl NamespaceOps for Sagafs {
         let now = directory.now().max(inode.now());
         if inode.is_directory() {
             directory.fileset().rmdir(directory.id(), bytes, now)?;
-            directory.count_subdirectories(-1);
         } else {
             directory.fileset().unlink(directory.id(), bytes, now)?;
         }
-        inode.lose_name();
-        inode.touched(now);
-        directory.modified(now);
+        inode.follow_removal(directory, now);
         Ok(())
     }
 
@@ -141,24 +174,7 @@ impl NamespaceOps for Sagafs {
             old.fileset().rename(old.id(), from.bytes, new.id(), to.bytes, mode, now)
         })?;
 
-        let arrives = i32::from(inode.is_directory());
-        let leaves = i32::from(target.is_some_and(Inode::is_directory));
-        let old_change = if exchange { leaves - arrives } else { -arrives };
-        if old.id() == new.id() {
-            old.count_subdirectories(old_change + arrives - leaves);
-        } else {
-            old.count_subdirectories(old_change);
-            new.count_subdirectories(arrives - leaves);
-            new.modified(now);
-        }
-        old.modified(now);
-        inode.touched(now);
-        if let Some(target) = target {
-            if !exchange {
-                target.lose_name();
-            }
-            target.touched(now);
-        }
+        inode.follow_rename([old, new], target, exchange, now);
         Ok(())
     }
 }

@@ -32,6 +32,8 @@ pub(super) struct Delayed {
     blocks: u64,
     /// What the write() in progress has not used yet.
     credit: u64,
+    /// When the first of the dirty blocks became so.
+    since_ms: u64,
 }
 
 impl Delayed {
@@ -45,7 +47,15 @@ impl Delayed {
         self.reserved.run_from(block)
     }
 
+    /// For how long the file has had dirty blocks.
+    pub(super) fn age_ms(&self) -> u64 {
+        saga::sys::monotonic_ms().saturating_sub(self.since_ms)
+    }
+
     fn add(&mut self, blocks: Range<u64>) -> u64 {
+        if self.reserved.is_empty() {
+            self.since_ms = saga::sys::monotonic_ms();
+        }
         let added = self.reserved.insert(blocks);
         self.blocks += added;
         added

@@ -11,7 +11,7 @@
 //! blocks to the core, which writes them with the commit record.
 
 use super::{Inode, Sagafs, BLOCK};
-use crate::core::format::{Place, BLOCK_SIZE, SEGMENT_BLOCKS};
+use crate::core::format::{FileFlags, Place, BLOCK_SIZE, SEGMENT_BLOCKS};
 use crate::core::log::Lifetime;
 use crate::core::sys::{self, Vec};
 use crate::core::{Error, OpenFileset, Placement, Result};
@@ -38,7 +38,7 @@ const MEMORY_WAIT_MS: u64 = 20;
 
 /// One pass over a file.
 pub(crate) struct Writer {
-    /// New data, and what replaces young data.
+    /// New data, and what replaces young data. Of a stream, all.
     short: Batch,
     /// What replaces old data, and goes to another head.
     long: Batch,
@@ -84,9 +84,16 @@ struct Run {
 impl WritebackOps for Sagafs {
     type Writer = Writer;
 
+    fn is_delayed(inode: &Inode) -> bool {
+        let delay_ms = u64::from(inode.fileset().write_delay()) * 1000;
+        inode.state().delayed.age_ms() < delay_ms
+    }
+
     fn writer(inode: &Inode, awaited: bool) -> Writer {
-        let may_carry = awaited && inode.data().syncs.load(Ordering::Relaxed) > 0;
-        let [short, long] = [Lifetime::Short, Lifetime::Long].map(Batch::new);
+        let is_stream = inode.flags().has(FileFlags::STREAM);
+        let may_carry = awaited && !is_stream && inode.data().syncs.load(Ordering::Relaxed) > 0;
+        let usual = if is_stream { Lifetime::Stream(inode.id()) } else { Lifetime::Short };
+        let [short, long] = [usual, Lifetime::Long].map(Batch::new);
         Writer { short, long, last: None, stored_size: None, may_carry }
     }
 
@@ -97,7 +104,7 @@ impl WritebackOps for Sagafs {
             && writer.short.blocks + count <= OpenFileset::CARRY_MAX_BLOCKS as u64;
         let ends_inline =
             OpenFileset::inline_tail(size).is_some_and(|tail| may_inline(blocks.inode(), tail));
-        let batch = if writer.may_carry || ends_inline {
+        let batch = if writer.may_carry || ends_inline || writer.short.lifetime != Lifetime::Short {
             &mut writer.short
         } else {
             writer.batch_for(&blocks)
@@ -148,8 +155,8 @@ impl Writer {
         };
         self.last = Some((range.end, lifetime));
         match lifetime {
-            Lifetime::Short => &mut self.short,
             Lifetime::Long => &mut self.long,
+            _ => &mut self.short,
         }
     }
 }

@@ -5,8 +5,9 @@
  *
  * Every structure has the same layout for 32-bit and 64-bit callers, and starts
  * with flags, of which unknown ones are refused with EINVAL. Reserved fields
- * come back as zeros. All but SAGAFS_IOC_STATUS need CAP_SYS_ADMIN in the
- * initial user namespace. Long work is done in steps, one to a call.
+ * come back as zeros. Those from SAGAFS_IOC_LIST to SAGAFS_IOC_IMPORT need
+ * CAP_SYS_ADMIN in the initial user namespace. The later ones act on the file
+ * itself, with the caller's rights. Long work is done in steps, one to a call.
  */
 #ifndef _UAPI_LINUX_SAGAFS_H
 #define _UAPI_LINUX_SAGAFS_H
@@ -20,7 +21,8 @@
 #define SAGAFS_LABEL_SIZE		256
 #define SAGAFS_FILESET_NAME_SIZE	112
 #define SAGAFS_MESSAGE_SIZE		128
-#define SAGAFS_OPERATIONS_BATCH		16
+#define SAGAFS_GROUP_SIZE		32
+#define SAGAFS_OPERATIONS_MAX		256
 #define SAGAFS_HISTOGRAM_BUCKETS	10
 #define SAGAFS_LIST_BATCH		16
 #define SAGAFS_SCRUB_CURSOR_SIZE	288
@@ -28,6 +30,12 @@
 #define SAGAFS_BATCH_MIN		0x20000
 #define SAGAFS_BATCH_MAX		0x100000
 #define SAGAFS_PATH_SIZE		4096
+#define SAGAFS_MOVES_MAX		20000
+#define SAGAFS_MOVES_SIZE_MAX		0x1000000
+#define SAGAFS_TOKEN_SIZE		136
+#define SAGAFS_BOUND_SIZE		256
+#define SAGAFS_NAMES_SIZE		8192
+#define SAGAFS_CLONES_BATCH		64
 
 /* A fault has stopped all writing. */
 #define SAGAFS_STATE_HALTED		0x1
@@ -70,12 +78,23 @@ struct sagafs_status {
 #define SAGAFS_FILESET_INCONSISTENT	0x2
 #define SAGAFS_FILESET_OFFLINE		0x4
 #define SAGAFS_FILESET_MOUNTED		0x8
+/* It cannot be deleted, swapped, rolled back or replaced. */
+#define SAGAFS_FILESET_GUARDED		0x10
 
 /* All but the first are read-only. */
 #define SAGAFS_ROLE_READ_WRITE		0
 #define SAGAFS_ROLE_CLONE		1
 #define SAGAFS_ROLE_BACKUP		2
 #define SAGAFS_ROLE_REPLICA		3
+#define SAGAFS_ROLE_HISTORY		4
+
+/* The settings of a fileset besides its limits, state and message. */
+struct sagafs_policy {
+	__u32 write_delay;		/* in seconds, up to a day */
+	__u16 keep[5];			/* hours, days, weeks, months, years */
+	__u16 reserved;
+	__u8 group[SAGAFS_GROUP_SIZE];	/* ends with NUL */
+};
 
 /* Sizes are in bytes, and a limit of 0 is none. Texts end with NUL. */
 struct sagafs_fileset {
@@ -96,7 +115,10 @@ struct sagafs_fileset {
 	__u8 uuid[16];			/* of a read-only fileset's content */
 	__u8 message[SAGAFS_MESSAGE_SIZE];
 	__u64 next_vnode;
-	__u64 reserved[11];
+	struct sagafs_policy policy;
+	__u64 origin;			/* the id that it descends from, or 0 */
+	__u64 generation;		/* of a read-only one; the same for one instant */
+	__u64 reserved[3];
 };
 
 /* Write the fileset's dirty data back first, so that its usage counts that too. */
@@ -120,7 +142,7 @@ struct sagafs_list {
 #define SAGAFS_OP_CREATE	1	/* its root has uid, gid and permissions */
 #define SAGAFS_OP_CLONE		2	/* into `other`, with `role` */
 #define SAGAFS_OP_RECLONE	3	/* the same, replacing a clone with that role */
-#define SAGAFS_OP_SET		4	/* state (offline), limits and message */
+#define SAGAFS_OP_SET		4	/* state (offline, guarded), limits, message, policy */
 #define SAGAFS_OP_RENAME	5	/* to `other` */
 #define SAGAFS_OP_DELETE	6
 #define SAGAFS_OP_SWAP		7	/* its content with that of `other` */
@@ -128,7 +150,7 @@ struct sagafs_list {
 #define SAGAFS_OP_BEGIN		9	/* to build it: empty, or as `other` is */
 #define SAGAFS_OP_FINISH	10	/* it is built, and can be mounted */
 #define SAGAFS_OP_IDENTIFY	11	/* sets the public id, clone_of and uuid that are not 0 */
-#define SAGAFS_OP_EVICT		12	/* deletes it, if busy also while it is mounted */
+#define SAGAFS_OP_EVICT		12	/* deletes it, also if guarded, or busy and mounted */
 #define SAGAFS_OP_EXPECT	13	/* ESTALE unless it has id and version; ~0 is any version */
 
 /* Fields that its kind does not use, and the reserved ones, are zeros. */
@@ -149,6 +171,7 @@ struct sagafs_operation {
 	__u64 clone_of;
 	__u64 version;
 	__u8 uuid[16];
+	struct sagafs_policy policy;
 	__u64 reserved[3];
 };
 
@@ -159,10 +182,10 @@ struct sagafs_operation {
  */
 struct sagafs_administer {
 	__u64 flags;
-	__u64 count;			/* in */
+	__u64 count;			/* in: up to SAGAFS_OPERATIONS_MAX */
 	__u64 failed;			/* the operation at fault, or count if none is */
 	__u8 reason[SAGAFS_MESSAGE_SIZE];	/* for people; ends with NUL */
-	struct sagafs_operation operations[SAGAFS_OPERATIONS_BATCH];
+	__u64 operations;		/* in: the address of the first */
 };
 
 /*
@@ -215,6 +238,8 @@ struct sagafs_close {
 #define SAGAFS_VNODE_NOATIME	0x8
 #define SAGAFS_VNODE_SYNC	0x10
 #define SAGAFS_VNODE_DIRSYNC	0x20
+#define SAGAFS_VNODE_GUARDED	0x40
+#define SAGAFS_VNODE_STREAM	0x80
 #define SAGAFS_VNODE_OVERHANGS	0x100	/* it may have unwritten blocks past its end */
 
 /* Documentation/dumps.rst says what each does. Zeros pad it to 8 bytes. */
@@ -328,6 +353,122 @@ struct sagafs_path {
 	__u8 path[SAGAFS_PATH_SIZE];	/* ends with NUL */
 };
 
+#define SAGAFS_MOVE_RENAME	1	/* from the source directory to the target */
+#define SAGAFS_MOVE_UNLINK	2	/* in the target */
+#define SAGAFS_MOVE_DISCARD	3	/* an unlink in the source */
+#define SAGAFS_MOVE_WITHDRAW	4	/* a rename from the target to the source */
+
+/* What must hold of the name that a move replaces or unlinks; else ESTALE. */
+#define SAGAFS_IF_ABSENT	1
+#define SAGAFS_IF_VERSION	2
+
+/*
+ * It is followed by the path of the file, and for a rename by its new path.
+ * Each ends with NUL, and zeros pad the whole to 8 bytes. The paths start at
+ * the two directories, hold no "..", and may pass neither symbolic links nor
+ * mounts. A rename does not replace a directory.
+ */
+struct sagafs_move {
+	__u32 kind;			/* SAGAFS_MOVE_* */
+	__u32 condition;		/* SAGAFS_IF_*, or 0 */
+	__u64 data_version;
+};
+
+/*
+ * On the target directory: makes all the moves or none, durably, with the data
+ * of what is moved. Each is checked as rename(2) or unlink(2) would check it
+ * now. No name may come twice, and nothing may go into a directory that moves.
+ * EAGAIN if others keep changing the names. The structure is copied back on
+ * failure too.
+ */
+struct sagafs_commit {
+	__u64 flags;
+	__u64 source;			/* in: a descriptor of a directory in this mount */
+	__u64 moves;			/* in: an address */
+	__u64 length;			/* in: up to SAGAFS_MOVES_SIZE_MAX */
+	__u8 token[SAGAFS_TOKEN_SIZE];	/* in: ends with NUL; empty for none */
+	__u64 repeated;			/* 1: the token was there, and nothing was done */
+	__u64 failed;			/* the move at fault, or ~0 if none is */
+	__u8 reason[SAGAFS_MESSAGE_SIZE];	/* empty if the errno says it all */
+};
+
+#define SAGAFS_TOKEN_FORGET	0x1
+
+/* Whether this user has made a commit to this directory with this token. */
+struct sagafs_token {
+	__u64 flags;			/* SAGAFS_TOKEN_* */
+	__u8 token[SAGAFS_TOKEN_SIZE];	/* in */
+	__u64 found;
+};
+
+/* It changes with a file's data, or a directory's entries. It syncs the file. */
+struct sagafs_version {
+	__u64 flags;
+	__u64 data_version;
+};
+
+#define SAGAFS_MARK_GUARDED	0x40
+#define SAGAFS_MARK_STREAM	0x80
+/* Only returned: a directory above it is guarded. */
+#define SAGAFS_MARK_COVERED	0x100
+
+/*
+ * Changing marks takes the control right. A guard on the root of a fileset is
+ * also set on the fileset, and with CAP_SYS_ADMIN also lifted from it.
+ */
+struct sagafs_mark {
+	__u64 flags;
+	__u64 set;			/* in: SAGAFS_MARK_* */
+	__u64 clear;			/* in */
+	__u64 marks;			/* as they are afterwards */
+};
+
+#define SAGAFS_NAMES_REVERSE	0x1
+
+/*
+ * A directory's names in byte order, from `low` on and before `high`. Each is
+ * returned as its d_type in a byte, the name, and NUL. A count of 0 is the end.
+ */
+struct sagafs_names {
+	__u64 flags;			/* SAGAFS_NAMES_* */
+	__u64 low_length;		/* in */
+	__u64 high_length;		/* in: 0 for no bound */
+	__u8 low[SAGAFS_BOUND_SIZE];	/* in */
+	__u8 high[SAGAFS_BOUND_SIZE];	/* in */
+	__u64 limit;			/* in: the most names */
+	__u64 count;
+	__u8 names[SAGAFS_NAMES_SIZE];
+};
+
+struct sagafs_clone {
+	__u64 id;
+	__s64 created;			/* seconds since 1970 */
+	__u64 generation;		/* a later clone has a higher one */
+	__u8 name[SAGAFS_FILESET_NAME_SIZE];
+};
+
+/* The read-only clones of this fileset. The count can be 0 before the end. */
+struct sagafs_clones {
+	__u64 flags;
+	__u64 cursor;			/* in: 0, then as returned; 0 at the end */
+	__u64 count;
+	struct sagafs_clone clones[SAGAFS_CLONES_BATCH];
+};
+
+/*
+ * On a directory: opens for reading what `path`, which may be empty, led to
+ * from the directory's place in a clone. Every component from the clone's root
+ * on is checked with the rights that it had. No symbolic link is followed, and
+ * what is no file or directory is opened with O_PATH. The result is the root of
+ * a mount of its own. ESTALE if the clone is gone; EXDEV if a mount now covers
+ * a part of it, unless the caller has CAP_SYS_ADMIN.
+ */
+struct sagafs_past {
+	__u64 flags;
+	__u64 clone;			/* in: an id */
+	__u8 path[SAGAFS_PATH_SIZE];	/* in: without ".."; ends with NUL */
+};
+
 #define SAGAFS_IOC_MAGIC	0xd5
 
 #define SAGAFS_IOC_STATUS	_IOWR(SAGAFS_IOC_MAGIC, 1, struct sagafs_status)
@@ -343,5 +484,13 @@ struct sagafs_path {
 #define SAGAFS_IOC_CLOSE	_IOWR(SAGAFS_IOC_MAGIC, 11, struct sagafs_close)
 #define SAGAFS_IOC_EXPORT	_IOWR(SAGAFS_IOC_MAGIC, 12, struct sagafs_export)
 #define SAGAFS_IOC_IMPORT	_IOWR(SAGAFS_IOC_MAGIC, 13, struct sagafs_import)
+#define SAGAFS_IOC_COMMIT	_IOWR(SAGAFS_IOC_MAGIC, 14, struct sagafs_commit)
+#define SAGAFS_IOC_TOKEN	_IOWR(SAGAFS_IOC_MAGIC, 15, struct sagafs_token)
+#define SAGAFS_IOC_VERSION	_IOWR(SAGAFS_IOC_MAGIC, 16, struct sagafs_version)
+#define SAGAFS_IOC_MARK		_IOWR(SAGAFS_IOC_MAGIC, 17, struct sagafs_mark)
+#define SAGAFS_IOC_NAMES	_IOWR(SAGAFS_IOC_MAGIC, 18, struct sagafs_names)
+#define SAGAFS_IOC_CLONES	_IOWR(SAGAFS_IOC_MAGIC, 19, struct sagafs_clones)
+/* It returns a descriptor, which is closed on exec. */
+#define SAGAFS_IOC_PAST		_IOWR(SAGAFS_IOC_MAGIC, 20, struct sagafs_past)
 
 #endif /* _UAPI_LINUX_SAGAFS_H */

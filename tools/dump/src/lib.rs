@@ -8,7 +8,7 @@ pub mod frames;
 
 use anyhow::{anyhow, bail, Result};
 use frames::{Format, FrameReader, FrameWriter};
-use sagafs_core::format::{Encoded, FilesetName, Reader, Settings, Sink};
+use sagafs_core::format::{check_fileset_name, Encoded, FilesetName, Reader, Settings, Sink};
 use sagafs_core::Error;
 use std::io::{self, Read, Write};
 
@@ -18,6 +18,10 @@ pub const FORMAT: Format = Format { noun: "dump", magic: *b"SAGADUMP", version: 
 const HEADER: u32 = 1;
 const STEPS: u32 = 2;
 const END: u32 = 3;
+const GROUP: u32 = 4;
+
+/// The most filesets in a group. A restore puts all of them in place with one list of operations.
+pub const MEMBERS_MAX: usize = 24;
 
 /// A content, as it was called where it was dumped.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,8 +48,12 @@ pub struct Header {
     pub base: Content,
     /// About how long a full dump is, for showing progress.
     pub visible: u64,
-    /// The limits and the message. A restored fileset is never offline.
+    /// A restored fileset is neither offline nor guarded, and only its dump puts it in a group.
     pub settings: Settings,
+}
+
+fn portable(settings: Settings) -> Settings {
+    Settings { offline: false, guarded: false, group: Encoded::new(), ..settings }
 }
 
 impl Header {
@@ -55,9 +63,8 @@ impl Header {
             bytes.raw(&content.uuid);
             bytes.string(&content.name);
         }
-        let Settings { quota, alloc_limit, ref message, .. } = self.settings;
-        [self.visible, quota, alloc_limit].into_iter().for_each(|number| bytes.u64(number));
-        bytes.string(message);
+        bytes.u64(self.visible);
+        portable(self.settings).encode(&mut bytes);
         bytes
     }
 
@@ -70,12 +77,7 @@ impl Header {
             content: Content { uuid: reader.array()?, name: text(reader)? },
             base: Content { uuid: reader.array()?, name: text(reader)? },
             visible: reader.u64()?,
-            settings: Settings {
-                quota: reader.u64()?,
-                alloc_limit: reader.u64()?,
-                offline: false,
-                message: text(reader)?,
-            },
+            settings: portable(Settings::decode(reader)?),
         })
     }
 }
@@ -84,10 +86,21 @@ impl Header {
 pub struct DumpWriter<W>(FrameWriter<W>);
 
 impl<W: Write> DumpWriter<W> {
-    /// Starts it.
+    /// Starts that of one fileset.
     pub fn new(out: W, header: &Header) -> io::Result<Self> {
+        let mut dump = Self(FrameWriter::new(out, FORMAT)?);
+        dump.begin(header).map(|()| dump)
+    }
+
+    /// Starts that of a group. Each of its members is then begun and finished, in this order.
+    pub fn of_group(out: W, members: &[&[u8]]) -> io::Result<Self> {
         let mut frames = FrameWriter::new(out, FORMAT)?;
-        frames.put(HEADER, &header.encode()).map(|()| Self(frames))
+        frames.put(GROUP, &members.join(&0)).map(|()| Self(frames))
+    }
+
+    /// Starts a member.
+    pub fn begin(&mut self, header: &Header) -> io::Result<()> {
+        self.0.put(HEADER, &header.encode())
     }
 
     /// Adds a batch of steps.
@@ -95,8 +108,8 @@ impl<W: Write> DumpWriter<W> {
         self.0.put(STEPS, batch)
     }
 
-    /// Ends it. Without this it counts as cut short.
-    pub fn finish(mut self) -> io::Result<()> {
+    /// Ends a fileset. Without this it counts as cut short.
+    pub fn finish(&mut self) -> io::Result<()> {
         self.0.put(END, &[])
     }
 }
@@ -105,23 +118,60 @@ impl<W: Write> DumpWriter<W> {
 pub struct DumpReader<R>(FrameReader<R>);
 
 impl<R: Read> DumpReader<R> {
-    /// Reads its header.
+    /// Reads the header of one fileset's dump.
     pub fn new(input: R) -> Result<(Self, Header)> {
-        let mut frames = FrameReader::new(input, FORMAT)?;
-        let (HEADER, bytes) = frames.take()? else { bail!("the dump has no header") };
-        let header = Reader::whole(bytes, Header::decode)
-            .map_err(|cause| anyhow!("the dump's header is malformed: {}", cause.blame_input()))?;
-        Ok((Self(frames), header))
+        let mut dump = Self(FrameReader::new(input, FORMAT)?);
+        dump.header().map(|header| (dump, header))
     }
 
-    /// Passes each batch of steps to `take`. It succeeds only if the whole dump was sound.
-    pub fn read(mut self, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    /// Reads the names at the start of a group's dump. A header and steps follow for each.
+    pub fn of_group(input: R) -> Result<(Self, Vec<Vec<u8>>)> {
+        let mut frames = FrameReader::new(input, FORMAT)?;
+        let (GROUP, names) = frames.take()? else {
+            bail!("the dump is not of a group; use `sagafs restore`")
+        };
+        let names = names.split(|&byte| byte == 0).take(MEMBERS_MAX + 1);
+        let members: Vec<_> = names.map(Vec::from).collect();
+        let is_sound = |(index, name): (usize, &Vec<u8>)| {
+            index < MEMBERS_MAX
+                && check_fileset_name(name).is_ok()
+                && !members[..index].contains(name)
+        };
+        if !members.iter().enumerate().all(is_sound) {
+            bail!("the dump's list of members is malformed");
+        }
+        Ok((Self(frames), members))
+    }
+
+    /// Reads the header of the next fileset.
+    pub fn header(&mut self) -> Result<Header> {
+        match self.0.take()? {
+            (HEADER, bytes) => Reader::whole(bytes, Header::decode).map_err(|cause| {
+                anyhow!("the dump's header is malformed: {}", cause.blame_input())
+            }),
+            (GROUP, _) => bail!("the dump is of a group; use `sagafs group restore`"),
+            _ => bail!("the dump has no header"),
+        }
+    }
+
+    /// Passes each batch of one fileset's steps to `take`.
+    pub fn steps(&mut self, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         loop {
             match self.0.take()? {
                 (STEPS, batch) => take(batch)?,
-                (END, []) => return self.0.end(),
+                (END, []) => return Ok(()),
                 (kind, _) => bail!("the dump has a frame of the unexpected kind {kind}"),
             }
         }
+    }
+
+    /// Fails unless the dump ends here.
+    pub fn end(mut self) -> Result<()> {
+        self.0.end()
+    }
+
+    /// Reads the steps of the last fileset. It succeeds only if the whole dump was sound.
+    pub fn read(mut self, take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        self.steps(take).and_then(|()| self.end())
     }
 }

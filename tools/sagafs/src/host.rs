@@ -4,7 +4,7 @@
 //! long, and nothing in a tree can lead out of it.
 
 use crate::text::name::escape;
-use rustix::fs::{self, Mode, OFlags, Stat};
+use rustix::fs::{self, Mode, OFlags, ResolveFlags, Stat};
 use rustix::io::Errno;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -106,4 +106,31 @@ fn open(dir: BorrowedFd<'_>, name: &[u8], flags: OFlags) -> io::Result<OwnedFd> 
         Err(Errno::PERM) => fs::openat(dir, name, flags, Mode::empty()),
         opened => opened,
     }?)
+}
+
+/// A name in a directory of sagafs, which always knows its type.
+pub struct Entry {
+    pub name: Vec<u8>,
+    pub kind: rustix::fs::FileType,
+    pub number: u64,
+}
+
+/// All the entries of an open directory, but for `.` and `..`.
+pub fn entries(directory: impl AsFd) -> rustix::io::Result<Vec<Entry>> {
+    let mut entries = Vec::new();
+    for entry in rustix::fs::Dir::read_from(directory)? {
+        let entry = entry?;
+        let name = entry.file_name().to_bytes();
+        if !matches!(name, b"." | b"..") {
+            entries.push(Entry { name: name.into(), kind: entry.file_type(), number: entry.ino() });
+        }
+    }
+    Ok(entries)
+}
+
+/// Opens `path`, which may be empty, through neither a symbolic link nor a mount.
+pub fn open_beneath(top: impl AsFd, path: &[u8], flags: OFlags) -> rustix::io::Result<OwnedFd> {
+    let path = if path.is_empty() { b"." } else { path };
+    let how = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
+    rustix::fs::openat2(top, path, flags | OFlags::CLOEXEC, Mode::empty(), how)
 }

@@ -30,6 +30,7 @@ mod transfer;
 
 use clap::{CommandFactory, Parser};
 use commands::{cat, clean, extract, filesets, fsck, grow, ls, mount_points, scrub, status};
+use commands::{commit, history, marks};
 use std::io::{self, Write};
 use std::process::ExitCode;
 use text::output;
@@ -72,6 +73,16 @@ enum Command {
     Clone(filesets::MakeClone),
     Rollback(filesets::Rollback),
     Swap(filesets::Swap),
+    Group(commands::group::Group),
+    Tick(history::Tick),
+    History(history::History),
+    Recover(history::Recover),
+    Commit(commit::Commit),
+    Token(commit::Token),
+    DataVersion(commit::DataVersion),
+    Guard(marks::Guard),
+    Stream(marks::Stream),
+    Names(commands::names::Names),
     Mkmount(mount_points::MakeMount),
     Lsmount(mount_points::ListMount),
     Rmmount(mount_points::RemoveMount),
@@ -124,6 +135,16 @@ impl Command {
             Self::Clone(command) => command.run(),
             Self::Rollback(command) => command.run(),
             Self::Swap(command) => command.run(),
+            Self::Group(command) => command.run(),
+            Self::Tick(command) => command.run(),
+            Self::History(command) => command.run(),
+            Self::Recover(command) => command.run(),
+            Self::Commit(command) => command.run(),
+            Self::Token(command) => command.run(),
+            Self::DataVersion(command) => command.run(),
+            Self::Guard(command) => command.run(),
+            Self::Stream(command) => command.run(),
+            Self::Names(command) => command.run(),
             Self::Mkmount(command) => command.run(),
             Self::Lsmount(command) => command.run(),
             Self::Rmmount(command) => command.run(),

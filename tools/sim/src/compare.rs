@@ -161,6 +161,14 @@ fn entries(open: &OpenFileset, id: VnodeId, model: &Vnode) -> Result<()> {
     for (name, entry) in found {
         ensure!(open.lookup(id, &name)? == Some(entry), "{entry:?} is not found by name");
     }
+    for reverse in [false, true].into_iter().filter(|_| !model.entries.is_empty()) {
+        let mut names = Vec::new();
+        open.names(id, (&[], None), reverse, |name, _| {
+            names.insert(if reverse { 0 } else { names.len() }, name.to_vec());
+            true
+        })?;
+        ensure!(names.iter().eq(model.entries.keys()), "the names in order are {names:?}");
+    }
     Ok(())
 }
 

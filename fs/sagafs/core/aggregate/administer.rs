@@ -40,7 +40,8 @@ pub enum Operation<'a> {
     Rename { from: &'a [u8], to: &'a [u8] },
     /// Deletes a fileset. Its clones stay. Its space comes back in the background.
     Delete { name: &'a [u8] },
-    /// Like `Delete`, also for a fileset that is busy. Its mounts go on reading what it had.
+    /// Like `Delete`, for a fileset of which there is a copy. It may be guarded, and if it is busy,
+    /// mounted. Its mounts go on reading what it had.
     Evict { name: &'a [u8] },
     /// Fails with [`Error::Changed`] unless the name has this content, at this version if one is given.
     Expect { name: &'a [u8], id: FilesetId, version: Option<u64> },
@@ -115,6 +116,18 @@ impl Aggregate {
 }
 
 impl OpenFileset {
+    /// Sets [`Settings::guarded`], durably.
+    pub fn set_guarded(&self, guarded: bool) -> Result<()> {
+        if self.fileset.with_record(|record| record.settings.guarded == guarded) {
+            return Ok(());
+        }
+        self.aggregate.edit_durably(|edit| {
+            let mut record = edit.get(self.id())?;
+            record.settings.guarded = guarded;
+            edit.put(&record)
+        })
+    }
+
     /// A read-only clone that has no name, and is deleted when its last handle is dropped, or after
     /// a crash. For a fileset that is read-only already, another handle.
     pub fn temporary_clone(&self) -> Result<Self> {
@@ -145,6 +158,10 @@ impl OpenFileset {
     }
 }
 
+fn check_unguarded(record: &FilesetRecord) -> Result<()> {
+    (!record.settings.guarded).then_some(()).ok_or(Error::Guarded)
+}
+
 impl Edit<'_> {
     pub(super) fn apply(&mut self, operation: &Operation<'_>) -> Result<()> {
         match *operation {
@@ -155,6 +172,7 @@ impl Edit<'_> {
                 self.make_clone(source, name, role, replace)
             }
             Operation::Set { name, settings } => self.change(name, |edit, record| {
+                settings.check()?;
                 if settings.offline && !record.settings.offline {
                     edit.check_unused(record.id)?;
                 }
@@ -182,7 +200,11 @@ impl Edit<'_> {
             }),
             Operation::Delete { name } | Operation::Evict { name } => {
                 self.change(name, |edit, record| {
-                    if !(matches!(operation, Operation::Evict { .. }) && edit.is_still(record.id)) {
+                    let evicts = matches!(operation, Operation::Evict { .. });
+                    if !evicts {
+                        check_unguarded(record)?;
+                    }
+                    if !(evicts && edit.is_still(record.id)) {
                         edit.check_unused(record.id)?;
                     }
                     if edit.is_fresh(record.id) {
@@ -266,6 +288,7 @@ impl Edit<'_> {
             if old.role != role || role == Role::ReadWrite {
                 return Err(Error::Exists);
             }
+            check_unguarded(&old)?;
             (clone.public_id, clone.settings) = (old.public_id, old.settings);
             self.delete(&mut old)?;
         }
@@ -283,6 +306,7 @@ impl Edit<'_> {
                 "a read-only fileset cannot be swapped with a read-write one",
             ));
         }
+        check_unguarded(&a).and(check_unguarded(&b))?;
         self.check_unused(a.id)?;
         self.check_unused(b.id)?;
         core::mem::swap(&mut a.public_id, &mut b.public_id);

@@ -150,9 +150,9 @@ impl OpenFileset {
         blocks: usize,
         size: u64,
     ) -> Result<()> {
-        let mut done = 0;
+        let (mut done, stream) = (0, self.stream_lifetime(vnode));
         while done < blocks {
-            let lifetime = self.lifetime(vnode, first + done as u64);
+            let lifetime = stream.unwrap_or_else(|| self.lifetime(vnode, first + done as u64));
             let placement = self.write_out(lifetime, buffer, done..blocks)?;
             let end = done + placement.blocks() as usize;
             let mut checksums = Vec::with_capacity(end - done)?;

@@ -6,7 +6,7 @@
 
 use super::OpenFileset;
 use crate::core::fileset::Author;
-use crate::core::format::{Attach, Change, Content, Extent, Place, VnodeId};
+use crate::core::format::{Attach, Change, Content, Extent, FileFlags, Place, VnodeId};
 use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, INLINE_MAX};
 use crate::core::log::{Lifetime, Log, Pin, Placement};
 use crate::core::sys::{self, crc32c, Buffer, Severity, Vec};
@@ -197,6 +197,17 @@ impl OpenFileset {
         expected.ok().flatten().unwrap_or_default()
     }
 
+    /// The lifetime of all the data of a file, if that is a stream.
+    pub(super) fn stream_lifetime(&self, vnode: VnodeId) -> Option<Lifetime> {
+        let is_stream = self.status(vnode).is_ok_and(|status| status.flags.has(FileFlags::STREAM));
+        is_stream.then_some(Lifetime::Stream(vnode))
+    }
+
+    /// Says that no more of a stream is to be expected.
+    pub fn end_stream(&self, vnode: VnodeId) {
+        self.aggregate.log.end_stream(self.id(), vnode);
+    }
+
     /// Like [`Self::begin_write_for`], for new data.
     pub fn begin_write(&self, blocks: u64) -> Result<Placement> {
         self.begin_write_for(Lifetime::Short, blocks)
@@ -208,7 +219,7 @@ impl OpenFileset {
         let (aggregate, log) = (&self.aggregate, &self.aggregate.log);
         let place = || {
             aggregate.check_writing()?;
-            log.place_data(lifetime, blocks.max(1))
+            log.place_data(self.id(), lifetime, blocks.max(1))
         };
         let make_room = || {
             let mut upkeep = aggregate.upkeep.lock();

@@ -80,6 +80,11 @@ impl OpenFileset {
         self.fileset.with_record(|record| record.role != Role::ReadWrite)
     }
 
+    /// See [`crate::core::format::Settings::write_delay`].
+    pub fn write_delay(&self) -> u32 {
+        self.fileset.with_record(|record| record.settings.write_delay)
+    }
+
     /// How many vnodes it has.
     pub fn vnode_count(&self) -> u64 {
         self.fileset.with_record(|record| record.totals.vnodes)

@@ -3,11 +3,14 @@
 use super::OpenFileset;
 use crate::core::acl::{Cell, ACL_MAX};
 use crate::core::fileset::Author;
-use crate::core::format::{AclKind, Attributes, Change, Entry, NewVnode, Rename};
+use crate::core::format::{AclKind, Attributes, Change, Entry, MoveList, NewVnode, Rename};
 use crate::core::format::{RenameMode, Role, Status, Timestamp, VnodeId, XattrMode, BLOCK_SIZE};
 use crate::core::sys::{self, Vec};
 use crate::core::vnode::{Outcome, Transaction, View};
 use crate::core::{Error, Result};
+
+/// How often a list of moves is tried. Each time it has twice the clean segments, if there are any.
+const MOVE_ATTEMPTS: usize = 8;
 
 impl OpenFileset {
     pub(super) fn view<T>(&self, work: impl FnOnce(View<'_>) -> Result<T>) -> Result<T> {
@@ -109,6 +112,18 @@ impl OpenFileset {
         self.view(|view| view.read_dir(dir, offset, &mut visit))
     }
 
+    /// Visits the entries of `dir` in the order of their names, or in reverse, while `visit` returns
+    /// true: those from `low` on, and before `high`. Neither need be a name.
+    pub fn names(
+        &self,
+        dir: VnodeId,
+        (low, high): (&[u8], Option<&[u8]>),
+        reverse: bool,
+        mut visit: impl FnMut(&[u8], Entry) -> bool,
+    ) -> Result<()> {
+        self.view(|view| view.names(dir, (low, high), reverse, &mut visit))
+    }
+
     /// The target of a symbolic link.
     pub fn read_link(&self, vnode: VnodeId) -> Result<Vec<u8>> {
         self.view(|view| view.read_link(vnode))
@@ -185,6 +200,26 @@ impl OpenFileset {
         let change = Change::Rename(Rename { from, to, mode, uniquifier, now });
         let grows = whiteout || (to_name.len() > from_name.len() && mode != RenameMode::Exchange);
         if grows { self.grow(0, &change) } else { self.apply_unreserved(&change) }.map(drop)
+    }
+
+    /// Makes all of `moves`, in order, or none. With a `token`, the directory `dir` also gets an
+    /// empty attribute of that name; if it has one, that is [`Error::Exists`].
+    pub fn move_all(
+        &self,
+        moves: &MoveList,
+        dir: VnodeId,
+        token: Option<&[u8]>,
+        now: Timestamp,
+    ) -> Result<()> {
+        let moves = moves.bytes();
+        for _ in 0..MOVE_ATTEMPTS {
+            // Each new name is stored twice.
+            match self.grow(2 * moves.len(), &Change::Moves { moves, dir, token, now }) {
+                Err(Error::Congested) => self.aggregate.widen_room()?,
+                outcome => return outcome.map(drop),
+            }
+        }
+        Err(Error::NoSpace)
     }
 
     /// Sets parts of a status. It needs no space, even to truncate in the middle of a block.

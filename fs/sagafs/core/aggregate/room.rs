@@ -66,6 +66,26 @@ impl Aggregate {
         Ok(())
     }
 
+    /// Makes about twice as many segments clean, for a change that has found too few.
+    pub(super) fn widen_room(&self) -> Result<()> {
+        let mut upkeep = self.upkeep.lock();
+        self.check_writing()?;
+        let target = 2 * self.log.clean_segments().0 + 2;
+        self.take_checkpoint(&mut upkeep, false)?;
+        self.make_room(&mut upkeep)?;
+        loop {
+            let before = self.log.clean_segments().0;
+            if before >= target {
+                return Ok(());
+            }
+            self.clean_toward(&mut upkeep, Policy::Greedy, target)?;
+            self.take_checkpoint(&mut upkeep, false)?;
+            if self.log.clean_segments().0 <= before {
+                return Ok(());
+            }
+        }
+    }
+
     /// Runs the cleaner. Returns how many segments it emptied.
     pub(super) fn clean_toward(
         &self,

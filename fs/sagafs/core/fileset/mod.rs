@@ -161,7 +161,7 @@ impl Fileset {
         self.check_writable(state)?;
         // Even a transaction that is undone leaves nodes dirty.
         state.changed = true;
-        let result = state.run(log, |record, transaction| {
+        let result = state.run(log, admitted, |record, transaction| {
             let result = work(transaction)?;
             transaction.totals.verify()?;
             if !admitted {
@@ -257,6 +257,7 @@ impl State {
     fn run<T>(
         &mut self,
         log: &Log,
+        admitted: bool,
         work: impl FnOnce(&FilesetRecord, &mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
         self.events.clear();
@@ -273,6 +274,7 @@ impl State {
             floor,
             building: self.record.inconsistent,
             cell: Cell(log.cell),
+            limits: (!admitted).then_some(log),
         };
         let result = work(&self.record, &mut transaction)?;
         let mut pending = source.dropped.borrow_mut();

@@ -185,6 +185,9 @@ pub enum Change<'a> {
     Preallocate { vnode: VnodeId, first: u64, blocks: u32 },
     /// Adds a reference to blocks.
     Share(Share<'a>),
+    /// Makes the moves of a [`super::MoveList`]. With a `token`, `dir` gets an empty attribute of
+    /// that name, which it must not have.
+    Moves { moves: &'a [u8], dir: VnodeId, token: Option<&'a [u8]>, now: Timestamp },
 }
 
 const CREATE: u8 = 1;
@@ -199,6 +202,7 @@ const SET_ACLS: u8 = 9;
 const PUNCH: u8 = 10;
 const PREALLOCATE: u8 = 11;
 const SHARE: u8 = 12;
+const MOVES: u8 = 13;
 
 impl<'a> Change<'a> {
     /// Appends the change, as made to `fileset`.
@@ -285,6 +289,12 @@ impl<'a> Change<'a> {
                 }
                 sink.string(checksums);
             }
+            Change::Moves { moves, dir, token, now } => {
+                start(MOVES, dir);
+                sink.string(moves);
+                encode_optional(token, sink, S::string);
+                now.encode(sink);
+            }
         }
     }
 
@@ -364,6 +374,12 @@ impl<'a> Change<'a> {
                 verify_checksums(address, checksums)?;
                 Change::Share(Share { vnode, first, address, last_bytes, size, checksums })
             }
+            MOVES => Change::Moves {
+                dir: vnode,
+                moves: reader.string()?,
+                token: decode_optional(reader, Reader::string)?,
+                now: Timestamp::decode(reader)?,
+            },
             _ => return Err(UNKNOWN),
         };
         Ok((fileset, change))

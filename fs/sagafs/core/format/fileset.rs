@@ -1,15 +1,13 @@
 //! A fileset's record in the registry.
 
 use super::{verify, Encoded, FilesetId, Generation, NodePointer, Reader, Sink, Timestamp};
-use super::{VnodeId, COUNTER_MAX};
+use super::{Settings, VnodeId, COUNTER_MAX};
 use crate::core::{Error, Result};
 
 /// The fileset that mkfs makes, and that is mounted by default.
 pub const ROOT_FILESET: &[u8] = b"root";
 /// The longest name of a fileset, as in DFS.
 pub const FILESET_NAME_MAX: usize = 111;
-/// The longest status message, as in DFS.
-pub const MESSAGE_MAX: usize = 127;
 /// What a vnode counts for in a quota: about what its status takes, at its largest.
 pub const VNODE_CHARGE: u64 = 256;
 /// What a directory entry or a chunk of an attribute counts for, besides its bytes.
@@ -17,8 +15,6 @@ pub const ITEM_CHARGE: u64 = 32;
 
 const DAMAGED: u64 = 1;
 const INCONSISTENT: u64 = 2;
-const OFFLINE: u64 = 4;
-const KNOWN_FLAGS: u64 = 7;
 
 /// A fileset's name.
 pub type FilesetName = Encoded<FILESET_NAME_MAX>;
@@ -54,26 +50,16 @@ pub enum Role {
     Backup = 2,
     /// The clone `NAME.readonly`, which a release replaces.
     Replica = 3,
+    /// A clone that a policy of retention made, and may delete.
+    History = 4,
 }
 
 impl Role {
     /// The role with this code.
     pub fn from_code(code: u8) -> Option<Self> {
-        [Self::ReadWrite, Self::Clone, Self::Backup, Self::Replica].get(usize::from(code)).copied()
+        let all = [Self::ReadWrite, Self::Clone, Self::Backup, Self::Replica, Self::History];
+        all.get(usize::from(code)).copied()
     }
-}
-
-/// What an administrator sets. It stays with the name when the content is replaced.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Settings {
-    /// The limit on [`FilesetRecord::visible`], or 0 for none.
-    pub quota: u64,
-    /// The limit on [`FilesetRecord::allocated`], or 0 for none.
-    pub alloc_limit: u64,
-    /// It cannot be mounted.
-    pub offline: bool,
-    /// For people.
-    pub message: Encoded<MESSAGE_MAX>,
 }
 
 /// What a fileset shares with the read-only fileset that it descends from.
@@ -227,19 +213,16 @@ impl FilesetRecord {
     }
 
     /// The stored form.
-    pub fn encode(&self) -> Encoded<512> {
-        let Settings { quota, alloc_limit, offline, ref message } = self.settings;
-        let flags =
-            [(self.damaged, DAMAGED), (self.inconsistent, INCONSISTENT), (offline, OFFLINE)];
+    pub fn encode(&self) -> Encoded<576> {
         let mut value = Encoded::new();
         value.string(&self.name);
-        value.number(flags.iter().filter(|(set, _)| *set).map(|(_, flag)| flag).sum());
+        value.number(
+            u64::from(self.damaged) * DAMAGED + u64::from(self.inconsistent) * INCONSISTENT,
+        );
         value.u8(self.role as u8);
         value.u64(self.public_id);
         value.u64(self.clone_of);
-        value.number(quota);
-        value.number(alloc_limit);
-        value.string(message);
+        self.settings.encode(&mut value);
         value.raw(&self.uuid);
         self.created.encode(&mut value);
         value.number(self.frozen.0);
@@ -267,7 +250,7 @@ impl FilesetRecord {
                 found => name.set(stored_name(found)?),
             }
             let flags: u64 = reader.number()?;
-            verify(flags & !KNOWN_FLAGS == 0, "a fileset has unknown flags")?;
+            verify(flags & !(DAMAGED | INCONSISTENT) == 0, "a fileset has unknown flags")?;
             let record = Self {
                 id,
                 name,
@@ -277,13 +260,7 @@ impl FilesetRecord {
                     .ok_or(Error::Corrupt("a fileset has an unknown role"))?,
                 public_id: reader.u64()?,
                 clone_of: reader.u64()?,
-                settings: Settings {
-                    quota: reader.number()?,
-                    alloc_limit: reader.number()?,
-                    offline: flags & OFFLINE != 0,
-                    message: Encoded::copy_of(reader.string()?)
-                        .ok_or(Error::Corrupt("a fileset's message is too long"))?,
-                },
+                settings: Settings::decode(reader)?,
                 uuid: reader.array()?,
                 created: Timestamp::decode(reader)?,
                 frozen: Generation(reader.counter()?),

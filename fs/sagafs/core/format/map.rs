@@ -148,6 +148,8 @@ pub enum SegmentState {
     Failing = 4,
     /// It is never cleaned or written again.
     Retired = 5,
+    /// Like `Closed`, but at least half of it is one stream's, so the cleaner leaves it if it can.
+    Stream = 6,
 }
 
 /// The value under [`MapKey::Segment`].
@@ -177,8 +179,8 @@ impl Segment {
     }
 
     fn verified(state: u8, live: u64, stamp: u64) -> Result<Self> {
-        use SegmentState::{Catalog, Closed, Failing, Free, Open, Retired};
-        let state = *[Free, Open, Closed, Catalog, Failing, Retired]
+        use SegmentState::{Catalog, Closed, Failing, Free, Open, Retired, Stream};
+        let state = *[Free, Open, Closed, Catalog, Failing, Retired, Stream]
             .get(usize::from(state))
             .ok_or(Error::Corrupt("a segment has an unknown state"))?;
         let most = if matches!(state, Free | Catalog) { 0 } else { SEGMENT_BLOCKS };

@@ -13,9 +13,11 @@ mod fileset;
 mod key;
 mod map;
 mod mount_point;
+mod moves;
 mod node;
 mod record;
 mod registry;
+mod settings;
 mod shares;
 mod status;
 mod superblock;
@@ -28,19 +30,19 @@ pub use change::{Share, XattrMode};
 pub use codec::{Encoded, Reader, Sink};
 pub use dead::Dead;
 pub use extent::{Content, Extent, INLINE_MAX};
-pub use fileset::{
-    check_fileset_name, FilesetName, FilesetRecord, FilesetTotals, Origin, Role, Settings,
-};
-pub use fileset::{FILESET_NAME_MAX, ITEM_CHARGE, MESSAGE_MAX, ROOT_FILESET, VNODE_CHARGE};
+pub use fileset::{check_fileset_name, FilesetName, FilesetRecord, FilesetTotals, Origin, Role};
+pub use fileset::{FILESET_NAME_MAX, ITEM_CHARGE, ROOT_FILESET, VNODE_CHARGE};
 pub use key::{check_name, Entry, Item, Key, FIRST_ENTRY_OFFSET, KEY_MAX, XATTR_CHUNK};
 pub use map::{MapKey, Run, Segment, SegmentState};
 pub use mount_point::{MountLink, MOUNT_POINT_XATTR};
+pub use moves::{Move, MoveList, MOVES_MAX, TOKEN_XATTR_PREFIX};
 pub use node::{
     NodeHeader, NodePointer, ITEM_HEADER, LEVEL_MAX, NODE_BLOCKS, NODE_CAPACITY, NODE_HEADER,
     NODE_SIZE, VALUE_MAX,
 };
 pub use record::{RecordHeader, COMMIT_MAX, RECORD_HEADER};
 pub use registry::{Deletion, Phase, RegistryKey};
+pub use settings::{Retention, Settings, GROUP_NAME_MAX, MESSAGE_MAX, WRITE_DELAY_MAX};
 pub use shares::Shares;
 pub use status::{DeviceNumber, FileFlags, FileType, Status, Timestamp};
 pub use superblock::{

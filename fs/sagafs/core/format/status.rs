@@ -96,7 +96,7 @@ impl DeviceNumber {
     }
 }
 
-/// What chattr sets. The core stores them, and its host enforces them.
+/// What chattr sets, and the marks of sagafs. The core stores them, and its host enforces them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FileFlags(u8);
 
@@ -113,12 +113,16 @@ impl FileFlags {
     pub const SYNC: Self = Self(0x10);
     /// So is every change to this directory's entries.
     pub const DIRECTORY_SYNC: Self = Self(0x20);
-    const ALL: u8 = 0x3f;
+    /// Neither it nor anything below it may lose its name.
+    pub const GUARDED: Self = Self(0x40);
+    /// Its data gets segments of its own.
+    pub const STREAM: Self = Self(0x80);
+    /// Those that chattr knows nothing of.
+    pub const MARKS: Self = Self(Self::GUARDED.0 | Self::STREAM.0);
 
     /// The flags with these bits, if all are known.
     pub fn from_bits(bits: u64) -> Result<Self> {
-        verify(bits <= Self::ALL.into(), "a vnode has unknown flags")?;
-        Ok(Self(bits as u8))
+        u8::try_from(bits).map(Self).map_err(|_| Error::Corrupt("a vnode has unknown flags"))
     }
 
     /// The bits.
@@ -136,10 +140,15 @@ impl FileFlags {
         Self(self.0 | flag.0)
     }
 
+    /// These, but for those of `mask`, which are as in `new`.
+    pub fn replacing(self, mask: Self, new: Self) -> Self {
+        Self((self.0 & !mask.0) | (new.0 & mask.0))
+    }
+
     /// Those of a directory that a new vnode in it gets. Only on files and directories could they
     /// be cleared again.
     pub fn inherited_by(self, file_type: FileType) -> Self {
-        let by_both = Self::NO_DUMP.0 | Self::NO_ATIME.0 | Self::SYNC.0;
+        let by_both = Self::NO_DUMP.0 | Self::NO_ATIME.0 | Self::SYNC.0 | Self::STREAM.0;
         match file_type {
             FileType::Regular => Self(self.0 & by_both),
             FileType::Directory => Self(self.0 & (by_both | Self::DIRECTORY_SYNC.0)),

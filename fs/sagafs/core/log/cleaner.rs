@@ -13,6 +13,8 @@ use crate::core::{Error, Result};
 
 /// A fuller segment is not worth a copy. The margin guarantees that an emptier one exists.
 const VICTIM_LIVE_MAX: u64 = SEGMENT_BLOCKS - 4;
+/// The margin guarantees a segment with no more live blocks than this. It may be a stream's.
+const ASSURED_LIVE_MAX: u64 = SEGMENT_BLOCKS - 12;
 /// How many victims in a row may fail to be written before the round gives up.
 const WRITE_ATTEMPTS: usize = 3;
 
@@ -79,6 +81,17 @@ impl Log {
     fn choose_victim(&self, policy: Policy) -> Result<Option<SegmentId>> {
         let map = self.map.read();
         let (view, now) = (map.view(self), map.counts.totals.next_span.0);
+        let emptiest = |state| view.first_queued(state, 0, |_| true);
+        if policy == Policy::Greedy {
+            let live = emptiest(SegmentState::Closed)?.map_or(u64::MAX, |(_, it)| it.live);
+            let is_last_resort =
+                |stream: u64| live > ASSURED_LIVE_MAX && stream < live.min(VICTIM_LIVE_MAX);
+            if let Some((id, _)) =
+                emptiest(SegmentState::Stream)?.filter(|it| is_last_resort(it.1.live))
+            {
+                return Ok(Some(id));
+            }
+        }
         let mut best = None;
         let mut live = 0;
         while let Some((id, segment)) = view.first_queued(SegmentState::Closed, live, |_| true)? {

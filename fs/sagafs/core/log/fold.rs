@@ -18,21 +18,25 @@ impl Log {
         sort_by_key(&mut upkeep.backlog, |event| event.address.span());
         self.fold_backlog(upkeep)?;
 
-        for &(id, failed) in idle.iter() {
+        for &(id, state) in idle.iter() {
             let mut map = self.map.write();
-            map.edit(self, |edit| edit.close(id, failed))?;
+            map.edit(self, |edit| edit.close(id, state))?;
             map.open.retain(|active| active.segment() != id);
         }
         Ok(())
     }
 
-    fn idle_segments(&self) -> Result<Vec<(SegmentId, bool)>> {
+    fn idle_segments(&self) -> Result<Vec<(SegmentId, SegmentState)>> {
         self.journal.drop_spent_heads();
         let mut map = self.map.write();
         map.heads.drop_failed();
+        if self.is_short_of_room() {
+            // No capacity is set aside for them.
+            map.heads.streams.clear();
+        }
         let mut idle = Vec::new();
         for active in map.open.iter().filter(|active| active.is_idle()) {
-            idle.push((active.segment(), active.has_failed()))?;
+            idle.push((active.segment(), active.next_state()))?;
         }
         Ok(idle)
     }
@@ -95,12 +99,11 @@ impl Edit<'_> {
     }
 
     /// Ends the state `Open`.
-    pub fn close(&mut self, id: SegmentId, failed: bool) -> Result<()> {
+    pub fn close(&mut self, id: SegmentId, state: SegmentState) -> Result<()> {
         for run in self.view().residents(id)?.iter().filter(|run| run.live == Bitmap::EMPTY) {
             self.remove_run(run)?;
         }
         let segment = self.view().used_segment(id)?;
-        let state = if failed { SegmentState::Failing } else { SegmentState::Closed };
         self.set_live(id, Segment { state, ..segment }, segment.live)
     }
 }

@@ -6,8 +6,10 @@
 use super::map::{Edit, Map};
 use super::Log;
 use crate::core::format::{verify, Address, Bitmap, Place, Run, Span, SEGMENT_BLOCKS};
-use crate::core::format::{Segment, SegmentId, SegmentState, SUPERBLOCK_SEGMENTS};
-use crate::core::sys::Shared;
+use crate::core::format::{
+    FilesetId, Segment, SegmentId, SegmentState, VnodeId, SUPERBLOCK_SEGMENTS,
+};
+use crate::core::sys::{Shared, Vec};
 use crate::core::{Error, Result};
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
@@ -24,13 +26,17 @@ pub enum Lifetime {
     Short,
     /// It replaces what had lived long.
     Long,
+    /// It lives as long as this file, which has segments of its own.
+    Stream(VnodeId),
 }
 
 /// Blocks that tend to die together share a head, so that their segments empty by themselves.
 #[derive(Default)]
 pub(super) struct Heads {
-    /// By [`Lifetime`].
+    /// For short lives, and for long ones.
     pub data: [Option<Head>; 2],
+    /// The one that was used last is last.
+    pub streams: Vec<((FilesetId, VnodeId), Head)>,
     pub nodes: Option<Head>,
     pub survivors: [Option<Head>; SURVIVOR_HEADS],
 }
@@ -42,6 +48,7 @@ pub(super) struct Active {
     failed: AtomicBool,
     /// The host writes file data to it.
     is_for_data: AtomicBool,
+    is_for_stream: AtomicBool,
 }
 
 impl Active {
@@ -56,6 +63,15 @@ impl Active {
 
     pub fn has_failed(&self) -> bool {
         self.failed.load(SeqCst)
+    }
+
+    /// What it becomes when it is closed.
+    pub fn next_state(&self) -> SegmentState {
+        match self {
+            _ if self.has_failed() => SegmentState::Failing,
+            _ if self.is_for_stream.load(SeqCst) => SegmentState::Stream,
+            _ => SegmentState::Closed,
+        }
     }
 }
 
@@ -199,8 +215,8 @@ impl Map {
     pub fn new_active(&mut self) -> Result<Shared<Active>> {
         self.open.reserve(1)?;
         let (segment, leases) = (AtomicU64::new(0), AtomicUsize::new(1));
-        let [failed, is_for_data] = [false; 2].map(AtomicBool::new);
-        Shared::new(Active { segment, leases, failed, is_for_data })
+        let [failed, is_for_data, is_for_stream] = [false; 3].map(AtomicBool::new);
+        Shared::new(Active { segment, leases, failed, is_for_data, is_for_stream })
     }
 
     /// Starts to count the leases of an open segment.
@@ -213,15 +229,40 @@ impl Map {
 
 impl Log {
     /// Hands out up to `blocks` blocks for file data, or none if clean space must be made first.
-    pub fn place_data(&self, lifetime: Lifetime, blocks: u64) -> Result<Option<Placement>> {
+    pub fn place_data(
+        &self,
+        fileset: FilesetId,
+        lifetime: Lifetime,
+        blocks: u64,
+    ) -> Result<Option<Placement>> {
         let mut map = self.map.write();
-        let head = match map.heads.data[lifetime as usize].take() {
+        let shared = usize::from(lifetime == Lifetime::Long);
+        let head = match lifetime {
+            Lifetime::Stream(vnode) => map.heads.take_stream((fileset, vnode)),
+            _ => map.heads.data[shared].take(),
+        };
+        let mut head = match head {
             Some(head) if head.room() > 0 => head,
             _ if self.is_short_of_room() => return Ok(None),
             _ => map.open_head(self, true).inspect(|_| self.ask_for_cleaning())?,
         };
         head.lease.0.is_for_data.store(true, SeqCst);
-        Ok(Some(map.heads.data[lifetime as usize].insert(head).take(blocks)))
+        let placement = head.take(blocks);
+        if let Lifetime::Stream(vnode) = lifetime {
+            head.lease.0.is_for_stream.store(true, SeqCst);
+            if map.heads.streams.len() >= self.stream_heads() {
+                map.heads.streams.remove(0);
+            }
+            map.heads.streams.push(((fileset, vnode), head))?;
+        } else {
+            map.heads.data[shared] = Some(head);
+        }
+        Ok(Some(placement))
+    }
+
+    /// Gives up the rest of a stream's open segment.
+    pub fn end_stream(&self, fileset: FilesetId, vnode: VnodeId) {
+        self.map.write().heads.take_stream((fileset, vnode));
     }
 
     /// How many placements of file data are out. Each keeps a segment from the cleaner.
@@ -229,7 +270,8 @@ impl Log {
         let map = self.map.read();
         let of_data = map.open.iter().filter(|active| active.is_for_data.load(SeqCst));
         let leases: usize = of_data.map(|active| active.leases.load(SeqCst)).sum();
-        leases.saturating_sub(map.heads.data.iter().flatten().count()) as u64
+        leases.saturating_sub(map.heads.data.iter().flatten().count() + map.heads.streams.len())
+            as u64
     }
 
     /// How many reads are out. Each keeps a segment from being reused.
@@ -276,5 +318,11 @@ impl Heads {
         for head in self.data.iter_mut().chain([&mut self.nodes]).chain(&mut self.survivors) {
             head.take_if(|head| head.room() == 0);
         }
+        self.streams.retain(|(_, head)| head.room() > 0);
+    }
+
+    fn take_stream(&mut self, file: (FilesetId, VnodeId)) -> Option<Head> {
+        let index = self.streams.iter().position(|(owner, _)| *owner == file)?;
+        self.streams.remove(index).map(|(_, head)| head)
     }
 }

@@ -4,7 +4,8 @@ use super::catalog::CatalogNodes;
 use super::heads::{Active, Heads};
 use super::{Log, Pin};
 use crate::core::format::{verify, Address, Generation, MapKey, Place, Run, Span, Superblock};
-use crate::core::format::{Segment, SegmentId, SegmentState, Shares, Totals, SUPERBLOCK_SEGMENTS};
+use crate::core::format::{Segment, SegmentId, SegmentState, Shares, Totals};
+use crate::core::format::{SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
 use crate::core::sys::{Shared, Vec};
 use crate::core::tree::{Batch, Tree};
 use crate::core::{Error, Result};
@@ -220,7 +221,10 @@ impl Edit<'_> {
     }
 
     /// Records how many live blocks a segment has now, and frees a closed one that has none.
-    pub fn set_live(&mut self, id: SegmentId, segment: Segment, live: u64) -> Result<()> {
+    pub fn set_live(&mut self, id: SegmentId, mut segment: Segment, live: u64) -> Result<()> {
+        if segment.state == SegmentState::Stream && live < SEGMENT_BLOCKS / 2 {
+            segment.state = SegmentState::Closed;
+        }
         if live == 0 && segment.state == SegmentState::Closed {
             return self.release(id);
         }

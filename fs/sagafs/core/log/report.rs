@@ -41,7 +41,7 @@ impl Log {
     /// left when `goes_on` said no.
     pub fn report(&self, goes_on: impl Fn() -> bool) -> Result<Report> {
         let mut histogram = [0; HISTOGRAM_BUCKETS];
-        for state in [SegmentState::Open, SegmentState::Closed] {
+        for state in [SegmentState::Open, SegmentState::Closed, SegmentState::Stream] {
             let mut next = Some((Segment { state, live: 0, stamp: 0 }, SegmentId(0)));
             while let Some(from) = next.take().filter(|_| goes_on()) {
                 let mut counted = 0;

@@ -13,6 +13,7 @@ use super::map::Map;
 use super::Log;
 use crate::core::format::{Superblock, COUNTER_MAX, NODE_BLOCKS, NODE_SIZE, RUNWAY_MAX};
 use crate::core::format::{SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
+use crate::core::{sys, Error, Result};
 use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
 
 /// The catalog's ring, when the trees are small, at its longest.
@@ -140,6 +141,11 @@ impl Log {
         self.disk.segments.get() * 3 / 64 + 2
     }
 
+    /// How many streams can be written at once. Their heads are borrowed from the margin.
+    pub(super) fn stream_heads(&self) -> usize {
+        (self.margin() / 4).clamp(4, 64) as usize
+    }
+
     /// Past this many, a failing segment is reused. A disk that fails for a while, as behind a
     /// loose cable, must not cost the margin.
     pub(super) fn retired_max(&self) -> u64 {
@@ -257,6 +263,17 @@ impl Log {
     /// Whether a writer must make clean space before it goes on.
     pub fn is_short_of_room(&self) -> bool {
         self.usage.clean.get() <= self.room_threshold()
+    }
+
+    /// Fails if a change that is making many nodes dirty must be undone, while they can still be
+    /// written.
+    pub fn check_room_to_go_on(&self) -> Result<()> {
+        match self {
+            _ if self.dirty_bytes() > sys::memory_bytes() / 4 => Err(Error::NoMemory),
+            _ if self.is_overdrawn() => Err(Error::NoSpace),
+            _ if self.is_short_of_room() => Err(Error::Congested),
+            _ => Ok(()),
+        }
     }
 
     /// Whether a small change would still leave a checkpoint all that it needs.

@@ -42,7 +42,7 @@ pub enum Rank {
     Staging,
     /// The label.
     Identity,
-    /// One shard of the node cache. The shrinker takes only this.
+    /// One shard of the node cache, or what was read ahead for it. The shrinker takes only this.
     Cache,
 }
 

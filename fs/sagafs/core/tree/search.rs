@@ -109,6 +109,41 @@ impl Tree {
         Ok(())
     }
 
+    /// Visits, the last first, the items from `low` on and before `high`, for as long as `visit`
+    /// returns true.
+    pub fn scan_back(
+        &self,
+        source: &dyn Source,
+        low: &[u8],
+        high: &[u8],
+        visit: &mut Visit<'_>,
+    ) -> Result<()> {
+        let (mut end, mut floor) = (Key::new(), Key::new());
+        end.set(high);
+        while low < &end[..] {
+            let before_end = |node: &Node| node.find(&end).unwrap_or_else(|after| after);
+            let Some(mut step) = self.top(source)? else { break };
+            while !step.node().is_leaf() {
+                let index = before_end(step.node()).saturating_sub(1);
+                if step.node().key(index) > &floor[..] {
+                    floor.set(step.node().key(index));
+                }
+                step = step.child(index, source)?;
+            }
+            let node = step.node();
+            for index in (0..before_end(node)).rev() {
+                if node.key(index) < low || !visit(node.key(index), node.value(index))? {
+                    return Ok(());
+                }
+            }
+            // It is lower than before, so no corrupt tree can make this loop.
+            end.set(&floor);
+            floor.set(&[]);
+            sys::relax();
+        }
+        Ok(())
+    }
+
     /// Passes the first item that [`Self::scan`] would visit to `decode`.
     pub fn first<T>(
         &self,

@@ -23,7 +23,7 @@ pub use view::View;
 use crate::core::acl::Cell;
 use crate::core::format::{Change, Dead, FilesetTotals, Generation, Item, Status, VnodeId};
 use crate::core::format::{ITEM_CHARGE, VNODE_CHARGE};
-use crate::core::log::Event;
+use crate::core::log::{Event, Log};
 use crate::core::sys::Vec;
 use crate::core::tree::{Batch, Source};
 use crate::core::{Error, Result};
@@ -48,6 +48,8 @@ pub struct Transaction<'a> {
     pub building: bool,
     /// The cell of the local users.
     pub cell: Cell,
+    /// What a large change asks whether it can go on. One that is replayed has fitted before.
+    pub limits: Option<&'a Log>,
 }
 
 /// What an item counts for in a quota, given the length of its value. Data is counted apart.
@@ -107,6 +109,7 @@ impl Transaction<'_> {
                 self.unlink(dir, name, directory, now)?
             }
             Change::Rename(ref rename) => self.rename(rename)?,
+            Change::Moves { moves, dir, token, now } => self.move_all(moves, dir, token, now)?,
             Change::SetXattr { vnode, name, value, mode, now } => {
                 self.set_xattr(vnode, name, value, mode, now)?
             }

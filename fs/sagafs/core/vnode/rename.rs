@@ -3,7 +3,7 @@
 use super::names::check_time;
 use super::Transaction;
 use crate::core::format::{verify, DeviceNumber, Entry, FileType, NewVnode, Rename, RenameMode};
-use crate::core::format::{Status, Timestamp, VnodeId};
+use crate::core::format::{Move, Status, Timestamp, VnodeId, XattrMode};
 use crate::core::{sys, Error, Result};
 
 impl Transaction<'_> {
@@ -50,6 +50,33 @@ impl Transaction<'_> {
             self.create(from.0, Some(from.1), &whiteout, uniquifier, now)?;
         }
         Ok(())
+    }
+
+    #[inline(never)]
+    pub(super) fn move_all(
+        &mut self,
+        moves: &[u8],
+        dir: VnodeId,
+        token: Option<&[u8]>,
+        now: Timestamp,
+    ) -> Result<()> {
+        check_time(now)?;
+        if !self.view().status(dir)?.is_directory() {
+            return Err(Error::NotDirectory);
+        }
+        if let Some(token) = token {
+            self.set_xattr(dir, token, Some(&[]), XattrMode::Create, now)?;
+        }
+        Move::each(moves, |Move { from, to }| {
+            self.limits.map_or(Ok(()), |log| log.check_room_to_go_on())?;
+            sys::relax();
+            match to {
+                Some(to) => {
+                    self.rename(&Rename { from, to, mode: RenameMode::Replace, uniquifier: 0, now })
+                }
+                None => self.unlink(from.0, from.1, false, now),
+            }
+        })
     }
 
     fn move_vnode(&mut self, entry: &Entry, parent: VnodeId, now: Timestamp) -> Result<()> {

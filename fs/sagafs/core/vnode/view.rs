@@ -64,6 +64,33 @@ impl View<'_> {
         })
     }
 
+    /// Visits the entries of `dir` from `low` on and before `high`, while `visit` returns true.
+    pub fn names(
+        &self,
+        dir: VnodeId,
+        (low, high): (&[u8], Option<&[u8]>),
+        reverse: bool,
+        visit: &mut dyn FnMut(&[u8], Entry) -> bool,
+    ) -> Result<()> {
+        // One byte more is needed to say "after the longest name".
+        if low.len().max(high.map_or(0, <[u8]>::len)) > NAME_MAX + 1 {
+            return Err(Error::NameTooLong);
+        }
+        let (low, high) =
+            (Item::Name(low).key(dir), high.map_or(Item::Offset(0), Item::Name).key(dir));
+        let visit = &mut |key: &[u8], value: &[u8]| match key < &high[..] {
+            true => match Item::decode(key)?.1 {
+                Item::Name(name) => Ok(visit(name, Entry::decode_by_name(value)?)),
+                _ => Ok(false),
+            },
+            false => Ok(false),
+        };
+        match reverse {
+            true => self.tree.scan_back(self.source, &low, &high, visit),
+            false => self.tree.scan(self.source, &low, Item::vnode_prefix(dir) + 1, visit),
+        }
+    }
+
     /// The target of a symbolic link.
     pub fn read_link(&self, vnode: VnodeId) -> Result<Vec<u8>> {
         let status = self.status(vnode)?;

@@ -28,11 +28,11 @@ const DEBUG_TESTS: &str = "names:: directories:: mapping:: attributes:: xattrs::
     refusals:: durability:: failing_disk:: damage:: traffic:: stress:: pressure:: \
     mounts:: clones:: handles:: busy:: dumps:: points:: a_move_has acls:: \
     flags:: locks:: layout:: allocation:: direct:: reflinks:: mixture:: shutdown:: containers:: \
-    migration::";
+    migration:: commits:: history:: guards:: streams:: groups::";
 
 /// The smoke test of the previous series: where it differs from the newest, and a little of the rest.
 const PREVIOUS_TESTS: &str = "names:: mapping:: xattrs:: mounting:: mounts:: traffic:: \
-    shutdown:: direct::bypasses";
+    shutdown:: direct::bypasses commits::a_tree commits::checks:: history::a_user";
 
 #[derive(Args)]
 pub struct Options {

@@ -25,7 +25,7 @@ impl Map {
     /// The kept blocks of `space`, the `fresh` runs, and a catalog in the given segments. No
     /// segment is left open, and those of the old catalog are free.
     pub fn new(space: &Space, fresh: &[Run], catalog: &[SegmentId], horizon: &Horizon) -> Self {
-        use SegmentState::{Catalog, Closed, Failing, Free, Open, Retired};
+        use SegmentState::{Catalog, Closed, Failing, Free, Open, Retired, Stream};
         let kept = space.runs().map(|mapped| Run { live: mapped.kept, ..mapped.run });
         let runs: Vec<_> =
             kept.filter(|run| run.live != Bitmap::EMPTY).chain(fresh.iter().copied()).collect();
@@ -39,10 +39,11 @@ impl Map {
         }
         for (segment, old) in all.iter_mut().zip(&space.segments) {
             let Some(old) = old.item else { continue };
-            if segment.live > 0 && matches!(old.state, Open | Closed) {
+            if segment.live > 0 && matches!(old.state, Open | Closed | Stream) {
                 segment.stamp = old.stamp.min(horizon.next_span.0);
             }
-            if matches!(old.state, Failing | Retired) {
+            let is_whole = old.state == Stream && segment.live >= old.live.max(1);
+            if is_whole || matches!(old.state, Failing | Retired) {
                 segment.state = old.state;
             }
         }

@@ -139,7 +139,7 @@ impl Space {
     }
 
     fn check_segments(&mut self, checkpoint: &Superblock, faults: &mut Vec<MapFault>) {
-        use SegmentState::{Catalog, Closed, Free, Open};
+        use SegmentState::{Catalog, Closed, Free, Open, Stream};
         let numbered = (0..).map(SegmentId).zip(&self.segments);
         for (segment, usage) in numbered.filter(|(id, _)| is_usable(*id, checkpoint)) {
             let Some(Segment { state, live, stamp }) = usage.item else {
@@ -149,7 +149,7 @@ impl Space {
             let fits = match state {
                 Free => usage.occupied == Bitmap::EMPTY && !usage.catalog,
                 Catalog => usage.occupied == Bitmap::EMPTY,
-                Closed => live.max(usage.live.into()) > 0 && !usage.catalog,
+                Closed | Stream => live.max(usage.live.into()) > 0 && !usage.catalog,
                 _ => !usage.catalog,
             };
             if !fits {

@@ -1,11 +1,13 @@
 //! An aggregate to administer. A command sees a [`Backend`], and so is the same whether that is
 //! [`mounted`] and reached by ioctl, or [`offline`] and run by the core in this process.
 
+mod file;
 mod handle;
 mod mounted;
 mod offline;
 mod uapi;
 
+pub use file::{Condition, Move, Past, Refused, SagaFile, TOKEN_MAX};
 pub use handle::{Exporting, Handle, Purpose};
 
 use crate::disk::{is_disk, mounts};
@@ -16,12 +18,13 @@ use mounted::Mounted;
 use offline::Offline;
 use sagafs_core::format::{FilesetId, Role, Settings, VnodeId};
 use sagafs_core::{Error, Finding, Operation, Report, Scrub};
+use std::collections::HashSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::rc::Rc;
 
 /// What one ioctl takes.
-pub const OPERATIONS_MAX: usize = uapi::OPERATIONS_BATCH as usize;
+pub const OPERATIONS_MAX: usize = uapi::OPERATIONS_MAX as usize;
 
 /// What can be asked of an aggregate. Long work is done in steps.
 pub trait Backend {
@@ -81,6 +84,7 @@ pub struct Status {
 }
 
 /// The state of a fileset.
+#[derive(Clone)]
 pub struct Fileset {
     pub id: FilesetId,
     pub name: Vec<u8>,
@@ -99,6 +103,10 @@ pub struct Fileset {
     pub allocated: u64,
     pub settings: Settings,
     pub uuid: [u8; 16],
+    /// The content that it descends from, which may be hidden.
+    pub origin: Option<FilesetId>,
+    /// Of a read-only fileset. It is higher for a later one, and the same for those of one instant.
+    pub generation: u64,
 }
 
 impl Fileset {
@@ -108,7 +116,11 @@ impl Fileset {
     }
 }
 
-const ADVICE: [(Error, &str); 5] = [
+/// Follows the news that a fileset is guarded.
+pub const GUARD_ADVICE: &str = "; `sagafs set AGGR NAME guard=off` lifts that";
+
+const ADVICE: [(Error, &str); 6] = [
+    (Error::Guarded, GUARD_ADVICE),
     (Error::Busy, "; unmount it first"),
     (Error::Exists, "; choose another"),
     (Error::Claimed, "; wait for it to end"),
@@ -146,6 +158,19 @@ fn refusal(operation: Option<&Operation<'_>>, reason: &str) -> anyhow::Error {
     let known = ADVICE.iter().find(|(error, _)| error.to_string() == reason);
     let advice = known.map_or("", |(_, advice)| advice);
     anyhow!("cannot {attempt}: {reason}{advice}")
+}
+
+/// Each aggregate that has a writable mount, with its device.
+pub fn all_writable() -> Vec<(PathBuf, Rc<dyn Backend>)> {
+    let (mut found, mut devices) = (Vec::<(_, Rc<dyn Backend>)>::new(), HashSet::new());
+    for mount in mounts::all().into_iter().filter(|it| it.is_sagafs && !it.is_read_only) {
+        // One device can go by several names.
+        let device = mount.source.canonicalize().unwrap_or(mount.source.clone());
+        if let Some(mounted) = Mounted::at(&mount).filter(|_| devices.insert(device)) {
+            found.push((mount.source, Rc::new(mounted)));
+        }
+    }
+    found
 }
 
 /// The local cell of the mounted aggregate that holds `path`.

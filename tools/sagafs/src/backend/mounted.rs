@@ -15,7 +15,7 @@ use std::path::Path;
 
 pub struct Mounted(OwnedFd);
 
-fn is_sagafs(filesystem: StatFs) -> bool {
+pub(super) fn is_sagafs(filesystem: StatFs) -> bool {
     filesystem.f_type as u32 == STATFS_MAGIC
 }
 
@@ -101,9 +101,15 @@ fn describe(found: &uapi::Fileset) -> Result<Fileset> {
             quota: found.quota,
             alloc_limit: found.alloc_limit,
             offline: is(uapi::FILESET_OFFLINE),
+            guarded: is(uapi::FILESET_GUARDED),
+            write_delay: found.policy.write_delay,
+            keep: found.policy.keep,
+            group: Encoded::copy_of(&terminated(&found.policy.group)).unwrap_or_default(),
             message: Encoded::copy_of(&terminated(&found.message)).unwrap_or_default(),
         },
         uuid: found.uuid,
+        origin: (found.origin != 0).then_some(FilesetId(found.origin)),
+        generation: found.generation,
     })
 }
 
@@ -121,7 +127,10 @@ fn encode(operation: &Operation<'_>, out: &mut uapi::Operation) {
         }
         Operation::Set { name, settings } => {
             (out.quota, out.alloc_limit) = (settings.quota, settings.alloc_limit);
-            out.state = if settings.offline { uapi::FILESET_OFFLINE } else { 0 };
+            out.state = u64::from(settings.offline) * uapi::FILESET_OFFLINE
+                + u64::from(settings.guarded) * uapi::FILESET_GUARDED;
+            (out.policy.write_delay, out.policy.keep) = (settings.write_delay, settings.keep);
+            out.policy.group[..settings.group.len()].copy_from_slice(&settings.group);
             out.message[..settings.message.len()].copy_from_slice(&settings.message);
             (uapi::OP_SET, &[name])
         }
@@ -151,7 +160,7 @@ fn encode(operation: &Operation<'_>, out: &mut uapi::Operation) {
 }
 
 /// The bytes before the first NUL.
-fn terminated(bytes: &[u8]) -> Vec<u8> {
+pub(super) fn terminated(bytes: &[u8]) -> Vec<u8> {
     bytes.iter().copied().take_while(|&byte| byte != 0).collect()
 }
 
@@ -215,10 +224,7 @@ impl Backend for Mounted {
     }
 
     fn administer(&self, operations: &[Operation<'_>]) -> Result<()> {
-        let (answer, outcome) = uapi::exchange(&self.0, |batch: &mut uapi::Administer| {
-            batch.count = operations.len() as u64;
-            operations.iter().zip(&mut batch.operations).for_each(|(from, to)| encode(from, to));
-        });
+        let (answer, outcome) = uapi::administer(&self.0, operations, encode);
         outcome.map_err(|errno| match escape(&terminated(&answer.reason)) {
             reason if reason.is_empty() => explain(errno),
             reason => refusal(operations.get(answer.failed as usize), &reason),

@@ -75,6 +75,8 @@ fn describe(record: &FilesetRecord) -> Fileset {
         allocated: record.allocated(),
         settings: record.settings,
         uuid: record.uuid,
+        origin: record.origin.map(|origin| origin.id),
+        generation: record.frozen.0,
     }
 }
 

@@ -4,7 +4,7 @@
 
 use rustix::ioctl::{ioctl, opcode, Ioctl, IoctlOutput, Opcode};
 use std::ffi::c_void;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, FromRawFd, OwnedFd};
 
 const IOC_MAGIC: u8 = 0xd5;
 
@@ -22,7 +22,7 @@ struct Call<'a, T>(&'a mut T);
 
 // SAFETY: the pointer is to a `T`, which is what `T::OPCODE` reads and writes.
 unsafe impl<T: Request> Ioctl for Call<'_, T> {
-    type Output = ();
+    type Output = IoctlOutput;
     const IS_MUTATING: bool = true;
 
     fn opcode(&self) -> Opcode {
@@ -33,8 +33,11 @@ unsafe impl<T: Request> Ioctl for Call<'_, T> {
         std::ptr::from_mut(self.0).cast()
     }
 
-    unsafe fn output_from_ptr(_: IoctlOutput, _: *mut c_void) -> rustix::io::Result<()> {
-        Ok(())
+    unsafe fn output_from_ptr(
+        number: IoctlOutput,
+        _: *mut c_void,
+    ) -> rustix::io::Result<IoctlOutput> {
+        Ok(number)
     }
 }
 
@@ -54,7 +57,28 @@ pub fn exchange<T: Request>(
     fill(&mut request);
     // SAFETY: the opcode carries the size of `T`, and the module writes no more than that.
     let outcome = unsafe { ioctl(file, Call(&mut request)) };
-    (request, outcome)
+    (request, outcome.map(drop))
+}
+
+/// Like [`exchange`], for an operation that `fill` describes on each of `subjects`.
+pub fn administer<T>(
+    file: impl AsFd,
+    subjects: &[T],
+    fill: impl Fn(&T, &mut Operation),
+) -> (Administer, rustix::io::Result<()>) {
+    // SAFETY: it holds only integers.
+    let mut operations: Vec<Operation> =
+        subjects.iter().map(|_| unsafe { std::mem::zeroed() }).collect();
+    subjects.iter().zip(&mut operations).for_each(|(subject, out)| fill(subject, out));
+    exchange(file, |batch: &mut Administer| {
+        (batch.count, batch.operations) = (operations.len() as u64, operations.as_ptr() as u64);
+    })
+}
+
+/// Like [`call`], for the ioctl that opens a file.
+pub fn open_past(file: impl AsFd, mut request: Past) -> rustix::io::Result<OwnedFd> {
+    // SAFETY: the opcode carries the size of the request, and returns a new descriptor.
+    unsafe { ioctl(file, Call(&mut request)).map(|number| OwnedFd::from_raw_fd(number)) }
 }
 
 /// Like [`exchange`], for the ioctl that fills `batch`.
@@ -121,6 +145,7 @@ constants! {
     FILESET_INCONSISTENT = 2,
     FILESET_OFFLINE = 4,
     FILESET_MOUNTED = 8,
+    FILESET_GUARDED = 0x10,
     INFO_SETTLE = 1,
     OP_CREATE = 1,
     OP_CLONE = 2,
@@ -138,7 +163,16 @@ constants! {
     OPEN_READ = 1,
     OPEN_BUILD = 2,
     OPEN_BUSY = 3,
-    OPERATIONS_BATCH = 16,
+    OPERATIONS_MAX = 256,
+    MOVE_RENAME = 1,
+    MOVE_UNLINK = 2,
+    MOVE_DISCARD = 3,
+    MOVE_WITHDRAW = 4,
+    IF_ABSENT = 1,
+    IF_VERSION = 2,
+    TOKEN_FORGET = 1,
+    MARK_COVERED = 0x100,
+    NAMES_REVERSE = 1,
     SCRUB_NOTHING = 0,
     SCRUB_FINISHED = 1,
     SCRUB_HEALED = 2,
@@ -175,6 +209,12 @@ structures! {
         checksum_errors: u64,
         reserved: [u64; 16],
     }
+    Policy {
+        write_delay: u32,
+        keep: [u16; 5],
+        reserved: u16,
+        group: [u8; 32],
+    }
     Fileset {
         id: u64,
         state: u64,
@@ -193,7 +233,10 @@ structures! {
         uuid: [u8; 16],
         message: [u8; 128],
         next_vnode: u64,
-        reserved: [u64; 11],
+        policy: Policy,
+        origin: u64,
+        generation: u64,
+        reserved: [u64; 3],
     }
     Info = 7 {
         flags: u64,
@@ -216,6 +259,7 @@ structures! {
         clone_of: u64,
         version: u64,
         uuid: [u8; 16],
+        policy: Policy,
         reserved: [u64; 3],
     }
     Administer = 8 {
@@ -223,7 +267,7 @@ structures! {
         count: u64,
         failed: u64,
         reason: [u8; 128],
-        operations: [Operation; 16],
+        operations: u64,
     }
     Open = 10 {
         flags: u64,
@@ -294,6 +338,63 @@ structures! {
         vnode: u64,
         path: [u8; 4096],
     }
+    Move {
+        kind: u32,
+        condition: u32,
+        data_version: u64,
+    }
+    Commit = 14 {
+        flags: u64,
+        source: u64,
+        moves: u64,
+        length: u64,
+        token: [u8; 136],
+        repeated: u64,
+        failed: u64,
+        reason: [u8; 128],
+    }
+    Token = 15 {
+        flags: u64,
+        token: [u8; 136],
+        found: u64,
+    }
+    Version = 16 {
+        flags: u64,
+        data_version: u64,
+    }
+    Mark = 17 {
+        flags: u64,
+        set: u64,
+        clear: u64,
+        marks: u64,
+    }
+    Names = 18 {
+        flags: u64,
+        low_length: u64,
+        high_length: u64,
+        low: [u8; 256],
+        high: [u8; 256],
+        limit: u64,
+        count: u64,
+        names: [u8; 8192],
+    }
+    Clone {
+        id: u64,
+        created: i64,
+        generation: u64,
+        name: [u8; 112],
+    }
+    Clones = 19 {
+        flags: u64,
+        cursor: u64,
+        count: u64,
+        clones: [Clone; 64],
+    }
+    Past = 20 {
+        flags: u64,
+        clone: u64,
+        path: [u8; 4096],
+    }
 }
 
 #[cfg(test)]
@@ -341,6 +442,10 @@ mod tests {
             ("offsetof(struct sagafs_vnode, uid)", place(7)),
             ("offsetof(struct sagafs_vnode, uniquifier)", place(9)),
             ("offsetof(struct sagafs_vnode, seconds)", place(5)),
+            ("SAGAFS_MARK_GUARDED", FileFlags::GUARDED.bits().into()),
+            ("SAGAFS_MARK_STREAM", FileFlags::STREAM.bits().into()),
+            ("SAGAFS_MOVES_MAX", sagafs_core::format::MOVES_MAX as u64),
+            ("SAGAFS_ROLE_HISTORY", sagafs_core::format::Role::History as u64),
             ("SAGAFS_BATCH_MIN", BATCH_MIN as u64),
             ("SAGAFS_BATCH_MAX", BATCH_MAX as u64),
             ("SAGAFS_PART_UNLINKS", Parts::UNLINKS.0),
@@ -359,6 +464,8 @@ mod tests {
             ("NOATIME", FileFlags::NO_ATIME),
             ("SYNC", FileFlags::SYNC),
             ("DIRSYNC", FileFlags::DIRECTORY_SYNC),
+            ("GUARDED", FileFlags::GUARDED),
+            ("STREAM", FileFlags::STREAM),
         ];
         facts.extend(flags.map(|(name, it)| (format!("SAGAFS_VNODE_{name}"), it.bits().into())));
         facts

@@ -96,6 +96,11 @@ impl Ls {
     }
 }
 
+/// The word for JSON.
+pub fn type_name(file_type: FileType) -> &'static str {
+    type_names(file_type).1
+}
+
 /// The letter that `ls -l` shows, and the word for JSON.
 fn type_names(file_type: FileType) -> (char, &'static str) {
     match file_type {

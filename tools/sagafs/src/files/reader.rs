@@ -3,6 +3,7 @@
 use crate::disk::SEGMENT_BYTES;
 use anyhow::{bail, ensure, Result};
 use sagafs_core::acl::{Acl, Cell};
+use sagafs_core::format::TOKEN_XATTR_PREFIX;
 use sagafs_core::format::{AclKind, Entry, FileType, Status, VnodeId, BLOCK_BYTES};
 use sagafs_core::{Error, Mapping, OpenFileset};
 use std::ops::Range;
@@ -120,11 +121,13 @@ impl Reader {
         Ok(self.fileset.acl(vnode, kind)?)
     }
 
-    /// The names and values of a vnode's extended attributes, other than its ACLs.
+    /// The names and values of a vnode's extended attributes, other than its ACLs and tokens.
     pub fn xattrs(&self, vnode: VnodeId) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let mut names = Vec::new();
         self.fileset.list_xattrs(vnode, |name| {
-            names.extend(AclKind::of_xattr(name).is_none().then(|| name.to_vec()));
+            let is_special =
+                AclKind::of_xattr(name).is_some() || name.starts_with(TOKEN_XATTR_PREFIX);
+            names.extend((!is_special).then(|| name.to_vec()));
             true
         })?;
         let with_value = |name: Vec<u8>| {

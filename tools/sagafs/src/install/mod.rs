@@ -9,7 +9,9 @@ use clap::Command;
 use clap_complete::Shell;
 
 /// Where each goes, and its text, in which `@PREFIX@` and `@PROGRAM@` are filled in.
-const SYSTEM_FILES: [(&str, &str); 7] = [
+const SYSTEM_FILES: [(&str, &str); 9] = [
+    ("lib/systemd/system/sagafs-tick.service", include_str!("../../system/sagafs-tick.service")),
+    ("lib/systemd/system/sagafs-tick.timer", include_str!("../../system/sagafs-tick.timer")),
     ("lib/systemd/system/systemd-fsck@.service.d/sagafs.conf", FSCK_DROP_IN),
     // For the units of / and /usr.
     ("lib/systemd/system/systemd-fsck-.service.d/sagafs.conf", FSCK_DROP_IN),
@@ -42,6 +44,9 @@ pub fn items(prefix: &str, programs: &[Command]) -> Result<Vec<(String, Item)>> 
     let program = program.context("cannot read this program's own file")?;
     let mut items = vec![("bin/sagafs".into(), Item::Program(program))];
     items.extend(links("sbin/", "../bin/sagafs"));
+    // It does nothing until a fileset has a policy, so it can be on from the start.
+    let timer = "lib/systemd/system/timers.target.wants/sagafs-tick.timer";
+    items.push((timer.into(), Item::Link("../sagafs-tick.timer")));
     for (path, text) in SYSTEM_FILES {
         let text = text.replace("@PROGRAM@", "@PREFIX@/bin/sagafs").replace("@PREFIX@", prefix);
         let kind = if text.starts_with("#!") { Item::Program } else { Item::Data };

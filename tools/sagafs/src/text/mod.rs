@@ -1,8 +1,10 @@
 //! What people read and type.
 
 pub mod advice;
+pub mod date;
 pub mod name;
 pub mod output;
+pub mod retention;
 pub mod size;
 pub mod table;
 pub mod time;

@@ -54,21 +54,24 @@ impl Building {
         self.handle.as_ref().expect("it is closed only to be finished").import(batch)
     }
 
-    fn close_and(
-        &mut self,
-        first: fn(&[u8]) -> Operation<'_>,
-        rest: &[Operation<'_>],
-    ) -> Result<()> {
-        self.handle = None;
-        // Once it is closed, another command may take the name.
-        let own = Operation::Expect { name: &self.name, id: self.id, version: None };
-        self.aggregate.administer(&[&[own, first(&self.name)], rest].concat())
+    /// Once it is closed, another command may take the name.
+    fn expected(&self) -> Operation<'_> {
+        Operation::Expect { name: &self.name, id: self.id, version: None }
     }
 
     /// Makes it consistent and applies `operations`, in one durable step.
-    pub fn finish(mut self, operations: &[Operation<'_>]) -> Result<()> {
-        self.close_and(|name| Operation::Finish { name }, operations)?;
-        self.is_finished = true;
+    pub fn finish(self, operations: &[Operation<'_>]) -> Result<()> {
+        Self::finish_all(vec![self], operations)
+    }
+
+    /// Likewise, for several on one aggregate.
+    pub fn finish_all(mut all: Vec<Self>, operations: &[Operation<'_>]) -> Result<()> {
+        all.iter_mut().for_each(|building| building.handle = None);
+        let finishes =
+            all.iter().flat_map(|it| [it.expected(), Operation::Finish { name: &it.name }]);
+        let operations: Vec<_> = finishes.chain(operations.iter().copied()).collect();
+        all.first().map_or(Ok(()), |first| first.aggregate.administer(&operations))?;
+        all.iter_mut().for_each(|building| building.is_finished = true);
         Ok(())
     }
 }
@@ -77,7 +80,10 @@ impl Drop for Building {
     fn drop(&mut self) {
         if !self.is_finished {
             // If this fails, it stays inconsistent until the next attempt.
-            let _ = self.close_and(|name| Operation::Delete { name }, &[]);
+            self.handle = None;
+            let _ = self
+                .aggregate
+                .administer(&[self.expected(), Operation::Delete { name: &self.name }]);
         }
     }
 }

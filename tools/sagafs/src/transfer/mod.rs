@@ -8,11 +8,12 @@ pub mod changes;
 pub mod receiver;
 pub mod remote;
 
-use crate::backend::{Backend, Fileset};
+use crate::backend::{Backend, Fileset, Handle, Purpose};
 use crate::text::name::escape;
 use anyhow::{bail, Result};
 use sagafs_core::format::{Role, FILESET_NAME_MAX};
 use sagafs_core::{sys::crc32c, Operation};
+use std::rc::Rc;
 
 /// `NAME.suffix`, shortened if need be in a way that keeps different names apart.
 pub fn derived(name: &[u8], suffix: &str) -> Vec<u8> {
@@ -22,6 +23,27 @@ pub fn derived(name: &[u8], suffix: &str) -> Vec<u8> {
         false => name.to_vec(),
     };
     [&stem[..], b".", suffix.as_bytes()].concat()
+}
+
+/// `STEM-N`, with the least N for which none of `names` has a fileset with that ending.
+pub fn unused_ending(aggregate: &dyn Backend, names: &[&[u8]], stem: &str) -> Result<String> {
+    let mut number = 0;
+    loop {
+        number += 1;
+        let ending = format!("{stem}-{number}");
+        let mut found = names.iter().map(|name| aggregate.fileset(&derived(name, &ending)));
+        if found.find_map(Result::transpose).transpose()?.is_none() {
+            return Ok(ending);
+        }
+    }
+}
+
+/// Holds up the users of `filesets` until the result is dropped, so that whatever is taken of them
+/// meanwhile is of one instant. A single one needs no holding.
+pub fn hold_still(aggregate: &Rc<dyn Backend>, filesets: &[&Fileset]) -> Result<Vec<Handle>> {
+    let is_needed = filesets.len() > 1 && filesets.iter().any(|fileset| fileset.mounted);
+    let held = filesets.iter().filter(|fileset| is_needed && fileset.role == Role::ReadWrite);
+    held.map(|fileset| Handle::open(aggregate, &fileset.name, Purpose::Busy)).collect()
 }
 
 /// Whether `fileset` is sound and read-only, and its content has this UUID.

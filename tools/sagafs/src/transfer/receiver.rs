@@ -5,8 +5,8 @@ use super::{derived, find_content, has_content, own_clone, refresh};
 use crate::backend::Backend;
 use crate::text::name::escape;
 use anyhow::{bail, Context, Result};
-use sagafs_core::format::{check_fileset_name, Encoded, Role, Settings};
-use sagafs_core::Operation;
+use sagafs_core::format::{check_fileset_name, Reader, Role, Settings};
+use sagafs_core::{Error, Operation};
 use serde::{Deserialize, Serialize};
 use std::rc::Rc;
 
@@ -25,9 +25,8 @@ pub enum Request {
         clone_of: u64,
         role: u8,
         uuid: Uuid,
-        quota: u64,
-        alloc_limit: u64,
-        message: Vec<u8>,
+        /// As they are stored.
+        settings: Vec<u8>,
     },
     /// Gives `NAME.arrived` its name. Answers [`Reply::Already`] if there is only `NAME`, and
     /// [`Reply::Missing`] if there is neither.
@@ -82,7 +81,7 @@ impl Receiver {
             // The source is still there, and may have changed since this copy was made.
             Some(copy) if copy.public_id == id && copy.settings.offline => self
                 .aggregate
-                .administer(&[copy.expected(), Operation::Delete { name: &copy.name }])?,
+                .administer(&[copy.expected(), Operation::Evict { name: &copy.name }])?,
             Some(other) => bail!("{} is in the way; rename or delete it", escape(&other.name)),
             None => {}
         }
@@ -153,10 +152,11 @@ impl Destination for Receiver {
         match request {
             Request::BeginMove { id } => self.begin_move(name, id)?,
             Request::CatchUp => {}
-            Request::Arrive { id, clone_of, role, uuid, quota, alloc_limit, message } => {
+            Request::Arrive { id, clone_of, role, uuid, settings } => {
                 let role = Role::from_code(role).context("the fileset is of an unknown type")?;
-                let message = Encoded::copy_of(&message).context("the message is too long")?;
-                let settings = Settings { quota, alloc_limit, offline: true, message };
+                let settings =
+                    Reader::whole(&settings, Settings::decode).map_err(Error::blame_input)?;
+                let settings = Settings { offline: true, group: Default::default(), ..settings };
                 self.arrive(name, [id, clone_of], role, uuid, &settings)?
             }
             Request::Settle { offline } => return self.settle(name, offline),

@@ -10,7 +10,7 @@ use std::process::Stdio;
 
 /// Each command that works on an image, in an order in which all succeed, with a value that its
 /// JSON must have.
-const TOUR: [(&str, &str, &str); 24] = [
+const TOUR: [(&str, &str, &str); 27] = [
     ("mkfs other 64M", "/size", "67108864"),
     ("fsck -n img", "/state", "clean"),
     ("probe img", "/type", "sagafs"),
@@ -26,6 +26,9 @@ const TOUR: [(&str, &str, &str); 24] = [
     ("dump img root.backup -o dump", "/content/name", "root.backup"),
     ("restore img c -i dump", "/files", "2"),
     ("swap img b c", "/0/files", "2"),
+    ("group create img pair b c", "/members/1", "c"),
+    ("group list img", "/0/name", "pair"),
+    ("tick img", "/cloned", "[]"),
     ("release img b other", "/0/released", "true"),
     ("move img c.restored other", "/moved", "true"),
     ("delete img b --with-clones", "/deleted/0", "b"),
@@ -36,8 +39,23 @@ const TOUR: [(&str, &str, &str); 24] = [
     ("extract img root / copy", "/files", "2"),
     ("install --destdir stage", "/installed/0", "stage/usr/local/bin/sagafs"),
 ];
-const NEED_THE_MODULE: [&str; 7] =
-    ["mkmount", "lsmount", "rmmount", "acl", "as", "export", "unexport"];
+const NEED_THE_MODULE: [&str; 15] = [
+    "mkmount",
+    "lsmount",
+    "rmmount",
+    "acl",
+    "as",
+    "export",
+    "unexport",
+    "history",
+    "recover",
+    "commit",
+    "token",
+    "data-version",
+    "guard",
+    "stream",
+    "names",
+];
 const STREAMS: [&str; 3] = ["cat img root file", "completions bash", "dump img root"];
 
 fn lab() -> Lab {

@@ -92,8 +92,13 @@ impl<'a> Caller<'a> {
             1 => Operation::Begin { name, base: input.flag().then_some(other) },
             2 => Operation::Finish { name },
             3 | 4 => {
-                let role =
-                    input.one_of(&[Role::ReadWrite, Role::Clone, Role::Backup, Role::Replica]);
+                let role = input.one_of(&[
+                    Role::ReadWrite,
+                    Role::Clone,
+                    Role::Backup,
+                    Role::Replica,
+                    Role::History,
+                ]);
                 Operation::Clone { source: name, name: other, role, replace: input.flag() }
             }
             5 => Operation::Set { name, settings },
@@ -118,7 +123,17 @@ impl<'a> Caller<'a> {
         let input = &mut self.input;
         let [quota, alloc_limit] = [(); 2].map(|()| input.number().wrapping_mul(10_001));
         let message = Encoded::copy_of(input.fileset_name()).unwrap_or_default();
-        let settings = Settings { quota, alloc_limit, offline: input.is_rare(), message };
+        let settings = Settings {
+            quota,
+            alloc_limit,
+            offline: input.is_rare(),
+            message,
+            write_delay: input.number() as u32,
+            group: Encoded::copy_of(input.fileset_name())
+                .filter(|_| input.is_rare())
+                .unwrap_or_default(),
+            ..Settings::default()
+        };
         let count = input.one_of(&[1, 1, 1, 2, 3, 5]);
         let operations = Vec::from_iter((0..count).map(|_| self.operation(&settings)));
         let (before, mut failed) = (self.listing(), None);

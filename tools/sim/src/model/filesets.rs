@@ -85,6 +85,7 @@ pub fn administer(model: &mut Model, operation: &Operation<'_>) -> Result<(), Re
             let mut clone = get(source)?.copy(name, role);
             if let Some(old) = find(name) {
                 refuse_if(!replace || old.role != role || old.is_writable(), Error::Exists)?;
+                refuse_if(old.settings.guarded, Error::Guarded)?;
                 clone.settings = old.settings;
             }
             put(model, clone);
@@ -99,12 +100,13 @@ pub fn administer(model: &mut Model, operation: &Operation<'_>) -> Result<(), Re
             put(model, renamed);
         }
         Operation::Delete { name } => {
-            get(name)?;
+            refuse_if(get(name)?.settings.guarded, Error::Guarded)?;
             model.retain(|fileset| fileset.name != name);
         }
         Operation::Swap { a, b } => {
             let (a, b) = (get(a)?, get(b)?);
             refuse_if(a.name == b.name || a.is_writable() != b.is_writable(), INVALID)?;
+            refuse_if(a.settings.guarded || b.settings.guarded, Error::Guarded)?;
             put(model, a.holding(b));
             put(model, b.holding(a));
         }
@@ -112,6 +114,7 @@ pub fn administer(model: &mut Model, operation: &Operation<'_>) -> Result<(), Re
             let (old, clone) = (get(name)?, get(clone)?);
             refuse_if(!old.is_writable() || clone.is_writable(), INVALID)?;
             refuse_if(find(keep_as).is_some(), Error::Exists)?;
+            refuse_if(old.settings.guarded, Error::Guarded)?;
             let kept = clone.copy(keep_as, Role::ReadWrite).holding(old);
             put(model, Fileset { role: Role::Clone, ..kept });
             put(model, old.holding(clone));

@@ -13,7 +13,9 @@ pub use filesets::{administer, put};
 
 use sagafs_core::acl::{Acl, Cell};
 use sagafs_core::format::{Attributes, Change, Entry, FileType, Status, Timestamp, VnodeId};
-use sagafs_core::format::{Role, Settings, FILE_SIZE_MAX, NAME_MAX, XATTR_VALUE_MAX};
+use sagafs_core::format::{
+    Move, Rename, RenameMode, Role, Settings, FILE_SIZE_MAX, NAME_MAX, XATTR_VALUE_MAX,
+};
 use sagafs_core::{Error, XattrMode};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -105,6 +107,7 @@ impl Fileset {
             Change::Link { dir, name, vnode, now } => next.link(dir, name, vnode, now),
             Change::Unlink { dir, name, directory, now } => next.unlink(dir, name, directory, now),
             Change::Rename(rename) => next.rename(&rename),
+            Change::Moves { moves, dir, token, now } => next.move_all(moves, dir, token, now),
             Change::SetAttributes { vnode, attributes } => next.set_attributes(vnode, attributes),
             Change::SetXattr { vnode, name, value, mode, now } => {
                 next.set_xattr(vnode, name, value, mode, now)
@@ -141,6 +144,35 @@ impl Fileset {
             Some(FileType::Directory) => refusal.add(true, Error::IsDirectory),
             Some(_) => refusal.add(true, INVALID),
         }
+    }
+
+    fn move_all(
+        &mut self,
+        moves: &[u8],
+        dir: VnodeId,
+        token: Option<&[u8]>,
+        now: Timestamp,
+    ) -> Result<(), Refusal> {
+        let mut refusal = Refusal::default();
+        refusal.check_time(now);
+        let is_other = self.find(dir, &mut refusal).is_some_and(|dir| !dir.status.is_directory());
+        refusal.add(is_other, Error::NotDirectory);
+        refusal.finish()?;
+        token.map_or(Ok(()), |token| {
+            self.set_xattr(dir, token, Some(&[]), XattrMode::Create, now)
+        })?;
+        let mut all = Vec::new();
+        Move::each(moves, |one| {
+            all.push(one);
+            Ok(())
+        })
+        .expect("a list of moves decodes");
+        all.into_iter().try_for_each(|Move { from, to }| match to {
+            Some(to) => {
+                self.rename(&Rename { from, to, mode: RenameMode::Replace, uniquifier: 0, now })
+            }
+            None => self.unlink(from.0, from.1, false, now),
+        })
     }
 
     fn set_attributes(&mut self, id: VnodeId, attributes: Attributes) -> Result<(), Refusal> {

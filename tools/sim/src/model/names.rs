@@ -90,8 +90,13 @@ impl Fileset {
         refusal.finish()?;
 
         let is_directory = file_type == FileType::Directory;
-        let passed_on =
-            [FileFlags::NO_DUMP, FileFlags::NO_ATIME, FileFlags::SYNC, FileFlags::DIRECTORY_SYNC];
+        let passed_on = [
+            FileFlags::NO_DUMP,
+            FileFlags::NO_ATIME,
+            FileFlags::SYNC,
+            FileFlags::DIRECTORY_SYNC,
+            FileFlags::STREAM,
+        ];
         let passed_on = passed_on.into_iter().filter(|&flag| {
             (is_directory || (file_type == FileType::Regular && flag != FileFlags::DIRECTORY_SYNC))
                 && self.vnodes[&dir].status.flags.has(flag)

@@ -186,6 +186,7 @@ impl Run {
                 (bytes > 0).then_some(bytes / BLOCK_BYTES + 1)
             }
             Change::Link { .. } | Change::Rename(_) => Some(1),
+            Change::Moves { moves, .. } => Some(2 * moves.len() as u64 / BLOCK_BYTES + 1),
             Change::SetXattr { value: Some(value), .. } => {
                 Some(value.len() as u64 / BLOCK_BYTES + 1)
             }

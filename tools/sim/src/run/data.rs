@@ -162,7 +162,8 @@ impl Run {
 
     /// Releases the blocks if a fault stops it.
     pub(super) fn place_reserved(&mut self, blocks: u64) -> Option<PendingWrite> {
-        let lifetime = self.choose(&[Lifetime::Short, Lifetime::Short, Lifetime::Long]);
+        let stream = Lifetime::Stream(VnodeId(self.rng.u64(..6)));
+        let lifetime = self.choose(&[Lifetime::Short, Lifetime::Short, Lifetime::Long, stream]);
         let placement = self.attempt(3, |open| open.begin_write_for(lifetime, blocks));
         let placement = placement.map(|placed| placed.expect("what is reserved has a place"));
         let Some(placement) = placement else {

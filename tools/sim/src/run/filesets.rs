@@ -4,7 +4,9 @@ use super::Run;
 use crate::compare;
 use crate::host::OWNER;
 use crate::model::{self, Fileset, Model};
-use sagafs_core::format::{Role, Settings, VnodeId, BLOCK_BYTES, ROOT_FILESET};
+use sagafs_core::format::{
+    Encoded, Role, Settings, VnodeId, BLOCK_BYTES, ROOT_FILESET, WRITE_DELAY_MAX,
+};
 use sagafs_core::{Error, OpenFileset, Operation};
 
 /// The names besides "root", which is kept so that some fileset can always be written.
@@ -33,7 +35,13 @@ impl Run {
         );
         let other = self.choose_fileset(|it| it.name != ROOT_FILESET);
         let (any, free) = (self.choose_fileset(|_| true), self.choose_free_name());
-        let role = self.choose(&[Role::Clone, Role::Backup, Role::Replica, Role::ReadWrite]);
+        let role = self.choose(&[
+            Role::Clone,
+            Role::Backup,
+            Role::Replica,
+            Role::History,
+            Role::ReadWrite,
+        ]);
         let source = self.choose(&[writable, writable, any]);
         let deletions = if self.present().len() > 3 { 8 } else { 2 };
         self.choose_weighted(&[
@@ -54,7 +62,11 @@ impl Run {
         }
         let near_usage = self.model().visible() + self.rng.u64(..2 << 20);
         let (quota, alloc_limit) = self.choose(&[(0, 0), (0, 0), (near_usage, 0), (0, near_usage)]);
-        let settings = Settings { quota, alloc_limit, ..Settings::default() };
+        let (guarded, write_delay) = (self.one_in(4), self.rng.u32(..=WRITE_DELAY_MAX));
+        let (keep, group) =
+            ([(); 5].map(|()| self.rng.u16(..)), Encoded::copy_of(self.choose(&NAMES)));
+        let (group, rest) = (group.unwrap_or_default(), Settings::default());
+        let settings = Settings { quota, alloc_limit, guarded, write_delay, keep, group, ..rest };
         let count = self.choose(&[1, 1, 2, 3]);
         let operations = Vec::from_iter((0..count).map(|_| self.choose_operation(&settings)));
         self.administer_as(&operations);
@@ -174,8 +186,7 @@ impl Run {
         self.delete_scratch();
         let (kept, others): (Model, Model) =
             self.present().iter().cloned().partition(|fileset| fileset.name == ROOT_FILESET);
-        let deletions =
-            Vec::from_iter(others.iter().map(|it| Operation::Delete { name: &it.name }));
+        let deletions = Vec::from_iter(others.iter().map(|it| Operation::Evict { name: &it.name }));
         self.mount.aggregate.administer(&deletions, &mut None).expect("deleting always works");
         self.follow(kept, true);
         self.mount.aggregate.finish_deletions().expect("deletions end");

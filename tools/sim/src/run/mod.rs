@@ -39,6 +39,7 @@ const STEPS: &[(u32, Step)] = &[
     (20, Run::link),
     (70, Run::unlink),
     (60, Run::rename),
+    (15, Run::move_all),
     (50, Run::set_attributes),
     (30, Run::set_xattr),
     (15, Run::set_object_acl),

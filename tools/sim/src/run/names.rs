@@ -4,7 +4,7 @@ use super::Run;
 use crate::compare;
 use crate::host::OWNER;
 use crate::model::Fileset;
-use sagafs_core::format::{Change, DeviceNumber, FileType, Rename, VnodeId};
+use sagafs_core::format::{Change, DeviceNumber, FileType, Move, MoveList, Rename, VnodeId};
 use sagafs_core::format::{TARGET_MAX, XATTR_CHUNK, XATTR_VALUE_MAX};
 use sagafs_core::{Attributes, Error, FileFlags, NewVnode, OpenFileset, RenameMode, XattrMode};
 use std::sync::Arc;
@@ -93,6 +93,35 @@ impl Run {
         self.change(change, &[], |open| open.rename(from.0, from.1, to.0, to.1, mode, now));
     }
 
+    /// Most of the moves are chosen to follow from those before, so that long lists succeed too.
+    pub(super) fn move_all(&mut self) {
+        let (dir, now) = (self.choose_vnode(|status| status.is_directory()), self.choose_time());
+        let (mut chosen, mut list) = (Vec::new(), MoveList::default());
+        for _ in 0..self.choose(&[0, 1, 3, 10, 30]) {
+            let onto_existing = self.rng.bool();
+            let to = (!self.one_in(4)).then(|| self.choose_entry(onto_existing));
+            chosen.push((self.choose_entry(true), to));
+            let mut longer = MoveList::default();
+            let pushed = chosen.iter().try_for_each(|(from, to)| {
+                longer.push(Move {
+                    from: (from.0, &from.1),
+                    to: to.as_ref().map(|to| (to.0, &to.1[..])),
+                })
+            });
+            let change = Change::Moves { moves: longer.bytes(), dir, token: None, now };
+            if pushed.is_ok() && (self.model().after(&change, &[]).is_ok() || self.one_in(20)) {
+                list = longer;
+            } else {
+                chosen.pop();
+            }
+        }
+        let token = self.maybe(Self::choose_name);
+        let change = Change::Moves { moves: list.bytes(), dir, token: token.as_deref(), now };
+        let done =
+            self.change(change, &[], |open| open.move_all(&list, dir, token.as_deref(), now));
+        self.tally.moved_together += done.map_or(0, |()| chosen.len() as u64);
+    }
+
     pub(super) fn set_attributes(&mut self) {
         let resizes = !self.one_in(3);
         let vnode = if resizes { self.choose_file() } else { self.choose_vnode(|_| true) };
@@ -107,7 +136,7 @@ impl Run {
             atime: self.maybe(Self::choose_time),
             mtime: self.maybe(Self::choose_time),
             ctime: self.maybe(Self::choose_time),
-            flags: self.maybe(|run| FileFlags::from_bits(run.rng.u64(..64)).expect("six flags")),
+            flags: self.maybe(|run| FileFlags::from_bits(run.rng.u64(..256)).expect("eight flags")),
         };
         self.set_attributes_to(vnode, attributes);
     }

@@ -97,6 +97,7 @@ tally! {
     steps: "steps",
     refusals: "calls refused as the model says",
     no_space: "calls refused for want of space",
+    moved_together: "renames and unlinks made in lists",
     over_quota: "calls refused by a quota",
     acls_set: "changes of ACLs",
     acls_inherited: "vnodes made with an ACL",

@@ -297,6 +297,7 @@ proptest! {
             Change::SetAcls { vnode, acls: [None, flag.then_some(name), None], permissions: Some(owner.permissions), now },
             Change::Attach(Attach { vnode, first: dir.0, address, place, size: size.unwrap_or(0), checksums: b"12345678" }),
             Change::Inline { vnode, block: dir.0, bytes: name },
+            Change::Moves { moves: name, dir, token: flag.then_some(name), now },
             Change::Punch { vnode, first: dir.0, blocks: vnode.0 },
             Change::Preallocate { vnode, first: dir.0, blocks: uid },
             Change::Share(Share { vnode, first: dir.0, address, last_bytes, size: size.unwrap_or(0), checksums: b"12345678" }),

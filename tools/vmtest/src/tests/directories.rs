@@ -13,6 +13,7 @@ use rustix::fs::{FileType, RawDir, CWD};
 use crate::harness::*;
 
 pub const TESTS: &[Test] = &[
+    case!(names_come_in_byte_order).sagafs_only(),
     case!(types_and_inode_numbers),
     case!(offsets_are_stable),
     case!(unlinking_while_listing),
@@ -144,4 +145,35 @@ fn rewinding_shows_new_entries(_: &Filesystem) -> Outcome {
     directory.rewind()?;
     assert!(list(&directory, |_| Ok(()))?.iter().any(|entry| entry.name == "new"));
     Ok(())
+}
+
+fn names_come_in_byte_order(_: &Filesystem) -> Outcome {
+    let mut all =
+        Vec::from_iter((0..300).map(|index| format!("{index:03}{}", "x".repeat(index % 253))));
+    all.extend(["A", "a", "ab", "b", "\u{e9}"].map(String::from));
+    fs::create_dir("dir")?;
+    all.iter().rev().try_for_each(|name| fs::write(format!("dir/{name}"), ""))?;
+    let listed = |options: &str| {
+        Vec::from_iter(sagafs(format!("names dir {options}").trim_end()).lines().map(String::from))
+    };
+    assert_eq!(listed(""), all);
+    assert_eq!(listed("--from 1 --limit 153"), all[100..253]);
+    assert_eq!(listed(&format!("--from {0} --to {0}", all[252])), all[252..253]);
+    assert_eq!(listed("--prefix a"), ["a", "ab"]);
+    assert_eq!(listed("--from A --to ab --reverse --limit 2"), ["ab", "a"]);
+    assert!(listed("--from b --to a").is_empty() && listed("--limit 0").is_empty());
+    all.reverse();
+    assert_eq!(listed("--reverse"), all);
+    assert_eq!(json("names dir --prefix b"), serde_json::json!([{"name": "b", "type": "file"}]));
+
+    chmod("dir", 0o711)?;
+    as_user(1000, || {
+        assert_refused("names dir", "Permission denied");
+        Ok(())
+    })?;
+    sagafs("acl set dir user:1000:r-----");
+    as_user(1000, || {
+        assert_eq!(listed("--prefix b"), ["b"]);
+        Ok(())
+    })
 }

@@ -7,6 +7,7 @@ mod acls;
 mod allocation;
 mod asynchronous;
 mod attributes;
+mod commits;
 mod containers;
 mod damage;
 mod data;
@@ -18,6 +19,8 @@ mod file_handles;
 mod filesets;
 mod flags;
 mod full_disk;
+mod guards;
+mod history;
 mod labels;
 mod layout;
 mod locks;
@@ -36,6 +39,7 @@ mod replay;
 mod shutdown;
 mod space;
 pub mod stack;
+mod streams;
 mod stress;
 mod tools;
 mod traffic;
@@ -79,6 +83,12 @@ pub const ALL: &[&[Test]] = &[
     filesets::moves::TESTS,
     filesets::points::TESTS,
     filesets::points::entering::TESTS,
+    filesets::groups::TESTS,
+    commits::TESTS,
+    commits::checks::TESTS,
+    guards::TESTS,
+    history::TESTS,
+    streams::TESTS,
     acls::appendix::TESTS,
     acls::rights::TESTS,
     acls::control::TESTS,

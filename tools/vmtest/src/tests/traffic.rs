@@ -10,11 +10,14 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
+use crate::harness::ioctls::{fiemap_with, Extent};
 use crate::harness::*;
 
 pub const TESTS: &[Test] = &[
     case!(an_append_costs_one_flush).sagafs_only(),
     case!(readahead_and_writeback_make_large_requests).sagafs_only(),
+    case!(an_overwritten_file_is_read_in_large_requests).sagafs_only(),
+    case!(a_write_delay_keeps_data_in_memory).sagafs_only(),
     case!(concurrent_callers_share_a_flush).sagafs_only(),
     case!(fdatasync_gets_past_a_bulk_writer).on_small_disk(),
     case!(frozen_disk_is_clean_and_still).sagafs_only().on_small_disk(),
@@ -65,6 +68,76 @@ fn readahead_and_writeback_make_large_requests(filesystem: &Filesystem) -> Outco
     assert!((1..=SIZE / (64 * KIB)).contains(&reads), "{reads} requests to read");
     assert!((1..=SIZE / (256 * KIB)).contains(&writes), "{writes} requests to write");
     Ok(())
+}
+
+fn an_overwritten_file_is_read_in_large_requests(filesystem: &Filesystem) -> Outcome {
+    const SIZE: usize = 16 * MIB;
+    let (mut model, mut random) = (pattern(1, SIZE), fastrand::Rng::with_seed(1));
+    let file = synced("file", &model)?;
+    for seed in 0..1000 {
+        let (offset, page) = (random.usize(..SIZE / PAGE) * PAGE, pattern(seed, PAGE));
+        file.write_all_at(&page, offset as u64)?;
+        splice_in(&mut model, offset, &page);
+    }
+    drop(file);
+    filesystem.remount();
+    let before = DiskCounters::of(filesystem.device)?.read_requests;
+    assert_file("file", &model);
+    let reads = DiskCounters::of(filesystem.device)?.read_requests - before;
+    assert!((1..=200).contains(&reads), "{reads} requests for some 1,400 extents");
+    Ok(())
+}
+
+fn a_write_delay_keeps_data_in_memory(filesystem: &Filesystem) -> Outcome {
+    const SETTINGS: [&str; 2] =
+        ["/proc/sys/vm/dirty_expire_centisecs", "/proc/sys/vm/dirty_writeback_centisecs"];
+    let is_delayed = |file: &File| {
+        let (extents, _) = fiemap_with::<8>(file, 0, MIB, 0).expect("no extents");
+        extents.iter().any(|extent| extent.flags & Extent::DELAYED != 0)
+    };
+    let dirty = |path: &std::path::Path| -> Outcome<File> {
+        let file = open(path)?;
+        file.write_all_at(&pattern(1, 64 * KIB), 0)?;
+        Ok(file)
+    };
+    let scratch = create(filesystem, "scratch", "");
+    sagafs("set /mnt scratch write-delay=3600");
+    let old = SETTINGS.map(std::fs::read_to_string);
+    SETTINGS.iter().try_for_each(|setting| std::fs::write(setting, "10"))?;
+    let outcome = std::panic::catch_unwind(|| -> Outcome {
+        // Linux writes back the oldest first, so it has passed over the first file each time.
+        let passed_over = |name: &str| {
+            let held = dirty(&scratch.path(name))?;
+            for _ in 0..2 {
+                let plain = dirty("plain".as_ref())?;
+                wait_until("the plain file is written", || !is_delayed(&plain));
+            }
+            assert!(is_delayed(&held), "{name} was written");
+            Outcome::Ok(held)
+        };
+        let held = passed_over("synced")?;
+        held.sync_data()?;
+        assert!(!is_delayed(&held));
+        let held = passed_over("cloned")?;
+        sagafs("clone /mnt scratch");
+        assert!(!is_delayed(&held));
+        let held = passed_over("all synced")?;
+        rustix::fs::sync();
+        assert!(!is_delayed(&held));
+        let held = passed_over("pressed")?;
+        let ratio = std::fs::read_to_string("/proc/sys/vm/dirty_background_ratio")?;
+        std::fs::write("/proc/sys/vm/dirty_background_bytes", "8192")?;
+        wait_until("too much dirty memory forces it out", || !is_delayed(&held));
+        std::fs::write("/proc/sys/vm/dirty_background_ratio", ratio)?;
+        let held = passed_over("aged")?;
+        sagafs("set /mnt scratch write-delay=1");
+        wait_until("its delay is over", || !is_delayed(&held));
+        Ok(())
+    });
+    for (setting, old) in SETTINGS.iter().zip(old) {
+        std::fs::write(setting, old?)?;
+    }
+    outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 /// The disk is held until all the callers wait, so the result does not depend on their speed.

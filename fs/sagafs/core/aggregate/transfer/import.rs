@@ -27,6 +27,7 @@ impl Claim {
             used: 0,
             waiting: Vec::new(),
             highest: VnodeId(0),
+            lifetime: Lifetime::Short,
         };
         for step in Steps::new(batch) {
             let (vnode, step) = step?;
@@ -48,6 +49,8 @@ struct Import<'a> {
     waiting: Vec<(VnodeId, Range<u64>)>,
     /// No later vnode is waiting.
     highest: VnodeId,
+    /// That of all the blocks that are waiting.
+    lifetime: Lifetime,
 }
 
 impl Import<'_> {
@@ -114,9 +117,11 @@ impl Import<'_> {
         if count == 0 || block + count as u64 > FILE_BLOCKS_MAX {
             return Err(Error::Invalid("a step's data is empty, or lies past the largest file"));
         }
-        if self.used + count > BUFFER_BLOCKS {
+        let lifetime = self.fileset.stream_lifetime(vnode).unwrap_or_default();
+        if self.used + count > BUFFER_BLOCKS || lifetime != self.lifetime {
             self.write_waiting()?;
         }
+        self.lifetime = lifetime;
         let buffer = match &mut self.buffer {
             Some(buffer) => buffer,
             none => none.insert(Buffer::zeroed(BUFFER_BLOCKS)?),
@@ -148,7 +153,7 @@ impl Import<'_> {
         let (mut done, mut owners, mut checksums) =
             (0, self.waiting.iter_mut().peekable(), Vec::new());
         while done < self.used {
-            let mut written = self.fileset.write_out(Lifetime::Short, buffer, done..self.used)?;
+            let mut written = self.fileset.write_out(self.lifetime, buffer, done..self.used)?;
             while let (Some((vnode, blocks)), 1..) = (owners.peek_mut(), written.blocks()) {
                 let part = written.take(blocks.end - blocks.start);
                 let count = part.blocks();

@@ -2,7 +2,9 @@
 
 use super::{describe, show_result, warn_if_over_limit, Name, Subject};
 use crate::backend::{Backend, Fileset, Intent};
+use crate::commands::group::check_alone;
 use crate::text::{name::escape, output};
+use crate::transfer::unused_ending;
 use anyhow::{bail, Result};
 use sagafs_core::format::{Role, Settings};
 use sagafs_core::Operation;
@@ -49,8 +51,8 @@ impl MakeClone {
                 escape(&name)
             );
         }
-        let settings =
-            &Settings { offline: false, message: Default::default(), ..fileset.settings };
+        let Settings { quota, alloc_limit, write_delay, .. } = fileset.settings;
+        let settings = &Settings { quota, alloc_limit, write_delay, ..Settings::default() };
         let operations = [
             Operation::Clone { source: &self.subject.name, name: &name, role, replace },
             Operation::Set { name: &name, settings },
@@ -77,6 +79,9 @@ pub struct Rollback {
     /// The name under which to keep what the fileset has now
     #[arg(long, value_name = "NAME", value_parser = Name::parse)]
     keep_as: Option<Name>,
+    /// Roll back a member of a group without the others
+    #[arg(long)]
+    force: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -86,6 +91,9 @@ impl Rollback {
     pub fn run(self) -> Result<()> {
         let (aggregate, fileset) = self.subject.open(Intent::Write)?;
         let (name, clone) = (&self.subject.name, &self.clone);
+        if !self.force {
+            check_alone(&fileset, "use `sagafs group rollback`, or add --force")?;
+        }
         if are_strangers(&*aggregate, &fileset, &self.subject.existing(&*aggregate, clone)?)? {
             bail!(
                 "{} is not a clone of {}; to give it that content, make a --writable clone and swap",
@@ -93,19 +101,12 @@ impl Rollback {
                 name.0
             );
         }
-        let mut number = 0;
-        let keep_as = loop {
-            if let Some(chosen) = &self.keep_as {
-                if aggregate.fileset(chosen)?.is_some() {
-                    bail!("{} exists; --keep-as takes a new name", chosen.0);
-                }
-                break chosen.clone();
+        let keep_as = match self.keep_as {
+            Some(chosen) if aggregate.fileset(&chosen)?.is_some() => {
+                bail!("{} exists; --keep-as takes a new name", chosen.0)
             }
-            number += 1;
-            let candidate = name.derived(&format!("before-rollback-{number}"));
-            if aggregate.fileset(&candidate)?.is_none() {
-                break candidate;
-            }
+            Some(chosen) => chosen,
+            None => name.derived(&unused_ending(&*aggregate, &[name], "before-rollback")?),
         };
         aggregate.administer(&[Operation::Rollback { name, clone, keep_as: &keep_as }])?;
         warn_if_over_limit(&*aggregate, name)?;
@@ -145,6 +146,9 @@ pub struct Swap {
     /// The other fileset
     #[arg(value_parser = Name::parse)]
     other: Name,
+    /// Swap a member of a group without the others
+    #[arg(long)]
+    force: bool,
     /// Print both results as JSON, as `sagafs list` would
     #[arg(long)]
     json: bool,
@@ -152,8 +156,11 @@ pub struct Swap {
 
 impl Swap {
     pub fn run(self) -> Result<()> {
-        let (aggregate, _) = self.subject.open(Intent::Write)?;
-        self.subject.existing(&*aggregate, &self.other)?;
+        let (aggregate, fileset) = self.subject.open(Intent::Write)?;
+        let other = self.subject.existing(&*aggregate, &self.other)?;
+        if !self.force {
+            [fileset, other].iter().try_for_each(|it| check_alone(it, "add --force"))?;
+        }
         if self.other == self.subject.name {
             bail!("cannot swap {} with itself", self.other.0);
         }

@@ -2,7 +2,8 @@
 
 use super::settings::parse_limit;
 use super::{show_result, warn_if_over_limit, Name, Subject};
-use crate::backend::{Fileset, Intent, OPERATIONS_MAX};
+use crate::backend::{Fileset, Intent, GUARD_ADVICE, OPERATIONS_MAX};
+use crate::commands::history::is_automatic;
 use crate::text::{count, name::escape, output};
 use crate::transfer::derived;
 use anyhow::{bail, Result};
@@ -49,7 +50,8 @@ impl Create {
 /// Rename a fileset
 ///
 /// The clones that are found by its name are renamed with it: NAME.backup, NAME.readonly,
-/// NAME.restored and NAME.released-ID. Replicas on other aggregates keep their names.
+/// NAME.restored, NAME.released-ID, NAME.auto-TIME, and each NAME.TAG of a group's member. Replicas on
+/// other aggregates keep their names.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sagafs rename /mnt alice alice-old")]
@@ -70,11 +72,11 @@ impl Rename {
         let mut renames = vec![(self.subject.name.to_vec(), self.new.to_vec())];
         for other in aggregate.filesets()? {
             if other.clone_of == fileset.public_id {
-                renames.extend(self.follower(&other)?.map(|new| (other.name, new)));
+                renames.extend(self.follower(&fileset, &other)?.map(|new| (other.name, new)));
             }
         }
-        // The bases of releases can be too many for one step, and only they may lag behind.
-        renames[1..].sort_by_key(|(old, _)| ending(old).starts_with("released-"));
+        // These can be too many for one step, and only they may lag behind.
+        renames[1..].sort_by_key(|(old, _)| ending(old).contains('-'));
         let operations: Vec<_> =
             renames.iter().map(|(from, to)| Operation::Rename { from, to }).collect();
         operations.chunks(OPERATIONS_MAX).try_for_each(|batch| aggregate.administer(batch))?;
@@ -83,7 +85,7 @@ impl Rename {
     }
 
     /// The new name of `clone`, if the tools find it by the name of its fileset.
-    fn follower(&self, clone: &Fileset) -> Result<Option<Vec<u8>>> {
+    fn follower(&self, fileset: &Fileset, clone: &Fileset) -> Result<Option<Vec<u8>>> {
         let ending = ending(&clone.name);
         if clone.name != derived(&self.subject.name, ending) {
             return Ok(None);
@@ -95,6 +97,10 @@ impl Rename {
             (Role::Clone, _) if ending == "restored" || ending.starts_with("released-") => {
                 Some(derived(&self.new, ending))
             }
+            (Role::Clone, tag) if !tag.is_empty() && !fileset.settings.group.is_empty() => {
+                Some(derived(&self.new, tag))
+            }
+            (Role::History, _) if is_automatic(clone) => Some(derived(&self.new, ending)),
             _ => None,
         })
     }
@@ -103,7 +109,10 @@ impl Rename {
 /// What follows the last dot of a name, if that is as short as the tools' own endings.
 fn ending(name: &[u8]) -> &str {
     let last = name.rsplit(|&byte| byte == b'.').next().unwrap_or_default();
-    std::str::from_utf8(last).ok().filter(|it| it.len() <= "released-01234567".len()).unwrap_or("")
+    std::str::from_utf8(last)
+        .ok()
+        .filter(|it| it.len() <= "auto-20260101T000000Z-99".len())
+        .unwrap_or("")
 }
 
 /// Delete a fileset or a clone
@@ -148,6 +157,9 @@ impl Delete {
             let (clones, first) =
                 (count(doomed.len() as u64 - 1, "read-only clone"), escape(&first.name));
             bail!("{name} has {clones}, such as {first}; add --with-clones to delete all");
+        }
+        if let Some(guarded) = doomed.iter().find(|fileset| fileset.settings.guarded) {
+            bail!("cannot delete {name}: {} is guarded{GUARD_ADVICE}", escape(&guarded.name));
         }
         if let Some(mounted) = doomed.iter().find(|fileset| fileset.mounted) {
             bail!("cannot delete {name}: {} is mounted; unmount it first", escape(&mounted.name));

@@ -4,7 +4,7 @@ use super::Subject;
 use crate::backend::{Backend, Fileset, Intent, Target};
 use crate::text::name::{escape, put_json};
 use crate::text::table::{self, Align::Left, Align::Right};
-use crate::text::{output, size::human, time::utc};
+use crate::text::{output, retention, size::human, time::utc};
 use anyhow::Result;
 use sagafs_core::format::Role;
 use serde_json::{json, Value};
@@ -63,6 +63,13 @@ impl Info {
         let optional = [
             ("Clone of", clone_of(&fileset)),
             ("UUID", uuid(&fileset)),
+            ("Guarded", fileset.settings.guarded.then(|| "yes".into())),
+            ("Group", group(&fileset)),
+            ("Keep", retention::show(fileset.settings.keep)),
+            (
+                "Write delay",
+                Some(fileset.settings.write_delay).filter(|&it| it > 0).map(|it| format!("{it} s")),
+            ),
             ("Message", Some(escape(&fileset.settings.message)).filter(|text| !text.is_empty())),
         ];
         let fields = [
@@ -109,6 +116,10 @@ fn uuid(fileset: &Fileset) -> Option<String> {
     (fileset.role != Role::ReadWrite).then(|| Uuid::from_bytes(fileset.uuid).to_string())
 }
 
+fn group(fileset: &Fileset) -> Option<String> {
+    Some(escape(&fileset.settings.group)).filter(|name| !name.is_empty())
+}
+
 fn limit(bytes: u64) -> Option<u64> {
     (bytes > 0).then_some(bytes)
 }
@@ -123,6 +134,7 @@ fn role(fileset: &Fileset) -> &'static str {
         Role::Clone => "clone",
         Role::Backup => "backup",
         Role::Replica => "replica",
+        Role::History => "history",
     }
 }
 
@@ -166,6 +178,10 @@ fn to_json(fileset: &Fileset) -> Value {
         "created": fileset.created,
         "clone_of": clone_of(fileset),
         "uuid": uuid(fileset),
+        "guarded": fileset.settings.guarded,
+        "group": group(fileset),
+        "keep": retention::show(fileset.settings.keep),
+        "write_delay": fileset.settings.write_delay,
     });
     put_json(&mut object, "name", &fileset.name);
     put_json(&mut object, "message", &fileset.settings.message);

@@ -9,7 +9,7 @@ use crate::text::output;
 use anyhow::{bail, ensure, Context, Result};
 use sagafs_core::format::{Encoded, Role, Settings};
 use sagafs_dump::{Content, DumpWriter, Header};
-use serde_json::json;
+use serde_json::{json, Value};
 use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
@@ -17,7 +17,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use uuid::Uuid;
 
-const CANNOT_WRITE: &str = "cannot write the dump";
+pub const CANNOT_WRITE: &str = "cannot write the dump";
 
 /// Write a fileset, or its changes since a clone, as a stream
 ///
@@ -34,6 +34,13 @@ pub struct Dump {
     /// Write only the changes since this read-only clone
     #[arg(long, value_name = "CLONE", value_parser = Name::parse)]
     since: Option<Name>,
+    #[command(flatten)]
+    output: Output,
+}
+
+/// Where a dump goes.
+#[derive(clap::Args)]
+pub struct Output {
     /// Where to write; a file is replaced only by a whole dump [default: standard output]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -44,49 +51,12 @@ pub struct Dump {
 
 impl Dump {
     pub fn run(self) -> Result<()> {
-        let (header, bytes) = self.dump()?;
-        if !self.json {
-            return Ok(());
-        }
-        let describe = |content: &Content| {
-            let uuid = content.lasts().then(|| Uuid::from_bytes(content.uuid).to_string());
-            json!({"name": escape(&content.name), "uuid": uuid})
-        };
-        output::json(&json!({
-            "content": describe(&header.content),
-            "since": header.base.lasts().then(|| describe(&header.base)),
-            "visible": header.visible,
-            "sent": bytes,
-        }))
-    }
-
-    /// Returns the dump's header, and the bytes of its steps.
-    fn dump(&self) -> Result<(Header, u64)> {
-        let Some(path) = self.output.as_ref().filter(|path| *path != Path::new("-")) else {
-            ensure!(!self.json, "--json and the dump cannot share the output; give -o a file");
-            if io::stdout().is_terminal() {
-                bail!("a dump is not for a terminal; add -o FILE, or a pipe");
-            }
-            super::widen(io::stdout());
-            return self.write(&File::from(io::stdout().as_fd().try_clone_to_owned()?));
-        };
-        let cannot = || format!("cannot write {}", show(path));
-        if is_disk(path) {
-            bail!("{} is a disk, and a dump would overwrite it", show(path));
-        }
-        if path.metadata().is_ok_and(|found| !found.is_file()) {
-            return self.write(&File::options().write(true).open(path).with_context(cannot)?);
-        }
-        let replacement = Replacement::of(path).with_context(cannot)?;
-        let written = self.write(replacement.file())?;
-        replacement.commit().with_context(cannot).map(|()| written)
-    }
-
-    fn write(&self, out: &File) -> Result<(Header, u64)> {
-        let (aggregate, fileset) = self.subject.open(Intent::Heal)?;
-        let written = self.write_from(&aggregate, &fileset, out);
-        let finished = aggregate.finish(false);
-        written.and_then(|written| finished.map(|()| written))
+        self.output.write(|out| {
+            let (aggregate, fileset) = self.subject.open(Intent::Heal)?;
+            let written = self.write_from(&aggregate, &fileset, out);
+            let finished = aggregate.finish(false);
+            written.and_then(|written| finished.map(|()| written))
+        })
     }
 
     fn write_from(
@@ -94,18 +64,65 @@ impl Dump {
         aggregate: &Rc<dyn Backend>,
         fileset: &Fileset,
         out: &File,
-    ) -> Result<(Header, u64)> {
-        let open_base = |name: &Name| {
-            if self.subject.existing(&**aggregate, name)?.role == Role::ReadWrite {
-                bail!(
-                    "{} can change, so it is no base; --since takes a read-only clone",
-                    escape(name)
-                );
+    ) -> Result<Value> {
+        let base = self.since.as_ref().map(|name| self.subject.existing(&**aggregate, name));
+        let dumping = Dumping::open(aggregate, fileset, base.transpose()?.as_ref())?;
+        dumping.send(&mut DumpWriter::new(out, &dumping.header).context(CANNOT_WRITE)?)
+    }
+}
+
+impl Output {
+    /// Lets `write` write a dump, and describe it.
+    pub fn write(&self, write: impl FnOnce(&File) -> Result<Value>) -> Result<()> {
+        let description = self.open(write)?;
+        if self.json {
+            output::json(&description)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn open(&self, write: impl FnOnce(&File) -> Result<Value>) -> Result<Value> {
+        let Some(path) = self.output.as_ref().filter(|path| *path != Path::new("-")) else {
+            ensure!(!self.json, "--json and the dump cannot share the output; give -o a file");
+            if io::stdout().is_terminal() {
+                bail!("a dump is not for a terminal; add -o FILE, or a pipe");
             }
-            Handle::open(aggregate, name, Purpose::Read)
+            super::widen(io::stdout());
+            return write(&File::from(io::stdout().as_fd().try_clone_to_owned()?));
         };
-        let base = self.since.as_ref().map(open_base).transpose()?;
-        let content = Handle::open(aggregate, &fileset.name, Purpose::Read)?;
+        let cannot = || format!("cannot write {}", show(path));
+        if is_disk(path) {
+            bail!("{} is a disk, and a dump would overwrite it", show(path));
+        }
+        if path.metadata().is_ok_and(|found| !found.is_file()) {
+            return write(&File::options().write(true).open(path).with_context(cannot)?);
+        }
+        let replacement = Replacement::of(path).with_context(cannot)?;
+        let written = write(replacement.file())?;
+        replacement.commit().with_context(cannot).map(|()| written)
+    }
+}
+
+/// A content that is to be dumped, as it was when it was opened.
+pub struct Dumping {
+    pub header: Header,
+    content: Handle,
+    base: Option<Handle>,
+}
+
+impl Dumping {
+    pub fn open(
+        aggregate: &Rc<dyn Backend>,
+        fileset: &Fileset,
+        base: Option<&Fileset>,
+    ) -> Result<Self> {
+        if let Some(base) = base.filter(|base| base.role == Role::ReadWrite) {
+            let name = escape(&base.name);
+            bail!("{name} can change, so it is no base; --since takes a read-only clone");
+        }
+        let open = |fileset: &Fileset| Handle::open(aggregate, &fileset.name, Purpose::Read);
+        let (base, content) = (base.map(open).transpose()?, open(fileset)?);
         let named = |handle: &Handle, name: &[u8]| Content {
             uuid: handle.content.uuid,
             name: Encoded::copy_of(name).unwrap_or_default(),
@@ -116,12 +133,25 @@ impl Dump {
             visible: content.content.visible,
             settings: settings_of(&**aggregate, fileset)?,
         };
-        let mut dump = DumpWriter::new(out, &header).context(CANNOT_WRITE)?;
-        let bytes = super::send("Dumping", &content, base.as_ref(), |batch| {
-            dump.put(batch).context(CANNOT_WRITE)
-        })?;
+        Ok(Self { header, content, base })
+    }
+
+    /// Writes all that follows its header, and describes it.
+    pub fn send(&self, dump: &mut DumpWriter<&File>) -> Result<Value> {
+        let Self { header, content, base } = self;
+        let put = |batch: &[u8]| dump.put(batch).context(CANNOT_WRITE);
+        let bytes = super::send("Dumping", content, base.as_ref(), put)?;
         dump.finish().context(CANNOT_WRITE)?;
-        Ok((header, bytes))
+        let describe = |content: &Content| {
+            let uuid = content.lasts().then(|| Uuid::from_bytes(content.uuid).to_string());
+            json!({"name": escape(&content.name), "uuid": uuid})
+        };
+        Ok(json!({
+            "content": describe(&header.content),
+            "since": header.base.lasts().then(|| describe(&header.base)),
+            "visible": header.visible,
+            "sent": bytes,
+        }))
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod diff;
 mod dump;
+mod group;
 mod place;
 mod release;
 mod relocate;
@@ -9,6 +10,7 @@ mod restore;
 
 pub use diff::Diff;
 pub use dump::Dump;
+pub use group::{DumpGroup, RestoreGroup};
 pub use place::Serve;
 pub use release::Release;
 pub use relocate::Move;

@@ -8,10 +8,11 @@ use super::place::{Place, Ssh};
 use super::send;
 use crate::backend::{Backend, Fileset, Handle, Intent, Purpose};
 use crate::commands::filesets::Subject;
+use crate::commands::group::check_alone;
 use crate::text::{count, name::escape, output};
 use crate::transfer::receiver::{Destination, Reply, Request};
 use anyhow::{bail, ensure, Context, Result};
-use sagafs_core::Operation;
+use sagafs_core::{format::Encoded, Operation};
 use serde_json::json;
 use std::rc::Rc;
 
@@ -89,6 +90,7 @@ impl Move {
             }
             return Ok(settled == Reply::Done);
         };
+        check_alone(&fileset, "take it out with `sagafs group remove` first")?;
         if self.to.is_file_in(&fileset) {
             bail!("that image is a file in the fileset that would move; keep it elsewhere");
         }
@@ -140,20 +142,10 @@ impl Move {
         ensure!(fileset.public_id == moving, "another fileset has taken its name meanwhile");
         send("Finishing", &busy, Some(&copied), |batch| target.import(batch))?;
         let Fileset { id, public_id, clone_of, role, uuid, settings, .. } = fileset;
-        let (quota, alloc_limit, message) =
-            (settings.quota, settings.alloc_limit, settings.message.to_vec());
-        target.ask(
-            name,
-            Request::Arrive {
-                id: public_id,
-                clone_of,
-                role: role as u8,
-                uuid,
-                quota,
-                alloc_limit,
-                message,
-            },
-        )?;
+        let mut stored = Encoded::<256>::new();
+        settings.encode(&mut stored);
+        let (role, settings) = (role as u8, stored.to_vec());
+        target.ask(name, Request::Arrive { id: public_id, clone_of, role, uuid, settings })?;
         let unchanged = Operation::Expect { name, id, version: Some(busy.content.version) };
         source.administer(&[unchanged, Operation::Evict { name }])?;
         Ok(fileset)

@@ -1,12 +1,15 @@
 //! `sagafs restore`.
 
-use crate::backend::{Backend, Fileset, Handle, Intent, Purpose};
+use crate::backend::{Backend, Fileset, Handle, Intent, Purpose, GUARD_ADVICE};
 use crate::commands::filesets::{describe, warn_if_over_limit, Name, Subject};
+use crate::commands::group::check_alone;
 use crate::text::name::{escape, show};
 use crate::text::output;
-use crate::transfer::{building::Building, changes, derived, has_content, own_clone, refresh};
+use crate::transfer::{
+    building::Building, changes, derived, has_content, own_clone, refresh, unused_ending,
+};
 use anyhow::{bail, ensure, Context, Result};
-use sagafs_core::format::Role;
+use sagafs_core::format::{Encoded, Role, Settings, GROUP_NAME_MAX};
 use sagafs_core::Operation;
 use sagafs_dump::{DumpReader, Header};
 use std::fs::File;
@@ -28,19 +31,29 @@ use uuid::Uuid;
 pub struct Restore {
     #[command(flatten)]
     subject: Subject,
-    /// The dump [default: standard input]
-    #[arg(short, long, value_name = "FILE")]
-    input: Option<PathBuf>,
+    #[command(flatten)]
+    input: Input,
     /// Apply the increment to this read-only fileset, though it is not a clone of NAME
     #[arg(long, value_name = "CLONE", value_parser = Name::parse)]
     base: Option<Name>,
+    /// Restore over a member of a group without the others
+    #[arg(long)]
+    force: bool,
     /// Print the result as JSON, as `sagafs info` would
     #[arg(long)]
     json: bool,
 }
 
-impl Restore {
-    pub fn run(self) -> Result<()> {
+/// Where a dump comes from.
+#[derive(clap::Args)]
+pub struct Input {
+    /// The dump [default: standard input]
+    #[arg(short, long, value_name = "FILE")]
+    input: Option<PathBuf>,
+}
+
+impl Input {
+    pub fn open(&self) -> Result<File> {
         let input = match self.input.as_ref().filter(|path| *path != Path::new("-")) {
             Some(path) => {
                 File::open(path).with_context(|| format!("cannot open {}", show(path)))?
@@ -51,9 +64,20 @@ impl Restore {
             None => File::from(io::stdin().as_fd().try_clone_to_owned()?),
         };
         super::widen(&input);
-        let (dump, header) = DumpReader::new(input)?;
+        Ok(input)
+    }
+}
+
+impl Restore {
+    pub fn run(self) -> Result<()> {
+        let (mut dump, header) = DumpReader::new(self.input.open()?)?;
         let (aggregate, name) = (self.subject.aggregate.open(Intent::Write)?, &*self.subject.name);
-        let restored = restore(&aggregate, name, self.base.as_deref(), dump, &header);
+        if let Some(old) = aggregate.fileset(name)?.filter(|_| !self.force) {
+            check_alone(&old, "use `sagafs group restore`, or add --force")?;
+        }
+        let restored = Restoring::read(&aggregate, name, self.base.as_deref(), &mut dump, header)
+            .and_then(|built| dump.end().and_then(|()| put_in_place(&aggregate, vec![built], None)))
+            .map(|ending| ending.map(|ending| derived(name, &ending)));
         let finished = aggregate.finish(false);
         let kept = restored.with_context(|| format!("{} was not restored", escape(name)))?;
         finished?;
@@ -69,69 +93,126 @@ impl Restore {
     }
 }
 
-/// Returns the name under which the old content is kept, if it is.
-fn restore(
-    aggregate: &Rc<dyn Backend>,
-    name: &[u8],
-    chosen_base: Option<&[u8]>,
-    dump: DumpReader<File>,
-    header: &Header,
-) -> Result<Option<Vec<u8>>> {
-    let next_base = derived(name, "restored");
-    let replaceable = || {
-        let found = aggregate.fileset(name)?;
-        match &found {
-            Some(found) if found.role != Role::ReadWrite => {
-                bail!("it is a read-only clone; choose another name")
-            }
-            Some(found) if found.mounted => bail!("it is mounted; unmount it first"),
-            _ => {}
-        }
-        if header.content.lasts() {
-            own_clone(
-                &**aggregate,
-                &next_base,
-                Role::Clone,
-                found.as_ref().map_or(0, |it| it.public_id),
-            )?;
-        }
-        Ok(found)
-    };
-    let base = find_base(&**aggregate, replaceable()?.as_ref(), chosen_base, header)?;
-    let building = Building::begin(aggregate, name, base.as_ref())?;
-    let progress = output::stream_progress("Restoring", base.is_none().then_some(header.visible));
-    dump.read(|batch| building.import(batch).map(|()| progress.inc(batch.len() as u64)))?;
+/// A fileset that was built from a dump, and has yet to get its name.
+pub struct Restoring {
+    name: Vec<u8>,
+    header: Header,
+    base: Option<Fileset>,
+    building: Building,
+}
 
-    let (old, built) = (replaceable()?, &building.name.clone());
-    let kept = match &old {
-        Some(old) if is_worth_keeping(aggregate, old, base.as_ref())? => {
-            Some(unused_name(&**aggregate, name)?)
+impl Restoring {
+    /// Builds it from the steps that follow `header`.
+    pub fn read(
+        aggregate: &Rc<dyn Backend>,
+        name: &[u8],
+        chosen_base: Option<&[u8]>,
+        dump: &mut DumpReader<File>,
+        header: Header,
+    ) -> Result<Self> {
+        let old = replaceable(&**aggregate, name, &header)?;
+        let base = find_base(&**aggregate, old.as_ref(), chosen_base, &header)?;
+        let building = Building::begin(aggregate, name, base.as_ref())?;
+        let progress =
+            output::stream_progress("Restoring", base.is_none().then_some(header.visible));
+        dump.steps(|batch| building.import(batch).map(|()| progress.inc(batch.len() as u64)))?;
+        Ok(Self { name: name.into(), header, base, building })
+    }
+}
+
+/// The fileset called `name`, if there is one. It fails unless the dump may replace that.
+fn replaceable(aggregate: &dyn Backend, name: &[u8], header: &Header) -> Result<Option<Fileset>> {
+    let found = aggregate.fileset(name)?;
+    match &found {
+        Some(found) if found.role != Role::ReadWrite => {
+            bail!("it is a read-only clone; choose another name")
         }
-        _ => None,
-    };
-    let owner = old.as_ref().map_or(building.public_id, |old| old.public_id);
-    let mut operations = match &old {
-        None => vec![
-            Operation::Rename { from: built, to: name },
-            Operation::Set { name, settings: &header.settings },
-        ],
-        Some(old) => vec![Operation::Expect { name, id: old.id, version: Some(old.version) }],
-    };
-    operations.extend(kept.iter().map(|kept| Operation::Clone {
-        source: name,
-        name: kept,
-        role: Role::Clone,
-        replace: false,
-    }));
-    if old.is_some() {
-        operations
-            .extend([Operation::Swap { a: name, b: built }, Operation::Delete { name: built }]);
+        Some(found) if found.settings.guarded => bail!("it is guarded{GUARD_ADVICE}"),
+        Some(found) if found.mounted => bail!("it is mounted; unmount it first"),
+        _ => {}
     }
     if header.content.lasts() {
-        operations.extend(refresh(name, &next_base, Role::Clone, owner, Some(header.content.uuid)));
+        let owner = found.as_ref().map_or(0, |it| it.public_id);
+        own_clone(aggregate, &derived(name, "restored"), Role::Clone, owner)?;
     }
-    building.finish(&operations)?;
-    Ok(kept)
+    Ok(found)
+}
+
+/// What a restore does to one name.
+struct Plan {
+    name: Vec<u8>,
+    built: Vec<u8>,
+    old: Option<Fileset>,
+    settings: Settings,
+    kept: Option<Vec<u8>>,
+    /// The name of the next increment's base, its owner, and its UUID.
+    next_base: Option<(Vec<u8>, u64, [u8; 16])>,
+}
+
+impl Plan {
+    fn operations(&self) -> Vec<Operation<'_>> {
+        let Self { name, built, settings, .. } = self;
+        let mut operations = Vec::new();
+        if let Some(old) = &self.old {
+            operations.push(Operation::Expect { name, id: old.id, version: Some(old.version) });
+            operations.extend(self.kept.iter().map(|kept| Operation::Clone {
+                source: name,
+                name: kept,
+                role: Role::Clone,
+                replace: false,
+            }));
+            operations
+                .extend([Operation::Swap { a: name, b: built }, Operation::Delete { name: built }]);
+        } else {
+            operations.extend([
+                Operation::Rename { from: built, to: name },
+                Operation::Set { name, settings },
+            ]);
+        }
+        if let Some((next_base, owner, uuid)) = &self.next_base {
+            operations.extend(refresh(name, next_base, Role::Clone, *owner, Some(*uuid)));
+        }
+        operations
+    }
+}
+
+/// Gives all their names, in one step. Those that are new join `group`. Returns the ending under
+/// which the old contents are kept, if they are.
+pub fn put_in_place(
+    aggregate: &Rc<dyn Backend>,
+    all: Vec<Restoring>,
+    group: Option<Encoded<GROUP_NAME_MAX>>,
+) -> Result<Option<String>> {
+    let (mut plans, mut buildings, mut keeps) = (Vec::new(), Vec::new(), false);
+    for Restoring { name, header, base, building } in all {
+        let old = replaceable(&**aggregate, &name, &header)?;
+        if let Some(old) = &old {
+            keeps |= is_worth_keeping(aggregate, old, base.as_ref())?;
+        }
+        let owner = old.as_ref().map_or(building.public_id, |old| old.public_id);
+        let next_base = header
+            .content
+            .lasts()
+            .then(|| (derived(&name, "restored"), owner, header.content.uuid));
+        let settings = Settings { group: group.unwrap_or_default(), ..header.settings };
+        plans.push(Plan {
+            name,
+            built: building.name.clone(),
+            old,
+            settings,
+            kept: None,
+            next_base,
+        });
+        buildings.push(building);
+    }
+    let names: Vec<_> = plans.iter().map(|plan| &plan.name[..]).collect();
+    let ending =
+        keeps.then(|| unused_ending(&**aggregate, &names, "before-restore")).transpose()?;
+    for plan in &mut plans {
+        plan.kept = ending.as_ref().map(|ending| derived(&plan.name, ending));
+    }
+    let operations: Vec<_> = plans.iter().flat_map(Plan::operations).collect();
+    Building::finish_all(buildings, &operations).map(|()| ending)
 }
 
 /// The dump names its base, and is not trusted. So the base is a clone of `target`, unless it was
@@ -179,15 +260,4 @@ fn is_worth_keeping(
     let Some(base) = base else { return Ok(old.version > 0) };
     let open = |fileset: &Fileset| Handle::open(aggregate, &fileset.name, Purpose::Read);
     changes::any(&open(base)?, &open(old)?)
-}
-
-fn unused_name(aggregate: &dyn Backend, name: &[u8]) -> Result<Vec<u8>> {
-    let mut number = 0;
-    loop {
-        number += 1;
-        let candidate = derived(name, &format!("before-restore-{number}"));
-        if aggregate.fileset(&candidate)?.is_none() {
-            return Ok(candidate);
-        }
-    }
 }

@@ -15,12 +15,14 @@ pub const TESTS: &[Test] = &[
 ];
 
 const NAME: usize = 112;
-const OPERATION: usize = 592;
+const OPERATION: usize = 640;
 /// Offsets in `struct sagafs_administer`.
 const COUNT: usize = 8;
 const FAILED: usize = 16;
 const REASON: usize = 24;
-const OPERATIONS: usize = 152;
+const ADDRESS: usize = 152;
+/// Here the operations follow it.
+const OPERATIONS: usize = 160;
 /// Offsets in `struct sagafs_operation`. The numbers follow each other from the role on.
 const OTHER: usize = 8 + NAME;
 const KEEP_AS: usize = OTHER + NAME;
@@ -30,6 +32,7 @@ const PERMISSIONS: usize = ROLE + 24;
 const STATE: usize = ROLE + 32;
 const QUOTA: usize = ROLE + 40;
 const MESSAGE: usize = ROLE + 56;
+const POLICY: usize = MESSAGE + 168;
 
 const CREATE: u8 = 1;
 const CLONE: u8 = 2;
@@ -44,11 +47,17 @@ type Info = [u8; 464];
 type Reap = [u8; 16];
 
 const INFO: Opcode = opcode::read_write::<Info>(0xd5, 7);
-const ADMINISTER: Opcode = opcode::read_write::<Batch>(0xd5, 8);
+const ADMINISTER: Opcode = opcode::read_write::<[u8; OPERATIONS]>(0xd5, 8);
 const REAP: Opcode = opcode::read_write::<Reap>(0xd5, 9);
 
 fn call<const OPCODE: Opcode, const SIZE: usize>(argument: &mut [u8; SIZE]) -> std::io::Result<()> {
     calls::call::<OPCODE, SIZE>(&File::open(MOUNT_POINT)?, argument)
+}
+
+fn administer(batch: &mut Batch) -> std::io::Result<()> {
+    let (head, operations) = batch.split_first_chunk_mut::<OPERATIONS>().expect("it is longer");
+    put(head, ADDRESS, &(operations.as_ptr() as u64).to_ne_bytes());
+    call::<ADMINISTER, OPERATIONS>(head)
 }
 
 fn put(bytes: &mut [u8], offset: usize, value: &[u8]) {
@@ -70,13 +79,13 @@ fn batch(operations: &[(u8, &str, &str)]) -> Batch {
 pub(super) fn refresh_replica(name: &str) -> std::io::Result<()> {
     let mut batch = batch(&[(RECLONE, name, &format!("{name}.readonly"))]);
     batch[OPERATIONS + ROLE] = sagafs_core::format::Role::Replica as u8;
-    call::<ADMINISTER, { size_of::<Batch>() }>(&mut batch)
+    administer(&mut batch)
 }
 
 #[track_caller]
 fn assert_fails(mut batch: Batch, errno: Errno, failed: u8, reason: &str) {
-    assert_errno(call::<ADMINISTER, { size_of::<Batch>() }>(&mut batch), errno);
-    let said = String::from_utf8_lossy(&batch[REASON..OPERATIONS]);
+    assert_errno(administer(&mut batch), errno);
+    let said = String::from_utf8_lossy(&batch[REASON..ADDRESS]);
     assert!(batch[FAILED] == failed && said.contains(reason), "{}: {said}", batch[FAILED]);
 }
 
@@ -94,9 +103,13 @@ fn malformed_batches_change_nothing(_: &Filesystem) -> Outcome {
         (CLONE, "copy", ROLE + 1, &[1], "unknown role"),
         (CLONE, "copy", KEEP_AS, b"x", "unused"),
         (RENAME, "", OTHER, &[b'x'; NAME], "NUL"),
-        (SET, "", STATE, &[1], "only state"),
+        (SET, "", STATE, &[1], "only states"),
         (SET, "", MESSAGE, &[b'x'; 128], "NUL"),
         (SET, "", UID, &[1], "unused"),
+        (SET, "", POLICY + 3, &[1], "a day at most"),
+        (SET, "", POLICY + 14, &[1], "reserved"),
+        (SET, "", POLICY + 16, b"a/b", "a group's name"),
+        (DELETE, "", POLICY + 4, &[1], "unused"),
         (DELETE, "", MESSAGE + 128, &[1], "unused"),
         (DELETE, "", ROLE, &[1], "unused"),
     ];
@@ -106,7 +119,7 @@ fn malformed_batches_change_nothing(_: &Filesystem) -> Outcome {
         assert_fails(batch, Errno::INVAL, 1, reason);
     }
     let good = batch(&[(CREATE, "first", "")]);
-    for (offset, value, failed, reason) in [(0, 1, 1, "flags"), (COUNT, 17, 17, "1 to 16")] {
+    for (offset, value, failed, reason) in [(0, 1, 1, "flags"), (COUNT + 1, 1, 1, "1 to 256")] {
         let mut batch = good;
         batch[offset] = value;
         assert_fails(batch, Errno::INVAL, failed, reason);
@@ -124,7 +137,7 @@ fn malformed_batches_change_nothing(_: &Filesystem) -> Outcome {
 fn a_source_that_is_renamed_first_is_written_back(filesystem: &Filesystem) -> Outcome {
     fs::write("file", pattern(1, MIB))?;
     let steps = [(RENAME, "root", "away"), (CLONE, "away", "copy"), (RENAME, "away", "root")];
-    call::<ADMINISTER, { size_of::<Batch>() }>(&mut batch(&steps))?;
+    administer(&mut batch(&steps))?;
     assert_file(Mounted::new(filesystem, "copy").path("file"), &pattern(1, MIB));
     Ok(())
 }

@@ -7,6 +7,7 @@ pub mod calls;
 pub mod clones;
 pub mod commands;
 pub mod dumps;
+pub mod groups;
 pub mod handles;
 pub mod ioctls;
 pub mod mounts;
