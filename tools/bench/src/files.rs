@@ -10,16 +10,16 @@ use std::{env, fs};
 use anyhow::{bail, Context, Result};
 
 use crate::ageing;
-use crate::system::{busy_seconds, counters, run, timed};
+use crate::system::{busy_seconds, counters, drop_caches, run, timed};
 use crate::workloads::{self, Data, Work, Workload};
 
 const MOUNT_POINT: &str = "/mnt";
 /// The name of a turn that uses the disk with no filesystem.
 const RAW: &str = "raw";
 
-struct Volume<'a> {
-    filesystem: &'a str,
-    device: String,
+pub struct Volume<'a> {
+    pub filesystem: &'a str,
+    pub device: String,
 }
 
 /// Formats the first disk for each turn.
@@ -80,7 +80,7 @@ pub fn on_aged(turns: &[&str], groups: &[&[&[Workload]]]) -> Result<()> {
 
 impl Volume<'_> {
     /// Each mkfs has its defaults, except that ext4 does now what it would do during the workloads.
-    fn format(&self) -> Result<()> {
+    pub fn format(&self) -> Result<()> {
         let options: &[&str] = match self.filesystem {
             "ext4" => &["-E", "lazy_itable_init=0,lazy_journal_init=0"],
             "sagafs" | "xfs" | "btrfs" | "f2fs" | "nilfs2" => &[],
@@ -92,7 +92,7 @@ impl Volume<'_> {
     }
 
     /// Runs `work` in the root of the filesystem.
-    fn mounted(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+    pub fn mounted<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         run("mount", &["-t", self.filesystem, "-o", "noatime", &self.device, MOUNT_POINT])?;
         env::set_current_dir(MOUNT_POINT)?;
         let outcome = work();
@@ -119,8 +119,7 @@ impl Volume<'_> {
             Work::Timed(work) => &move || timed(|| work(data)).map(|((), seconds)| seconds),
             Work::SelfTimed(work) => &(move || work(data)) as &dyn Fn() -> Result<f64>,
         };
-        rustix::fs::sync();
-        fs::write("/proc/sys/vm/drop_caches", "3")?;
+        drop_caches()?;
         let (before, busy_before) = (counters(&self.device)?, busy_seconds()?);
         let seconds = work()?;
         let (after, busy) = (counters(&self.device)?, busy_seconds()? - busy_before);

@@ -5,18 +5,24 @@
 //! ```text
 //! sagafs-bench files|programs|aged FILESYSTEM...
 //! sagafs-bench filesets PERCENT ROUNDS
+//! sagafs-bench features PERCENT ROUNDS
 //! sagafs-bench acls
 //! sagafs-bench scale PERCENT FOLDER
 //! ```
 
 mod acls;
 mod ageing;
+mod features;
 mod files;
 mod filesets;
 mod latency;
 mod programs;
+mod report;
 mod scale;
 mod system;
+#[allow(dead_code)]
+#[path = "../../sagafs/src/backend/uapi.rs"]
+mod uapi;
 mod workloads;
 
 use std::env;
@@ -43,6 +49,7 @@ fn main() -> Result<()> {
             files::on_aged(turns, &[&[workloads::EIGHT, workloads::MORE], &[programs::ALL]])
         }
         ["filesets", percent, rounds] => filesets::run(percent.parse()?, rounds.parse()?),
+        ["features", percent, rounds] => features::run(percent.parse()?, rounds.parse()?),
         ["acls"] => acls::run_all(),
         _ => bail!("this is not a part of the benchmark: {arguments:?}"),
     }

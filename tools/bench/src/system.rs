@@ -16,6 +16,12 @@ pub fn run(program: &str, args: &[&str]) -> Result<Vec<u8>> {
     Ok(output.stdout)
 }
 
+/// Writes everything back, and empties the kernel's caches.
+pub fn drop_caches() -> Result<()> {
+    rustix::fs::sync();
+    Ok(fs::write("/proc/sys/vm/drop_caches", "3")?)
+}
+
 /// What `work` returns, and the seconds that it took.
 pub fn timed<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
     let start = Instant::now();

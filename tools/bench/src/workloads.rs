@@ -48,7 +48,7 @@ pub const RAW: &[Workload] = &[
 
 pub const MIB: usize = 1 << 20;
 pub const BLOCK: usize = 4096;
-const LARGE_FILE_MIB: usize = 192;
+pub const LARGE_FILE_MIB: usize = 192;
 const SMALL_FILES: usize = 10_000;
 const FILES_IN_DIRECTORY: usize = 100;
 
@@ -160,7 +160,7 @@ fn reread(_: &Data) -> Result<()> {
 }
 
 /// Direct I/O in large pieces, which is the most that the disk can do.
-fn raw(transfer: fn(&mut File, &mut [u8]) -> io::Result<()>) -> Result<()> {
+pub fn raw(transfer: fn(&mut File, &mut [u8]) -> io::Result<()>) -> Result<()> {
     const PIECE_MIB: usize = 8;
     let direct = OFlags::DIRECT.bits() as i32;
     let mut disk = File::options().read(true).write(true).custom_flags(direct).open("/dev/vda")?;

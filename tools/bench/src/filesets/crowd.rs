@@ -5,8 +5,8 @@
 use anyhow::{ensure, Result};
 
 use super::disk::Disk;
-use super::report::{ratios, Report, Samples, Target, MILLISECONDS};
 use super::{disk, prepare, turns};
+use crate::report::{ratios, Report, Samples, Target, MILLISECONDS};
 use crate::system::timed;
 
 const FEW: usize = 10;

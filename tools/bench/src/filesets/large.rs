@@ -9,8 +9,8 @@ use anyhow::{ensure, Result};
 
 use super::content::{Content, SMALL};
 use super::disk::{Disk, Mount};
-use super::report::{ratios, Report, Samples, Target, KIB, MILLISECONDS};
 use super::{disk, prepare, sagafs, turns, DUMP};
+use crate::report::{ratios, Report, Samples, Target, KIB, MILLISECONDS};
 use crate::system::timed;
 
 const FILESETS: [&str; 2] = ["small", "large"];

@@ -10,7 +10,6 @@ mod content;
 mod crowd;
 mod disk;
 mod large;
-mod report;
 mod sagafs;
 mod transfer;
 
@@ -20,7 +19,8 @@ use anyhow::{anyhow, Result};
 use rustix::mount::{mount, MountFlags};
 
 use disk::{Disk, Filesystem};
-use report::Report;
+
+use crate::report::Report;
 
 /// In the order of the report's columns.
 const FILESYSTEMS: [&dyn Filesystem; 2] = [&sagafs::Sagafs, &btrfs::Btrfs];

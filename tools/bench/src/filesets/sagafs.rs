@@ -2,15 +2,12 @@
 
 //! sagafs: its ioctls and commands.
 
-#[allow(dead_code)]
-#[path = "../../../sagafs/src/backend/uapi.rs"]
-mod uapi;
-
 use anyhow::{Context, Result};
 use sagafs_core::format::Role;
 
 use super::disk::{Filesystem, Mount};
 use crate::system::run;
+use crate::uapi;
 
 /// Applies an operation for each of `subjects`, in as few calls as it can.
 fn administer<T>(
@@ -19,11 +16,8 @@ fn administer<T>(
     fill: impl Fn(&T, &mut uapi::Operation),
 ) -> Result<()> {
     let dir = top.open()?;
-    for batch in subjects.chunks(uapi::OPERATIONS_BATCH as usize) {
-        let (answer, outcome) = uapi::exchange(&dir, |call: &mut uapi::Administer| {
-            call.count = batch.len() as u64;
-            batch.iter().zip(&mut call.operations).for_each(|(subject, out)| fill(subject, out));
-        });
+    for batch in subjects.chunks(uapi::OPERATIONS_MAX as usize) {
+        let (answer, outcome) = uapi::administer(&dir, batch, &fill);
         outcome.with_context(|| String::from_utf8_lossy(&answer.reason).replace('\0', ""))?;
     }
     Ok(())

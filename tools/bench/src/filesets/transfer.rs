@@ -9,8 +9,8 @@ use std::fs;
 use anyhow::Result;
 
 use super::content::{Content, SMALL};
-use super::report::{Report, Samples, Target, MILLISECONDS};
 use super::{disk, prepare, turns, DUMP};
+use crate::report::{Report, Samples, Target, MILLISECONDS};
 use crate::system::timed;
 
 const LARGE: usize = 8 << 20;

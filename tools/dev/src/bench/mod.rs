@@ -48,6 +48,8 @@ enum Part {
     Scale,
     /// Clones, dumps and many filesets, beside btrfs
     Filesets,
+    /// Commits, streams, ordered names and the write delay, beside ext4
+    Features,
     /// Opening a file with and without an ACL
     Acls,
 }
@@ -57,7 +59,7 @@ pub struct Options {
     /// Run this part only
     #[arg(long, value_enum)]
     part: Option<Part>,
-    /// The percentage of the files and filesets to use in the parts scale and filesets
+    /// The percentage of the files and filesets to use in the parts scale, filesets and features
     #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u8).range(2..=100))]
     scale: u8,
     /// What to run beside ext4, with spaces between the names, or "all"
@@ -106,6 +108,9 @@ pub fn run(checkout: &Checkout, options: &Options) -> Result<()> {
     }
     if runs(Part::Filesets) {
         bench.filesets(options.disk_profile.unwrap_or(DiskProfile::Cloud))?;
+    }
+    if runs(Part::Features) {
+        bench.features(options.disk_profile.unwrap_or(DiskProfile::Cloud))?;
     }
     Ok(())
 }
@@ -164,14 +169,19 @@ impl Bench<'_> {
         const SCRIPT: &str = r#"mkdir /tmp/tree && cd /tmp/tree && cp -r "$1/source/include" . &&
             git init -q && git add -f . && git -c gc.auto=0 -c user.name=bench -c user.email= commit -qm tree &&
             git gc -q && tar -C /tmp -cf /out/tree.new tree && mv /out/tree.new /out/tree.tar"#;
+        self.pack("tree.tar", SCRIPT)
+    }
+
+    /// Runs `script`, with the kernel's tree as its argument, unless the folder has `archive`.
+    fn pack(&self, archive: &str, script: &str) -> Result<()> {
         let folder = self.folder()?;
-        if folder.join("tree.tar").exists() {
+        if folder.join(archive).exists() {
             return Ok(());
         }
         let tree = self.toolchain.bootable(Kernel::Stock)?.tree;
         let mut shell =
             Sandbox::reader(&self.toolchain.cache).writable(folder, "/out").command("sh");
-        shell.args(["-c", SCRIPT, "pack", &tree]).run()
+        shell.args(["-c", script, "pack", &tree]).run()
     }
 
     fn scale(&self) -> Result<()> {
@@ -188,6 +198,21 @@ impl Bench<'_> {
         let machine = Machine { disks, disk_profile, timeout, ..self.machine() };
         let arguments = [&*scale.to_string(), &rounds.to_string()];
         self.boot(&machine, "filesets", &arguments, &mut io::stdout())
+    }
+
+    fn features(&self, disk_profile: DiskProfile) -> Result<()> {
+        const SCRIPT: &str = r#"tar -C "$1/source/scripts/dtc/libfdt" -cf /out/libfdt.new . &&
+            mv /out/libfdt.new /out/libfdt.tar"#;
+        self.pack("libfdt.tar", SCRIPT)?;
+        let &Options { scale, rounds, .. } = self.options;
+        let timeout = SECONDS_FOR_A_TURN * (4 + u32::from(rounds));
+        let machine = Machine { disk_profile, timeout, ..self.machine() };
+        self.boot(
+            &machine,
+            "features",
+            &[&scale.to_string(), &rounds.to_string()],
+            &mut io::stdout(),
+        )
     }
 
     /// Prints the heading of a part's report, and runs it in `build/bench`.
