@@ -145,7 +145,11 @@ unsafe fn write<T: Operations>(
                     c::direct_write_fallback(request, source, direct as isize, count as isize);
                 to_count(both).and_then(|_| to_count(c::generic_write_sync(request, both)))
             }
-            Ok(count @ 1..) => to_count(c::generic_write_sync(request, count as isize)),
+            Ok(count @ 1..) => {
+                let end = (*request).ki_pos as u64;
+                inode.write_behind(end - count as u64..end);
+                to_count(c::generic_write_sync(request, count as isize))
+            }
             _ if direct > 0 => Ok(direct),
             nothing => nothing,
         }

@@ -25,6 +25,8 @@ pub(crate) trait WritebackOps: BusyOps {
 
     /// Whether data that is written back only for its age is to stay in memory some more.
     fn is_delayed(inode: &Inode<Self>) -> bool;
+    /// Whether a long file is written back while it is still being appended to.
+    fn writes_behind(inode: &Inode<Self>) -> bool;
     /// Starts a pass. If it is `awaited`, the caller waits for this file alone.
     fn writer(inode: &Inode<Self>, awaited: bool) -> Self::Writer;
     /// Writes `blocks`, now or later. They come in the order of the file.
@@ -272,6 +274,20 @@ unsafe extern "C" fn write_range<T: Operations>(
         T::write(&mut pass.writer, blocks);
         len
     }))
+}
+
+impl<T: WritebackOps> Inode<T> {
+    /// Starts to write the stretches that an append of `written` has completed, so that the disk
+    /// works while the writer does. A failure is reported as that of any writeback is.
+    pub(super) fn write_behind(&self, written: Range<u64>) {
+        /// A shorter file may yet die in memory.
+        const STRETCH: u64 = 16 << 20;
+        let [start, end] = [written.start, written.end].map(|offset| offset / STRETCH * STRETCH);
+        if start < end && written.end == self.size() && T::writes_behind(self) {
+            // SAFETY: The inode is live.
+            unsafe { c::filemap_flush_range(self.mapping(), start as i64, end as i64 - 1) };
+        }
+    }
 }
 
 /// # Safety

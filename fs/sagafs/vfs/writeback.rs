@@ -89,6 +89,10 @@ impl WritebackOps for Sagafs {
         inode.state().delayed.age_ms() < delay_ms
     }
 
+    fn writes_behind(inode: &Inode) -> bool {
+        inode.fileset().write_delay() == 0
+    }
+
     fn writer(inode: &Inode, awaited: bool) -> Writer {
         let is_stream = inode.flags().has(FileFlags::STREAM);
         let may_carry = awaited && !is_stream && inode.data().syncs.load(Ordering::Relaxed) > 0;

@@ -4,6 +4,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::panic::{catch_unwind, resume_unwind, AssertUnwindSafe};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -17,6 +18,7 @@ pub const TESTS: &[Test] = &[
     case!(an_append_costs_one_flush).sagafs_only(),
     case!(readahead_and_writeback_make_large_requests).sagafs_only(),
     case!(an_overwritten_file_is_read_in_large_requests).sagafs_only(),
+    case!(a_long_file_is_written_while_it_grows).sagafs_only(),
     case!(a_write_delay_keeps_data_in_memory).sagafs_only(),
     case!(concurrent_callers_share_a_flush).sagafs_only(),
     case!(fdatasync_gets_past_a_bulk_writer).on_small_disk(),
@@ -88,13 +90,34 @@ fn an_overwritten_file_is_read_in_large_requests(filesystem: &Filesystem) -> Out
     Ok(())
 }
 
+/// Whether some of the file's first mebibyte has no place yet.
+fn is_delayed(file: &File) -> bool {
+    let (extents, _) = fiemap_with::<8>(file, 0, MIB, 0).expect("no extents");
+    extents.iter().any(|extent| extent.flags & Extent::DELAYED != 0)
+}
+
+fn a_long_file_is_written_while_it_grows(filesystem: &Filesystem) -> Outcome {
+    let scratch = create(filesystem, "scratch", "");
+    sagafs("set /mnt scratch write-delay=3600");
+    let is_held = |path: &std::path::Path, mebibytes: usize| -> Outcome<bool> {
+        let (file, bytes) = (open(path)?, pattern(1, MIB));
+        rustix::fs::sync();
+        (0..mebibytes).try_for_each(|at| file.write_all_at(&bytes, (at * MIB) as u64))?;
+        // SAFETY: It takes no pointer. It starts no writeback, and waits for what has started.
+        let waited = unsafe {
+            libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WAIT_BEFORE)
+        };
+        assert_eq!(waited, 0);
+        Ok(is_delayed(&file))
+    };
+    assert!(is_held("short".as_ref(), 15)? && is_held(&scratch.path("long"), 17)?);
+    assert!(!is_held("long".as_ref(), 17)?);
+    Ok(())
+}
+
 fn a_write_delay_keeps_data_in_memory(filesystem: &Filesystem) -> Outcome {
     const SETTINGS: [&str; 2] =
         ["/proc/sys/vm/dirty_expire_centisecs", "/proc/sys/vm/dirty_writeback_centisecs"];
-    let is_delayed = |file: &File| {
-        let (extents, _) = fiemap_with::<8>(file, 0, MIB, 0).expect("no extents");
-        extents.iter().any(|extent| extent.flags & Extent::DELAYED != 0)
-    };
     let dirty = |path: &std::path::Path| -> Outcome<File> {
         let file = open(path)?;
         file.write_all_at(&pattern(1, 64 * KIB), 0)?;
