@@ -73,7 +73,8 @@ impl BlockSet {
                 .try_create_and_insert(index, mask, small_flags())
                 .map_or(0, |_| count(mask)),
         };
-        masks(blocks).map(add).sum()
+        // An empty word would end a search.
+        masks(blocks).filter(|&(_, mask)| mask != 0).map(add).sum()
     }
 
     /// Removes `blocks`, and counts those that were there. The range can be that of the largest
