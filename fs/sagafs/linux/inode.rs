@@ -211,10 +211,12 @@ impl<T: FileSystem> Inode<T> {
         unsafe { c::filemap_fdatawrite(self.mapping()) };
     }
 
-    /// Whether it, or a file that was made in it, may have lost a write during this mount. The VFS
+    /// Whether it, or a file that it holds, may have lost a write during this mount. The VFS
     /// reports an error once, and forgets it with the inode.
     pub(crate) fn may_have_lost_data(&self) -> bool {
-        self.id().0 <= self.super_block().instance().newest_damaged.load(Ordering::SeqCst)
+        let newest = self.super_block().instance().newest_damaged.load(Ordering::SeqCst);
+        // A directory can hold files that are older than it.
+        self.id().0 <= newest || (newest != 0 && self.is(FileType::Directory))
     }
 
     /// Makes the next fsync of each open file, and the next syncfs, fail with `error`.

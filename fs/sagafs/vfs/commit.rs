@@ -239,20 +239,21 @@ fn prepare(step: &Step<'_>, request: &Request<'_>) -> Result<(), Refusal> {
     for inode in [Some(step.inode), step.target].into_iter().flatten() {
         inode.check_not_mount_point().and_then(|()| inode.check_linked())?;
     }
-    if step.to.is_some() {
+    let is_placed = request.from.0 == Side::Source && step.to.is_some();
+    if is_placed {
         let written = step.inode.write_back(0..u64::MAX);
         if step.inode.may_have_lost_data() {
-            let reason =
-                "the disk has lost a write since it was made; remove it, and stage it anew";
+            let reason = match step.inode.is(FileType::Directory) {
+                true => "the disk has lost a write; make this directory in the target first",
+                false => {
+                    "the disk has lost a write since it was made; remove it, and stage it anew"
+                }
+            };
             return Err(Refusal { reason, ..EIO.into() });
         }
         written?;
     }
-    let subject = if request.from.0 == Side::Source && step.to.is_some() {
-        step.target
-    } else {
-        Some(step.inode)
-    };
+    let subject = if is_placed { step.target } else { Some(step.inode) };
     let holds = match (request.condition, subject) {
         (None, _) | (Some(Condition::Absent), None) => true,
         (Some(Condition::Version(version)), Some(inode)) => data_version(inode)? == version,

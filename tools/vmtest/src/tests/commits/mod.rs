@@ -288,22 +288,26 @@ fn a_thousand_files_survive_a_power_cut_together(filesystem: &Filesystem) -> Out
 fn a_file_that_lost_a_write_is_not_committed(filesystem: &Filesystem) -> Outcome {
     let mapper = Mapper::insert(filesystem)?;
     let text = "new".repeat(40_000);
-    ["live/file", "next/file", "whole/new/file"].iter().try_for_each(|name| put(name, "old"))?;
+    ["live/file", "live/old/file", "next/file", "whole/new/file"]
+        .iter()
+        .try_for_each(|name| put(name, "old"))?;
     rustix::fs::sync();
     ["next/file", "whole/new/file"].iter().try_for_each(|name| put(name, &text))?;
     mapper.fail("error_writes");
     rustix::fs::sync();
     mapper.heal();
     drop_caches()?;
-    for staging in ["next", "next", "whole"] {
-        assert_refused(&format!("commit {staging} live"), "stage it anew");
-    }
-    assert_eq!(tree("live")?, ["file=old"]);
+    fs::create_dir("whole/newer").and(fs::rename("whole/new/file", "whole/newer/file"))?;
+    fs::remove_dir("whole/new")?;
+    (0..2).for_each(|_| assert_refused("commit next live", "stage it anew"));
+    assert_refused("commit whole live", "in the target first");
+    assert_eq!(tree("live")?, ["file=old", "old/file=old"]);
+    whiteout("next/old")?;
     fs::remove_file("next/file").and_then(|()| put("next/file", &text))?;
     sagafs("commit next live");
     mapper.remove();
     filesystem.mount();
-    assert_file("live/file", text.as_bytes());
+    assert_eq!(tree("live")?, [format!("file={text}")]);
     Ok(())
 }
 
