@@ -118,9 +118,10 @@ unsafe fn write<T: Operations>(
                 (direct, bypassed) = (count, true);
             }
         }
-        let mut cached = Ok(0);
+        let (mut cached, mut old_size) = (Ok(0), 0);
         if !bypassed || c::iov_iter_count(source) > 0 {
             c::inode_lock(raw);
+            old_size = inode.size();
             cached = checked(inode, request, source, || {
                 if !bypassed {
                     direct = bypass(inode, request, source)?;
@@ -147,7 +148,7 @@ unsafe fn write<T: Operations>(
             }
             Ok(count @ 1..) => {
                 let end = (*request).ki_pos as u64;
-                inode.write_behind(end - count as u64..end);
+                inode.write_behind(old_size.max(end - count as u64)..end);
                 to_count(c::generic_write_sync(request, count as isize))
             }
             _ if direct > 0 => Ok(direct),

@@ -283,7 +283,7 @@ impl<T: WritebackOps> Inode<T> {
         /// A shorter file may yet die in memory.
         const STRETCH: u64 = 16 << 20;
         let [start, end] = [written.start, written.end].map(|offset| offset / STRETCH * STRETCH);
-        if start < end && written.end == self.size() && T::writes_behind(self) {
+        if start < end && T::writes_behind(self) {
             // SAFETY: The inode is live.
             unsafe { c::filemap_flush_range(self.mapping(), start as i64, end as i64 - 1) };
         }
