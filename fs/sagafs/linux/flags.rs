@@ -73,7 +73,7 @@ fn store<T: Operations>(inode: &Inode<T>, flags: FileFlags) -> Result {
 
 impl<T: Operations> Call<'_, T> {
     /// Gives the file those of `marks` that are in `mask`, if the caller has control, and then runs
-    /// `follow` while no other call can change them.
+    /// `follow` while no other call can change them. If that fails, the old ones are put back.
     pub(crate) fn mark(
         &self,
         mask: FileFlags,
@@ -83,7 +83,9 @@ impl<T: Operations> Call<'_, T> {
         self.locked(|inode, caller| {
             inode.standing(caller).and_then(|_| inode.check_mutable())?;
             let _change = T::begin_change(inode)?;
-            store(inode, inode.flags().replacing(mask, marks)).and_then(|()| follow())
+            let old = inode.flags();
+            store(inode, old.replacing(mask, marks))?;
+            follow().inspect_err(|_| _ = store(inode, old))
         })
     }
 }
