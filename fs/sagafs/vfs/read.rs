@@ -28,8 +28,8 @@ const _: () = assert!(SEGMENT_BLOCKS <= MAX_PIECES as u64);
 const LONG_BLOCKS: u64 = 64;
 /// Reading this many blocks in vain costs less than another request.
 const GAP_BLOCKS_MAX: u8 = 8;
-/// How many short extents are sorted at a time.
-const HELD_MAX: usize = 4096;
+/// How many short extents are sorted at a time. Each keeps its segment from being reused.
+const HELD_MAX: usize = 1024;
 
 /// One read or readahead.
 pub(crate) struct Reader {
