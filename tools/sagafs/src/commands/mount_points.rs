@@ -124,7 +124,7 @@ impl RemoveMount {
         let entry = Entry::at(&self.dir)?;
         let failed = |errno| entry.failure("remove", errno);
         let (uncovered, path) = (entry.uncovered()?, entry.path_in(&entry.parent));
-        entry.check_mount_point(&uncovered)?;
+        let link = entry.link(&uncovered)?;
         if entry.is_covered()? {
             let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
             if !is_sagafs(&fs::open(&path, flags, Mode::empty()).map_err(failed)?) {
@@ -137,7 +137,14 @@ impl RemoveMount {
         if entry.is_covered()? {
             entry.unmount(UnmountFlags::DETACH).map_err(failed)?;
         }
-        fs::unlinkat(&entry.parent, entry.name, AtFlags::REMOVEDIR).map_err(failed)?;
+        if let Err(errno) = fs::unlinkat(&entry.parent, entry.name, AtFlags::REMOVEDIR) {
+            fs::lsetxattr(entry.path_in(&uncovered), MOUNT_POINT_XATTR, &link, XattrFlags::CREATE)
+                .with_context(|| format!("{}; it is a plain directory now", failed(errno)))?;
+            if errno == Errno::PERM {
+                bail!("cannot remove {}: a guard or chattr keeps it", show(&self.dir));
+            }
+            return Err(failed(errno));
+        }
         entry.warn_if_exported();
         fs::fsync(&entry.parent).map_err(failed)?;
         if !self.json {

@@ -19,6 +19,7 @@ pub const TESTS: &[Test] = &[
     case!(what_cannot_be_one_is_refused).sagafs_only(),
     case!(it_keeps_its_name_and_stays_empty).sagafs_only(),
     case!(rmmount_takes_an_idle_mount).sagafs_only(),
+    case!(rmmount_leaves_a_guarded_one_whole).sagafs_only(),
     case!(a_missing_or_offline_target_is_explained).sagafs_only(),
     case!(cycles_end).sagafs_only(),
 ];
@@ -189,6 +190,17 @@ fn rmmount_takes_an_idle_mount(filesystem: &Filesystem) -> Outcome {
     filesystem.remount();
     sagafs("rmmount again");
     assert_eq!(names(".")?, ["home"]);
+    Ok(())
+}
+
+fn rmmount_leaves_a_guarded_one_whole(_: &Filesystem) -> Outcome {
+    fs::create_dir("homes")?;
+    attach("homes/point", "alice")?;
+    sagafs("guard homes");
+    assert_refused("rmmount homes/point", "cannot remove");
+    assert_file("homes/point/name", b"alice");
+    sagafs("guard --lift homes");
+    sagafs("rmmount homes/point");
     Ok(())
 }
 
