@@ -75,9 +75,10 @@ fn no_member_is_replaced_or_moved_alone_by_mistake() {
 #[test]
 fn a_member_that_is_renamed_takes_its_clones_along() {
     let lab = shop();
-    lab.ok("group clone img shop monday");
+    let tags = ["monday", "v1.2", &"long".repeat(16)];
+    tags.iter().for_each(|tag| drop(lab.ok(&format!("group clone img shop {tag}"))));
     lab.ok("rename img log journal");
-    lab.ok("group rollback img shop monday");
+    tags.iter().for_each(|tag| drop(lab.ok(&format!("group rollback img shop {tag}"))));
 }
 
 #[test]

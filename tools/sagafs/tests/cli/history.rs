@@ -18,6 +18,7 @@ fn only_what_has_a_policy_and_has_changed_is_cloned() {
     let (lab, nothing) = (Lab::with(&[("file", b"one")]), json!({"cloned": [], "deleted": []}));
     assert_eq!(lab.json("tick img"), nothing);
     lab.ok("clone img root root.first");
+    lab.refused("set img root.first keep=1y", "read-only");
     lab.overwrite("file", b"two");
     lab.ok("set img root keep=1y");
     let clone = tick(&lab);

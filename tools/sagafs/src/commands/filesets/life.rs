@@ -3,6 +3,7 @@
 use super::settings::parse_limit;
 use super::{show_result, warn_if_over_limit, Name, Subject};
 use crate::backend::{Fileset, Intent, GUARD_ADVICE, OPERATIONS_MAX};
+use crate::commands::group::tag_of;
 use crate::commands::history::is_automatic;
 use crate::text::{count, name::escape, output};
 use crate::transfer::derived;
@@ -86,6 +87,10 @@ impl Rename {
 
     /// The new name of `clone`, if the tools find it by the name of its fileset.
     fn follower(&self, fileset: &Fileset, clone: &Fileset) -> Result<Option<Vec<u8>>> {
+        if clone.role == Role::Clone && !fileset.settings.group.is_empty() {
+            let tag = tag_of(&fileset.name, &clone.name);
+            return Ok(tag.map(|tag| derived(&self.new, tag)));
+        }
         let ending = ending(&clone.name);
         if clone.name != derived(&self.subject.name, ending) {
             return Ok(None);
@@ -96,9 +101,6 @@ impl Rename {
             }
             (Role::Clone, _) if ending == "restored" || ending.starts_with("released-") => {
                 Some(derived(&self.new, ending))
-            }
-            (Role::Clone, tag) if !tag.is_empty() && !fileset.settings.group.is_empty() => {
-                Some(derived(&self.new, tag))
             }
             (Role::History, _) if is_automatic(clone) => Some(derived(&self.new, ending)),
             _ => None,

@@ -3,7 +3,7 @@
 use super::{show_result, Subject};
 use crate::backend::{Backend, Fileset, Intent};
 use crate::text::{name::escape, output, retention, size};
-use anyhow::Result;
+use anyhow::{bail, Result};
 use sagafs_core::format::{Encoded, Retention, Role, MESSAGE_MAX, WRITE_DELAY_MAX};
 use sagafs_core::Operation;
 
@@ -103,6 +103,11 @@ impl Set {
                 Setting::AllocLimit(bytes) => settings.alloc_limit = bytes,
                 Setting::Offline(offline) => settings.offline = offline,
                 Setting::Guarded(guarded) => settings.guarded = guarded,
+                Setting::Keep(keep)
+                    if keep != Retention::default() && fileset.role != Role::ReadWrite =>
+                {
+                    bail!("{} is read-only, so it has no history to keep", escape(&fileset.name))
+                }
                 Setting::Keep(keep) => settings.keep = keep,
                 Setting::WriteDelay(seconds) => settings.write_delay = seconds,
                 Setting::Message(message) => settings.message = message,

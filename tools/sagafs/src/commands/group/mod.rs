@@ -14,6 +14,8 @@ use crate::transfer::derived;
 use anyhow::{bail, ensure, Result};
 use sagafs_core::format::{Encoded, Role, GROUP_NAME_MAX};
 
+const TAG_MAX: usize = 64;
+
 /// Clone, dump, restore and roll back several filesets at one instant
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -121,9 +123,16 @@ impl Subject {
 /// The ending of the clones of a group. It leaves room for any member's name.
 pub fn parse_tag(text: &str) -> Result<Name, String> {
     match text.len() {
-        ..=64 => Name::parse(text),
+        ..=TAG_MAX => Name::parse(text),
         _ => Err("a tag has at most 64 bytes".into()),
     }
+}
+
+/// The tag under which `clone` is one of `member`. Both can have dots.
+pub fn tag_of<'a>(member: &[u8], clone: &'a [u8]) -> Option<&'a str> {
+    let clone_name = std::str::from_utf8(clone).ok()?;
+    let mut tags = clone_name.match_indices('.').map(|(at, _)| &clone_name[at + 1..]);
+    tags.find(|tag| tag.len() <= TAG_MAX && derived(member, tag) == clone)
 }
 
 /// Fails, with `advice`, for a member of a group.
