@@ -93,18 +93,29 @@ impl Registry {
         for top in tops.collect::<Vec<_>>() {
             let mut pending = vec![top];
             while let Some(id) = pending.pop().filter(|&id| seen.insert(id)) {
-                let mut record = self.records[&id];
-                let origin = origin_of(&record).filter(|_| id != top).map(|id| &self.records[&id]);
-                let is_origin = heirs.contains_key(&Some(id));
-                for found in fit(&mut record, origin, is_origin, generation) {
-                    findings.push(fault(&record, found));
-                }
-                self.records.insert(id, record);
-                order.push(id);
+                order.push((id, origin_of(&self.records[&id]).filter(|_| id != top)));
                 pending.extend(below(Some(id)).filter(|heir| !seen.contains(heir)));
             }
         }
-        order
+        // Each clone must leave generations for those below it that differ from their origins.
+        let mut latest = BTreeMap::new();
+        for &(id, origin) in order.iter().rev() {
+            let (record, own) = (&self.records[&id], *latest.entry(id).or_insert(generation));
+            let is_frozen = record.role != Role::ReadWrite || heirs.contains_key(&Some(id));
+            if let Some(origin) = origin.filter(|_| is_frozen) {
+                let differs = self.records[&origin].root != record.root;
+                let bound = latest.entry(origin).or_insert(generation);
+                *bound = Generation(own.0.saturating_sub(differs.into())).min(*bound);
+            }
+        }
+        for &(id, origin) in &order {
+            let (mut record, origin) = (self.records[&id], origin.map(|id| &self.records[&id]));
+            for found in fit(&mut record, origin, heirs.contains_key(&Some(id)), latest[&id]) {
+                findings.push(fault(&record, found));
+            }
+            self.records.insert(id, record);
+        }
+        order.into_iter().map(|(id, _)| id).collect()
     }
 }
 
@@ -113,7 +124,7 @@ fn fit(
     record: &mut FilesetRecord,
     origin: Option<&FilesetRecord>,
     is_origin: bool,
-    generation: Generation,
+    latest: Generation,
 ) -> Vec<CloneFault> {
     let mut faults = Vec::new();
     match (&mut record.origin, origin) {
@@ -135,9 +146,9 @@ fn fit(
     // One that differs from its origin needs a generation for what is its own.
     let differs = origin.is_none_or(|origin| origin.root != record.root);
     let earliest = Generation(record.floor().0 + u64::from(differs));
-    if record.role != Role::ReadWrite && !(earliest..=generation).contains(&record.frozen) {
+    if record.role != Role::ReadWrite && !(earliest..=latest).contains(&record.frozen) {
         faults.push(CloneFault::WrongGeneration);
-        record.frozen = record.frozen.min(generation).max(earliest);
+        record.frozen = record.frozen.min(latest).max(earliest);
     }
     faults
 }

@@ -173,6 +173,18 @@ fn the_links_between_records_are_corrected() {
 }
 
 #[test]
+fn a_generation_that_is_too_late_leaves_room_for_the_clones_below() {
+    for late in [0, 1000] {
+        let forge = Forge(images::linked_family());
+        let frozen = Generation(forge.superblock().generation.0 + late);
+        forge.edit_record("old", |record| record.frozen = frozen);
+        plan(&forge.0.device(), &THOROUGH).unwrap().apply().unwrap();
+        assert_eq!(findings(&forge.0), []);
+        assert!(forge.record("new").frozen < forge.superblock().generation);
+    }
+}
+
+#[test]
 fn an_extent_that_is_not_the_origins_is_reborn() {
     assert_mended(|forge| {
         forge.edit_extent(FILE, 0, |_, birth| *birth = Generation(1));

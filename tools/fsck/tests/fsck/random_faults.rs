@@ -2,7 +2,7 @@
 //! fsck ends, and leaves an aggregate that it and the core agree on.
 
 use crate::support::content::read_fileset;
-use crate::support::images::{self, crashed, linked, linked_family, small, wide};
+use crate::support::images::{self, copy_of, crashed, linked, linked_family, small, wide};
 use crate::support::{
     assert_all_space_returns, findings, tally, Disk, Forge, RawNode, Tree, THOROUGH,
 };
@@ -49,7 +49,7 @@ fn spoil(node: &mut RawNode, random: &mut Rng) {
 
 fn family() -> Arc<Disk> {
     static IMAGE: LazyLock<Arc<Disk>> = LazyLock::new(|| images::with_family(small()));
-    IMAGE.copy()
+    copy_of(&IMAGE)
 }
 
 fn guarded() -> Arc<Disk> {
@@ -63,7 +63,7 @@ fn guarded() -> Arc<Disk> {
         fileset.aggregate().stop_writing().unwrap();
         disk
     });
-    IMAGE.copy()
+    copy_of(&IMAGE)
 }
 
 fn spoil_superblock(superblock: &mut Superblock, random: &mut Rng) {

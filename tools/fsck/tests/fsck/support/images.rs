@@ -36,6 +36,14 @@ pub fn mount(disk: &Arc<Disk>) -> OpenFileset {
     fileset(&writable(disk), "root")
 }
 
+/// A copy of a shared image. What this thread does next must not depend on which one built that.
+pub fn copy_of(image: &LazyLock<Arc<Disk>>) -> Arc<Disk> {
+    let disk = image.copy();
+    // A seed that was used before would give an id again.
+    hosted::simulate(!super::Forge(disk.clone()).superblock().generation.0);
+    disk
+}
+
 pub fn formatted(mebibytes: usize, seed: u64) -> Arc<Disk> {
     hosted::simulate(seed);
     let disk = Disk::new(mebibytes);
@@ -133,7 +141,7 @@ fn unmounted(fill: impl FnOnce(&OpenFileset) -> Result<()>) -> Arc<Disk> {
 /// One leaf, with /dir/file, /dir/sub/other, /link and an orphan.
 pub fn small() -> Arc<Disk> {
     static IMAGE: LazyLock<Arc<Disk>> = LazyLock::new(|| unmounted(populate));
-    IMAGE.copy()
+    copy_of(&IMAGE)
 }
 
 /// As [`small`], with so many files in /many that its indexes each fill several leaves.
@@ -146,7 +154,7 @@ pub fn wide() -> Arc<Disk> {
                 .try_for_each(|n| make_file(fileset, many, &format!("{n:0100}"), n * 20).map(drop))
         })
     });
-    IMAGE.copy()
+    copy_of(&IMAGE)
 }
 
 /// The further vnodes of [`linked`].
@@ -183,7 +191,7 @@ pub fn linked() -> Arc<Disk> {
         fill(&fileset(&aggregate, "root")).unwrap();
         disk
     });
-    IMAGE.copy()
+    copy_of(&IMAGE)
 }
 
 /// [`linked`] in a chain of clones: "old" as in [`with_family`], then "new", then "root". Each of the
@@ -207,7 +215,7 @@ pub fn linked_family() -> Arc<Disk> {
         change().unwrap();
         disk
     });
-    IMAGE.copy()
+    copy_of(&IMAGE)
 }
 
 /// As [`small`], then cut off after three commits, which made /first, /second and /third.
