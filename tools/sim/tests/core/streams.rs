@@ -21,7 +21,8 @@ fn places(rig: &Rig, vnode: VnodeId) -> Vec<u64> {
 
 #[test]
 fn recordings_beside_churn_stay_whole_and_free_whole_segments() {
-    let rig = Rig::new(128);
+    // A writer that runs out of clean segments closes those of the streams early.
+    let rig = Rig::new(256);
     let recordings = ["a", "b", "c", "d"].map(|name| stream(&rig, name));
     let mut rng = fastrand::Rng::with_seed(1);
     let small =
