@@ -83,6 +83,7 @@ impl Window {
 
 impl Log {
     /// The node, if it has been read ahead or it is time to. Any failure is left to the plain read.
+    #[inline(never)]
     pub(super) fn read_node_ahead(&self, pointer: &NodePointer) -> Option<Node> {
         let walk = self.lookahead.follow(pointer);
         let at_hand = walk.window.and_then(|window| window.node(pointer));

@@ -152,6 +152,16 @@ impl Tree {
         prefix: usize,
         mut decode: impl FnMut(&[u8], &[u8]) -> Result<T>,
     ) -> Result<Option<T>> {
+        // It is mostly in this leaf. A scan's keys would lie on the deepest stacks there are: those
+        // on which the map is read to find a fileset's node.
+        if let Some(leaf) = self.leaf(source, from, None)? {
+            let node = leaf.node();
+            let index = node.find(from).unwrap_or_else(|after| after);
+            if index < node.len() {
+                let (key, value) = (node.key(index), node.value(index));
+                return key.starts_with(&from[..prefix]).then(|| decode(key, value)).transpose();
+            }
+        }
         let mut found = None;
         self.scan(source, from, prefix, &mut |key, value| {
             found = Some(decode(key, value)?);

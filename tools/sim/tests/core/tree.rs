@@ -151,6 +151,9 @@ impl Subject {
     fn compare(&self, from: &[u8], prefix: usize) {
         let after = self.items.range(from.to_vec()..);
         let mut expected = after.take_while(|(key, _)| key.starts_with(&from[..prefix]));
+        let own = |key: &[u8], value: &[u8]| Ok((key.to_vec(), value.to_vec()));
+        let first = self.tree.first(&self.store, from, prefix, own).unwrap();
+        assert_eq!(first.as_ref().map(|(key, value)| (key, value)), expected.clone().next());
         let mut visit = |key: &[u8], value: &[u8]| {
             assert_eq!(Some((key, value)), expected.next().map(|(k, v)| (&k[..], &v[..])));
             Ok(true)
