@@ -81,8 +81,9 @@ pub fn run_fsx(config: &str, file: &str, operations: usize) -> Outcome {
 }
 
 fn tree_git_and_sqlite(filesystem: &Filesystem) -> Outcome {
-    // The kernel's headers are the largest real tree in the guest.
-    let tree = run("sh", &["-c", "printf %s /usr/src/linux-headers-*-common/include"]);
+    // The kernel's headers are the largest real tree in the guest, which has a set for each kernel.
+    let trees = run("sh", &["-c", "ls -d /usr/src/linux-headers-*-common/include"]);
+    let tree = trees.lines().last().expect("the guest has no kernel headers").to_owned();
     let files = run("find", &[&tree, "-type", "f"]).lines().count();
     assert!(files >= 5000, "{tree} has only {files} files");
     run("cp", &["-a", &tree, "tree"]);
