@@ -1,5 +1,6 @@
 //! Making changes durable: by a commit record where that is possible, else by a checkpoint.
 
+use super::held::ReadWait;
 use super::Aggregate;
 use crate::core::log::Upkeep;
 use crate::core::{Error, Result};
@@ -36,11 +37,13 @@ impl Aggregate {
     /// The `last` checkpoint of a mount lays no runway.
     pub(super) fn take_checkpoint(&self, upkeep: &mut Upkeep, last: bool) -> Result<()> {
         let (mut attempt, mut failure) = (1, None);
+        let mut reads = ReadWait::new(&self.log);
         loop {
             match (self.try_checkpoint(upkeep, last), failure) {
                 (Err(error @ Error::WriteFailed(_)), _) if attempt < ATTEMPTS => {
                     (attempt, failure) = (attempt + 1, Some(error));
                 }
+                (Err(Error::NoSpace), _) if reads.waits(&self.log) => {}
                 // Nothing will come after it, and a failing disk must not stay mounted for writing.
                 (Err(Error::Unwritable), _) if last => {
                     return Err(self.log.disk.halt(Error::Unwritable));

@@ -4,21 +4,18 @@
 //! file never points to blocks whose write has not succeeded. To read, it asks for a [`Mapping`],
 //! reads it, and has each block verified.
 
+use super::held::outlast;
 use super::OpenFileset;
 use crate::core::fileset::Author;
 use crate::core::format::{Attach, Change, Content, Extent, FileFlags, Place, VnodeId};
 use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, INLINE_MAX};
 use crate::core::log::{Lifetime, Log, Pin, Placement};
-use crate::core::sys::{self, crc32c, Buffer, Severity, Vec};
+use crate::core::sys::{crc32c, Buffer, Severity, Vec};
 use crate::core::vnode::Outcome;
 use crate::core::{Error, Result};
 
 /// A longer file has no inline tail: the space saved is small beside it, and it is likely to grow.
 const INLINE_FILE_MAX: u64 = 2 * BLOCK_BYTES;
-const HELD_WAIT_MS: u64 = 10;
-/// How long I/O that holds segments may stand still. A cgroup's limit can make it very slow, but
-/// past this the holders are taken to be waiting for each other.
-const HELD_WAIT_MAX_MS: u64 = 600_000;
 
 /// Where some blocks of a file are.
 pub enum Mapping {
@@ -298,29 +295,6 @@ impl OpenFileset {
         })?;
         log.disk.statistics.user_bytes.add(if carried { bytes.len() as u64 } else { 0 });
         Ok(carried)
-    }
-}
-
-/// Repeats `step` for as long as it finds no space and the I/O that `in_flight` counts goes on.
-fn outlast<T>(in_flight: impl Fn() -> u64, step: impl Fn() -> Result<T>) -> Result<T> {
-    // Counting is slow, so the first try goes without.
-    match step() {
-        Err(Error::NoSpace) => {}
-        result => return result,
-    }
-    loop {
-        let before = in_flight();
-        match step() {
-            Err(Error::NoSpace) if before > 0 => {}
-            result => return result,
-        }
-        let has_moved = (0..HELD_WAIT_MAX_MS / HELD_WAIT_MS).any(|_| {
-            sys::sleep_ms(HELD_WAIT_MS);
-            in_flight() != before
-        });
-        if !has_moved {
-            return step();
-        }
     }
 }
 

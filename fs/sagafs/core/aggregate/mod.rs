@@ -14,6 +14,7 @@ mod copying;
 mod data;
 mod fid;
 mod handle;
+mod held;
 mod lineage;
 mod mkfs;
 mod mount_points;

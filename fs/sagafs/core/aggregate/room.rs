@@ -1,5 +1,6 @@
 //! Admitting writers: reserving space, and waiting for memory and for clean segments.
 
+use super::held::ReadWait;
 use super::Aggregate;
 use crate::core::log::{Policy, Upkeep};
 use crate::core::{Error, Result};
@@ -94,7 +95,13 @@ impl Aggregate {
         target: u64,
     ) -> Result<u64> {
         let target = target.saturating_add(self.log.runway_wanted());
-        self.log.clean(upkeep, policy, target).map_err(|error| self.upkeep_failed(error))
+        let mut reads = ReadWait::new(&self.log);
+        loop {
+            match self.log.clean(upkeep, policy, target) {
+                Err(Error::NoSpace) if reads.waits(&self.log) => {}
+                result => return result.map_err(|error| self.upkeep_failed(error)),
+            }
+        }
     }
 
     pub(super) fn reserve(&self, blocks: u64) -> Result<()> {

@@ -168,14 +168,23 @@ impl Edit<'_> {
     /// Picks a clean segment. The caller gives it a state. Used ones come first, which keeps an
     /// image sparse.
     pub fn take_segment(&mut self) -> Result<SegmentId> {
-        let unread = |id| !self.log.pins.holds(id) && !self.log.staging.shadows(id);
+        let mut any_pinned = false;
+        let unread = |id| {
+            let is_pinned = self.log.pins.holds(id);
+            any_pinned |= is_pinned;
+            !is_pinned && !self.log.staging.shadows(id)
+        };
         let free = self.view().first_queued(SegmentState::Free, 0, unread)?;
         if let Some((id, _)) = free.filter(|(_, segment)| segment.stamp <= self.durable.0) {
             let ours = id < self.counts.totals.untouched && !SUPERBLOCK_SEGMENTS.contains(&id);
             verify(ours, "a free segment is out of bounds")?;
             return Ok(id);
         }
-        self.touch().ok_or(Error::NoSpace)
+        let untouched = self.touch();
+        if untouched.is_none() && any_pinned {
+            self.log.refusals_for_reads.fetch_add(1, SeqCst);
+        }
+        untouched.ok_or(Error::NoSpace)
     }
 
     /// Picks the first segment that was never used.
@@ -277,6 +286,11 @@ impl Log {
     /// How many reads are out. Each keeps a segment from being reused.
     pub fn reads_in_flight(&self) -> u64 {
         self.pins.count()
+    }
+
+    /// How often no segment could be taken, while a read kept a free one from reuse.
+    pub fn refusals_for_reads(&self) -> u64 {
+        self.refusals_for_reads.load(SeqCst)
     }
 
     /// How old the blocks of `span` are, from 0 to `SURVIVOR_HEADS - 1`. Addresses tell: by how

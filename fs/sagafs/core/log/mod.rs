@@ -68,6 +68,7 @@ pub struct Log {
     journal: journal::Journal,
     staging: staging::Staging,
     pins: Shared<pins::Pins>,
+    refusals_for_reads: AtomicU64,
     lookahead: lookahead::Lookahead,
     usage: space::Usage,
 }
@@ -106,6 +107,7 @@ impl Log {
             journal: journal::Journal::new(superblock)?,
             staging: staging::Staging::new()?,
             pins: Shared::new(pins::Pins::new()?)?,
+            refusals_for_reads: AtomicU64::new(0),
             lookahead: lookahead::Lookahead::new()?,
             usage: space::Usage::new(superblock),
         })?;

@@ -1,8 +1,8 @@
 //! Keeps a segment from being reused while a read of it is in flight.
 //!
 //! A reader takes a pin while it holds the map's lock, under which alone a segment becomes free.
-//! Nobody waits for a pin: the allocator passes a pinned segment over. So segments can share
-//! counters, and the table does not grow with the disk.
+//! The allocator passes a pinned segment over, and only if none is left does its caller wait. So
+//! segments can share counters, and the table does not grow with the disk.
 
 use crate::core::format::SegmentId;
 use crate::core::sys::{Shared, Vec};

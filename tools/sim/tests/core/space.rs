@@ -4,6 +4,7 @@ use crate::rig::{filled, Rig, ROOT};
 use sagafs_core::format::{BLOCK_BYTES, SEGMENT_BLOCKS};
 use sagafs_core::sys::{now, sleep_ms};
 use sagafs_core::{Attributes, Error};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::Mutex;
 use std::time::Duration;
 
@@ -157,6 +158,32 @@ fn slow_reads_do_not_make_a_full_disk_refuse() {
         rig.open.write(file, first * BLOCK_BYTES, &filled(2, 200)).unwrap();
         rig.aggregate.checkpoint().unwrap();
     }
+}
+
+/// The cleaner's victims are then clean by the count, but none can be taken until the reads end.
+#[test]
+fn cleaning_and_checkpoints_outwait_slow_reads_of_every_segment() {
+    let (rig, steps) = (Rig::new(64), AtomicU64::new(0));
+    let blocks = rig.aggregate.space().free_blocks * 8 / 10;
+    let file = rig.put("file", &filled(1, blocks as usize)).unwrap();
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            let mut random = fastrand::Rng::with_seed(1);
+            while steps.fetch_add(1, SeqCst) < 1500 {
+                let first = random.u64(..blocks - 8);
+                rig.open.write(file, first * BLOCK_BYTES, &filled(2, 8)).unwrap();
+            }
+            rig.aggregate.checkpoint().unwrap();
+        });
+        while !writer.is_finished() {
+            let read = |block| rig.open.map(file, block, 1).unwrap();
+            let _reads = Vec::from_iter((0..blocks).step_by(8).map(read));
+            let mut seen = u64::MAX;
+            while std::mem::replace(&mut seen, steps.load(SeqCst)) != seen {
+                std::thread::sleep(Duration::from_millis(100));
+            }
+        }
+    });
 }
 
 #[test]
