@@ -68,6 +68,11 @@ static inline void sagafs_cond_resched(void)
 	cond_resched();
 }
 
+static inline bool sagafs_shuns_io(void)
+{
+	return current->flags & PF_MEMALLOC_NOIO;
+}
+
 static inline bool sagafs_is_kernel_thread(void)
 {
 	return current->flags & PF_KTHREAD;

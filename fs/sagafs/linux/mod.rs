@@ -122,6 +122,12 @@ pub(crate) fn check_alive() -> Result {
     (!dying).then_some(()).ok_or(EINTR)
 }
 
+/// Whether the calling task would rather not wait for the disk, as in a read with `RWF_NOWAIT`.
+pub(crate) fn shuns_io() -> bool {
+    // SAFETY: It only reads the flags of the current task.
+    unsafe { c::sagafs_shuns_io() }
+}
+
 /// Turns a result into the status that a C callback returns.
 fn to_status(result: Result) -> c_int {
     result.map_or_else(Error::to_errno, |()| 0)

@@ -14,7 +14,7 @@ use super::payer::Payer;
 use super::transfer::Memory;
 use super::{c, from_count, zeroed, Operations, Tables};
 use crate::core::format::{FileFlags, Place, BLOCK_SIZE};
-use kernel::alloc::flags::GFP_NOWAIT;
+use kernel::alloc::flags::{GFP_KERNEL, GFP_KERNEL_ACCOUNT, GFP_NOWAIT};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
@@ -94,7 +94,7 @@ impl<T: ReadOps> UnreadBlocks<T> {
 
     /// Fills the blocks from `place` on, and waits for that.
     pub(crate) fn fill(&mut self, device: &Device, place: Place) -> crate::core::Result<()> {
-        device.read_into(place, self.bytes())
+        device.read_into(place, self.bytes(), c::REQ_META)
     }
 
     /// Splits into the first `count` blocks, at least one, and the rest if there is any.
@@ -153,7 +153,9 @@ impl Gap {
     /// None unless the memory is at hand.
     pub(crate) fn new(blocks: u8) -> Option<Self> {
         let len = usize::from(blocks) * BLOCK_SIZE;
-        let mut memory = KVec::with_capacity(len, GFP_NOWAIT).ok().filter(|_| len > 0)?;
+        // The reader's cgroup pays, since its throttled reads can keep many of these waiting.
+        let flags = GFP_NOWAIT | (GFP_KERNEL_ACCOUNT & !GFP_KERNEL);
+        let mut memory = KVec::with_capacity(len, flags).ok().filter(|_| len > 0)?;
         Some(Self { start: memory.as_mut_ptr(), len, _memory: memory })
     }
 }

@@ -12,6 +12,7 @@
 use crate::core::format::{Place, BLOCK_SIZE, SEGMENT_BLOCKS};
 use crate::core::sys::{self, Buffer, Device, Shared};
 use crate::core::Aggregate;
+use crate::linux::shuns_io;
 use core::ops::Range;
 use kernel::prelude::*;
 use kernel::sync::{new_spinlock, SpinLock};
@@ -45,7 +46,7 @@ impl Window {
         // The next segment was filled at another time, or lies past the end of the device.
         let blocks = WINDOW_BLOCKS.min(SEGMENT_BLOCKS - first % SEGMENT_BLOCKS) as usize;
         let mut buffer = Buffer::zeroed(blocks).ok()?;
-        device.read(Place(first), &mut buffer, 0..blocks).ok()?;
+        device.read_data(Place(first), &mut buffer).ok()?;
         let expires_ms = sys::monotonic_ms() + WINDOW_LIFE_MS;
         Shared::new(Self { first, buffer, expires_ms, written }).ok()
     }
@@ -97,7 +98,8 @@ impl Neighbours {
         }
         let near_failure =
             failed_at.is_some_and(|place| place.abs_diff(places.start) < WINDOW_BLOCKS);
-        if !is_quiet || near_failure || places.start.checked_sub(last_end)? > GAP_BLOCKS {
+        let follows = places.start.checked_sub(last_end)? <= GAP_BLOCKS;
+        if !is_quiet || near_failure || !follows || shuns_io() {
             return None;
         }
         let Some(window) = Window::read(aggregate.device(), places.start, written) else {

@@ -73,13 +73,24 @@ impl Device {
 
     /// Fills the given blocks of `buffer` from `place` on.
     pub fn read(&self, place: Place, buffer: &mut Buffer, blocks: Range<usize>) -> Result<()> {
-        self.read_into(place, buffer.get_mut(bytes(&blocks)).ok_or(Error::ReadFailed(place))?)
+        let target = buffer.get_mut(bytes(&blocks)).ok_or(Error::ReadFailed(place))?;
+        self.read_into(place, target, c::REQ_META)
+    }
+
+    /// Fills `buffer` with file data. Unlike metadata, that waits for the cgroup's limits.
+    pub(crate) fn read_data(&self, place: Place, buffer: &mut Buffer) -> Result<()> {
+        self.read_into(place, buffer, 0)
     }
 
     /// Fills `target`, which is whole blocks of a [`Buffer`] or of a folio, from `place` on.
-    pub(in crate::linux) fn read_into(&self, place: Place, target: &mut [u8]) -> Result<()> {
+    pub(in crate::linux) fn read_into(
+        &self,
+        place: Place,
+        target: &mut [u8],
+        flags: c::blk_opf_t,
+    ) -> Result<()> {
         let (start, len) = (target.as_mut_ptr(), target.len());
-        let mut chain = Chain::new(self, c::REQ_OP_READ | c::REQ_META, len / BLOCK_SIZE);
+        let mut chain = Chain::new(self, c::REQ_OP_READ | flags, len / BLOCK_SIZE);
         // SAFETY: `target` is borrowed mutably until the wait below is over.
         unsafe { chain.add(place, start, len) };
         let done = chain.wait();

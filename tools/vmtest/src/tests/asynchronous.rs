@@ -16,6 +16,7 @@ pub const TESTS: &[Test] = &[
     case!(synchronous_writes_survive_a_power_cut).stock_kernel_only(),
     case!(errors_reach_their_own_request).sagafs_only().stock_kernel_only(),
     case!(nowait_reads_only_what_is_cached),
+    case!(nowait_does_not_wait_for_a_run_of_small_files).sagafs_only(),
     case!(nowait_direct_reads_work_and_writes_do_not).sagafs_only(),
     case!(unaligned_writes_may_lie_between_aligned_ones).sagafs_only().stock_kernel_only(),
 ];
@@ -110,6 +111,18 @@ fn read_nowait(file: &File, offset: usize) -> std::io::Result<Vec<u8>> {
     Ok(buffer[..count].to_vec())
 }
 
+/// The call may start readahead, which must not be able to finish before it looks again.
+fn read_while_suspended(mapper: &Mapper, file: &File, offset: usize) -> std::io::Result<Vec<u8>> {
+    mapper.suspend();
+    let read = std::thread::scope(|scope| {
+        let reader = scope.spawn(|| read_nowait(file, offset));
+        wait_until("the read has returned", || reader.is_finished());
+        reader.join().expect("the reader panicked")
+    });
+    mapper.resume();
+    read
+}
+
 fn nowait_reads_only_what_is_cached(filesystem: &Filesystem) -> Outcome {
     let data = pattern(1, MIB);
     fs::write("file", &data)?;
@@ -118,17 +131,29 @@ fn nowait_reads_only_what_is_cached(filesystem: &Filesystem) -> Outcome {
     assert_file("file", &data);
     assert_bytes(&read_nowait(&file, CHUNK)?, &data[CHUNK..][..CHUNK]);
     evict(&file)?;
-    // The call may start readahead, which must not be able to finish before it looks again.
-    mapper.suspend();
-    let uncached = std::thread::scope(|scope| {
-        let reader = scope.spawn(|| read_nowait(&file, CHUNK));
-        wait_until("the read has returned", || reader.is_finished());
-        reader.join().expect("the reader panicked")
-    });
-    mapper.resume();
-    assert_errno(uncached, Errno::AGAIN);
+    assert_errno(read_while_suspended(&mapper, &file, CHUNK), Errno::AGAIN);
     assert_file("file", &data);
     drop(file);
+    mapper.remove();
+    filesystem.mount();
+    Ok(())
+}
+
+/// A plain read of the second would fetch its neighbours too, and wait for them.
+fn nowait_does_not_wait_for_a_run_of_small_files(filesystem: &Filesystem) -> Outcome {
+    let data = pattern(1, CHUNK);
+    let mapper = Mapper::insert(filesystem)?;
+    let (first, second) = (synced("first", &data)?, synced("second", &data)?);
+    rustix::fs::syncfs(&first)?;
+    evict(&second)?;
+    // The first read after a write never starts a run.
+    for _ in 0..2 {
+        evict(&first)?;
+        assert_file("first", &data);
+    }
+    assert_errno(read_while_suspended(&mapper, &second, 0), Errno::AGAIN);
+    assert_file("second", &data);
+    drop((first, second));
     mapper.remove();
     filesystem.mount();
     Ok(())
