@@ -79,14 +79,23 @@ pub fn on_aged(turns: &[&str], groups: &[&[&[Workload]]]) -> Result<()> {
 }
 
 impl Volume<'_> {
-    /// Each mkfs has its defaults, except that ext4 does now what it would do during the workloads.
+    /// Discards the whole disk first, so that every turn finds it the same.
     pub fn format(&self) -> Result<()> {
+        run("blkdiscard", &["--force", &self.device]).and_then(|_| self.make())
+    }
+
+    /// Discards only the start, which is quick on a disk of any size.
+    pub fn wipe(&self) -> Result<()> {
+        run("blkdiscard", &["--force", "--length", "1G", &self.device]).map(drop)
+    }
+
+    /// Each mkfs has its defaults, except that ext4 does now what it would do during the workloads.
+    pub fn make(&self) -> Result<()> {
         let options: &[&str] = match self.filesystem {
             "ext4" => &["-E", "lazy_itable_init=0,lazy_journal_init=0"],
             "sagafs" | "xfs" | "btrfs" | "f2fs" | "nilfs2" => &[],
             other => bail!("the benchmark does not know the filesystem {other:?}"),
         };
-        run("blkdiscard", &["--force", &self.device])?;
         run(&format!("mkfs.{}", self.filesystem), &[options, &["-q", &self.device]].concat())?;
         Ok(())
     }

@@ -6,6 +6,7 @@
 //! sagafs-bench files|programs|aged FILESYSTEM...
 //! sagafs-bench filesets PERCENT ROUNDS
 //! sagafs-bench features PERCENT ROUNDS
+//! sagafs-bench scale-mounted PERCENT ROUNDS
 //! sagafs-bench acls
 //! sagafs-bench scale PERCENT FOLDER
 //! ```
@@ -19,6 +20,7 @@ mod latency;
 mod programs;
 mod report;
 mod scale;
+mod scale_mounted;
 mod system;
 #[allow(dead_code)]
 #[path = "../../sagafs/src/backend/uapi.rs"]
@@ -50,6 +52,7 @@ fn main() -> Result<()> {
         }
         ["filesets", percent, rounds] => filesets::run(percent.parse()?, rounds.parse()?),
         ["features", percent, rounds] => features::run(percent.parse()?, rounds.parse()?),
+        ["scale-mounted", percent, rounds] => scale_mounted::run(percent.parse()?, rounds.parse()?),
         ["acls"] => acls::run_all(),
         _ => bail!("this is not a part of the benchmark: {arguments:?}"),
     }

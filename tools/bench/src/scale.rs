@@ -20,9 +20,11 @@ use crate::system::{self, timed};
 
 const OWNER: Owner = Owner { uid: 0, gid: 0, permissions: 0o755 };
 const GIB: u64 = 1 << 30;
-/// The machine whose memory the caches are sized for.
+/// The machine whose memory the caches are sized for. Its cache of nodes holds [`FEW`] files whole.
 const MEMORY: u64 = 512 << 20;
-const FEW: u64 = 100_000;
+/// One whose cache holds less than half of them, so that few files must be read as many are.
+const LITTLE_MEMORY: u64 = 40 << 20;
+pub const FEW: u64 = 100_000;
 /// How many operations of each kind are timed.
 const SAMPLE: u64 = 20_000;
 
@@ -37,8 +39,8 @@ fn format(image: &Path) -> Result<()> {
     Ok(Aggregate::format(Device::new(device(image)?), &options)?)
 }
 
-fn mount(image: &Path) -> Result<(Shared<Aggregate>, OpenFileset)> {
-    let options = OpenOptions { memory_bytes: Some(MEMORY), ..OpenOptions::default() };
+fn mount(image: &Path, memory: u64) -> Result<(Shared<Aggregate>, OpenFileset)> {
+    let options = OpenOptions { memory_bytes: Some(memory), ..OpenOptions::default() };
     let aggregate = Aggregate::open(Device::new(device(image)?), &options)?;
     aggregate.start_writing()?;
     let root = OpenFileset::open(&aggregate, b"root")?;
@@ -48,7 +50,7 @@ fn mount(image: &Path) -> Result<(Shared<Aggregate>, OpenFileset)> {
 /// Does one thing in a process of its own, and prints its seconds and the peak of memory in KiB.
 pub fn step(step: &str, image: &Path) -> Result<()> {
     let ((), seconds) = timed(|| match step {
-        "format" => format(image).and_then(|()| Ok(mount(image)?.0.stop_writing()?)),
+        "format" => format(image).and_then(|()| Ok(mount(image, MEMORY)?.0.stop_writing()?)),
         "fsck" => {
             let report = sagafs_fsck::check(&device(image)?, &Default::default())?;
             report.is_clean().then_some(()).context("fsck found a fault")
@@ -70,7 +72,12 @@ fn apart(step: &str, image: &Path) -> Result<(f64, f64)> {
     Ok((seconds.parse()?, kib.parse::<f64>()? / 1024.0))
 }
 
-/// Empty files, whose names have no order, in directories of a fixed size.
+/// The names of files, which have no order.
+pub fn name(number: u64) -> String {
+    format!("{:016x}", number.wrapping_mul(0x9e37_79b9_7f4a_7c15))
+}
+
+/// Empty files, in directories of a fixed size.
 struct Population {
     fileset: OpenFileset,
     in_directory: u64,
@@ -79,22 +86,18 @@ struct Population {
 }
 
 impl Population {
-    fn name(number: u64) -> String {
-        format!("{:016x}", number.wrapping_mul(0x9e37_79b9_7f4a_7c15))
-    }
-
     fn parent(&self, number: u64) -> VnodeId {
         self.directories[(number / self.in_directory) as usize]
     }
 
     fn make(&self, parent: VnodeId, file_type: FileType) -> Result<VnodeId> {
         let new = NewVnode { file_type, owner: OWNER, device: Default::default(), target: &[] };
-        Ok(self.fileset.create(parent, Self::name(self.count).as_bytes(), &new, now())?.0)
+        Ok(self.fileset.create(parent, name(self.count).as_bytes(), &new, now())?.0)
     }
 
     fn grow_to(&mut self, count: u64) -> Result<()> {
         while self.count < count {
-            if self.count.is_multiple_of(self.in_directory) {
+            if self.count / self.in_directory == self.directories.len() as u64 {
                 self.directories.push(self.make(VnodeId::ROOT, FileType::Directory)?);
             }
             self.make(self.parent(self.count), FileType::Regular)?;
@@ -104,14 +107,14 @@ impl Population {
     }
 
     fn look_up(&self, number: u64) -> Result<VnodeId> {
-        let entry = self.fileset.lookup(self.parent(number), Self::name(number).as_bytes())?;
+        let entry = self.fileset.lookup(self.parent(number), name(number).as_bytes())?;
         let vnode = entry.context("a file is missing")?.vnode;
         Ok(self.fileset.status(vnode).map(|_| vnode)?)
     }
 
     /// Microseconds to create a file, to look at one at random, and to remove one. Each includes its
     /// share of a checkpoint. It ends with `count` files.
-    fn sample(mut self, count: u64) -> Result<[f64; 3]> {
+    fn sample(&mut self, count: u64) -> Result<[f64; 3]> {
         let (fileset, sample) = (self.fileset.clone(), SAMPLE.min(count));
         let aggregate = fileset.aggregate();
         self.grow_to(count)?;
@@ -127,11 +130,12 @@ impl Population {
         })?;
         let removing = each(&mut || {
             (count..count + sample).try_for_each(|number| {
-                let (vnode, name) = (self.look_up(number)?, Self::name(number));
+                let (vnode, name) = (self.look_up(number)?, name(number));
                 self.fileset.unlink(self.parent(number), name.as_bytes(), now())?;
                 Ok(self.fileset.reclaim(vnode)?)
             })
         })?;
+        self.count = count;
         Ok([creating, looking, removing])
     }
 }
@@ -157,26 +161,39 @@ fn measure(percent: u64, image: &Path) -> Result<()> {
         ("files, 1,000 to a directory", 1000, 100 * few),
         ("names in one directory", u64::MAX, 10 * few),
     ] {
-        println!(
-            "\n{title:34}{:>10}{:>10}{:>10}{:>10}{:>10}",
-            "create µs", "stat µs", "remove µs", "fsck s", "fsck MiB"
-        );
-        let row = |count| {
-            File::create(image)?.set_len(16 * GIB)?;
-            format(image)?;
-            let (aggregate, fileset) = mount(image)?;
-            let times = Population { fileset, in_directory, directories: Vec::new(), count: 0 }
-                .sample(count)?;
-            aggregate.stop_writing()?;
-            let (seconds, memory) = apart("fsck", image)?;
-            let figures = [times[0], times[1], times[2], seconds, memory];
-            println!("  {count:<32}{}", figures.map(|it| format!("{it:10.2}")).concat());
-            anyhow::Ok(figures)
-        };
-        let (small, large) = (row(few)?, row(many)?);
-        let ratios =
-            small.iter().zip(large).map(|(small, large)| format!("{:9.2}×", large / small));
-        println!("  {:32}{}", "ratio", ratios.collect::<String>());
+        let [small, large] = [few, many].map(|count| populate(image, in_directory, count));
+        let (small, large) = (small?, large?);
+        println!("\n{title:34}{few:>10}{many:>10}{:>10}", "ratio");
+        for ((title, small), large) in FIGURES.iter().zip(small).zip(large) {
+            println!("  {title:32}{small:10.2}{large:10.2}{:10.2}", large / small);
+        }
     }
     Ok(())
+}
+
+/// What [`populate`] returns.
+const FIGURES: [&str; 8] = [
+    "create, µs",
+    "stat, µs",
+    "remove, µs",
+    "create with little memory, µs",
+    "stat with little memory, µs",
+    "remove with little memory, µs",
+    "fsck, seconds",
+    "fsck, MiB",
+];
+
+fn populate(image: &Path, in_directory: u64, count: u64) -> Result<Vec<f64>> {
+    File::create(image)?.set_len(16 * GIB)?;
+    format(image)?;
+    let (mut figures, mut directories, mut made) = (Vec::new(), Vec::new(), 0);
+    for memory in [MEMORY, LITTLE_MEMORY] {
+        let (aggregate, fileset) = mount(image, memory)?;
+        let mut population = Population { fileset, in_directory, directories, count: made };
+        figures.extend(population.sample(count)?);
+        (directories, made) = (population.directories, population.count);
+        aggregate.stop_writing()?;
+    }
+    figures.extend(<[f64; 2]>::from(apart("fsck", image)?));
+    Ok(figures)
 }

@@ -35,6 +35,8 @@ const AGED_DISK: Size = Size::mib(2048);
 const SECONDS_FOR_A_TURN: u32 = 600;
 /// Three for each of the two filesystems of the part on filesets.
 const FILESET_DISKS: &str = "4G 4G 4G 4G 4G 4G";
+/// The second is 1 GiB short of 16 TiB, as ext4 on the host holds no file of the whole size.
+const SCALE_DISKS: &str = "16G 16383G";
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
@@ -44,7 +46,7 @@ enum Part {
     Programs,
     /// Both, on filesystems that are 80% full and have seen much churn
     Aged,
-    /// Millions of files and a huge aggregate, without a VM
+    /// Millions of files and a huge aggregate, on the host and then in the VM
     Scale,
     /// Clones, dumps and many filesets, beside btrfs
     Filesets,
@@ -101,7 +103,7 @@ pub fn run(checkout: &Checkout, options: &Options) -> Result<()> {
         }
     }
     if runs(Part::Scale) {
-        bench.scale()?;
+        bench.scale(options.disk_profile.unwrap_or(DiskProfile::Cloud))?;
     }
     if runs(Part::Acls) {
         bench.boot(&bench.machine(), "acls", &[], &mut io::stdout())?;
@@ -184,10 +186,15 @@ impl Bench<'_> {
         shell.args(["-c", script, "pack", &tree]).run()
     }
 
-    fn scale(&self) -> Result<()> {
+    fn scale(&self, disk_profile: DiskProfile) -> Result<()> {
         announce("Measuring the core at scale, on this machine");
         let mut bench = Command::new(self.checkout.build_program("sagafs-bench")?);
-        bench.args(["scale", &self.options.scale.to_string()]).arg(self.folder()?).run()
+        bench.args(["scale", &self.options.scale.to_string()]).arg(self.folder()?).run()?;
+        let &Options { scale, rounds, .. } = self.options;
+        let (disks, timeout) = (SCALE_DISKS.parse()?, SECONDS_FOR_A_TURN * (4 + u32::from(rounds)));
+        let machine = Machine { disks, disk_profile, timeout, ..self.machine() };
+        let arguments = [&*scale.to_string(), &rounds.to_string()];
+        self.boot(&machine, "scale-mounted", &arguments, &mut io::stdout())
     }
 
     fn filesets(&self, disk_profile: DiskProfile) -> Result<()> {

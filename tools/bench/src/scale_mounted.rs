@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A spot check, through the kernel, of what `scale` measures on the host.
+
+use std::fs::{self, File};
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use fastrand::Rng;
+
+use crate::files::Volume;
+use crate::report::{Figures, Report, Samples, Target, MILLISECONDS};
+use crate::scale::{name, FEW};
+use crate::system::{drop_caches, timed};
+use crate::workloads::syncfs;
+
+/// How many operations of each kind are timed in a round.
+const SAMPLE: u64 = 5000;
+const MICROSECONDS: (&str, f64) = ("µs", 1e6);
+
+/// Runs with `percent` of the full numbers of files, on a disk of 16 GiB and one of 16 TiB.
+pub fn run(percent: u64, rounds: usize) -> Result<()> {
+    let volumes =
+        ["/dev/vda", "/dev/vdb"].map(|it| Volume { filesystem: "sagafs", device: it.into() });
+    let mut report = Report::new(["small", "large"], |line| println!("{line}"));
+    format_and_mount(&mut report, &volumes, rounds)?;
+    volumes[0].mounted(|| fill_a_directory(&mut report, FEW * percent / 100, rounds))
+}
+
+fn at_most_doubles(report: &mut Report, [small, large]: Figures) {
+    report.target("ratio", [large / small, f64::NAN], Target::AtMost(2.0));
+}
+
+fn format_and_mount(report: &mut Report, volumes: &[Volume; 2], rounds: usize) -> Result<()> {
+    report.section("16 GiB and 16 TiB");
+    let (mut times, mut memory) = (Samples::default(), Samples::default());
+    for (column, volume) in (0..rounds).flat_map(|_| volumes.iter().enumerate()) {
+        drop_caches()?;
+        let (before, start) = (available_mib()?, Instant::now());
+        volume.make()?;
+        volume.mounted(|| {
+            times[column].push(start.elapsed().as_secs_f64());
+            drop_caches()?;
+            available_mib().map(|after| memory[column].push(before - after))
+        })?;
+        volume.wipe()?;
+    }
+    let times = report.medians("mkfs and mount", MILLISECONDS, &times);
+    at_most_doubles(report, times);
+    let memory = report.medians("memory that the mount holds", ("MiB", 1.0), &memory);
+    report.target("the large one's", [memory[1], f64::NAN], Target::Under(64.0));
+    volumes[0].make()
+}
+
+fn available_mib() -> Result<f64> {
+    let text = fs::read_to_string("/proc/meminfo")?;
+    let kib = text.split_once("MemAvailable:").and_then(|(_, rest)| rest.split_whitespace().next());
+    Ok(kib.context("/proc/meminfo has no MemAvailable")?.parse::<f64>()? / 1024.0)
+}
+
+/// Each sample starts with cold caches, and ends with a syncfs.
+fn fill_a_directory(report: &mut Report, few: u64, rounds: usize) -> Result<()> {
+    report.section(&format!("{few} and {} files in one directory", 10 * few));
+    let create = |number| File::create_new(name(number)).map(drop);
+    let each = |work: &mut dyn FnMut() -> std::io::Result<()>| {
+        drop_caches()?;
+        anyhow::Ok(timed(|| work().map_err(Into::into).and_then(|()| syncfs()))?.1 / SAMPLE as f64)
+    };
+    let (mut random, mut times) = (Rng::with_seed(4), [(); 3].map(|()| Samples::default()));
+    for (column, growth) in [0..few, few..10 * few].into_iter().enumerate() {
+        let (count, extra) = (growth.end, growth.end..growth.end + SAMPLE);
+        growth.into_iter().try_for_each(create)?;
+        for _ in 0..rounds {
+            times[0][column].push(each(&mut || extra.clone().try_for_each(create))?);
+            times[1][column].push(each(&mut || {
+                (0..SAMPLE).try_for_each(|_| fs::metadata(name(random.u64(..count))).map(drop))
+            })?);
+            times[2][column]
+                .push(each(&mut || extra.clone().map(name).try_for_each(fs::remove_file))?);
+        }
+    }
+    for (title, times) in ["create", "stat", "remove"].into_iter().zip(&times) {
+        let times = report.medians(title, MICROSECONDS, times);
+        at_most_doubles(report, times);
+    }
+    Ok(())
+}
