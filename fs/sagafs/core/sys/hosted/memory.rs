@@ -41,12 +41,18 @@ impl<T> Vec<T> {
     }
 
     /// Makes room for `additional` more elements, growing geometrically.
+    #[inline]
     pub fn reserve(&mut self, additional: usize) -> Result<()> {
-        if self.0.capacity() - self.0.len() < additional {
-            allocate()?;
-            self.0.try_reserve(additional).map_err(|_| Error::NoMemory)?;
+        if self.0.capacity() - self.0.len() >= additional {
+            return Ok(());
         }
-        Ok(())
+        self.grow(additional)
+    }
+
+    #[inline(never)]
+    fn grow(&mut self, additional: usize) -> Result<()> {
+        allocate()?;
+        self.0.try_reserve(additional).map_err(|_| Error::NoMemory)
     }
 
     /// Appends `value`.
