@@ -11,17 +11,17 @@ use fastrand::Rng;
 use crate::files::Volume;
 use crate::report::{Figures, Report, Samples, Target, MILLISECONDS};
 use crate::scale::{name, FEW};
-use crate::system::{drop_caches, timed};
+use crate::system::{counters, drop_caches, timed};
 use crate::workloads::syncfs;
 
+const DEVICES: [&str; 2] = ["/dev/vda", "/dev/vdb"];
 /// How many operations of each kind are timed in a round.
 const SAMPLE: u64 = 5000;
 const MICROSECONDS: (&str, f64) = ("µs", 1e6);
 
 /// Runs with `percent` of the full numbers of files, on a disk of 16 GiB and one of 16 TiB.
 pub fn run(percent: u64, rounds: usize) -> Result<()> {
-    let volumes =
-        ["/dev/vda", "/dev/vdb"].map(|it| Volume { filesystem: "sagafs", device: it.into() });
+    let volumes = DEVICES.map(|it| Volume { filesystem: "sagafs", device: it.into() });
     let mut report = Report::new(["small", "large"], |line| println!("{line}"));
     format_and_mount(&mut report, &volumes, rounds)?;
     volumes[0].mounted(|| fill_a_directory(&mut report, FEW * percent / 100, rounds))
@@ -67,14 +67,17 @@ fn fill_a_directory(report: &mut Report, few: u64, rounds: usize) -> Result<()> 
         anyhow::Ok(timed(|| work().map_err(Into::into).and_then(|()| syncfs()))?.1 / SAMPLE as f64)
     };
     let (mut random, mut times) = (Rng::with_seed(4), [(); 3].map(|()| Samples::default()));
+    let mut reads = Samples::default();
     for (column, growth) in [0..few, few..10 * few].into_iter().enumerate() {
         let (count, extra) = (growth.end, growth.end..growth.end + SAMPLE);
         growth.into_iter().try_for_each(create)?;
         for _ in 0..rounds {
             times[0][column].push(each(&mut || extra.clone().try_for_each(create))?);
+            let before = counters(DEVICES[0])?[0];
             times[1][column].push(each(&mut || {
                 (0..SAMPLE).try_for_each(|_| fs::metadata(name(random.u64(..count))).map(drop))
             })?);
+            reads[column].push((counters(DEVICES[0])?[0] - before) as f64 / SAMPLE as f64);
             times[2][column]
                 .push(each(&mut || extra.clone().map(name).try_for_each(fs::remove_file))?);
         }
@@ -83,5 +86,6 @@ fn fill_a_directory(report: &mut Report, few: u64, rounds: usize) -> Result<()> 
         let times = report.medians(title, MICROSECONDS, times);
         at_most_doubles(report, times);
     }
+    report.medians("read requests", ("in 100 stats", 100.0), &reads);
     Ok(())
 }
