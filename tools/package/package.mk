@@ -23,7 +23,7 @@ install: install-tools install-source $(if $(KDIR),install-module)
 install-tools: $(call unless-built,tools,build/bin/sagafs)
 	@$(sagafs-install)
 	@install -D -m 644 -t $(documents) README.md COPYING
-	@install -D -m 644 -t $(documents)/Documentation Documentation/*.rst
+	@install -D -m 644 -t $(documents)/Documentation Documentation/*.rst Documentation/*.svg
 
 install-source:
 	@rm -rf $(source)
