@@ -76,6 +76,11 @@ impl<T: ReadOps> UnreadBlocks<T> {
         matches!(self.home, Home::Bounce(_))
     }
 
+    /// Keeps the direct read that these blocks belong to, if any, from ending.
+    pub(crate) fn hold_open(&self) -> impl Sized {
+        self.home.clone()
+    }
+
     /// The number of the first block in the file.
     pub(crate) fn first(&self) -> u64 {
         self.first

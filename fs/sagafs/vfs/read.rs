@@ -248,10 +248,16 @@ impl Completion for Merged {
     type Piece = Piece;
 
     fn complete(self, pieces: Vec<Piece>, succeeded: bool) {
-        let mut wanted = pieces.into_iter().filter_map(|piece| match piece {
-            Piece::Wanted(blocks) => Some(blocks),
-            Piece::Gap(_) => None,
-        });
+        let mut wanted = pieces
+            .into_iter()
+            .filter_map(|piece| match piece {
+                Piece::Wanted(blocks) => Some(blocks),
+                Piece::Gap(_) => None,
+            })
+            .peekable();
+        // The end of a direct read locks the caller's pages, whose writeback may be waiting for our
+        // segments. So it comes after the extents are gone. All the pieces belong to one read.
+        let _read = wanted.peek().map(UnreadBlocks::hold_open);
         for (extent, count) in self.0 {
             for mut piece in wanted.by_ref().take(count) {
                 if succeeded && extent.verify(&mut piece).is_ok() {

@@ -7,8 +7,8 @@ use crate::core::sys;
 use crate::core::{Error, Result};
 
 const HELD_WAIT_MS: u64 = 10;
-/// How long I/O that holds segments may stand still. A cgroup's limit can make it very slow, but
-/// past this the holders are taken to be waiting for each other.
+/// How long I/O that holds segments may stand still, and the most that one [`ReadWait`] lasts. A
+/// cgroup's limit can make it very slow, but past this the holders are taken to wait for each other.
 const HELD_WAIT_MAX_MS: u64 = 600_000;
 
 /// Repeats `step` for as long as it finds no space and the I/O that `in_flight` counts goes on.

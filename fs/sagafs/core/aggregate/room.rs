@@ -98,7 +98,8 @@ impl Aggregate {
         let mut reads = ReadWait::new(&self.log);
         loop {
             match self.log.clean(upkeep, policy, target) {
-                Err(Error::NoSpace) if reads.waits(&self.log) => {}
+                // Other cleaning can be left for later, and must not hold up commits.
+                Err(Error::NoSpace) if policy == Policy::Greedy && reads.waits(&self.log) => {}
                 result => return result.map_err(|error| self.upkeep_failed(error)),
             }
         }
