@@ -67,8 +67,9 @@ pub fn on_aged(turns: &[&str], groups: &[&[&[Workload]]]) -> Result<()> {
             })
         });
         match outcome {
-            // A peer can run out of space that it has not yet cleaned, and then has no figures.
-            Err(error) if filesystem != "sagafs" => {
+            // A peer can run out of space that it has not yet cleaned, and then has no more
+            // figures. Without ext4's there would be no ratios.
+            Err(error) if !["sagafs", "ext4"].contains(&filesystem) => {
                 eprintln!("\n{filesystem} drops out: {error:#}");
                 given_up.push(filesystem);
             }

@@ -5,6 +5,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
@@ -16,24 +17,30 @@ use crate::workloads::{Data, BLOCK, MIB};
 const BULK_FILE_MIB: usize = 64;
 /// In all, more than an aged disk has free, so that a log's cleaner has to run.
 const BULK_PASSES: usize = 8;
+/// The writer goes on until there are this many. Of under 100, the percentile would be the worst.
+const SAMPLES: usize = 300;
 const PAUSE: Duration = Duration::from_millis(2);
 
 /// The 99th percentile, in seconds, of appending a block and syncing it.
 pub fn sync_beside_bulk(data: &Data) -> Result<f64> {
     let (bulk, mut log) = (File::create_new("bulk")?, File::create_new("synced")?);
-    let mut waits = Vec::new();
+    let (mut waits, taken) = (Vec::new(), AtomicUsize::new(0));
     thread::scope(|scope| {
         let writer = scope.spawn(|| {
-            (0..BULK_PASSES).try_for_each(|_| {
-                (0..BULK_FILE_MIB)
-                    .try_for_each(|at| bulk.write_all_at(&data.bytes, (at * MIB) as u64))?;
-                bulk.sync_data()
-            })
+            (0..)
+                .take_while(|&pass| pass < BULK_PASSES || taken.load(SeqCst) < SAMPLES)
+                .try_for_each(|_| {
+                    (0..BULK_FILE_MIB)
+                        .try_for_each(|at| bulk.write_all_at(&data.bytes, (at * MIB) as u64))?;
+                    bulk.sync_data()
+                })
         });
         while waits.is_empty() || !writer.is_finished() {
             let append =
                 || Ok(log.write_all(&data.bytes[..BLOCK]).and_then(|()| log.sync_data())?);
-            waits.push(timed(append)?.1);
+            // After an error, too, the writer must end.
+            waits.push(timed(append).inspect_err(|_| taken.store(SAMPLES, SeqCst))?.1);
+            taken.store(waits.len(), SeqCst);
             thread::sleep(PAUSE);
         }
         anyhow::Ok(writer.join().map_err(|_| anyhow!("the writer panicked"))??)

@@ -3,7 +3,7 @@
 //! The measuring side of `make bench`. All parts but `scale` run in the guest.
 //!
 //! ```text
-//! sagafs-bench files|programs|aged FILESYSTEM...
+//! sagafs-bench files|programs|aged|latency FILESYSTEM...
 //! sagafs-bench filesets PERCENT ROUNDS
 //! sagafs-bench features PERCENT ROUNDS
 //! sagafs-bench scale-mounted PERCENT ROUNDS
@@ -45,11 +45,12 @@ fn main() -> Result<()> {
         "the benchmark formats disks, so it runs only in the VM of `make bench`"
     );
     match arguments[..] {
-        ["files", ref turns @ ..] => files::on_fresh(turns, &[workloads::EIGHT, workloads::MORE]),
+        ["files", ref turns @ ..] => files::on_fresh(turns, &[workloads::EIGHT, workloads::REREAD]),
         ["programs", ref turns @ ..] => files::on_fresh(turns, &[programs::ALL]),
         ["aged", ref turns @ ..] => {
-            files::on_aged(turns, &[&[workloads::EIGHT, workloads::MORE], &[programs::ALL]])
+            files::on_aged(turns, &[&[workloads::EIGHT, workloads::REREAD], &[programs::ALL]])
         }
+        ["latency", ref turns @ ..] => files::on_aged(turns, &[&[workloads::LATENCY]]),
         ["filesets", percent, rounds] => filesets::run(percent.parse()?, rounds.parse()?),
         ["features", percent, rounds] => features::run(percent.parse()?, rounds.parse()?),
         ["scale-mounted", percent, rounds] => scale_mounted::run(percent.parse()?, rounds.parse()?),

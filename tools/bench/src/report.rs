@@ -92,7 +92,7 @@ pub fn ratios(above: Figures, below: Figures) -> Figures {
     [above[0] / below[0], above[1] / below[1]]
 }
 
-fn median(samples: &[f64]) -> f64 {
+pub fn median(samples: &[f64]) -> f64 {
     let mut sorted = samples.to_vec();
     sorted.sort_by(f64::total_cmp);
     match sorted.len() {

@@ -16,6 +16,7 @@ use sagafs_core::sys::hosted::{BlockDevice, FileDevice};
 use sagafs_core::sys::{now, Device, Shared};
 use sagafs_core::{Aggregate, FormatOptions, NewVnode, OpenFileset, OpenOptions, Owner};
 
+use crate::report::median;
 use crate::system::{self, timed};
 
 const OWNER: Owner = Owner { uid: 0, gid: 0, permissions: 0o755 };
@@ -25,8 +26,9 @@ const MEMORY: u64 = 512 << 20;
 /// One whose cache holds less than half of them, so that few files must be read as many are.
 const LITTLE_MEMORY: u64 = 40 << 20;
 pub const FEW: u64 = 100_000;
-/// How many operations of each kind are timed.
-const SAMPLE: u64 = 20_000;
+const ROUNDS: usize = 3;
+/// How many operations of each kind are timed in a round.
+const SAMPLE: usize = 20_000;
 
 /// The host's disk is not what is measured, so nothing is flushed.
 fn device(image: &Path) -> Result<Arc<dyn BlockDevice>> {
@@ -82,7 +84,6 @@ struct Population {
     fileset: OpenFileset,
     in_directory: u64,
     directories: Vec<VnodeId>,
-    count: u64,
 }
 
 impl Population {
@@ -90,20 +91,23 @@ impl Population {
         self.directories[(number / self.in_directory) as usize]
     }
 
-    fn make(&self, parent: VnodeId, file_type: FileType) -> Result<VnodeId> {
+    fn make(&self, parent: VnodeId, number: u64, file_type: FileType) -> Result<VnodeId> {
         let new = NewVnode { file_type, owner: OWNER, device: Default::default(), target: &[] };
-        Ok(self.fileset.create(parent, name(self.count).as_bytes(), &new, now())?.0)
+        Ok(self.fileset.create(parent, name(number).as_bytes(), &new, now())?.0)
     }
 
-    fn grow_to(&mut self, count: u64) -> Result<()> {
-        while self.count < count {
-            if self.count / self.in_directory == self.directories.len() as u64 {
-                self.directories.push(self.make(VnodeId::ROOT, FileType::Directory)?);
+    fn create(&self, number: u64) -> Result<()> {
+        self.make(self.parent(number), number, FileType::Regular).map(drop)
+    }
+
+    fn fill(&mut self, count: u64) -> Result<()> {
+        for number in 0..count {
+            if number.is_multiple_of(self.in_directory) {
+                self.directories.push(self.make(VnodeId::ROOT, number, FileType::Directory)?);
             }
-            self.make(self.parent(self.count), FileType::Regular)?;
-            self.count += 1;
+            self.create(number)?;
         }
-        Ok(())
+        Ok(self.fileset.aggregate().checkpoint()?)
     }
 
     fn look_up(&self, number: u64) -> Result<VnodeId> {
@@ -112,32 +116,35 @@ impl Population {
         Ok(self.fileset.status(vnode).map(|_| vnode)?)
     }
 
-    /// Microseconds to create a file, to look at one at random, and to remove one. Each includes its
-    /// share of a checkpoint. It ends with `count` files.
-    fn sample(&mut self, count: u64) -> Result<[f64; 3]> {
-        let (fileset, sample) = (self.fileset.clone(), SAMPLE.min(count));
-        let aggregate = fileset.aggregate();
-        self.grow_to(count)?;
-        aggregate.checkpoint()?;
-        let each = |work: &mut dyn FnMut() -> Result<()>| {
-            let seconds = timed(|| work().and_then(|()| Ok(aggregate.checkpoint()?)))?.1;
-            anyhow::Ok(seconds * 1e6 / sample as f64)
-        };
-        let creating = each(&mut || self.grow_to(count + sample))?;
-        let mut random = Rng::with_seed(4);
-        let looking = each(&mut || {
-            (0..sample).try_for_each(|_| self.look_up(random.u64(..count)).map(drop))
-        })?;
-        let removing = each(&mut || {
-            (count..count + sample).try_for_each(|number| {
-                let (vnode, name) = (self.look_up(number)?, name(number));
-                self.fileset.unlink(self.parent(number), name.as_bytes(), now())?;
-                Ok(self.fileset.reclaim(vnode)?)
-            })
-        })?;
-        self.count = count;
-        Ok([creating, looking, removing])
+    fn remove(&self, number: u64) -> Result<()> {
+        let vnode = self.look_up(number)?;
+        self.fileset.unlink(self.parent(number), name(number).as_bytes(), now())?;
+        Ok(self.fileset.reclaim(vnode)?)
     }
+
+    /// Microseconds to look at one of `count` files, to remove one, and to create it again. Each
+    /// includes its share of a checkpoint.
+    fn sample(&self, count: u64, random: &mut Rng) -> Result<[f64; 3]> {
+        let each = |numbers: &[u64], work: &dyn Fn(u64) -> Result<()>| {
+            let ((), seconds) = timed(|| {
+                numbers.iter().copied().try_for_each(work)?;
+                Ok(self.fileset.aggregate().checkpoint()?)
+            })?;
+            anyhow::Ok(seconds * 1e6 / numbers.len() as f64)
+        };
+        let looking = each(&choose(random, count, SAMPLE), &|it| self.look_up(it).map(drop))?;
+        let mut chosen = choose(random, count, SAMPLE);
+        let removing = each(&chosen, &|it| self.remove(it))?;
+        random.shuffle(&mut chosen);
+        Ok([looking, removing, each(&chosen, &|it| self.create(it))?])
+    }
+}
+
+/// Up to `amount` different numbers below `count`, in no order.
+pub fn choose(random: &mut Rng, count: u64, amount: usize) -> Vec<u64> {
+    let mut numbers = random.choose_multiple(0..count, amount);
+    random.shuffle(&mut numbers);
+    numbers
 }
 
 /// Runs with `percent` of the full numbers of files, and keeps its image in `folder`.
@@ -173,12 +180,12 @@ fn measure(percent: u64, image: &Path) -> Result<()> {
 
 /// What [`populate`] returns.
 const FIGURES: [&str; 8] = [
-    "create, µs",
     "stat, µs",
     "remove, µs",
-    "create with little memory, µs",
+    "create, µs",
     "stat with little memory, µs",
     "remove with little memory, µs",
+    "create with little memory, µs",
     "fsck, seconds",
     "fsck, MiB",
 ];
@@ -186,12 +193,18 @@ const FIGURES: [&str; 8] = [
 fn populate(image: &Path, in_directory: u64, count: u64) -> Result<Vec<f64>> {
     File::create(image)?.set_len(16 * GIB)?;
     format(image)?;
-    let (mut figures, mut directories, mut made) = (Vec::new(), Vec::new(), 0);
+    let (mut figures, mut directories, mut random) = (Vec::new(), Vec::new(), Rng::with_seed(4));
     for memory in [MEMORY, LITTLE_MEMORY] {
         let (aggregate, fileset) = mount(image, memory)?;
-        let mut population = Population { fileset, in_directory, directories, count: made };
-        figures.extend(population.sample(count)?);
-        (directories, made) = (population.directories, population.count);
+        let mut population = Population { fileset, in_directory, directories };
+        if population.directories.is_empty() {
+            population.fill(count)?;
+        }
+        let rounds = (0..ROUNDS).map(|_| population.sample(count, &mut random));
+        let rounds = rounds.collect::<Result<Vec<_>>>()?;
+        figures
+            .extend((0..3).map(|kind| median(&Vec::from_iter(rounds.iter().map(|it| it[kind])))));
+        directories = population.directories;
         aggregate.stop_writing()?;
     }
     figures.extend(<[f64; 2]>::from(apart("fsck", image)?));

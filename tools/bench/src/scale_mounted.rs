@@ -10,13 +10,13 @@ use fastrand::Rng;
 
 use crate::files::Volume;
 use crate::report::{Figures, Report, Samples, Target, MILLISECONDS};
-use crate::scale::{name, FEW};
+use crate::scale::{choose, name, FEW};
 use crate::system::{counters, drop_caches, timed};
 use crate::workloads::syncfs;
 
 const DEVICES: [&str; 2] = ["/dev/vda", "/dev/vdb"];
 /// How many operations of each kind are timed in a round.
-const SAMPLE: u64 = 5000;
+const SAMPLE: usize = 5000;
 const MICROSECONDS: (&str, f64) = ("µs", 1e6);
 
 /// Runs with `percent` of the full numbers of files, on a disk of 16 GiB and one of 16 TiB.
@@ -62,27 +62,26 @@ fn available_mib() -> Result<f64> {
 fn fill_a_directory(report: &mut Report, few: u64, rounds: usize) -> Result<()> {
     report.section(&format!("{few} and {} files in one directory", 10 * few));
     let create = |number| File::create_new(name(number)).map(drop);
-    let each = |work: &mut dyn FnMut() -> std::io::Result<()>| {
+    let each = |numbers: &[u64], work: &dyn Fn(u64) -> std::io::Result<()>| {
         drop_caches()?;
-        anyhow::Ok(timed(|| work().map_err(Into::into).and_then(|()| syncfs()))?.1 / SAMPLE as f64)
+        let all = || numbers.iter().copied().try_for_each(work).map_err(Into::into);
+        anyhow::Ok(timed(|| all().and_then(|()| syncfs()))?.1 / numbers.len() as f64)
     };
     let (mut random, mut times) = (Rng::with_seed(4), [(); 3].map(|()| Samples::default()));
     let mut reads = Samples::default();
     for (column, growth) in [0..few, few..10 * few].into_iter().enumerate() {
-        let (count, extra) = (growth.end, growth.end..growth.end + SAMPLE);
+        let count = growth.end;
         growth.into_iter().try_for_each(create)?;
         for _ in 0..rounds {
-            times[0][column].push(each(&mut || extra.clone().try_for_each(create))?);
-            let before = counters(DEVICES[0])?[0];
-            times[1][column].push(each(&mut || {
-                (0..SAMPLE).try_for_each(|_| fs::metadata(name(random.u64(..count))).map(drop))
-            })?);
-            reads[column].push((counters(DEVICES[0])?[0] - before) as f64 / SAMPLE as f64);
-            times[2][column]
-                .push(each(&mut || extra.clone().map(name).try_for_each(fs::remove_file))?);
+            let (chosen, before) = (choose(&mut random, count, SAMPLE), counters(DEVICES[0])?[0]);
+            times[0][column].push(each(&chosen, &|it| fs::metadata(name(it)).map(drop))?);
+            reads[column].push((counters(DEVICES[0])?[0] - before) as f64 / chosen.len() as f64);
+            let chosen = choose(&mut random, count, SAMPLE);
+            times[1][column].push(each(&chosen, &|it| fs::remove_file(name(it)))?);
+            times[2][column].push(each(&chosen, &create)?);
         }
     }
-    for (title, times) in ["create", "stat", "remove"].into_iter().zip(&times) {
+    for (title, times) in ["stat", "remove", "create"].into_iter().zip(&times) {
         let times = report.medians(title, MICROSECONDS, times);
         at_most_doubles(report, times);
     }

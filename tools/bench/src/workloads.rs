@@ -13,7 +13,7 @@ use fastrand::Rng;
 use rustix::fs::OFlags;
 
 use crate::latency;
-use Work::{SelfTimed, Timed};
+use Work::{SelfTimed, Timed, Unmeasured};
 
 pub type Workload = (&'static str, Work);
 
@@ -36,13 +36,16 @@ pub const EIGHT: &[Workload] = &[
     ("small-delete", Timed(small_delete)),
 ];
 
-/// Where a log is at its worst. They follow the eight.
-pub const MORE: &[Workload] =
-    &[("reread", Timed(reread)), ("sync-p99", SelfTimed(latency::sync_beside_bulk))];
+/// Where a log is at its worst. It follows the eight.
+pub const REREAD: &[Workload] = &[("reread", Timed(reread))];
+
+pub const LATENCY: &[Workload] = &[("sync-p99", SelfTimed(latency::sync_beside_bulk))];
 
 /// The first two, on the first disk itself.
 pub const RAW: &[Workload] = &[
     ("seq-write", Timed(|_| raw(|disk, bytes| disk.write_all(bytes)))),
+    // The throttle allows a burst after a rest, which a filesystem gets while caches are dropped.
+    ("rest", Unmeasured(rest)),
     ("seq-read", Timed(|_| raw(|disk, bytes| disk.read_exact(bytes)))),
 ];
 
@@ -157,6 +160,11 @@ fn small_delete(data: &Data) -> Result<()> {
 fn reread(_: &Data) -> Result<()> {
     let (mut file, mut buffer) = (File::open("large")?, vec![0; MIB]);
     Ok((0..LARGE_FILE_MIB).try_for_each(|_| file.read_exact(&mut buffer))?)
+}
+
+fn rest(_: &Data) -> Result<()> {
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    Ok(())
 }
 
 /// Direct I/O in large pieces, which is the most that the disk can do.

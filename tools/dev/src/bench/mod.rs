@@ -46,6 +46,8 @@ enum Part {
     Programs,
     /// Both, on filesystems that are 80% full and have seen much churn
     Aged,
+    /// How long a sync waits beside a bulk writer, on such filesystems
+    Latency,
     /// Millions of files and a huge aggregate, on the host and then in the VM
     Scale,
     /// Clones, dumps and many filesets, beside btrfs
@@ -94,9 +96,12 @@ pub fn run(checkout: &Checkout, options: &Options) -> Result<()> {
     let bench = Bench { checkout, toolchain: crate::setup::ensure()?, options };
     let runs = |part| options.part.is_none_or(|chosen| chosen == part);
     let both = [DiskProfile::Cloud, DiskProfile::Unthrottled];
-    for (part, usual) in
-        [(Part::Files, &both[..]), (Part::Programs, &both), (Part::Aged, &both[..1])]
-    {
+    for (part, usual) in [
+        (Part::Files, &both[..]),
+        (Part::Programs, &both),
+        (Part::Aged, &both[..1]),
+        (Part::Latency, &both[..1]),
+    ] {
         let profiles = options.disk_profile.as_ref().map_or(usual, std::slice::from_ref);
         for &profile in profiles.iter().filter(|_| runs(part)) {
             bench.take_turns(part, profile, &filesystems)?;
@@ -150,10 +155,10 @@ impl Bench<'_> {
         }
         let timeout = SECONDS_FOR_A_TURN * 2 * turns.len() as u32;
         let mut machine = Machine { disk_profile, timeout, ..self.machine() };
-        if part == Part::Aged {
+        if matches!(part, Part::Aged | Part::Latency) {
             machine.disks = Disks(vec![AGED_DISK; filesystems.len()]);
         }
-        if part != Part::Files {
+        if matches!(part, Part::Programs | Part::Aged) {
             self.pack_source_tree()?;
         }
         let mut lines = Vec::new();

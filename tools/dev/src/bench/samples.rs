@@ -7,8 +7,8 @@ use anyhow::{Context, Result};
 use super::BASELINE;
 
 const MIB: f64 = (1 << 20) as f64;
-/// Workloads that are shown, but left out of the geometric mean.
-const BESIDE_THE_MEAN: [&str; 2] = ["reread", "sync-p99"];
+/// A workload that is shown, but left out of the geometric mean.
+const BESIDE_THE_MEAN: &str = "reread";
 
 /// The figures in a line of sagafs-bench, in order.
 #[derive(Clone, Copy, PartialEq)]
@@ -68,7 +68,7 @@ impl<'a> Samples<'a> {
 
     /// Those that count in the geometric mean.
     pub fn counted_workloads(&self) -> Vec<&'a str> {
-        self.workloads().into_iter().filter(|name| !BESIDE_THE_MEAN.contains(name)).collect()
+        self.workloads().into_iter().filter(|&name| name != BESIDE_THE_MEAN).collect()
     }
 
     /// The least, the median and the greatest of the rounds.

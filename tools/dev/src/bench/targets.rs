@@ -54,7 +54,7 @@ pub fn verdicts(samples: &Samples, part: Part, disk: DiskProfile, filesystems: &
         (Part::Files, _) => {
             at_most("geometric mean, beside btrfs's".into(), mean, samples.mean("btrfs"))
         }
-        (Part::Aged, _) => {
+        (Part::Latency, DiskProfile::Cloud) => {
             at_most("sync-p99, times ext4's".into(), samples.ratio(OURS, "sync-p99"), 1.0)
         }
         _ => {}
