@@ -14,8 +14,12 @@ use anyhow::{anyhow, Result};
 use crate::system::timed;
 use crate::workloads::{Data, BLOCK, MIB};
 
-const BULK_FILE_MIB: usize = 64;
-/// In all, more than an aged disk has free, so that a log's cleaner has to run.
+const BULK_FILE_MIB: usize = 192;
+/// Overwriting pieces smaller than a segment leaves segments partly live.
+const PIECE: usize = 128 << 10;
+/// The pieces between two syncs.
+const PASS: usize = 64 * MIB / PIECE;
+/// In all, more than an aged disk has free, so that a log's cleaner has to copy.
 const BULK_PASSES: usize = 8;
 /// The writer goes on until there are this many. Of under 100, the percentile would be the worst.
 const SAMPLES: usize = 300;
@@ -24,16 +28,21 @@ const PAUSE: Duration = Duration::from_millis(2);
 /// The 99th percentile, in seconds, of appending a block and syncing it.
 pub fn sync_beside_bulk(data: &Data) -> Result<f64> {
     let (bulk, mut log) = (File::create_new("bulk")?, File::create_new("synced")?);
+    (0..BULK_FILE_MIB).try_for_each(|at| bulk.write_all_at(&data.bytes, (at * MIB) as u64))?;
+    bulk.sync_data()?;
     let (mut waits, taken) = (Vec::new(), AtomicUsize::new(0));
     thread::scope(|scope| {
         let writer = scope.spawn(|| {
-            (0..)
-                .take_while(|&pass| pass < BULK_PASSES || taken.load(SeqCst) < SAMPLES)
-                .try_for_each(|_| {
-                    (0..BULK_FILE_MIB)
-                        .try_for_each(|at| bulk.write_all_at(&data.bytes, (at * MIB) as u64))?;
-                    bulk.sync_data()
-                })
+            let (mut random, mut passes) = (fastrand::Rng::with_seed(5), 0);
+            while passes < BULK_PASSES || taken.load(SeqCst) < SAMPLES {
+                for _ in 0..PASS {
+                    let at = PIECE * random.usize(..BULK_FILE_MIB * MIB / PIECE);
+                    bulk.write_all_at(&data.bytes[..PIECE], at as u64)?;
+                }
+                bulk.sync_data()?;
+                passes += 1;
+            }
+            anyhow::Ok(())
         });
         while waits.is_empty() || !writer.is_finished() {
             let append =
