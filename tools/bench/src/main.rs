@@ -8,7 +8,7 @@
 //! sagafs-bench features PERCENT ROUNDS
 //! sagafs-bench scale-mounted PERCENT ROUNDS
 //! sagafs-bench acls
-//! sagafs-bench scale PERCENT FOLDER
+//! sagafs-bench scale PERCENT
 //! ```
 
 mod acls;
@@ -20,7 +20,6 @@ mod latency;
 mod programs;
 mod report;
 mod scale;
-mod scale_mounted;
 mod system;
 #[allow(dead_code)]
 #[path = "../../sagafs/src/backend/uapi.rs"]
@@ -36,7 +35,7 @@ fn main() -> Result<()> {
     let arguments: Vec<_> = env::args().skip(1).collect();
     let arguments: Vec<_> = arguments.iter().map(String::as_str).collect();
     match arguments[..] {
-        ["scale", percent, folder] => return scale::run(percent.parse()?, Path::new(folder)),
+        ["scale", percent] => return scale::run(percent.parse()?),
         ["scale-step", step, image] => return scale::step(step, Path::new(image)),
         _ => {}
     }
@@ -53,7 +52,9 @@ fn main() -> Result<()> {
         ["latency", ref turns @ ..] => files::on_aged(turns, &[&[workloads::LATENCY]]),
         ["filesets", percent, rounds] => filesets::run(percent.parse()?, rounds.parse()?),
         ["features", percent, rounds] => features::run(percent.parse()?, rounds.parse()?),
-        ["scale-mounted", percent, rounds] => scale_mounted::run(percent.parse()?, rounds.parse()?),
+        ["scale-mounted", percent, rounds] => {
+            scale::mounted::run(percent.parse()?, rounds.parse()?)
+        }
         ["acls"] => acls::run_all(),
         _ => bail!("this is not a part of the benchmark: {arguments:?}"),
     }

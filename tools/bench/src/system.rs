@@ -28,6 +28,13 @@ pub fn timed<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
     Ok((work()?, start.elapsed().as_secs_f64()))
 }
 
+/// The amount of memory after `field` in a file of /proc.
+pub fn mib_in(path: &str, field: &str) -> Result<f64> {
+    let text = fs::read_to_string(path)?;
+    let kib = text.split_once(field).and_then(|(_, rest)| rest.split_whitespace().next());
+    Ok(kib.with_context(|| format!("{path} has no {field}"))?.parse::<f64>()? / 1024.0)
+}
+
 /// Read requests, bytes read, write requests, bytes written and flushes. The kernel counts an empty
 /// flush as a write request too.
 pub fn counters(device: &str) -> Result<[u64; 5]> {

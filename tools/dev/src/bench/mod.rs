@@ -108,16 +108,16 @@ pub fn run(checkout: &Checkout, options: &Options) -> Result<()> {
         }
     }
     if runs(Part::Scale) {
-        bench.scale(options.disk_profile.unwrap_or(DiskProfile::Cloud))?;
+        bench.scale()?;
     }
     if runs(Part::Acls) {
         bench.boot(&bench.machine(), "acls", &[], &mut io::stdout())?;
     }
     if runs(Part::Filesets) {
-        bench.filesets(options.disk_profile.unwrap_or(DiskProfile::Cloud))?;
+        bench.boot_scaled("filesets", FILESET_DISKS.parse()?)?;
     }
     if runs(Part::Features) {
-        bench.features(options.disk_profile.unwrap_or(DiskProfile::Cloud))?;
+        bench.features()?;
     }
     Ok(())
 }
@@ -191,40 +191,28 @@ impl Bench<'_> {
         shell.args(["-c", script, "pack", &tree]).run()
     }
 
-    fn scale(&self, disk_profile: DiskProfile) -> Result<()> {
+    fn scale(&self) -> Result<()> {
         announce("Measuring the core at scale, on this machine");
         let mut bench = Command::new(self.checkout.build_program("sagafs-bench")?);
-        bench.args(["scale", &self.options.scale.to_string()]).arg(self.folder()?).run()?;
-        let &Options { scale, rounds, .. } = self.options;
-        let (disks, timeout) = (SCALE_DISKS.parse()?, SECONDS_FOR_A_TURN * (4 + u32::from(rounds)));
-        let machine = Machine { disks, disk_profile, timeout, ..self.machine() };
-        let arguments = [&*scale.to_string(), &rounds.to_string()];
-        self.boot(&machine, "scale-mounted", &arguments, &mut io::stdout())
+        bench.args(["scale", &self.options.scale.to_string()]).run()?;
+        self.boot_scaled("scale-mounted", SCALE_DISKS.parse()?)
     }
 
-    fn filesets(&self, disk_profile: DiskProfile) -> Result<()> {
-        let &Options { scale, rounds, .. } = self.options;
-        // Setting up takes as long as a few rounds.
-        let timeout = SECONDS_FOR_A_TURN * (3 + u32::from(rounds));
-        let disks = FILESET_DISKS.parse()?;
-        let machine = Machine { disks, disk_profile, timeout, ..self.machine() };
-        let arguments = [&*scale.to_string(), &rounds.to_string()];
-        self.boot(&machine, "filesets", &arguments, &mut io::stdout())
-    }
-
-    fn features(&self, disk_profile: DiskProfile) -> Result<()> {
+    fn features(&self) -> Result<()> {
         const SCRIPT: &str = r#"tar -C "$1/source/scripts/dtc/libfdt" -cf /out/libfdt.new . &&
             mv /out/libfdt.new /out/libfdt.tar"#;
         self.pack("libfdt.tar", SCRIPT)?;
-        let &Options { scale, rounds, .. } = self.options;
+        self.boot_scaled("features", self.machine().disks)
+    }
+
+    /// Runs a part that takes the scale and the rounds, and prints its own report.
+    fn boot_scaled(&self, part: &str, disks: Disks) -> Result<()> {
+        let &Options { scale, rounds, disk_profile, .. } = self.options;
+        let disk_profile = disk_profile.unwrap_or(DiskProfile::Cloud);
+        // Setting up takes as long as a few rounds.
         let timeout = SECONDS_FOR_A_TURN * (4 + u32::from(rounds));
-        let machine = Machine { disk_profile, timeout, ..self.machine() };
-        self.boot(
-            &machine,
-            "features",
-            &[&scale.to_string(), &rounds.to_string()],
-            &mut io::stdout(),
-        )
+        let machine = Machine { disks, disk_profile, timeout, ..self.machine() };
+        self.boot(&machine, part, &[&scale.to_string(), &rounds.to_string()], &mut io::stdout())
     }
 
     /// Prints the heading of a part's report, and runs it in `build/bench`.

@@ -1,17 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A spot check, through the kernel, of what `scale` measures on the host.
+//! A spot check, through the kernel, of what is measured on the host.
 
 use std::fs::{self, File};
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use fastrand::Rng;
 
+use super::population::{choose, name};
+use super::FEW;
 use crate::files::Volume;
 use crate::report::{Figures, Report, Samples, Target, MILLISECONDS};
-use crate::scale::{choose, name, FEW};
-use crate::system::{counters, drop_caches, timed};
+use crate::system::{counters, drop_caches, mib_in, timed};
 use crate::workloads::syncfs;
 
 const DEVICES: [&str; 2] = ["/dev/vda", "/dev/vdb"];
@@ -53,9 +54,7 @@ fn format_and_mount(report: &mut Report, volumes: &[Volume; 2], rounds: usize) -
 }
 
 fn available_mib() -> Result<f64> {
-    let text = fs::read_to_string("/proc/meminfo")?;
-    let kib = text.split_once("MemAvailable:").and_then(|(_, rest)| rest.split_whitespace().next());
-    Ok(kib.context("/proc/meminfo has no MemAvailable")?.parse::<f64>()? / 1024.0)
+    mib_in("/proc/meminfo", "MemAvailable:")
 }
 
 /// Each sample starts with cold caches, and ends with a syncfs.
