@@ -34,25 +34,25 @@ fn make(on: &OpenFileset, parent: VnodeId, number: u64, file_type: FileType) -> 
     Ok(on.create(parent, name(number).as_bytes(), &new, now())?.0)
 }
 
-/// Does `work` for each number, and returns the microseconds for one, with its share of a checkpoint.
+/// Does `work` for each number. Returns the microseconds for one, with its share of a checkpoint.
 fn time_each(
     on: &OpenFileset,
-    numbers: impl ExactSizeIterator<Item = u64>,
+    numbers: impl IntoIterator<Item = u64>,
     work: impl FnMut(u64) -> Result<()>,
 ) -> Result<f64> {
-    let count = numbers.len();
+    let mut count = 0;
     let ((), seconds) = timed(|| {
-        { numbers }.try_for_each(work)?;
+        numbers.into_iter().inspect(|_| count += 1).try_for_each(work)?;
         Ok(on.aggregate().checkpoint()?)
     })?;
-    Ok(seconds * 1e6 / count as f64)
+    Ok(seconds * 1e6 / f64::from(count))
 }
 
 impl Population {
     /// Also returns the microseconds that each file took.
     pub fn grow(on: &OpenFileset, in_directory: u64, count: u64) -> Result<(Self, f64)> {
         let mut files = Self { in_directory, directories: Vec::new() };
-        let each = time_each(on, (0..count as usize).map(|it| it as u64), |number| {
+        let each = time_each(on, 0..count, |number| {
             if number.is_multiple_of(in_directory) {
                 files.directories.push(make(on, VnodeId::ROOT, number, FileType::Directory)?);
             }
@@ -88,9 +88,9 @@ impl Population {
         on: &OpenFileset,
         mut choose: impl FnMut() -> Vec<u64>,
     ) -> Result<[f64; 3]> {
-        let looking = time_each(on, choose().into_iter(), |it| self.look_up(on, it).map(drop))?;
+        let looking = time_each(on, choose(), |it| self.look_up(on, it).map(drop))?;
         let chosen = choose();
         let removing = time_each(on, chosen.iter().copied(), |it| self.remove(on, it))?;
-        Ok([looking, removing, time_each(on, chosen.into_iter(), |it| self.create(on, it))?])
+        Ok([looking, removing, time_each(on, chosen, |it| self.create(on, it))?])
     }
 }

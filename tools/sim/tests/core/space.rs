@@ -2,7 +2,7 @@
 
 use crate::rig::{filled, Rig, ROOT};
 use sagafs_core::format::{BLOCK_BYTES, SEGMENT_BLOCKS};
-use sagafs_core::sys::{now, sleep_ms};
+use sagafs_core::sys::{monotonic_ms, now, sleep_ms};
 use sagafs_core::{Attributes, Error};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::Mutex;
@@ -184,6 +184,25 @@ fn cleaning_and_checkpoints_outwait_slow_reads_of_every_segment() {
             }
         }
     });
+}
+
+#[test]
+fn reads_that_never_end_fail_a_write_after_ten_minutes() {
+    let rig = Rig::new(64);
+    let blocks = rig.aggregate.space().free_blocks * 8 / 10;
+    let file = rig.put("file", &filled(1, blocks as usize)).unwrap();
+    let read = |block| rig.open.map(file, block, 1).unwrap();
+    let reads = Vec::from_iter((0..blocks).step_by(8).map(read));
+    let write = |first| rig.open.write(file, first * BLOCK_BYTES, &filled(2, 8)).map(drop);
+    let mut firsts = (0..blocks - 8).step_by(8);
+
+    let start = monotonic_ms();
+    assert_eq!(firsts.clone().try_for_each(write), Err(Error::NoSpace));
+    let minutes = (monotonic_ms() - start) / 60_000;
+    assert!((10..=30).contains(&minutes), "it waited {minutes} minutes");
+
+    drop(reads);
+    firsts.try_for_each(write).unwrap();
 }
 
 #[test]
