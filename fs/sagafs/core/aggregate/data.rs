@@ -4,7 +4,7 @@
 //! file never points to blocks whose write has not succeeded. To read, it asks for a [`Mapping`],
 //! reads it, and has each block verified.
 
-use super::held::{outlast_writes, ReadWait};
+use super::held::outlast;
 use super::OpenFileset;
 use crate::core::fileset::Author;
 use crate::core::format::{Attach, Change, Content, Extent, FileFlags, Place, VnodeId};
@@ -223,13 +223,10 @@ impl OpenFileset {
             aggregate.check_writing()?;
             aggregate.make_room(&mut upkeep)
         };
-        let mut reads = ReadWait::new(log);
         loop {
-            match place() {
-                Ok(Some(placement)) => return Ok(placement),
-                Ok(None) => outlast_writes(log, make_room)?,
-                Err(Error::NoSpace) if reads.waits(log) => {}
-                Err(error) => return Err(error),
+            match outlast(|| log.reads_in_flight(), place)? {
+                Some(placement) => return Ok(placement),
+                None => outlast(|| log.writes_in_flight(), make_room)?,
             }
         }
     }

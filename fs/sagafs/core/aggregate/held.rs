@@ -7,26 +7,26 @@ use crate::core::sys;
 use crate::core::{Error, Result};
 
 const HELD_WAIT_MS: u64 = 10;
-/// How long writes that hold segments may stand still, and the most that one [`ReadWait`] lasts. A
+/// How long I/O that holds segments may stand still, and the most that one [`ReadWait`] lasts. A
 /// cgroup's limit can make it very slow, but past this the holders are taken to wait for each other.
 const HELD_WAIT_MAX_MS: u64 = 600_000;
 
-/// Repeats `step` for as long as it finds no space and writes of file data go on.
-pub(super) fn outlast_writes<T>(log: &Log, step: impl Fn() -> Result<T>) -> Result<T> {
+/// Repeats `step` for as long as it finds no space and the I/O that `in_flight` counts goes on.
+pub(super) fn outlast<T>(in_flight: impl Fn() -> u64, step: impl Fn() -> Result<T>) -> Result<T> {
     // Counting is slow, so the first try goes without.
     match step() {
         Err(Error::NoSpace) => {}
         result => return result,
     }
     loop {
-        let before = log.writes_in_flight();
+        let before = in_flight();
         match step() {
             Err(Error::NoSpace) if before > 0 => {}
             result => return result,
         }
         let has_moved = (0..HELD_WAIT_MAX_MS / HELD_WAIT_MS).any(|_| {
             sys::sleep_ms(HELD_WAIT_MS);
-            log.writes_in_flight() != before
+            in_flight() != before
         });
         if !has_moved {
             return step();
@@ -34,7 +34,8 @@ pub(super) fn outlast_writes<T>(log: &Log, step: impl Fn() -> Result<T>) -> Resu
     }
 }
 
-/// Lets a writer, the cleaner or a checkpoint try again when the only free segments are being read.
+/// Lets the cleaner or a checkpoint try again when the only free segments are being read. They
+/// hold the upkeep, so their time is limited in all, and not as in [`outlast`] since the last progress.
 pub(super) struct ReadWait {
     refusals: u64,
     waited_ms: u64,
@@ -51,7 +52,7 @@ impl ReadWait {
         if before == self.refusals || self.waited_ms >= HELD_WAIT_MAX_MS {
             return false;
         }
-        // The pauses grow, since a try can cost a checkpoint's work.
+        // The pauses grow, since each try costs a checkpoint's work.
         let pause = self.waited_ms.clamp(HELD_WAIT_MS, 1000);
         sys::sleep_ms(pause);
         self.waited_ms += pause;

@@ -283,6 +283,11 @@ impl Log {
             as u64
     }
 
+    /// How many reads are out. Each keeps a segment from being reused.
+    pub fn reads_in_flight(&self) -> u64 {
+        self.pins.count()
+    }
+
     /// How often no segment could be taken, while a read kept a free one from reuse.
     pub fn refusals_for_reads(&self) -> u64 {
         self.refusals_for_reads.load(SeqCst)

@@ -24,6 +24,11 @@ impl Pins {
         &self.0[segment.0 as usize % COUNTERS]
     }
 
+    /// How many pins there are.
+    pub(super) fn count(&self) -> u64 {
+        self.0.iter().map(|counter| counter.load(SeqCst) as u64).sum()
+    }
+
     pub(super) fn holds(&self, segment: SegmentId) -> bool {
         self.counter(segment).load(SeqCst) > 0
     }
