@@ -49,14 +49,15 @@ impl Aggregate {
 
     /// Cleans, checkpoints, commits and frees deleted filesets, as far as each is due. Failures are logged.
     pub fn maintain(&self) {
-        match self
-            .clean_in_background()
-            .and_then(|()| self.save_in_background())
-            .and_then(|()| self.reap_in_background())
+        // A cleaner that fails must not put off the commit.
+        for duty in [Self::clean_in_background, Self::save_in_background, Self::reap_in_background]
         {
-            Ok(()) | Err(Error::ReadOnly | Error::Halted) => {}
-            Err(error) => {
-                self.log.disk.say(Severity::Warning, format_args!("in the background: {error}"))
+            match duty(self) {
+                Ok(()) => {}
+                Err(Error::ReadOnly | Error::Halted) => return,
+                Err(error) => {
+                    self.log.disk.say(Severity::Warning, format_args!("in the background: {error}"))
+                }
             }
         }
     }

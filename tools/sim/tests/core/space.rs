@@ -2,6 +2,7 @@
 
 use crate::rig::{filled, Rig, ROOT};
 use sagafs_core::format::{BLOCK_BYTES, SEGMENT_BLOCKS};
+use sagafs_core::sys::hosted::fail_allocations;
 use sagafs_core::sys::{monotonic_ms, now, sleep_ms};
 use sagafs_core::{Attributes, Error};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -203,6 +204,24 @@ fn reads_that_never_end_fail_a_write_after_ten_minutes() {
 
     drop(reads);
     firsts.try_for_each(write).unwrap();
+}
+
+#[test]
+fn a_cleaner_that_fails_does_not_put_off_the_commit() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let rig = Rig::new(64);
+    let blocks = rig.aggregate.space().free_blocks * 8 / 10;
+    let file = rig.put("file", &filled(1, blocks as usize)).unwrap();
+    for _ in 0..1000 {
+        rig.open.write(file, random.u64(..blocks - 8) * BLOCK_BYTES, &filled(2, 8)).unwrap();
+    }
+    rig.aggregate.checkpoint().unwrap();
+    rig.create("new").unwrap();
+    sleep_ms(5000);
+    // The cleaner comes first.
+    fail_allocations(0..1);
+    rig.aggregate.maintain();
+    assert!(rig.crash().find("new").is_some());
 }
 
 #[test]
