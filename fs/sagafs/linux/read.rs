@@ -158,7 +158,8 @@ impl Gap {
     /// None unless the memory is at hand.
     pub(crate) fn new(blocks: u8) -> Option<Self> {
         let len = usize::from(blocks) * BLOCK_SIZE;
-        // The reader's cgroup pays, since its throttled reads can keep many of these waiting.
+        // The reader's cgroup pays, since its throttled reads can keep many of these waiting. A direct
+        // read that a worker starts is charged to nobody, but the limit on bouncing bounds those.
         let flags = GFP_NOWAIT | (GFP_KERNEL_ACCOUNT & !GFP_KERNEL);
         let mut memory = KVec::with_capacity(len, flags).ok().filter(|_| len > 0)?;
         Some(Self { start: memory.as_mut_ptr(), len, _memory: memory })

@@ -76,10 +76,14 @@ impl Neighbours {
     }
 
     /// Notes a small read of `places`, and returns a window for it if it is part of a run.
+    ///
+    /// Only a read that `starts_file` waits for a new one. Later ones can be readahead that a read of
+    /// a cached page has started, where nothing tells whether the caller may wait.
     pub(super) fn window(
         &self,
         aggregate: &Aggregate,
         places: &Range<u64>,
+        starts_file: bool,
     ) -> Option<Shared<Window>> {
         let written = aggregate.written_blocks();
         let mut run = self.run.lock();
@@ -99,7 +103,7 @@ impl Neighbours {
         let near_failure =
             failed_at.is_some_and(|place| place.abs_diff(places.start) < WINDOW_BLOCKS);
         let follows = places.start.checked_sub(last_end)? <= GAP_BLOCKS;
-        if !is_quiet || near_failure || !follows || shuns_io() {
+        if !is_quiet || near_failure || !follows || !starts_file || shuns_io() {
             return None;
         }
         let Some(window) = Window::read(aggregate.device(), places.start, written) else {

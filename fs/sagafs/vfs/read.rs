@@ -196,7 +196,7 @@ impl Request {
     /// Fills and verifies all the pieces from what was read along with another small file.
     fn copy_from_window(&mut self, store: &Store) -> Option<()> {
         let places = self.places();
-        let window = store.neighbours.window(store.aggregate(), &places)?;
+        let window = store.neighbours.window(store.aggregate(), &places, self.extent.first == 0)?;
         let mut rest = window.bytes(&places)?;
         for piece in self.pieces.iter_mut() {
             let own;

@@ -17,6 +17,7 @@ pub const TESTS: &[Test] = &[
     case!(errors_reach_their_own_request).sagafs_only().stock_kernel_only(),
     case!(nowait_reads_only_what_is_cached),
     case!(nowait_does_not_wait_for_a_run_of_small_files).sagafs_only(),
+    case!(nowait_does_not_wait_for_the_rest_of_a_small_file).sagafs_only(),
     case!(nowait_direct_reads_work_and_writes_do_not).sagafs_only(),
     case!(unaligned_writes_may_lie_between_aligned_ones).sagafs_only().stock_kernel_only(),
 ];
@@ -154,6 +155,23 @@ fn nowait_does_not_wait_for_a_run_of_small_files(filesystem: &Filesystem) -> Out
     assert_errno(read_while_suspended(&mapper, &second, 0), Errno::AGAIN);
     assert_file("second", &data);
     drop((first, second));
+    mapper.remove();
+    filesystem.mount();
+    Ok(())
+}
+
+/// Reading a cached page can start readahead, and there the kernel does not say who may not wait.
+fn nowait_does_not_wait_for_the_rest_of_a_small_file(filesystem: &Filesystem) -> Outcome {
+    let data = pattern(1, 8 * PAGE);
+    let mapper = Mapper::insert(filesystem)?;
+    let file = synced("file", &data)?;
+    rustix::fs::syncfs(&file)?;
+    evict(&file)?;
+    rustix::io::pread(&file, &mut [0; PAGE], 0)?;
+    let read = read_while_suspended(&mapper, &file, PAGE)?;
+    assert_bytes(&read, &data[PAGE..][..read.len().max(PAGE)]);
+    assert_file("file", &data);
+    drop(file);
     mapper.remove();
     filesystem.mount();
     Ok(())
