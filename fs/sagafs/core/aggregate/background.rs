@@ -49,9 +49,13 @@ impl Aggregate {
 
     /// Cleans, checkpoints, commits and frees deleted filesets, as far as each is due. Failures are logged.
     pub fn maintain(&self) {
-        // A cleaner that fails must not put off the commit.
-        for duty in [Self::clean_in_background, Self::save_in_background, Self::reap_in_background]
-        {
+        // A cleaner or a checkpoint that fails must not put off the commit.
+        for duty in [
+            Self::clean_in_background,
+            Self::checkpoint_in_background,
+            Self::commit_in_background,
+            Self::reap_in_background,
+        ] {
             match duty(self) {
                 Ok(()) => {}
                 Err(Error::ReadOnly | Error::Halted) => return,
@@ -119,13 +123,18 @@ impl Aggregate {
         Ok(())
     }
 
-    fn save_in_background(&self) -> Result<()> {
+    fn checkpoint_in_background(&self) -> Result<()> {
         let now = sys::monotonic_ms();
         let overdue =
             now >= self.schedule.next_checkpoint_ms.load(SeqCst) && self.log.dirty_bytes() > 0;
         if overdue || self.log.is_checkpoint_asked() {
-            return self.checkpoint_unless_frozen();
+            self.checkpoint_unless_frozen()?;
         }
+        Ok(())
+    }
+
+    fn commit_in_background(&self) -> Result<()> {
+        let now = sys::monotonic_ms();
         if now >= self.schedule.next_commit_ms.load(SeqCst) {
             self.schedule.next_commit_ms.store(now + COMMIT_INTERVAL_MS, SeqCst);
             self.commit()?;

@@ -225,6 +225,16 @@ fn a_cleaner_that_fails_does_not_put_off_the_commit() {
 }
 
 #[test]
+fn a_checkpoint_that_fails_does_not_put_off_the_commit() {
+    let rig = Rig::new(64);
+    rig.create("new").unwrap();
+    sleep_ms(30_000);
+    fail_allocations(0..1);
+    rig.aggregate.maintain();
+    assert!(rig.crash().find("new").is_some());
+}
+
+#[test]
 fn a_writer_outwaits_slow_writes_that_keep_every_segment_open() {
     let (rig, slow) = (Rig::new(64), Mutex::new(Vec::new()));
     std::thread::scope(|scope| {
