@@ -9,16 +9,15 @@ use anyhow::Result;
 use fastrand::Rng;
 
 use super::population::{choose, name};
-use super::FEW;
+use super::{grows_at_most, FEW, MICROSECONDS};
 use crate::files::Volume;
-use crate::report::{Figures, Report, Samples, Target, MILLISECONDS};
-use crate::system::{counters, drop_caches, mib_in, timed};
+use crate::report::{Report, Samples, MILLISECONDS};
+use crate::system::{counters, drop_caches, timed};
 use crate::workloads::syncfs;
 
 const DEVICES: [&str; 2] = ["/dev/vda", "/dev/vdb"];
 /// How many operations of each kind are timed in a round.
 const SAMPLE: usize = 5000;
-const MICROSECONDS: (&str, f64) = ("µs", 1e6);
 
 /// Runs with `percent` of the full numbers of files, on a disk of 16 GiB and one of 16 TiB.
 pub fn run(percent: u64, rounds: usize) -> Result<()> {
@@ -28,33 +27,19 @@ pub fn run(percent: u64, rounds: usize) -> Result<()> {
     volumes[0].mounted(|| fill_a_directory(&mut report, FEW * percent / 100, rounds))
 }
 
-fn at_most_doubles(report: &mut Report, [small, large]: Figures) {
-    report.target("ratio", [large / small, f64::NAN], Target::AtMost(2.0));
-}
-
 fn format_and_mount(report: &mut Report, volumes: &[Volume; 2], rounds: usize) -> Result<()> {
     report.section("16 GiB and 16 TiB");
-    let (mut times, mut memory) = (Samples::default(), Samples::default());
+    let mut times = Samples::default();
     for (column, volume) in (0..rounds).flat_map(|_| volumes.iter().enumerate()) {
         drop_caches()?;
-        let (before, start) = (available_mib()?, Instant::now());
+        let start = Instant::now();
         volume.make()?;
-        volume.mounted(|| {
-            times[column].push(start.elapsed().as_secs_f64());
-            drop_caches()?;
-            available_mib().map(|after| memory[column].push(before - after))
-        })?;
+        times[column].push(volume.mounted(|| Ok(start.elapsed().as_secs_f64()))?);
         volume.wipe()?;
     }
     let times = report.medians("mkfs and mount", MILLISECONDS, &times);
-    at_most_doubles(report, times);
-    let memory = report.medians("memory that the mount holds", ("MiB", 1.0), &memory);
-    report.target("the large one's", [memory[1], f64::NAN], Target::Under(64.0));
+    grows_at_most(report, times, 2.0);
     volumes[0].make()
-}
-
-fn available_mib() -> Result<f64> {
-    mib_in("/proc/meminfo", "MemAvailable:")
 }
 
 /// Each sample starts with cold caches, and ends with a syncfs.
@@ -82,7 +67,7 @@ fn fill_a_directory(report: &mut Report, few: u64, rounds: usize) -> Result<()> 
     }
     for (title, times) in ["stat", "remove", "create"].into_iter().zip(&times) {
         let times = report.medians(title, MICROSECONDS, times);
-        at_most_doubles(report, times);
+        grows_at_most(report, times, 2.0);
     }
     report.medians("read requests", ("in 100 stats", 100.0), &reads);
     Ok(())

@@ -34,7 +34,7 @@ fn make(on: &OpenFileset, parent: VnodeId, number: u64, file_type: FileType) -> 
     Ok(on.create(parent, name(number).as_bytes(), &new, now())?.0)
 }
 
-/// Does `work` for each number. Returns the microseconds for one, with its share of a checkpoint.
+/// Does `work` for each number. Returns the seconds for one, with its share of a checkpoint.
 fn time_each(
     on: &OpenFileset,
     numbers: impl IntoIterator<Item = u64>,
@@ -45,11 +45,11 @@ fn time_each(
         numbers.into_iter().inspect(|_| count += 1).try_for_each(work)?;
         Ok(on.aggregate().checkpoint()?)
     })?;
-    Ok(seconds * 1e6 / f64::from(count))
+    Ok(seconds / f64::from(count))
 }
 
 impl Population {
-    /// Also returns the microseconds that each file took.
+    /// Also returns the seconds that each file took.
     pub fn grow(on: &OpenFileset, in_directory: u64, count: u64) -> Result<(Self, f64)> {
         let mut files = Self { in_directory, directories: Vec::new() };
         let each = time_each(on, 0..count, |number| {
@@ -81,7 +81,7 @@ impl Population {
         Ok(on.reclaim(vnode)?)
     }
 
-    /// Microseconds to look at one of the files that `choose` gives, to remove one of those that it
+    /// Seconds to look at one of the files that `choose` gives, to remove one of those that it
     /// gives next, and to create it again.
     pub fn sample(
         &self,

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use super::BASELINE;
 
 const MIB: f64 = (1 << 20) as f64;
-/// A workload that is shown, but left out of the geometric mean.
+/// A workload that is shown, but left out of the geometric mean. What follows it has a mean of its own.
 const BESIDE_THE_MEAN: &str = "reread";
 
 /// The figures in a line of sagafs-bench, in order.
@@ -95,7 +95,10 @@ impl<'a> Samples<'a> {
 
     /// The geometric mean of those.
     pub fn mean(&self, filesystem: &str) -> f64 {
-        let workloads = self.counted_workloads();
+        self.mean_of(filesystem, &self.counted_workloads())
+    }
+
+    fn mean_of(&self, filesystem: &str, workloads: &[&str]) -> f64 {
         let product: f64 = workloads.iter().map(|name| self.ratio(filesystem, name)).product();
         product.powf(1.0 / workloads.len() as f64)
     }
@@ -124,7 +127,11 @@ impl<'a> Samples<'a> {
             report += &table(title, &|name, work| {
                 format!("{} ({:.2})", value(name, work), self.ratio(name, work))
             });
-            report += &row("  geometric mean", &|name| format!("({:.2})", self.mean(name)));
+            let workloads = self.workloads();
+            for group in workloads.split(|&it| it == BESIDE_THE_MEAN).filter(|it| !it.is_empty()) {
+                let mean = |name: &str| format!("({:.2})", self.mean_of(name, group));
+                report += &row("  geometric mean", &mean);
+            }
             report += &table("Spread, of the median", &|name, work| {
                 let [least, median, greatest] = self.range(name, work, figure);
                 format!("{:.0}%", 100.0 * (greatest - least) / median)
@@ -154,6 +161,8 @@ pub mod tests {
             ("ext4", "a", 2.0),
             ("ext4", "b", 1.0),
             ("ext4", "reread", 1.0),
+            ("ext4", "c", 1.0),
+            ("xfs", "c", 3.0),
             ("xfs", "a", 4.0),
             ("xfs", "b", 7.0),
             ("xfs", "b", 9.0),
@@ -165,9 +174,11 @@ pub mod tests {
             "a 2.000 (1.00) 4.000 (2.00)",
             "b 1.000 (1.00) 8.000 (8.00)",
             "reread 1.000 (1.00) -",
+            "c 1.000 (1.00) 3.000 (3.00)",
             "geometric mean (1.00) (4.00)",
+            "geometric mean (1.00) (3.00)",
         ];
-        assert_eq!(rows[2..6], expected);
+        assert_eq!(rows[2..8], expected);
         assert!(["a 400% 0%", "a 3.0 3.0"].iter().all(|&row| rows.contains(&row.into())));
         assert!(Samples::parse("ext4\ta\t1\n").is_err());
     }
