@@ -11,14 +11,16 @@ use anyhow::Result;
 use super::content::{Content, SMALL};
 use super::{disk, prepare, turns, DUMP};
 use crate::report::{Report, Samples, Target, MILLISECONDS};
-use crate::system::timed;
+use crate::system::{mib_in, timed};
 
 const LARGE: usize = 8 << 20;
 const FILESET: &str = "source";
 const CLONE: &str = "sent";
 
 pub fn measure(report: &mut Report, percent: usize, rounds: usize) -> Result<()> {
-    let large_files = (32 * percent).div_ceil(100);
+    // The dump must fit in a quarter of the memory.
+    let room = ((mib_in("/proc/meminfo", "MemTotal:")? as usize) << 20) / 4;
+    let large_files = (32 * percent).div_ceil(100).min(room / LARGE);
     for content in [Content::new(100 * percent, SMALL), Content::new(large_files, LARGE..=LARGE)] {
         report.section(&format!("All of {} files ({} MiB)", content.count(), content.size() >> 20));
         prepare(|column| populate(column, &content))?;
