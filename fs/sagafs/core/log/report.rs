@@ -38,9 +38,35 @@ pub struct Report {
 
 impl Log {
     /// Counts the segments. The histogram lags by what the ledger holds, and lacks those that were
-    /// left when `goes_on` said no.
+    /// left when `goes_on` said no, or that cannot be read after a halt.
     pub fn report(&self, goes_on: impl Fn() -> bool) -> Result<Report> {
         let mut histogram = [0; HISTOGRAM_BUCKETS];
+        let counted = self.count_segments(&mut histogram, goes_on);
+        let halted = self.disk.check_running().is_err();
+        // A failed flush can lose the map's newest nodes, and the halt must still be told.
+        if !halted {
+            counted?;
+        }
+        let map = self.map.read();
+        Ok(Report {
+            generation: map.durable,
+            space: self.space(),
+            live_blocks: self.usage.live.get(),
+            segments: map.counts.totals.segments,
+            free_segments: map.counts.clean() + map.counts.quarantined,
+            catalog_segments: map.counts.totals.catalog,
+            retired_segments: map.counts.totals.retired,
+            histogram,
+            statistics: self.disk.snapshot(),
+            halted,
+        })
+    }
+
+    fn count_segments(
+        &self,
+        histogram: &mut [u64; HISTOGRAM_BUCKETS],
+        goes_on: impl Fn() -> bool,
+    ) -> Result<()> {
         for state in [SegmentState::Open, SegmentState::Closed, SegmentState::Stream] {
             let mut next = Some((Segment { state, live: 0, stamp: 0 }, SegmentId(0)));
             while let Some(from) = next.take().filter(|_| goes_on()) {
@@ -58,18 +84,6 @@ impl Log {
                 })?;
             }
         }
-        let map = self.map.read();
-        Ok(Report {
-            generation: map.durable,
-            space: self.space(),
-            live_blocks: self.usage.live.get(),
-            segments: map.counts.totals.segments,
-            free_segments: map.counts.clean() + map.counts.quarantined,
-            catalog_segments: map.counts.totals.catalog,
-            retired_segments: map.counts.totals.retired,
-            histogram,
-            statistics: self.disk.snapshot(),
-            halted: self.disk.check_running().is_err(),
-        })
+        Ok(())
     }
 }

@@ -163,3 +163,15 @@ fn no_commit_rests_on_carried_data_that_a_checkpoint_failed_to_write() {
         }
     }
 }
+
+/// A failed flush can lose the newest nodes of the map, from which the histogram is read.
+#[test]
+fn the_report_tells_of_a_halt_though_the_map_cannot_be_read() {
+    let rig = Rig::new(64);
+    rig.put("file", &filled(1, 300)).unwrap();
+    rig.disk.inject(Fault::Passing(Request::Flush, 0..1));
+    assert_eq!(rig.aggregate.checkpoint(), Err(Error::FlushFailed));
+    rig.aggregate.shrink(u64::MAX);
+    rig.disk.inject(Fault::Lasting(Request::Read, 0..u64::MAX));
+    assert_eq!(rig.aggregate.report().map(|report| report.halted), Ok(true));
+}
