@@ -168,11 +168,13 @@ impl Edit<'_> {
     /// Picks a clean segment. The caller gives it a state. Used ones come first, which keeps an
     /// image sparse.
     pub fn take_segment(&mut self) -> Result<SegmentId> {
+        // A segment whose write failed counts as clean again, and only a read may keep it from use.
+        self.log.staging.forget_moved(|segment| self.log.pins.holds(segment));
         let mut any_pinned = false;
         let unread = |id| {
-            let is_pinned = self.log.pins.holds(id);
+            let is_pinned = self.log.pins.holds(id) || self.log.staging.shadows(id);
             any_pinned |= is_pinned;
-            !is_pinned && !self.log.staging.shadows(id)
+            !is_pinned
         };
         let free = self.view().first_queued(SegmentState::Free, 0, unread)?;
         if let Some((id, _)) = free.filter(|(_, segment)| segment.stamp <= self.durable.0) {

@@ -55,3 +55,10 @@ fn a_seed_decides_its_run() {
     let (seed, first) = raced.expect("the second thread takes part");
     assert_eq!(run(Profile::Faults, seed, false), first);
 }
+
+/// In this run, writes fail on a disk that may retire no more, and their segments are needed again
+/// before the next checkpoint.
+#[test]
+fn a_segment_that_counts_as_clean_after_a_failed_write_can_be_taken() {
+    assert!(run(Profile::Full, 2093, false).failures > 0);
+}
