@@ -80,6 +80,8 @@ pub enum Error {
     NewerVersion(u32),
     /// The aggregate uses these features, which this code lacks.
     UnknownFeatures(u64),
+    /// A structure has an extension with this tag, which this code lacks and may not ignore.
+    UnknownExtension(u64),
     /// The aggregate uses these features, which this code can only read.
     ReadOnlyFeatures(u64),
     /// The device is shorter than the aggregate on it.
@@ -162,6 +164,7 @@ impl fmt::Display for Error {
             Error::UnknownFeatures(bits) => {
                 write!(f, "features {bits:#x} are too new; upgrade sagafs")
             }
+            Error::UnknownExtension(tag) => write!(f, "extension {tag} is too new; upgrade sagafs"),
             Error::ReadOnlyFeatures(bits) => {
                 write!(f, "features {bits:#x} are too new to write; mount read-only or upgrade")
             }

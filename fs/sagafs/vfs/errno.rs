@@ -38,6 +38,7 @@ impl From<Cause> for Error {
             | Cause::NotSagafs
             | Cause::NewerVersion(_)
             | Cause::UnknownFeatures(_)
+            | Cause::UnknownExtension(_)
             | Cause::Truncated { .. }
             | Cause::TooSmall { .. } => EINVAL,
         }

@@ -24,6 +24,7 @@ mod reaper;
 mod recovery;
 mod regions;
 mod registry;
+mod reserving;
 mod room;
 mod scrub;
 mod transfer;

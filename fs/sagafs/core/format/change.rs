@@ -5,7 +5,7 @@
 
 use super::extent::{decode_last_bytes, verify_checksums};
 use super::{verify, Address, DeviceNumber, FileType, FilesetId, Place, Reader, Sink};
-use super::{FileFlags, Timestamp, VnodeId, BLOCK_BYTES};
+use super::{FileFlags, Tag, Timestamp, VnodeId, BLOCK_BYTES};
 use crate::core::{Error, Result};
 
 /// Who a new vnode belongs to.
@@ -112,6 +112,8 @@ pub struct Attach<'a> {
     pub size: u64,
     /// The CRC-32C of each block, four bytes each.
     pub checksums: &'a [u8],
+    /// A keyed hash of the blocks, if they may share a flush with their commit record.
+    pub digest: Option<u64>,
 }
 
 impl Attach<'_> {
@@ -203,13 +205,18 @@ const PUNCH: u8 = 10;
 const PREALLOCATE: u8 = 11;
 const SHARE: u8 = 12;
 const MOVES: u8 = 13;
+/// Added to a kind: a list of extensions follows the change.
+const EXTENDED: u8 = 0x80;
+
+/// See [`Attach::digest`].
+const DIGEST: Tag = Tag::required(1);
 
 impl<'a> Change<'a> {
     /// Appends the change, as made to `fileset`.
     pub fn encode<S: Sink>(&self, fileset: FilesetId, sink: &mut S) {
         sink.u64(fileset.0);
         let mut start = |kind: u8, vnode: VnodeId| {
-            sink.u8(kind);
+            sink.u8(if self.is_extended() { kind | EXTENDED } else { kind });
             sink.number(vnode.0);
         };
         match *self {
@@ -262,12 +269,13 @@ impl<'a> Change<'a> {
                 encode_optional(permissions.map(u64::from), sink, S::number);
                 now.encode(sink);
             }
-            Change::Attach(Attach { vnode, first, address, place, size, checksums }) => {
+            Change::Attach(Attach { vnode, first, address, place, size, checksums, digest }) => {
                 start(ATTACH, vnode);
                 for number in [first, address.0, place.0, size] {
                     sink.number(number);
                 }
                 sink.string(checksums);
+                digest.inspect(|digest| DIGEST.encode(&digest.to_le_bytes(), sink));
             }
             Change::Inline { vnode, block, bytes } => {
                 start(INLINE, vnode);
@@ -296,13 +304,31 @@ impl<'a> Change<'a> {
                 now.encode(sink);
             }
         }
+        if self.is_extended() {
+            Tag::end_list(sink);
+        }
+    }
+
+    fn is_extended(&self) -> bool {
+        matches!(self, Change::Attach(Attach { digest: Some(_), .. }))
+    }
+
+    /// Takes in one extension, and says whether its tag is known for this kind of change.
+    fn extend(&mut self, tag: Tag, value: &'a [u8]) -> Result<bool> {
+        match (self, tag) {
+            (Change::Attach(attach), DIGEST) => {
+                attach.digest = Some(Reader::whole(value, Reader::u64)?)
+            }
+            _ => return Ok(false),
+        }
+        Ok(true)
     }
 
     /// Takes the next change from a commit. Applying it checks the rest, as for any caller.
     pub fn decode(reader: &mut Reader<'a>) -> Result<(FilesetId, Self)> {
         let (fileset, kind) = (FilesetId(reader.u64()?), reader.u8()?);
         let vnode = VnodeId(reader.counter()?);
-        let change = match kind {
+        let mut change = match kind & !EXTENDED {
             CREATE => Change::Create {
                 dir: vnode,
                 name: decode_optional(reader, Reader::string)?,
@@ -356,8 +382,8 @@ impl<'a> Change<'a> {
             ATTACH => {
                 let (first, address) = (reader.counter()?, Address(reader.counter()?));
                 let (place, size) = (Place(reader.counter()?), reader.number()?);
-                let attach =
-                    Attach { vnode, first, address, place, size, checksums: reader.string()? };
+                let checksums = reader.string()?;
+                let attach = Attach { vnode, first, address, place, size, checksums, digest: None };
                 verify_checksums(address, attach.checksums)?;
                 verify(place.holds(attach.blocks()), "attached blocks straddle two segments")?;
                 Change::Attach(attach)
@@ -382,6 +408,9 @@ impl<'a> Change<'a> {
             },
             _ => return Err(UNKNOWN),
         };
+        if kind & EXTENDED != 0 {
+            reader.extensions(|tag, value| change.extend(tag, value))?;
+        }
         Ok((fileset, change))
     }
 }

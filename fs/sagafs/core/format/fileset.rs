@@ -1,7 +1,7 @@
 //! A fileset's record in the registry.
 
 use super::{verify, Encoded, FilesetId, Generation, NodePointer, Reader, Sink, Timestamp};
-use super::{Settings, VnodeId, COUNTER_MAX};
+use super::{Settings, Tag, VnodeId, COUNTER_MAX};
 use crate::core::{Error, Result};
 
 /// The fileset that mkfs makes, and that is mounted by default.
@@ -15,6 +15,8 @@ pub const ITEM_CHARGE: u64 = 32;
 
 const DAMAGED: u64 = 1;
 const INCONSISTENT: u64 = 2;
+/// A list of extensions ends the record. Format 1 has none.
+const EXTENDED: u64 = 4;
 
 /// A fileset's name.
 pub type FilesetName = Encoded<FILESET_NAME_MAX>;
@@ -217,7 +219,9 @@ impl FilesetRecord {
         let mut value = Encoded::new();
         value.string(&self.name);
         value.number(
-            u64::from(self.damaged) * DAMAGED + u64::from(self.inconsistent) * INCONSISTENT,
+            u64::from(self.damaged) * DAMAGED
+                + u64::from(self.inconsistent) * INCONSISTENT
+                + EXTENDED,
         );
         value.u8(self.role as u8);
         value.u64(self.public_id);
@@ -236,6 +240,7 @@ impl FilesetRecord {
         value.raw(&NodePointer::encode(self.dead.as_ref()));
         value.number(self.dead_items);
         self.totals.each().into_iter().for_each(|count| value.number(count));
+        Tag::end_list(&mut value);
         value
     }
 
@@ -250,7 +255,10 @@ impl FilesetRecord {
                 found => name.set(stored_name(found)?),
             }
             let flags: u64 = reader.number()?;
-            verify(flags & !(DAMAGED | INCONSISTENT) == 0, "a fileset has unknown flags")?;
+            verify(
+                flags & !(DAMAGED | INCONSISTENT | EXTENDED) == 0,
+                "a fileset has unknown flags",
+            )?;
             let record = Self {
                 id,
                 name,
@@ -276,6 +284,9 @@ impl FilesetRecord {
                     FilesetTotals::from_each(counters)
                 },
             };
+            if flags & EXTENDED != 0 {
+                reader.extensions(|_, _| Ok(false))?;
+            }
             record.totals.verify()?;
             verify(
                 record.origin.is_none_or(|origin| origin.id != id),

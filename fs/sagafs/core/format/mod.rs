@@ -8,6 +8,7 @@ mod bitmap;
 mod change;
 mod codec;
 mod dead;
+mod extension;
 mod extent;
 mod fileset;
 mod key;
@@ -29,6 +30,7 @@ pub use change::{Attach, Attributes, Change, NewVnode, Owner, Rename, RenameMode
 pub use change::{Share, XattrMode};
 pub use codec::{Encoded, Reader, Sink};
 pub use dead::Dead;
+pub use extension::Tag;
 pub use extent::{Content, Extent, INLINE_MAX};
 pub use fileset::{check_fileset_name, FilesetName, FilesetRecord, FilesetTotals, Origin, Role};
 pub use fileset::{FILESET_NAME_MAX, ITEM_CHARGE, ROOT_FILESET, VNODE_CHARGE};

@@ -2,7 +2,7 @@
 
 //! What an administrator sets on a fileset. Records, dumps and moves hold it in one form.
 
-use super::{check_fileset_name, verify, Encoded, Reader, Sink};
+use super::{check_fileset_name, verify, Encoded, Reader, Sink, Tag};
 use crate::core::{Error, Result};
 
 /// The longest status message, as in DFS.
@@ -14,6 +14,8 @@ pub const WRITE_DELAY_MAX: u32 = 86_400;
 
 const OFFLINE: u64 = 1;
 const GUARDED: u64 = 2;
+/// A list of extensions follows the message. Format 1 has none.
+const EXTENDED: u64 = 4;
 
 /// For how many hours, days, weeks, months and years a clone is kept.
 pub type Retention = [u16; 5];
@@ -53,15 +55,16 @@ impl Settings {
         Err(Error::Invalid(problem))
     }
 
-    /// Appends the stored form, which has at most 202 bytes.
+    /// Appends the stored form, which has at most 203 bytes.
     pub fn encode(&self, sink: &mut impl Sink) {
         let flags = u64::from(self.offline) * OFFLINE + u64::from(self.guarded) * GUARDED;
-        for number in [flags, self.quota, self.alloc_limit, self.write_delay.into()] {
+        for number in [flags | EXTENDED, self.quota, self.alloc_limit, self.write_delay.into()] {
             sink.number(number);
         }
         self.keep.into_iter().for_each(|count| sink.number(count.into()));
         sink.string(&self.group);
         sink.string(&self.message);
+        Tag::end_list(sink);
     }
 
     /// Decodes and verifies the stored form.
@@ -81,7 +84,11 @@ impl Settings {
         }
         settings.group = Encoded::copy_of(reader.string()?).ok_or(Error::Corrupt(MALFORMED))?;
         settings.message = Encoded::copy_of(reader.string()?).ok_or(Error::Corrupt(MALFORMED))?;
-        verify(flags & !(OFFLINE | GUARDED) == 0 && settings.check().is_ok(), MALFORMED)?;
+        if flags & EXTENDED != 0 {
+            reader.extensions(|_, _| Ok(false))?;
+        }
+        verify(flags & !(OFFLINE | GUARDED | EXTENDED) == 0, MALFORMED)?;
+        verify(settings.check().is_ok(), MALFORMED)?;
         Ok(settings)
     }
 }
