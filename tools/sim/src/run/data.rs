@@ -38,7 +38,7 @@ pub(super) struct PendingRead(StoredBlocks, Vec<Block>);
 /// The model needs no addresses.
 fn attachment(vnode: VnodeId, first: u64, size: u64) -> Change<'static> {
     let (address, place) = (Address(0), Place(0));
-    Change::Attach(Attach { vnode, first, address, place, size, checksums: &[] })
+    Change::Attach(Attach { vnode, first, address, place, size, checksums: &[], digest: None })
 }
 
 impl Run {

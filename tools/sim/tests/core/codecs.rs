@@ -295,12 +295,12 @@ proptest! {
             xattr(XattrMode::Any), xattr(XattrMode::Create), xattr(XattrMode::Replace),
             Change::SetAcls { vnode, acls: [Some(name), None, Some(&[])], permissions: None, now },
             Change::SetAcls { vnode, acls: [None, flag.then_some(name), None], permissions: Some(owner.permissions), now },
-            Change::Attach(Attach { vnode, first: dir.0, address, place, size: size.unwrap_or(0), checksums: b"12345678" }),
+            Change::Attach(Attach { vnode, first: dir.0, address, place, size: size.unwrap_or(0), checksums: b"12345678", digest: size }),
             Change::Inline { vnode, block: dir.0, bytes: name },
             Change::Moves { moves: name, dir, token: flag.then_some(name), now },
             Change::Punch { vnode, first: dir.0, blocks: vnode.0 },
             Change::Preallocate { vnode, first: dir.0, blocks: uid },
-            Change::Share(Share { vnode, first: dir.0, address, last_bytes, size: size.unwrap_or(0), checksums: b"12345678" }),
+            Change::Share(Share { vnode, first: dir.0, address, last_bytes, size: size.unwrap_or(0), checksums: b"12345678", digest: size }),
         ];
         for change in changes {
             let bytes = encoded(|to| change.encode(FilesetId(dir.0), to));
