@@ -300,7 +300,7 @@ proptest! {
             Change::Moves { moves: name, dir, token: flag.then_some(name), now },
             Change::Punch { vnode, first: dir.0, blocks: vnode.0 },
             Change::Preallocate { vnode, first: dir.0, blocks: uid },
-            Change::Share(Share { vnode, first: dir.0, address, last_bytes, size: size.unwrap_or(0), checksums: b"12345678", digest: size }),
+            Change::Share(Share { vnode, first: dir.0, address, last_bytes, size: size.unwrap_or(0), checksums: b"12345678" }),
         ];
         for change in changes {
             let bytes = encoded(|to| change.encode(FilesetId(dir.0), to));
