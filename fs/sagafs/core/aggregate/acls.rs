@@ -1,10 +1,11 @@
 //! Reading and setting a vnode's ACLs. The host decides who may.
 
 use super::OpenFileset;
-use crate::core::acl::{Acl, Cell};
-use crate::core::format::{AclId, AclKind, Change, Status, Timestamp, VnodeId};
+use crate::core::acl::{Acl, Cell, Creation};
+use crate::core::format::{AclId, AclKind, Change, FileType, Forecast, NewVnode, Status};
+use crate::core::format::{Timestamp, VnodeId};
 use crate::core::vnode::Marks;
-use crate::core::{Error, Result};
+use crate::core::{sys, Error, Result};
 
 const NINE_BITS: u16 = 0o777;
 
@@ -36,6 +37,33 @@ impl OpenFileset {
             }
             (initial, _) => Ok(initial),
         })
+    }
+
+    /// What [`Self::create_as`] would give a vnode, if no other were made first.
+    #[inline(never)]
+    pub fn forecast(
+        &self,
+        dir: VnodeId,
+        new: &NewVnode<'_>,
+        creator: Option<Cell>,
+    ) -> Result<Forecast> {
+        let mut permissions = new.owner.permissions;
+        if let Some(creator_cell) = creator.filter(|_| new.file_type != FileType::Symlink) {
+            let object = self.acl(dir, AclKind::InitialObject)?;
+            let container = self.acl(dir, AclKind::InitialContainer)?;
+            let creation = Creation {
+                initial_object: object.as_ref(),
+                initial_container: container.as_ref(),
+                local_cell: self.local_cell(),
+                creator_cell,
+                directory: new.file_type == FileType::Directory,
+                mode: permissions,
+                umask: 0,
+            };
+            permissions = creation.new_mode();
+        }
+        let vnode = self.fileset.with_record(|record| record.totals.next_vnode);
+        Ok(Forecast { vnode, uniquifier: sys::random() as u32, permissions })
     }
 
     /// Sets the object ACL, and with it the nine permission bits; without `acl`, leaves the owner,

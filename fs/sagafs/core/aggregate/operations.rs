@@ -4,13 +4,18 @@ use super::OpenFileset;
 use crate::core::acl::{Cell, ACL_MAX};
 use crate::core::fileset::Author;
 use crate::core::format::{AclKind, Attributes, Change, Entry, MoveList, NewVnode, Rename};
-use crate::core::format::{RenameMode, Role, Status, Timestamp, VnodeId, XattrMode, BLOCK_SIZE};
+use crate::core::format::{RenameMode, Role, SecurityLabels, Status, Timestamp, VnodeId};
+use crate::core::format::{XattrMode, BLOCK_SIZE};
 use crate::core::sys::{self, Vec};
 use crate::core::vnode::{Outcome, Transaction, View};
 use crate::core::{Error, Result};
 
 /// How often a list of moves is tried. Each time it has twice the clean segments, if there are any.
 const MOVE_ATTEMPTS: usize = 8;
+
+fn uniquifier_for(labels: &SecurityLabels) -> u32 {
+    labels.forecast().map_or_else(|| sys::random() as u32, |forecast| forecast.uniquifier)
+}
 
 impl OpenFileset {
     pub(super) fn view<T>(&self, work: impl FnOnce(View<'_>) -> Result<T>) -> Result<T> {
@@ -160,9 +165,23 @@ impl OpenFileset {
         creator: Option<Cell>,
         now: Timestamp,
     ) -> Result<(VnodeId, Status)> {
-        let (cell, uniquifier) = (creator.map(|cell| cell.0), sys::random() as u32);
-        let change = Change::Create { dir, name, new: *new, cell, uniquifier, now };
-        match self.grow(creator.map_or(0, |_| AclKind::ALL.len() * ACL_MAX), &change)? {
+        self.create_labelled((dir, name), new, creator, &SecurityLabels::default(), now)
+    }
+
+    /// Like [`Self::create_as`], and the same change stores the vnode's `labels`.
+    pub fn create_labelled(
+        &self,
+        (dir, name): (VnodeId, Option<&[u8]>),
+        new: &NewVnode<'_>,
+        creator: Option<Cell>,
+        labels: &SecurityLabels,
+        now: Timestamp,
+    ) -> Result<(VnodeId, Status)> {
+        let (cell, uniquifier) = (creator.map(|cell| cell.0), uniquifier_for(labels));
+        let (labels, acl_bytes) =
+            (labels.bytes(), creator.map_or(0, |_| AclKind::ALL.len() * ACL_MAX));
+        let change = Change::Create { dir, name, new: *new, cell, uniquifier, labels, now };
+        match self.grow(acl_bytes + labels.len(), &change)? {
             Outcome::Created(vnode, status) => Ok((vnode, status)),
             _ => Err(Error::Stale),
         }
@@ -194,12 +213,26 @@ impl OpenFileset {
         mode: RenameMode,
         now: Timestamp,
     ) -> Result<()> {
-        let whiteout = matches!(mode, RenameMode::Whiteout { .. });
-        let uniquifier = if whiteout { sys::random() as u32 } else { 0 };
         let (from, to) = ((from_dir, from_name), (to_dir, to_name));
-        let change = Change::Rename(Rename { from, to, mode, uniquifier, now });
-        let grows = whiteout || (to_name.len() > from_name.len() && mode != RenameMode::Exchange);
-        if grows { self.grow(0, &change) } else { self.apply_unreserved(&change) }.map(drop)
+        self.rename_labelled(from, to, mode, &SecurityLabels::default(), now)
+    }
+
+    /// Like [`Self::rename`], and the same change stores the `labels` of a whiteout that it makes.
+    pub fn rename_labelled(
+        &self,
+        from: (VnodeId, &[u8]),
+        to: (VnodeId, &[u8]),
+        mode: RenameMode,
+        labels: &SecurityLabels,
+        now: Timestamp,
+    ) -> Result<()> {
+        let whiteout = matches!(mode, RenameMode::Whiteout { .. });
+        let (uniquifier, labels) =
+            if whiteout { (uniquifier_for(labels), labels.bytes()) } else { (0, &[][..]) };
+        let change = Change::Rename(Rename { from, to, mode, uniquifier, labels, now });
+        let grows = whiteout || (to.1.len() > from.1.len() && mode != RenameMode::Exchange);
+        if grows { self.grow(labels.len(), &change) } else { self.apply_unreserved(&change) }
+            .map(drop)
     }
 
     /// Makes all of `moves`, in order, or none. With a `token`, the directory `dir` also gets an

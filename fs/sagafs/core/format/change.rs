@@ -93,8 +93,17 @@ pub struct Rename<'a> {
     pub mode: RenameMode,
     /// For the whiteout, if one is made.
     pub uniquifier: u32,
+    /// The whiteout's [`super::SecurityLabels`].
+    pub labels: &'a [u8],
     /// When.
     pub now: Timestamp,
+}
+
+impl<'a> Rename<'a> {
+    /// A rename that unlinks an existing target.
+    pub fn replacing(from: (VnodeId, &'a [u8]), to: (VnodeId, &'a [u8]), now: Timestamp) -> Self {
+        Self { from, to, mode: RenameMode::Replace, uniquifier: 0, labels: &[], now }
+    }
 }
 
 /// Blocks that were written, and now become part of a file.
@@ -145,13 +154,14 @@ pub struct Share<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change<'a> {
     /// Makes a vnode, which is an orphan if it has no name. With the `cell` of its creator, it
-    /// inherits ACLs and a mode.
+    /// inherits ACLs and a mode. It gets the [`super::SecurityLabels`] in `labels`.
     Create {
         dir: VnodeId,
         name: Option<&'a [u8]>,
         new: NewVnode<'a>,
         cell: Option<[u8; 16]>,
         uniquifier: u32,
+        labels: &'a [u8],
         now: Timestamp,
     },
     /// Gives a vnode another name.
@@ -210,6 +220,8 @@ const EXTENDED: u8 = 0x80;
 
 /// See [`Attach::digest`].
 const DIGEST: Tag = Tag::required(1);
+/// The security labels of the vnode that a create or a rename makes.
+const LABELS: Tag = Tag::required(2);
 
 impl<'a> Change<'a> {
     /// Appends the change, as made to `fileset`.
@@ -220,7 +232,7 @@ impl<'a> Change<'a> {
             sink.number(vnode.0);
         };
         match *self {
-            Change::Create { dir, name, new, cell, uniquifier, now } => {
+            Change::Create { dir, name, new, cell, uniquifier, now, .. } => {
                 start(CREATE, dir);
                 encode_optional(name, sink, S::string);
                 sink.u8(new.file_type as u8);
@@ -243,7 +255,7 @@ impl<'a> Change<'a> {
                 sink.u8(directory.into());
                 now.encode(sink);
             }
-            Change::Rename(Rename { from, to, mode, uniquifier, now }) => {
+            Change::Rename(Rename { from, to, mode, uniquifier, now, .. }) => {
                 start(RENAME, from.0);
                 sink.string(from.1);
                 sink.number(to.0 .0);
@@ -304,13 +316,23 @@ impl<'a> Change<'a> {
                 now.encode(sink);
             }
         }
+        self.labels().inspect(|labels| LABELS.encode(labels, sink));
         if self.is_extended() {
             Tag::end_list(sink);
         }
     }
 
+    fn labels(&self) -> Option<&'a [u8]> {
+        match *self {
+            Change::Create { labels, .. } | Change::Rename(Rename { labels, .. }) => {
+                (!labels.is_empty()).then_some(labels)
+            }
+            _ => None,
+        }
+    }
+
     fn is_extended(&self) -> bool {
-        matches!(self, Change::Attach(Attach { digest: Some(_), .. }))
+        matches!(self, Change::Attach(Attach { digest: Some(_), .. })) || self.labels().is_some()
     }
 
     /// Takes in one extension, and says whether its tag is known for this kind of change.
@@ -318,6 +340,9 @@ impl<'a> Change<'a> {
         match (self, tag) {
             (Change::Attach(attach), DIGEST) => {
                 attach.digest = Some(Reader::whole(value, Reader::u64)?)
+            }
+            (Change::Create { labels, .. } | Change::Rename(Rename { labels, .. }), LABELS) => {
+                *labels = value
             }
             _ => return Ok(false),
         }
@@ -340,6 +365,7 @@ impl<'a> Change<'a> {
                 },
                 cell: decode_optional(reader, Reader::array)?,
                 uniquifier: reader.u32()?,
+                labels: &[],
                 now: Timestamp::decode(reader)?,
             },
             LINK => Change::Link {
@@ -359,6 +385,7 @@ impl<'a> Change<'a> {
                 to: (VnodeId(reader.counter()?), reader.string()?),
                 mode: RenameMode::decode(reader)?,
                 uniquifier: reader.u32()?,
+                labels: &[],
                 now: Timestamp::decode(reader)?,
             }),
             SET_ATTRIBUTES => {

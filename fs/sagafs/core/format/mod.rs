@@ -18,6 +18,7 @@ mod moves;
 mod node;
 mod record;
 mod registry;
+mod security;
 mod settings;
 mod shares;
 mod status;
@@ -44,6 +45,7 @@ pub use node::{
 };
 pub use record::{RecordHeader, COMMIT_MAX, RECORD_HEADER};
 pub use registry::{Deletion, Phase, RegistryKey};
+pub use security::{Forecast, SecurityLabels};
 pub use settings::{Retention, Settings, GROUP_NAME_MAX, MESSAGE_MAX, WRITE_DELAY_MAX};
 pub use shares::Shares;
 pub use status::{DeviceNumber, FileFlags, FileType, Status, Timestamp};

@@ -4,7 +4,7 @@ use super::names::{check_permissions, check_time};
 use super::view::check_xattr_name;
 use super::{Outcome, Transaction};
 use crate::core::format::{AclKind, Attributes, Item, Timestamp, VnodeId, XattrMode};
-use crate::core::format::{XATTR_CHUNK, XATTR_VALUE_MAX};
+use crate::core::format::{SecurityLabels, XATTR_CHUNK, XATTR_VALUE_MAX};
 use crate::core::{Error, Result};
 
 impl Transaction<'_> {
@@ -34,6 +34,19 @@ impl Transaction<'_> {
         new.flags = flags.unwrap_or(old.flags);
         self.store(vnode, Some(&old), &mut new)?;
         Ok(Outcome::Done)
+    }
+
+    /// Gives a vnode that was made `now` its [`SecurityLabels`].
+    #[inline(never)]
+    pub(super) fn set_labels(
+        &mut self,
+        vnode: VnodeId,
+        labels: &[u8],
+        now: Timestamp,
+    ) -> Result<()> {
+        SecurityLabels::each(labels, vnode, |name, value| {
+            self.set_xattr(vnode, name, Some(value), XattrMode::Any, now)
+        })
     }
 
     #[inline(never)]

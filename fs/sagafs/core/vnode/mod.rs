@@ -99,8 +99,9 @@ impl Transaction<'_> {
             return Err(Error::Inconsistent);
         }
         match *change {
-            Change::Create { dir, name, ref new, cell, uniquifier, now } => {
+            Change::Create { dir, name, ref new, cell, uniquifier, labels, now } => {
                 let (vnode, mut status) = self.create(dir, name, new, uniquifier, now)?;
+                self.set_labels(vnode, labels, now)?;
                 cell.map(|cell| self.inherit(dir, vnode, &mut status, Cell(cell))).transpose()?;
                 return Ok(Outcome::Created(vnode, status));
             }

@@ -9,7 +9,7 @@ use crate::core::{sys, Error, Result};
 impl Transaction<'_> {
     #[inline(never)]
     pub(super) fn rename(&mut self, rename: &Rename<'_>) -> Result<()> {
-        let &Rename { from, to, mode, uniquifier, now } = rename;
+        let &Rename { from, to, mode, uniquifier, labels, now } = rename;
         // Even a rename that changes nothing is put in the journal, and must decode.
         check_time(now)?;
         let source = self.existing_entry(from.0, from.1)?;
@@ -47,7 +47,8 @@ impl Transaction<'_> {
         if let RenameMode::Whiteout { owner, .. } = mode {
             let device = DeviceNumber::default();
             let whiteout = NewVnode { file_type: FileType::CharDevice, owner, device, target: &[] };
-            self.create(from.0, Some(from.1), &whiteout, uniquifier, now)?;
+            let (vnode, _) = self.create(from.0, Some(from.1), &whiteout, uniquifier, now)?;
+            self.set_labels(vnode, labels, now)?;
         }
         Ok(())
     }
@@ -71,9 +72,7 @@ impl Transaction<'_> {
             self.limits.map_or(Ok(()), |log| log.check_room_to_go_on())?;
             sys::relax();
             match to {
-                Some(to) => {
-                    self.rename(&Rename { from, to, mode: RenameMode::Replace, uniquifier: 0, now })
-                }
+                Some(to) => self.rename(&Rename::replacing(from, to, now)),
                 None => self.unlink(from.0, from.1, false, now),
             }
         })

@@ -14,7 +14,7 @@ pub use filesets::{administer, put};
 use sagafs_core::acl::{Acl, Cell};
 use sagafs_core::format::{Attributes, Change, Entry, FileType, Status, Timestamp, VnodeId};
 use sagafs_core::format::{
-    Move, Rename, RenameMode, Role, Settings, FILE_SIZE_MAX, NAME_MAX, XATTR_VALUE_MAX,
+    Move, Rename, Role, SecurityLabels, Settings, FILE_SIZE_MAX, NAME_MAX, XATTR_VALUE_MAX,
 };
 use sagafs_core::{Error, XattrMode};
 use std::collections::{BTreeMap, BTreeSet};
@@ -100,8 +100,9 @@ impl Fileset {
         let mut next = self.clone();
         next.version += 1;
         match *change {
-            Change::Create { dir, name, new, cell, now, .. } => {
+            Change::Create { dir, name, new, cell, labels, now, .. } => {
                 next.create(dir, name, &new, now)?;
+                next.label_newest(labels);
                 cell.map_or(Ok(()), |cell| next.inherit(Cell(cell)))
             }
             Change::Link { dir, name, vnode, now } => next.link(dir, name, vnode, now),
@@ -168,9 +169,7 @@ impl Fileset {
         })
         .expect("a list of moves decodes");
         all.into_iter().try_for_each(|Move { from, to }| match to {
-            Some(to) => {
-                self.rename(&Rename { from, to, mode: RenameMode::Replace, uniquifier: 0, now })
-            }
+            Some(to) => self.rename(&Rename::replacing(from, to, now)),
             None => self.unlink(from.0, from.1, false, now),
         })
     }
@@ -200,6 +199,17 @@ impl Fileset {
         status.ctime = ctime.unwrap_or(status.ctime);
         status.flags = flags.unwrap_or(status.flags);
         Ok(())
+    }
+
+    /// Gives the vnode that was just made its security labels.
+    fn label_newest(&mut self, labels: &[u8]) {
+        let id = VnodeId(self.next_vnode.0 - 1);
+        let xattrs = &mut self.touch(id).xattrs;
+        SecurityLabels::each(labels, id, |name, value| {
+            xattrs.insert(name.to_vec(), value.into());
+            Ok(())
+        })
+        .expect("a list of labels decodes");
     }
 
     fn set_xattr(

@@ -174,7 +174,7 @@ impl Fileset {
     }
 
     pub(super) fn rename(&mut self, rename: &Rename<'_>) -> Result<(), Refusal> {
-        let &Rename { from, to, mode, now, .. } = rename;
+        let &Rename { from, to, mode, labels, now, .. } = rename;
         let exchange = mode == RenameMode::Exchange;
         let keeps =
             matches!(mode, RenameMode::NoReplace | RenameMode::Whiteout { replace: false, .. });
@@ -209,6 +209,8 @@ impl Fileset {
         let RenameMode::Whiteout { owner, .. } = mode else { return Ok(()) };
         let device = DeviceNumber::default();
         let whiteout = NewVnode { file_type: FileType::CharDevice, owner, device, target: &[] };
-        self.create(from.0, Some(from.1), &whiteout, now)
+        self.create(from.0, Some(from.1), &whiteout, now)?;
+        self.label_newest(labels);
+        Ok(())
     }
 }

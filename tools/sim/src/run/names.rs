@@ -5,7 +5,7 @@ use crate::compare;
 use crate::host::OWNER;
 use crate::model::Fileset;
 use sagafs_core::format::{Change, DeviceNumber, FileType, Move, MoveList, Rename, VnodeId};
-use sagafs_core::format::{TARGET_MAX, XATTR_CHUNK, XATTR_VALUE_MAX};
+use sagafs_core::format::{SecurityLabels, TARGET_MAX, XATTR_CHUNK, XATTR_VALUE_MAX};
 use sagafs_core::{Attributes, Error, FileFlags, NewVnode, OpenFileset, RenameMode, XattrMode};
 use std::sync::Arc;
 
@@ -37,15 +37,29 @@ impl Run {
     ) -> Option<VnodeId> {
         let (creator, now) = (self.choose_creator(), self.choose_time());
         let cell = creator.map(|cell| cell.0);
-        let change = Change::Create { dir, name, new, cell, uniquifier: 0, now };
-        let (vnode, status) =
-            self.change(change, &[], |open| open.create_as(dir, name, &new, creator, now))?;
+        let labels = self.choose_labels();
+        let change =
+            Change::Create { dir, name, new, cell, uniquifier: 0, labels: labels.bytes(), now };
+        let (vnode, status) = self.change(change, &[], |open| {
+            open.create_labelled((dir, name), &new, creator, &labels, now)
+        })?;
         self.tally.acls_inherited += u64::from(self.model().vnodes[&vnode].acls[0].is_some());
         self.tally.flags_inherited += u64::from(status.flags != FileFlags::default());
         let made = &mut self.amend().touch(vnode).status;
         made.uniquifier = status.uniquifier;
         assert_eq!(status, *made);
         Some(vnode)
+    }
+
+    /// Mostly none.
+    fn choose_labels(&mut self) -> SecurityLabels {
+        let mut labels = SecurityLabels::default();
+        for suffix in &["selinux", "evm"][..self.choose_weighted(&[(6, 0), (1, 1), (1, 2)])] {
+            let length = self.choose(&[0, 30, 300]);
+            // A run may deny the core its memory, and then the list stays as it was.
+            let _ = labels.push(suffix.as_bytes(), &self.choose_bytes(length));
+        }
+        labels
     }
 
     /// The present state, for what is not a change of its own.
@@ -89,8 +103,11 @@ impl Run {
         let onto_existing = self.rng.bool();
         let (from, to) = (self.choose_entry(true), self.choose_entry(onto_existing));
         let (from, to, now) = ((from.0, &from.1[..]), (to.0, &to.1[..]), self.choose_time());
-        let change = Change::Rename(Rename { from, to, mode, uniquifier: 0, now });
-        self.change(change, &[], |open| open.rename(from.0, from.1, to.0, to.1, mode, now));
+        let labels =
+            if mode == whiteout { self.choose_labels() } else { SecurityLabels::default() };
+        let change =
+            Change::Rename(Rename { from, to, mode, uniquifier: 0, labels: labels.bytes(), now });
+        self.change(change, &[], |open| open.rename_labelled(from, to, mode, &labels, now));
     }
 
     /// Most of the moves are chosen to follow from those before, so that long lists succeed too.

@@ -282,11 +282,11 @@ proptest! {
             permissions: flag.then_some(permissions), uid: Some(uid), gid: None, size,
             atime: flag.then_some(now), mtime: Some(now), ctime: None, flags,
         };
-        let rename = |mode| Change::Rename(Rename { from: (dir, name), to: (vnode, b"to"), mode, uniquifier: uid, now });
+        let rename = |mode| Change::Rename(Rename { from: (dir, name), to: (vnode, b"to"), mode, uniquifier: uid, labels: value.unwrap_or_default(), now });
         let xattr = |mode| Change::SetXattr { vnode, name, value, mode, now };
         let (address, place) = (Address(dir.0.max(SEGMENT_BLOCKS) & !1), Place(u64::from(uid) * 2));
         let changes = [
-            Change::Create { dir, name: flag.then_some(name), new, cell: flag.then_some([7; 16]), uniquifier: gid, now },
+            Change::Create { dir, name: flag.then_some(name), new, cell: flag.then_some([7; 16]), uniquifier: gid, labels: value.unwrap_or_default(), now },
             Change::Link { dir, name, vnode, now },
             Change::Unlink { dir, name, directory: flag, now },
             rename(RenameMode::Replace), rename(RenameMode::NoReplace), rename(RenameMode::Exchange),

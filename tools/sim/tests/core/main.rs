@@ -19,6 +19,7 @@ mod order;
 mod preallocation;
 mod reflinks;
 mod rig;
+mod security_labels;
 mod seeded;
 mod space;
 mod streams;
