@@ -24,6 +24,7 @@ const PERMISSION_BITS: u16 = 0o7777;
 pub(super) fn describe(record: &FilesetRecord, out: &mut uapi::sagafs_fileset) -> Result {
     out.id = record.id.0;
     out.state = flag(record.damaged, uapi::SAGAFS_FILESET_DAMAGED)
+        | flag(record.cut, uapi::SAGAFS_FILESET_CUT)
         | flag(record.inconsistent, uapi::SAGAFS_FILESET_INCONSISTENT)
         | flag(record.settings.offline, uapi::SAGAFS_FILESET_OFFLINE)
         | flag(record.settings.guarded, uapi::SAGAFS_FILESET_GUARDED);
@@ -39,6 +40,7 @@ pub(super) fn describe(record: &FilesetRecord, out: &mut uapi::sagafs_fileset) -
     out.uuid = record.uuid;
     (out.origin, out.generation) = (record.origin.map_or(0, |origin| origin.id.0), record.frozen.0);
     (out.policy.write_delay, out.policy.keep) = (record.settings.write_delay, record.settings.keep);
+    (out.history_limit, out.sequence) = (record.settings.history_limit, record.sequence());
     out.policy.reserved = 0;
     out.reserved.fill(0);
     set_text(&mut out.policy.group, &record.settings.group)?;
@@ -47,15 +49,19 @@ pub(super) fn describe(record: &FilesetRecord, out: &mut uapi::sagafs_fileset) -
 }
 
 fn note_mount(store: &Store, out: &mut uapi::sagafs_fileset) {
-    out.state |= flag(store.mounts.visit(out.id, |_| ()).is_some(), uapi::SAGAFS_FILESET_MOUNTED);
+    out.state |= flag(store.mounts.visit(out.id, |_| ()).is_some(), uapi::SAGAFS_FILESET_MOUNTED)
+        | flag(store.aggregate().has_readers(FilesetId(out.id)), uapi::SAGAFS_FILESET_BEING_READ);
 }
 
 pub(super) fn list(store: &Store, io: &mut uapi::sagafs_list) -> Result {
-    check_flags(io.flags)?;
+    check_flags(io.flags & !uapi::SAGAFS_LIST_DELETED)?;
     io.count = 0;
     let Some(first) = io.after.checked_add(1) else { return Ok(()) };
     let (mut slots, mut described) = (io.filesets.iter_mut(), Ok(()));
-    store.aggregate().filesets_from(FilesetId(first), |record| {
+    store.aggregate().records_from(FilesetId(first), |record| {
+        if record.is_deleted() && io.flags == 0 {
+            return Ok(true);
+        }
         let Some(slot) = slots.next() else { return Ok(false) };
         described = describe(record, slot);
         io.count += 1;
@@ -207,6 +213,11 @@ fn decode<'a>(
             settings.guarded = request.state & uapi::SAGAFS_FILESET_GUARDED != 0;
             (settings.write_delay, settings.keep) =
                 (request.policy.write_delay, request.policy.keep);
+            settings.history_limit = match request.history_limit {
+                0 => Settings::SAME_LIMIT,
+                u64::MAX => 0,
+                bytes => bytes,
+            };
             settings.group = Encoded::copy_of(text(&request.policy.group)?).unwrap_or_default();
             settings.message = Encoded::copy_of(text(&request.message)?)
                 .ok_or(Cause::Invalid("the message is too long"))?;
@@ -228,6 +239,13 @@ fn decode<'a>(
             let uuid = Some(request.uuid).filter(|uuid| !is_zero(uuid));
             Operation::Identify { name, public_id, clone_of, uuid }
         }
+        uapi::SAGAFS_OP_STAMP => {
+            if request.state & !uapi::SAGAFS_FILESET_CUT != 0 {
+                return Err(Cause::Invalid("cut is the only state to stamp"));
+            }
+            let (created, sequence, cut) = (request.created, request.version, request.state != 0);
+            Operation::Stamp { name, created, sequence, cut }
+        }
         uapi::SAGAFS_OP_EVICT => Operation::Evict { name },
         uapi::SAGAFS_OP_EXPECT => {
             let version = Some(request.version).filter(|&version| version != u64::MAX);
@@ -239,13 +257,16 @@ fn decode<'a>(
 }
 
 fn check_unused(request: &uapi::sagafs_operation, operation: &Operation<'_>) -> Outcome<()> {
-    use Operation::{Begin, Clone, Create, Expect, Identify, Rename, Rollback, Set, Swap};
+    use Operation::{Begin, Clone, Create, Expect, Identify, Rename, Rollback, Set, Stamp, Swap};
     let uapi::sagafs_policy { write_delay, keep, reserved, group } = &request.policy;
-    let no_settings =
-        is_zero(&[request.state, request.quota, request.alloc_limit, (*write_delay).into()])
-            && is_zero(&request.message)
-            && is_zero(keep)
-            && is_zero(group);
+    let no_settings = is_zero(&[
+        request.history_limit,
+        request.quota,
+        request.alloc_limit,
+        (*write_delay).into(),
+    ]) && is_zero(&request.message)
+        && is_zero(keep)
+        && is_zero(group);
     let no_owner = is_zero(&[request.uid, request.gid, request.permissions]);
     let fields_fit = [
         is_zero(&request.other)
@@ -255,7 +276,9 @@ fn check_unused(request: &uapi::sagafs_operation, operation: &Operation<'_>) -> 
             ),
         request.id == 0 || matches!(operation, Identify { .. } | Expect { .. }),
         (request.clone_of == 0 && is_zero(&request.uuid)) || matches!(operation, Identify { .. }),
-        request.version == 0 || matches!(operation, Expect { .. }),
+        request.version == 0 || matches!(operation, Expect { .. } | Stamp { .. }),
+        request.state == 0 || matches!(operation, Set { .. } | Stamp { .. }),
+        request.created == 0 || matches!(operation, Stamp { .. }),
         is_zero(&request.keep_as) || matches!(operation, Rollback { .. }),
         request.role == 0 || matches!(operation, Clone { .. }),
         no_owner || matches!(operation, Create { .. }),

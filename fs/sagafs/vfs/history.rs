@@ -5,7 +5,9 @@
 use super::filesets::text;
 use super::ioctl::{check_flags, set_text};
 use super::mount::Mount;
+use super::store::Store;
 use super::{Call, Inode};
+use crate::core::fileset::{Dropped, DroppedCursor};
 use crate::core::format::{FilesetId, FilesetRecord, Role};
 use crate::core::{Error as Cause, OpenFileset};
 use crate::linux::compat::ESTALE;
@@ -21,7 +23,7 @@ fn is_past_of(mount: &Mount, record: &FilesetRecord) -> bool {
 
 #[inline(never)]
 pub(super) fn clones(inode: &Inode, io: &mut uapi::sagafs_clones) -> Result {
-    check_flags(io.flags)?;
+    check_flags(io.flags & !uapi::SAGAFS_CLONES_DAMAGED)?;
     let (first, mut seen, mut named) = (FilesetId(core::mem::take(&mut io.cursor)), 0, Ok(()));
     io.count = 0;
     inode.fileset().aggregate().filesets_from(first, |record| {
@@ -31,15 +33,30 @@ pub(super) fn clones(inode: &Inode, io: &mut uapi::sagafs_clones) -> Result {
             io.cursor = record.id.0;
             return Ok(false);
         };
-        if is_past_of(inode.mount(), record) {
+        if is_past_of(inode.mount(), record) && (io.flags == 0 || record.damaged || record.cut) {
             (slot.id, slot.created) = (record.id.0, record.created.seconds);
-            slot.generation = record.frozen.0;
+            slot.generation = record.sequence();
             named = set_text(&mut slot.name, &record.name);
             io.count += 1;
         }
         Ok(named.is_ok())
     })?;
     named
+}
+
+#[inline(never)]
+pub(super) fn dropped(store: &Store, io: &mut uapi::sagafs_dropped) -> Result {
+    check_flags(io.flags)?;
+    let fileset = OpenFileset::open_id(store.aggregate(), FilesetId(io.fileset))?;
+    let mut cursor = DroppedCursor(io.cursor);
+    let (found, finished) = fileset.dropped(&mut cursor, io.blocks.len())?;
+    for (slot, &Dropped { birth, blocks, address, references, total }) in
+        io.blocks.iter_mut().zip(found.iter())
+    {
+        *slot = uapi::sagafs_blocks { birth, count: blocks, address, references, total };
+    }
+    (io.cursor, io.count, io.finished) = (cursor.0, found.len() as u64, finished.into());
+    Ok(())
 }
 
 #[inline(never)]

@@ -32,6 +32,9 @@ impl IoctlOps for Sagafs {
             uapi::SAGAFS_IOC_LIST => {
                 admin().and_then(|()| call.exchange(|io| filesets::list(store, io)))
             }
+            uapi::SAGAFS_IOC_DROPPED => {
+                admin().and_then(|()| call.exchange(|io| history::dropped(store, io)))
+            }
             uapi::SAGAFS_IOC_INFO => {
                 admin().and_then(|()| call.exchange(|io| filesets::info(store, io)))
             }

@@ -27,6 +27,7 @@ pub(super) fn mark(call: &Call<'_>, io: &mut uapi::sagafs_mark) -> Result {
         })?;
     }
     io.marks = (u64::from(inode.flags().bits()) & known)
-        | flag(call.is_covered(), uapi::SAGAFS_MARK_COVERED);
+        | flag(call.is_covered(), uapi::SAGAFS_MARK_COVERED)
+        | flag(inode.fileset().status(inode.id())?.cut, uapi::SAGAFS_MARK_CUT);
     Ok(())
 }

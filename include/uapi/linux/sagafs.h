@@ -36,6 +36,7 @@
 #define SAGAFS_BOUND_SIZE		256
 #define SAGAFS_NAMES_SIZE		8192
 #define SAGAFS_CLONES_BATCH		64
+#define SAGAFS_DROPPED_BATCH		256
 
 /* A fault has stopped all writing. */
 #define SAGAFS_STATE_HALTED		0x1
@@ -80,6 +81,10 @@ struct sagafs_status {
 #define SAGAFS_FILESET_MOUNTED		0x8
 /* It cannot be deleted, swapped, rolled back or replaced. */
 #define SAGAFS_FILESET_GUARDED		0x10
+/* It is read-only, and fsck has cut something out of it. */
+#define SAGAFS_FILESET_CUT		0x20
+/* A file of it is open through SAGAFS_IOC_PAST. That does not stop a deletion. */
+#define SAGAFS_FILESET_BEING_READ	0x40
 
 /* All but the first are read-only. */
 #define SAGAFS_ROLE_READ_WRITE		0
@@ -118,7 +123,9 @@ struct sagafs_fileset {
 	struct sagafs_policy policy;
 	__u64 origin;			/* the id that it descends from, or 0 */
 	__u64 generation;		/* of a read-only one; the same for one instant */
-	__u64 reserved[3];
+	__u64 history_limit;
+	__u64 sequence;			/* orders a fileset's clones, also moved ones */
+	__u64 reserved[1];
 };
 
 /* Write the fileset's dirty data back first, so that its usage counts that too. */
@@ -130,9 +137,12 @@ struct sagafs_info {
 	struct sagafs_fileset fileset;	/* in: its name */
 };
 
+/* Also those that are deleted and not yet freed. Their names are empty. */
+#define SAGAFS_LIST_DELETED	0x1
+
 /* Filesets in the order of their ids. A count of 0 ends the list. */
 struct sagafs_list {
-	__u64 flags;
+	__u64 flags;			/* SAGAFS_LIST_DELETED */
 	__u64 after;			/* in: 0, then the last id returned */
 	__u64 count;
 	struct sagafs_fileset filesets[SAGAFS_LIST_BATCH];
@@ -152,6 +162,8 @@ struct sagafs_list {
 #define SAGAFS_OP_IDENTIFY	11	/* sets the public id, clone_of and uuid that are not 0 */
 #define SAGAFS_OP_EVICT		12	/* deletes it, also if guarded, or busy and mounted */
 #define SAGAFS_OP_EXPECT	13	/* ESTALE unless it has id and version; ~0 is any version */
+/* Sets created, the sequence unless `version` is 0, and SAGAFS_FILESET_CUT if state has it. */
+#define SAGAFS_OP_STAMP		14
 
 /* Fields that its kind does not use, and the reserved ones, are zeros. */
 struct sagafs_operation {
@@ -172,7 +184,9 @@ struct sagafs_operation {
 	__u64 version;
 	__u8 uuid[16];
 	struct sagafs_policy policy;
-	__u64 reserved[3];
+	__u64 history_limit;		/* 0 leaves it as it is, and ~0 is none */
+	__s64 created;
+	__u64 reserved[1];
 };
 
 /*
@@ -241,6 +255,7 @@ struct sagafs_close {
 #define SAGAFS_VNODE_GUARDED	0x40
 #define SAGAFS_VNODE_STREAM	0x80
 #define SAGAFS_VNODE_OVERHANGS	0x100	/* it may have unwritten blocks past its end */
+#define SAGAFS_VNODE_CUT	0x200	/* as SAGAFS_MARK_CUT */
 
 /* Documentation/dumps.rst says what each does. Zeros pad it to 8 bytes. */
 struct sagafs_step {
@@ -411,6 +426,8 @@ struct sagafs_version {
 #define SAGAFS_MARK_STREAM	0x80
 /* Only returned: a directory above it is guarded. */
 #define SAGAFS_MARK_COVERED	0x100
+/* Only returned: fsck has cut out data or entries, which have not changed since. */
+#define SAGAFS_MARK_CUT		0x200
 
 /*
  * Changing marks takes the control right. A guard on the root of a fileset is
@@ -447,9 +464,12 @@ struct sagafs_clone {
 	__u8 name[SAGAFS_FILESET_NAME_SIZE];
 };
 
+/* Only those that are SAGAFS_FILESET_DAMAGED or SAGAFS_FILESET_CUT. */
+#define SAGAFS_CLONES_DAMAGED	0x1
+
 /* The read-only clones of this fileset. The count can be 0 before the end. */
 struct sagafs_clones {
-	__u64 flags;
+	__u64 flags;			/* SAGAFS_CLONES_DAMAGED */
 	__u64 cursor;			/* in: 0, then as returned; 0 at the end */
 	__u64 count;
 	struct sagafs_clone clones[SAGAFS_CLONES_BATCH];
@@ -458,15 +478,39 @@ struct sagafs_clones {
 /*
  * On a directory: opens for reading what `path`, which may be empty, led to
  * from the directory's place in a clone. Every component from the clone's root
- * on is checked with the rights that it had. No symbolic link is followed, and
- * what is no file or directory is opened with O_PATH. The result is the root of
- * a mount of its own. ESTALE if the clone is gone; EXDEV if a mount now covers
- * a part of it, unless the caller has CAP_SYS_ADMIN.
+ * on, and all that is opened below the result, is checked with the rights that
+ * it had and with those that it has now. No symbolic link is followed, and what
+ * is no file or directory is opened with O_PATH. The result is the root of a
+ * mount of its own. ESTALE if the clone is gone, also from later reads; EXDEV if
+ * a mount now covers a part of it, unless the caller has CAP_SYS_ADMIN.
  */
 struct sagafs_past {
 	__u64 flags;
 	__u64 clone;			/* in: an id */
 	__u8 path[SAGAFS_PATH_SIZE];	/* in: without ".."; ends with NUL */
+};
+
+/*
+ * Blocks that a fileset's origin has and the fileset has not. They are freed
+ * once the fileset's ancestors from generation `birth` on are all deleted.
+ */
+struct sagafs_blocks {
+	__u64 birth;
+	__u64 count;
+	/* The rest is 0 unless the blocks have other references, which must go too. */
+	__u64 address;
+	__u64 references;		/* to each block, that these stand for */
+	__u64 total;			/* to each block, in the aggregate */
+};
+
+/* What a fileset has dropped, by birth. It needs CAP_SYS_ADMIN. */
+struct sagafs_dropped {
+	__u64 flags;
+	__u64 fileset;			/* in: an id, also of a deleted one */
+	__u64 cursor[4];		/* in: zeros, then as returned */
+	__u64 finished;
+	__u64 count;
+	struct sagafs_blocks blocks[SAGAFS_DROPPED_BATCH];
 };
 
 #define SAGAFS_IOC_MAGIC	0xd5
@@ -492,5 +536,6 @@ struct sagafs_past {
 #define SAGAFS_IOC_CLONES	_IOWR(SAGAFS_IOC_MAGIC, 19, struct sagafs_clones)
 /* It returns a descriptor, which is closed on exec. */
 #define SAGAFS_IOC_PAST		_IOWR(SAGAFS_IOC_MAGIC, 20, struct sagafs_past)
+#define SAGAFS_IOC_DROPPED	_IOWR(SAGAFS_IOC_MAGIC, 21, struct sagafs_dropped)
 
 #endif /* _UAPI_LINUX_SAGAFS_H */

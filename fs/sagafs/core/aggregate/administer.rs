@@ -3,7 +3,7 @@
 use super::lineage::Edit;
 use super::{Aggregate, OpenFileset};
 use crate::core::format::{check_fileset_name, FilesetId, FilesetRecord, Item, Owner, Role};
-use crate::core::format::{Settings, Status, VnodeId};
+use crate::core::format::{Settings, Status, Timestamp, VnodeId};
 use crate::core::log::Upkeep;
 use crate::core::sys::{self, Shared};
 use crate::core::tree::Tree;
@@ -36,6 +36,9 @@ pub enum Operation<'a> {
         clone_of: Option<u64>,
         uuid: Option<[u8; 16]>,
     },
+    /// Gives a copy its original's date in seconds, its sequence number unless that is 0, and the
+    /// mark of a read-only fileset that a repair has cut. Nothing takes that mark away.
+    Stamp { name: &'a [u8], created: i64, sequence: u64, cut: bool },
     /// Changes a name.
     Rename { from: &'a [u8], to: &'a [u8] },
     /// Deletes a fileset. Its clones stay. Its space comes back in the background.
@@ -176,7 +179,19 @@ impl Edit<'_> {
                 if settings.offline && !record.settings.offline {
                     edit.check_unused(record.id)?;
                 }
-                record.settings = *settings;
+                let old_limit = core::mem::replace(&mut record.settings, *settings).history_limit;
+                if settings.history_limit == Settings::SAME_LIMIT {
+                    record.settings.history_limit = old_limit;
+                }
+                Ok(())
+            }),
+            Operation::Stamp { name, created, sequence, cut } => self.change(name, |_, record| {
+                if cut && record.role == Role::ReadWrite {
+                    return Err(Error::Invalid("only a read-only fileset is marked as cut"));
+                }
+                record.created = Timestamp { seconds: created, nanoseconds: 0 };
+                record.sequence = if sequence == 0 { record.sequence } else { sequence };
+                record.cut |= cut;
                 Ok(())
             }),
             Operation::Identify { name, public_id, clone_of, uuid } => {
@@ -251,7 +266,12 @@ impl Edit<'_> {
     #[inline(never)]
     fn begin(&mut self, name: &[u8], base: Option<&[u8]>) -> Result<()> {
         let mut record = match base {
-            Some(base) => self.writable_clone_of(&*self.named(base)?)?,
+            Some(base) => match self.named(base)? {
+                base if base.cut => {
+                    return Err(Error::Invalid("a clone that fsck has cut is no base"))
+                }
+                base => self.writable_clone_of(&base)?,
+            },
             None => self.new_record()?,
         };
         (record.inconsistent, record.clone_of) = (true, 0);
@@ -317,8 +337,10 @@ impl Edit<'_> {
             // Under each name, no vnode number or version comes again.
             let next_vnode = a.totals.next_vnode.max(b.totals.next_vnode);
             let version = a.totals.version.max(b.totals.version);
-            for totals in [&mut a.totals, &mut b.totals] {
-                (totals.next_vnode, totals.version) = (next_vnode, version);
+            let sequence = self.sequence_after(a.sequence.max(b.sequence));
+            for record in [&mut a, &mut b] {
+                (record.totals.next_vnode, record.totals.version) = (next_vnode, version);
+                record.sequence = sequence;
             }
         }
         self.set_name(&mut a, &[])?;

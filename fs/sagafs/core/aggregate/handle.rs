@@ -1,10 +1,10 @@
 //! A handle on a fileset, which keeps it from being freed.
 
 use super::Aggregate;
-use crate::core::fileset::{Fileset, Turnstile};
+use crate::core::fileset::{Dropped, DroppedCursor, Fileset, Turnstile};
 use crate::core::format::{FilesetId, FilesetName, FilesetRecord, Role, BLOCK_BYTES};
 use crate::core::log::Space;
-use crate::core::sys::Shared;
+use crate::core::sys::{Shared, Vec};
 use crate::core::{Error, Result};
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -18,6 +18,8 @@ pub struct OpenFileset {
     pub(super) fileset: Shared<Fileset>,
     /// It counts as a mount.
     mounts: bool,
+    /// It does not keep the fileset from being freed. See [`Self::open_revocable`].
+    is_revocable: bool,
 }
 
 impl OpenFileset {
@@ -44,6 +46,30 @@ impl OpenFileset {
         Ok(Self::hold(aggregate, &registry.by_id(&aggregate.log, id)?, false))
     }
 
+    /// Another handle on a read-only fileset, which stops neither its deletion nor its freeing.
+    /// Once the fileset is deleted, each read through this handle fails with [`Error::Changed`].
+    pub fn open_revocable(&self) -> Self {
+        // The registry's lock keeps a seal from missing both this count and that of `self`.
+        let _registry = self.aggregate.registry.lock();
+        self.fileset.readers.fetch_add(1, SeqCst);
+        let (aggregate, fileset) = (self.aggregate.clone(), self.fileset.clone());
+        Self { aggregate, fileset, mounts: false, is_revocable: true }
+    }
+
+    /// Fails if the handle is revocable, and its fileset is deleted. A deletion waits for the
+    /// fileset's lock, so under that lock the answer holds.
+    pub(super) fn check_unrevoked(&self) -> Result<()> {
+        let is_revoked = self.is_revocable && self.turnstile().position().is_gone();
+        (!is_revoked).then_some(()).ok_or(Error::Changed)
+    }
+
+    /// For a revocable handle, one that keeps the fileset's blocks for as long as it exists.
+    pub(super) fn pin(&self) -> Result<Option<Self>> {
+        // The reaper looks at the holds after the deletion, so one of the two sees the other.
+        let pin = self.is_revocable.then(|| Self::hold(&self.aggregate, &self.fileset, false));
+        self.check_unrevoked().map(|()| pin)
+    }
+
     /// The first handle on a fileset is made under the registry's lock.
     pub(super) fn hold(
         aggregate: &Shared<Aggregate>,
@@ -52,7 +78,7 @@ impl OpenFileset {
     ) -> Self {
         fileset.holds.fetch_add(1, SeqCst);
         fileset.mounts.fetch_add(mounts.into(), SeqCst);
-        Self { aggregate: aggregate.clone(), fileset: fileset.clone(), mounts }
+        Self { aggregate: aggregate.clone(), fileset: fileset.clone(), mounts, is_revocable: false }
     }
 
     /// The aggregate that holds it.
@@ -80,6 +106,11 @@ impl OpenFileset {
         self.fileset.with_record(|record| record.role != Role::ReadWrite)
     }
 
+    /// Whether it is deleted or offline.
+    pub fn is_withdrawn(&self) -> bool {
+        self.fileset.with_record(|record| record.is_deleted() || record.settings.offline)
+    }
+
     /// See [`crate::core::format::Settings::write_delay`].
     pub fn write_delay(&self) -> u32 {
         self.fileset.with_record(|record| record.settings.write_delay)
@@ -88,6 +119,15 @@ impl OpenFileset {
     /// How many vnodes it has.
     pub fn vnode_count(&self) -> u64 {
         self.fileset.with_record(|record| record.totals.vnodes)
+    }
+
+    /// See [`Fileset::dropped`].
+    pub fn dropped(
+        &self,
+        cursor: &mut DroppedCursor,
+        limit: usize,
+    ) -> Result<(Vec<Dropped>, bool)> {
+        self.fileset.dropped(&self.aggregate.log, cursor, limit)
     }
 
     /// Whether a handle from [`Self::open`] exists.
@@ -125,12 +165,19 @@ impl OpenFileset {
 
 impl Clone for OpenFileset {
     fn clone(&self) -> Self {
-        Self::hold(&self.aggregate, &self.fileset, self.mounts)
+        match self.is_revocable {
+            true => self.open_revocable(),
+            false => Self::hold(&self.aggregate, &self.fileset, self.mounts),
+        }
     }
 }
 
 impl Drop for OpenFileset {
     fn drop(&mut self) {
+        if self.is_revocable {
+            self.fileset.readers.fetch_sub(1, SeqCst);
+            return;
+        }
         self.fileset.mounts.fetch_sub(self.mounts.into(), SeqCst);
         // It may have been deleted. Asking takes no lock, so a handle can be dropped anywhere.
         if self.fileset.holds.fetch_sub(1, SeqCst) == 1 {

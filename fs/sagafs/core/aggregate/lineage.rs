@@ -173,11 +173,13 @@ impl Edit<'_> {
     /// Makes `record`, which the caller puts, read-only.
     pub fn freeze(&self, record: &mut FilesetRecord, role: Role) {
         (record.role, record.frozen) = (role, self.log.generation());
-        record.uuid[..8].copy_from_slice(&sys::random().to_le_bytes());
-        record.uuid[8..].copy_from_slice(&sys::random().to_le_bytes());
-        // The version and variant of a random UUID.
-        record.uuid[6] = (record.uuid[6] & 0x0f) | 0x40;
-        record.uuid[8] = (record.uuid[8] & 0x3f) | 0x80;
+        record.renew_uuid();
+    }
+
+    /// The sequence number of a clone that follows the one with `last`. Clones from format 1 go by
+    /// their generations, so it is no less than the present one.
+    pub fn sequence_after(&self, last: u64) -> u64 {
+        last.saturating_add(1).max(self.log.generation().0)
     }
 
     /// A nameless fileset with the content that `source` has now, which the caller puts.
@@ -191,7 +193,8 @@ impl Edit<'_> {
             self.inherit(&mut clone, &source)?;
             if role != Role::ReadWrite {
                 self.freeze(&mut clone, role);
-                clone.uuid = source.uuid;
+                (clone.uuid, clone.cut) = (source.uuid, source.cut);
+                (clone.created, clone.sequence) = (source.created, source.sequence());
             }
         } else {
             // The clone takes over the source's past, and the source descends from it.
@@ -199,6 +202,8 @@ impl Edit<'_> {
             (clone.dead, clone.dead_items) = (source.dead, source.dead_items);
             self.set_origin(&mut clone, source.origin)?;
             self.freeze(&mut clone, role);
+            clone.sequence = self.sequence_after(source.sequence);
+            source.sequence = clone.sequence;
             self.inherit(&mut source, &clone)?;
             self.put(&source)?;
         }

@@ -78,6 +78,7 @@ impl OpenFileset {
         if (self.id(), vnode) == (source.id(), from) && first.abs_diff(blocks.start) < wanted {
             return Err(Error::Invalid("a range cannot be shared with one that overlaps it"));
         }
+        let _pin = source.pin()?;
         let data = source.data_from(from, blocks.start)?;
         let hole = data.map_or(wanted, |data| wanted.min(data.start - blocks.start));
         if hole > 0 || wanted == 0 {

@@ -47,6 +47,11 @@ impl Open {
         self.get(id).is_some_and(|fileset| fileset.holds.load(SeqCst) > 0)
     }
 
+    /// Whether a handle from [`super::OpenFileset::open_revocable`] exists.
+    fn has_readers(&self, id: FilesetId) -> bool {
+        self.get(id).is_some_and(|fileset| fileset.readers.load(SeqCst) > 0)
+    }
+
     /// Tells the log how many blocks of nodes could be copied, and not freed, by writing data.
     pub fn publish_shared_nodes(&self, log: &Log) {
         log.set_shared_nodes(
@@ -155,7 +160,7 @@ impl Registry {
         // A handle that is dropped after this may have marked its fileset as damaged.
         let mut idle = Vec::with_capacity(self.open.0.len())?;
         for fileset in self.open.0.iter() {
-            idle.push(fileset.holds.load(SeqCst) == 0)?;
+            idle.push(fileset.holds.load(SeqCst) == 0 && fileset.readers.load(SeqCst) == 0)?;
             fileset.seal(log, |record| {
                 let mut batch = self.tree.batch(&nodes)?;
                 batch.put(&RegistryKey::Record(record.id).encode(), &record.encode())?;
@@ -183,6 +188,15 @@ impl Aggregate {
         first: FilesetId,
         mut visit: impl FnMut(&FilesetRecord) -> Result<bool>,
     ) -> Result<()> {
+        self.records_from(first, |record| Ok(record.is_deleted() || visit(record)?))
+    }
+
+    /// Like [`Self::filesets_from`], with those that are deleted and not yet freed.
+    pub fn records_from(
+        &self,
+        first: FilesetId,
+        mut visit: impl FnMut(&FilesetRecord) -> Result<bool>,
+    ) -> Result<()> {
         let registry = self.registry.lock();
         registry.items(&self.log).scan(
             RegistryKey::Record(first),
@@ -193,9 +207,14 @@ impl Aggregate {
                     Some(fileset) => fileset.record(),
                     None => FilesetRecord::decode(id, value)?,
                 };
-                Ok(record.is_deleted() || visit(&record)?)
+                visit(&record)
             },
         )
+    }
+
+    /// Whether a handle from [`super::OpenFileset::open_revocable`] exists.
+    pub fn has_readers(&self, id: FilesetId) -> bool {
+        self.registry.lock().open.has_readers(id)
     }
 
     /// The id of the fileset called `name`.

@@ -70,10 +70,19 @@ impl DeadList {
         Ok(())
     }
 
+    pub(super) fn scan(
+        &self,
+        log: &Log,
+        from: &[u8],
+        visit: &mut dyn FnMut(Dead) -> Result<bool>,
+    ) -> Result<()> {
+        self.tree.scan(log, from, 0, &mut |key, value| visit(Dead::decode(key, value)?))
+    }
+
     fn first_items(&self, log: &Log, from: Generation) -> Result<Vec<Dead>> {
         let mut items = Vec::new();
-        self.tree.scan(log, &Dead::key_from(from), 0, &mut |key, value| {
-            items.push(Dead::decode(key, value)?)?;
+        self.scan(log, &Dead::key_from(from), &mut |dead| {
+            items.push(dead)?;
             Ok(items.len() < STEP_ITEMS)
         })?;
         Ok(items)

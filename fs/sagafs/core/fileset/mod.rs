@@ -8,10 +8,12 @@
 //! not freed.
 
 mod dead;
+mod dropped;
 mod quota;
 mod turnstile;
 
 pub use dead::DeadList;
+pub use dropped::{Dropped, DroppedCursor};
 pub use turnstile::{Position, Turnstile};
 
 use crate::core::acl::Cell;
@@ -37,6 +39,8 @@ pub struct Fileset {
     pub holds: AtomicU64,
     /// How many of them are for using it, as opposed to administering it.
     pub mounts: AtomicU64,
+    /// How many handles there are besides, which do not keep it from being freed.
+    pub readers: AtomicU64,
     /// An operation has it to itself.
     pub claimed: AtomicBool,
     /// What its users' changes pass.
@@ -76,11 +80,21 @@ impl Fileset {
             events: Vec::new(),
             dropped_data: Vec::new(),
         };
-        let [reserved, holds, mounts] = [0; 3].map(AtomicU64::new);
+        let [reserved, holds, mounts, readers] = [0; 4].map(AtomicU64::new);
         let (state, damaged) =
             (RwLock::new(Rank::Fileset, state)?, AtomicBool::new(record.damaged));
         let (claimed, turnstile) = Default::default();
-        Ok(Self { id: record.id, state, damaged, reserved, holds, mounts, claimed, turnstile })
+        Ok(Self {
+            id: record.id,
+            state,
+            damaged,
+            reserved,
+            holds,
+            mounts,
+            readers,
+            claimed,
+            turnstile,
+        })
     }
 
     /// Its id.

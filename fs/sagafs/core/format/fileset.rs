@@ -2,7 +2,7 @@
 
 use super::{verify, Encoded, FilesetId, Generation, NodePointer, Reader, Sink, Timestamp};
 use super::{Settings, Tag, VnodeId, COUNTER_MAX};
-use crate::core::{Error, Result};
+use crate::core::{sys, Error, Result};
 
 /// The fileset that mkfs makes, and that is mounted by default.
 pub const ROOT_FILESET: &[u8] = b"root";
@@ -17,6 +17,9 @@ const DAMAGED: u64 = 1;
 const INCONSISTENT: u64 = 2;
 /// A list of extensions ends the record. Format 1 has none.
 const EXTENDED: u64 = 4;
+
+const CUT: Tag = Tag::required(1);
+const SEQUENCE: Tag = Tag::ignorable(2);
 
 /// A fileset's name.
 pub type FilesetName = Encoded<FILESET_NAME_MAX>;
@@ -153,10 +156,14 @@ pub struct FilesetRecord {
     pub uuid: [u8; 16],
     /// Damage was found in its tree. It is read-only until fsck has repaired it.
     pub damaged: bool,
+    /// Read-only filesets: a repair has cut something out, so the content is not what was cloned.
+    pub cut: bool,
     /// It is being built from a dump, and cannot be mounted.
     pub inconsistent: bool,
-    /// When it was made.
+    /// When it was made. A copy of a read-only fileset has the date of the original.
     pub created: Timestamp,
+    /// See [`Self::sequence`], which stands in for 0.
+    pub sequence: u64,
     /// Read-only filesets: nothing in it was born later.
     pub frozen: Generation,
     /// What it descends from.
@@ -183,8 +190,10 @@ impl FilesetRecord {
             role: Role::ReadWrite,
             uuid: [0; 16],
             damaged: false,
+            cut: false,
             inconsistent: false,
             created,
+            sequence: 0,
             frozen: Generation(0),
             origin: None,
             root: None,
@@ -204,6 +213,24 @@ impl FilesetRecord {
         self.origin.map_or(Generation(0), |origin| origin.floor)
     }
 
+    /// Orders the clones of one fileset, whatever the clock said and wherever they have moved. A
+    /// read-write fileset has that of its last clone.
+    pub fn sequence(&self) -> u64 {
+        match self.sequence {
+            0 => self.frozen.0,
+            sequence => sequence,
+        }
+    }
+
+    /// Gives the content a random UUID, which no other has.
+    pub fn renew_uuid(&mut self) {
+        self.uuid[..8].copy_from_slice(&sys::random().to_le_bytes());
+        self.uuid[8..].copy_from_slice(&sys::random().to_le_bytes());
+        // The version and variant of a random UUID.
+        self.uuid[6] = (self.uuid[6] & 0x0f) | 0x40;
+        self.uuid[8] = (self.uuid[8] & 0x3f) | 0x80;
+    }
+
     /// See [`FilesetTotals::visible`].
     pub fn visible(&self) -> u64 {
         self.totals.visible()
@@ -215,7 +242,7 @@ impl FilesetRecord {
     }
 
     /// The stored form.
-    pub fn encode(&self) -> Encoded<576> {
+    pub fn encode(&self) -> Encoded<608> {
         let mut value = Encoded::new();
         value.string(&self.name);
         value.number(
@@ -240,6 +267,8 @@ impl FilesetRecord {
         value.raw(&NodePointer::encode(self.dead.as_ref()));
         value.number(self.dead_items);
         self.totals.each().into_iter().for_each(|count| value.number(count));
+        CUT.encode_number(self.cut.into(), &mut value);
+        SEQUENCE.encode_number(self.sequence, &mut value);
         Tag::end_list(&mut value);
         value
     }
@@ -259,11 +288,13 @@ impl FilesetRecord {
                 flags & !(DAMAGED | INCONSISTENT | EXTENDED) == 0,
                 "a fileset has unknown flags",
             )?;
-            let record = Self {
+            let mut record = Self {
                 id,
                 name,
                 damaged: flags & DAMAGED != 0,
+                cut: false,
                 inconsistent: flags & INCONSISTENT != 0,
+                sequence: 0,
                 role: Role::from_code(reader.u8()?)
                     .ok_or(Error::Corrupt("a fileset has an unknown role"))?,
                 public_id: reader.u64()?,
@@ -285,7 +316,14 @@ impl FilesetRecord {
                 },
             };
             if flags & EXTENDED != 0 {
-                reader.extensions(|_, _| Ok(false))?;
+                reader.extensions(|tag, value| {
+                    match tag {
+                        CUT => record.cut = Reader::whole(value, Reader::flag)?,
+                        SEQUENCE => record.sequence = Reader::whole(value, Reader::number)?,
+                        _ => return Ok(false),
+                    }
+                    Ok(true)
+                })?;
             }
             record.totals.verify()?;
             verify(

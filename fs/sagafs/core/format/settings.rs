@@ -17,6 +17,8 @@ const GUARDED: u64 = 2;
 /// A list of extensions follows the message. Format 1 has none.
 const EXTENDED: u64 = 4;
 
+const HISTORY_LIMIT: Tag = Tag::ignorable(1);
+
 /// For how many hours, days, weeks, months and years a clone is kept.
 pub type Retention = [u16; 5];
 
@@ -35,6 +37,8 @@ pub struct Settings {
     pub write_delay: u32,
     /// Zeros if it has no history.
     pub keep: Retention,
+    /// The most bytes that its automatic clones may hold, or 0 for no limit.
+    pub history_limit: u64,
     /// The consistency group that it is in, or empty.
     pub group: Encoded<GROUP_NAME_MAX>,
     /// For people.
@@ -42,6 +46,9 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// As the `history_limit` of an [`crate::core::Operation::Set`], it leaves that limit as it is.
+    pub const SAME_LIMIT: u64 = u64::MAX;
+
     /// Accepts what can be stored.
     pub fn check(&self) -> Result<()> {
         let problem = match self {
@@ -55,7 +62,7 @@ impl Settings {
         Err(Error::Invalid(problem))
     }
 
-    /// Appends the stored form, which has at most 203 bytes.
+    /// Appends the stored form, which has at most 216 bytes.
     pub fn encode(&self, sink: &mut impl Sink) {
         let flags = u64::from(self.offline) * OFFLINE + u64::from(self.guarded) * GUARDED;
         for number in [flags | EXTENDED, self.quota, self.alloc_limit, self.write_delay.into()] {
@@ -64,6 +71,7 @@ impl Settings {
         self.keep.into_iter().for_each(|count| sink.number(count.into()));
         sink.string(&self.group);
         sink.string(&self.message);
+        HISTORY_LIMIT.encode_number(self.history_limit, sink);
         Tag::end_list(sink);
     }
 
@@ -85,7 +93,13 @@ impl Settings {
         settings.group = Encoded::copy_of(reader.string()?).ok_or(Error::Corrupt(MALFORMED))?;
         settings.message = Encoded::copy_of(reader.string()?).ok_or(Error::Corrupt(MALFORMED))?;
         if flags & EXTENDED != 0 {
-            reader.extensions(|_, _| Ok(false))?;
+            reader.extensions(|tag, value| {
+                match tag {
+                    HISTORY_LIMIT => settings.history_limit = Reader::whole(value, Reader::number)?,
+                    _ => return Ok(false),
+                }
+                Ok(true)
+            })?;
         }
         verify(flags & !(OFFLINE | GUARDED | EXTENDED) == 0, MALFORMED)?;
         verify(settings.check().is_ok(), MALFORMED)?;

@@ -170,6 +170,8 @@ pub struct Status {
     pub detached: bool,
     /// It may have unwritten extents past its end.
     pub overhangs: bool,
+    /// A repair has cut out some of its data or entries, and they have not changed since.
+    pub cut: bool,
     /// What chattr has set.
     pub flags: FileFlags,
     /// The owner.
@@ -211,6 +213,8 @@ const DETACHED: u64 = 0x10;
 const OVERHANGS: u64 = 0x20;
 /// The [`FileFlags`] start at this bit.
 const FILE_FLAGS_SHIFT: u32 = 6;
+/// It leaves room for sixteen [`FileFlags`].
+const CUT: u64 = 1 << 22;
 
 impl Status {
     /// Whether this is a directory.
@@ -241,7 +245,8 @@ impl Status {
         value.u16(((self.file_type as u16) << 12) | self.permissions);
         let states = u64::from(self.trimming) * TRIMMING
             + u64::from(self.detached) * DETACHED
-            + u64::from(self.overhangs) * OVERHANGS;
+            + u64::from(self.overhangs) * OVERHANGS
+            + u64::from(self.cut) * CUT;
         value.number(flags.sum::<u64>() | states | (u64::from(self.flags.0) << FILE_FLAGS_SHIFT));
         for number in [self.uid, self.gid, self.links] {
             value.number(number.into());
@@ -286,7 +291,8 @@ impl Status {
             trimming: flags & TRIMMING != 0,
             detached: flags & DETACHED != 0,
             overhangs: flags & OVERHANGS != 0,
-            flags: FileFlags::from_bits(flags >> FILE_FLAGS_SHIFT)?,
+            cut: flags & CUT != 0,
+            flags: FileFlags::from_bits((flags & !CUT) >> FILE_FLAGS_SHIFT)?,
             uid: reader.number()?,
             gid: reader.number()?,
             links: reader.number()?,

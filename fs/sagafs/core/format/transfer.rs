@@ -17,6 +17,8 @@ const STATUS: usize = 128;
 const ALIGNMENT: usize = 8;
 /// Beside the [`FileFlags`], in a status.
 const OVERHANGS: u32 = 0x100;
+/// Likewise, [`Status::cut`].
+const CUT: u32 = 0x200;
 
 /// One step, which concerns one vnode.
 #[allow(missing_docs)]
@@ -178,7 +180,9 @@ fn encode_status(status: &Status, sink: &mut impl Sink) {
     let &Status { uid, gid, links, uniquifier, device, size, stored_bytes, .. } = status;
     let times = [status.btime, status.atime, status.mtime, status.ctime];
     let mode = ((status.file_type as u32) << 12) | u32::from(status.permissions);
-    let flags = u32::from(status.flags.bits()) | (u32::from(status.overhangs) * OVERHANGS);
+    let flags = u32::from(status.flags.bits())
+        | (u32::from(status.overhangs) * OVERHANGS)
+        | (u32::from(status.cut) * CUT);
     for field in [mode, uid, gid, links, uniquifier, device.major, device.minor, flags] {
         sink.u32(field);
     }
@@ -207,7 +211,8 @@ fn decode_status(body: &mut Reader<'_>) -> Result<Status> {
         trimming: false,
         detached: false,
         overhangs: flags & OVERHANGS != 0,
-        flags: FileFlags::from_bits((flags & !OVERHANGS).into())?,
+        cut: flags & CUT != 0,
+        flags: FileFlags::from_bits((flags & !(OVERHANGS | CUT)).into())?,
         uid,
         gid,
         links,

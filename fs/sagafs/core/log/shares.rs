@@ -55,6 +55,17 @@ impl Edit<'_> {
 }
 
 impl Log {
+    /// How many references the block at `address` has, and how many of the `blocks` from there,
+    /// which are at least one and lie in one span, have as many.
+    pub fn references(&self, address: Address, blocks: u64) -> Result<(u64, u64)> {
+        let shares = self.map.read().view(self).shares(address.span())?;
+        let Some(shares) = shares else { return Ok((1, blocks)) };
+        let counts = &shares.counts()[positions(address, blocks)];
+        let extra = counts.first().copied().unwrap_or(0);
+        let alike = counts.iter().take_while(|&&count| count == extra).count();
+        Ok((u64::from(extra) + 1, alike as u64))
+    }
+
     /// Whether the block at `address` has several references, and for how many of the `blocks`
     /// from there, which are at least one and lie in one span, the answer is the same.
     pub fn is_shared(&self, address: Address, blocks: u64) -> Result<(bool, u64)> {

@@ -60,6 +60,7 @@ impl Transaction<'_> {
             trimming: false,
             detached: false,
             overhangs: false,
+            cut: false,
             flags: parent_flags.inherited_by(new.file_type),
             uid: new.owner.uid,
             gid: new.owner.gid,

@@ -74,6 +74,7 @@ pub fn new_status(file_type: FileType) -> Status {
         },
         trimming: false,
         overhangs: false,
+        cut: false,
         flags: Default::default(),
         uid: 0,
         gid: 0,

@@ -9,6 +9,7 @@ use anyhow::{ensure, Context, Result};
 use rustix::fs::{self, Mode, OFlags};
 use rustix::io::{self, Errno};
 use sagafs_core::format::{FileFlags, FileType};
+use std::collections::HashSet;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 
@@ -53,7 +54,9 @@ pub struct Past {
     /// In seconds since 1970.
     pub created: i64,
     /// A later clone has a higher one, whatever the clock said.
-    pub generation: u64,
+    pub sequence: u64,
+    /// It has damage somewhere, or fsck has cut something out of it.
+    pub damaged: bool,
 }
 
 impl Move {
@@ -131,6 +134,11 @@ impl SagaFile {
         Ok((marks.unwrap_or_default(), answer.marks & uapi::MARK_COVERED != 0))
     }
 
+    /// Whether fsck has cut out some of its data or entries.
+    pub fn is_cut(file: impl AsFd) -> io::Result<bool> {
+        uapi::call(file, |_: &mut uapi::Mark| ()).map(|answer| answer.marks & uapi::MARK_CUT != 0)
+    }
+
     pub fn data_version(&self) -> io::Result<u64> {
         uapi::call(self, |_: &mut uapi::Version| ()).map(|answer| answer.data_version)
     }
@@ -189,20 +197,31 @@ impl SagaFile {
         Ok(answer.found != 0)
     }
 
-    /// The read-only clones of its fileset, the oldest first.
+    /// The read-only clones of its fileset, by date.
     pub fn clones(&self) -> io::Result<Vec<Past>> {
+        let mut clones = self.clones_with(0)?;
+        let damaged = self.clones_with(uapi::CLONES_DAMAGED)?;
+        let damaged: HashSet<_> = damaged.iter().map(|clone| clone.id).collect();
+        clones.iter_mut().for_each(|clone| clone.damaged = damaged.contains(&clone.id));
+        clones.sort_by_key(|clone| (clone.created, clone.sequence));
+        Ok(clones)
+    }
+
+    fn clones_with(&self, flags: u64) -> io::Result<Vec<Past>> {
         let (mut clones, mut cursor) = (Vec::new(), 0);
         loop {
-            let answer = uapi::call(self, |ask: &mut uapi::Clones| ask.cursor = cursor)?;
+            let answer = uapi::call(self, |ask: &mut uapi::Clones| {
+                (ask.flags, ask.cursor) = (flags, cursor)
+            })?;
             clones.extend(answer.clones.iter().take(answer.count as usize).map(|clone| Past {
                 id: clone.id,
                 name: terminated(&clone.name),
                 created: clone.created,
-                generation: clone.generation,
+                sequence: clone.generation,
+                damaged: false,
             }));
             cursor = answer.cursor;
             if cursor == 0 {
-                clones.sort_by_key(|clone| clone.generation);
                 return Ok(clones);
             }
         }

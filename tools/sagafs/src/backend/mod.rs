@@ -16,6 +16,7 @@ use crate::text::output;
 use anyhow::{anyhow, bail, Context, Result};
 use mounted::Mounted;
 use offline::Offline;
+use sagafs_core::fileset::Dropped;
 use sagafs_core::format::{FilesetId, Role, Settings, VnodeId};
 use sagafs_core::{Error, Finding, Operation, Report, Scrub};
 use std::collections::HashSet;
@@ -30,7 +31,13 @@ pub const OPERATIONS_MAX: usize = uapi::OPERATIONS_MAX as usize;
 pub trait Backend {
     fn status(&self) -> Result<Status>;
     /// In the order of their ids.
-    fn filesets(&self) -> Result<Vec<Fileset>>;
+    fn filesets(&self) -> Result<Vec<Fileset>> {
+        self.list(false)
+    }
+    /// Likewise. Those that are deleted and not yet freed have no names.
+    fn list(&self, with_deleted: bool) -> Result<Vec<Fileset>>;
+    /// What the origin of a fileset has and the fileset has not, by birth.
+    fn dropped(&self, fileset: FilesetId) -> Result<Vec<Dropped>>;
     fn fileset(&self, name: &[u8]) -> Result<Option<Fileset>>;
     /// `fileset` with the data that its users have written, and that is only in memory, counted.
     fn settled(&self, fileset: Fileset) -> Result<Fileset> {
@@ -88,7 +95,10 @@ pub struct Status {
 pub struct Fileset {
     pub id: FilesetId,
     pub name: Vec<u8>,
+    /// Damage was found in it, and fsck has not run since.
     pub damaged: bool,
+    /// It is read-only, and fsck has cut something out of it.
+    pub cut: bool,
     /// In seconds since 1970.
     pub created: i64,
     pub version: u64,
@@ -99,6 +109,8 @@ pub struct Fileset {
     pub role: Role,
     pub inconsistent: bool,
     pub mounted: bool,
+    /// A user has one of its files open as a part of the past.
+    pub is_being_read: bool,
     pub visible: u64,
     pub allocated: u64,
     pub settings: Settings,
@@ -107,9 +119,16 @@ pub struct Fileset {
     pub origin: Option<FilesetId>,
     /// Of a read-only fileset. It is higher for a later one, and the same for those of one instant.
     pub generation: u64,
+    /// Orders the clones of one fileset, also those that were made on another aggregate.
+    pub sequence: u64,
 }
 
 impl Fileset {
+    /// Whether it has all that was put into it, as far as is known.
+    pub fn is_sound(&self) -> bool {
+        !self.damaged && !self.cut
+    }
+
     /// Makes a list of operations fail if its name has come to stand for another content.
     pub fn expected(&self) -> Operation<'_> {
         Operation::Expect { name: &self.name, id: self.id, version: None }
@@ -118,8 +137,11 @@ impl Fileset {
 
 /// Follows the news that a fileset is guarded.
 pub const GUARD_ADVICE: &str = "; `sagafs set AGGR NAME guard=off` lifts that";
+const OLD_MODULE_ADVICE: &str = "; the loaded module is older than this program, so upgrade it";
 
-const ADVICE: [(Error, &str); 6] = [
+const ADVICE: [(Error, &str); 8] = [
+    (Error::Invalid("an unused or reserved field is not zero"), OLD_MODULE_ADVICE),
+    (Error::Invalid("unknown kind of operation"), OLD_MODULE_ADVICE),
     (Error::Guarded, GUARD_ADVICE),
     (Error::Busy, "; unmount it first"),
     (Error::Exists, "; choose another"),
@@ -135,7 +157,11 @@ fn refusal(operation: Option<&Operation<'_>>, reason: &str) -> anyhow::Error {
         Some(Operation::Clone { source, name, .. }) => {
             format!("clone {} as {}", escape(source), escape(name))
         }
-        Some(Operation::Set { name, .. } | Operation::Identify { name, .. }) => {
+        Some(
+            Operation::Set { name, .. }
+            | Operation::Identify { name, .. }
+            | Operation::Stamp { name, .. },
+        ) => {
             format!("change {}", escape(name))
         }
         Some(Operation::Rename { from, to }) => {

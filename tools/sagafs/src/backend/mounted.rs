@@ -7,6 +7,7 @@ use crate::text::name::{escape, show};
 use anyhow::{anyhow, bail, Context, Result};
 use rustix::fs::{self, Mode, OFlags, StatFs};
 use rustix::io::Errno;
+use sagafs_core::fileset::Dropped;
 use sagafs_core::format::{Encoded, Role, Settings};
 use sagafs_core::format::{FilesetId, Generation, Place, Statistics, VnodeId, STATFS_MAGIC};
 use sagafs_core::{Finding, Operation, Report, Scrub, Space};
@@ -86,6 +87,7 @@ fn describe(found: &uapi::Fileset) -> Result<Fileset> {
         id: FilesetId(found.id),
         name: terminated(&found.name),
         damaged: is(uapi::FILESET_DAMAGED),
+        cut: is(uapi::FILESET_CUT),
         created: found.created,
         version: found.version,
         vnodes: found.vnodes,
@@ -95,6 +97,7 @@ fn describe(found: &uapi::Fileset) -> Result<Fileset> {
         role: role.context("a fileset is of an unknown type; upgrade sagafs")?,
         inconsistent: is(uapi::FILESET_INCONSISTENT),
         mounted: is(uapi::FILESET_MOUNTED),
+        is_being_read: is(uapi::FILESET_BEING_READ),
         visible: found.visible,
         allocated: found.allocated,
         settings: Settings {
@@ -104,12 +107,15 @@ fn describe(found: &uapi::Fileset) -> Result<Fileset> {
             guarded: is(uapi::FILESET_GUARDED),
             write_delay: found.policy.write_delay,
             keep: found.policy.keep,
+            history_limit: found.history_limit,
             group: Encoded::copy_of(&terminated(&found.policy.group)).unwrap_or_default(),
             message: Encoded::copy_of(&terminated(&found.message)).unwrap_or_default(),
         },
         uuid: found.uuid,
         origin: (found.origin != 0).then_some(FilesetId(found.origin)),
         generation: found.generation,
+        // A module that knows no sequence numbers may still be loaded when a tick runs.
+        sequence: if found.sequence == 0 { found.generation } else { found.sequence },
     })
 }
 
@@ -132,7 +138,17 @@ fn encode(operation: &Operation<'_>, out: &mut uapi::Operation) {
             (out.policy.write_delay, out.policy.keep) = (settings.write_delay, settings.keep);
             out.policy.group[..settings.group.len()].copy_from_slice(&settings.group);
             out.message[..settings.message.len()].copy_from_slice(&settings.message);
+            out.history_limit = match settings.history_limit {
+                Settings::SAME_LIMIT => 0,
+                0 => u64::MAX,
+                bytes => bytes,
+            };
             (uapi::OP_SET, &[name])
+        }
+        Operation::Stamp { name, created, sequence, cut } => {
+            (out.created, out.version) = (created, sequence);
+            out.state = u64::from(cut) * uapi::FILESET_CUT;
+            (uapi::OP_STAMP, &[name])
         }
         Operation::Rename { from, to } => (uapi::OP_RENAME, &[from, to]),
         Operation::Delete { name } => (uapi::OP_DELETE, &[name]),
@@ -200,17 +216,44 @@ impl Backend for Mounted {
         })
     }
 
-    fn filesets(&self) -> Result<Vec<Fileset>> {
+    fn list(&self, with_deleted: bool) -> Result<Vec<Fileset>> {
         let mut filesets: Vec<Fileset> = Vec::new();
         loop {
             let after = filesets.last().map_or(0, |last| last.id.0);
-            let list = self.call(|list: &mut uapi::List| list.after = after)?;
+            let list = self.call(|list: &mut uapi::List| {
+                (list.flags, list.after) = (u64::from(with_deleted) * uapi::LIST_DELETED, after);
+            })?;
             if list.count == 0 {
                 return Ok(filesets);
             }
             for found in list.filesets.iter().take(list.count as usize) {
                 filesets.push(describe(found)?);
             }
+        }
+    }
+
+    fn dropped(&self, fileset: FilesetId) -> Result<Vec<Dropped>> {
+        let (mut all, mut cursor) = (Vec::new(), [0; 4]);
+        loop {
+            let ask = |ask: &mut uapi::Dropped| (ask.fileset, ask.cursor) = (fileset.0, cursor);
+            let answer = match uapi::call(&self.0, ask) {
+                // It is being freed.
+                Err(Errno::NOENT) => return Ok(all),
+                answer => answer.map_err(explain)?,
+            };
+            all.extend(answer.blocks.iter().take(answer.count as usize).map(
+                |&uapi::Blocks { birth, count, address, references, total }| Dropped {
+                    birth,
+                    blocks: count,
+                    address,
+                    references,
+                    total,
+                },
+            ));
+            if answer.finished != 0 {
+                return Ok(all);
+            }
+            cursor = answer.cursor;
         }
     }
 

@@ -3,6 +3,7 @@
 use super::{refusal, Backend, Exporting, Fileset, Intent, Purpose, Status};
 use crate::disk::{Access, Disk};
 use anyhow::{Context, Result};
+use sagafs_core::fileset::{Dropped, DroppedCursor};
 use sagafs_core::format::{FilesetId, FilesetRecord, VnodeId};
 use sagafs_core::sys::Shared;
 use sagafs_core::{
@@ -62,6 +63,7 @@ fn describe(record: &FilesetRecord) -> Fileset {
         id: record.id,
         name: record.name.to_vec(),
         damaged: record.damaged,
+        cut: record.cut,
         created: record.created.seconds,
         version: record.totals.version,
         vnodes: record.totals.vnodes,
@@ -71,12 +73,14 @@ fn describe(record: &FilesetRecord) -> Fileset {
         role: record.role,
         inconsistent: record.inconsistent,
         mounted: false,
+        is_being_read: false,
         visible: record.visible(),
         allocated: record.allocated(),
         settings: record.settings,
         uuid: record.uuid,
         origin: record.origin.map(|origin| origin.id),
         generation: record.frozen.0,
+        sequence: record.sequence(),
     }
 }
 
@@ -94,13 +98,29 @@ impl Backend for Offline {
         })
     }
 
-    fn filesets(&self) -> Result<Vec<Fileset>> {
+    fn list(&self, with_deleted: bool) -> Result<Vec<Fileset>> {
         let mut filesets = Vec::new();
-        self.aggregate.filesets_from(FilesetId(0), |record| {
-            filesets.push(describe(record));
+        self.aggregate.records_from(FilesetId(0), |record| {
+            filesets.extend((with_deleted || !record.is_deleted()).then(|| describe(record)));
             Ok(true)
         })?;
         Ok(filesets)
+    }
+
+    fn dropped(&self, fileset: FilesetId) -> Result<Vec<Dropped>> {
+        let (mut all, mut cursor) = (Vec::new(), DroppedCursor::default());
+        let fileset = match OpenFileset::open_id(&self.aggregate, fileset) {
+            // It is being freed.
+            Err(Error::NoFileset) => return Ok(all),
+            fileset => fileset?,
+        };
+        loop {
+            let (some, finished) = fileset.dropped(&mut cursor, usize::MAX)?;
+            all.extend_from_slice(&some);
+            if finished {
+                return Ok(all);
+            }
+        }
     }
 
     fn fileset(&self, name: &[u8]) -> Result<Option<Fileset>> {

@@ -146,7 +146,11 @@ constants! {
     FILESET_OFFLINE = 4,
     FILESET_MOUNTED = 8,
     FILESET_GUARDED = 0x10,
+    FILESET_CUT = 0x20,
+    FILESET_BEING_READ = 0x40,
     INFO_SETTLE = 1,
+    LIST_DELETED = 1,
+    CLONES_DAMAGED = 1,
     OP_CREATE = 1,
     OP_CLONE = 2,
     OP_RECLONE = 3,
@@ -160,6 +164,7 @@ constants! {
     OP_IDENTIFY = 11,
     OP_EVICT = 12,
     OP_EXPECT = 13,
+    OP_STAMP = 14,
     OPEN_READ = 1,
     OPEN_BUILD = 2,
     OPEN_BUSY = 3,
@@ -172,6 +177,7 @@ constants! {
     IF_VERSION = 2,
     TOKEN_FORGET = 1,
     MARK_COVERED = 0x100,
+    MARK_CUT = 0x200,
     NAMES_REVERSE = 1,
     SCRUB_NOTHING = 0,
     SCRUB_FINISHED = 1,
@@ -236,7 +242,9 @@ structures! {
         policy: Policy,
         origin: u64,
         generation: u64,
-        reserved: [u64; 3],
+        history_limit: u64,
+        sequence: u64,
+        reserved: [u64; 1],
     }
     Info = 7 {
         flags: u64,
@@ -260,7 +268,9 @@ structures! {
         version: u64,
         uuid: [u8; 16],
         policy: Policy,
-        reserved: [u64; 3],
+        history_limit: u64,
+        created: i64,
+        reserved: [u64; 1],
     }
     Administer = 8 {
         flags: u64,
@@ -394,6 +404,21 @@ structures! {
         flags: u64,
         clone: u64,
         path: [u8; 4096],
+    }
+    Blocks {
+        birth: u64,
+        count: u64,
+        address: u64,
+        references: u64,
+        total: u64,
+    }
+    Dropped = 21 {
+        flags: u64,
+        fileset: u64,
+        cursor: [u64; 4],
+        finished: u64,
+        count: u64,
+        blocks: [Blocks; 256],
     }
 }
 

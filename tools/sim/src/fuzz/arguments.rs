@@ -92,6 +92,7 @@ impl<'a> Arguments<'a> {
             permissions: small as u16,
             trimming: false,
             overhangs: self.byte() >= 180,
+            cut: self.byte() >= 240,
             flags: FileFlags::from_bits(small % 64).unwrap_or_default(),
             detached: false,
             uid: small as u32,

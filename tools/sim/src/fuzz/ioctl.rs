@@ -107,6 +107,10 @@ impl<'a> Caller<'a> {
                 let uuid = input.flag().then(|| [input.byte(); 16]);
                 Operation::Identify { name, public_id, clone_of, uuid }
             }
+            7 if input.flag() => {
+                let (created, sequence) = (input.number() as i64, input.number());
+                Operation::Stamp { name, created, sequence, cut: input.flag() }
+            }
             7 => Operation::Rename { from: name, to: other },
             8 => Operation::Delete { name },
             9 => Operation::Evict { name },

@@ -106,6 +106,7 @@ impl Fileset {
             permissions: owner.permissions,
             trimming: false,
             overhangs: false,
+            cut: false,
             flags: passed_on.fold(FileFlags::default(), FileFlags::with),
             detached: false,
             uid: owner.uid,

@@ -127,6 +127,7 @@ proptest! {
             file_type, permissions, btime, atime, mtime, ctime, flags,
             trimming: trimming && regular,
             overhangs: overhangs && regular,
+            cut: ids[3] % 2 == 1,
             detached: trimming && directory,
             uid: ids[0],
             gid: ids[1],
@@ -258,7 +259,9 @@ proptest! {
         let next_vnode = VnodeId(vnodes.max(2));
         let totals = FilesetTotals { next_vnode, version, vnodes, stored_bytes, ..fresh.totals };
         let name_field = Encoded::copy_of(&name).unwrap();
-        let record = FilesetRecord { id, name: name_field, damaged, created, root, totals, ..fresh };
+        let settings = Settings { history_limit: stored_bytes, ..fresh.settings };
+        let (cut, sequence) = (version % 2 == 1, vnodes);
+        let record = FilesetRecord { id, name: name_field, damaged, cut, created, sequence, settings, root, totals, ..fresh };
         prop_assert_eq!(FilesetRecord::decode(id, &record.encode()), Ok(record));
         decode_near(&record.encode(), flaw, 0);
         let heir = RegistryKey::Heir(id, FilesetId(version));
