@@ -1,10 +1,20 @@
 //! Why an operation failed. An error becomes an errno only where it leaves the filesystem.
 
 use crate::core::format::Place;
+use crate::core::sys::Fault;
 use core::fmt;
 
 /// The result of everything in the core.
 pub type Result<T> = core::result::Result<T, Error>;
+
+/// A request that the device failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FailedIo {
+    /// Its first block.
+    pub place: Place,
+    /// The device's reason.
+    pub fault: Fault,
+}
 
 /// The cause of a failure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,12 +70,16 @@ pub enum Error {
     FileTooLarge,
     /// The request makes no sense, for the reason given.
     Invalid(&'static str),
-    /// The device could not read from this place.
-    ReadFailed(Place),
-    /// The device could not write to this place.
-    WriteFailed(Place),
+    /// The device could not read.
+    ReadFailed(FailedIo),
+    /// The device could not write.
+    WriteFailed(FailedIo),
     /// The device takes no writes at the moment. What they held is still in memory.
     Unwritable,
+    /// The device has no space behind it, though the aggregate has.
+    DeviceFull,
+    /// The device could not discard.
+    DiscardFailed,
     /// The device could not flush its cache.
     FlushFailed,
     /// The named kind of thing does not match its checksum.
@@ -76,6 +90,10 @@ pub enum Error {
     JournalDamaged,
     /// The device has no sagafs superblock at its start.
     NotSagafs,
+    /// The device has the remains of an aggregate, and holds this now.
+    Foreign(&'static str),
+    /// The device has the remains of an aggregate, whose mark was wiped.
+    Wiped,
     /// The format has this version, which is newer than this code.
     NewerVersion(u32),
     /// The aggregate uses these features, which this code lacks.
@@ -101,6 +119,20 @@ pub enum Error {
 }
 
 impl Error {
+    /// See [`Self::ReadFailed`].
+    pub fn read_failed(place: Place, fault: Fault) -> Self {
+        Self::ReadFailed(FailedIo { place, fault })
+    }
+
+    /// See [`Self::WriteFailed`].
+    pub fn write_failed(place: Place, fault: Fault) -> Self {
+        Self::WriteFailed(FailedIo { place, fault })
+    }
+
+    /// Whether the device is out of space.
+    pub fn is_device_full(self) -> bool {
+        matches!(self, Self::DeviceFull | Self::WriteFailed(FailedIo { fault: Fault::Full, .. }))
+    }
     /// Whether what is stored is wrong, as opposed to the request or the moment.
     pub fn is_damage(self) -> bool {
         matches!(self, Error::Checksum(_) | Error::Corrupt(_))
@@ -147,9 +179,13 @@ impl fmt::Display for Error {
             Error::TooManyLinks => f.write_str("too many links"),
             Error::FileTooLarge => f.write_str("the file is too large"),
             Error::Invalid(reason) => f.write_str(reason),
-            Error::ReadFailed(place) => write!(f, "the device failed to read block {}", place.0),
-            Error::WriteFailed(place) => write!(f, "the device failed to write block {}", place.0),
+            Error::ReadFailed(failed) => write!(f, "the device failed to read {failed}"),
+            Error::WriteFailed(failed) => write!(f, "the device failed to write {failed}"),
             Error::Unwritable => f.write_str("the device fails all writes"),
+            Error::DeviceFull => f.write_str(
+                "the storage behind the device is full; extend it, or remove files and run fstrim",
+            ),
+            Error::DiscardFailed => f.write_str("the device failed to discard"),
             Error::FlushFailed => f.write_str("the device failed to flush its cache"),
             Error::Checksum(what) => write!(f, "bad checksum in {what}"),
             Error::Corrupt(check) => write!(f, "corrupt structure: {check}"),
@@ -158,6 +194,11 @@ impl fmt::Display for Error {
                  mount read-only, or accept the loss with fsck.sagafs -y",
             ),
             Error::NotSagafs => f.write_str("not a sagafs aggregate (no superblock found)"),
+            Error::Foreign(holder) => write!(f, "not a sagafs aggregate: it holds {holder}"),
+            Error::Wiped => f.write_str(
+                "not a sagafs aggregate: its signature was wiped; if that was a mistake, run \
+                 fsck.sagafs -y --reclaim",
+            ),
             Error::NewerVersion(version) => {
                 write!(f, "format version {version} is too new; upgrade sagafs")
             }
@@ -176,6 +217,17 @@ impl fmt::Display for Error {
                 write!(f, "the device is too small: it has {found} bytes and needs {needed}")
             }
         }
+    }
+}
+
+impl fmt::Display for FailedIo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let reason = match self.fault {
+            Fault::Full => " (no space behind it)",
+            Fault::Away => "",
+            Fault::Media => " (bad media)",
+        };
+        write!(f, "block {}{reason}", self.place.0)
     }
 }
 

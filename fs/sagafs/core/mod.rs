@@ -28,6 +28,6 @@ pub mod vnode;
 pub use aggregate::{Aggregate, FormatOptions, Mapping, OpenFileset, OpenOptions, StoredBlocks};
 pub use aggregate::{Claim, Cursor, Export, Fid, Finding, Operation, Parts, Scrub, Snapshot};
 pub use aggregate::{Region, Storage};
-pub use error::{Error, Result};
+pub use error::{Error, FailedIo, Result};
 pub use format::{Attributes, FileFlags, Identity, Label, NewVnode, Owner, RenameMode, XattrMode};
-pub use log::{Lifetime, Placement, Report, Space, Trim};
+pub use log::{Alarm, Condition, Lifetime, Placement, Report, Space, Trim};

@@ -21,6 +21,7 @@
 #include <linux/freezer.h>
 #include <linux/fs.h>
 #include <linux/fs_context.h>
+#include <linux/fserror.h>
 #include <linux/fsnotify.h>
 #include <linux/iomap.h>
 #include <linux/iversion.h>
@@ -35,6 +36,7 @@
 #include <linux/random.h>
 #include <linux/security.h>
 #include <linux/shrinker.h>
+#include <linux/siphash.h>
 #include <linux/splice.h>
 #include <linux/statfs.h>
 #include <linux/writeback.h>
@@ -106,9 +108,9 @@ static inline void sagafs_wake_waiters(u64 *word)
 }
 
 static inline struct workqueue_struct *sagafs_alloc_workqueue(const char *kind, const char *device,
-							       unsigned int flags)
+							       unsigned int flags, int max_active)
 {
-	return alloc_workqueue("sagafs-%s/%s", flags, 0, kind, device);
+	return alloc_workqueue("sagafs-%s/%s", flags, max_active, kind, device);
 }
 
 static inline void sagafs_init_work(struct work_struct *work, work_func_t function)
@@ -402,6 +404,12 @@ static inline struct inode *sagafs_folio_inode(const struct folio *folio)
 static inline bool sagafs_is_single_sync(const struct writeback_control *wbc)
 {
 	return wbc->sync_mode == WB_SYNC_ALL && !wbc->for_sync;
+}
+
+/* Whether nobody waits for the pass. The first pass of a sync tags its pages. */
+static inline bool sagafs_is_background(const struct writeback_control *wbc)
+{
+	return wbc->sync_mode == WB_SYNC_NONE && !wbc->tagged_writepages;
 }
 
 static inline bool sagafs_is_periodic(const struct writeback_control *wbc)

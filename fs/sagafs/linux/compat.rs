@@ -14,7 +14,7 @@ macro_rules! errors {
     )*};
 }
 
-errors!(ECANCELED EDQUOT EFSCORRUPTED ELOOP ENAMETOOLONG ENODATA ENOTEMPTY EOPNOTSUPP ESTALE);
+errors!(ECANCELED EDQUOT EFSCORRUPTED ELOOP ENAMETOOLONG ENODATA ENOTEMPTY EOPNOTSUPP ESHUTDOWN ESTALE);
 
 pub(super) fn zeros<A: Allocator>(len: usize, flags: Flags) -> Result<Vec<u8, A>, AllocError> {
     let mut bytes = Vec::with_capacity(len, flags | __GFP_ZERO)?;

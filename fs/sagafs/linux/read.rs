@@ -51,6 +51,14 @@ pub(crate) struct UnreadBlocks<T: ReadOps> {
 // SAFETY: Any thread may end the read of a folio or of a bio.
 unsafe impl<T: ReadOps> Send for UnreadBlocks<T> {}
 
+/// Keeps a direct read from ending.
+pub(crate) struct HeldOpen<T: ReadOps> {
+    _home: Home<T>,
+}
+
+// SAFETY: It holds a bounce buffer, and any task may end the bio of one.
+unsafe impl<T: ReadOps> Send for HeldOpen<T> {}
+
 impl<T: ReadOps> UnreadBlocks<T> {
     /// # Safety
     ///
@@ -77,8 +85,8 @@ impl<T: ReadOps> UnreadBlocks<T> {
     }
 
     /// Keeps the direct read that these blocks belong to, if any, from ending.
-    pub(crate) fn hold_open(&self) -> impl Sized {
-        self.home.clone()
+    pub(crate) fn hold_open(&self) -> Option<HeldOpen<T>> {
+        matches!(self.home, Home::Bounce(_)).then(|| HeldOpen { _home: self.home.clone() })
     }
 
     /// The number of the first block in the file.

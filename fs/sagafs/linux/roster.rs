@@ -82,6 +82,14 @@ impl<T: FileSystem> Roster<T> {
         members.get(&key).map(|member| visit(unsafe { SuperBlock::<T>::from_raw(member.0) }.data()))
     }
 
+    /// Calls `visit` with each member. It may be on its way out, and has none of its locks held.
+    pub(crate) fn for_each(&self, visit: impl Fn(&SuperBlock<T>)) {
+        for member in self.members.lock().values() {
+            // SAFETY: A member is live while the list is locked.
+            visit(unsafe { SuperBlock::from_raw(member.0) });
+        }
+    }
+
     /// The first member from `key` on: its key, and itself unless it is busy.
     fn try_hold_from(&self, key: u64) -> Option<(u64, Option<Held<'_, T>>)> {
         let members = self.members.lock();

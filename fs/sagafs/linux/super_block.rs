@@ -87,6 +87,12 @@ impl<T: FileSystem> SuperBlock<T> {
         self.instance().losses.load(Ordering::SeqCst)
     }
 
+    /// Tells fanotify of an error that concerns no one file.
+    pub(crate) fn announce(&self, error: Error) {
+        // SAFETY: The superblock is live. An unmount waits for the events that are queued.
+        unsafe { c::fserror_report_metadata(self.as_raw(), error.to_errno(), c::GFP_NOFS) };
+    }
+
     pub(super) fn count_loss(&self) {
         self.instance().losses.fetch_add(1, Ordering::SeqCst);
     }

@@ -9,6 +9,7 @@ use super::host::{self, Device, Vec};
 use super::payer::Payer;
 use super::{c, zeroed};
 use crate::core::format::Place;
+use crate::core::sys::Fault;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering};
 use kernel::prelude::{CStr, KBox, Result, ENOMEM, GFP_KERNEL};
@@ -40,7 +41,7 @@ pub(crate) trait Completion: Send + 'static {
     /// The memory that it moves.
     type Piece: Memory;
     /// Takes the memory back.
-    fn complete(self, pieces: Vec<Self::Piece>, succeeded: bool);
+    fn complete(self, pieces: Vec<Self::Piece>, outcome: Result<(), Fault>);
 }
 
 /// A workqueue for completions, which makes progress when memory is short.
@@ -64,7 +65,7 @@ struct Transfer<C: Completion> {
     work: Opaque<c::work_struct>,
     workqueue: *mut c::workqueue_struct,
     in_flight: *const AtomicUsize,
-    succeeded: bool,
+    outcome: Result<(), Fault>,
     pieces: Vec<C::Piece>,
     completion: C,
 }
@@ -79,19 +80,27 @@ struct Deferred<F> {
 impl Queue {
     /// A queue whose work runs on any processor, beside the task that waits for it.
     pub(crate) fn unbound(kind: &CStr, device: &Device) -> Result<Self> {
-        Self::new(kind, device, c::WQ_UNBOUND)
+        Self::new(kind, device, c::WQ_UNBOUND, 0)
+    }
+
+    /// Likewise, but it runs one piece of work at a time.
+    pub(crate) fn serial(kind: &CStr, device: &Device) -> Result<Self> {
+        Self::new(kind, device, c::WQ_UNBOUND, 1)
     }
 
     /// A queue whose work runs where the I/O completed.
     pub(crate) fn per_cpu(kind: &CStr, device: &Device) -> Result<Self> {
-        Self::new(kind, device, c::WQ_PERCPU)
+        Self::new(kind, device, c::WQ_PERCPU, 0)
     }
 
-    fn new(kind: &CStr, device: &Device, flags: u32) -> Result<Self> {
+    /// A `max_active` of 0 is the kernel's default.
+    fn new(kind: &CStr, device: &Device, flags: u32, max_active: i32) -> Result<Self> {
         let in_flight = KBox::new(AtomicUsize::new(0), GFP_KERNEL)?;
         let flags = flags | c::WQ_MEM_RECLAIM;
         // SAFETY: Both names are C strings.
-        let queue = unsafe { c::sagafs_alloc_workqueue(kind.as_char_ptr(), device.name(), flags) };
+        let queue = unsafe {
+            c::sagafs_alloc_workqueue(kind.as_char_ptr(), device.name(), flags, max_active)
+        };
         Ok(Self { workqueue: NonNull::new(queue).ok_or(ENOMEM)?, in_flight })
     }
 
@@ -123,7 +132,7 @@ impl Queue {
     ) {
         let slot = KBox::<Transfer<C>>::new_uninit(host::small_flags());
         let (Ok(slot), 1..=MAX_PIECES) = (slot, pieces.len()) else {
-            return completion.complete(pieces, false);
+            return completion.complete(pieces, Err(Fault::Away));
         };
         // SAFETY: The device is open. With flags that let it wait, the allocation cannot fail, and
         // the bio has a vector for each piece. The transfer owns the pieces until the bio is over.
@@ -141,7 +150,7 @@ impl Queue {
             work: Opaque::uninit(),
             workqueue: self.workqueue.as_ptr(),
             in_flight: &raw const *self.in_flight,
-            succeeded: false,
+            outcome: Err(Fault::Away),
             pieces,
             completion,
         }));
@@ -176,7 +185,7 @@ unsafe extern "C" fn end_io<C: Completion>(bio: *mut c::bio) {
     // SAFETY: The bio holds the only pointer to the transfer, whose count keeps the queue alive.
     unsafe {
         let transfer = (*bio).bi_private.cast::<Transfer<C>>();
-        (*transfer).succeeded = (*bio).bi_status == 0;
+        (*transfer).outcome = host::outcome_of((*bio).bi_status);
         c::bio_put(bio);
         c::queue_work((*transfer).workqueue, transfer.cast());
     }
@@ -188,7 +197,7 @@ unsafe extern "C" fn end_io<C: Completion>(bio: *mut c::bio) {
 unsafe extern "C" fn run<C: Completion>(work: *mut c::work_struct) {
     // SAFETY: The transfer came from a box and runs once. A work item may free itself.
     let transfer = KBox::into_inner(unsafe { KBox::from_raw(work.cast::<Transfer<C>>()) });
-    transfer.completion.complete(transfer.pieces, transfer.succeeded);
+    transfer.completion.complete(transfer.pieces, transfer.outcome);
     // SAFETY: The count is not zero, so the queue still has it.
     unsafe { &*transfer.in_flight }.fetch_sub(1, Ordering::Release);
 }

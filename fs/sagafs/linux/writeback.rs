@@ -57,6 +57,7 @@ pub(crate) struct DirtyBlocks<T: WritebackOps> {
     file_end: u64,
     space: u64,
     operation: c::blk_opf_t,
+    is_background: bool,
     outcome: Result,
 }
 
@@ -101,6 +102,7 @@ impl<T: WritebackOps> DirtyBlocks<T> {
             file_end: u64::MAX,
             space: (len / BLOCK_SIZE) as u64,
             operation: c::REQ_OP_WRITE | c::REQ_SYNC | c::REQ_IDLE,
+            is_background: false,
             outcome: Err(EIO),
         }
     }
@@ -114,6 +116,16 @@ impl<T: WritebackOps> DirtyBlocks<T> {
     /// The numbers of the blocks in the file. There is at least one.
     pub(crate) fn range(&self) -> Range<u64> {
         self.first..self.first + self.count()
+    }
+
+    /// Whether their writeback began with nobody waiting for it.
+    pub(crate) fn is_background(&self) -> bool {
+        self.is_background
+    }
+
+    /// Whether a failure goes straight to the writer, who still has the data.
+    pub(crate) fn is_direct(&self) -> bool {
+        matches!(self.home, Home::Bounce(_))
     }
 
     /// How many blocks there are.
@@ -174,6 +186,10 @@ impl<T: WritebackOps> Drop for DirtyBlocks<T> {
         };
         if let Err(error) = self.outcome {
             inode.report_lost_write(error);
+            let (kind, errno) = (c::fserror_type_FSERR_BUFFERED_WRITE, error.to_errno());
+            let (start, len) = ((self.first * BLOCK_SIZE as u64) as i64, self.len as u64);
+            // SAFETY: The inode is live. fanotify's event takes a reference of its own, or is dropped.
+            unsafe { c::fserror_report_io(inode.as_raw(), kind, start, len, errno, c::GFP_NOFS) };
         }
         let raw = inode.as_raw();
         // SAFETY: iomap counts the range as being written, and this ends that once.
@@ -236,9 +252,9 @@ unsafe fn take<T: Operations>(
     };
     let (operation, outcome) = (pass.operation, Err(EIO));
     // SAFETY: The pass is running, and the folio is locked.
-    let payer = unsafe {
+    let (payer, is_background) = unsafe {
         c::wbc_account_cgroup_owner(pass.context.wbc, folio, len);
-        Some(Payer::of_writeback(pass.context.wbc))
+        (Some(Payer::of_writeback(pass.context.wbc)), c::sagafs_is_background(pass.context.wbc))
     };
     Ok(DirtyBlocks {
         inode,
@@ -251,6 +267,7 @@ unsafe fn take<T: Operations>(
         file_end,
         space,
         operation,
+        is_background,
         outcome,
     })
 }

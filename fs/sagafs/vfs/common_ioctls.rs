@@ -54,7 +54,7 @@ pub(super) fn shut_down(store: &Store, call: &Call<'_>) -> Result {
 }
 
 /// Only whole clean segments are discarded, so `minlen` can ask for at most a segment.
-pub(super) fn trim(store: &Store, io: &mut uapi::fstrim_range) -> Result {
+pub(super) fn trim(store: &Store, call: &Call<'_>, io: &mut uapi::fstrim_range) -> Result {
     if !store.device().can_discard() {
         return Err(EOPNOTSUPP);
     }
@@ -62,9 +62,10 @@ pub(super) fn trim(store: &Store, io: &mut uapi::fstrim_range) -> Result {
         return Err(EINVAL);
     }
     let mut trim = Trim::new(io.start.div_ceil(BLOCK)..io.start.saturating_add(io.len) / BLOCK);
-    while !store.aggregate().trim_some(&mut trim)? {
-        check_alive()?;
-    }
+    // A freeze or a remount waits for one step, and not for the whole disk.
+    store
+        .aggregate()
+        .trim(&mut trim, |step| call.writing(|| check_alive().and_then(|()| Ok(step()?))))?;
     io.len = trim.segments.saturating_mul(SEGMENT_BYTES);
     Ok(())
 }

@@ -19,4 +19,6 @@ pub(super) const ALL: &[Counter<Shared<Aggregate>>] = &[
     (c"read_errors", |it| it.statistics().read_errors),
     (c"write_errors", |it| it.statistics().write_errors),
     (c"checksum_errors", |it| it.statistics().checksum_errors),
+    (c"lost_writes", |it| it.statistics().lost_writes),
+    (c"dropped_changes", |it| it.statistics().dropped_changes),
 ];

@@ -2,7 +2,8 @@
 
 //! The errno for each cause of failure.
 
-use crate::core::Error as Cause;
+use crate::core::sys::Fault;
+use crate::core::{Error as Cause, FailedIo};
 use crate::linux::compat::{EDQUOT, EFSCORRUPTED, ENAMETOOLONG, ENODATA, ENOTEMPTY, ESTALE};
 use kernel::prelude::*;
 
@@ -10,6 +11,7 @@ impl From<Cause> for Error {
     fn from(cause: Cause) -> Self {
         match cause {
             Cause::NoMemory => ENOMEM,
+            Cause::DeviceFull | Cause::WriteFailed(FailedIo { fault: Fault::Full, .. }) => ENOSPC,
             Cause::NoSpace | Cause::Congested => ENOSPC,
             Cause::ReadOnly | Cause::ReadOnlyFeatures(_) => EROFS,
             Cause::NotFound | Cause::NoFileset => ENOENT,
@@ -30,12 +32,15 @@ impl From<Cause> for Error {
             Cause::ReadFailed(_)
             | Cause::WriteFailed(_)
             | Cause::Unwritable
+            | Cause::DiscardFailed
             | Cause::FlushFailed
             | Cause::Halted
             | Cause::Checksum(_) => EIO,
             Cause::Corrupt(_) | Cause::JournalDamaged => EFSCORRUPTED,
             Cause::Invalid(_)
             | Cause::NotSagafs
+            | Cause::Foreign(_)
+            | Cause::Wiped
             | Cause::NewerVersion(_)
             | Cause::UnknownFeatures(_)
             | Cause::UnknownExtension(_)

@@ -51,7 +51,9 @@ impl IoctlOps for Sagafs {
             uapi::SAGAFS_IOC_PATH => admin().and_then(|()| call.exchange(|io| path(store, io))),
             uapi::SAGAFS_IOC_CLEAN => change(call, |io| clean(store, io)),
             uapi::SAGAFS_IOC_GROW => change(call, |out| grow(store, out)),
-            uapi::FITRIM => change(call, |io| common_ioctls::trim(store, io)),
+            uapi::FITRIM => {
+                admin().and_then(|()| call.exchange(|io| common_ioctls::trim(store, call, io)))
+            }
             uapi::FS_IOC_GETFSLABEL => common_ioctls::get_label(store, call),
             uapi::FS_IOC_SETFSLABEL => common_ioctls::set_label(store, call),
             uapi::FS_IOC_SHUTDOWN => common_ioctls::shut_down(store, call),
@@ -118,7 +120,10 @@ fn status(store: &Store, out: &mut uapi::sagafs_status) -> Result {
     let identity = aggregate.identity();
     let counts = report.statistics;
     *out = uapi::sagafs_status {
-        state: flag(report.halted, uapi::SAGAFS_STATE_HALTED)
+        state: flag(report.condition.halted, uapi::SAGAFS_STATE_HALTED)
+            | flag(report.condition.device_away, uapi::SAGAFS_STATE_DEVICE_AWAY)
+            | flag(report.condition.device_full, uapi::SAGAFS_STATE_DEVICE_FULL)
+            | flag(report.condition.damaged, uapi::SAGAFS_STATE_DAMAGED)
             | flag(aggregate.is_journal_damaged(), uapi::SAGAFS_STATE_JOURNAL_DAMAGED),
         uuid: identity.uuid,
         cell: identity.cell,
@@ -140,6 +145,9 @@ fn status(store: &Store, out: &mut uapi::sagafs_status) -> Result {
         read_errors: counts.read_errors,
         write_errors: counts.write_errors,
         checksum_errors: counts.checksum_errors,
+        lost_writes: counts.lost_writes,
+        dropped_changes: counts.dropped_changes,
+        format: report.format,
         ..*out
     };
     out.reserved.fill(0);

@@ -12,7 +12,7 @@ use super::store::Store;
 use super::{Sagafs, BLOCK};
 use crate::core::format::{Place, BLOCK_SIZE, SEGMENT_BLOCKS};
 use crate::core::sort::sort_by_key;
-use crate::core::sys::Vec;
+use crate::core::sys::{Fault, Vec};
 use crate::core::{Mapping, Result, StoredBlocks};
 use crate::linux::read::{Gap, ReadOps};
 use crate::linux::transfer::{Completion, MAX_PIECES};
@@ -247,7 +247,7 @@ impl Extent {
 impl Completion for Merged {
     type Piece = Piece;
 
-    fn complete(self, pieces: Vec<Piece>, succeeded: bool) {
+    fn complete(self, pieces: Vec<Piece>, outcome: core::result::Result<(), Fault>) {
         let mut wanted = pieces
             .into_iter()
             .filter_map(|piece| match piece {
@@ -255,17 +255,23 @@ impl Completion for Merged {
                 Piece::Gap(_) => None,
             })
             .peekable();
-        // The end of a direct read locks the caller's pages, whose writeback may be waiting for our
-        // segments. So it comes after the extents are gone. All the pieces belong to one read.
-        let _read = wanted.peek().map(UnreadBlocks::hold_open);
+        // All the pieces belong to one read.
+        let direct = wanted.peek().and_then(|piece| {
+            piece.hold_open().map(|read| (read, piece.inode().mount().store.clone()))
+        });
         for (extent, count) in self.0 {
             for mut piece in wanted.by_ref().take(count) {
-                if succeeded && extent.verify(&mut piece).is_ok() {
+                if outcome.is_ok() && extent.verify(&mut piece).is_ok() {
                     piece.accept();
                 } else {
                     extent.salvage(piece);
                 }
             }
+        }
+        // The end of a direct read locks the caller's pages, whose writeback may be waiting for the
+        // segments of any read. So it must not hold up this queue.
+        if let Some((read, store)) = direct {
+            store.direct_ends.defer(move || drop(read));
         }
     }
 }

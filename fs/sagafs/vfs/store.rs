@@ -9,8 +9,9 @@ use super::stores::Seat;
 use super::writers::Writers;
 use super::{counters, Sagafs};
 use crate::core::sys::{self, Device, Severity, Shared};
-use crate::core::Aggregate;
+use crate::core::{Aggregate, Alarm};
 use crate::linux::automounts::Automounts;
+use crate::linux::compat::{EFSCORRUPTED, ESHUTDOWN};
 use crate::linux::roster::Roster;
 use crate::linux::shrinker::{Cache, Shrinker};
 use crate::linux::sysfs::Counters;
@@ -22,10 +23,14 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 
 /// The fields are dropped in order: all that works on the aggregate ends before it is closed.
 pub(super) struct Store {
+    /// Places again what could not be written.
+    pub(super) retries: Queue,
     /// Verifies what was read. It is apart from `writes`, whose work can wait for the core's locks.
     pub(super) reads: Queue,
     /// Tells the core what was written.
     pub(super) writes: Queue,
+    /// Hands what was read directly to its caller.
+    pub(super) direct_ends: Queue,
     pub(super) neighbours: Pin<KBox<Neighbours>>,
     /// The superblocks, by the ids of their filesets.
     pub(super) mounts: Arc<Roster<Sagafs>>,
@@ -34,7 +39,7 @@ pub(super) struct Store {
     /// While it is held, no name of a fileset changes its meaning.
     pub(super) names: Arc<Mutex<()>>,
     pub(super) handles: Pin<KBox<Handles>>,
-    _maintainer: Thread<Shared<Aggregate>>,
+    _maintainer: Thread<Maintainer>,
     _shrinker: Shrinker<Shared<Aggregate>>,
     _counters: Counters<Shared<Aggregate>>,
     pub(super) acls: AclCache,
@@ -62,16 +67,20 @@ impl Store {
     #[inline(never)]
     pub(super) fn new(seat: Seat, aggregate: Shared<Aggregate>) -> Result<Arc<Self>> {
         let device = aggregate.device();
+        let mounts = Roster::new()?;
+        let maintainer = Maintainer { aggregate: aggregate.clone(), mounts: mounts.clone() };
         let store = Self {
-            mounts: Roster::new()?,
+            mounts,
             automounts: KBox::pin_init(Automounts::new(), GFP_KERNEL)?,
             writers: KBox::pin_init(new_mutex!(Writers::default()), GFP_KERNEL)?,
             names: Arc::pin_init(new_mutex!(()), GFP_KERNEL)?,
             handles: KBox::pin_init(Handles::new(), GFP_KERNEL)?,
             reads: Queue::unbound(c"read", device)?,
             writes: Queue::per_cpu(c"write", device)?,
+            retries: Queue::serial(c"retry", device)?,
+            direct_ends: Queue::unbound(c"direct", device)?,
             neighbours: KBox::pin_init(Neighbours::new(), GFP_KERNEL)?,
-            _maintainer: Thread::spawn(device, aggregate.clone())?,
+            _maintainer: Thread::spawn(device, maintainer)?,
             _shrinker: Shrinker::register(device, aggregate.clone())?,
             _counters: Counters::publish(device, &aggregate, counters::ALL)?,
             acls: AclCache::new()?,
@@ -82,6 +91,13 @@ impl Store {
             seat,
         };
         Ok(Arc::new(store, GFP_KERNEL)?)
+    }
+
+    /// Waits for the work that has begun on its queues, none of which has I/O left to start.
+    pub(super) fn flush_queues(&self) {
+        [&self.reads, &self.writes, &self.retries, &self.direct_ends]
+            .into_iter()
+            .for_each(Queue::flush);
     }
 
     pub(super) fn seat(&self) -> &Seat {
@@ -125,17 +141,39 @@ impl Store {
     }
 }
 
-impl Job for Shared<Aggregate> {
+/// The background thread's work.
+struct Maintainer {
+    aggregate: Shared<Aggregate>,
+    mounts: Arc<Roster<Sagafs>>,
+}
+
+impl Maintainer {
+    /// The filesets share the disk, so whoever watches any of them is told.
+    fn announce_alarms(&self) {
+        for alarm in self.aggregate.take_alarms() {
+            let error = match alarm {
+                Alarm::DeviceError => EIO,
+                Alarm::DeviceFull => ENOSPC,
+                Alarm::Damage => EFSCORRUPTED,
+                Alarm::Halt => ESHUTDOWN,
+            };
+            self.mounts.for_each(|sb| sb.announce(error));
+        }
+    }
+}
+
+impl Job for Maintainer {
     fn wait(&self) {
-        self.wait_for_work();
+        self.aggregate.wait_for_work();
     }
 
     fn run(&self) {
-        self.maintain();
+        self.announce_alarms();
+        self.aggregate.maintain();
     }
 
     fn wake(&self) {
-        Aggregate::wake(self);
+        self.aggregate.wake();
     }
 }
 

@@ -64,6 +64,9 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
+        // A completion can hold the store after it has let go of its last folio. It must not be the
+        // one to drop it, which would wait for the completion itself.
+        self.0.flush_queues();
         let Seat { stores, device } = self.0.seat();
         if let Some(entry) = stores.devices.lock().get_mut(device) {
             entry.leases -= 1;

@@ -13,7 +13,7 @@
 use super::{Inode, Sagafs, BLOCK};
 use crate::core::format::{FileFlags, Place, BLOCK_SIZE, SEGMENT_BLOCKS};
 use crate::core::log::Lifetime;
-use crate::core::sys::{self, Vec};
+use crate::core::sys::{self, Fault, Severity, Vec};
 use crate::core::{Error, OpenFileset, Placement, Result};
 use crate::linux::transfer::{Completion, MAX_PIECES};
 use crate::linux::writeback::WritebackOps;
@@ -29,9 +29,10 @@ const _: () = assert!(REQUEST_BLOCKS <= MAX_PIECES as u64);
 /// A longer piece is taken for part of a stream.
 const SCATTERED_BLOCKS: u64 = 16;
 
-/// How many places a block is tried at. A second failure in a fresh segment suggests a dead device,
-/// and each try retires a segment.
+/// How many places a block is tried at without a pause. Each try that fails spoils a segment.
 const ATTEMPTS: u32 = 3;
+/// How often data that waits for a device that is away is tried again.
+const OUTAGE_PAUSE_MS: u64 = 1000;
 
 /// How long to let reclaim work before trying again for memory.
 const MEMORY_WAIT_MS: u64 = 20;
@@ -58,7 +59,32 @@ struct Batch {
     /// The last block, if it is to be stored inline.
     tail: Option<DirtyBlocks>,
     lifetime: Lifetime,
-    failures: u32,
+    failures: Failures,
+}
+
+/// The tries that some blocks have had.
+#[derive(Clone, Copy, Default)]
+struct Failures {
+    count: u32,
+    /// When the first failed.
+    since_ms: u64,
+}
+
+impl Failures {
+    /// Counts a failure to write `piece`. Returns the pause before another try, if there is to be one.
+    fn add(&mut self, piece: &DirtyBlocks, cause: Error) -> Option<u64> {
+        if self.count == 0 {
+            self.since_ms = sys::monotonic_ms();
+        }
+        self.count = self.count.saturating_add(1);
+        let may_come_back =
+            || piece.inode().fileset().aggregate().may_come_back(cause, self.since_ms);
+        match cause {
+            Error::WriteFailed(_) if self.count < ATTEMPTS => Some(0),
+            // Whoever waits is told at once. Other data has nobody who could write it again.
+            _ => (piece.is_background() && may_come_back()).then_some(OUTAGE_PAUSE_MS),
+        }
+    }
 }
 
 /// What to tell the core when a request completes.
@@ -69,7 +95,7 @@ struct Request {
     checksums: Vec<u32>,
     tail: Option<DirtyBlocks>,
     lifetime: Lifetime,
-    failures: u32,
+    failures: Failures,
 }
 
 /// Neighbours in the file that fill one placement.
@@ -187,6 +213,9 @@ fn end(piece: DirtyBlocks, outcome: Result<()>) {
         inode
             .mount()
             .complain(inode.id(), format_args!("lost a write at offset {offset}: {cause}"));
+        if !piece.is_direct() {
+            inode.fileset().aggregate().count_lost_write();
+        }
     }
     piece.end(outcome.map_err(Into::into));
 }
@@ -225,6 +254,31 @@ impl Batch {
         rest.submit();
     }
 
+    /// Submits the blocks again after a pause. Placing can wait for other writes to complete, so it
+    /// has a queue of its own.
+    fn retry(self, pause_ms: u64) {
+        let Some(piece) = self.pieces.first() else { return self.submit() };
+        let (store, due_ms) = (piece.inode().mount().store.clone(), sys::monotonic_ms() + pause_ms);
+        store.retries.defer(move || {
+            if let left_ms @ 1.. = due_ms.saturating_sub(sys::monotonic_ms()) {
+                sys::sleep_ms(left_ms);
+            }
+            self.submit();
+        });
+    }
+
+    /// Follows a failure to write the blocks.
+    #[inline(never)]
+    fn fail(mut self, cause: Error) {
+        match self.pieces.first().and_then(|piece| self.failures.add(piece, cause)) {
+            Some(pause_ms) => self.retry(pause_ms),
+            // The size must not grow past the lost blocks on the strength of the tail.
+            None => {
+                self.pieces.into_iter().chain(self.tail).for_each(|piece| end(piece, Err(cause)))
+            }
+        }
+    }
+
     /// Places the blocks and starts their I/O.
     fn submit(self) {
         let Batch { pieces: mut stack, mut tail, lifetime, failures, .. } = self;
@@ -235,12 +289,11 @@ impl Batch {
             let (mut request, mut pieces) =
                 (Request { lifetime, failures, ..Request::default() }, Vec::new());
             if let Err(cause) = request.gather(&mut stack, &mut pieces, &mut spare) {
-                pieces
-                    .into_iter()
-                    .chain(stack)
-                    .chain(tail)
-                    .for_each(|piece| end(piece, Err(cause)));
-                return;
+                let mut rest = Batch { tail, failures, ..Batch::new(lifetime) };
+                stack.reverse();
+                pieces.into_iter().chain(stack).for_each(|piece| rest.push(piece));
+                drop(request);
+                return rest.fail(cause);
             }
             if stack.is_empty() {
                 request.tail = tail.take();
@@ -285,7 +338,14 @@ impl Request {
                 Some(placement) => placement,
                 None => {
                     let (fileset, blocks) = (top.inode().fileset(), run_length(stack, room));
-                    insist(|| fileset.begin_write_for(self.lifetime, blocks))?
+                    if self.runs.is_empty() {
+                        insist(|| fileset.begin_write_for(self.lifetime, blocks))?
+                    } else if let Ok(Some(next)) = fileset.try_begin_write(self.lifetime, blocks) {
+                        next
+                    } else {
+                        // The cleaner may be waiting for the placements that this request has.
+                        break;
+                    }
                 }
             };
             if next_place.is_some_and(|place| place != placement.place()) {
@@ -327,39 +387,37 @@ impl Request {
 impl Completion for Request {
     type Piece = DirtyBlocks;
 
-    fn complete(self, pieces: Vec<DirtyBlocks>, succeeded: bool) {
+    fn complete(self, pieces: Vec<DirtyBlocks>, written: core::result::Result<(), Fault>) {
         let mut again =
-            Batch { tail: self.tail, failures: self.failures + 1, ..Batch::new(self.lifetime) };
-        let (mut pieces, mut checksums) = (pieces.into_iter(), &self.checksums[..]);
+            Batch { tail: self.tail, failures: self.failures, ..Batch::new(self.lifetime) };
+        let (mut pieces, mut checksums, mut failure) =
+            (pieces.into_iter(), &self.checksums[..], None);
         for Run { placement, first, size, pieces: count } in self.runs {
             let mut run = pieces.by_ref().take(count).peekable();
             let Some(inode) = run.peek().map(DirtyBlocks::inode) else { break };
             let own;
             (own, checksums) = checksums.split_at(checksums.len().min(placement.blocks() as usize));
-            let outcome = if succeeded {
-                inode.fileset().finish_write(placement, inode.id(), first, own, size)
-            } else {
-                let cause = Error::WriteFailed(placement.place());
-                inode.mount().complain(inode.id(), format_args!("{cause}"));
-                inode.fileset().fail_write(placement);
-                Err(cause)
+            let outcome = match written {
+                Ok(()) => inode.fileset().finish_write(placement, inode.id(), first, own, size),
+                Err(fault) => {
+                    let cause = Error::write_failed(placement.place(), fault);
+                    inode.mount().log(Severity::Warning, inode.id(), format_args!("{cause}"));
+                    inode.fileset().fail_write(placement, fault);
+                    Err(cause)
+                }
             };
             match outcome {
-                Err(Error::NoMemory) => {
-                    sys::sleep_ms(MEMORY_WAIT_MS);
-                    again.failures = self.failures;
+                Ok(()) => run.for_each(|piece| end(piece, outcome)),
+                Err(cause) => {
+                    failure = failure.filter(|&first| first != Error::NoMemory).or(Some(cause));
                     run.for_each(|piece| again.push(piece));
                 }
-                Err(_) if !succeeded && again.failures < ATTEMPTS => {
-                    run.for_each(|piece| again.push(piece))
-                }
-                Err(_) => {
-                    // The size must not grow past the lost blocks on the strength of the tail.
-                    run.chain(again.tail.take()).for_each(|piece| end(piece, outcome));
-                }
-                Ok(()) => run.for_each(|piece| end(piece, outcome)),
             }
         }
-        again.submit();
+        match failure {
+            None => again.submit(),
+            Some(Error::NoMemory) => again.retry(MEMORY_WAIT_MS),
+            Some(cause) => again.fail(cause),
+        }
     }
 }

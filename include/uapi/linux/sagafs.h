@@ -42,6 +42,12 @@
 #define SAGAFS_STATE_HALTED		0x1
 /* Flushed commits could not be recovered. */
 #define SAGAFS_STATE_JOURNAL_DAMAGED	0x2
+/* The device takes no writes at the moment. */
+#define SAGAFS_STATE_DEVICE_AWAY	0x4
+/* The device has no space behind it. */
+#define SAGAFS_STATE_DEVICE_FULL	0x8
+/* Damage was found since the aggregate was mounted. */
+#define SAGAFS_STATE_DAMAGED		0x10
 
 /* Blocks are 4 KiB, and segments 1 MiB. */
 struct sagafs_status {
@@ -70,7 +76,10 @@ struct sagafs_status {
 	__u64 read_errors;
 	__u64 write_errors;
 	__u64 checksum_errors;
-	__u64 reserved[16];
+	__u64 lost_writes;		/* accepted, and then given up */
+	__u64 dropped_changes;		/* torn or damaged, and left out by recovery */
+	__u64 format;			/* the version on the disk */
+	__u64 reserved[13];
 };
 
 /* Read-only until fsck has repaired it. */

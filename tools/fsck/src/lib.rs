@@ -25,6 +25,7 @@ mod rebuild;
 mod recovery;
 mod references;
 mod registry;
+mod retired;
 mod salvage;
 mod space;
 mod superblocks;
@@ -38,6 +39,7 @@ pub use finding::{
 pub use plan::{apply, plan, Plan, Repair};
 pub use progress::{Progress, Stage};
 pub use recovery::preen;
+pub use retired::retry_retired;
 
 use sagafs_core::sys::hosted::BlockDevice;
 use std::sync::Arc;

@@ -3,7 +3,8 @@
 use crate::{Options, Result, Stage};
 use sagafs_core::format::{Place, SegmentId, BLOCK_BYTES, BLOCK_SIZE, SUPERBLOCK_SEGMENTS};
 use sagafs_core::sys::hosted::BlockDevice;
-use sagafs_core::Error::{FlushFailed, ReadFailed, WriteFailed};
+use sagafs_core::sys::Fault;
+use sagafs_core::Error;
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -13,7 +14,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 pub fn read(device: &dyn BlockDevice, place: Place, bytes: &mut [u8]) -> sagafs_core::Result<()> {
     let offset = place.0.saturating_mul(BLOCK_BYTES);
     let inside = offset.saturating_add(bytes.len() as u64) <= device.size();
-    (inside && device.read_at(offset, bytes).is_ok()).then_some(()).ok_or(ReadFailed(place))
+    let read = if inside { device.read_at(offset, bytes) } else { Err(Fault::Away.into()) };
+    read.map_err(|error| Error::read_failed(place, error.into()))
 }
 
 /// Like [`read`], but a block that cannot be read is left as zeros. Returns the indexes of those.
@@ -95,7 +97,8 @@ impl Overlay {
             match request {
                 Request::Write(place, bytes) => {
                     let written = self.base.write_at(place.0 * BLOCK_BYTES, bytes);
-                    let written = written.map_err(|_| WriteFailed(*place));
+                    let written =
+                        written.map_err(|error| Error::write_failed(*place, error.into()));
                     match is_superblock(*place) {
                         true => superblock = Some(written.or(superblock.unwrap_or(written))),
                         false => written?,
@@ -103,7 +106,7 @@ impl Overlay {
                 }
                 Request::Flush => {
                     superblock.take().transpose()?;
-                    self.base.flush().map_err(|_| FlushFailed)?;
+                    self.base.flush().map_err(|_| Error::FlushFailed)?;
                 }
             }
             options.tell(Stage::Writing, index + 1, changes.requests.len());

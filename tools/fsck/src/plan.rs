@@ -57,7 +57,7 @@ pub struct Plan {
 
 /// Checks `device` and works out its repair. Never writes.
 pub fn plan(device: &Arc<dyn BlockDevice>, options: &Options<'_>) -> Result<Plan> {
-    let state = state_of(&**device)?;
+    let state = state_of(device)?;
     let mut survey = Survey::take(device, options)?;
     if !options.read_data && survey.report.findings.iter().any(needs_checksums) {
         drop(survey);
@@ -105,13 +105,13 @@ fn needs_checksums(finding: &Finding) -> bool {
 }
 
 /// A hash of the superblocks and the journal. Every change by sagafs ends in one or the other.
-fn state_of(device: &dyn BlockDevice) -> Result<[u8; 32]> {
+fn state_of(device: &Arc<dyn BlockDevice>) -> Result<[u8; 32]> {
     let slots = Slots::read(device)?;
     let runway = slots.newest.runway.iter().map(|id| (id.place(0), SEGMENT_BLOCKS as usize));
     let mut hash = Sha256::new_with_prefix(device.size().to_le_bytes());
     for (place, blocks) in superblocks::places().map(|place| (place, 1)).chain(runway) {
         let mut bytes = vec![0; blocks * BLOCK_SIZE];
-        read_around_faults(device, place, &mut bytes);
+        read_around_faults(&**device, place, &mut bytes);
         hash.update(bytes);
     }
     Ok(hash.finalize().into())
@@ -135,7 +135,7 @@ impl Plan {
     }
 
     fn write(&self, options: &Options<'_>) -> Result<()> {
-        if state_of(&*self.device)? != self.state {
+        if state_of(&self.device)? != self.state {
             return Err(Error::DeviceChanged);
         }
         match self.is_empty() {

@@ -118,7 +118,7 @@ pub fn recover(
 /// Looks for the faults that show without a full check: in the superblock, the journal, the map's
 /// root and the registry. It takes no longer than a mount, and never writes.
 pub fn preen(device: &Arc<dyn BlockDevice>) -> Result<Vec<Finding>> {
-    let slots = Slots::read(&**device)?;
+    let slots = Slots::read(device)?;
     let mut report = Report::default();
     slots.judge(&mut report);
     let mut findings = report.findings;

@@ -29,14 +29,17 @@ pub struct Survey {
 impl Survey {
     pub fn take(device: &Arc<dyn BlockDevice>, options: &Options<'_>) -> Result<Self> {
         let mut report = Report::default();
-        let mut slots = Slots::read(&**device)?;
+        let mut slots = Slots::read(device)?;
         slots.judge(&mut report);
         let older = std::mem::take(&mut slots.older);
         let (mut overlay, mut former_runs) = (Overlay::new(device), Vec::new());
         if recovery::is_needed(&slots.newest) || recovery::is_deleting(&**device, &slots.newest) {
             options.tell(Stage::Recovery, 0, 1);
             (overlay, former_runs) = recovery::recover(device, &slots, &mut report)?;
-            slots = Slots::read(&*overlay)?;
+            let recovered = Slots::read(&(overlay.clone() as Arc<dyn BlockDevice>))?;
+            std::mem::replace(&mut slots, recovered).take_back(&overlay);
+        } else {
+            slots.take_back(&overlay);
         }
         let (checkpoint, findings) = (&slots.newest, &mut report.findings);
 

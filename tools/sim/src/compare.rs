@@ -27,6 +27,17 @@ pub fn open_filesets(aggregate: &Shared<Aggregate>) -> sagafs_core::Result<Vec<O
 /// The last of the states from `first` on that the filesets are in. The orphans of those that can
 /// be written are left out, since their removal is not in the journal.
 pub fn find_state(filesets: &[OpenFileset], history: &[Model], first: usize) -> Result<usize> {
+    find_recovered(filesets, history, first, &[]).map(|(index, _)| index)
+}
+
+/// Like [`find_state`], after a recovery that logged `reports`. Each file that they name may have
+/// the data of an earlier of those states. Also returns the state as it was found.
+pub fn find_recovered(
+    filesets: &[OpenFileset],
+    history: &[Model],
+    first: usize,
+    reports: &[String],
+) -> Result<(usize, Model)> {
     let versions: Vec<u64> = filesets.iter().map(|open| open.record().totals.version).collect();
     let versions_of = |model: &Model| model.iter().map(|set| set.version).collect::<Vec<_>>();
     let recovered = |(open, model): (&OpenFileset, &Arc<Fileset>)| {
@@ -39,8 +50,12 @@ pub fn find_state(filesets: &[OpenFileset], history: &[Model], first: usize) -> 
     let mut failure = None;
     for (index, model) in history.iter().enumerate().skip(first).rev() {
         if versions_of(model) == versions {
-            match filesets.iter().zip(model).try_for_each(recovered) {
-                Ok(()) => return Ok(index),
+            let mut model = model.clone();
+            for (open, fileset) in filesets.iter().zip(&mut model).filter(|_| !reports.is_empty()) {
+                take_back_writes(open, fileset, &history[first..index], reports);
+            }
+            match filesets.iter().zip(&model).try_for_each(recovered) {
+                Ok(()) => return Ok((index, model)),
                 Err(error) => failure = failure.or(Some(error)),
             }
         }
@@ -49,6 +64,39 @@ pub fn find_state(filesets: &[OpenFileset], history: &[Model], first: usize) -> 
         let (synced, last) = (versions_of(&history[first]), history.last().map(versions_of));
         anyhow::anyhow!("versions {versions:?} are no state from the synced {synced:?} to {last:?}")
     }))
+}
+
+/// Gives each file that `reports` name the data that it has in `open`, if it had that `earlier`.
+fn take_back_writes(
+    open: &OpenFileset,
+    model: &mut Arc<Fileset>,
+    earlier: &[Model],
+    reports: &[String],
+) {
+    for (&id, now) in &model.clone().vnodes {
+        let named = format!("fileset {}, vnode {},", model.name.escape_ascii(), id.0);
+        let Some(found) =
+            reports.iter().find(|it| it.starts_with(&named)).and_then(|_| open.status(id).ok())
+        else {
+            continue;
+        };
+        let sets = earlier.iter().rev().flatten().filter(|set| set.name == model.name);
+        let with_data_of = |old: &Arc<Vnode>| {
+            let Status { size, stored_bytes, data_version, .. } = old.status;
+            let fileset_version = found.fileset_version.min(now.status.fileset_version);
+            let status = Status { size, stored_bytes, data_version, fileset_version, ..now.status };
+            Vnode {
+                status,
+                blocks: old.blocks.clone(),
+                unwritten: old.unwritten.clone(),
+                ..(**now).clone()
+            }
+        };
+        let mut candidates = sets.filter_map(|set| set.vnodes.get(&id)).map(with_data_of);
+        if let Some(kept) = candidates.find(|it| vnode(open, id, it).is_ok()) {
+            Arc::make_mut(model).vnodes.insert(id, Arc::new(kept));
+        }
+    }
 }
 
 /// Compares what stays with a fileset's name.

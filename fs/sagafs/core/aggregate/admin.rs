@@ -1,8 +1,8 @@
-//! Cleaning on demand, growing, trimming, and naming a vnode.
+//! Cleaning on demand, growing, and naming a vnode.
 
 use super::{Aggregate, OpenFileset};
 use crate::core::format::{Encoded, Entry, Item, Key, VnodeId, NAME_MAX, TARGET_MAX};
-use crate::core::log::{Policy, Trim};
+use crate::core::log::Policy;
 use crate::core::sys::{self, Vec};
 use crate::core::tree::Node;
 use crate::core::{Error, Result};
@@ -34,12 +34,6 @@ impl Aggregate {
         let sizes = self.log.grow(&mut upkeep);
         self.take_checkpoint(&mut upkeep, false)?;
         Ok(sizes)
-    }
-
-    /// Takes a step in discarding the clean segments. Returns whether that was the last.
-    pub fn trim_some(&self, trim: &mut Trim) -> Result<bool> {
-        self.check_thawed()?;
-        self.log.trim_some(trim)
     }
 }
 

@@ -51,6 +51,7 @@ impl Aggregate {
     pub fn maintain(&self) {
         // A cleaner or a checkpoint that fails must not put off the commit.
         for duty in [
+            Self::watch_device,
             Self::clean_in_background,
             Self::checkpoint_in_background,
             Self::commit_in_background,
@@ -59,6 +60,8 @@ impl Aggregate {
             match duty(self) {
                 Ok(()) => {}
                 Err(Error::ReadOnly | Error::Halted) => return,
+                // These were logged when they began.
+                Err(Error::Unwritable | Error::DeviceFull) => {}
                 Err(error) => {
                     self.log.disk.say(Severity::Warning, format_args!("in the background: {error}"))
                 }
@@ -78,6 +81,17 @@ impl Aggregate {
         let mut upkeep = self.upkeep.lock();
         self.check_thawed()?;
         self.take_checkpoint(&mut upkeep, false)
+    }
+
+    /// Notices when a device that was away or full takes writes again, though nobody has tried.
+    fn watch_device(&self) -> Result<()> {
+        let condition = self.condition();
+        if condition.device_away || condition.device_full {
+            let mut upkeep = self.upkeep.lock();
+            self.check_thawed()?;
+            self.log.provision(&mut upkeep).and(self.log.check_writable())?;
+        }
+        Ok(())
     }
 
     fn clean_in_background(&self) -> Result<()> {

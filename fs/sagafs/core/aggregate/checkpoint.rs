@@ -3,9 +3,10 @@
 use super::held::ReadWait;
 use super::Aggregate;
 use crate::core::log::Upkeep;
+use crate::core::sys::Fault;
 use crate::core::{Error, Result};
 
-/// Each failed write costs an attempt, in which its segment is retired. A device that fails this
+/// Each failed write costs an attempt, in which its segment is given up. A device that fails this
 /// often is failing as a whole.
 const ATTEMPTS: usize = 6;
 
@@ -45,13 +46,15 @@ impl Aggregate {
                 }
                 (Err(Error::NoSpace), _) if reads.waits(&self.log) => {}
                 // Nothing will come after it, and a failing disk must not stay mounted for writing.
-                (Err(Error::Unwritable), _) if last => {
-                    return Err(self.log.disk.halt(Error::Unwritable));
+                (
+                    Err(error @ (Error::Unwritable | Error::DeviceFull | Error::WriteFailed(_))),
+                    _,
+                ) if last => {
+                    return Err(self.log.disk.halt(error));
                 }
-                // The failed writes have used up the clean segments, so they are the cause.
-                (Err(Error::NoSpace), Some(error)) | (Err(error), _) => {
-                    return Err(self.upkeep_failed(error));
-                }
+                // The failed writes have used up the clean segments, and only a checkpoint frees any.
+                (Err(Error::NoSpace), Some(error)) => return Err(self.log.disk.halt(error)),
+                (Err(error), _) => return Err(self.upkeep_failed(error)),
                 (Ok(()), _) => {
                     self.schedule.checkpointed();
                     return Ok(());
@@ -63,7 +66,9 @@ impl Aggregate {
     /// Halts the aggregate, unless `error` may pass.
     pub(super) fn upkeep_failed(&self, error: Error) -> Error {
         match error {
-            Error::NoMemory | Error::NoSpace | Error::ReadFailed(_) | Error::Unwritable => error,
+            Error::NoMemory | Error::NoSpace | Error::ReadFailed(_) => error,
+            Error::Unwritable | Error::DeviceFull => error,
+            Error::WriteFailed(failed) if failed.fault != Fault::Media => error,
             _ => self.log.disk.halt(error),
         }
     }

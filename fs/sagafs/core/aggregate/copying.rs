@@ -176,14 +176,12 @@ impl OpenFileset {
         loop {
             let placement = self.begin_write_for(lifetime, blocks.len() as u64)?;
             let (place, end) = (placement.place(), blocks.start + placement.blocks() as usize);
-            let mut write = [Write { place, buffer, blocks: blocks.start..end, failed: false }];
+            let mut write = [Write::new(place, buffer, blocks.start..end)];
             self.aggregate.device().write(&mut write);
-            if !write[0].failed {
-                return Ok(placement);
-            }
-            self.fail_write(placement);
+            let Some(fault) = write[0].fault else { return Ok(placement) };
+            self.fail_write(placement, fault);
             if attempt == WRITE_ATTEMPTS {
-                return Err(Error::WriteFailed(place));
+                return Err(Error::write_failed(place, fault));
             }
             attempt += 1;
         }

@@ -4,13 +4,13 @@
 //! file never points to blocks whose write has not succeeded. To read, it asks for a [`Mapping`],
 //! reads it, and has each block verified.
 
-use super::held::outlast;
+use super::held::{outlast_writes, ReadWait};
 use super::OpenFileset;
 use crate::core::fileset::Author;
 use crate::core::format::{Attach, Change, Content, Extent, FileFlags, Place, VnodeId};
 use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, INLINE_MAX};
 use crate::core::log::{Lifetime, Log, Pin, Placement};
-use crate::core::sys::{crc32c, Buffer, Severity, Vec};
+use crate::core::sys::{crc32c, Buffer, Fault, Severity, Vec};
 use crate::core::vnode::Outcome;
 use crate::core::{Error, Result};
 
@@ -161,24 +161,38 @@ impl OpenFileset {
     }
 
     /// Places between one and `blocks` blocks. If it must, it waits for the cleaner, and for I/O
-    /// that keeps segments from being cleaned or reused.
+    /// that keeps segments from being cleaned or reused. So the caller must hold no placement that
+    /// it has yet to write.
     pub fn begin_write_for(&self, lifetime: Lifetime, blocks: u64) -> Result<Placement> {
         let (aggregate, log) = (&self.aggregate, &self.aggregate.log);
-        let place = || {
-            aggregate.check_writing()?;
-            log.place_data(self.id(), lifetime, blocks.max(1))
-        };
         let make_room = || {
             let mut upkeep = aggregate.upkeep.lock();
             aggregate.check_writing()?;
             aggregate.make_room(&mut upkeep)
         };
+        let mut reads = ReadWait::new(log);
         loop {
-            match outlast(|| log.reads_in_flight(), place)? {
-                Some(placement) => return Ok(placement),
-                None => outlast(|| log.writes_in_flight(), make_room)?,
+            aggregate.check_writing()?;
+            aggregate.keep_spares()?;
+            log.check_writable()?;
+            match self.try_begin_write(lifetime, blocks) {
+                Ok(Some(placement)) => return Ok(placement),
+                Ok(None) => outlast_writes(log, make_room)?,
+                Err(Error::NoSpace) if reads.waits(log) => {}
+                // Another write has found that out meanwhile.
+                Err(Error::DeviceFull) => {}
+                Err(error) => return Err(error),
             }
         }
+    }
+
+    /// Like [`Self::begin_write_for`], but where that would wait, this places nothing or fails.
+    pub fn try_begin_write(&self, lifetime: Lifetime, blocks: u64) -> Result<Option<Placement>> {
+        self.aggregate.check_writing()?;
+        if self.aggregate.log.disk.is_full() {
+            return Err(Error::DeviceFull);
+        }
+        self.aggregate.log.place_data(self.id(), lifetime, blocks.max(1))
     }
 
     /// Makes the written start of `placement` the file's blocks from `first` on, and grows the
@@ -194,14 +208,14 @@ impl OpenFileset {
         let bytes = checksum_bytes(checksums.iter().copied())?;
         let statistics = &self.aggregate.log.disk.statistics;
         statistics.written_blocks.add(checksums.len() as u64);
-        self.apply(&attach(&placement, vnode, first, &bytes, size)?)?;
+        self.apply(&attach(&placement, vnode, first, &bytes, size, None)?)?;
         statistics.user_bytes.add(checksums.len() as u64 * BLOCK_BYTES);
         Ok(())
     }
 
-    /// Says that the device failed to write `placement`. Its segment is retired.
-    pub fn fail_write(&self, placement: Placement) {
-        self.aggregate.log.fail_placement(placement);
+    /// Says that the device failed to write `placement`. Its segment gets no more.
+    pub fn fail_write(&self, placement: Placement, fault: Fault) {
+        self.aggregate.log.fail_placement(placement, fault);
     }
 
     /// The block of a file of this size that is best stored inline, if any. It is the last.
@@ -239,8 +253,8 @@ impl OpenFileset {
         let log = &self.aggregate.log;
         // Under the gate, so that a checkpoint never has to wait for this placement.
         let carried = self.aggregate.change(|| {
-            let Some(placement) = log.carry(buffer)? else { return Ok(false) };
-            let change = attach(&placement, vnode, first, &checksums, size)?;
+            let Some((placement, digest)) = log.carry(buffer)? else { return Ok(false) };
+            let change = attach(&placement, vnode, first, &checksums, size, Some(digest))?;
             Ok(!matches!(self.fileset.apply(log, &change, Author::User)?, Outcome::MustTrim(_)))
         })?;
         log.disk.statistics.user_bytes.add(if carried { bytes.len() as u64 } else { 0 });
@@ -262,6 +276,7 @@ fn attach<'a>(
     first: u64,
     checksums: &'a [u8],
     size: u64,
+    digest: Option<u64>,
 ) -> Result<Change<'a>> {
     let attach = Attach {
         vnode,
@@ -270,7 +285,7 @@ fn attach<'a>(
         place: placement.place(),
         size,
         checksums,
-        digest: None,
+        digest,
     };
     if !(1..=placement.blocks()).contains(&attach.blocks()) {
         return Err(Error::Invalid("the checksums do not fit the placement"));

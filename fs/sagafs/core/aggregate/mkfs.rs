@@ -4,7 +4,7 @@ use super::{Aggregate, OpenOptions, Operation};
 use crate::core::format::{Features, Generation, Identity, Label, Owner, SegmentId, Span};
 use crate::core::format::{Statistics, Superblock, Totals, ROOT_FILESET};
 use crate::core::format::{
-    BLOCK_BYTES, MIN_SEGMENTS, SEGMENTS_MAX, SEGMENT_BLOCKS, SUPERBLOCK_SLOTS,
+    BLOCK_BYTES, MIN_SEGMENTS, SEGMENTS_MAX, SEGMENT_BLOCKS, SUPERBLOCK_SLOTS, VERSION,
 };
 use crate::core::log::{read_superblock, write_all_slots, Newest};
 use crate::core::sys::{self, Boxed, Device, Vec};
@@ -36,7 +36,8 @@ impl Aggregate {
         }
         let FormatOptions { uuid, cell, label, root } = *options;
         let superblock = Boxed::new(Superblock {
-            features: Features::default(),
+            version: VERSION,
+            features: Features::NONE,
             identity: Identity { uuid, cell, label, created: sys::now() },
             generation: Generation(0),
             epoch: sys::random(),
@@ -61,13 +62,13 @@ impl Aggregate {
         // An earlier aggregate must be gone before any of its blocks is overwritten.
         write_all_slots(&device, None)?;
 
-        let empty = Newest { superblock, slot: SUPERBLOCK_SLOTS - 1 };
+        let empty = Newest { superblock, slot: SUPERBLOCK_SLOTS - 1, next_is_broken: false };
         let aggregate = Self::at(device, &empty, &OpenOptions::default())?;
         let create = Operation::Create { name: ROOT_FILESET, owner: root };
         aggregate.registry.lock().edit(&aggregate.log, |edit| edit.apply(&create))?;
         aggregate.take_checkpoint(&mut aggregate.upkeep.lock(), true)?;
 
-        let first = read_superblock(aggregate.device(), false)?;
+        let first = read_superblock(aggregate.device(), true)?;
         write_all_slots(aggregate.device(), Some(&first.superblock))
     }
 }

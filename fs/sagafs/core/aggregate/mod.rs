@@ -12,6 +12,7 @@ mod building;
 mod checkpoint;
 mod copying;
 mod data;
+mod device;
 mod fid;
 mod handle;
 mod held;
@@ -87,7 +88,7 @@ impl Aggregate {
         let newest = read_superblock(&device, options.accept_journal_damage)?;
         let aggregate = Self::at(device, &newest, options)?;
         if !options.skip_recovery {
-            aggregate.roll_forward(&newest.superblock, options.accept_journal_damage)?;
+            aggregate.roll_forward(&newest, options.accept_journal_damage)?;
         }
         Ok(aggregate)
     }
@@ -116,15 +117,16 @@ impl Aggregate {
         })
     }
 
-    /// Starts to accept changes, with a checkpoint that makes the recovery final.
+    /// Starts to accept changes, with a checkpoint that makes the recovery final, and that migrates a
+    /// disk of format 1.
     pub fn start_writing(&self) -> Result<()> {
         let mut upkeep = self.upkeep.lock();
         self.log.disk.check_running()?;
         if self.writing.load(SeqCst) {
             return Ok(());
         }
-        if self.log.features().read_only != 0 {
-            return Err(Error::ReadOnlyFeatures(self.log.features().read_only));
+        if let unknown @ 1.. = self.log.features().unknown().read_only {
+            return Err(Error::ReadOnlyFeatures(unknown));
         }
         if self.is_journal_damaged() {
             return Err(Error::JournalDamaged);
@@ -134,6 +136,7 @@ impl Aggregate {
         }
         self.log.begin_epoch()?;
         self.take_checkpoint(&mut upkeep, false)?;
+        self.log.disk.keep_mark()?;
         self.writing.store(true, SeqCst);
         Ok(())
     }

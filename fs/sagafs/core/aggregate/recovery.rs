@@ -2,17 +2,22 @@
 
 use super::Aggregate;
 use crate::core::fileset::{Author, Fileset};
-use crate::core::format::{Change, Superblock};
+use crate::core::format::{Change, VnodeId, BLOCK_BYTES};
+use crate::core::log::{Alarm, Newest, Replay};
 use crate::core::sys::Severity;
 use crate::core::vnode::Outcome;
 use crate::core::{Error, Result};
 use core::sync::atomic::Ordering::SeqCst;
 
 impl Aggregate {
-    pub(super) fn roll_forward(&self, checkpoint: &Superblock, accept_damage: bool) -> Result<()> {
-        let replayed = self.log.replay(checkpoint, &mut |id, change| {
+    pub(super) fn roll_forward(&self, newest: &Newest, accept_damage: bool) -> Result<()> {
+        let replayed = self.log.replay(&newest.superblock, &mut |id, found| {
             let fileset = self.registry.lock().by_id(&self.log, id)?;
-            match self.replay_change(&fileset, change) {
+            let replayed = match found {
+                Replay::Apply(change) => self.replay_change(&fileset, change),
+                Replay::Drop(vnode, block) => self.drop_data(&fileset, vnode, block),
+            };
+            match replayed {
                 Ok(()) => {}
                 // These may pass, and then nothing need be lost.
                 Err(error @ Error::NoMemory) => return Err(error),
@@ -34,9 +39,36 @@ impl Aggregate {
         }
         if replayed.damaged {
             self.log.disk.say(Severity::Error, format_args!("{}", Error::JournalDamaged));
+            self.log.disk.raise(Alarm::Damage);
             self.journal_damaged.store(!accept_damage, SeqCst);
+        } else if replayed.has_torn_tail {
+            self.report_drop(format_args!("recovery dropped the last commit"));
+        }
+        if newest.next_is_broken && !newest.superblock.clean {
+            self.report_drop(format_args!("recovery dropped the last checkpoint"));
         }
         Ok(())
+    }
+
+    /// After a crash, what was torn before any sync returned looks the same as later damage.
+    fn report_drop(&self, what: core::fmt::Arguments<'_>) {
+        self.log.disk.statistics.dropped_changes.add(1);
+        let why = "which the crash cut short or which is damaged";
+        self.log.disk.say(Severity::Warning, format_args!("{what}, {why}"));
+    }
+
+    #[inline(never)]
+    fn drop_data(&self, fileset: &Fileset, vnode: VnodeId, block: u64) -> Result<()> {
+        let (name, offset) = (fileset.with_record(|it| it.name), block.saturating_mul(BLOCK_BYTES));
+        let (name, vnode) = (name.escape_ascii(), vnode.0);
+        self.report_drop(format_args!(
+            "fileset {name}, vnode {vnode}, offset {offset}: recovery dropped a write"
+        ));
+        // The later changes keep the versions that they had.
+        fileset.transact(&self.log, |dropped| {
+            dropped.totals.version += 1;
+            Ok(())
+        })
     }
 
     fn replay_change(&self, fileset: &Fileset, change: &Change<'_>) -> Result<()> {

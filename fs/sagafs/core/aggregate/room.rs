@@ -107,6 +107,7 @@ impl Aggregate {
 
     pub(super) fn reserve(&self, blocks: u64) -> Result<()> {
         self.check_writing()?;
+        self.check_device_room()?;
         self.try_for_space(|| Ok(self.log.try_reserve(blocks)))
     }
 

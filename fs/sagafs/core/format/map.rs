@@ -1,7 +1,7 @@
 //! The items of the map tree: where each logical address is, and what each segment is used for.
 
 use super::{verify, Address, Bitmap, Encoded, Place, Reader, SegmentId, Sink, Span};
-use super::{SEGMENTS_MAX, SEGMENT_BLOCKS};
+use super::{COUNTER_MAX, SEGMENTS_MAX, SEGMENT_BLOCKS};
 use crate::core::{Error, Result};
 
 const RUN: u8 = 0x10;
@@ -164,6 +164,11 @@ pub struct Segment {
 }
 
 impl Segment {
+    /// A free segment that can be used at once.
+    pub const FREE: Self = Self { state: SegmentState::Free, live: 0, stamp: 0 };
+    /// Likewise, but it has been written, and is kept for when a thin device has run out of space.
+    pub const SPARE: Self = Self { stamp: COUNTER_MAX - 1, ..Self::FREE };
+
     /// The stored form.
     pub fn encode(&self) -> Encoded<16> {
         let mut value = Encoded::new();

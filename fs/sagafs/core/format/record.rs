@@ -3,8 +3,8 @@
 //! The journal is one endless stream of encoded changes, and a *position* counts its bytes. A
 //! record holds a stretch of that stream. A commit is one or more records in a row.
 
-use super::{verify, Place, Reader, Sink, BLOCK_SIZE};
-use crate::core::sys::crc32c;
+use super::{verify, Address, Place, Reader, Sink, BLOCK_SIZE};
+use crate::core::sys::{crc32c, siphash};
 use crate::core::Result;
 
 /// The bytes before the changes.
@@ -30,6 +30,9 @@ pub struct RecordHeader {
     pub length: u32,
     /// It is the last record of its commit.
     pub ends_commit: bool,
+    /// Its checksum is keyed, since no flush lies between it and the end of its commit. A CRC is
+    /// linear: what a lost sector held before can have the same.
+    pub is_keyed: bool,
 }
 
 impl RecordHeader {
@@ -56,9 +59,29 @@ impl RecordHeader {
             sink.u64(field);
         }
         sink.u32(self.length);
-        sink.u32(self.ends_commit.into());
-        let checksum = crc32c(&record[4..RECORD_HEADER + self.length as usize]);
+        sink.raw(&[self.ends_commit.into(), self.is_keyed.into(), 0, 0]);
+        let checksum = self.checksum(&record[..RECORD_HEADER + self.length as usize]);
         (&mut record[..4]).u32(checksum);
+    }
+
+    fn checksum(&self, record: &[u8]) -> u32 {
+        match self.is_keyed {
+            true => siphash([self.epoch, 0], &record[4..]) as u32,
+            false => crc32c(&record[4..]),
+        }
+    }
+
+    /// The keyed hash of carried `data` that has `address`.
+    pub fn digest(epoch: u64, address: Address, data: &[u8]) -> u64 {
+        siphash([epoch, address.0], data)
+    }
+
+    /// The position that `bytes` claim, if they start like a record of this epoch at `place`. The
+    /// record need not be whole.
+    pub fn claimed_position(bytes: &[u8], epoch: u64, place: Place) -> Option<u64> {
+        let mut reader = Reader::new(bytes.get(8..)?);
+        let is_ours = reader.u64().ok()? == epoch && reader.u64().ok()? == place.0;
+        reader.u64().ok().filter(|_| is_ours)
     }
 
     /// The header and the changes of the record at the start of `bytes`, if there is a whole one
@@ -67,7 +90,7 @@ impl RecordHeader {
         let (header, checksum) = Self::decode_fields(&mut Reader::new(bytes)).ok()?;
         let record = bytes.get(..RECORD_HEADER + header.length as usize)?;
         let ours = header.epoch == epoch && header.place == place;
-        (ours && crc32c(&record[4..]) == checksum).then(|| (header, &record[RECORD_HEADER..]))
+        (ours && header.checksum(record) == checksum).then(|| (header, &record[RECORD_HEADER..]))
     }
 
     fn decode_fields(reader: &mut Reader<'_>) -> Result<(Self, u32)> {
@@ -80,6 +103,7 @@ impl RecordHeader {
             flushed: reader.wide_counter()?,
             length: reader.u32()?,
             ends_commit: reader.flag()?,
+            is_keyed: reader.flag()?,
         };
         verify(header.length as usize <= COMMIT_MAX, "a commit record is too long")?;
         Ok((header, checksum))

@@ -1,15 +1,15 @@
 //! The superblock: the root of one checkpoint, and the only block that is written in place.
 
 use super::{verify, Encoded, Generation, NodePointer, Place, Reader, SegmentId, Sink, Span};
-use super::{Timestamp, BLOCK_SIZE, COUNTER_MAX, SEGMENTS_MAX, SEGMENT_BLOCKS};
+use super::{Tag, Timestamp, BLOCK_SIZE, COUNTER_MAX, SEGMENTS_MAX, SEGMENT_BLOCKS};
 use crate::core::sys::{crc32c, Vec};
 use crate::core::{Error, Result};
 
 /// The version of the format that this code writes.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 /// The segments that hold the two copies: far enough apart that one accident seldom hits both.
 pub const SUPERBLOCK_SEGMENTS: [SegmentId; 2] = [SegmentId(0), SegmentId(16)];
-/// How many blocks at the start of each are used in rotation.
+/// How many blocks at the start of each can hold a superblock. Only format 1 has one in the first.
 pub const SUPERBLOCK_SLOTS: u64 = 4;
 /// The smallest aggregate, 64 MiB. Below it the heads and reserves would leave too little.
 pub const MIN_SEGMENTS: u64 = 64;
@@ -18,10 +18,15 @@ pub const RUNWAY_MAX: usize = 64;
 /// The cell of every aggregate that is not told otherwise: 73616761-6673-4c6f-8361-6c2063656c6c.
 pub const DEFAULT_CELL: [u8; 16] = *b"sagafsLo\x83al cell";
 
-const MAGIC: [u8; 8] = *b"sagafs\x1a\n";
+pub(super) const MAGIC: [u8; 8] = *b"sagafs\x1a\n";
 /// The checksum follows the magic, and covers the rest of the block.
 const CHECKSUMMED_FROM: usize = 12;
 const LABEL_MAX: usize = 255;
+/// How many of the statistics have a fixed place.
+const FIXED_STATISTICS: usize = 8;
+
+const LOST_WRITES: Tag = Tag::ignorable(1);
+const DROPPED_CHANGES: Tag = Tag::ignorable(2);
 
 /// A name for the aggregate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -55,7 +60,7 @@ pub struct Identity {
     pub created: Timestamp,
 }
 
-/// What an aggregate uses beyond its version of the format. No bit is assigned.
+/// What an aggregate uses beyond its version of the format. A bit is set when it is first used.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Features {
     /// Code that does not know these can ignore them.
@@ -64,6 +69,33 @@ pub struct Features {
     pub read_only: u64,
     /// Code that does not know these cannot read.
     pub incompatible: u64,
+}
+
+impl Features {
+    /// Nothing beyond the version.
+    pub const NONE: Self = Self { compatible: 0, read_only: 0, incompatible: 0 };
+    /// A fileset has had a limit on its history, which a writer that ignored it would erase.
+    pub const HISTORY_LIMIT: Self = Self { read_only: 1, ..Self::NONE };
+    /// All that this code knows.
+    const KNOWN: Self = Self::HISTORY_LIMIT;
+
+    /// These and `more`.
+    pub const fn with(self, more: Self) -> Self {
+        Self {
+            compatible: self.compatible | more.compatible,
+            read_only: self.read_only | more.read_only,
+            incompatible: self.incompatible | more.incompatible,
+        }
+    }
+
+    /// Those of them that this code does not know.
+    pub fn unknown(self) -> Self {
+        Self {
+            compatible: self.compatible & !Self::KNOWN.compatible,
+            read_only: self.read_only & !Self::KNOWN.read_only,
+            incompatible: self.incompatible & !Self::KNOWN.incompatible,
+        }
+    }
 }
 
 /// Sums over the map, kept so that mounting reads none of it.
@@ -102,11 +134,15 @@ pub struct Statistics<T = u64> {
     pub write_errors: T,
     /// Blocks and nodes that were read but wrong.
     pub checksum_errors: T,
+    /// Writes that were accepted, and then given up.
+    pub lost_writes: T,
+    /// Changes, and ends of the journal, that a recovery found torn or damaged and left out.
+    pub dropped_changes: T,
 }
 
 impl<T> Statistics<T> {
     /// The counts, in the order in which they are stored.
-    pub fn each(&self) -> [&T; 8] {
+    pub fn each(&self) -> [&T; 10] {
         [
             &self.user_bytes,
             &self.written_blocks,
@@ -116,12 +152,14 @@ impl<T> Statistics<T> {
             &self.read_errors,
             &self.write_errors,
             &self.checksum_errors,
+            &self.lost_writes,
+            &self.dropped_changes,
         ]
     }
 
     /// The reverse of [`Self::each`].
-    pub fn from_each(counts: [T; 8]) -> Self {
-        let [user_bytes, written_blocks, moved_blocks, cleaned_segments, commits, read_errors, write_errors, checksum_errors] =
+    pub fn from_each(counts: [T; 10]) -> Self {
+        let [user_bytes, written_blocks, moved_blocks, cleaned_segments, commits, read_errors, write_errors, checksum_errors, lost_writes, dropped_changes] =
             counts;
         Self {
             user_bytes,
@@ -132,6 +170,8 @@ impl<T> Statistics<T> {
             read_errors,
             write_errors,
             checksum_errors,
+            lost_writes,
+            dropped_changes,
         }
     }
 }
@@ -139,6 +179,8 @@ impl<T> Statistics<T> {
 /// One checkpoint.
 #[derive(Debug)]
 pub struct Superblock {
+    /// The version that it was read as. It is always written as [`VERSION`].
+    pub version: u32,
     /// What it uses.
     pub features: Features,
     /// What it is.
@@ -175,6 +217,18 @@ impl Superblock {
         SUPERBLOCK_SEGMENTS.map(|segment| segment.place(slot))
     }
 
+    /// The slot for the checkpoint after the one in `slot`. It is never 0, where the mark is.
+    pub fn next_slot(slot: u64) -> u64 {
+        slot % (SUPERBLOCK_SLOTS - 1) + 1
+    }
+
+    /// Whether `block`, which is one block long, has the magic and the checksum of any version.
+    pub fn is_sealed(block: &[u8]) -> bool {
+        Self::has_magic(block)
+            && block[MAGIC.len()..CHECKSUMMED_FROM]
+                == crc32c(&block[CHECKSUMMED_FROM..]).to_le_bytes()
+    }
+
     /// Whether `block` starts like a superblock of any version.
     pub fn has_magic(block: &[u8]) -> bool {
         block.starts_with(&MAGIC)
@@ -206,8 +260,11 @@ impl Superblock {
         sink.u64(self.live_blocks);
         sink.u64(self.catalog_blocks);
         sink.u64(self.unwritten_blocks);
-        self.statistics.each().into_iter().for_each(|&count| sink.u64(count));
+        self.statistics.each()[..FIXED_STATISTICS].iter().for_each(|&&count| sink.u64(count));
         self.runway.iter().for_each(|segment| sink.u64(segment.0));
+        LOST_WRITES.encode_number(self.statistics.lost_writes, &mut sink);
+        DROPPED_CHANGES.encode_number(self.statistics.dropped_changes, &mut sink);
+        Tag::end_list(&mut sink);
         Self::seal(block);
     }
 
@@ -222,21 +279,22 @@ impl Superblock {
     /// Decodes and verifies `block`, which is one block long.
     #[inline(never)]
     pub fn decode(block: &[u8]) -> Result<Self> {
-        let reader = &mut Reader::new(block);
-        if reader.array()? != MAGIC {
+        if !Self::has_magic(block) {
             return Err(Error::NotSagafs);
         }
-        if reader.u32()? != crc32c(&block[CHECKSUMMED_FROM..]) {
+        if !Self::is_sealed(block) {
             return Err(Error::Checksum("the superblock"));
         }
-        match reader.u32()? {
+        let reader = &mut Reader::new(&block[CHECKSUMMED_FROM..]);
+        let version = match reader.u32()? {
             0 => return Err(Error::Corrupt("the superblock has version 0")),
-            VERSION => {}
+            known @ 1..=VERSION => known,
             newer => return Err(Error::NewerVersion(newer)),
-        }
+        };
         let (compatible, read_only, incompatible) = (reader.u64()?, reader.u64()?, reader.u64()?);
-        if incompatible != 0 {
-            return Err(Error::UnknownFeatures(incompatible));
+        let features = Features { compatible, read_only, incompatible };
+        if features.unknown().incompatible != 0 {
+            return Err(Error::UnknownFeatures(features.unknown().incompatible));
         }
         let (uuid, cell, label) = (reader.array()?, reader.array()?, reader.raw(LABEL_MAX + 1)?);
         let label = Label::new(label.split(|&byte| byte == 0).next().unwrap_or_default())
@@ -249,7 +307,8 @@ impl Superblock {
         verify(runway_length <= RUNWAY_MAX, "the runway is too long")?;
 
         let mut superblock = Self {
-            features: Features { compatible, read_only, incompatible },
+            version,
+            features,
             identity: Identity { uuid, cell, label, created },
             clean,
             generation: Generation(reader.wide_counter()?),
@@ -269,8 +328,10 @@ impl Superblock {
             catalog_blocks: reader.u64()?,
             unwritten_blocks: reader.u64()?,
             statistics: {
-                let mut counts = [0; 8];
-                counts.iter_mut().try_for_each(|count| reader.u64().map(|read| *count = read))?;
+                let mut counts = [0; 10];
+                counts[..FIXED_STATISTICS]
+                    .iter_mut()
+                    .try_for_each(|count| reader.u64().map(|read| *count = read))?;
                 Statistics::from_each(counts)
             },
             runway: Vec::new(),
@@ -278,6 +339,16 @@ impl Superblock {
         for _ in 0..runway_length {
             superblock.runway.push(SegmentId(reader.u64()?))?;
         }
+        // In format 1 zeros follow, which are an empty list.
+        let Statistics { lost_writes, dropped_changes, .. } = &mut superblock.statistics;
+        reader.extensions(|tag, value| {
+            match tag {
+                LOST_WRITES => *lost_writes = Reader::whole(value, Reader::number)?,
+                DROPPED_CHANGES => *dropped_changes = Reader::whole(value, Reader::number)?,
+                _ => return Ok(false),
+            }
+            Ok(true)
+        })?;
         superblock.verify()?;
         Ok(superblock)
     }

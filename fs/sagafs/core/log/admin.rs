@@ -1,36 +1,11 @@
-//! What an administrator asks of the log: growing, trimming, and checking what is stored twice.
+//! What an administrator asks of the log: growing, and checking what is stored twice.
 
 use super::catalog::CatalogNodes;
 use super::{Log, Upkeep};
-use crate::core::format::{Key, NodePointer, Place, Segment, SegmentId, SegmentState, Superblock};
-use crate::core::format::{SEGMENTS_MAX, SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
+use crate::core::format::{Key, NodePointer, Place, Superblock, SEGMENTS_MAX, SEGMENT_BLOCKS};
 use crate::core::sys::{Buffer, Severity};
 use crate::core::tree::Tree;
 use crate::core::{Error, Result};
-use core::ops::Range;
-
-/// Allocation waits while segments are trimmed, so a step takes at most this many.
-const TRIM_STEP: u64 = 256;
-
-/// How far a trim has come.
-pub struct Trim {
-    /// The segments that the caller asked for.
-    wanted: Range<u64>,
-    /// The next entry in the queue of free segments, until that is done.
-    next_free: Option<(Segment, SegmentId)>,
-    next_untouched: u64,
-    /// How many segments were discarded so far.
-    pub segments: u64,
-}
-
-impl Trim {
-    /// A trim of the whole segments within the given blocks of the device.
-    pub fn new(blocks: Range<u64>) -> Self {
-        let wanted = blocks.start.div_ceil(SEGMENT_BLOCKS)..blocks.end / SEGMENT_BLOCKS;
-        let first = (Segment { state: SegmentState::Free, live: 0, stamp: 0 }, SegmentId(0));
-        Self { next_untouched: wanted.start, wanted, next_free: Some(first), segments: 0 }
-    }
-}
 
 /// What reading both copies of some catalog nodes showed.
 #[derive(Default)]
@@ -58,53 +33,6 @@ impl Log {
             self.publish(&map);
         }
         (old, new)
-    }
-
-    /// Discards some clean segments. Returns whether the trim is finished.
-    pub fn trim_some(&self, trim: &mut Trim) -> Result<bool> {
-        // Nobody can take a segment while the map is held.
-        let map = self.map.read();
-        let totals = map.counts.totals;
-        let mut stretch = 0..0;
-        let mut discard = |id: Option<u64>| {
-            if id != Some(stretch.end) {
-                if !stretch.is_empty() {
-                    let blocks = (stretch.end - stretch.start) * SEGMENT_BLOCKS;
-                    self.disk.device.discard(SegmentId(stretch.start).place(0), blocks);
-                }
-                stretch.start = id.unwrap_or(0);
-            }
-            stretch.end = id.map_or(0, |id| id + 1);
-            trim.segments += u64::from(id.is_some());
-        };
-        let ours = |id: u64| id < totals.segments && !SUPERBLOCK_SEGMENTS.contains(&SegmentId(id));
-
-        let mut finished = false;
-        if let Some(from) = trim.next_free.take() {
-            let mut seen = 0;
-            map.view(self).queue_from(from, &mut |id, segment| {
-                if segment.stamp > map.durable.0 {
-                    return Ok(false);
-                }
-                if seen == TRIM_STEP {
-                    trim.next_free = Some((segment, id));
-                    return Ok(false);
-                }
-                if trim.wanted.contains(&id.0) && ours(id.0) && !self.pins.holds(id) {
-                    discard(Some(id.0));
-                }
-                seen += 1;
-                Ok(true)
-            })?;
-        } else {
-            let start = trim.next_untouched.max(totals.untouched.0);
-            let end = trim.wanted.end.min(totals.segments);
-            trim.next_untouched = end.min(start + TRIM_STEP);
-            (start..trim.next_untouched).filter(|&id| ours(id)).for_each(|id| discard(Some(id)));
-            finished = trim.next_untouched == end;
-        }
-        discard(None);
-        Ok(finished)
     }
 
     /// Reads both copies of the newest superblock.

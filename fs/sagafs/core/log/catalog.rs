@@ -209,7 +209,7 @@ impl Map {
             }
             self.vacate(log, registry, &[id])?;
             match stranded.contains(&id) {
-                true => self.retire(log, id)?,
+                true => self.give_up(log, id)?,
                 false => self.edit(log, |edit| edit.release(id))?,
             }
         }

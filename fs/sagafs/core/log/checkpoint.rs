@@ -4,8 +4,8 @@ use super::staging::Queue;
 use super::superblocks::write_slot;
 use super::{Log, Upkeep};
 use crate::core::format::{Segment, SegmentId, SegmentState, Superblock};
-use crate::core::format::{SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS, SUPERBLOCK_SLOTS};
-use crate::core::sys::{self, Boxed, Vec};
+use crate::core::format::{SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS, VERSION};
+use crate::core::sys::{self, Boxed, Fault, Vec};
 use crate::core::tree::Tree;
 use crate::core::{Error, Result};
 use core::sync::atomic::Ordering::Relaxed;
@@ -23,6 +23,7 @@ impl Log {
         // What was read may be only in the device's cache, left by a writer that died. It must be
         // durable before the space that it frees is reused.
         self.disk.flush()?;
+        self.count_spares()?;
         self.journal.begin_epoch(sys::random());
 
         let mut map = self.map.write();
@@ -54,8 +55,8 @@ impl Log {
     /// Does what can be done before changes are held.
     pub fn prepare_cut(&self, upkeep: &mut Upkeep) -> Result<()> {
         self.usage.checkpoint_asked.store(false, Relaxed);
-        self.disk.check_writable()?;
-        self.staging.forget_moved(|segment| self.pins.holds(segment));
+        self.check_writable()?;
+        self.forget_moved();
         self.fold(upkeep)?;
         self.evacuate_failing()
     }
@@ -67,6 +68,7 @@ impl Log {
         self.journal.extend_runway(if last { 0 } else { self.runway_length() }, || {
             if self.usage.clean.get() + self.usage.quarantined.get() <= self.room_threshold() + 1
                 || self.usage.clean.get() <= self.checkpoint_need()
+                || self.disk.is_full()
             {
                 return Ok(None);
             }
@@ -84,7 +86,8 @@ impl Log {
         statistics.written_blocks +=
             self.staging.waiting_blocks() + SUPERBLOCK_SEGMENTS.len() as u64;
         let superblock = Boxed::new(Superblock {
-            features: self.features,
+            version: VERSION,
+            features: self.features(),
             identity: self.identity(),
             generation: self.generation(),
             epoch,
@@ -111,13 +114,18 @@ impl Log {
             let _flushing = self.journal.flushing.lock();
             self.write_commit(&[])?;
             if let Some(place) = self.staging.stranded() {
-                return Err(Error::WriteFailed(place));
+                let fault = match self.disk.troubles.is_bad_media(place.segment()) {
+                    true => Fault::Media,
+                    false if self.disk.is_full() => Fault::Full,
+                    false => Fault::Away,
+                };
+                return Err(Error::write_failed(place, fault));
             }
             self.disk.flush()?;
             // No commit record will vouch for the last checkpoint. In one slot alone, its loss
             // would look like a torn write, and the one before it would be used in silence.
             for _ in 0..if cut.superblock.clean { 2 } else { 1 } {
-                let slot = (upkeep.slot + 1) % SUPERBLOCK_SLOTS;
+                let slot = Superblock::next_slot(upkeep.slot);
                 write_slot(&self.disk, slot, &cut.superblock)?;
                 self.disk.flush()?;
                 upkeep.slot = slot;
@@ -130,6 +138,7 @@ impl Log {
         }
         let mut map = self.map.write();
         map.durable = cut.superblock.generation;
+        self.version.set(VERSION.into());
         map.counts.quarantined -= cut.released;
         self.publish(&map);
         Ok(())
@@ -141,10 +150,10 @@ impl Log {
         let mut stretches = Vec::<(SegmentId, u64)>::new();
         let map = self.map.read();
         let first = Segment { state: SegmentState::Free, live: 0, stamp: map.durable.0 + 1 };
-        map.view(self).queue_from((first, SegmentId(0)), &mut |id, _| {
+        map.view(self).queue_from((first, SegmentId(0)), &mut |id, segment| {
             self.disk.check_bounds(id.place(0), SEGMENT_BLOCKS)?;
             match stretches.last_mut() {
-                _ if self.pins.holds(id) => {}
+                _ if self.pins.holds(id) || segment == Segment::SPARE => {}
                 Some((start, length)) if start.0 + *length == id.0 => *length += 1,
                 _ => stretches.push((id, 1))?,
             }
@@ -152,7 +161,7 @@ impl Log {
         })?;
         drop(map);
         for &(start, length) in stretches.iter() {
-            self.disk.device.discard(start.place(0), length * SEGMENT_BLOCKS);
+            self.disk.device.discard(start.place(0), length * SEGMENT_BLOCKS)?;
         }
         Ok(())
     }

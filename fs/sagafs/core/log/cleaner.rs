@@ -6,7 +6,7 @@
 use super::heads::SURVIVOR_HEADS;
 use super::map::Map;
 use super::{Log, Placement, Upkeep};
-use crate::core::format::{verify, Bitmap, Run, Segment, SegmentId, SegmentState};
+use crate::core::format::{Bitmap, Run, Segment, SegmentId, SegmentState};
 use crate::core::format::{BLOCK_SIZE, SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
 use crate::core::sys::{self, Buffer, Severity, Vec, Write};
 use crate::core::{Error, Result};
@@ -17,6 +17,8 @@ const VICTIM_LIVE_MAX: u64 = SEGMENT_BLOCKS - 4;
 const ASSURED_LIVE_MAX: u64 = SEGMENT_BLOCKS - 12;
 /// How many victims in a row may fail to be written before the round gives up.
 const WRITE_ATTEMPTS: usize = 3;
+/// How many victims may be unreadable before the round ends.
+const UNREADABLE_MAX: u64 = 64;
 
 /// How victims are chosen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,9 +46,16 @@ impl Log {
     pub fn clean(&self, upkeep: &mut Upkeep, policy: Policy, target: u64) -> Result<u64> {
         self.fold(upkeep)?;
         let mut buffer = None;
-        let mut emptied = 0;
-        while self.usage.clean.get() + self.usage.quarantined.get() < target {
-            let Some(victim) = self.choose_victim(policy)? else { break };
+        let (mut emptied, mut unreadable) = (0, 0);
+        // On a device that is out of space, copies would only use up the spares.
+        let may_copy = policy == Policy::Greedy || !self.disk.is_full();
+        while may_copy && self.usage.clean.get() + self.usage.quarantined.get() < target {
+            let is_desperate = policy == Policy::Greedy && self.usage.quarantined.get() == 0;
+            let (victim, is_last_try) = match self.choose_victim(policy, false)? {
+                None if is_desperate => (self.choose_victim(policy, true)?, true),
+                victim => (victim, unreadable == UNREADABLE_MAX),
+            };
+            let Some(victim) = victim else { break };
             if self.usage.clean.get() <= self.checkpoint_need() {
                 break;
             }
@@ -54,34 +63,46 @@ impl Log {
                 Some(buffer) => buffer,
                 None => buffer.insert(Buffer::zeroed(SEGMENT_BLOCKS as usize)?),
             };
-            emptied += u64::from(self.empty(victim, buffer)?);
+            match self.empty(victim, buffer)? {
+                None => emptied += 1,
+                Some(error) if is_last_try && emptied == 0 => return Err(error),
+                Some(_) if is_last_try => break,
+                Some(_) => unreadable += 1,
+            }
             sys::relax();
         }
         Ok(emptied)
     }
 
-    /// Moves the live blocks out of the segments to which a write failed, and retires them.
+    /// Deals with the segments to which a write failed. What is stranded in one, or lies on bad
+    /// media, is moved out.
     pub(super) fn evacuate_failing(&self) -> Result<()> {
         loop {
             let failing =
                 self.map.read().view(self).first_queued(SegmentState::Failing, 0, |_| true)?;
             let Some((id, segment)) = failing else { return Ok(()) };
+            if !self.staging.shadows(id) && !self.disk.troubles.is_bad_media(id) {
+                let closed = Segment { state: SegmentState::Closed, ..segment };
+                self.map.write().edit(self, |edit| edit.set_live(id, closed, segment.live))?;
+                continue;
+            }
             // Blocks that were written well can wait for space. Stranded ones cannot.
             let has_room = self.usage.clean.get() > self.checkpoint_need();
             if segment.live > 0 && !has_room && self.staging.stranded().is_none() {
                 return Ok(());
             }
-            if self.empty(id, &mut Buffer::zeroed(SEGMENT_BLOCKS as usize)?)? {
-                self.map.write().retire(self, id)?;
+            if self.empty(id, &mut Buffer::zeroed(SEGMENT_BLOCKS as usize)?)?.is_none() {
+                self.map.write().give_up(self, id)?;
             }
         }
     }
 
     /// For each number of live blocks, the queue's first segment is the oldest and so the best.
-    fn choose_victim(&self, policy: Policy) -> Result<Option<SegmentId>> {
+    fn choose_victim(&self, policy: Policy, takes_avoided: bool) -> Result<Option<SegmentId>> {
         let map = self.map.read();
         let (view, now) = (map.view(self), map.counts.totals.next_span.0);
-        let emptiest = |state| view.first_queued(state, 0, |_| true);
+        let is_wanted = |id| takes_avoided || !self.disk.troubles.avoids(id);
+        let emptiest = |state| view.first_queued(state, 0, is_wanted);
         if policy == Policy::Greedy {
             let live = emptiest(SegmentState::Closed)?.map_or(u64::MAX, |(_, it)| it.live);
             let is_last_resort =
@@ -94,7 +115,7 @@ impl Log {
         }
         let mut best = None;
         let mut live = 0;
-        while let Some((id, segment)) = view.first_queued(SegmentState::Closed, live, |_| true)? {
+        while let Some((id, segment)) = view.first_queued(SegmentState::Closed, live, is_wanted)? {
             if segment.live > VICTIM_LIVE_MAX {
                 break;
             }
@@ -113,31 +134,23 @@ impl Log {
         Ok(best.map(|(_, id)| id))
     }
 
-    /// Moves all live blocks out of a segment. Returns false if some cannot be read; then the
-    /// segment is retired as it is, since the blocks may be readable another day.
-    fn empty(&self, id: SegmentId, buffer: &mut Buffer) -> Result<bool> {
+    /// Moves all live blocks out of a segment. If some cannot be read it returns why, and they all
+    /// stay, since they may be readable another day.
+    fn empty(&self, id: SegmentId, buffer: &mut Buffer) -> Result<Option<Error>> {
         let runs = self.map.read().view(self).residents(id)?;
         let mut read = self.read_live(&runs, buffer);
-        if matches!(read, Err(Error::ReadFailed(_))) && !self.staging.shadows(id) {
+        if matches!(read, Err(Error::ReadFailed(_))) {
             // While the whole device is away, as behind a loose cable, no segment is to blame.
             let reads = |id: &SegmentId| self.disk.device.read(id.place(0), buffer, 0..1).is_ok();
             if !SUPERBLOCK_SEGMENTS.iter().any(reads) {
-                return read.map(|()| false);
+                return read.map(|()| None);
             }
             read = self.read_live(&runs, buffer);
         }
         match read {
-            Err(error @ Error::ReadFailed(_)) if self.staging.shadows(id) => {
-                return Err(self.disk.halt(error));
-            }
-            Err(error @ Error::ReadFailed(_)) => {
-                self.map.write().edit(self, |edit| {
-                    let segment = edit.view().used_segment(id)?;
-                    edit.set_segment(id, Segment { state: SegmentState::Retired, ..segment })
-                })?;
-                self.disk
-                    .say(Severity::Error, format_args!("{error}; segment {} is retired", id.0));
-                return Ok(false);
+            Err(error @ Error::ReadFailed(failed)) => {
+                self.disk.troubles.note(id, failed.fault);
+                return self.leave_unreadable(id, error).map(|()| Some(error));
             }
             result => result?,
         }
@@ -154,11 +167,29 @@ impl Log {
         })?;
         self.disk.statistics.moved_blocks.add(runs.iter().map(|run| run.live.count()).sum());
         self.disk.statistics.cleaned_segments.add(1);
-        Ok(true)
+        Ok(None)
+    }
+
+    fn leave_unreadable(&self, id: SegmentId, error: Error) -> Result<()> {
+        if self.staging.shadows(id) {
+            // No checkpoint can be taken until what is stranded in it has been moved.
+            let is_lasting = self.disk.troubles.is_bad_media(id);
+            return Err(if is_lasting { self.disk.halt(error) } else { error });
+        }
+        let mut map = self.map.write();
+        let retires = map.may_retire(self, id);
+        let state = if retires { SegmentState::Retired } else { SegmentState::Closed };
+        map.edit(self, |edit| {
+            let segment = edit.view().used_segment(id)?;
+            edit.set_segment(id, Segment { state, ..segment })
+        })?;
+        let fate = if retires { "retired" } else { "left for later" };
+        self.disk.say(Severity::Error, format_args!("{error}; segment {} is {fate}", id.0));
+        Ok(())
     }
 
     /// Packs the live blocks of `runs`, which share a segment, at the start of `buffer`.
-    fn read_live(&self, runs: &[Run], buffer: &mut Buffer) -> Result<()> {
+    pub(super) fn read_live(&self, runs: &[Run], buffer: &mut Buffer) -> Result<()> {
         let places =
             || runs.iter().flat_map(|run| run.live.positions().map(|index| run.place_of(index)));
         let (Some(first), Some(last)) = (places().min(), places().max()) else { return Ok(()) };
@@ -180,24 +211,25 @@ impl Log {
     fn write_survivors(&self, runs: &[Run], buffer: &Buffer) -> Result<Vec<Move>> {
         let mut error = Error::NoSpace;
         for _ in 0..WRITE_ATTEMPTS {
-            self.disk.check_writable()?;
+            self.check_writable()?;
             let moves = self.map.write().place_survivors(self, runs)?;
             let mut writes = Vec::with_capacity(moves.len())?;
             for Move { from, to, .. } in moves.iter() {
                 let blocks = *from..from + to.blocks() as usize;
-                writes.push(Write { place: to.place(), buffer, blocks, failed: false })?;
+                writes.push(Write::new(to.place(), buffer, blocks))?;
             }
             self.disk.write(&mut writes)?;
-            if !writes.iter().any(|write| write.failed) {
+            if writes.iter().all(|write| write.fault.is_none()) {
                 return Ok(moves);
             }
-            for (write, failed) in writes.iter().zip(moves.iter()).filter(|(write, _)| write.failed)
-            {
-                failed.to.lease.fail();
-                error = Error::WriteFailed(write.place);
+            for (write, Move { to, .. }) in writes.iter().zip(moves.iter()) {
+                if let Err(failed) = write.result() {
+                    to.lease.fail();
+                    error = failed;
+                }
             }
         }
-        Err(self.disk.halt(error))
+        Err(error)
     }
 }
 
@@ -232,23 +264,5 @@ impl Map {
             _ => self.open_head(log, false)?,
         };
         Ok(self.heads.survivors[class].insert(head).take(blocks))
-    }
-
-    /// Takes an empty segment to which a write failed out of use.
-    pub fn retire(&mut self, log: &Log, id: SegmentId) -> Result<()> {
-        let for_good = self.counts.totals.retired < log.retired_max();
-        self.edit(log, |edit| {
-            verify(edit.view().used_segment(id)?.live == 0, "a retiring segment is not empty")?;
-            match for_good {
-                true => edit
-                    .set_segment(id, Segment { state: SegmentState::Retired, live: 0, stamp: 0 }),
-                false => edit.release(id),
-            }
-        })?;
-        log.staging.mark_moved(id);
-        if for_good {
-            log.disk.say(Severity::Warning, format_args!("segment {} is retired", id.0));
-        }
-        Ok(())
     }
 }

@@ -6,10 +6,8 @@
 use super::map::{Edit, Map};
 use super::Log;
 use crate::core::format::{verify, Address, Bitmap, Place, Run, Span, SEGMENT_BLOCKS};
-use crate::core::format::{
-    FilesetId, Segment, SegmentId, SegmentState, VnodeId, SUPERBLOCK_SEGMENTS,
-};
-use crate::core::sys::{Shared, Vec};
+use crate::core::format::{FilesetId, Segment, SegmentId, SegmentState, VnodeId};
+use crate::core::sys::{Fault, Shared, Vec};
 use crate::core::{Error, Result};
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
@@ -79,7 +77,7 @@ impl Active {
 pub(super) struct Lease(Shared<Active>);
 
 impl Lease {
-    /// Says that a write to the segment failed, so that it gets no more and is retired.
+    /// Says that a write to the segment failed, so that it gets no more.
     pub fn fail(&self) {
         self.0.failed.store(true, SeqCst);
     }
@@ -165,39 +163,6 @@ impl Placement {
 }
 
 impl Edit<'_> {
-    /// Picks a clean segment. The caller gives it a state. Used ones come first, which keeps an
-    /// image sparse.
-    pub fn take_segment(&mut self) -> Result<SegmentId> {
-        // A segment whose write failed counts as clean again, and only a read may keep it from use.
-        self.log.staging.forget_moved(|segment| self.log.pins.holds(segment));
-        let mut any_pinned = false;
-        let unread = |id| {
-            let is_pinned = self.log.pins.holds(id) || self.log.staging.shadows(id);
-            any_pinned |= is_pinned;
-            !is_pinned
-        };
-        let free = self.view().first_queued(SegmentState::Free, 0, unread)?;
-        if let Some((id, _)) = free.filter(|(_, segment)| segment.stamp <= self.durable.0) {
-            let ours = id < self.counts.totals.untouched && !SUPERBLOCK_SEGMENTS.contains(&id);
-            verify(ours, "a free segment is out of bounds")?;
-            return Ok(id);
-        }
-        let untouched = self.touch();
-        if untouched.is_none() && any_pinned {
-            self.log.refusals_for_reads.fetch_add(1, SeqCst);
-        }
-        untouched.ok_or(Error::NoSpace)
-    }
-
-    /// Picks the first segment that was never used.
-    pub fn touch(&mut self) -> Option<SegmentId> {
-        let totals = &mut self.counts.totals;
-        let unused = (totals.untouched.0..totals.segments).map(SegmentId);
-        let id = unused.into_iter().find(|id| !SUPERBLOCK_SEGMENTS.contains(id))?;
-        totals.untouched = SegmentId(id.0 + 1);
-        Some(id)
-    }
-
     /// Makes a segment open. With `stores_span`, the span's addresses are mapped onto its blocks.
     pub fn open(&mut self, id: SegmentId, span: Span, stores_span: bool) -> Result<()> {
         self.set_segment(id, Segment { state: SegmentState::Open, live: 0, stamp: span.0 })?;
@@ -285,11 +250,6 @@ impl Log {
             as u64
     }
 
-    /// How many reads are out. Each keeps a segment from being reused.
-    pub fn reads_in_flight(&self) -> u64 {
-        self.pins.count()
-    }
-
     /// How often no segment could be taken, while a read kept a free one from reuse.
     pub fn refusals_for_reads(&self) -> u64 {
         self.refusals_for_reads.load(SeqCst)
@@ -322,8 +282,8 @@ impl Log {
     }
 
     /// Says that the host's write to `placement` failed.
-    pub fn fail_placement(&self, placement: Placement) {
-        self.disk.count(Error::WriteFailed(placement.place));
+    pub fn fail_placement(&self, placement: Placement, fault: Fault) {
+        self.disk.count(Error::write_failed(placement.place, fault));
         placement.lease.fail();
     }
 }

@@ -3,11 +3,13 @@
 //! Changes gather in memory, as one stream of bytes. A commit writes what has gathered as records
 //! in the *runway*, the segments that the last durable checkpoint names for this, and flushes once.
 //! A small fsync's data is *carried*: placed in the runway too, just before the record, so that both
-//! go out in one request.
+//! go out in one request. A commit with other data needs a [barrier](super::barrier): it flushes,
+//! and then ends with an empty record and a second flush.
 //!
 //! The journal is only ever a shortcut. When it cannot keep a change, for want of memory or of
 //! runway, or cannot write one, the next commit is a checkpoint.
 
+use super::barrier::Barrier;
 use super::heads::Head;
 use super::staging::Queue;
 use super::{Log, Placement};
@@ -16,6 +18,9 @@ use crate::core::format::{BLOCK_SIZE, COMMIT_MAX, RECORD_HEADER, SEGMENT_BLOCKS}
 use crate::core::sys::{Buffer, Mutex, Rank, Shared, Vec};
 use crate::core::{Error, Result};
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+/// Hashing more bytes of changes than this would cost more than a barrier.
+const KEYED_MAX: usize = 64 << 10;
 
 pub(super) struct Journal {
     /// Held from making a commit's records until they are flushed, and for every other flush.
@@ -32,6 +37,8 @@ struct Stream {
     /// The changes from `start` on.
     pending: Vec<u8>,
     start: u64,
+    /// What the pending changes ask for.
+    barrier: Barrier,
     /// Changes before this position were not kept, so only a checkpoint can save them.
     gap_end: u64,
     /// Nothing is kept until the next checkpoint is cut.
@@ -60,7 +67,7 @@ impl Stream {
     fn skip(&mut self) {
         self.start = self.end() + 1;
         self.gap_end = self.start;
-        self.pending = Vec::new();
+        (self.pending, self.barrier) = Default::default();
         self.overflowed = true;
     }
 
@@ -80,24 +87,31 @@ impl Stream {
         self.runway.first_mut()
     }
 
-    /// Turns the pending changes into records, or returns none if they do not fit.
+    fn needs_barrier(&self) -> bool {
+        !self.pending.is_empty() && (self.barrier.is_needed || self.pending.len() > KEYED_MAX)
+    }
+
+    /// Turns the pending changes into records, or returns none if they do not fit. With a barrier,
+    /// the last is to be written after it.
     fn make_records(&mut self, flushed: u64) -> Result<Option<Vec<(Placement, Buffer)>>> {
-        let mut records = Vec::new();
-        let mut done = 0;
-        while done < self.pending.len() {
+        let (mut records, has_barrier) = (Vec::new(), self.needs_barrier());
+        let (mut done, mut is_ended) = (0, self.pending.is_empty());
+        while !is_ended {
             let left = self.pending.len() - done;
             let Some(head) = self.head_for(1) else { return Ok(None) };
             let placement = head.take(RecordHeader::blocks_for(left) as u64);
             let mut buffer = Buffer::zeroed(placement.blocks() as usize)?;
             let length = left.min(buffer.len() - RECORD_HEADER);
             buffer[RECORD_HEADER..][..length].copy_from_slice(&self.pending[done..][..length]);
+            is_ended = if has_barrier { left == 0 } else { length == left };
             let header = RecordHeader {
                 epoch: self.epoch,
                 place: placement.place(),
                 position: self.start + done as u64,
-                flushed,
+                flushed: if left == 0 { self.end() } else { flushed },
                 length: length as u32,
-                ends_commit: length == left,
+                ends_commit: is_ended,
+                is_keyed: !has_barrier,
             };
             header.seal(&mut buffer);
             records.push((placement, buffer))?;
@@ -113,6 +127,7 @@ impl Journal {
             epoch: superblock.epoch,
             pending: Vec::new(),
             start: superblock.position,
+            barrier: Barrier::default(),
             gap_end: 0,
             overflowed: false,
             runway: Vec::new(),
@@ -179,7 +194,7 @@ impl Journal {
         stream.pending.truncate(left);
         stream.start += saved as u64;
         if left == 0 {
-            stream.pending = Vec::new();
+            (stream.pending, stream.barrier) = Default::default();
         }
         self.durable.fetch_max(position, SeqCst);
     }
@@ -192,6 +207,7 @@ impl Log {
         let mut stream = self.journal.stream.lock();
         if !stream.overflowed {
             change.encode(fileset, &mut *stream);
+            stream.barrier.note(change);
         }
         if stream.overflowed || stream.pending.len() > most.min(COMMIT_MAX) {
             stream.skip();
@@ -227,19 +243,23 @@ impl Log {
         self.runway_length().saturating_sub(self.journal.stream.lock().runway.len() as u64)
     }
 
-    /// Stages whole blocks of data for the next commit, if the runway has room.
-    pub fn carry(&self, buffer: Buffer) -> Result<Option<Placement>> {
+    /// Stages whole blocks of data for the next commit, if the runway has room. Returns where, and their
+    /// digest.
+    pub fn carry(&self, buffer: Buffer) -> Result<Option<(Placement, u64)>> {
         let blocks = (buffer.len() / BLOCK_SIZE) as u64;
         let buffer = Shared::new(buffer)?;
-        let placement = self.journal.stream.lock().head_for(blocks).map(|head| head.take(blocks));
+        let mut stream = self.journal.stream.lock();
+        let (epoch, placement) = (stream.epoch, stream.head_for(blocks).map(|it| it.take(blocks)));
+        drop(stream);
         let Some(placement) = placement else { return Ok(None) };
+        let digest = RecordHeader::digest(epoch, placement.address(), &buffer);
         self.staging.add(
             Queue::Commit,
             placement.place(),
             buffer,
             Some(placement.lease.clone()),
         )?;
-        Ok(Some(placement))
+        Ok(Some((placement, digest)))
     }
 
     /// Writes the carried data and `records`, and returns whether all was written. The caller holds
@@ -266,17 +286,19 @@ impl Log {
             return Ok(false);
         }
         let Some(records) = stream.make_records(flushed)? else { return Ok(false) };
-        let end = stream.end();
-        stream.start = end;
+        let (end, before_barrier) =
+            (stream.end(), records.len() - usize::from(stream.needs_barrier()));
+        (stream.start, stream.barrier) = (end, Barrier::default());
         stream.pending.clear();
         drop(stream);
-
-        match self.write_commit(&records) {
-            Ok(true) => {}
-            Ok(false) | Err(Error::NoMemory) => return Ok(false),
-            Err(error) => return Err(error),
+        let (first, last) = records.split_at(before_barrier);
+        for records in [first].into_iter().chain((!last.is_empty()).then_some(last)) {
+            match self.write_commit(records) {
+                Ok(true) => self.disk.flush()?,
+                Ok(false) | Err(Error::NoMemory) => return Ok(false),
+                Err(error) => return Err(error),
+            }
         }
-        self.disk.flush()?;
         self.journal.durable.fetch_max(end, SeqCst);
         self.disk.statistics.commits.add(1);
         if self.is_runway_short() {

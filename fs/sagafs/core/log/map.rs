@@ -26,6 +26,8 @@ pub(super) struct Counts {
     pub totals: Totals,
     /// The free segments that wait for a checkpoint before they can be reused.
     pub quarantined: u64,
+    /// The free segments that are spares. They are counted when writing starts.
+    pub spares: u64,
 }
 
 impl Counts {
@@ -50,7 +52,7 @@ impl Map {
     pub fn new(superblock: &Superblock) -> Self {
         Self {
             tree: Tree::new(superblock.map),
-            counts: Counts { totals: superblock.totals, quarantined: 0 },
+            counts: Counts { totals: superblock.totals, quarantined: 0, spares: 0 },
             heads: Heads::default(),
             open: Vec::new(),
             durable: superblock.generation,
@@ -73,6 +75,7 @@ impl Map {
         let result = work(&mut edit)?;
         self.counts = edit.counts;
         edit.commit();
+        log.spares.set(self.counts.spares);
         log.publish(self);
         Ok(result)
     }
@@ -207,6 +210,8 @@ impl Edit<'_> {
         if let Some(count) = self.counts.of(new.state) {
             *count += 1;
         }
+        let [lost, gained] = [old, Some(new)].map(|it| u64::from(it == Some(Segment::SPARE)));
+        self.counts.spares = self.counts.spares.saturating_sub(lost) + gained;
         let value = new.encode();
         Segment::decode(&value)?;
         self.batch.put(&MapKey::Queue(new, id).encode(), &[])?;

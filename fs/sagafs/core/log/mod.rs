@@ -11,8 +11,10 @@
 //! it, points to is still where it was.
 
 mod admin;
+mod barrier;
 mod catalog;
 mod checkpoint;
+mod clean;
 mod cleaner;
 mod disk;
 mod events;
@@ -23,23 +25,34 @@ mod ledger;
 mod lookahead;
 mod map;
 mod nodes;
+mod outage;
+mod owner;
 mod pins;
 mod replay;
 mod report;
+mod retired;
 mod shares;
 mod space;
+mod spares;
 mod staging;
 mod superblocks;
+mod trim;
+mod troubles;
 
-pub use admin::{Copies, Trim};
+pub use admin::Copies;
 pub use cleaner::Policy;
+pub use disk::{Alarm, Condition};
 pub use events::Event;
 pub use heads::{Lifetime, Placement};
 pub use nodes::NodeWriter;
+pub use owner::{check_owner, first_blocks};
 pub use pins::Pin;
+pub use replay::Replay;
 pub use report::{Report, HISTOGRAM_BUCKETS};
+pub use retired::RetiredCursor;
 pub use space::Space;
 pub use superblocks::{read_superblock, write_all_slots, Newest};
+pub use trim::Trim;
 
 use crate::core::format::{Features, Generation, Identity, Label, Superblock};
 use crate::core::sys::{Boxed, Device, Mutex, Rank, RwLock, Shared, Signal, Vec};
@@ -56,11 +69,15 @@ pub struct Log {
     /// The cell of the local users, as in the identity.
     pub cell: [u8; 16],
     /// Raised when there is work for the background thread.
-    pub work: Signal,
+    pub work: Shared<Signal>,
     /// Whether freed segments are discarded.
     pub discard: AtomicBool,
     identity: Mutex<Identity>,
-    features: Features,
+    features: Mutex<Features>,
+    /// The version of the newest durable checkpoint.
+    version: space::Gauge,
+    /// How many of the clean segments are [spares].
+    spares: space::Gauge,
     /// The generation that is being built: one more than that of the last checkpoint cut.
     generation: AtomicU64,
     map: RwLock<map::Map>,
@@ -93,14 +110,17 @@ impl Log {
         cached_nodes: usize,
     ) -> Result<(Boxed<Self>, Upkeep)> {
         let superblock: &Superblock = &newest.superblock;
+        let work = Shared::new(Signal::new()?)?;
         let log = Boxed::new(Self {
-            disk: disk::Disk::new(device, superblock),
+            disk: disk::Disk::new(device, superblock, work.clone())?,
             cache: Cache::new(cached_nodes)?,
             cell: superblock.identity.cell,
             identity: Mutex::new(Rank::Identity, superblock.identity)?,
-            work: Signal::new()?,
+            work,
             discard: AtomicBool::new(false),
-            features: superblock.features,
+            features: Mutex::new(Rank::Identity, superblock.features)?,
+            version: space::Gauge::new(superblock.version.into()),
+            spares: space::Gauge::new(0),
             generation: AtomicU64::new(superblock.generation.0 + 1),
             map: RwLock::new(Rank::Map, map::Map::new(superblock))?,
             ledger: Mutex::new(Rank::Ledger, Vec::new())?,
@@ -138,6 +158,12 @@ impl Log {
 
     /// What the aggregate uses beyond its version of the format.
     pub fn features(&self) -> Features {
-        self.features
+        *self.features.lock()
+    }
+
+    /// Sets the bits of `used`. The next checkpoint stores them, with the first use.
+    pub fn use_features(&self, used: Features) {
+        let mut features = self.features.lock();
+        *features = features.with(used);
     }
 }

@@ -1,4 +1,4 @@
-//! Keeps a segment from being reused while a read of it is in flight.
+//! Keeps a segment from being reused while a read or a discard of it is in flight.
 //!
 //! A reader takes a pin while it holds the map's lock, under which alone a segment becomes free.
 //! The allocator passes a pinned segment over, and only if none is left does its caller wait. So
@@ -24,11 +24,6 @@ impl Pins {
         &self.0[segment.0 as usize % COUNTERS]
     }
 
-    /// How many pins there are.
-    pub(super) fn count(&self) -> u64 {
-        self.0.iter().map(|counter| counter.load(SeqCst) as u64).sum()
-    }
-
     pub(super) fn holds(&self, segment: SegmentId) -> bool {
         self.counter(segment).load(SeqCst) > 0
     }
@@ -41,6 +36,10 @@ impl Pin {
     pub(super) fn new(pins: &Shared<Pins>, segment: SegmentId) -> Self {
         pins.counter(segment).fetch_add(1, SeqCst);
         Self(pins.clone(), segment)
+    }
+
+    pub(super) fn segment(&self) -> SegmentId {
+        self.1
     }
 }
 

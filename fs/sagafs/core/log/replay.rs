@@ -3,17 +3,41 @@
 //! The whole runway is searched, so a record is found even if those before it are bad. Each says
 //! how much of the journal had been flushed when it was made. A gap above the highest such mark is
 //! the tail that the crash tore. A gap below it is damage.
+//!
+//! Carried data above that mark may not have arrived. Then its file loses the data of the commit
+//! from there on, and all other changes are kept.
 
 use super::map::Edit;
 use super::Log;
 use crate::core::format::{verify, Attach, Change, FilesetId, Reader, RecordHeader, Superblock};
-use crate::core::format::{Segment, SegmentId, SegmentState, Span, SUPERBLOCK_SEGMENTS};
+use crate::core::format::{Segment, SegmentId, SegmentState, Span, VnodeId, SUPERBLOCK_SEGMENTS};
 use crate::core::format::{BLOCK_SIZE, COMMIT_MAX, COUNTER_MAX, SEGMENT_BLOCKS};
 use crate::core::sys::{self, crc32c, Buffer, Vec};
 use crate::core::{Error, Result};
 
 /// The most unused segments that an honest log skips between two checkpoints: 64 GiB.
 const SKIPPED_SEGMENTS_MAX: u64 = 1 << 16;
+
+/// More files than a commit without a barrier can carry data for.
+const TORN_FILES_MAX: usize = 4096;
+
+/// What to do with a change that was found.
+pub enum Replay<'a> {
+    /// Make it.
+    Apply(&'a Change<'a>),
+    /// It would have written the file from this block on, and its data is torn or damaged.
+    Drop(VnodeId, u64),
+}
+
+/// What a search of the runway found.
+#[derive(Default)]
+struct Found {
+    records: Vec<RecordHeader>,
+    /// The position up to which the last unreadable block follows.
+    unreadable: Option<u64>,
+    /// The highest position that a record claims which is not whole.
+    broken: Option<u64>,
+}
 
 /// How far the journal could be followed.
 #[derive(Clone, Copy, Debug, Default)]
@@ -22,6 +46,8 @@ pub struct Replayed {
     pub commits: u64,
     /// Commits that had been flushed were lost.
     pub damaged: bool,
+    /// A part of a further commit was found.
+    pub has_torn_tail: bool,
 }
 
 impl Log {
@@ -29,17 +55,17 @@ impl Log {
     pub fn replay(
         &self,
         checkpoint: &Superblock,
-        apply: &mut dyn FnMut(FilesetId, &Change<'_>) -> Result<()>,
+        apply: &mut dyn FnMut(FilesetId, Replay<'_>) -> Result<()>,
     ) -> Result<Replayed> {
         if checkpoint.runway.is_empty() {
             return Ok(Replayed::default());
         }
         let buffer = &mut Buffer::zeroed(SEGMENT_BLOCKS as usize)?;
-        let (records, unreadable) = self.find_records(checkpoint, buffer)?;
+        let Found { records, unreadable, broken } = self.find_records(checkpoint, buffer)?;
         let flushed = records.iter().map(|record| record.flushed).max().unwrap_or(0);
 
         let (mut reached, mut commits) = (checkpoint.position, 0);
-        let mut commit = Vec::new();
+        let (mut commit, mut damaged) = (Vec::new(), false);
         for record in records.iter().filter(|record| record.end() > checkpoint.position) {
             let next = reached + commit.len() as u64;
             // Only at the start can the checkpoint hold a part of a record already.
@@ -55,39 +81,78 @@ impl Log {
             if !record.ends_commit {
                 continue;
             }
-            // One flush covers a record and its data, so the record may have outrun the data.
-            if record.end() > flushed {
-                match self.has_its_data(&commit, buffer) {
+            let is_flushed = record.end() <= flushed;
+            if !is_flushed {
+                match self.has_unkeyed_data(&commit, buffer) {
                     Ok(true) => {}
                     Ok(false) => break,
                     // The commit may have been whole, so it cannot pass for a torn one.
-                    Err(Error::ReadFailed(_)) => return Ok(Replayed { commits, damaged: true }),
+                    Err(Error::ReadFailed(_)) => {
+                        damaged = true;
+                        break;
+                    }
                     Err(error) => return Err(error),
                 }
             }
-            each_change(&commit, |fileset, change| {
-                if let Change::Attach(attach) = change {
-                    self.map.write().edit(self, |edit| edit.adopt(attach, checkpoint))?;
-                }
-                apply(fileset, change)
-            })?;
+            damaged |= self.replay_commit(checkpoint, &commit, is_flushed, buffer, apply)?;
             reached = record.end();
             commits += 1;
             commit.clear();
         }
         // A block that cannot be read, after the last good record, may be the next one.
-        let hidden = unreadable.is_some_and(|position| position >= reached);
-        Ok(Replayed { commits, damaged: flushed > reached || hidden })
+        damaged |= flushed > reached || unreadable >= Some(reached);
+        let has_torn_tail = broken >= Some(reached) || records.iter().any(|it| it.end() > reached);
+        Ok(Replayed { commits, damaged, has_torn_tail })
     }
 
-    /// The records in the runway, and the position up to which the last unreadable block follows.
-    fn find_records(
+    /// Returns whether data was dropped that could not be read, and so may have been whole.
+    fn replay_commit(
         &self,
         checkpoint: &Superblock,
+        commit: &[u8],
+        is_flushed: bool,
         buffer: &mut Buffer,
-    ) -> Result<(Vec<RecordHeader>, Option<u64>)> {
-        let mut records = Vec::<RecordHeader>::new();
-        let mut unreadable = None;
+        apply: &mut dyn FnMut(FilesetId, Replay<'_>) -> Result<()>,
+    ) -> Result<bool> {
+        let (mut torn, mut any_unreadable) = (Vec::new(), false);
+        each_change(commit, |fileset, change| {
+            let (vnode, block) = match *change {
+                Change::Attach(Attach { vnode, first, .. }) => (vnode, first),
+                Change::Inline { vnode, block, .. } => (vnode, block),
+                _ => return apply(fileset, Replay::Apply(change)),
+            };
+            if torn.contains(&(fileset, vnode)) {
+                return apply(fileset, Replay::Drop(vnode, block));
+            }
+            if let Change::Attach(attach) = change {
+                if let Some(digest) = attach.digest.filter(|_| !is_flushed) {
+                    let found = self.read_attached(attach, buffer);
+                    let hash = |data| RecordHeader::digest(checkpoint.epoch, attach.address, data);
+                    match found.map(hash) {
+                        Ok(found) if found == digest => {}
+                        found @ (Ok(_) | Err(Error::ReadFailed(_))) => {
+                            any_unreadable |= found.is_err();
+                            verify(torn.len() < TORN_FILES_MAX, "a commit carries too much")?;
+                            torn.push((fileset, vnode))?;
+                            return apply(fileset, Replay::Drop(vnode, block));
+                        }
+                        Err(error) => return Err(error),
+                    }
+                }
+                self.map.write().edit(self, |edit| edit.adopt(attach, checkpoint))?;
+            }
+            apply(fileset, Replay::Apply(change))
+        })?;
+        Ok(any_unreadable)
+    }
+
+    fn read_attached<'a>(&self, attach: &Attach<'_>, buffer: &'a mut Buffer) -> Result<&'a [u8]> {
+        let blocks = attach.blocks() as usize;
+        self.read(attach.place, buffer, 0..blocks).map(|()| &buffer[..blocks * BLOCK_SIZE])
+    }
+
+    fn find_records(&self, checkpoint: &Superblock, buffer: &mut Buffer) -> Result<Found> {
+        let Found { mut records, mut unreadable, mut broken } = Found::default();
         for &segment in checkpoint.runway.iter() {
             let blocks = SEGMENT_BLOCKS as usize;
             let at_once = self.read(segment.place(0), buffer, 0..blocks).is_ok();
@@ -108,22 +173,30 @@ impl Log {
                     unreadable = Some(before.max(checkpoint.position));
                 }
                 let place = segment.place(block as u64);
-                let found =
-                    RecordHeader::decode(&buffer[block * BLOCK_SIZE..], checkpoint.epoch, place);
+                let bytes = &buffer[block * BLOCK_SIZE..];
+                let found = RecordHeader::decode(bytes, checkpoint.epoch, place);
+                if found.is_none() {
+                    broken =
+                        broken.max(RecordHeader::claimed_position(bytes, checkpoint.epoch, place));
+                }
                 block += found.map_or(1, |(header, _)| header.blocks());
                 found.map(|(header, _)| records.push(header)).transpose()?;
             }
             sys::relax();
         }
-        Ok((records, unreadable))
+        Ok(Found { records, unreadable, broken })
     }
 
-    fn has_its_data(&self, commit: &[u8], buffer: &mut Buffer) -> Result<bool> {
+    /// Format 1 has no barriers and no digests. There any data may share a flush with its record,
+    /// and a commit that lacks some is torn as a whole.
+    fn has_unkeyed_data(&self, commit: &[u8], buffer: &mut Buffer) -> Result<bool> {
         let mut whole = true;
         each_change(commit, |_, change| {
-            if let (Change::Attach(attach), true) = (change, whole) {
-                self.read(attach.place, buffer, 0..attach.blocks() as usize)?;
-                let found = buffer.chunks(BLOCK_SIZE).map(|block| crc32c(block).to_le_bytes());
+            if let (Change::Attach(attach @ Attach { digest: None, .. }), true) = (change, whole) {
+                let found = self
+                    .read_attached(attach, buffer)?
+                    .chunks(BLOCK_SIZE)
+                    .map(|block| crc32c(block).to_le_bytes());
                 whole =
                     attach.checksums.chunks(4).zip(found).all(|(wanted, found)| wanted == found);
             }
@@ -174,7 +247,7 @@ impl Edit<'_> {
         verify(near && !SUPERBLOCK_SEGMENTS.contains(&id), "a commit writes out of bounds")?;
         while self.counts.totals.untouched <= id {
             let skipped = self.touch().ok_or(Error::Corrupt("a commit writes out of bounds"))?;
-            self.set_segment(skipped, Segment { state: SegmentState::Free, live: 0, stamp: 0 })?;
+            self.set_segment(skipped, Segment::FREE)?;
         }
         Ok(())
     }

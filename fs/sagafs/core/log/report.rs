@@ -1,6 +1,6 @@
 //! The state of the log, for people.
 
-use super::{Log, Space};
+use super::{Condition, Log, Space};
 use crate::core::format::{
     Generation, Segment, SegmentId, SegmentState, Statistics, SEGMENT_BLOCKS,
 };
@@ -32,19 +32,21 @@ pub struct Report {
     pub histogram: [u64; HISTOGRAM_BUCKETS],
     /// What has happened over the aggregate's life.
     pub statistics: Statistics,
-    /// A fault has stopped all writing.
-    pub halted: bool,
+    /// The version of the format on the disk.
+    pub format: u64,
+    /// What is wrong.
+    pub condition: Condition,
 }
 
 impl Log {
     /// Counts the segments. The histogram lags by what the ledger holds, and lacks those that were
-    /// left when `goes_on` said no, or that cannot be read after a halt.
+    /// left when `goes_on` said no, or that cannot be read after a halt or in an outage.
     pub fn report(&self, goes_on: impl Fn() -> bool) -> Result<Report> {
         let mut histogram = [0; HISTOGRAM_BUCKETS];
         let counted = self.count_segments(&mut histogram, goes_on);
-        let halted = self.disk.check_running().is_err();
-        // A failed flush can lose the map's newest nodes, and the halt must still be told.
-        if !halted {
+        let condition = self.disk.condition();
+        // The map's nodes may be lost or out of reach, and the reason must still be told.
+        if !condition.halted && !condition.device_away {
             counted?;
         }
         let map = self.map.read();
@@ -58,7 +60,8 @@ impl Log {
             retired_segments: map.counts.totals.retired,
             histogram,
             statistics: self.disk.snapshot(),
-            halted,
+            format: self.version.get(),
+            condition,
         })
     }
 

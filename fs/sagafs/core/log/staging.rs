@@ -116,16 +116,20 @@ impl Staging {
         let there = staged.iter_mut().filter(|entry| entry.place.segment() == segment);
         there.for_each(|entry| entry.queue = Queue::Moved);
     }
-
-    /// Forgets the moved blocks of the segments that are not `pinned`.
-    pub fn forget_moved(&self, pinned: impl Fn(SegmentId) -> bool) {
-        self.staged
-            .lock()
-            .retain(|entry| entry.queue != Queue::Moved || pinned(entry.place.segment()));
-    }
 }
 
 impl Log {
+    /// Forgets the moved blocks of the segments that nobody is reading.
+    pub(super) fn forget_moved(&self) {
+        if self.staging.occupied.load(SeqCst) {
+            let is_read = |entry: &Staged| self.pins.holds(entry.place.segment());
+            self.staging
+                .staged
+                .lock()
+                .retain(|entry| entry.queue != Queue::Moved || is_read(entry));
+        }
+    }
+
     /// Reads blocks, staged or written, into the given blocks of `buffer`.
     pub fn read(&self, place: Place, buffer: &mut Buffer, blocks: Range<usize>) -> Result<()> {
         let (mut next, end) = (place.0, place.0 + blocks.len() as u64);
@@ -167,19 +171,14 @@ impl Log {
         let extra = records.iter().map(|(placement, buffer)| (placement.place(), buffer));
         for (place, buffer) in queued.iter().map(|(place, buffer)| (*place, &**buffer)).chain(extra)
         {
-            writes.push(Write {
-                place,
-                buffer,
-                blocks: 0..buffer.len() / BLOCK_SIZE,
-                failed: false,
-            })?;
+            writes.push(Write::new(place, buffer, 0..buffer.len() / BLOCK_SIZE))?;
         }
         sort_by_key(&mut writes, |write| write.place);
         self.disk.write(&mut writes)?;
 
         let failed = |place| {
             let index = writes.binary_search_by_key(&place, |write| write.place).ok()?;
-            Some(writes[index].failed)
+            Some(writes[index].fault.is_some())
         };
         for (placement, _) in records.iter().filter(|(at, _)| failed(at.place()) == Some(true)) {
             placement.lease.fail();
@@ -194,6 +193,6 @@ impl Log {
             written => written.is_none(),
         });
         self.staging.occupied.store(!staged.is_empty(), SeqCst);
-        Ok(!writes.iter().any(|write| write.failed))
+        Ok(writes.iter().all(|write| write.fault.is_none()))
     }
 }

@@ -1,10 +1,16 @@
+// SPDX-License-Identifier: GPL-2.0
+
 //! Reading and writing the superblock's slots.
 //!
 //! Each checkpoint takes the next slot, in both copies. So a torn write leaves the checkpoint
 //! before it, and damage to one copy loses nothing.
+//!
+//! The first checkpoint on a disk of format 1 is its migration. It goes to a slot that the code of
+//! format 1 reads too, which then refuses the disk.
 
 use super::disk::Disk;
-use crate::core::format::{Place, Superblock, BLOCK_BYTES, SEGMENT_BLOCKS, SUPERBLOCK_SLOTS};
+use super::owner::{check_owner, first_blocks};
+use crate::core::format::{mark, Superblock, BLOCK_BYTES, SEGMENT_BLOCKS, SUPERBLOCK_SLOTS};
 use crate::core::sys::{Boxed, Buffer, Device, Write};
 use crate::core::{Error, Result};
 
@@ -14,19 +20,24 @@ pub struct Newest {
     pub superblock: Boxed<Superblock>,
     /// Where that is.
     pub slot: u64,
+    /// Both copies of the next slot are torn or damaged, so a later checkpoint may be lost.
+    pub next_is_broken: bool,
 }
 
-/// Finds the newest checkpoint. The second copy alone is trusted only with `salvage`: it outlives
-/// a new filesystem being made on the device.
+/// Finds the newest checkpoint. Only with `salvage` is it taken from a disk that has been given to
+/// something else, or from the second copy alone, which outlives a new filesystem being made.
 #[inline(never)]
 pub fn read_superblock(device: &Device, salvage: bool) -> Result<Newest> {
     let mut buffer = Buffer::zeroed(1)?;
-    let mut newest: Option<Newest> = None;
+    let mut newest: Option<(Boxed<Superblock>, u64)> = None;
     let mut failure = Error::NotSagafs;
-    let mut unreadable = [0; SUPERBLOCK_SLOTS as usize];
+    let mut faults = [[None; 2]; SUPERBLOCK_SLOTS as usize];
     for copy in 0..2 {
-        if copy == 1 && newest.is_none() && failure == Error::NotSagafs && !salvage {
-            break;
+        if copy == 1 && !salvage {
+            if newest.is_none() && failure == Error::NotSagafs {
+                break;
+            }
+            check_owner(device)?;
         }
         for slot in 0..SUPERBLOCK_SLOTS {
             let place = Superblock::places(slot)[copy];
@@ -34,69 +45,75 @@ pub fn read_superblock(device: &Device, salvage: bool) -> Result<Newest> {
                 break;
             }
             let read = device.read(place, &mut buffer, 0..1);
-            unreadable[slot as usize] += u8::from(read.is_err());
             let superblock = match read.and_then(|()| Superblock::decode(&buffer)) {
                 Ok(superblock) => superblock,
+                Err(Error::NotSagafs) if place.0 == 0 && mark::has_name(&buffer) => {
+                    failure = Error::Checksum("the superblock");
+                    continue;
+                }
                 Err(Error::NotSagafs) => continue,
                 Err(error @ (Error::Checksum(_) | Error::Corrupt(_) | Error::ReadFailed(_))) => {
-                    failure = error;
+                    (failure, faults[slot as usize][copy]) = (error, Some(error));
                     continue;
                 }
                 Err(error) => return Err(error),
             };
-            let supersedes = |old: &Newest| {
-                old.superblock.identity.uuid == superblock.identity.uuid
-                    && old.superblock.generation < superblock.generation
+            let supersedes = |(old, _): &(Boxed<Superblock>, u64)| {
+                old.identity.uuid == superblock.identity.uuid
+                    && old.generation < superblock.generation
             };
             if newest.as_ref().is_none_or(supersedes) {
-                newest = Some(Newest { superblock: Boxed::new(superblock)?, slot });
+                newest = Some((Boxed::new(superblock)?, slot));
             }
         }
     }
-    let newest = newest.ok_or(failure)?;
-
-    let next = (newest.slot + 1) % SUPERBLOCK_SLOTS;
-    if unreadable[next as usize] == 2 && !salvage {
-        // A newer checkpoint would be there.
-        return Err(Error::ReadFailed(Superblock::places(next)[0]));
+    let (superblock, slot) = newest.ok_or(failure)?;
+    // A newer checkpoint would be there. Format 1 took slot 0 in turn too.
+    let in_format_1 = (superblock.version == 1).then_some((slot + 1) % SUPERBLOCK_SLOTS);
+    let mut next_is_broken = false;
+    for next in in_format_1.into_iter().chain([Superblock::next_slot(slot)]) {
+        match faults[next as usize] {
+            [Some(error @ Error::ReadFailed(_)), Some(Error::ReadFailed(_))] if !salvage => {
+                return Err(error)
+            }
+            [Some(_), Some(_)] => next_is_broken = true,
+            _ => {}
+        }
     }
-    let needed = newest.superblock.totals.segments * SEGMENT_BLOCKS;
+    let needed = superblock.totals.segments * SEGMENT_BLOCKS;
     if device.blocks() < needed {
         return Err(Error::Truncated {
             needed: needed * BLOCK_BYTES,
             found: device.blocks() * BLOCK_BYTES,
         });
     }
-    Ok(newest)
+    Ok(Newest { superblock, slot, next_is_broken })
 }
 
-fn one_block(place: Place, buffer: &Buffer) -> Write<'_> {
-    Write { place, buffer, blocks: 0..1, failed: false }
-}
-
-/// Writes both copies of a slot. One is enough.
+/// Writes both copies of a slot. One is enough. If neither is written, the slot may still hold
+/// `superblock`. That is safe: until a checkpoint is known to be durable, all that it or the one
+/// before it needs is kept.
 pub(super) fn write_slot(disk: &Disk, slot: u64, superblock: &Superblock) -> Result<()> {
     let mut buffer = Buffer::zeroed(1)?;
     superblock.encode(&mut buffer);
-    let mut writes = Superblock::places(slot).map(|place| one_block(place, &buffer));
+    let mut writes = Superblock::places(slot).map(|place| Write::new(place, &buffer, 0..1));
     disk.write(&mut writes)?;
-    if writes.iter().all(|write| write.failed) {
-        return Err(disk.halt(Error::WriteFailed(writes[0].place)));
-    }
-    Ok(())
+    writes[0].result().or(writes[1].result())
 }
 
-/// Overwrites every slot with `superblock`, or with zeros, and flushes.
+/// Overwrites every slot with `superblock` and then writes the mark, or erases them all.
 pub fn write_all_slots(device: &Device, superblock: Option<&Superblock>) -> Result<()> {
-    let mut buffer = Buffer::zeroed(1)?;
+    let (mut buffer, mut first) = (Buffer::zeroed(1)?, Buffer::zeroed(2)?);
     if let Some(superblock) = superblock {
         superblock.encode(&mut buffer);
+        first = first_blocks()?;
     }
-    for place in (0..SUPERBLOCK_SLOTS).flat_map(Superblock::places) {
-        let mut write = [one_block(place, &buffer)];
-        device.write(&mut write);
-        if write[0].failed {
-            return Err(Error::WriteFailed(place));
+    for slot in (0..SUPERBLOCK_SLOTS).rev() {
+        for (copy, place) in Superblock::places(slot).into_iter().enumerate() {
+            let (buffer, block) = if slot == 0 { (&first, copy) } else { (&buffer, 0) };
+            let mut write = [Write::new(place, buffer, block..block + 1)];
+            device.write(&mut write);
+            write[0].result()?;
         }
     }
     device.flush()

@@ -13,17 +13,20 @@ use crate::linux::host;
 use hosted as host;
 
 pub use host::{
-    crc32c, log, memory_bytes, monotonic_ms, now, random, relax, sha256, sleep_ms, Boxed, Buffer,
-    Device, Mutex, RwLock, Shared, Signal, Vec,
+    crc32c, log, memory_bytes, monotonic_ms, now, random, relax, sha256, siphash, sleep_ms, Boxed,
+    Buffer, Device, Mutex, RwLock, Shared, Signal, Vec,
 };
 
 use crate::core::format::Place;
+use crate::core::{Error, Result};
 
 /// The lock order. A thread may take a lock only while all that it holds rank lower.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rank {
     /// One checkpoint or round of cleaning at a time.
     Maintenance,
+    /// One trial of the device after a failed write at a time.
+    Probe,
     /// One commit record in flight at a time.
     Commit,
     /// Shared by every change, and held alone while a checkpoint is cut.
@@ -40,7 +43,9 @@ pub enum Rank {
     Ledger,
     /// Blocks that have a place but are not yet written.
     Staging,
-    /// The label.
+    /// The segments in which I/O has failed lately.
+    Troubles,
+    /// The label and the features.
     Identity,
     /// One shard of the node cache, or what was read ahead for it. The shrinker takes only this.
     Cache,
@@ -62,6 +67,17 @@ pub enum Severity {
     Error,
 }
 
+/// Why a device failed a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// It has no space behind it, as when a thin pool is full.
+    Full,
+    /// It, or a part of it, cannot be reached for now, or it gives no reason.
+    Away,
+    /// The media is bad at that place.
+    Media,
+}
+
 /// One piece of a batch of writes.
 pub struct Write<'a> {
     /// Where the first block goes.
@@ -71,5 +87,17 @@ pub struct Write<'a> {
     /// Which blocks of `buffer` to write.
     pub blocks: core::ops::Range<usize>,
     /// Set by the device if this piece, or a request that it was merged into, failed.
-    pub failed: bool,
+    pub fault: Option<Fault>,
+}
+
+impl<'a> Write<'a> {
+    /// A piece that is yet to be written.
+    pub fn new(place: Place, buffer: &'a Buffer, blocks: core::ops::Range<usize>) -> Self {
+        Self { place, buffer, blocks, fault: None }
+    }
+
+    /// What came of it.
+    pub fn result(&self) -> Result<()> {
+        self.fault.map_or(Ok(()), |fault| Err(Error::write_failed(self.place, fault)))
+    }
 }

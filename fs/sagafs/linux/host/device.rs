@@ -5,7 +5,7 @@
 use super::log::Allowance;
 use super::Buffer;
 use crate::core::format::{Place, BLOCK_SIZE};
-use crate::core::sys::Write;
+use crate::core::sys::{Fault, Write};
 use crate::core::{Error, Result};
 use crate::linux::c;
 use core::ops::Range;
@@ -18,6 +18,16 @@ const SECTOR_SIZE: usize = 512;
 /// The first sector of a block. A place too large for any device stays so, and its I/O fails.
 pub(in crate::linux) fn sector(place: Place) -> u64 {
     place.0.min(1 << 52) * (BLOCK_SIZE / SECTOR_SIZE) as u64
+}
+
+/// What came of a request that ended with `status`.
+pub(in crate::linux) fn outcome_of(status: c::blk_status_t) -> core::result::Result<(), Fault> {
+    match status {
+        0 => Ok(()),
+        c::BLK_STS_NOSPC => Err(Fault::Full),
+        c::BLK_STS_MEDIUM | c::BLK_STS_PROTECTION => Err(Fault::Media),
+        _ => Err(Fault::Away),
+    }
 }
 
 fn bytes(blocks: &Range<usize>) -> Range<usize> {
@@ -73,7 +83,8 @@ impl Device {
 
     /// Fills the given blocks of `buffer` from `place` on.
     pub fn read(&self, place: Place, buffer: &mut Buffer, blocks: Range<usize>) -> Result<()> {
-        let target = buffer.get_mut(bytes(&blocks)).ok_or(Error::ReadFailed(place))?;
+        let target =
+            buffer.get_mut(bytes(&blocks)).ok_or(Error::read_failed(place, Fault::Away))?;
         self.read_into(place, target, c::REQ_META)
     }
 
@@ -100,20 +111,23 @@ impl Device {
                 c::invalidate_kernel_vmap_range(start.cast(), len as i32);
             }
         }
-        done.then_some(()).ok_or(Error::ReadFailed(place))
+        done.map_err(|fault| Error::read_failed(place, fault))
     }
 
     /// Writes all the pieces at once and marks those that failed.
     pub fn write(&self, writes: &mut [Write<'_>]) {
-        let failed = !self.write_together(writes);
+        let fault = self.write_together(writes);
         let alone = writes.len() == 1;
         for write in writes {
             // A chain has one status, so only writing each piece again tells which of them failed.
-            write.failed = failed && (alone || !self.write_together(core::slice::from_ref(write)));
+            write.fault = match fault {
+                Some(_) if !alone => self.write_together(core::slice::from_ref(write)),
+                fault => fault,
+            };
         }
     }
 
-    fn write_together(&self, writes: &[Write<'_>]) -> bool {
+    fn write_together(&self, writes: &[Write<'_>]) -> Option<Fault> {
         // With both REQ_SYNC and REQ_IDLE, a commit is not throttled behind bulk writeback.
         let operation = c::REQ_OP_WRITE | c::REQ_SYNC | c::REQ_IDLE | c::REQ_META;
         let blocks =
@@ -129,7 +143,7 @@ impl Device {
                 None => valid = false,
             }
         }
-        chain.wait() && valid
+        chain.wait().err().or((!valid).then_some(Fault::Away))
     }
 
     /// Makes every completed write durable.
@@ -140,18 +154,17 @@ impl Device {
     }
 
     /// Whether the device has a use for [`Self::discard`].
-    pub(crate) fn can_discard(&self) -> bool {
+    pub fn can_discard(&self) -> bool {
         // SAFETY: The device is open.
         unsafe { c::bdev_max_discard_sectors(self.bdev) > 0 }
     }
 
     /// Tells the device that the blocks are unused.
-    pub fn discard(&self, place: Place, blocks: u64) {
-        if self.can_discard() {
-            let (first, count) = (sector(place), sector(Place(blocks)));
-            // SAFETY: The device is open, and the block layer checks the range.
-            unsafe { c::blkdev_issue_discard(self.bdev, first, count, c::GFP_NOFS) };
-        }
+    pub fn discard(&self, place: Place, blocks: u64) -> Result<()> {
+        let (first, count) = (sector(place), sector(Place(blocks)));
+        // SAFETY: The device is open, and the block layer checks the range.
+        let discard = || unsafe { c::blkdev_issue_discard(self.bdev, first, count, c::GFP_NOFS) };
+        (self.can_discard() && discard() == 0).then_some(()).ok_or(Error::DiscardFailed)
     }
 }
 
@@ -234,16 +247,17 @@ impl<'a> Chain<'a> {
         self.end = sector;
     }
 
-    /// Waits for all the bios, and says whether all succeeded.
-    fn wait(self) -> bool {
+    /// Waits for all the bios. Of several faults it returns one.
+    fn wait(self) -> core::result::Result<(), Fault> {
         if self.last.is_null() {
-            return true;
+            return Ok(());
         }
         // SAFETY: `last` is ours, and completes only after those chained to it.
         unsafe {
-            let status = c::submit_bio_wait(self.last);
+            c::submit_bio_wait(self.last);
+            let status = (*self.last).bi_status;
             c::bio_put(self.last);
-            status == 0
+            outcome_of(status)
         }
     }
 }

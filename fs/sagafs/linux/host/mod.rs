@@ -14,8 +14,8 @@ pub use device::Device;
 pub use locks::{Mutex, RwLock, Signal};
 pub use log::log;
 pub use memory::{Boxed, Buffer, Shared, Vec};
-pub use world::{memory_bytes, monotonic_ms, now, random, relax, sha256, sleep_ms};
+pub use world::{memory_bytes, monotonic_ms, now, random, relax, sha256, siphash, sleep_ms};
 
 pub(crate) use checksum::choose_checksum;
-pub(super) use device::sector;
+pub(super) use device::{outcome_of, sector};
 pub(crate) use memory::small_flags;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The clock, randomness and SHA-256.
+//! The clock, randomness and hashes.
 
 use crate::core::format::Timestamp;
 use crate::linux::{c, zeroed};
@@ -55,6 +55,12 @@ pub fn random() -> u64 {
 pub fn memory_bytes() -> u64 {
     // SAFETY: There are no preconditions.
     unsafe { c::totalram_pages() as u64 * PAGE_SIZE as u64 }
+}
+
+/// SipHash-2-4 under `key`.
+pub fn siphash(key: [u64; 2], bytes: &[u8]) -> u64 {
+    // SAFETY: The bytes are a slice, and the key is only read.
+    unsafe { c::siphash(bytes.as_ptr().cast(), bytes.len(), &c::siphash_key_t { key }) }
 }
 
 /// The SHA-256 digest.

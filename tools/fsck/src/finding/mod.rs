@@ -21,6 +21,9 @@ pub enum Finding {
     /// No slot of the superblock's first copy is left. Another filesystem may have been made on the
     /// device, which the caller should rule out before it repairs.
     FirstSuperblockLost,
+    /// The device was wiped, or has another format's signature. Repairing it destroys whatever it
+    /// holds now, so the caller needs leave for that.
+    Disowned(Error),
     /// A slot cannot be read, or holds what no crash leaves.
     BadSuperblock { place: Place, cause: Error },
     /// Only a first part of the journal can be replayed.
@@ -141,6 +144,7 @@ impl Finding {
     pub fn remedy(&self) -> &'static str {
         match self {
             Self::FirstSuperblockLost => "restore it from the second copy",
+            Self::Disowned(_) => "take the device back",
             Self::BadSuperblock { .. } => "write it again",
             Self::JournalDamaged(_) => "give up the synced changes from the damage on",
             Self::RecoveryFailed(_) => "give up the changes since the last checkpoint",
@@ -174,6 +178,7 @@ impl Finding {
             Self::Node { tree: TreeName::DeadList(_), .. }
             | Self::BadItem { tree: TreeName::DeadList(_), .. } => false,
             Self::FirstSuperblockLost
+            | Self::Disowned(_)
             | Self::JournalDamaged(_)
             | Self::RecoveryFailed(_)
             | Self::ChangesLost { .. }
@@ -198,6 +203,8 @@ impl Display for Finding {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match self {
             Self::FirstSuperblockLost => write!(f, "the first copy of the superblock is lost"),
+            Self::Disowned(Error::Foreign(holder)) => write!(f, "the device holds {holder} now"),
+            Self::Disowned(_) => write!(f, "the device was wiped"),
             Self::BadSuperblock { place, cause } => {
                 write!(f, "the superblock in block {} is bad ({cause})", place.0)
             }

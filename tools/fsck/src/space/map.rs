@@ -166,7 +166,7 @@ impl Space {
                 Free | Catalog => checkpoint.generation.0,
                 _ => checkpoint.totals.next_span.0,
             };
-            if stamp > latest {
+            if stamp > latest && (state, stamp) != (Free, Segment::SPARE.stamp) {
                 faults.push(MapFault::FutureStamp(segment));
             }
         }

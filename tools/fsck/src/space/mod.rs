@@ -310,7 +310,7 @@ impl Store for Volume<'_> {
         let mut bytes = vec![0; usize::from(pointer.blocks) * BLOCK_SIZE];
         let unreadable = self.space.read(self.device, address, Bitmap::FULL, &mut bytes).first();
         match unreadable.and_then(|index| self.space.place_of(address.span().address(index))) {
-            Some(place) => Err(Error::ReadFailed(place)),
+            Some(place) => Err(Error::read_failed(place, sagafs_core::sys::Fault::Away)),
             None => Ok(bytes),
         }
     }

@@ -7,7 +7,7 @@ use sagafs_core::format::{
     Item, Place, RecordHeader, Segment, SegmentState, Superblock, VnodeId, BLOCK_SIZE,
 };
 use sagafs_core::sys::hosted::crc32c;
-use sagafs_core::Error::{self as Cause, Checksum, ReadFailed};
+use sagafs_core::Error::{self as Cause, Checksum};
 use sagafs_fsck::{check, plan, preen, Error, Finding, Loss, MapFault, NodeFault, Note, Options};
 use sagafs_fsck::{TreeName, VnodeFault};
 
@@ -61,7 +61,7 @@ fn either_copy_of_a_catalog_node_is_healed() {
 #[test]
 fn what_a_crash_does_to_a_superblock_is_only_noted() {
     let forge = Forge(small());
-    let ([torn, _], [_, stale], [older, _]) = (forge.slot(1), forge.slot(0), forge.slot(3));
+    let ([torn, _], [_, stale], [older, _]) = (forge.slot(1), forge.slot(0), forge.slot(2));
     forge.0.edit(torn, 1, |block| block[100] ^= 1);
     forge.0.edit(stale, 1, |block| block.copy_from_slice(&forge.0.get(older, 1)));
     let report = check(&forge.0.device(), &THOROUGH).unwrap();
@@ -76,7 +76,8 @@ fn an_unreadable_superblock_is_written_again() {
         let places = forge.slot(1);
         places.into_iter().for_each(|place| forge.0.make_unreadable(place));
         assert!(images::open(&forge.0).is_err());
-        let found = places.map(|place| Finding::BadSuperblock { place, cause: ReadFailed(place) });
+        let cause = |place| Cause::read_failed(place, sagafs_core::sys::Fault::Away);
+        let found = places.map(|place| Finding::BadSuperblock { place, cause: cause(place) });
         assert_eq!(repair_of(&forge.0, &found), content);
     }
 }
@@ -87,8 +88,9 @@ fn the_superblock_is_restored_from_its_second_copy() {
         let content = Content::of(&disk);
         disk.edit(Place(0), 256, |blocks| blocks.fill(0));
         assert_eq!(images::open(&disk).err(), Some(Cause::NotSagafs));
-        assert_eq!(preen(&disk.device()).unwrap(), [Finding::FirstSuperblockLost]);
-        assert_eq!(repair_of(&disk, &[Finding::FirstSuperblockLost]), content);
+        let found = [Finding::Disowned(Cause::Wiped), Finding::FirstSuperblockLost];
+        assert_eq!(preen(&disk.device()).unwrap(), found);
+        assert_eq!(repair_of(&disk, &found), content);
     }
 }
 
@@ -97,9 +99,11 @@ fn a_damaged_journal_is_given_up_from_the_damage_on() {
     for unreadable in [false, true] {
         let (disk, mut content) = (crashed(), Content::of(&crashed()));
         let epoch = Forge(disk.clone()).superblock().epoch;
-        let is_record =
-            |&place: &Place| RecordHeader::decode(&disk.get(place, 1), epoch, place).is_some();
-        let second = disk.written().into_iter().filter(is_record).nth(1).unwrap();
+        let has_changes = |&place: &Place| {
+            RecordHeader::decode(&disk.get(place, 1), epoch, place)
+                .is_some_and(|it| it.0.length > 0)
+        };
+        let second = disk.written().into_iter().filter(has_changes).nth(1).unwrap();
         match unreadable {
             true => disk.make_unreadable(second),
             false => disk.zero(second),
@@ -228,7 +232,7 @@ fn a_fileset_that_is_lost_with_its_record_is_named() {
 
     let forge = Forge(disk.copy());
     // So that no earlier checkpoint has the root that is destroyed.
-    forge.slot(3).into_iter().for_each(|place| forge.0.zero(place));
+    forge.slot(2).into_iter().for_each(|place| forge.0.zero(place));
     destroy_root(&forge, Tree::ROOT);
     destroy_root(&forge, Tree::Registry);
     let (found, mut content) = repair(&forge.0);

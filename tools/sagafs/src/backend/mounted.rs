@@ -192,6 +192,8 @@ impl Backend for Mounted {
             read_errors: status.read_errors,
             write_errors: status.write_errors,
             checksum_errors: status.checksum_errors,
+            lost_writes: status.lost_writes,
+            dropped_changes: status.dropped_changes,
         };
         let report = Report {
             generation: Generation(status.generation),
@@ -203,7 +205,13 @@ impl Backend for Mounted {
             retired_segments: status.retired_segments,
             histogram: status.histogram,
             statistics,
-            halted: status.state & uapi::STATE_HALTED != 0,
+            format: status.format,
+            condition: sagafs_core::Condition {
+                halted: status.state & uapi::STATE_HALTED != 0,
+                device_away: status.state & uapi::STATE_DEVICE_AWAY != 0,
+                device_full: status.state & uapi::STATE_DEVICE_FULL != 0,
+                damaged: status.state & uapi::STATE_DAMAGED != 0,
+            },
         };
         Ok(Status {
             uuid: status.uuid,

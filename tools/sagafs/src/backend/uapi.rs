@@ -141,6 +141,9 @@ macro_rules! structures {
 constants! {
     STATE_HALTED = 1,
     STATE_JOURNAL_DAMAGED = 2,
+    STATE_DEVICE_AWAY = 4,
+    STATE_DEVICE_FULL = 8,
+    STATE_DAMAGED = 0x10,
     FILESET_DAMAGED = 1,
     FILESET_INCONSISTENT = 2,
     FILESET_OFFLINE = 4,
@@ -213,7 +216,10 @@ structures! {
         read_errors: u64,
         write_errors: u64,
         checksum_errors: u64,
-        reserved: [u64; 16],
+        lost_writes: u64,
+        dropped_changes: u64,
+        format: u64,
+        reserved: [u64; 13],
     }
     Policy {
         write_delay: u32,

@@ -58,6 +58,9 @@ pub struct Fsck {
     /// With -n or -p, check everything, including all file data
     #[arg(short, long)]
     force: bool,
+    /// Take back a disk that was wiped, or that holds something else now, which destroys that
+    #[arg(long, conflicts_with = "preen")]
+    reclaim: bool,
     /// Print JSON, with sizes in bytes
     #[arg(long)]
     json: bool,
@@ -134,7 +137,9 @@ impl Fsck {
     }
 
     fn adopt(&self, disk: Disk) -> Result<Arc<dyn BlockDevice>> {
-        disk.refuse_foreign(&self.device)?;
+        if !self.reclaim {
+            disk.refuse_foreign(&self.device)?;
+        }
         Ok(Arc::new(disk))
     }
 
@@ -172,11 +177,17 @@ impl Fsck {
             }
             return Ok(outcome);
         }
-        let plan = sagafs_fsck::plan(&self.open(Access::Write)?, &thorough)?;
+        let device = self.open(Access::Write)?;
+        let plan = sagafs_fsck::plan(&device, &thorough)?;
         if !self.repair && !plan.is_empty() && !bar.suspend(|| confirm(&plan))? {
             return Ok(Outcome::checked(plan.report, "nothing was changed"));
         }
-        carry_out(plan)
+        let mut outcome = carry_out(plan)?;
+        if let [before @ (1..), after] = sagafs_fsck::retry_retired(&device)? {
+            let tried = count(before, "retired segment");
+            outcome.advice = format!("{} of {tried} given back", before.saturating_sub(after));
+        }
+        Ok(outcome)
     }
 
     fn preen(&self, options: &Options<'_>) -> Result<Outcome> {

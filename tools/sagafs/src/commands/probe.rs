@@ -4,7 +4,7 @@ use crate::disk::Disk;
 use crate::files::Reported;
 use crate::text::name::{escape, put_json, show};
 use crate::text::{output, table};
-use anyhow::{anyhow, bail, Result};
+use anyhow::{bail, Result};
 use sagafs_core::format::Identity;
 use sagafs_core::log::{read_superblock, Newest};
 use sagafs_core::Error;
@@ -61,15 +61,11 @@ impl Probe {
     fn newest(&self) -> Result<Newest> {
         let (disk, name) = (Disk::glance_at(&self.device)?, show(&self.device));
         match read_superblock(&disk.device(), false) {
-            Ok(newest) => match disk.refuse_foreign(&self.device) {
-                Ok(()) => Ok(newest),
-                Err(error) => Err(if self.udev { anyhow!(Reported) } else { error }),
+            Ok(newest) => Ok(newest),
+            Err(Error::NotSagafs | Error::Foreign(_) | Error::Wiped) => match self.udev {
+                true => bail!(Reported),
+                false => Err(disk.not_an_aggregate(&self.device)),
             },
-            Err(Error::NotSagafs) if self.udev => bail!(Reported),
-            Err(Error::NotSagafs) => {
-                disk.refuse_foreign(&self.device)?;
-                bail!("{name} is not a sagafs aggregate; if it was one, run fsck.sagafs on it")
-            }
             Err(error) => bail!("{name}: {error}"),
         }
     }

@@ -7,7 +7,7 @@ use crate::text::table::{self, Align};
 use crate::text::{count, output, size::human, time};
 use anyhow::Result;
 use sagafs_core::format::{Statistics, BLOCK_BYTES};
-use sagafs_core::Report;
+use sagafs_core::{Condition, Report};
 use serde_json::{json, Value};
 use uuid::Uuid;
 
@@ -58,12 +58,15 @@ fn amplification(statistics: &Statistics) -> Option<f64> {
 fn summary(status: &backend::Status) -> String {
     let (report, statistics) = (&status.report, &status.report.statistics);
     let mut state = String::from(if status.mounted { "mounted" } else { "not mounted" });
-    if report.halted {
-        state += ", HALTED by a fault: see dmesg, then unmount and run fsck.sagafs";
-    }
-    if status.journal_damaged {
-        state += ", JOURNAL DAMAGED: copy what you need, then run fsck.sagafs -y";
-    }
+    let Condition { halted, device_away, device_full, damaged } = report.condition;
+    let troubles = [
+        (halted, ", HALTED by a fault: see dmesg, then unmount and run fsck.sagafs"),
+        (status.journal_damaged, ", JOURNAL DAMAGED: copy what you need, then run fsck.sagafs -y"),
+        (device_away, ", DEVICE AWAY: changes wait in memory until it is back"),
+        (device_full, ", DEVICE FULL: extend what is behind it, or remove files and run fstrim"),
+        (damaged, ", DAMAGE FOUND: run sagafs scrub"),
+    ];
+    state.extend(troubles.into_iter().filter_map(|(is_so, text)| is_so.then_some(text)));
     let [capacity, used, free] = space(report);
     let percent = (used * 100).div_ceil(capacity.max(1));
     let [capacity, used, free] = [capacity, used, free].map(human);
@@ -78,6 +81,7 @@ fn summary(status: &backend::Status) -> String {
     fields.extend([
         ("Cell", Uuid::from_bytes(status.cell).to_string()),
         ("Created", format!("{} UTC", time::utc(status.created))),
+        ("Format", report.format.to_string()),
         ("State", state),
         ("Size", human(segments * SEGMENT_BYTES)),
         ("Space", format!("{used} used of {capacity} ({percent}%), {free} free")),
@@ -96,6 +100,14 @@ fn summary(status: &backend::Status) -> String {
         ),
         ("Cleaner", format!("{emptied} emptied, {} moved", human(bytes(statistics.moved_blocks)))),
         ("Errors", format!("{read_errors} read, {write_errors} write, {checksum_errors} checksum")),
+        (
+            "Lost",
+            format!(
+                "{} given up, {} dropped by recovery",
+                count(statistics.lost_writes, "write"),
+                count(statistics.dropped_changes, "change")
+            ),
+        ),
     ]);
     table::fields(fields)
 }
@@ -120,7 +132,11 @@ fn to_json(status: &backend::Status) -> Value {
         "cell": Uuid::from_bytes(status.cell).to_string(),
         "created": status.created,
         "mounted": status.mounted,
-        "halted": report.halted,
+        "format": report.format,
+        "halted": report.condition.halted,
+        "device_away": report.condition.device_away,
+        "device_full": report.condition.device_full,
+        "damaged": report.condition.damaged,
         "journal_damaged": status.journal_damaged,
         "generation": report.generation.0,
         "commits": statistics.commits,
@@ -142,6 +158,8 @@ fn to_json(status: &backend::Status) -> Value {
             "read": statistics.read_errors,
             "write": statistics.write_errors,
             "checksum": statistics.checksum_errors,
+            "lost_writes": statistics.lost_writes,
+            "dropped_changes": statistics.dropped_changes,
         },
     });
     put_json(&mut object, "label", &status.label);

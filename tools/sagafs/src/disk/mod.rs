@@ -10,11 +10,12 @@ pub mod signatures;
 
 use crate::host;
 use crate::text::name::show;
-use anyhow::{bail, Context, Result};
+use anyhow::{anyhow, bail, Context, Result};
 use rustix::fs::{self, Advice, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 use rustix::ioctl::{ioctl, opcode, NoArg, Opcode};
 use sagafs_core::format::{BLOCK_BYTES, SEGMENT_BLOCKS};
+use sagafs_core::log::{check_owner, read_superblock};
 use sagafs_core::sys::hosted::{BlockDevice, Device, Shared};
 use sagafs_core::{Aggregate, Error, OpenOptions};
 use std::fs::File;
@@ -111,23 +112,36 @@ impl Disk {
         let name = show(path);
         match Aggregate::open(self.device(), &OpenOptions::default()) {
             Ok(aggregate) => Ok(aggregate),
-            Err(Error::NotSagafs) => {
-                self.refuse_foreign(path)?;
-                bail!("{name} is not a sagafs aggregate; if it was one, run fsck.sagafs on it")
+            Err(Error::NotSagafs | Error::Foreign(_) | Error::Wiped) => {
+                Err(self.not_an_aggregate(path))
             }
             Err(error) if error.is_damage() => bail!("{name}: {error}; run fsck.sagafs on it"),
             Err(error) => bail!("{name}: {error}"),
         }
     }
 
-    /// Fails if something else was made on the disk, which can leave most of an aggregate readable.
+    /// Why the disk, which `path` leads to, holds no aggregate.
+    pub fn not_an_aggregate(&self, path: &Path) -> anyhow::Error {
+        let name = show(path);
+        self.refuse_foreign(path).err().unwrap_or_else(|| {
+            anyhow!("{name} is not a sagafs aggregate; if it was one, run fsck.sagafs on it")
+        })
+    }
+
+    /// Fails if the disk was wiped, or something else was made on it. Either can leave most of an
+    /// aggregate readable.
     pub fn refuse_foreign(&self, path: &Path) -> Result<()> {
         match signatures::identify(self) {
-            Ok(Some(found)) if found != signatures::SAGAFS => {
-                bail!("{} is not a sagafs aggregate: it holds {found}", show(path))
-            }
-            _ => Ok(()),
+            Ok(Some(signatures::SAGAFS)) | Err(_) => Ok(()),
+            Ok(Some(found)) => bail!("{} is {}", show(path), Error::Foreign(found)),
+            Ok(None) if self.is_wiped_aggregate() => bail!("{} is {}", show(path), Error::Wiped),
+            Ok(None) => Ok(()),
         }
+    }
+
+    fn is_wiped_aggregate(&self) -> bool {
+        let device = self.device();
+        check_owner(&device) == Err(Error::Wiped) && read_superblock(&device, true).is_ok()
     }
 
     /// Has the kernel forget the partitions of a device whose table is gone.

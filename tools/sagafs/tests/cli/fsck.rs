@@ -64,10 +64,20 @@ fn preen_repairs_what_loses_nothing() {
 #[test]
 fn only_yes_brings_back_an_erased_aggregate() {
     let lab = Lab::with(&[("file", b"kept")]);
-    lab.patch(0, &[0; 4 * BLOCK]);
+    lab.patch(0, &[0x77; 4 * BLOCK]);
     lab.refused("cat img root file", "run fsck.sagafs");
     fsck(&lab, "-p img", 4);
     fsck(&lab, "-y img", 1);
+    assert_eq!(lab.ok("cat img root file"), "kept");
+
+    // Zeros are what another program leaves, so that takes leave too.
+    lab.patch(0, &[0; 4 * BLOCK]);
+    lab.refused("cat img root file", "--reclaim");
+    let before = lab.fingerprint();
+    ["-p img", "-y img"].into_iter().for_each(|line| _ = fsck(&lab, line, 8));
+    fsck(&lab, "-n --reclaim img", 4);
+    assert_eq!(lab.fingerprint(), before);
+    fsck(&lab, "-y --reclaim img", 1);
     assert_eq!(lab.ok("cat img root file"), "kept");
 }
 

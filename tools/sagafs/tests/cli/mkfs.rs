@@ -44,7 +44,7 @@ fn what_a_disk_holds_is_named_kept_and_with_force_wiped() {
         (0, b"LUKS\xba\xbe", "LUKS"),
         (end - 8192, b"\xfc\x4e\x2b\xa9", "RAID"),
         (end - 512, b"EFI PART", "GPT partition table"),
-        (510, b"\x55\xaa", "DOS partition table"),
+        (506, b"\0\x08\0\0\x55\xaa", "DOS partition table"),
         (0, b"\xce\xfa\xad\x1b", "BFS"),
         (200 << 10, b"\x0c\xb1\xba\0\0\0\0\0", "ZFS"),
     ];

@@ -3,7 +3,7 @@
 //! It keeps what was flushed apart from what was only written. A [`Moment`] is a copy of both,
 //! from which any number of crashes can be drawn: each unflushed block is kept, lost or torn by
 //! itself, and so in any order. A discard is a write of rubbish, and a write that fails may still
-//! land in part.
+//! land in part. What a lost write leaves in its place can have the same CRC-32C as the write.
 
 mod faults;
 mod image;
@@ -13,8 +13,10 @@ pub use image::{Block, Image};
 
 use crate::lockstep;
 use fastrand::Rng;
-use sagafs_core::format::{BLOCK_BYTES, BLOCK_SIZE};
+use faults::Pool;
+use sagafs_core::format::{Place, BLOCK_BYTES, BLOCK_SIZE, SUPERBLOCK_SEGMENTS};
 use sagafs_core::sys::hosted::{BlockDevice, Device};
+use sagafs_core::sys::Fault as Class;
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -56,10 +58,20 @@ impl Moment {
                 durable.set(*place, block.clone());
             } else if rng.u8(..4) == 0 {
                 durable.set(*place, torn(durable.get(*place), block, rng));
+            } else if rng.u8(..4) == 0 && !SUPERBLOCK_SEGMENTS.contains(&Place(*place).segment()) {
+                durable.set(*place, with_the_same_crc(block, rng));
             }
         }
         Self { durable, unflushed: Vec::new(), promised: self.promised }
     }
+}
+
+/// A block whose first sector has landed, and one of whose others holds something older with the
+/// same CRC-32C. Adding a multiple of the polynomial leaves a CRC as it is.
+pub fn with_the_same_crc(block: &Block, rng: &mut Rng) -> Block {
+    const POLYNOMIAL: [u8; 5] = [0xf1, 0x76, 0xec, 0x05, 0x01];
+    let start = rng.usize(1..BLOCK_SIZE / SECTOR) * SECTOR;
+    block.edited(|bytes| bytes[start..].iter_mut().zip(POLYNOMIAL).for_each(|(it, by)| *it ^= by))
 }
 
 fn torn(old: &Block, new: &Block, rng: &mut Rng) -> Block {
@@ -95,6 +107,7 @@ struct State {
     cached: Image,
     rng: Rng,
     faults: Vec<Fault>,
+    pool: Option<Pool>,
     traffic: Traffic,
     /// The chance that the moment before a flush is noted.
     crash_odds: f32,
@@ -102,12 +115,15 @@ struct State {
 }
 
 impl State {
-    fn fails(&mut self, request: Request, places: Range<u64>) -> bool {
+    fn admit(&mut self, request: Request, places: Range<u64>) -> Result<(), Class> {
         assert!(places.end <= self.cached.blocks(), "{request:?} past the end: {places:?}");
-        let striking = self.faults.iter_mut().map(|fault| fault.strikes(request, &places));
-        let fails = striking.filter(|&strikes| strikes).count() > 0;
-        self.traffic.failures += u64::from(fails);
-        fails
+        let striking = self.faults.iter_mut().filter_map(|fault| fault.strikes(request, &places));
+        let mut class = striking.reduce(|first, _| first);
+        if let (Some(pool), Request::Write, None) = (&mut self.pool, request, class) {
+            class = (!pool.provide(&places)).then_some(Class::Full);
+        }
+        self.traffic.failures += u64::from(class.is_some());
+        class.map_or(Ok(()), Err)
     }
 
     fn store(&mut self, place: u64, block: Block) {
@@ -140,6 +156,7 @@ impl Disk {
             cached,
             rng: Rng::with_seed(seed),
             faults: Vec::new(),
+            pool: None,
             traffic: Traffic::default(),
             crash_odds: 0.0,
             noted: Vec::new(),
@@ -173,6 +190,14 @@ impl Disk {
     /// Adds a way to fail.
     pub fn inject(&self, fault: Fault) {
         self.state().faults.push(fault);
+    }
+
+    /// Makes it a thin device, with `chunks` chunks of `chunk_blocks` blocks behind it from now on.
+    /// Calling it again changes the size of that pool.
+    pub fn make_thin(&self, chunk_blocks: u64, chunks: usize) {
+        let pool = &mut self.state().pool;
+        pool.get_or_insert(Pool { chunk_blocks, chunks, taken: Default::default() }).chunks =
+            chunks;
     }
 
     /// Ends all faults.
@@ -213,11 +238,11 @@ impl Disk {
     }
 
     /// Other threads may run before a request and before it returns.
-    fn request(&self, serve: impl FnOnce(&mut State) -> bool) -> io::Result<()> {
+    fn request(&self, serve: impl FnOnce(&mut State) -> Result<(), Class>) -> io::Result<()> {
         lockstep::maybe_pass();
         let served = serve(&mut self.state());
         lockstep::maybe_pass();
-        served.then_some(()).ok_or_else(|| io::Error::other("an injected fault"))
+        Ok(served?)
     }
 }
 
@@ -236,14 +261,11 @@ impl BlockDevice for Disk {
         self.request(|state| {
             state.traffic.reads += 1;
             state.traffic.read_blocks += places.end - places.start;
-            if state.fails(Request::Read, places.clone()) {
-                bytes.fill(0xee);
-                return false;
-            }
+            state.admit(Request::Read, places.clone()).inspect_err(|_| bytes.fill(0xee))?;
             for (place, target) in places.zip(bytes.chunks_mut(BLOCK_SIZE)) {
                 state.cached.get(place).copy_to(target);
             }
-            true
+            Ok(())
         })
     }
 
@@ -252,14 +274,14 @@ impl BlockDevice for Disk {
         self.request(|state| {
             state.traffic.writes += 1;
             state.traffic.written_blocks += places.end - places.start;
-            let fails = state.fails(Request::Write, places.clone());
+            let admitted = state.admit(Request::Write, places.clone());
             for (place, source) in places.zip(bytes.chunks(BLOCK_SIZE)) {
-                if !fails || state.rng.u8(..3) == 0 {
+                if admitted.is_ok() || state.rng.u8(..3) == 0 {
                     state.store(place, Block::new(source));
                 }
             }
             state.maybe_note(0.05);
-            !fails
+            admitted
         })
     }
 
@@ -267,25 +289,31 @@ impl BlockDevice for Disk {
         self.request(|state| {
             state.traffic.flushes += 1;
             state.maybe_note(1.0);
-            let fails = state.fails(Request::Flush, 0..state.cached.blocks());
-            if fails {
+            let admitted = state.admit(Request::Flush, 0..state.cached.blocks());
+            if admitted.is_err() {
                 // The cache is gone, and a later flush that succeeds does not bring it back.
                 state.now = state.now.crashed(&mut state.rng);
                 state.cached = state.now.durable.clone();
             }
             state.now.unflushed.clear();
             state.now.durable = state.cached.clone();
-            !fails
+            admitted
         })
+    }
+
+    fn can_discard(&self) -> bool {
+        self.state().pool.is_some()
     }
 
     fn discard(&self, offset: u64, length: u64) -> io::Result<()> {
         let places = places(offset, length);
         self.request(|state| {
             state.traffic.discards += 1;
+            state.admit(Request::Discard, places.clone())?;
+            state.pool.iter_mut().for_each(|pool| pool.discard(&places));
             places.for_each(|place| state.store(place, DISCARDED));
             state.maybe_note(0.5);
-            true
+            Ok(())
         })
     }
 }

@@ -92,8 +92,11 @@ impl User {
         let (mut scrub, mut trim) = (Scrub::default(), Trim::new(0..u64::MAX));
         let scrubbed = |_| matches!(scrub.step(aggregate), Ok(Some(Finding::Finished)) | Err(_));
         assert!((0..STEPS_MAX).any(scrubbed), "a scrub does not end");
-        let trimmed = |_| aggregate.trim_some(&mut trim) != Ok(false);
-        assert!((0..STEPS_MAX).any(trimmed), "a trim does not end");
+        let steps = std::cell::Cell::new(0);
+        self.note(aggregate.trim(&mut trim, |step| {
+            assert!(steps.replace(steps.get() + 1) < STEPS_MAX, "a trim does not end");
+            step()
+        }));
         self.note(aggregate.grow());
         self.note(aggregate.stop_writing());
     }

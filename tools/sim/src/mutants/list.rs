@@ -51,11 +51,16 @@ pub const MUTANTS: &[Mutant] = &[
     ),
     mutant(
         "a segment is reused before its checkpoint is durable",
-        ["log/heads.rs", "fn take_segment", "segment.stamp <= self.durable.0", "true"],
+        [
+            "log/clean.rs",
+            "fn first_free",
+            "segment.stamp > self.durable.0.max(from.stamp)",
+            "false",
+        ],
     ),
     mutant(
         "a segment is reused under a read",
-        ["log/heads.rs", "fn take_segment", "self.log.pins.holds(id)", "false"],
+        ["log/clean.rs", "fn first_free", "log.pins.holds(id)", "false"],
     ),
     mutant(
         "a segment is discarded under a read",
@@ -76,11 +81,19 @@ pub const MUTANTS: &[Mutant] = &[
     ),
     mutant(
         "replay does not check a commit's data",
-        ["log/replay.rs", "pub fn replay", "self.has_its_data(&commit, buffer)", "Ok(true)"],
+        ["log/replay.rs", "fn replay_commit", "found == digest", "true"],
+    ),
+    mutant(
+        "a record that shares its flush has only a CRC",
+        ["log/journal.rs", "is_keyed:", "!has_barrier", "false"],
+    ),
+    mutant(
+        "data that is not carried shares a flush with its record",
+        ["log/barrier.rs", "digest: None", "true", "false"],
     ),
     mutant(
         "replay accepts a torn record",
-        ["format/record.rs", "pub fn decode", "crc32c(&record[4..]) == checksum", "true"],
+        ["format/record.rs", "pub fn decode", "header.checksum(record) == checksum", "true"],
     ),
     mutant(
         "replay accepts the records of another mount",

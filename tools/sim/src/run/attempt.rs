@@ -4,7 +4,8 @@ use super::Run;
 use crate::disk::{Fault, Request};
 use crate::model::Refusal;
 use sagafs_core::format::{Change, BLOCK_BYTES, NODE_BLOCKS};
-use sagafs_core::sys::hosted::fail_allocations;
+use sagafs_core::sys::hosted::{fail_allocations, BlockDevice};
+use sagafs_core::sys::Fault as Class;
 use sagafs_core::{Error, OpenFileset, Result};
 use std::ops::Range;
 
@@ -16,6 +17,7 @@ const FREE_BLOCKS_TOLERATED: u64 = 32;
 pub(super) fn is_fault(error: Error) -> bool {
     use Error::{FlushFailed, Halted, NoMemory, ReadFailed, Unwritable, WriteFailed};
     matches!(error, NoMemory | ReadFailed(_) | WriteFailed(_) | Unwritable | FlushFailed | Halted)
+        || error.is_device_full()
 }
 
 impl Run {
@@ -32,6 +34,10 @@ impl Run {
             return false;
         }
         self.faulted = true;
+        if self.one_in(4) {
+            self.fail_a_part();
+            return true;
+        }
         let request = self.choose_weighted(&[
             (8, None),
             (3, Some(Request::Read)),
@@ -49,6 +55,20 @@ impl Run {
             None => fail_allocations(numbers),
         }
         true
+    }
+
+    /// From a few blocks to the whole disk, for any of the three reasons.
+    fn fail_a_part(&mut self) {
+        let blocks = self.disk.size() / BLOCK_BYTES;
+        let length = self.choose(&[3, 300, blocks / 8, blocks / 2, blocks / 2, blocks]);
+        let (start, class) = (
+            self.rng.u64(..blocks + length),
+            self.choose(&[Class::Full, Class::Away, Class::Media]),
+        );
+        let places = start.saturating_sub(length)..start;
+        self.say(format_args!("failing {places:?}: {class:?}"));
+        self.tally.partial_faults += 1;
+        self.disk.inject(Fault::Part(class, places));
     }
 
     pub(super) fn disarm(&self) {

@@ -15,7 +15,9 @@ impl Run {
     pub(super) fn check_crashes(&mut self) -> Vec<Moment> {
         let complaints = host::take_complaints();
         complaints.iter().for_each(|line| self.say(format_args!("log: {line}")));
-        assert!(self.faulted || complaints.is_empty(), "the core complains: {complaints:?}");
+        // fsck recovers too.
+        let is_quiet = complaints.iter().all(|line| line.contains("recovery dropped"));
+        assert!(self.faulted || is_quiet, "the core complains: {complaints:?}");
         let moments = self.disk.take_moments();
         for moment in &moments {
             for _ in 0..if moment.is_settled() { 1 } else { CRASHES_PER_MOMENT } {
@@ -45,8 +47,11 @@ impl Run {
         self.say(format_args!("crash {depth} deep, with state {} promised", moment.promised));
         let disk = Disk::at(moment.crashed(&mut self.rng), self.rng.u64(..));
         let mount = Mount::open(&disk, &self.plan.options).expect("the aggregate recovers");
-        let reached = compare::find_state(&mount.filesets, &self.history[..end], moment.promised)
-            .expect("a crash leaves a prefix of the changes, with all that was synced");
+        let (history, reports) = (&self.history[..end], take_reports_of_drops());
+        let (reached, found) =
+            compare::find_recovered(&mount.filesets, history, moment.promised, &reports)
+                .expect("a crash leaves a prefix of the changes, with all that was synced");
+        self.tally.dropped_writes += u64::from(reports.iter().any(|it| it.contains("a write")));
         self.check_scratch(&mount.aggregate);
         // Deeper down, the promise is what the first recovery found, which says nothing of labels.
         self.check_label(&mount.aggregate, if depth == 0 { moment.promised } else { 0 });
@@ -63,11 +68,22 @@ impl Run {
             mount.reclaim_orphans();
             mount.aggregate.finish_deletions().expect("deletions go on after a crash");
             mount.aggregate.stop_writing().expect("unmounting");
+            let whole = std::mem::replace(&mut self.history[reached], found);
             for moment in disk.take_moments() {
                 self.check_crash(&moment, reached + 1, depth + 1);
             }
+            self.history[reached] = whole;
         }
-        let complaints = host::take_complaints();
-        assert!(complaints.is_empty(), "recovery complains: {complaints:?}");
+        take_reports_of_drops();
     }
+}
+
+/// What was logged since the last call. Recovery may complain of nothing but what it drops.
+fn take_reports_of_drops() -> Vec<String> {
+    let lines = host::take_complaints();
+    assert!(
+        lines.iter().all(|it| it.contains("recovery dropped")),
+        "recovery complains: {lines:?}"
+    );
+    lines
 }

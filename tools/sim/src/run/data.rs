@@ -8,8 +8,8 @@ use crate::disk::Block;
 use crate::host::new_vnode;
 use sagafs_core::format::{Address, Attach, Change, FileType, Place, VnodeId};
 use sagafs_core::format::{BLOCK_BYTES, BLOCK_SIZE, INLINE_MAX, SEGMENT_BLOCKS};
-use sagafs_core::sys::crc32c;
 use sagafs_core::sys::hosted::BlockDevice;
+use sagafs_core::sys::{crc32c, Fault};
 use sagafs_core::{Attributes, Lifetime, Mapping, OpenFileset, Placement, StoredBlocks};
 
 /// Each request in flight can keep a segment from the cleaner, and the smallest disk has few.
@@ -22,7 +22,7 @@ pub(super) struct PendingWrite {
     pub reserved: u64,
     pub data: Vec<u8>,
     /// Whether the device took it, if it was submitted yet.
-    written: Option<bool>,
+    written: Option<Result<(), Fault>>,
 }
 
 impl PendingWrite {
@@ -175,12 +175,12 @@ impl Run {
         Some(PendingWrite { fileset, placement, reserved: blocks, data, written: None })
     }
 
-    fn submit(&mut self, write: &mut PendingWrite) -> bool {
+    fn submit(&mut self, write: &mut PendingWrite) -> Result<(), Fault> {
         *write.written.get_or_insert_with(|| {
             self.arm(1);
             let result = self.disk.write_at(write.placement.place().0 * BLOCK_BYTES, &write.data);
             self.disarm();
-            result.is_ok()
+            result.map_err(Fault::from)
         })
     }
 
@@ -189,14 +189,14 @@ impl Run {
         mut write: PendingWrite,
         (vnode, first, size): (VnodeId, u64, u64),
     ) {
-        if self.submit(&mut write) {
+        if let Err(fault) = self.submit(&mut write) {
+            self.open().fail_write(write.placement, fault);
+        } else {
             let checksums: Vec<u32> = write.data.chunks(BLOCK_SIZE).map(crc32c).collect();
             self.say(format_args!("finish {} at {:?}", checksums.len(), write.placement.place()));
             self.change(attachment(vnode, first, size), &write.data, |open| {
                 open.finish_write(write.placement, vnode, first, &checksums, size)
             });
-        } else {
-            self.open().fail_write(write.placement);
         }
         self.open().release(write.reserved);
     }
@@ -211,7 +211,7 @@ impl Run {
         let used = self.rng.usize(1..=write.placement.blocks().min(5) as usize);
         write.data = self.choose_bytes(used * BLOCK_SIZE);
         if self.rng.bool() {
-            self.submit(&mut write);
+            let _ = self.submit(&mut write);
         }
         self.mount.writes.push(write);
     }

@@ -123,6 +123,7 @@ pub fn run(profile: Profile, seed: u64, trace: bool) -> Tally {
     let plan = Plan::choose(profile, &mut rng, trace);
     let image = host::formatted(plan.mebibytes).durable().extended(plan.spare_mebibytes);
     let disk = Disk::at(Disk::new(image).moment(), rng.u64(..));
+    plan.prepare(&disk);
     let mount = Mount::open(&disk, &plan.options).expect("a new aggregate opens");
     let root = mount.filesets[0].status(VnodeId::ROOT).expect("it has a root");
     let history = vec![vec![Arc::new(Fileset::new(ROOT_FILESET, root))]];
@@ -141,6 +142,7 @@ pub fn run(profile: Profile, seed: u64, trace: bool) -> Tally {
     run.plan.fault_odds = 0.0;
     run.finish_job();
     run.restart(run.disk.moment());
+    run.give_back_retired();
     run.delete_the_rest();
     run.check_sharing(true);
     run.remount();
@@ -173,7 +175,7 @@ impl Run {
     }
 
     fn is_halted(&self) -> bool {
-        self.mount.aggregate.report().expect("the report").halted
+        self.mount.aggregate.condition().halted
     }
 
     fn say(&self, line: Arguments<'_>) {

@@ -115,6 +115,7 @@ impl Run {
         let promised = moment.promised;
         self.say(format_args!("restart, with state {promised} promised"));
         self.disk = Disk::at(moment, self.rng.u64(..));
+        self.plan.prepare(&self.disk);
 
         let armed = self.arm(20);
         let first_try = Mount::open(&self.disk, &self.plan.options);
@@ -126,11 +127,13 @@ impl Run {
             first_try => first_try,
         }
         .expect("the aggregate recovers");
-        host::take_complaints();
+        let reports = host::take_complaints();
         self.faulted = false;
-
-        let reached = compare::find_state(&self.mount.filesets, &self.history, promised);
-        self.history.truncate(reached.expect("recovery keeps what was synced") + 1);
+        let (reached, found) =
+            compare::find_recovered(&self.mount.filesets, &self.history, promised, &reports)
+                .expect("recovery keeps what was synced");
+        self.history.truncate(reached);
+        self.history.push(found);
         self.check_label(&self.mount.aggregate, promised);
         for (_, state) in &mut self.labels {
             state.take_if(|state| *state > promised);

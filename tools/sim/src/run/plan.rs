@@ -1,5 +1,6 @@
 //! The settings of a run, and the counts of what it reached.
 
+use crate::disk::Disk;
 use fastrand::Rng;
 use sagafs_core::OpenOptions;
 use std::fmt;
@@ -41,6 +42,8 @@ pub struct Plan {
     pub(super) crash_odds: f32,
     /// The chance of a fault in each call.
     pub(super) fault_odds: f32,
+    /// Whether the disk says that it is thin, so that the core keeps spares.
+    pub(super) thin: bool,
     pub(super) trace: bool,
 }
 
@@ -63,7 +66,15 @@ impl Plan {
             clones: rng.u8(..3) > 0,
             crash_odds,
             fault_odds: if fails { rng.f32() * 0.3 } else { 0.0 },
+            thin: rng.u8(..3) == 0,
             trace,
+        }
+    }
+
+    /// Sets up a disk that a run goes on with.
+    pub(super) fn prepare(&self, disk: &Disk) {
+        if self.thin {
+            disk.make_thin(16, usize::MAX);
         }
     }
 }
@@ -117,10 +128,13 @@ tally! {
     half_built: "half-built filesets found after a crash or a failure",
     half_truncated: "clones taken in the middle of a truncation",
     failures: "calls failed by an injected fault",
+    partial_faults: "calls made while a part of the disk was full, away or bad",
+    retired_segments: "retired segments given back",
     halts: "halts after a fault",
     overlaps: "calls made while a checkpoint, commit or cleaning was under way",
     cleaned_segments: "segments emptied by the cleaner",
     restarts: "crashes that a run went on from",
     crash_states: "crash states recovered, checked and compared",
     recovery_crashes: "of those, crashes in the mount after a crash",
+    dropped_writes: "of those, recoveries that dropped a torn write and kept the rest",
 }

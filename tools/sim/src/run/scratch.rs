@@ -52,7 +52,9 @@ impl Run {
         };
         match check() {
             Ok(is_half_built) => self.tally.half_built += u64::from(is_half_built),
-            Err(_) if self.faulted && aggregate.report().is_ok_and(|report| report.halted) => {}
+            Err(_)
+                if self.faulted
+                    && aggregate.report().is_ok_and(|report| report.condition.halted) => {}
             Err(error) => panic!("a restore gives all of its source, or nothing: {error:#}"),
         }
     }

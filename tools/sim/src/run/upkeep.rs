@@ -16,6 +16,7 @@ pub(super) enum Task {
     Maintain,
     Freeze,
     Trim,
+    RetryRetired,
     Grow,
     Scrub,
     /// So many steps in freeing deleted filesets.
@@ -32,10 +33,8 @@ impl Task {
             Task::Grow => _ = aggregate.grow()?,
             Task::Scrub => assert_eq!(host::scrub(aggregate)?, []),
             Task::Reap(steps) => (0..steps).try_for_each(|_| aggregate.reap_some().map(drop))?,
-            Task::Trim => {
-                let mut trim = Trim::new(0..u64::MAX);
-                while !aggregate.trim_some(&mut trim)? {}
-            }
+            Task::Trim => aggregate.trim(&mut Trim::new(0..u64::MAX), |step| step())?,
+            Task::RetryRetired => _ = aggregate.retry_retired(Default::default())?,
             Task::Maintain => aggregate.maintain(),
             Task::Freeze => {
                 aggregate.freeze()?;
@@ -77,6 +76,7 @@ impl Run {
             (scrubs.into(), Task::Scrub),
             (6, Task::Reap(12)),
             (1, Task::Trim),
+            (1, Task::RetryRetired),
             (1, Task::Grow),
         ])
     }
@@ -126,6 +126,15 @@ impl Run {
             let excused = self.faulted && (is_fault(error) || self.is_halted());
             assert!(excused, "upkeep on the second thread gives {error:?}");
         }
+    }
+
+    /// The disk is sound again, so all its capacity must come back.
+    pub(super) fn give_back_retired(&mut self) {
+        let retired =
+            |run: &Self| run.mount.aggregate.report().expect("the report").retired_segments;
+        self.tally.retired_segments += retired(self);
+        self.perform(Task::RetryRetired, 0);
+        assert_eq!(retired(self), 0, "segments stay retired");
     }
 
     pub(super) fn reap(&mut self) {

@@ -50,7 +50,7 @@ fn a_node_that_lies_beyond_the_newest_root_is_not_overwritten() {
     let places = [map.location, map.mirror].map(|at| at + u64::from(map.blocks));
     let buffer = &mut Buffer::zeroed(blocks.len()).unwrap();
     superblock.registry = Some(node.encode(buffer, 0, places, Generation(map.birth.0 - 1)));
-    let write = |at| Write { place: Place(at), buffer, blocks: blocks.clone(), failed: false };
+    let write = |at| Write::new(Place(at), buffer, blocks.clone());
     device.write(&mut places.map(write));
     write_all_slots(&device, Some(&superblock)).unwrap();
 

@@ -319,7 +319,7 @@ proptest! {
     ) {
         let [place, position, flushed] = counters;
         let (place, length) = (Place(place), changes.len() as u32);
-        let header = RecordHeader { epoch, place, position, flushed, length, ends_commit };
+        let header = RecordHeader { epoch, place, position, flushed, length, ends_commit, is_keyed: epoch % 2 == 0 };
         let mut record = [&[0; RECORD_HEADER][..], &changes].concat();
         header.seal(&mut record);
         prop_assert_eq!(RecordHeader::decode(&record, epoch, place), Some((header, &changes[..])));
@@ -331,7 +331,7 @@ proptest! {
 
     #[test]
     fn a_superblock_that_decodes_is_encoded_alike(flaws in vec((12..700usize, any::<u8>()), 0..3)) {
-        let mut block = sagafs_sim::host::formatted(64).durable().get(0).bytes().into_owned();
+        let mut block = sagafs_sim::host::formatted(64).durable().get(1).bytes().into_owned();
         flaws.iter().for_each(|&(at, byte)| block[at] = byte);
         Superblock::seal(&mut block);
         let decoded = Superblock::decode(&block);

@@ -3,7 +3,7 @@
 use crate::rig::{assert_logged, filled, Rig};
 use sagafs_core::format::{Place, SegmentId, BLOCK_BYTES, SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
 use sagafs_core::sys::hosted::fail_allocations;
-use sagafs_core::{Error, Operation};
+use sagafs_core::{Aggregate, Error, Operation};
 use sagafs_sim::disk::{Fault, Request};
 
 fn break_segment(rig: &Rig, segment: SegmentId) {
@@ -91,7 +91,7 @@ fn a_disk_that_takes_no_writes_keeps_what_was_synced() {
     rig.put("synced", &filled(1, 4)).unwrap();
     rig.aggregate.commit().unwrap();
     rig.disk.inject(Fault::Passing(Request::Write, 0..u64::MAX));
-    assert!(matches!(rig.put("doomed", &filled(2, 4)), Err(Error::WriteFailed(_))));
+    assert_eq!(rig.put("doomed", &filled(2, 4)), Err(Error::Unwritable));
     assert!(rig.aggregate.commit().is_err());
     assert_eq!(rig.crash().get("synced").unwrap(), filled(1, 4));
 }
@@ -118,10 +118,10 @@ fn a_device_that_comes_back_gets_all_that_waited_for_it() {
     assert_eq!((rig.get("file"), rig.get("99")), (Ok(filled(1, 5)), Ok(Vec::new())));
 }
 
-/// Each further attempt at a checkpoint takes two segments, and a full disk keeps only eight clean.
+/// Each further attempt at a checkpoint would take two segments, and a full disk keeps only eight clean.
 #[test]
-fn a_checkpoint_whose_failed_writes_use_up_the_segments_blames_the_writes() {
-    let failures = [30, 8].map(|clean| {
+fn a_checkpoint_whose_writes_fail_leaves_the_clean_segments_for_the_next() {
+    for clean in [30, 8] {
         let rig = Rig::new(64);
         rig.put("synced", &filled(1, 4)).unwrap();
         rig.aggregate.checkpoint().unwrap();
@@ -133,15 +133,16 @@ fn a_checkpoint_whose_failed_writes_use_up_the_segments_blames_the_writes() {
         let [first, second] = SUPERBLOCK_SEGMENTS.map(|segment| segment.place(0).0);
         rig.disk.inject(Fault::Lasting(Request::Write, first + SEGMENT_BLOCKS..second));
         rig.disk.inject(Fault::Lasting(Request::Write, second + SEGMENT_BLOCKS..u64::MAX));
-        // Only the catalog changes: moving a fileset's nodes would give up after three failures.
-        let rename = Operation::Rename { from: b"root", to: b"doomed" };
-        let failed = rig.aggregate.administer(&[rename], &mut None);
-        assert!(matches!(failed, Err(Error::WriteFailed(_))), "{failed:?}");
-        assert_eq!(rig.create("more"), Err(Error::Halted));
+        let rename = Operation::Rename { from: b"root", to: b"renamed" };
+        assert_eq!(rig.aggregate.administer(&[rename], &mut None), Err(Error::Unwritable));
+        (0..100).for_each(|_| assert_eq!(rig.aggregate.checkpoint(), Err(Error::Unwritable)));
         assert_eq!(rig.crash().get("synced").unwrap(), filled(1, 4));
-        rig.disk.traffic().failures
-    });
-    assert!(failures[1] < failures[0], "there was room for every attempt: {failures:?}");
+
+        rig.disk.heal();
+        rig.aggregate.checkpoint().unwrap();
+        let after = Aggregate::open(rig.wreck().device(), &Default::default()).unwrap();
+        assert!(after.fileset(b"renamed").is_ok());
+    }
 }
 
 /// The checkpoint moves the data elsewhere, but the journal still names the place that failed.
@@ -173,5 +174,5 @@ fn the_report_tells_of_a_halt_though_the_map_cannot_be_read() {
     assert_eq!(rig.aggregate.checkpoint(), Err(Error::FlushFailed));
     rig.aggregate.shrink(u64::MAX);
     rig.disk.inject(Fault::Lasting(Request::Read, 0..u64::MAX));
-    assert_eq!(rig.aggregate.report().map(|report| report.halted), Ok(true));
+    assert_eq!(rig.aggregate.report().map(|report| report.condition.halted), Ok(true));
 }

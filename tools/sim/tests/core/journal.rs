@@ -1,11 +1,14 @@
 //! What recovery replays, and what it must not.
 
-use crate::rig::{assert_logged, filled, Rig};
-use sagafs_core::format::BLOCK_BYTES;
+use crate::rig::{assert_logged, filled, Rig, ROOT};
+use sagafs_core::format::{Superblock, VnodeId, BLOCK_BYTES};
+use sagafs_core::log::read_superblock;
 use sagafs_core::sys::hosted::simulate;
-use sagafs_core::{Error, OpenOptions};
-use sagafs_sim::disk::{Disk, Fault, Request};
+use sagafs_core::sys::{crc32c, now};
+use sagafs_core::{Attributes, Error, OpenOptions, RenameMode, XattrMode};
+use sagafs_sim::disk::{with_the_same_crc, Disk, Fault, Request};
 use sagafs_sim::host;
+use std::sync::Arc;
 
 /// Commits a new file for each name.
 fn commit_each(rig: &Rig, names: &[&str]) {
@@ -90,29 +93,129 @@ fn damage_to_a_flushed_record_is_reported() {
     }
 }
 
+/// Gives a file three blocks that go out with the next commit.
+fn carried(rig: &Rig, name: &str, byte: u8) -> VnodeId {
+    let file = rig.find(name).unwrap_or_else(|| rig.create(name).unwrap());
+    assert!(rig.open.carry(file, 0, &filled(byte, 3), 3 * BLOCK_BYTES).unwrap());
+    file
+}
+
+/// What is left if the write to `place` is lost, and what was there before has the same CRC.
+fn with_stale_block(rig: &Rig, place: u64) -> Arc<Disk> {
+    let mut image = rig.disk.durable();
+    let stale = with_the_same_crc(image.get(place), &mut fastrand::Rng::with_seed(place));
+    assert_eq!(crc32c(&stale.bytes()), crc32c(&image.get(place).bytes()));
+    image.set(place, stale);
+    Disk::new(image)
+}
+
+fn dropped(rig: &Rig) -> u64 {
+    rig.aggregate.statistics().dropped_changes
+}
+
 #[test]
-fn a_last_commit_that_outran_its_data_is_a_torn_tail() {
+fn carried_data_that_did_not_arrive_costs_only_its_own_file_and_is_reported() {
     let rig = Rig::new(64);
-    commit_each(&rig, &["a"]);
-    let file = rig.put("b", &filled(1, 3)).unwrap();
+    let other = rig.fileset("other");
+    carried(&rig, "before", 1);
+    let file = carried(&rig, "torn", 2);
+    rig.open.write_inline(file, 3, b"a tail").unwrap();
+    carried(&rig, "after", 3);
+    carried(&other, "elsewhere", 4);
+    let flushes = rig.disk.traffic().flushes;
+    rig.aggregate.commit().unwrap();
+    assert_eq!(rig.disk.traffic().flushes, flushes + 1);
+
+    let (flipped, place) = (rig.wreck(), rig.place_of(file, 1));
+    flipped.corrupt(place);
+    for disk in [flipped, with_stale_block(&rig, place)] {
+        let rig = Rig::mount(disk);
+        assert_logged(&["fileset root", &format!("vnode {}, offset 0", file.0), "dropped"]);
+        let rig = rig.remount();
+        assert_eq!((rig.get("torn"), dropped(&rig)), (Ok(Vec::new()), 2));
+        assert_eq!((rig.get("before"), rig.get("after")), (Ok(filled(1, 3)), Ok(filled(3, 3))));
+        assert_eq!(rig.fileset_at("other").get("elsewhere"), Ok(filled(4, 3)));
+    }
+}
+
+#[test]
+fn damage_to_data_that_was_not_synced_costs_one_block_and_no_commit() {
+    let rig = Rig::new(64);
+    let scratch = rig.put("scratch", &filled(1, 40)).unwrap();
+    carried(&rig, "ledger", 2);
     rig.aggregate.commit().unwrap();
     let disk = rig.wreck();
-    disk.corrupt(rig.place_of(file, 2));
-    assert_eq!(present(&Rig::mount(disk), ["a", "b"]), [true, false]);
-    assert_eq!(host::take_complaints(), [""; 0]);
+    disk.corrupt(rig.place_of(scratch, 2));
+    let rig = Rig::mount(disk);
+    assert_eq!((rig.get("ledger"), dropped(&rig)), (Ok(filled(2, 3)), 0));
+    assert_eq!(rig.read_block(scratch, 2), Err(Error::Checksum("file data")));
+    assert_eq!(rig.read_block(scratch, 3), Ok(filled(1, 1)));
+}
+
+#[test]
+fn a_file_that_is_replaced_or_rewritten_with_carried_data_is_old_or_new() {
+    let replace = |rig: &Rig| {
+        carried(rig, "new", 2);
+        rig.open.rename(ROOT, b"new", ROOT, b"file", RenameMode::Replace, now()).unwrap();
+    };
+    let rewrite = |rig: &Rig| {
+        let empty = Attributes { size: Some(0), ..Default::default() };
+        rig.open.set_attributes(rig.find("file").unwrap(), &empty).unwrap();
+        carried(rig, "file", 2);
+    };
+    for change in [replace, rewrite] {
+        let (rig, mut random) = (Rig::new(64), fastrand::Rng::with_seed(1));
+        rig.put("file", &filled(1, 3)).unwrap();
+        rig.aggregate.commit().unwrap();
+        change(&rig);
+        rig.disk.note_moments(1.0);
+        rig.aggregate.commit().unwrap();
+        let mut seen = std::collections::BTreeSet::new();
+        for moment in rig.disk.take_moments().iter().flat_map(|moment| [moment; 30]) {
+            let disk = Disk::at(moment.crashed(&mut random), 0);
+            seen.insert(
+                Rig::read_only(disk, &OpenOptions::default()).unwrap().get("file").unwrap(),
+            );
+        }
+        assert!(seen == [filled(1, 3), filled(2, 3)].into());
+    }
+}
+
+#[test]
+fn a_record_with_a_stale_block_of_the_same_crc_is_torn_and_reported() {
+    let rig = Rig::new(64);
+    commit_each(&rig, &["a"]);
+    rig.open.set_xattr(ROOT, b"user.long", Some(&filled(1, 3)), XattrMode::Any, now()).unwrap();
+    rig.aggregate.commit().unwrap();
+    let rig = Rig::mount(with_stale_block(&rig, rig.records()[1] + 1));
+    assert_logged(&["recovery dropped the last commit"]);
+    assert_eq!(rig.open.xattr(ROOT, b"user.long").err(), Some(Error::NoAttribute));
+    assert_eq!((present(&rig, ["a"]), dropped(&rig)), ([true], 1));
+}
+
+#[test]
+fn the_loss_of_the_newest_superblock_is_reported() {
+    let rig = Rig::new(64);
+    rig.create("a").unwrap();
+    rig.aggregate.checkpoint().unwrap();
+    let disk = rig.wreck();
+    let slot = read_superblock(&disk.device(), false).unwrap().slot;
+    Superblock::places(slot).into_iter().for_each(|place| disk.corrupt(place.0));
+    assert_eq!(dropped(&Rig::mount(disk)), 1);
+    assert_logged(&["recovery dropped the last checkpoint"]);
 }
 
 #[test]
 fn unreadable_data_of_the_last_commit_is_reported_and_leaves_the_rest_readable() {
     let rig = Rig::new(64);
-    commit_each(&rig, &["a"]);
-    let file = rig.put("b", &filled(1, 3)).unwrap();
+    let file = carried(&rig, "a", 1);
+    carried(&rig, "b", 2);
     rig.aggregate.commit().unwrap();
-    let (disk, place) = (rig.wreck(), rig.place_of(file, 2));
+    let (disk, place) = (rig.wreck(), rig.place_of(file, 1));
     disk.inject(Fault::Lasting(Request::Read, place..place + 1));
     let damaged = Rig::read_only(disk, &OpenOptions::default()).unwrap();
     assert_eq!(damaged.aggregate.start_writing(), Err(Error::JournalDamaged));
-    assert_eq!(present(&damaged, ["a", "b"]), [true, false]);
+    assert_eq!((damaged.get("a"), damaged.get("b")), (Ok(Vec::new()), Ok(filled(2, 3))));
 }
 
 #[test]
@@ -125,12 +228,15 @@ fn a_commit_of_many_records_is_replayed_whole_or_not_at_all() {
     }
     (0..50).for_each(|number| _ = rig.put(&number.to_string(), &[2; 3000]).unwrap());
     rig.aggregate.commit().unwrap();
-    assert_eq!(rig.records().len(), 17, "the commit spans two segments");
+    assert_eq!(rig.records().len(), 18, "the commit spans two segments, and has a barrier");
     assert_eq!(rig.crash().open.vnode_count(), 52);
-    for record in &rig.records()[15..] {
-        let disk = Disk::new(rig.disk.durable());
-        disk.corrupt(*record);
-        assert_eq!(Rig::mount(disk).open.vnode_count(), 2);
+    for &record in &rig.records()[15..] {
+        let mut image = rig.disk.durable();
+        image.set(record, image.get(record).edited(|bytes| bytes[33] ^= 1));
+        let disk = Disk::new(image);
+        let rig = Rig::read_only(disk, &OpenOptions::default()).unwrap();
+        assert_eq!(rig.open.vnode_count(), 2);
+        assert!(rig.aggregate.is_journal_damaged() || dropped(&rig) == 1);
     }
 }
 

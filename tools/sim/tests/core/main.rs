@@ -16,6 +16,8 @@ mod moves;
 mod mutants;
 mod names;
 mod order;
+mod outages;
+mod ownership;
 mod preallocation;
 mod reflinks;
 mod rig;

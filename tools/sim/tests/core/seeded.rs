@@ -26,17 +26,19 @@ fn the_core_agrees_with_the_model() {
 
 #[test]
 fn a_crash_leaves_a_prefix_with_all_that_was_synced() {
-    let tally =
-        runs(Profile::Crashes, |tally| tally.crash_states >= 4000 && tally.long_punches > 0);
+    let enough = |tally: &Tally| tally.long_punches > 0 && tally.cleaned_segments > 100;
+    let tally = runs(Profile::Crashes, |tally| tally.crash_states >= 4000 && enough(tally));
     assert!(tally.administered > 20 && tally.rebuilds > 2 && tally.half_built > 10);
     assert!(tally.acls_set > 20 && tally.acls_inherited > 20);
     assert!(tally.reflinks > 50 && tally.preallocations > 50 && tally.labels > 1);
+    assert!(tally.dropped_writes > 3);
     assert!(tally.recovery_crashes > 200 && tally.overlaps > 200 && tally.cleaned_segments > 100);
 }
 
 #[test]
 fn so_does_one_among_faults() {
     let tally = runs(Profile::Faults, |tally| tally.crash_states >= 6000 && tally.partly_done > 0);
+    assert!(tally.partial_faults > 100 && tally.retired_segments > 0);
     assert!(tally.failures > 100 && tally.halts > 5 && tally.restarts > 50);
     assert!(tally.rebuilds > 2 && tally.half_built > 10);
     assert!(tally.reflinks > 50 && tally.preallocations > 50 && tally.shutdowns > 1);

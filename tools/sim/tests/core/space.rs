@@ -188,22 +188,23 @@ fn cleaning_and_checkpoints_outwait_slow_reads_of_every_segment() {
 }
 
 #[test]
-fn reads_that_never_end_fail_a_write_after_ten_minutes() {
+fn a_write_outwaits_reads_that_take_hours() {
     let rig = Rig::new(64);
     let blocks = rig.aggregate.space().free_blocks * 8 / 10;
     let file = rig.put("file", &filled(1, blocks as usize)).unwrap();
     let read = |block| rig.open.map(file, block, 1).unwrap();
     let reads = Vec::from_iter((0..blocks).step_by(8).map(read));
-    let write = |first| rig.open.write(file, first * BLOCK_BYTES, &filled(2, 8)).map(drop);
-    let mut firsts = (0..blocks - 8).step_by(8);
+    let write = |first| rig.open.write(file, first * BLOCK_BYTES, &filled(2, 8));
 
-    let start = monotonic_ms();
-    assert_eq!(firsts.clone().try_for_each(write), Err(Error::NoSpace));
-    let minutes = (monotonic_ms() - start) / 60_000;
-    assert!((10..=30).contains(&minutes), "it waited {minutes} minutes");
-
-    drop(reads);
-    firsts.try_for_each(write).unwrap();
+    // The writer's clock is simulated, so a moment here is hours there.
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            std::thread::sleep(Duration::from_secs(3));
+            drop(reads);
+        });
+        (0..blocks - 8).step_by(8).try_for_each(write).unwrap();
+    });
+    assert!(monotonic_ms() > 3_600_000, "it waited only {} ms", monotonic_ms());
 }
 
 #[test]

@@ -28,7 +28,9 @@ impl Store {
     fn request(&self) -> Result<()> {
         let left = self.failing.get();
         self.failing.set(left.and_then(|left| left.checked_sub(1)));
-        (left != Some(0)).then_some(()).ok_or(Error::ReadFailed(Place(0)))
+        (left != Some(0))
+            .then_some(())
+            .ok_or(Error::read_failed(Place(0), sagafs_core::sys::Fault::Away))
     }
 }
 

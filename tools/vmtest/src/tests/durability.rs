@@ -21,9 +21,34 @@ pub const TESTS: &[Test] = &[
     case!(synchronous_writes_and_msync),
     case!(synchronous_metadata).sagafs_only(),
     case!(replacing_by_rename),
+    case!(rewriting_in_place).sagafs_only(),
     case!(syncfs),
     case!(unlinked_open_files_are_freed),
 ];
+
+/// Once it is closed, the commit that has the truncation has the new data too.
+fn rewriting_in_place(filesystem: &Filesystem) -> Outcome {
+    let sizes = [20, 3000, PAGE + 1, 200_000, 3 * MIB];
+    let names =
+        sizes.map(|size| ["written", "appended", "mapped"].map(|how| format!("{how}{size}")));
+    names.iter().flatten().try_for_each(|name| fs::write(name, "old"))?;
+    until_power_cut(filesystem, || {
+        for (size, [written, appended, mapped]) in sizes.into_iter().zip(&names) {
+            fs::write(written, pattern(1, size))?;
+            // As a shell does for `: > file; command >> file`.
+            File::create(appended)?;
+            File::options().append(true).open(appended)?.write_all(&pattern(1, size))?;
+            let file = open(mapped)?;
+            file.set_len(0).and_then(|()| file.set_len(size as u64))?;
+            map_shared(&file)?.copy_from_slice(&pattern(1, size));
+        }
+        Ok(synced("other", b"commits")?)
+    })?;
+    for (size, names) in sizes.into_iter().zip(&names) {
+        names.iter().for_each(|name| assert_file(name, &pattern(1, size)));
+    }
+    Ok(())
+}
 
 fn fsync(filesystem: &Filesystem) -> Outcome {
     let sizes = [0, 100, PAGE, 10 * PAGE + 1, 5 * MIB];

@@ -4,6 +4,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread;
@@ -199,9 +200,19 @@ fn fsync_reports_an_earlier_failure_of_writeback(filesystem: &Filesystem) -> Out
     let file = open("file")?;
     mapper.fail("error_writes");
     file.write_all_at(&new, 0)?;
-    // This starts writeback, and neither waits for it nor commits.
-    rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?;
-    wait_until("writeback ends", || meminfo("Writeback").is_ok_and(|bytes| bytes == 0));
+    // This writes back and does not commit. The error that it takes is that of its own descriptor.
+    let (other, all) = (
+        open("file")?,
+        libc::SYNC_FILE_RANGE_WAIT_BEFORE
+            | libc::SYNC_FILE_RANGE_WRITE
+            | libc::SYNC_FILE_RANGE_WAIT_AFTER,
+    );
+    // SAFETY: The descriptor is open.
+    assert_errno(
+        checked(unsafe { libc::sync_file_range(other.as_raw_fd(), 0, 0, all) }),
+        Errno::IO,
+    );
+    drop(other);
     mapper.heal();
     assert_errno(file.sync_all(), Errno::IO);
     drop(file);
@@ -244,7 +255,7 @@ fn writes_go_round_a_bad_segment(filesystem: &Filesystem) -> Outcome {
     write_and_sync("file", &data)?;
     mapper.filesystem.remount();
     assert_file("file", &data);
-    assert_eq!(capacity()?, capacity_at_first - MIB, "the segment was not retired");
+    assert_eq!(capacity()?, capacity_at_first, "a failure without a reason cost a segment");
     mapper.remove();
     filesystem.mount();
     Ok(())

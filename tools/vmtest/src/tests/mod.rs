@@ -31,6 +31,8 @@ mod mixture;
 mod mounting;
 mod names;
 mod nfs;
+mod outages;
+mod ownership;
 mod pressure;
 mod programs;
 mod reflinks;
@@ -71,6 +73,7 @@ pub const ALL: &[&[Test]] = &[
     migration::TESTS,
     mounting::TESTS,
     refusals::TESTS,
+    ownership::TESTS,
     tools::TESTS,
     filesets::mounts::TESTS,
     filesets::commands::TESTS,
@@ -97,6 +100,7 @@ pub const ALL: &[&[Test]] = &[
     acls::tools::TESTS,
     durability::TESTS,
     failing_disk::TESTS,
+    outages::TESTS,
     damage::TESTS,
     traffic::TESTS,
     space::TESTS,

@@ -2,7 +2,7 @@
 
 use super::Buffer;
 use crate::core::format::{Place, BLOCK_SIZE};
-use crate::core::sys::Write;
+use crate::core::sys::{Fault, Write};
 use crate::core::{Error, Result};
 use core::ops::Range;
 use std::io;
@@ -18,9 +18,33 @@ pub trait BlockDevice: Send + Sync {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Makes every completed write durable.
     fn flush(&self) -> io::Result<()>;
+    /// Whether it has a use for [`Self::discard`], and so may have less space than its size.
+    fn can_discard(&self) -> bool {
+        false
+    }
     /// Says that the range holds nothing of value. It may read as anything afterwards.
     fn discard(&self, _offset: u64, _length: u64) -> io::Result<()> {
         Ok(())
+    }
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        match error.raw_os_error() {
+            Some(libc::ENOSPC | libc::EDQUOT) => Fault::Full,
+            Some(libc::ENODATA | libc::EILSEQ) => Fault::Media,
+            _ => Fault::Away,
+        }
+    }
+}
+
+impl From<Fault> for io::Error {
+    fn from(fault: Fault) -> Self {
+        Self::from_raw_os_error(match fault {
+            Fault::Full => libc::ENOSPC,
+            Fault::Away => libc::EIO,
+            Fault::Media => libc::ENODATA,
+        })
     }
 }
 
@@ -49,7 +73,9 @@ impl Device {
     /// Fills the given blocks of `buffer` from `place` on. Fails with [`Error::ReadFailed`].
     pub fn read(&self, place: Place, buffer: &mut Buffer, blocks: Range<usize>) -> Result<()> {
         let target = &mut buffer[bytes(&blocks)];
-        self.0.read_at(offset(place), target).map_err(|_| Error::ReadFailed(place))
+        self.0
+            .read_at(offset(place), target)
+            .map_err(|error| Error::read_failed(place, error.into()))
     }
 
     /// Writes all the pieces at once and marks those that failed. Neighbours in the slice that are
@@ -57,7 +83,7 @@ impl Device {
     pub fn write(&self, writes: &mut [Write<'_>]) {
         for write in writes {
             let source = &write.buffer[bytes(&write.blocks)];
-            write.failed = self.0.write_at(offset(write.place), source).is_err();
+            write.fault = self.0.write_at(offset(write.place), source).err().map(Fault::from);
         }
     }
 
@@ -66,8 +92,13 @@ impl Device {
         self.0.flush().map_err(|_| Error::FlushFailed)
     }
 
-    /// Tells the device that the blocks are unused. It is a hint, so failure is not reported.
-    pub fn discard(&self, place: Place, blocks: u64) {
-        let _ = self.0.discard(offset(place), offset(Place(blocks)));
+    /// See [`BlockDevice::can_discard`].
+    pub fn can_discard(&self) -> bool {
+        self.0.can_discard()
+    }
+
+    /// Tells the device that the blocks are unused. Fails with [`Error::DiscardFailed`].
+    pub fn discard(&self, place: Place, blocks: u64) -> Result<()> {
+        self.0.discard(offset(place), offset(Place(blocks))).map_err(|_| Error::DiscardFailed)
     }
 }

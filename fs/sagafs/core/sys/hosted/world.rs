@@ -49,6 +49,11 @@ pub fn sha256(bytes: &[u8]) -> [u8; 32] {
     <sha2::Sha256 as sha2::Digest>::digest(bytes).into()
 }
 
+/// SipHash-2-4 under `key`.
+pub fn siphash(key: [u64; 2], bytes: &[u8]) -> u64 {
+    siphasher::sip::SipHasher24::new_with_keys(key[0], key[1]).hash(bytes)
+}
+
 /// The time of day.
 pub fn now() -> Timestamp {
     let elapsed = match SIMULATION.get() {

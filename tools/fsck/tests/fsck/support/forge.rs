@@ -5,7 +5,7 @@ use super::Disk;
 use sagafs_core::format::{Address, Content, Extent, FilesetRecord, Generation, Item, MapKey};
 use sagafs_core::format::{Dead, Shares, Span};
 use sagafs_core::format::{NodeHeader, NodePointer, Place, RegistryKey, Run, Segment, SegmentId};
-use sagafs_core::format::{Status, Superblock, VnodeId, BLOCK_SIZE, NODE_HEADER, SUPERBLOCK_SLOTS};
+use sagafs_core::format::{Status, Superblock, VnodeId, BLOCK_SIZE, NODE_HEADER};
 use sagafs_core::log::read_superblock;
 use sagafs_core::sys::hosted::Device;
 use sagafs_core::tree::Node;
@@ -42,7 +42,7 @@ impl Forge {
     /// The two places of the newest superblock, or of the one so many slots later.
     pub fn slot(&self, later: u64) -> [Place; 2] {
         let newest = read_superblock(&Device::new(self.0.clone()), true).unwrap().slot;
-        Superblock::places((newest + later) % SUPERBLOCK_SLOTS)
+        Superblock::places((0..later).fold(newest, |slot, _| Superblock::next_slot(slot)))
     }
 
     pub fn edit_superblock(&self, edit: impl FnOnce(&mut Superblock)) {

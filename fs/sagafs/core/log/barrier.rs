@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Whether a commit needs a flush before the record that ends it.
+//!
+//! One flush can cover a record and its data only if recovery can tell whether the data arrived,
+//! and can do without it. Carried data has a keyed hash for that. Any other data is flushed first,
+//! and so is carried data that another change of the commit counts on.
+
+use crate::core::format::{Attach, Attributes, Change};
+
+/// What the changes of one commit ask for.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Barrier {
+    pub is_needed: bool,
+    has_carried_data: bool,
+    has_removed_data: bool,
+}
+
+impl Barrier {
+    /// Takes in the commit's next change.
+    pub fn note(&mut self, change: &Change<'_>) {
+        self.is_needed |= match change {
+            Change::Attach(Attach { digest: None, .. }) => true,
+            // Without the new data, a file that was rewritten would be left empty.
+            Change::Attach(_) => {
+                self.has_carried_data = true;
+                self.has_removed_data
+            }
+            Change::SetAttributes { attributes: Attributes { size: Some(_), .. }, .. }
+            | Change::Punch { .. } => {
+                self.has_removed_data = true;
+                self.has_carried_data
+            }
+            // Each may publish the data, or depend on where the file has some.
+            Change::Link { .. }
+            | Change::Rename(_)
+            | Change::Moves { .. }
+            | Change::Share(_)
+            | Change::Preallocate { .. } => self.has_carried_data,
+            Change::Create { .. }
+            | Change::Unlink { .. }
+            | Change::SetAttributes { .. }
+            | Change::SetXattr { .. }
+            | Change::SetAcls { .. }
+            | Change::Inline { .. } => false,
+        };
+    }
+}
