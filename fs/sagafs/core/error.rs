@@ -23,8 +23,7 @@ pub enum Error {
     NoMemory,
     /// The aggregate is full.
     NoSpace,
-    /// There is room only once others have been written: for an overwrite on a full aggregate, or
-    /// for the nodes of a large change.
+    /// The nodes of a large change have room only once more segments are clean.
     Congested,
     /// The aggregate is open for reading, or the fileset is a clone or is damaged.
     ReadOnly,
@@ -153,7 +152,7 @@ impl fmt::Display for Error {
             Error::NoMemory => f.write_str("out of memory"),
             Error::NoSpace => f.write_str("no space left in the aggregate"),
             Error::Congested => {
-                f.write_str("the aggregate is full until its dirty data is written")
+                f.write_str("the aggregate has too few clean segments for a change this large")
             }
             Error::ReadOnly => f.write_str("the fileset is read-only"),
             Error::Halted => f.write_str("the aggregate stopped writing after a fault"),

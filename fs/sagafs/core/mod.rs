@@ -29,5 +29,6 @@ pub use aggregate::{Aggregate, FormatOptions, Mapping, OpenFileset, OpenOptions,
 pub use aggregate::{Claim, Cursor, Export, Fid, Finding, Operation, Parts, Scrub, Snapshot};
 pub use aggregate::{Region, Storage};
 pub use error::{Error, FailedIo, Result};
+pub use fileset::{Cost, Reservation};
 pub use format::{Attributes, FileFlags, Identity, Label, NewVnode, Owner, RenameMode, XattrMode};
 pub use log::{Alarm, Condition, Lifetime, Placement, Report, Space, Trim};

@@ -14,6 +14,7 @@ use super::read::{ReadOps, UnreadBlocks};
 use super::writeback::{DirtyBlocks, WritebackOps};
 use super::{c, host, to_count, to_status, zeroed, Operations, Tables};
 use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, SEGMENT_BLOCKS};
+use crate::core::Reservation;
 use core::ops::Range;
 use core::sync::atomic::{AtomicI32, Ordering::SeqCst};
 use kernel::error::to_result;
@@ -32,8 +33,8 @@ const BOUNCED_MAX: u64 = 16 * STEP_BYTES;
 pub(crate) trait DirectOps: ReadOps + WritebackOps {
     /// Fills `blocks`. Unless it `may_wait`, it must not wait for the disk or for a lock.
     fn read_direct(blocks: UnreadBlocks<Self>, may_wait: bool);
-    /// Sets space aside for a start of `blocks`, and counts it. It goes back by `return_space`.
-    fn reserve_direct(inode: &Inode<Self>, blocks: Range<u64>) -> Result<u64>;
+    /// Sets space aside for a start of `blocks`. It goes back by `return_space`.
+    fn reserve_direct(inode: &Inode<Self>, blocks: Range<u64>) -> Result<Reservation>;
     /// The size that the file has on the disk.
     fn stored_size(inode: &Inode<Self>) -> Result<u64>;
 }
@@ -253,15 +254,19 @@ unsafe extern "C" fn begin<T: Operations>(
     let granted = throttle(inode, flags & c::IOMAP_NOWAIT == 0).and_then(|()| match flags {
         // The cache takes the rest, so the caller gets a short write or the true error.
         _ if flags & c::IOMAP_WRITE != 0 => {
-            T::reserve_direct(inode, first..first + count).map_err(|_| ENOTBLK)
+            let slot = KBox::new_uninit(host::small_flags())?;
+            let space = T::reserve_direct(inode, first..first + count).map_err(|_| ENOTBLK)?;
+            Ok((space.blocks(), KBox::into_raw(slot.write(space))))
         }
-        _ => Ok(count),
+        _ => Ok((count, core::ptr::null_mut())),
     });
-    to_status(granted.map(|count| {
+    to_status(granted.map(|(count, space)| {
         // With the flag, a write's completion may sleep, and O_DSYNC calls fsync.
         let (type_, flags, length) = (c::IOMAP_MAPPED, c::IOMAP_F_SHARED, count * BLOCK_BYTES);
         let mut opaque = c::iomap { type_, flags, offset: start, length, ..zeroed!() };
         opaque.bdev = bdev;
+        // Each bio takes its part of a write's reservation, and `end` returns the rest.
+        opaque.private = space.cast();
         // SAFETY: The map is ours to fill in.
         unsafe { map.write(opaque) };
     }))
@@ -273,15 +278,18 @@ unsafe extern "C" fn begin<T: Operations>(
 unsafe extern "C" fn end<T: Operations>(
     inode: *mut c::inode,
     _start: i64,
-    len: i64,
-    submitted: isize,
+    _len: i64,
+    _submitted: isize,
     flags: u32,
-    _map: *mut c::iomap,
+    map: *mut c::iomap,
 ) -> c_int {
-    let unused = (len as u64).saturating_sub(submitted.max(0) as u64) / BLOCK_BYTES;
-    if flags & c::IOMAP_WRITE != 0 && unused > 0 {
-        // SAFETY: By the caller's promise.
-        T::return_space(unsafe { Inode::from_raw(inode) }, unused);
+    if flags & c::IOMAP_WRITE != 0 {
+        // SAFETY: By the caller's promise. iomap calls this once for each map that `begin` has
+        // filled in, and a write's owns a box.
+        let (inode, unused) = unsafe {
+            (Inode::from_raw(inode), KBox::<Reservation>::from_raw((*map).private.cast()))
+        };
+        T::return_space(inode, KBox::into_inner(unused));
     }
     0
 }
@@ -353,14 +361,14 @@ unsafe extern "C" fn submit_write<T: Operations>(
 ) {
     // SAFETY: These are the callback's arguments, and `home` keeps the bio live. Each vector of a
     // bounced write is a folio of its own, of whole blocks, for which `begin` has set space aside.
+    // That reservation is in the map's box, which only this task uses, and only `end` frees.
     unsafe {
-        let blocks = u64::from((*bio).bi_iter.bi_size) / BLOCK_BYTES;
-        let Some((inode, home)) = adopt::<T>(iter, bio) else {
-            return T::return_space(Inode::from_raw((*iter).inode), blocks);
-        };
+        let Some((inode, home)) = adopt::<T>(iter, bio) else { return };
+        let reserved = &mut *(*iter).iomap.private.cast::<Reservation>();
         let mut writer = T::writer(inode, false);
         for span in (0..(*bio).bi_vcnt.into()).map(|index| span(bio, index)) {
-            T::write(&mut writer, DirtyBlocks::direct(inode, home.clone(), span, position));
+            let space = reserved.take((span.1 / BLOCK_SIZE) as u64);
+            T::write(&mut writer, DirtyBlocks::direct(inode, home.clone(), span, position, space));
             position += span.1 as i64;
         }
         T::finish(writer);

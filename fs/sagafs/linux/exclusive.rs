@@ -57,11 +57,9 @@ impl<T: FileSystem> Exclusive<'_, T> {
         // SAFETY: The inode is live, and the guard unlocks what was just locked.
         let _no_writeback = unsafe {
             c::down_write(inode.writeback_lock.get());
-            // An error is left for fsync to report.
-            let (first, last) = (offset(bytes.start), offset(bytes.end.saturating_sub(1)));
-            c::filemap_fdatawait_range_keep_errors(inode.mapping(), first, last);
             ScopeGuard::new(|| c::up_write(inode.writeback_lock.get()))
         };
+        inode.wait_for_writeback(bytes);
         work()
     }
 

@@ -43,6 +43,11 @@ impl Payer {
         Self { cgroup, priority }
     }
 
+    /// What tells its cgroup from all others, while it exists.
+    pub(super) fn cgroup(&self) -> usize {
+        self.cgroup.addr()
+    }
+
     /// # Safety
     ///
     /// `bio` is the caller's, and is not submitted yet.

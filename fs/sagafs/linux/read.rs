@@ -395,23 +395,40 @@ pub(super) unsafe extern "C" fn fault<T: Operations>(fault: *mut c::vm_fault) ->
 ///
 /// `file` is open on an inode of ours, and the caller has none of its folios locked.
 unsafe fn read_page_alone(file: *mut c::file, index: usize) -> Result {
-    // SAFETY: The file keeps its mapping live, and each folio is used only until it is put. Folios
-    // are added under `invalidate_lock`.
+    // SAFETY: The file keeps its mapping live, and the folio is used only until it is put.
     unsafe {
         let mapping = (*file).f_mapping;
         let folio = from_err_ptr(c::filemap_get_folio(mapping, index))?;
         let is_spoilt = c::folio_test_large(folio) && !c::folio_test_uptodate(folio);
-        let start = c::folio_pos(folio);
         c::folio_put(folio);
-        if !is_spoilt {
-            return Err(EIO);
+        if is_spoilt {
+            cache_page_alone(file, index)
+        } else {
+            Err(EIO)
         }
-        // Some of its good blocks may be dirty.
+    }
+}
+
+/// Replaces the large folio that has the page at `index` with a folio of just that page. It fails
+/// with `EBUSY` if the large one stays.
+///
+/// # Safety
+///
+/// As for [`read_page_alone`].
+pub(super) unsafe fn cache_page_alone(file: *mut c::file, index: usize) -> Result {
+    // SAFETY: The file keeps its mapping live, and the folio is used only until it is put. Folios
+    // are added under `invalidate_lock`.
+    unsafe {
+        let (mapping, start) = ((*file).f_mapping, (index * kernel::page::PAGE_SIZE) as i64);
+        // Some of its blocks may be dirty.
         to_result(c::filemap_write_and_wait_range(mapping, start, start))?;
         c::filemap_invalidate_lock_shared(mapping);
         c::invalidate_inode_pages2_range(mapping, index, index);
         let alone = from_err_ptr(c::read_cache_folio(mapping, index, None, file));
         c::filemap_invalidate_unlock_shared(mapping);
-        alone.map(|folio| c::folio_put(folio))
+        let folio = alone?;
+        let is_large = c::folio_test_large(folio);
+        c::folio_put(folio);
+        (!is_large).then_some(()).ok_or(EBUSY)
     }
 }

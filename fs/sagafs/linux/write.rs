@@ -5,7 +5,7 @@
 //! Both ask the filesystem for space while no folio is locked, and then tell it, under each
 //! folio's lock, which blocks became dirty.
 
-use super::compat::EOPNOTSUPP;
+use super::compat::{EDQUOT, EOPNOTSUPP};
 use super::inode::Inode;
 use super::{
     c, direct, from_count, read, to_count, to_status, zeroed, FileSystem, Operations, Tables,
@@ -23,8 +23,8 @@ pub(crate) trait WriteOps: FileSystem {
     type Credit<'a>;
 
     /// Sets space aside for a start of `blocks`, and returns the end of that start. The writes to
-    /// one file run one at a time.
-    fn begin_write(inode: &Inode<Self>, blocks: Range<u64>) -> Result<u64>;
+    /// one file run one at a time. This one ends at the offset `end`.
+    fn begin_write(inode: &Inode<Self>, blocks: Range<u64>, end: u64) -> Result<u64>;
     /// Notes that the write made `blocks` dirty. Their folio is locked.
     fn wrote(inode: &Inode<Self>, blocks: Range<u64>);
     /// Returns the space that the write did not use.
@@ -63,6 +63,16 @@ pub(super) fn zero_past_end<T: FileSystem>(inode: &Inode<T>) {
         }
         c::folio_unlock(folio);
         c::folio_put(folio);
+    }
+}
+
+impl<T: FileSystem> Inode<T> {
+    /// Waits for the folios of `bytes` that are being written back. An error is left for fsync.
+    pub(crate) fn wait_for_writeback(&self, bytes: Range<u64>) {
+        let [first, last] =
+            [bytes.start, bytes.end.saturating_sub(1)].map(|byte| byte.min(i64::MAX as u64) as i64);
+        // SAFETY: The inode is live.
+        unsafe { c::filemap_fdatawait_range_keep_errors(self.mapping(), first, last) };
     }
 }
 
@@ -235,7 +245,8 @@ unsafe extern "C" fn begin<T: Operations>(
     _source: *mut c::iomap,
 ) -> c_int {
     // SAFETY: By the caller's promise.
-    let granted = T::begin_write(unsafe { Inode::from_raw(inode) }, blocks(start, len as u64));
+    let inode = unsafe { Inode::from_raw(inode) };
+    let granted = T::begin_write(inode, blocks(start, len as u64), start as u64 + len as u64);
     to_status(granted.map(|end| {
         let len = end.saturating_mul(BLOCK).saturating_sub(start as u64).min(len as u64);
         // SAFETY: The map is ours to fill in.
@@ -330,7 +341,8 @@ unsafe fn dirty_folio<T: Operations>(inode: &Inode<T>, folio: *mut c::folio) -> 
 pub(super) unsafe extern "C" fn page_mkwrite<T: Operations>(
     fault: *mut c::vm_fault,
 ) -> c::vm_fault_t {
-    // SAFETY: The fault is on an open file of ours, and holds a reference to the folio.
+    // SAFETY: The fault is on an open file of ours, and holds a reference to the folio, which
+    // `dirty_folio` leaves unlocked if it fails.
     unsafe {
         let file = c::sagafs_fault_file(fault);
         let inode = Inode::<T>::from_raw((*file).f_inode);
@@ -338,7 +350,18 @@ pub(super) unsafe extern "C" fn page_mkwrite<T: Operations>(
         let dirtied = change.and_then(|_change| {
             c::sb_start_pagefault(inode.super_block().as_raw());
             c::file_update_time(file);
-            let dirtied = dirty_folio(inode, c::sagafs_fault_folio(fault));
+            let folio = c::sagafs_fault_folio(fault);
+            let dirtied = dirty_folio(inode, folio).map_err(|error| {
+                // The page alone may need less space than its folio, or none.
+                let is_repeated = (error == ENOSPC || error == EDQUOT)
+                    && c::folio_test_large(folio)
+                    && read::cache_page_alone(file, c::sagafs_fault_index(fault)).is_ok();
+                if is_repeated {
+                    EAGAIN
+                } else {
+                    error
+                }
+            });
             c::sb_end_pagefault(inode.super_block().as_raw());
             dirtied
         });

@@ -14,6 +14,7 @@ use super::payer::Payer;
 use super::transfer::{self, Memory};
 use super::{c, from_count, zeroed, Operations, Tables};
 use crate::core::format::BLOCK_SIZE;
+use crate::core::Reservation;
 use core::ops::Range;
 use kernel::prelude::*;
 use kernel::types::ScopeGuard;
@@ -33,10 +34,10 @@ pub(crate) trait WritebackOps: BusyOps {
     fn write(writer: &mut Self::Writer, blocks: DirtyBlocks<Self>);
     /// Starts all the I/O that the pass has held back.
     fn finish(writer: Self::Writer);
-    /// Takes the space that was set aside for `blocks`, whose folio is locked, and counts it.
-    fn take_space(inode: &Inode<Self>, blocks: Range<u64>) -> u64;
+    /// Takes the space that was set aside for `blocks`, whose folio is locked.
+    fn take_space(inode: &Inode<Self>, blocks: Range<u64>) -> Reservation;
     /// Returns space that was taken, as the writeback of its blocks is about to end.
-    fn return_space(inode: &Inode<Self>, count: u64);
+    fn return_space(inode: &Inode<Self>, space: Reservation);
 }
 
 /// Blocks under writeback, whose contents do not change. Dropping them ends their writeback, and
@@ -55,7 +56,7 @@ pub(crate) struct DirtyBlocks<T: WritebackOps> {
     _copy: Option<KVec<u8>>,
     first: u64,
     file_end: u64,
-    space: u64,
+    space: Reservation,
     operation: c::blk_opf_t,
     is_background: bool,
     outcome: Result,
@@ -80,7 +81,7 @@ unsafe impl<T: WritebackOps> Memory for DirtyBlocks<T> {
 }
 
 impl<T: WritebackOps> DirtyBlocks<T> {
-    /// Blocks of a direct write, each of which has space.
+    /// Blocks of a direct write, with their `space`.
     ///
     /// # Safety
     ///
@@ -90,6 +91,7 @@ impl<T: WritebackOps> DirtyBlocks<T> {
         home: Home<T>,
         (start, len): (*mut u8, usize),
         position: i64,
+        space: Reservation,
     ) -> Self {
         Self {
             inode,
@@ -100,7 +102,7 @@ impl<T: WritebackOps> DirtyBlocks<T> {
             _copy: None,
             first: position as u64 / BLOCK_SIZE as u64,
             file_end: u64::MAX,
-            space: (len / BLOCK_SIZE) as u64,
+            space,
             operation: c::REQ_OP_WRITE | c::REQ_SYNC | c::REQ_IDLE,
             is_background: false,
             outcome: Err(EIO),
@@ -111,6 +113,16 @@ impl<T: WritebackOps> DirtyBlocks<T> {
     pub(crate) fn inode(&self) -> &Inode<T> {
         // SAFETY: By the invariants.
         unsafe { &*self.inode }
+    }
+
+    /// What tells the cgroup that pays for them from all others.
+    pub(crate) fn cgroup(&self) -> usize {
+        self.payer().map_or(0, Payer::cgroup)
+    }
+
+    /// Whether somebody waits for them to be written.
+    pub(crate) fn is_awaited(&self) -> bool {
+        self.operation & c::REQ_SYNC != 0
     }
 
     /// The numbers of the blocks in the file. There is at least one.
@@ -155,6 +167,7 @@ impl<T: WritebackOps> DirtyBlocks<T> {
             return (self, None);
         }
         let len = count as usize * BLOCK_SIZE;
+        let space = self.space.take(count);
         let rest = Self {
             start: self.start.wrapping_add(len),
             len: self.len - len,
@@ -162,11 +175,10 @@ impl<T: WritebackOps> DirtyBlocks<T> {
             payer: self.payer.clone(),
             _copy: None,
             first: self.first + count,
-            space: self.space.saturating_sub(count),
+            space: core::mem::replace(&mut self.space, space),
             ..self
         };
         self.len = len;
-        self.space -= rest.space;
         (self, Some(rest))
     }
 
@@ -178,8 +190,9 @@ impl<T: WritebackOps> DirtyBlocks<T> {
 
 impl<T: WritebackOps> Drop for DirtyBlocks<T> {
     fn drop(&mut self) {
+        let space = core::mem::take(&mut self.space);
         let inode = self.inode();
-        T::return_space(inode, self.space);
+        T::return_space(inode, space);
         let folio = match self.home {
             Home::Cache(folio) => folio,
             Home::Bounce(ref bounce) => return bounce.note(self.outcome),
@@ -244,7 +257,7 @@ unsafe fn take<T: Operations>(
         // SAFETY: Both are a block long, and they are different memory.
         unsafe { start.copy_to_nonoverlapping(copy.as_mut_ptr(), BLOCK_SIZE) };
         start = copy.as_ptr();
-        (BLOCK_SIZE, 0, Some(copy))
+        (BLOCK_SIZE, Reservation::default(), Some(copy))
     } else {
         // The blocks past the end of the file become clean without being written.
         let end = Some(position + len as u64).filter(|&end| end < file_end).unwrap_or(folio_end);

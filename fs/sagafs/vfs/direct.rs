@@ -3,6 +3,7 @@
 //! Direct I/O, which goes the ways of reads and of writeback.
 
 use super::{Inode, Sagafs};
+use crate::core::Reservation;
 use crate::linux::direct::DirectOps;
 use crate::linux::read::{ReadOps, UnreadBlocks};
 use core::ops::Range;
@@ -19,7 +20,7 @@ impl DirectOps for Sagafs {
         }
     }
 
-    fn reserve_direct(inode: &Inode, blocks: Range<u64>) -> Result<u64> {
+    fn reserve_direct(inode: &Inode, blocks: Range<u64>) -> Result<Reservation> {
         inode.reserve_in_flight(blocks)
     }
 

@@ -23,6 +23,7 @@ mod filesets;
 mod handles;
 mod history;
 mod ioctl;
+mod lanes;
 mod listing;
 mod marks;
 mod mount;

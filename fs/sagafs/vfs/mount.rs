@@ -143,6 +143,7 @@ impl Drop for Mount {
     /// one to drop it, which would wait for the completion itself.
     fn drop(&mut self) {
         self.store.reads.flush();
+        self.store.placing.flush();
         self.store.writes.flush();
     }
 }
@@ -294,7 +295,7 @@ impl SuperOps for Sagafs {
     }
 
     fn evict(inode: &Inode) {
-        inode.release_from(0);
+        inode.release_dropped(0..u64::MAX);
         if inode.flags().has(FileFlags::STREAM) {
             inode.fileset().end_stream(inode.id());
         }

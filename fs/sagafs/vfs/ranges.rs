@@ -6,15 +6,12 @@
 
 use super::{Exclusive, Inode, Sagafs, BLOCK};
 use crate::core::format::BLOCK_SIZE;
-use crate::core::{sys, Attributes, Region};
+use crate::core::{sys, Attributes, OpenFileset, Region};
 use crate::linux::check_alive;
 use crate::linux::layout::LayoutOps;
 use crate::linux::ranges::RangeOps;
 use core::ops::Range;
 use kernel::prelude::*;
-
-/// Writeback puts a tail inline only in a file of at most this many blocks.
-const INLINE_BLOCKS: u64 = 2;
 
 static ZEROS: [u8; BLOCK_SIZE] = [0; BLOCK_SIZE];
 
@@ -84,11 +81,12 @@ fn reflink(file: &Exclusive<'_>, bytes: &Range<u64>, source: &Exclusive<'_>, fro
 impl RangeOps for Sagafs {
     fn allocate(file: &Exclusive<'_>, bytes: Range<u64>) -> Result {
         let inode = file.inode();
+        inode.state().delayed.may_overhang = true;
         let held = inode.with_space(|| inode.fileset().preallocate(inode.id(), blocks_of(&bytes)));
         inode.forget_summary();
         held?;
         blocks_of(&bytes)
-            .take_while(|&block| block < INLINE_BLOCKS)
+            .take_while(|&block| block < OpenFileset::INLINE_BLOCKS)
             .try_for_each(|block| store_whole(file, block))
     }
 
@@ -125,7 +123,10 @@ impl RangeOps for Sagafs {
         inode.write_back(inode.summary()?.0.size..bytes.end)?;
         file.drop_cache(bytes.clone())?;
         inode.release_dropped(blocks_of(&bytes));
+        let original = source.inode();
+        original.prepare_for_reflink(blocks_of(&(from..from + (bytes.end - bytes.start))))?;
         let linked = reflink(file, &bytes, source, from);
+        original.forget_summary();
         inode.forget_summary();
         // The stored size has grown over the data, also if not all of it was linked.
         let stored = inode.summary()?.0.size;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reserving a block of space for each dirty block, so that ENOSPC reaches the writer.
+//! Reserving what each dirty block will add, so that ENOSPC and EDQUOT reach the writer.
 //!
 //! Reserving can wait for the cleaner, so it is done before any folio is locked, as a credit.
 //! Under the folio's lock, each block that becomes dirty and has no reservation takes one from the
@@ -9,8 +9,8 @@
 
 use super::block_set::BlockSet;
 use super::{Inode, Sagafs, BLOCK};
-use crate::core::{self as saga, Error::Congested, Error::NoSpace, Error::OverQuota};
-use crate::linux::check_alive;
+use crate::core::sys::Vec;
+use crate::core::{self as saga, Cost, Error::NoSpace, Error::OverQuota, OpenFileset, Reservation};
 use crate::linux::write::WriteOps;
 use core::ops::Range;
 use kernel::prelude::*;
@@ -18,22 +18,28 @@ use kernel::prelude::*;
 /// The most that one credit covers. It is a multiple of the largest folio, and small enough that
 /// a huge write() does not claim space that others could use long before it needs it.
 const CREDIT_BLOCKS: u64 = 1024;
-/// Other writers can take the room that a writeback has made, but not for ever.
-const CONGESTED_TRIES_MAX: u64 = 32;
-/// Each try waits this much longer than the last, which comes to five seconds in all.
-const CONGESTED_WAIT_MS: u64 = 10;
 
 /// The reservations of one file.
 #[derive(Default)]
 pub(super) struct Delayed {
     /// The dirty blocks that have one.
     reserved: BlockSet,
-    /// Those, and the ones under writeback.
+    /// See [`Reservation::clones`]. It is that of all the blocks in the set.
+    clones: u64,
+    /// Those blocks, and the ones under writeback.
     blocks: u64,
+    /// The ones under writeback.
+    writing: u64,
     /// What the write() in progress has not used yet.
-    credit: u64,
+    credit: Reservation,
     /// When the first of the dirty blocks became so.
     since_ms: u64,
+    /// Counts the changes behind the page cache, each of which can make a write dearer.
+    reshapes: u64,
+    /// The file may have preallocated blocks past its end.
+    pub(super) may_overhang: bool,
+    /// A write was accepted since the times were last stored.
+    pub(super) was_written: bool,
 }
 
 impl Delayed {
@@ -52,74 +58,137 @@ impl Delayed {
         saga::sys::monotonic_ms().saturating_sub(self.since_ms)
     }
 
-    fn add(&mut self, blocks: Range<u64>) -> u64 {
+    /// Follows a change of the file's extents, or of who shares them.
+    pub(super) fn note_reshape(&mut self) {
+        self.reshapes += 1;
+    }
+
+    /// Moves a reservation from `credit`, whose blocks all cost the same, to each of `blocks` that
+    /// has none.
+    fn add(&mut self, blocks: Range<u64>, credit: &mut Reservation) {
         if self.reserved.is_empty() {
             self.since_ms = saga::sys::monotonic_ms();
         }
-        let added = self.reserved.insert(blocks);
-        self.blocks += added;
-        added
+        credit.follow_clones(self.clones);
+        if credit.clones() > self.clones {
+            self.reserved.raise_overwrites(0..u64::MAX, Cost::Copy);
+            self.clones = credit.clones();
+        }
+        self.blocks += credit.take(self.reserved.insert(blocks, credit.cost())).blocks();
+        self.was_written = true;
+    }
+
+    fn remove(&mut self, blocks: Range<u64>) -> Reservation {
+        Reservation::from_parts(self.reserved.remove(blocks), self.clones)
     }
 }
 
 /// The space that one fault has not used yet.
 pub(crate) struct Credit<'a> {
     inode: &'a Inode,
-    blocks: u64,
+    /// For each stretch of the folio that was not dirty.
+    parts: Vec<(Range<u64>, Reservation)>,
+    reshapes: u64,
 }
 
 impl Drop for Credit<'_> {
     fn drop(&mut self) {
-        self.inode.release(self.blocks);
+        while let Some((_, unused)) = self.parts.pop() {
+            self.inode.fileset().end_reservation(unused);
+        }
     }
 }
 
 impl Inode {
-    /// Tries `change`, and if space or quota is short, once more after writeback: an overwrite then
-    /// frees its old block, and a small file takes less than it reserved. Space is held up by the
-    /// dirty data of every fileset, and quota by this one's. While only that data is in the way of
-    /// an overwrite, it goes on trying.
+    /// Tries `change`, and if space or quota is short, once more after this fileset's writeback: a
+    /// small file then takes less than it reserved. It never waits for another fileset's, which a
+    /// cgroup may have throttled.
     pub(super) fn with_space<R>(&self, change: impl Fn() -> saga::Result<R>) -> Result<R> {
-        let filesets = match change() {
-            Err(NoSpace | Congested) => 0..=u64::MAX,
-            Err(OverQuota) => self.fileset().id().0..=self.fileset().id().0,
+        match change() {
+            Err(NoSpace | OverQuota) => {}
             result => return Ok(result?),
-        };
-        self.mount().store.mounts.try_write_back(filesets);
-        for tries in 1..CONGESTED_TRIES_MAX {
-            match change() {
-                Err(Congested) => check_alive()?,
-                result => return Ok(result?),
-            }
-            // Direct writes in flight may hold the room, and writeback does not wait for them.
-            saga::sys::sleep_ms((tries - 1) * CONGESTED_WAIT_MS);
-            self.mount().store.mounts.try_write_back(0..=u64::MAX);
         }
+        let id = self.fileset().id().0;
+        self.mount().store.mounts.try_write_back(id..=id);
         Ok(change()?)
     }
 
-    /// Reserves a start of `blocks`, and counts it.
-    fn reserve_start(&self, blocks: Range<u64>) -> Result<u64> {
+    /// Reserves a start of `blocks` by what the core has there, for a write up to the offset `end`.
+    fn reserve_stored(&self, blocks: Range<u64>, end: u64) -> saga::Result<Reservation> {
+        let (may_overhang, is_writing) = {
+            let delayed = &self.state().delayed;
+            (delayed.may_overhang, delayed.writing > 0)
+        };
+        if blocks.start >= self.size().div_ceil(BLOCK) && !may_overhang {
+            return self.fileset().reserve_new(blocks.end - blocks.start);
+        }
+        if is_writing {
+            // The write would wait for these blocks anyway, and then replace them.
+            self.wait_for_writeback(blocks.start * BLOCK..blocks.end * BLOCK);
+        }
+        self.fileset().reserve_start(self.id(), blocks, end)
+    }
+
+    /// Likewise, for blocks of the cache. Dirty ones need a credit too, as writeback can take their
+    /// reservations before their folio is locked.
+    fn reserve_cached(&self, blocks: Range<u64>, end: u64) -> saga::Result<Reservation> {
+        let size = self.size();
+        let whole_end = OpenFileset::inline_tail(size).unwrap_or(size.div_ceil(BLOCK));
+        let mut state = self.state();
+        let (is_dirty, alike_end) = state.delayed.reserved.stretch(blocks.clone());
+        if is_dirty && blocks.start < whole_end {
+            // The state's lock keeps writeback from taking them meanwhile.
+            return self.fileset().reserve_again(alike_end.min(whole_end) - blocks.start);
+        }
+        drop(state);
+        match is_dirty {
+            true => self.fileset().reserve_new(alike_end - blocks.start),
+            false => self.reserve_stored(blocks.start..alike_end, end),
+        }
+    }
+
+    /// Calls `reserve` for ever shorter starts of `blocks`, until one is granted.
+    fn reserve_some(
+        &self,
+        blocks: Range<u64>,
+        reserve: impl Fn(Range<u64>) -> saga::Result<Reservation>,
+    ) -> Result<Reservation> {
         self.with_space(|| {
             let mut count = blocks.end - blocks.start;
             loop {
-                match self.fileset().reserve_at(self.id(), blocks.start, count) {
-                    Err(NoSpace | Congested | OverQuota) if count > 1 => count /= 2,
-                    result => return result.map(|()| count),
+                match reserve(blocks.start..blocks.start + count) {
+                    Err(NoSpace | OverQuota) if count > 1 => count /= 2,
+                    result => return result,
                 }
             }
         })
     }
 
-    /// Likewise, for blocks that are written at once. [`Self::return_reservations`] undoes it.
-    pub(super) fn reserve_in_flight(&self, blocks: Range<u64>) -> Result<u64> {
-        self.reserve_start(blocks).inspect(|count| self.state().delayed.blocks += count)
+    /// Reserves a start of `blocks`, which are written at once. [`Self::return_reservations`]
+    /// undoes it.
+    pub(super) fn reserve_in_flight(&self, blocks: Range<u64>) -> Result<Reservation> {
+        let granted = self.reserve_some(blocks, |start| self.reserve_stored(start, u64::MAX))?;
+        let delayed = &mut self.state().delayed;
+        delayed.blocks += granted.blocks();
+        delayed.writing += granted.blocks();
+        delayed.was_written = true;
+        Ok(granted)
     }
 
-    fn release(&self, blocks: u64) {
-        if blocks > 0 {
-            self.fileset().release(blocks);
+    /// Precedes a reflink from `blocks`, which were written back and cannot be faulted. A folio
+    /// that was pinned for DMA can still be written again, and then frees nothing.
+    pub(super) fn prepare_for_reflink(&self, blocks: Range<u64>) -> Result {
+        let overwrites = self.state().delayed.reserved.overwrites(blocks.clone());
+        if overwrites == 0 {
+            return Ok(());
         }
+        let mut unused = self.with_space(|| self.fileset().reserve_new(overwrites))?;
+        let mut state = self.state();
+        let raised = unused.take(state.delayed.reserved.raise_overwrites(blocks, Cost::Add));
+        unused.absorb(Reservation::from_parts([raised.blocks(), 0, 0], state.delayed.clones));
+        drop(state);
+        self.fileset().end_reservation(unused);
+        Ok(())
     }
 
     /// Releases the reservations past a new end of the file. Writers and faults are locked out.
@@ -131,65 +200,69 @@ impl Inode {
             // would be written without space if the file grew. An error is left for fsync to report.
             let _ = self.write_back(size - 1..size);
         }
-        self.release_from(first);
+        self.release_dropped(first..u64::MAX);
     }
 
-    /// Releases the reservations of `blocks`, which were written back and have left the cache. A
-    /// folio that was pinned for DMA has kept its own.
+    /// Releases the reservations of `blocks`, which have left the cache. A folio that was pinned
+    /// for DMA keeps its own through a writeback.
     pub(super) fn release_dropped(&self, blocks: Range<u64>) {
-        self.return_reservations(self.take_reservations(blocks));
-    }
-
-    /// Releases the reservations from the block `first` on, whose data is gone.
-    pub(super) fn release_from(&self, first: u64) {
         let mut state = self.state();
-        let removed = state.delayed.reserved.remove(first..u64::MAX);
-        state.delayed.blocks -= removed;
+        let removed = state.delayed.remove(blocks);
+        state.delayed.blocks -= removed.blocks();
+        state.delayed.note_reshape();
         drop(state);
-        self.release(removed);
+        self.fileset().end_reservation(removed);
     }
 
-    /// Hands the reservations of `blocks` to writeback, and counts them.
-    pub(super) fn take_reservations(&self, blocks: Range<u64>) -> u64 {
-        self.state().delayed.reserved.remove(blocks)
+    /// Hands the reservations of `blocks` to writeback.
+    pub(super) fn take_reservations(&self, blocks: Range<u64>) -> Reservation {
+        let delayed = &mut self.state().delayed;
+        let taken = delayed.remove(blocks);
+        delayed.writing += taken.blocks();
+        taken
     }
 
     /// Releases reservations that writeback has finished with.
-    pub(super) fn return_reservations(&self, count: u64) {
+    pub(super) fn return_reservations(&self, reservation: Reservation) {
         let mut state = self.state();
-        state.delayed.blocks -= count;
+        state.delayed.blocks -= reservation.blocks();
+        state.delayed.writing -= reservation.blocks();
         state.summary = None;
         drop(state);
-        self.release(count);
+        self.fileset().end_reservation(reservation);
     }
 }
 
 impl WriteOps for Sagafs {
     type Credit<'a> = Credit<'a>;
 
-    fn begin_write(inode: &Inode, blocks: Range<u64>) -> Result<u64> {
-        let end = blocks.end.min((blocks.start + 1).next_multiple_of(CREDIT_BLOCKS));
-        let granted = inode.reserve_start(blocks.start..end)?;
-        inode.state().delayed.credit = granted;
+    fn begin_write(inode: &Inode, blocks: Range<u64>, end: u64) -> Result<u64> {
+        let wanted =
+            blocks.start..blocks.end.min((blocks.start + 1).next_multiple_of(CREDIT_BLOCKS));
+        let credit = inode.reserve_some(wanted, |start| inode.reserve_cached(start, end))?;
+        let granted = credit.blocks();
+        inode.state().delayed.credit = credit;
         Ok(blocks.start + granted)
     }
 
     fn wrote(inode: &Inode, blocks: Range<u64>) {
         let delayed = &mut inode.state().delayed;
+        let mut credit = core::mem::take(&mut delayed.credit);
         // After a short copy a block can come twice, with its writeback in between. If that leaves
-        // the credit short, the last blocks go without, and fall to the core's emergency pool.
+        // the credit short, the last blocks go without, and fall to the core's reserve.
         let mut covered = blocks;
-        while delayed.credit < covered.end - covered.start
-            && delayed.credit < delayed.reserved.missing(covered.clone())
+        while credit.blocks() < covered.end - covered.start
+            && credit.blocks() < delayed.reserved.missing(covered.clone())
         {
             covered.end -= 1;
         }
-        delayed.credit -= delayed.add(covered);
+        delayed.add(covered, &mut credit);
+        delayed.credit = credit;
     }
 
     fn end_write(inode: &Inode) {
         let unused = core::mem::take(&mut inode.state().delayed.credit);
-        inode.release(unused);
+        inode.fileset().end_reservation(unused);
     }
 
     fn read_now(inode: &Inode, first: u64, bytes: &mut [u8]) -> Result {
@@ -198,23 +271,34 @@ impl WriteOps for Sagafs {
         Ok(())
     }
 
-    fn begin_fault(inode: &Inode, blocks: Range<u64>) -> Result<Credit<'_>> {
-        if inode.state().delayed.reserved.missing(blocks.clone()) == 0 {
-            return Ok(Credit { inode, blocks: 0 });
+    fn begin_fault(inode: &Inode, mut blocks: Range<u64>) -> Result<Credit<'_>> {
+        let reshapes = inode.state().delayed.reshapes;
+        let mut credit = Credit { inode, parts: Vec::new(), reshapes };
+        while !blocks.is_empty() {
+            let (is_dirty, mut end) = inode.state().delayed.reserved.stretch(blocks.clone());
+            if !is_dirty {
+                credit.parts.reserve(1)?;
+                let part =
+                    inode.with_space(|| inode.reserve_stored(blocks.start..end, inode.size()))?;
+                end = blocks.start + part.blocks();
+                credit.parts.push((blocks.start..end, part))?;
+            }
+            blocks.start = end;
         }
-        // The quota needs to know which blocks are meant, so all are asked for.
-        let count = blocks.end - blocks.start;
-        inode.with_space(|| inode.fileset().reserve_at(inode.id(), blocks.start, count))?;
-        Ok(Credit { inode, blocks: count })
+        Ok(credit)
     }
 
     fn settle_fault(credit: &mut Credit<'_>, blocks: Range<u64>) -> Result {
         let delayed = &mut credit.inode.state().delayed;
-        // Writeback may have taken reservations that the credit counted on.
-        if delayed.reserved.missing(blocks.clone()) > credit.blocks {
+        let covered: u64 =
+            credit.parts.iter().map(|(part, _)| delayed.reserved.missing(part.clone())).sum();
+        // Writeback may have taken reservations that the credit counted on, and a punch or a reflink
+        // may have made the blocks dearer.
+        if delayed.reserved.missing(blocks) > covered || delayed.reshapes != credit.reshapes {
             return Err(EAGAIN);
         }
-        credit.blocks -= delayed.add(blocks);
+        credit.parts.iter_mut().for_each(|(part, credit)| delayed.add(part.clone(), credit));
+        delayed.was_written = true;
         Ok(())
     }
 }

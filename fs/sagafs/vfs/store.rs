@@ -4,6 +4,7 @@
 
 use super::access::AclCache;
 use super::handles::Handles;
+use super::lanes::Lanes;
 use super::neighbours::Neighbours;
 use super::stores::Seat;
 use super::writers::Writers;
@@ -27,10 +28,13 @@ pub(super) struct Store {
     pub(super) retries: Queue,
     /// Verifies what was read. It is apart from `writes`, whose work can wait for the core's locks.
     pub(super) reads: Queue,
+    /// Places the writes that have waited in a lane. That can wait for the work of `writes`.
+    pub(super) placing: Queue,
     /// Tells the core what was written.
     pub(super) writes: Queue,
     /// Hands what was read directly to its caller.
     pub(super) direct_ends: Queue,
+    pub(super) lanes: Pin<KBox<Lanes>>,
     pub(super) neighbours: Pin<KBox<Neighbours>>,
     /// The superblocks, by the ids of their filesets.
     pub(super) mounts: Arc<Roster<Sagafs>>,
@@ -76,9 +80,11 @@ impl Store {
             names: Arc::pin_init(new_mutex!(()), GFP_KERNEL)?,
             handles: KBox::pin_init(Handles::new(), GFP_KERNEL)?,
             reads: Queue::unbound(c"read", device)?,
+            placing: Queue::unbound(c"place", device)?,
             writes: Queue::per_cpu(c"write", device)?,
             retries: Queue::serial(c"retry", device)?,
             direct_ends: Queue::unbound(c"direct", device)?,
+            lanes: KBox::pin_init(Lanes::new(), GFP_KERNEL)?,
             neighbours: KBox::pin_init(Neighbours::new(), GFP_KERNEL)?,
             _maintainer: Thread::spawn(device, maintainer)?,
             _shrinker: Shrinker::register(device, aggregate.clone())?,
@@ -95,7 +101,7 @@ impl Store {
 
     /// Waits for the work that has begun on its queues, none of which has I/O left to start.
     pub(super) fn flush_queues(&self) {
-        [&self.reads, &self.writes, &self.retries, &self.direct_ends]
+        [&self.reads, &self.placing, &self.writes, &self.retries, &self.direct_ends]
             .into_iter()
             .for_each(Queue::flush);
     }

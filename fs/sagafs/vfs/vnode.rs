@@ -71,6 +71,10 @@ impl Vnode {
     }
 }
 
+fn times_of(status: &Status) -> Times {
+    Times { atime: status.atime, mtime: status.mtime, ctime: status.ctime }
+}
+
 fn load(
     mount: &Mount,
     new: NewInode<Sagafs>,
@@ -92,8 +96,8 @@ fn load(
     new.data().lacks_xattrs.store(!marks.has_xattrs, Ordering::Relaxed);
     let mut state = new.data().state.lock();
     state.summary = Some(status.into());
-    state.stored_times =
-        Some(Times { atime: status.atime, mtime: status.mtime, ctime: status.ctime });
+    state.delayed.may_overhang = status.overhangs;
+    state.stored_times = Some(times_of(status));
     drop(state);
     new.load(status)
 }
@@ -191,9 +195,11 @@ impl Inode {
         Ok((summary, state.delayed.blocks()))
     }
 
-    /// Follows a change of the file's extents.
+    /// Follows a change of the file's extents, or of who shares them.
     pub(super) fn forget_summary(&self) {
-        self.state().summary = None;
+        let mut state = self.state();
+        state.summary = None;
+        state.delayed.note_reshape();
     }
 
     /// Follows an operation of the core that changed the vnode and set the times in `change`.
@@ -225,7 +231,8 @@ impl Inode {
         self.changed(&Attributes { mtime: Some(now), ctime: Some(now), ..Attributes::default() });
     }
 
-    /// Gives the core the inode's times, unless it has them.
+    /// Gives the core the inode's times, unless it has them. Those of a read, or of a write that
+    /// was refused, stay in memory if space is short.
     pub(super) fn store_times(&self) -> Result {
         let mut state = self.state();
         let times = self.times();
@@ -234,11 +241,31 @@ impl Inode {
         if state.stored_times == Some(times) || position.is_still() || position.is_gone() {
             return Ok(());
         }
-        let [atime, mtime, ctime] = [times.atime, times.mtime, times.ctime].map(Some);
-        let change = Attributes { atime, mtime, ctime, ..Attributes::default() };
-        self.fileset().set_attributes(self.id(), &change)?;
-        state.stored_times = Some(times);
-        state.stored_lately = true;
+        let (fileset, id) = (self.fileset(), self.id());
+        let stored = match state.stored_times {
+            Some(stored) => stored,
+            None => times_of(&fileset.status(id)?),
+        };
+        let is_stored = if (stored.mtime, stored.ctime) == (times.mtime, times.ctime) {
+            // Nothing is lost with an access time, so no failure of its own fails a sync.
+            stored == times || fileset.set_access_time(id, times.atime) == Ok(true)
+        } else if state.delayed.was_written {
+            fileset.set_times_of_write(id, [times.atime, times.mtime, times.ctime])?;
+            // A write that is still dirty may have set the times again meanwhile.
+            state.delayed.was_written = state.delayed.blocks() > 0;
+            true
+        } else {
+            let [atime, mtime, ctime] = [times.atime, times.mtime, times.ctime].map(Some);
+            let change = Attributes { atime, mtime, ctime, ..Attributes::default() };
+            match fileset.set_attributes(id, &change) {
+                Err(saga::Error::NoSpace) => false,
+                result => result.map(|()| true)?,
+            }
+        };
+        if is_stored {
+            state.stored_times = Some(times);
+            state.stored_lately = true;
+        }
         Ok(())
     }
 }

@@ -10,11 +10,12 @@
 //! A small file's tail is stored inline, after the blocks before it. A small fsync gives its
 //! blocks to the core, which writes them with the commit record.
 
+use super::lanes::{Hold, LaneId, Lanes, Ticket};
 use super::{Inode, Sagafs, BLOCK};
 use crate::core::format::{FileFlags, Place, BLOCK_SIZE, SEGMENT_BLOCKS};
 use crate::core::log::Lifetime;
 use crate::core::sys::{self, Fault, Severity, Vec};
-use crate::core::{Error, OpenFileset, Placement, Result};
+use crate::core::{Error, OpenFileset, Placement, Reservation, Result};
 use crate::linux::transfer::{Completion, MAX_PIECES};
 use crate::linux::writeback::WritebackOps;
 use core::ops::Range;
@@ -53,7 +54,7 @@ pub(crate) struct Writer {
 
 /// Dirty blocks of one file, in its order, that have no place yet.
 #[derive(Default)]
-struct Batch {
+pub(super) struct Batch {
     pieces: Vec<DirtyBlocks>,
     blocks: u64,
     /// The last block, if it is to be stored inline.
@@ -96,6 +97,7 @@ struct Request {
     tail: Option<DirtyBlocks>,
     lifetime: Lifetime,
     failures: Failures,
+    hold: Option<Hold>,
 }
 
 /// Neighbours in the file that fill one placement.
@@ -160,12 +162,12 @@ impl WritebackOps for Sagafs {
         }
     }
 
-    fn take_space(inode: &Inode, blocks: Range<u64>) -> u64 {
+    fn take_space(inode: &Inode, blocks: Range<u64>) -> Reservation {
         inode.take_reservations(blocks)
     }
 
-    fn return_space(inode: &Inode, count: u64) {
-        inode.return_reservations(count);
+    fn return_space(inode: &Inode, space: Reservation) {
+        inode.return_reservations(space);
     }
 }
 
@@ -279,34 +281,64 @@ impl Batch {
         }
     }
 
-    /// Places the blocks and starts their I/O.
+    /// Whether somebody waits for its blocks.
+    pub(super) fn is_awaited(&self) -> bool {
+        self.pieces.first().is_some_and(DirtyBlocks::is_awaited)
+    }
+
+    /// Places the blocks and starts their I/O, now or when their lane has room.
     fn submit(self) {
-        let Batch { pieces: mut stack, mut tail, lifetime, failures, .. } = self;
-        stack.reverse();
-        // A placement that did not follow the request before it starts the next one.
-        let mut spare = None;
-        while !stack.is_empty() {
-            let (mut request, mut pieces) =
-                (Request { lifetime, failures, ..Request::default() }, Vec::new());
-            if let Err(cause) = request.gather(&mut stack, &mut pieces, &mut spare) {
-                let mut rest = Batch { tail, failures, ..Batch::new(lifetime) };
-                stack.reverse();
-                pieces.into_iter().chain(stack).for_each(|piece| rest.push(piece));
-                drop(request);
-                return rest.fail(cause);
-            }
-            if stack.is_empty() {
-                request.tail = tail.take();
-            }
-            if let (Some(run), Some(piece)) = (request.runs.first(), pieces.first()) {
-                let (place, store) = (run.placement.place(), piece.inode().mount().store.clone());
-                store.writes.submit(store.device(), place, pieces, request);
-            }
+        self.submit_in_turn(None);
+    }
+
+    /// Likewise. If it has waited in its lane, it has a `ticket`.
+    pub(super) fn submit_in_turn(mut self, ticket: Option<Ticket>) {
+        while let Some(piece) = self.pieces.first() {
+            let (store, lane) = (piece.inode().mount().store.clone(), lane_of(piece));
+            let Some(admitted) = Lanes::admit(&store, lane, ticket, self) else { return };
+            self = admitted.submit_some(lane);
         }
-        if let Some(tail) = tail {
+        if let Some(tail) = self.tail {
             store_inline(tail);
         }
     }
+
+    /// Starts at least one request, and more until no placement is left over. Returns the rest.
+    fn submit_some(mut self, lane: LaneId) -> Self {
+        let (stack, lifetime, failures) = (&mut self.pieces, self.lifetime, self.failures);
+        stack.reverse();
+        // A placement that did not follow the request before it starts the next one.
+        let mut spare = None;
+        loop {
+            let (mut request, mut pieces) =
+                (Request { lifetime, failures, ..Request::default() }, Vec::new());
+            if let Err(cause) = request.gather(stack, &mut pieces, &mut spare) {
+                let mut rest = Batch { tail: self.tail, failures, ..Batch::new(lifetime) };
+                stack.reverse();
+                pieces.into_iter().chain(self.pieces).for_each(|piece| rest.push(piece));
+                drop(request);
+                rest.fail(cause);
+                return Self::default();
+            }
+            if stack.is_empty() {
+                request.tail = self.tail.take();
+            }
+            if let (Some(run), Some(piece)) = (request.runs.first(), pieces.first()) {
+                let (place, store) = (run.placement.place(), piece.inode().mount().store.clone());
+                let last = place.plus(request.checksums.len().saturating_sub(1) as u64);
+                request.hold = Lanes::hold(&store, lane, [place.segment(), last.segment()]);
+                store.writes.submit(store.device(), place, pieces, request);
+            }
+            if spare.is_none() {
+                stack.reverse();
+                return self;
+            }
+        }
+    }
+}
+
+fn lane_of(piece: &DirtyBlocks) -> LaneId {
+    (piece.inode().fileset().id(), piece.cgroup())
 }
 
 /// How many blocks follow each other in the file from the top of `stack` on, up to `limit`.
@@ -414,6 +446,7 @@ impl Completion for Request {
                 }
             }
         }
+        drop(self.hold);
         match failure {
             None => again.submit(),
             Some(Error::NoMemory) => again.retry(MEMORY_WAIT_MS),

@@ -133,9 +133,8 @@ impl OpenFileset {
         let change = Change::SetAcls { vnode, acls, permissions, now };
         match acls.iter().flatten().map(|bytes| bytes.len()).sum() {
             0 => self.apply_unreserved(&change),
-            bytes => self.grow(bytes, &change),
+            bytes => self.grow(bytes, &change).map(drop),
         }
-        .map(drop)
     }
 }
 

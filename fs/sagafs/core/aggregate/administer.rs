@@ -74,11 +74,6 @@ impl Aggregate {
         };
         let mut apply = || {
             self.edit_durably(|edit| {
-                // Even one that replaces another keeps the space that was promised to writes.
-                let clones = operations.iter().any(|it| matches!(it, Operation::Clone { .. }));
-                if clones && self.log.counts_on_replacing() {
-                    return Err(Error::NoSpace);
-                }
                 for (index, operation) in operations.iter().enumerate() {
                     edit.apply(operation).inspect_err(|_| *failed = Some(index))?;
                 }
@@ -143,10 +138,6 @@ impl OpenFileset {
         aggregate.find_room(&mut upkeep)?;
         let id = {
             let _gate = aggregate.gate.write();
-            // It would keep the unwritten blocks whose space was promised to writes.
-            if self.fileset.reserved() > 0 && aggregate.log.counts_on_replacing() {
-                return Err(Error::NoSpace);
-            }
             let id = aggregate.registry.lock().edit(&aggregate.log, |edit| {
                 let mut clone = edit.clone_of(self.id(), Role::Clone)?;
                 edit.delete(&mut clone).map(|()| clone.id)

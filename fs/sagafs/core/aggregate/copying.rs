@@ -4,6 +4,7 @@ use super::{Mapping, OpenFileset};
 use crate::core::format::{
     Content, FileType, VnodeId, BLOCK_BYTES, BLOCK_SIZE, FILE_SIZE_MAX, SEGMENT_BLOCKS,
 };
+use crate::core::format::{FILE_BLOCKS_MAX, INLINE_MAX};
 use crate::core::sys::{crc32c, Buffer, Vec, Write};
 use crate::core::{Error, Lifetime, Placement, Result};
 use core::ops::Range;
@@ -89,10 +90,9 @@ impl OpenFileset {
             let at = offset + done as u64;
             let skip = (at % BLOCK_BYTES) as usize;
             let count = (bytes.len() - done).min(CHUNK_BYTES - skip);
-            let blocks = (skip + count).div_ceil(BLOCK_SIZE) as u64;
-            self.reserve_at(vnode, at / BLOCK_BYTES, blocks)?;
+            let reservation = self.reserve_range(vnode, at..at + count as u64)?;
             let written = self.write_chunk(vnode, at, &bytes[done..done + count]);
-            self.release(blocks);
+            self.end_reservation(reservation);
             written?;
             done += count;
         }
@@ -122,6 +122,18 @@ impl OpenFileset {
             self.write_inline(vnode, last, tail)?;
         }
         Ok(())
+    }
+
+    /// Like [`Self::write_inline`], but past the first blocks of a file it writes a whole block.
+    /// The quota counts only an inline extent's bytes, so a file must not have many of them.
+    pub(super) fn write_short_block(&self, vnode: VnodeId, block: u64, bytes: &[u8]) -> Result<()> {
+        let is_valid = (1..=INLINE_MAX).contains(&bytes.len()) && block < FILE_BLOCKS_MAX;
+        if block < Self::INLINE_BLOCKS || !is_valid {
+            return self.write_inline(vnode, block, bytes);
+        }
+        let mut buffer = Buffer::zeroed(1)?;
+        buffer[..bytes.len()].copy_from_slice(bytes);
+        self.write_blocks(vnode, block, &buffer, 1, block * BLOCK_BYTES + bytes.len() as u64)
     }
 
     /// Rewrites a block that is inline as a whole one, so that filling it needs no more space.

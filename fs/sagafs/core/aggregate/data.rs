@@ -14,9 +14,6 @@ use crate::core::sys::{crc32c, Buffer, Fault, Severity, Vec};
 use crate::core::vnode::Outcome;
 use crate::core::{Error, Result};
 
-/// A longer file has no inline tail: the space saved is small beside it, and it is likely to grow.
-const INLINE_FILE_MAX: u64 = 2 * BLOCK_BYTES;
-
 /// Where some blocks of a file are.
 pub enum Mapping {
     /// They are zeros.
@@ -85,6 +82,9 @@ impl Mapping {
 impl OpenFileset {
     /// The most blocks that [`Self::carry`] takes. For more, the copy costs more than it saves.
     pub const CARRY_MAX_BLOCKS: usize = 16;
+
+    /// A longer file has no inline tail: the space saved is small beside it, and it is likely to grow.
+    pub const INLINE_BLOCKS: u64 = 2;
 
     /// Maps between one and `max_blocks` blocks of a file, from `block` on.
     pub fn map(&self, vnode: VnodeId, block: u64, max_blocks: u64) -> Result<Mapping> {
@@ -221,7 +221,7 @@ impl OpenFileset {
     /// The block of a file of this size that is best stored inline, if any. It is the last.
     pub fn inline_tail(file_size: u64) -> Option<u64> {
         let short = (1..=INLINE_MAX as u64).contains(&(file_size % BLOCK_BYTES));
-        (short && file_size < INLINE_FILE_MAX).then_some(file_size / BLOCK_BYTES)
+        (short && file_size < Self::INLINE_BLOCKS * BLOCK_BYTES).then_some(file_size / BLOCK_BYTES)
     }
 
     /// Whether a block of the file has a whole block of space. Going inline would give that up,

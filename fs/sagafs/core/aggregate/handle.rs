@@ -151,12 +151,15 @@ impl OpenFileset {
                 record.allocated(),
             )
         });
-        let within = |limit: u64, usage: u64| {
-            let free =
-                (limit.saturating_sub(usage) / BLOCK_BYTES).saturating_sub(self.fileset.reserved());
+        let reserved = self.fileset.reserved();
+        let within = |limit: u64, usage: u64, reserved: u64| {
+            let free = (limit.saturating_sub(usage) / BLOCK_BYTES).saturating_sub(reserved);
             (limit > 0).then_some(Space { total_blocks: limit / BLOCK_BYTES, free_blocks: free })
         };
-        let limits = [within(settings[0], visible), within(settings[1], allocated)];
+        let limits = [
+            within(settings[0], visible, reserved[0]),
+            within(settings[1], allocated, reserved[1]),
+        ];
         let left = limits.iter().flatten().map(|space| space.free_blocks);
         let available = left.fold(whole.reservable_blocks(), u64::min);
         (limits[0].or(limits[1]).unwrap_or(whole), available)

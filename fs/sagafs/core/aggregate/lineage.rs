@@ -197,6 +197,7 @@ impl Edit<'_> {
                 (clone.created, clone.sequence) = (source.created, source.sequence());
             }
         } else {
+            self.open.get(source.id).map_or(Ok(()), |open| open.prepare_for_clone(self.log))?;
             // The clone takes over the source's past, and the source descends from it.
             (clone.root, clone.totals) = (source.root, source.totals);
             (clone.dead, clone.dead_items) = (source.dead, source.dead_items);

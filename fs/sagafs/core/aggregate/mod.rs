@@ -29,6 +29,7 @@ mod reserving;
 mod room;
 mod scrub;
 mod transfer;
+mod unreserved;
 
 pub use administer::{Operation, OPERATIONS_MAX};
 pub use data::{Mapping, StoredBlocks};

@@ -2,7 +2,7 @@
 
 use super::OpenFileset;
 use crate::core::acl::{Cell, ACL_MAX};
-use crate::core::fileset::Author;
+use crate::core::fileset::{Author, Purpose};
 use crate::core::format::{AclKind, Attributes, Change, Entry, MoveList, NewVnode, Rename};
 use crate::core::format::{RenameMode, Role, SecurityLabels, Status, Timestamp, VnodeId};
 use crate::core::format::{XattrMode, BLOCK_SIZE};
@@ -22,12 +22,15 @@ impl OpenFileset {
         self.fileset.read(&self.aggregate.log, work)
     }
 
+    /// Applies a change whose space is reserved.
     pub(super) fn apply(&self, change: &Change<'_>) -> Result<Outcome> {
+        self.apply_for(Purpose::Reserved, change)
+    }
+
+    pub(super) fn apply_for(&self, purpose: Purpose, change: &Change<'_>) -> Result<Outcome> {
+        let (aggregate, log) = (&self.aggregate, &self.aggregate.log);
         loop {
-            match self
-                .aggregate
-                .change(|| self.fileset.apply(&self.aggregate.log, change, Author::User))?
-            {
+            match aggregate.change(|| self.fileset.apply_for(log, purpose, change, Author::User))? {
                 Outcome::MustTrim(vnode) => self.finish_trimming(vnode)?,
                 outcome => return Ok(outcome),
             }
@@ -37,21 +40,6 @@ impl OpenFileset {
     /// Applies a change that adds about `bytes` of metadata, if there is space.
     pub(super) fn grow(&self, bytes: usize, change: &Change<'_>) -> Result<Outcome> {
         self.aggregate.with_reserved((bytes / BLOCK_SIZE) as u64 + 1, || self.apply(change))
-    }
-
-    /// Applies a change that adds nothing, and so works on a full disk.
-    pub(super) fn apply_unreserved(&self, change: &Change<'_>) -> Result<Outcome> {
-        self.check_overdraft()?;
-        self.apply(change)
-    }
-
-    /// Under a clone even a removal copies nodes, and frees none. That has a reserve of its own.
-    fn check_overdraft(&self) -> Result<()> {
-        let overdrawn = || {
-            self.aggregate.log.is_overdrawn()
-                && self.fileset.with_record(|record| record.origin.is_some())
-        };
-        self.aggregate.try_for_space(|| Ok(!overdrawn()))
     }
 
     /// Repeats `step`, each time as a transaction of its own, until it says that it is done.
@@ -67,12 +55,6 @@ impl OpenFileset {
 
     pub(super) fn finish_trimming(&self, vnode: VnodeId) -> Result<()> {
         self.in_steps(|step| step.finish_trimming(vnode))
-    }
-
-    /// Removes a vnode that has no links, and that nobody has open, with its data.
-    pub fn reclaim(&self, vnode: VnodeId) -> Result<()> {
-        self.check_overdraft()?;
-        self.in_steps(|step| step.reclaim_some(vnode))
     }
 
     /// Finishes the removals and truncations that a crash cut short. No file may be open. A
@@ -195,12 +177,12 @@ impl OpenFileset {
     /// Removes a name that is not a directory's. A vnode with no links left stays until
     /// [`Self::reclaim`].
     pub fn unlink(&self, dir: VnodeId, name: &[u8], now: Timestamp) -> Result<()> {
-        self.apply_unreserved(&Change::Unlink { dir, name, directory: false, now }).map(drop)
+        self.apply_unreserved(&Change::Unlink { dir, name, directory: false, now })
     }
 
     /// Removes an empty directory's name. Its vnode stays until [`Self::reclaim`].
     pub fn rmdir(&self, dir: VnodeId, name: &[u8], now: Timestamp) -> Result<()> {
-        self.apply_unreserved(&Change::Unlink { dir, name, directory: true, now }).map(drop)
+        self.apply_unreserved(&Change::Unlink { dir, name, directory: true, now })
     }
 
     /// Moves a name. A vnode that loses its last link stays until [`Self::reclaim`].
@@ -231,8 +213,16 @@ impl OpenFileset {
             if whiteout { (uniquifier_for(labels), labels.bytes()) } else { (0, &[][..]) };
         let change = Change::Rename(Rename { from, to, mode, uniquifier, labels, now });
         let grows = whiteout || (to.1.len() > from.1.len() && mode != RenameMode::Exchange);
-        if grows { self.grow(labels.len(), &change) } else { self.apply_unreserved(&change) }
-            .map(drop)
+        if !grows {
+            return self.apply_unreserved(&change);
+        }
+        match self.grow(labels.len(), &change) {
+            // The name that it replaces is there already, so nothing is added.
+            Err(Error::NoSpace) if !whiteout && self.lookup(to.0, to.1)?.is_some() => {
+                self.apply_unreserved(&change)
+            }
+            outcome => outcome.map(drop),
+        }
     }
 
     /// Makes all of `moves`, in order, or none. With a `token`, the directory `dir` also gets an
@@ -296,9 +286,8 @@ impl OpenFileset {
         }
         let change = Change::SetXattr { vnode, name, value, mode, now };
         match value {
-            Some(value) => self.grow(value.len(), &change),
+            Some(value) => self.grow(value.len(), &change).map(drop),
             None => self.apply_unreserved(&change),
         }
-        .map(drop)
     }
 }

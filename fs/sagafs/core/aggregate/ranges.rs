@@ -6,25 +6,19 @@
 use super::OpenFileset;
 use crate::core::format::{Change, Content, Extent, Share, VnodeId, BLOCK_BYTES, FILE_BLOCKS_MAX};
 use crate::core::sys::{self, Vec};
-use crate::core::vnode::Outcome;
+
 use crate::core::{Error, Result};
 use core::ops::Range;
 
 impl OpenFileset {
     /// Makes blocks of a file a hole, also those past its end. It needs no space, but one that frees
-    /// no block is refused once the margin is used up: it may split an extent.
+    /// no block is refused once the fileset's share of the reserve is used: it may split an extent.
     pub fn punch(&self, vnode: VnodeId, blocks: Range<u64>) -> Result<()> {
         let (first, end) = (blocks.start, blocks.end.min(FILE_BLOCKS_MAX));
-        if first < end {
-            let log = &self.aggregate.log;
-            let frees = || self.fileset.replaced(log, vnode, first..end).map(|it| it.freed > 0);
-            self.aggregate.try_for_space(|| Ok(!log.is_overdrawn() || frees()?))?;
-            let change = Change::Punch { vnode, first, blocks: end - first };
-            while let Outcome::Unfinished = self.apply_unreserved(&change)? {
-                sys::relax();
-            }
+        if first >= end {
+            return Ok(());
         }
-        Ok(())
+        self.apply_unreserved(&Change::Punch { vnode, first, blocks: end - first })
     }
 
     /// Holds space and quota for those of `blocks` that are holes. The size stays.
@@ -92,9 +86,10 @@ impl OpenFileset {
         let extent = Extent::decode(last.ok_or(Error::Changed)?, &copy)?;
         match extent.content {
             Content::Inline { bytes, .. } => {
-                self.reserve_at(vnode, first, 1)?;
-                let written = self.write_inline(vnode, first, bytes);
-                self.release(1);
+                let start = first * BLOCK_BYTES;
+                let reservation = self.reserve_range(vnode, start..start + bytes.len() as u64)?;
+                let written = self.write_short_block(vnode, first, bytes);
+                self.end_reservation(reservation);
                 written?;
             }
             Content::Blocks { address, last_bytes, checksums, .. } => {

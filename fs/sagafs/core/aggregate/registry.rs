@@ -1,9 +1,9 @@
 //! The list of filesets, and those of them that are in memory.
 
 use super::Aggregate;
-use crate::core::fileset::Fileset;
+use crate::core::fileset::{tree_blocks_max, Fileset};
 use crate::core::format::{check_fileset_name, Deletion, FilesetId, FilesetRecord, NodePointer};
-use crate::core::format::{FilesetName, Reader, RegistryKey, Role, BLOCK_BYTES};
+use crate::core::format::{FilesetName, Reader, RegistryKey, Role};
 use crate::core::log::Log;
 use crate::core::sys::{Boxed, Shared, Vec};
 use crate::core::tree::Tree;
@@ -62,14 +62,10 @@ impl Open {
     }
 }
 
-/// An estimate from above. Inline data and extents are not charged, so they are guessed at from the
-/// vnodes and the data.
+/// An estimate from above.
 fn shared_nodes(record: &FilesetRecord) -> u64 {
-    let totals = &record.totals;
     match (record.role, record.origin) {
-        (Role::ReadWrite, Some(_)) => {
-            totals.vnodes + (totals.charged_bytes + totals.shared_bytes / 64) / BLOCK_BYTES
-        }
+        (Role::ReadWrite, Some(_)) => tree_blocks_max(&record.totals, record.totals.shared_bytes),
         _ => 0,
     }
 }
@@ -160,7 +156,9 @@ impl Registry {
         // A handle that is dropped after this may have marked its fileset as damaged.
         let mut idle = Vec::with_capacity(self.open.0.len())?;
         for fileset in self.open.0.iter() {
-            idle.push(fileset.holds.load(SeqCst) == 0 && fileset.readers.load(SeqCst) == 0)?;
+            let is_unused = fileset.holds.load(SeqCst) == 0 && fileset.readers.load(SeqCst) == 0;
+            // One that has drawn on the reserve would get a new share by being forgotten.
+            idle.push(is_unused && !fileset.has_drawn())?;
             fileset.seal(log, |record| {
                 let mut batch = self.tree.batch(&nodes)?;
                 batch.put(&RegistryKey::Record(record.id).encode(), &record.encode())?;

@@ -3,57 +3,78 @@
 //! Promising space and quota to file data that is not written yet.
 
 use super::OpenFileset;
-use crate::core::format::VnodeId;
-use crate::core::{Error, Result};
+use crate::core::fileset::Reservation;
+use crate::core::format::{VnodeId, BLOCK_BYTES};
+use crate::core::Result;
+use core::cell::Cell;
+use core::ops::Range;
 
 impl OpenFileset {
-    /// Promises space and quota for `blocks` blocks of data, until they are released.
+    /// Promises space and quota for `blocks` blocks that may go anywhere, until they are released.
     pub fn reserve(&self, blocks: u64) -> Result<()> {
-        self.reserve_for(blocks, None)
+        self.reserve_new(blocks).map(drop)
     }
 
-    /// Like [`Self::reserve`], for the blocks of `vnode` from `first` on. Those that only replace
-    /// others are granted even when the quota or the aggregate is used up. Then only so many
-    /// overwrites can be outstanding, and more are [`Error::Congested`].
-    pub fn reserve_at(&self, vnode: VnodeId, first: u64, blocks: u64) -> Result<()> {
-        self.reserve_for(blocks, Some((vnode, first)))
+    /// Undoes [`Self::reserve`], for blocks that were attached or will not be written.
+    pub fn release(&self, blocks: u64) {
+        self.end_reservation(Reservation::from_parts([0, 0, blocks], 0));
     }
 
-    fn reserve_for(&self, blocks: u64, target: Option<(VnodeId, u64)>) -> Result<()> {
-        self.fileset.reserve(&self.aggregate.log, blocks, target)?;
-        self.reserve_space(blocks, target).inspect_err(|_| self.fileset.release(blocks))
+    /// Reserves `blocks` blocks that replace nothing. It does not search the tree.
+    pub fn reserve_new(&self, blocks: u64) -> Result<Reservation> {
+        self.reserve_with(|| self.fileset.reserve_new(&self.aggregate.log, blocks))
     }
 
-    fn reserve_space(&self, blocks: u64, target: Option<(VnodeId, u64)>) -> Result<()> {
-        let (aggregate, log) = (&self.aggregate, &self.aggregate.log);
-        let Some((vnode, first)) = target else { return aggregate.reserve(blocks) };
-        aggregate.check_writing()?;
-        // What is replaced is looked up at each try, since freeing a clone makes it more.
-        aggregate.try_for_space(|| {
-            if log.try_reserve(blocks) {
-                return Ok(true);
-            }
-            let replaced =
-                self.fileset.replaced(log, vnode, first..first.saturating_add(blocks))?;
-            let (added, overwritten) =
-                (blocks - replaced.freed, replaced.freed - replaced.unwritten);
-            if added > 0 && !log.try_reserve(added) {
-                return Ok(false);
-            }
-            // An old block dies only once the new one is attached, so both draw on the margin.
-            if overwritten > 0 && !log.try_overdraw(overwritten) {
-                log.release(added);
-                let is_hopeless = log.would_overdraw(added + overwritten);
-                return if is_hopeless { Ok(false) } else { Err(Error::Congested) };
-            }
-            log.reserve_unwritten(replaced.unwritten);
-            Ok(true)
+    /// Reserves a start of `blocks` of a file, all at one cost, for a write that ends at the offset
+    /// `end`. Blocks that nothing else holds cost nothing, so they are granted even when the quota
+    /// or the aggregate is used up.
+    ///
+    /// While the reservation is held, those blocks must not be removed, or be a reflink's source.
+    pub fn reserve_start(
+        &self,
+        vnode: VnodeId,
+        blocks: Range<u64>,
+        end: u64,
+    ) -> Result<Reservation> {
+        self.reserve_with(|| {
+            let _no_clone = self.aggregate.gate.read();
+            self.fileset.reserve_start(&self.aggregate.log, vnode, blocks.clone(), end)
         })
     }
 
-    /// Ends the promise for blocks that were attached, or will not be written.
-    pub fn release(&self, blocks: u64) {
-        self.fileset.release(blocks);
-        self.aggregate.log.release(blocks);
+    /// Like [`Self::reserve_start`], for all the blocks that hold any of `bytes`, or none.
+    pub fn reserve_range(&self, vnode: VnodeId, bytes: Range<u64>) -> Result<Reservation> {
+        let (first, end) = (bytes.start / BLOCK_BYTES, bytes.end.div_ceil(BLOCK_BYTES));
+        let mut all = Reservation::default();
+        while first + all.blocks() < end {
+            match self.reserve_start(vnode, first + all.blocks()..end, bytes.end) {
+                Ok(more) => all.absorb(more),
+                Err(error) => {
+                    self.end_reservation(all);
+                    return Err(error);
+                }
+            }
+        }
+        Ok(all)
+    }
+
+    /// Reserves `blocks` blocks that are reserved already, for the case that they are written back
+    /// before they are changed again. None of them may be attached during the call.
+    pub fn reserve_again(&self, blocks: u64) -> Result<Reservation> {
+        self.aggregate.check_writing()?;
+        self.fileset.reserve_again(blocks)
+    }
+
+    /// Ends a reservation for blocks that were attached, or will not be written.
+    pub fn end_reservation(&self, reservation: Reservation) {
+        self.fileset.release(&self.aggregate.log, reservation);
+    }
+
+    fn reserve_with(&self, grant: impl Fn() -> Result<Option<Reservation>>) -> Result<Reservation> {
+        self.aggregate.check_writing()?;
+        let granted = Cell::new(Reservation::default());
+        // What is replaced is looked up at each try, since freeing a clone makes it cheaper.
+        self.aggregate.try_for_space(|| Ok(grant()?.map(|it| granted.set(it)).is_some()))?;
+        Ok(granted.take())
     }
 }

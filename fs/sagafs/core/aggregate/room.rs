@@ -13,6 +13,11 @@ const FRUITLESS_ROUNDS_MAX: usize = 32;
 const WAITER_BATCH_MAX: u64 = 32;
 
 impl Aggregate {
+    /// How many segments a host lets the writes in flight of one writer keep from the cleaner.
+    pub fn segments_in_flight_max(&self) -> usize {
+        self.log.segments_in_flight_max()
+    }
+
     /// Runs `work`, which changes a fileset or the registry, once there is room for it.
     pub(super) fn change<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let dirty = self.log.dirty_bytes();

@@ -1,7 +1,8 @@
 //! A fileset's dead list, and the source of nodes that feeds it.
 
+use super::overdraft::Meter;
 use crate::core::format::{
-    verify, Dead, FilesetId, FilesetRecord, Generation, NodePointer, COUNTER_MAX,
+    verify, Dead, FilesetId, FilesetRecord, Generation, NodePointer, COUNTER_MAX, NODE_BLOCKS,
 };
 use crate::core::log::{Event, Log, NodeWriter};
 use crate::core::sys::{Shared, Vec};
@@ -17,6 +18,7 @@ pub(super) struct Inherited<'a> {
     pub log: &'a Log,
     pub floor: Generation,
     pub dropped: RefCell<&'a mut Vec<Dead>>,
+    pub meter: &'a Meter,
 }
 
 impl Source for Inherited<'_> {
@@ -25,8 +27,12 @@ impl Source for Inherited<'_> {
     }
 
     fn retire(&self, pointer: &NodePointer) -> Result<()> {
-        if pointer.birth > self.floor {
-            return self.log.retire(pointer);
+        let is_own = pointer.birth > self.floor;
+        self.meter.admit(self.log, !is_own)?;
+        if is_own {
+            self.log.retire(pointer)?;
+            self.meter.count_blocks(-i64::from(pointer.blocks));
+            return Ok(());
         }
         let (birth, address, blocks) = (pointer.birth, pointer.address()?, pointer.blocks.into());
         self.dropped.borrow_mut().push(Dead { birth, address, blocks, bytes: 0 })
@@ -34,6 +40,7 @@ impl Source for Inherited<'_> {
 
     fn count_dirty(&self, change: i64) {
         self.log.count_dirty(change);
+        self.meter.count_blocks(change * NODE_BLOCKS as i64);
     }
 }
 

@@ -9,11 +9,16 @@
 
 mod dead;
 mod dropped;
+mod overdraft;
 mod quota;
+mod reservation;
 mod turnstile;
 
 pub use dead::DeadList;
 pub use dropped::{Dropped, DroppedCursor};
+pub use overdraft::{Purpose, REMOVAL_BLOCKS};
+pub use quota::tree_blocks_max;
+pub use reservation::{Cost, Reservation};
 pub use turnstile::{Position, Turnstile};
 
 use crate::core::acl::Cell;
@@ -26,6 +31,7 @@ use crate::core::{Error, Result};
 use core::cell::RefCell;
 use core::fmt::Arguments;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use overdraft::{Drawn, Meter, Refunding};
 
 /// A fileset in memory.
 pub struct Fileset {
@@ -34,7 +40,7 @@ pub struct Fileset {
     /// Readers set this too, so it is outside the lock.
     damaged: AtomicBool,
     /// Blocks of data that were promised and are not attached yet.
-    reserved: AtomicU64,
+    reserved: quota::Reserved,
     /// How many handles there are. While there is one, the fileset is not freed.
     pub holds: AtomicU64,
     /// How many of them are for using it, as opposed to administering it.
@@ -54,6 +60,9 @@ struct State {
     dead: DeadList,
     /// The registry does not have the record as it is.
     changed: bool,
+    /// See [`Reservation::clones`].
+    clones: u64,
+    drawn: Drawn,
     /// Kept from one transaction to the next, for their memory.
     events: Vec<Event>,
     dropped_data: Vec<Dead>,
@@ -77,13 +86,15 @@ impl Fileset {
             tree: Tree::new(record.root),
             dead: DeadList::new(record.dead, record.dead_items),
             changed: false,
+            clones: 0,
+            drawn: Drawn::default(),
             events: Vec::new(),
             dropped_data: Vec::new(),
         };
-        let [reserved, holds, mounts, readers] = [0; 4].map(AtomicU64::new);
+        let [holds, mounts, readers] = [0; 3].map(AtomicU64::new);
         let (state, damaged) =
             (RwLock::new(Rank::Fileset, state)?, AtomicBool::new(record.damaged));
-        let (claimed, turnstile) = Default::default();
+        let (reserved, claimed, turnstile) = Default::default();
         Ok(Self {
             id: record.id,
             state,
@@ -123,6 +134,11 @@ impl Fileset {
         self.damaged.load(SeqCst)
     }
 
+    /// Whether a part of the aggregate's overdraft is its doing.
+    pub fn has_drawn(&self) -> bool {
+        !self.state.read().drawn.is_zero()
+    }
+
     fn check_writable(&self, state: &State) -> Result<()> {
         let refused = self.is_damaged() || state.record.role != Role::ReadWrite;
         (!refused).then_some(()).ok_or(Error::ReadOnly)
@@ -135,8 +151,19 @@ impl Fileset {
             .inspect_err(|&error| self.notice(log, &state, error))
     }
 
-    /// Makes a change.
+    /// Makes a change whose space is reserved.
     pub fn apply(&self, log: &Log, change: &Change<'_>, author: Author) -> Result<Outcome> {
+        self.apply_for(log, Purpose::Reserved, change, author)
+    }
+
+    /// Makes a change, if it needs no more space than its `purpose` may take.
+    pub fn apply_for(
+        &self,
+        log: &Log,
+        purpose: Purpose,
+        change: &Change<'_>,
+        author: Author,
+    ) -> Result<Outcome> {
         let mut state = self.state.write();
         let version = state.record.totals.version;
         // Data was admitted when its space was reserved.
@@ -146,7 +173,7 @@ impl Fileset {
                 Change::Attach(_) | Change::Inline { .. } | Change::Preallocate { .. }
             );
         let outcome =
-            self.run(log, &mut state, admitted, |transaction| transaction.apply(change))?;
+            self.run(log, &mut state, admitted, purpose, |transaction| transaction.apply(change))?;
         match outcome {
             Outcome::MustTrim(_) => state.record.totals.version = version,
             // What is being built is of no use until a checkpoint has it finished.
@@ -162,7 +189,17 @@ impl Fileset {
         log: &Log,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.run(log, &mut self.state.write(), false, work)
+        self.transact_for(log, Purpose::Reserved, work)
+    }
+
+    /// Like [`Self::transact`], if it needs no more space than its `purpose` may take.
+    pub fn transact_for<T>(
+        &self,
+        log: &Log,
+        purpose: Purpose,
+        work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.run(log, &mut self.state.write(), false, purpose, work)
     }
 
     fn run<T>(
@@ -170,12 +207,14 @@ impl Fileset {
         log: &Log,
         state: &mut State,
         admitted: bool,
+        purpose: Purpose,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
         self.check_writable(state)?;
         // Even a transaction that is undone leaves nodes dirty.
         state.changed = true;
-        let result = state.run(log, admitted, |record, transaction| {
+        let meter = Meter::new(purpose, state.drawn);
+        let result = state.run(log, admitted, &meter, |record, transaction| {
             let result = work(transaction)?;
             transaction.totals.verify()?;
             if !admitted {
@@ -183,8 +222,10 @@ impl Fileset {
             }
             Ok(result)
         });
+        meter.count_dead(state.dead.pending.len());
         // If this fails it is tried again, at the latest by the seal.
         let settled = state.dead.settle(log);
+        state.drawn.add(log, meter.bytes());
         for &error in [result.as_ref().err(), settled.as_ref().err()].iter().flatten() {
             self.notice(log, state, *error);
         }
@@ -248,6 +289,7 @@ impl Fileset {
         store: impl FnOnce(&FilesetRecord) -> Result<bool>,
     ) -> Result<()> {
         let state = &mut *self.state.write();
+        state.drawn.add(log, 0);
         if !state.changed && state.record.damaged == self.is_damaged() {
             return Ok(());
         }
@@ -259,7 +301,10 @@ impl Fileset {
             Ok(()) => {}
         }
         state.dead.seal(log, &mut state.record)?;
-        state.record.root = state.tree.seal(log, &mut NodeWriter { log, owner: self.id })?;
+        let mut nodes = Refunding { destination: NodeWriter { log, owner: self.id }, bytes: 0 };
+        let sealed = state.tree.seal(log, &mut nodes);
+        state.drawn.add(log, -nodes.bytes);
+        state.record.root = sealed?;
         state.record.damaged = self.is_damaged();
         (state.events, state.dropped_data) = (Vec::new(), Vec::new());
         state.changed = !store(&state.record)?;
@@ -272,12 +317,14 @@ impl State {
         &mut self,
         log: &Log,
         admitted: bool,
+        meter: &Meter,
         work: impl FnOnce(&FilesetRecord, &mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
         self.events.clear();
         self.dropped_data.clear();
         let floor = self.record.floor();
-        let source = dead::Inherited { log, floor, dropped: RefCell::new(&mut self.dead.pending) };
+        let dropped = RefCell::new(&mut self.dead.pending);
+        let source = dead::Inherited { log, floor, dropped, meter };
         let mut transaction = Transaction {
             batch: self.tree.batch(&source)?,
             source: &source,

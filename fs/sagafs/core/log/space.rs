@@ -12,7 +12,7 @@ use super::ledger::Entry;
 use super::map::Map;
 use super::Log;
 use crate::core::format::{Superblock, COUNTER_MAX, NODE_BLOCKS, NODE_SIZE, RUNWAY_MAX};
-use crate::core::format::{SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
+use crate::core::format::{BLOCK_BYTES, SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
 use crate::core::{sys, Error, Result};
 use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
 
@@ -116,6 +116,11 @@ impl Space {
     }
 }
 
+/// What `blocks` blocks of data take at most.
+fn with_extents(blocks: u64) -> u64 {
+    blocks.saturating_add(blocks / BLOCKS_PER_METADATA_BLOCK)
+}
+
 impl Log {
     /// Copies the map's counts to where they can be read without its lock.
     pub(super) fn publish(&self, map: &Map) {
@@ -169,30 +174,41 @@ impl Log {
         self.usage.live.get() + nodes + unwritten + unwritten / BLOCKS_PER_METADATA_BLOCK
     }
 
+    /// Under a clone, each of `blocks` can cost the copy of a leaf that is not freed, up to all the
+    /// `shared_nodes`. An eighth of the margin covers the first few, so that the disk can be filled.
+    pub fn leaf_copies(&self, blocks: u64, shared_nodes: u64) -> u64 {
+        let copies = blocks.saturating_mul(NODE_BLOCKS).min(shared_nodes);
+        copies.saturating_sub(self.margin() * SEGMENT_BLOCKS / 8)
+    }
+
     fn free_blocks(&self, reserved: u64) -> Option<u64> {
-        let promised = reserved.saturating_add(reserved / BLOCKS_PER_METADATA_BLOCK);
-        // Under a clone, each block can cost the copy of a leaf that is not freed. An eighth of the
-        // margin covers the first few, so that the disk can still be filled.
-        let copies = reserved.saturating_mul(NODE_BLOCKS).min(self.usage.shared_nodes.get());
-        let copies = copies.saturating_sub(self.margin() * SEGMENT_BLOCKS / 8);
+        let promised = with_extents(reserved);
+        let copies = self.leaf_copies(reserved, self.usage.shared_nodes.get());
         self.capacity().checked_sub(self.used_blocks())?.checked_sub(promised)?.checked_sub(copies)
     }
 
-    /// Whether changes that reserve nothing have taken their share of the margin, a quarter.
-    pub fn is_overdrawn(&self) -> bool {
-        self.would_overdraw(0)
+    /// The blocks beyond the capacity that changes which reserve nothing may take: half the margin.
+    fn reserve_blocks(&self) -> u64 {
+        self.margin() * SEGMENT_BLOCKS / 2
     }
 
-    /// Whether they would have, with `blocks` more in use.
-    pub fn would_overdraw(&self, blocks: u64) -> bool {
-        self.used_blocks().saturating_add(blocks)
-            > self.capacity() + self.margin() * SEGMENT_BLOCKS / 4
+    /// By how many blocks what is used and promised is beyond the capacity.
+    pub fn overdraft(&self) -> u64 {
+        let promised = with_extents(self.usage.reserved.load(Relaxed));
+        self.used_blocks()
+            .saturating_add(promised)
+            .saturating_sub(self.capacity())
+            .min(COUNTER_MAX / BLOCK_BYTES)
     }
 
-    /// Whether what is promised fits only as long as it frees the blocks that it replaces.
-    pub fn counts_on_replacing(&self) -> bool {
-        let reserved = self.usage.reserved.load(Relaxed);
-        reserved > 0 && self.would_overdraw(reserved)
+    /// The blocks of the reserve that the overdraft leaves.
+    pub fn reserve_left(&self) -> u64 {
+        self.reserve_blocks().saturating_sub(self.overdraft())
+    }
+
+    /// How many segments the writes in flight of one writer may keep from the cleaner.
+    pub fn segments_in_flight_max(&self) -> usize {
+        (self.margin() / 4).clamp(2, 64) as usize
     }
 
     /// Says how many blocks of nodes the filesets that are being written may share with clones.
@@ -223,14 +239,8 @@ impl Log {
         self.usage.reserved.fetch_update(Relaxed, Relaxed, grown).is_ok()
     }
 
-    /// Promises `blocks` blocks that will free as many, if the margin's share has room meanwhile.
-    pub fn try_overdraw(&self, blocks: u64) -> bool {
-        let grown = |old: u64| old.checked_add(blocks).filter(|&all| !self.would_overdraw(all));
-        self.usage.reserved.fetch_update(Relaxed, Relaxed, grown).is_ok()
-    }
-
-    /// Promises `blocks` blocks that take the place of unwritten ones, and so need not fit.
-    pub fn reserve_unwritten(&self, blocks: u64) {
+    /// Promises `blocks` blocks out of the reserve.
+    pub fn overdraw(&self, blocks: u64) {
         self.usage.reserved.fetch_add(blocks, Relaxed);
     }
 
@@ -270,7 +280,7 @@ impl Log {
     pub fn check_room_to_go_on(&self) -> Result<()> {
         match self {
             _ if self.dirty_bytes() > sys::memory_bytes() / 4 => Err(Error::NoMemory),
-            _ if self.is_overdrawn() => Err(Error::NoSpace),
+            _ if self.overdraft() > self.reserve_blocks() / 2 => Err(Error::NoSpace),
             _ if self.is_short_of_room() => Err(Error::Congested),
             _ => Ok(()),
         }

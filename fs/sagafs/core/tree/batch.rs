@@ -2,7 +2,8 @@
 //!
 //! Each put or removal either happens whole or leaves the items as they were, and notes what it
 //! replaced. Undoing them in reverse cannot fail. Their paths are dirty, so nothing is read. Nodes
-//! are only split during a batch, never merged, so each old item fits where it goes back.
+//! are only split during a batch, never merged, so each old item fits where it goes back. Merging
+//! follows both a commit and an undo.
 
 use super::reshape::{self, is_sparse};
 use super::{Node, Root, Source, Tree};
@@ -17,6 +18,8 @@ struct Undo {
     old_length: Option<u16>,
     /// The leaf shrank, and is now worth merging.
     left_sparse: bool,
+    /// A leaf was split to make room.
+    split: bool,
 }
 
 /// Memory that a tree keeps from batch to batch.
@@ -62,6 +65,7 @@ impl Batch<'_> {
         }
         let size = ITEM_HEADER + key.len() + value_length;
         let Tree { root, scratch } = &mut *self.tree;
+        let mut split = false;
         loop {
             let leaf = dirty_leaf(root, self.source, key)?;
             let position = leaf.find(key);
@@ -69,10 +73,12 @@ impl Batch<'_> {
             if leaf.size() - old_size + size <= NODE_CAPACITY {
                 leaf.reserve(1)?;
                 let left_sparse = size < old_size && is_sparse(leaf.size() - old_size + size);
-                scratch.note(key, position.ok().map(|index| leaf.value(index)), left_sparse)?;
+                let old = position.ok().map(|index| leaf.value(index));
+                scratch.note(key, old, left_sparse, split)?;
                 return write(leaf, position, key, value, &mut scratch.spare);
             }
             reshape::split(root, self.source, key, scratch.undo.len(), &mut scratch.spare)?;
+            split = true;
         }
     }
 
@@ -87,21 +93,27 @@ impl Batch<'_> {
         let leaf = dirty_leaf(root, self.source, key)?;
         let Ok(index) = leaf.find(key) else { return Ok(None) };
         let left_sparse = is_sparse(leaf.size() - leaf.item_size(index));
-        scratch.note(key, Some(leaf.value(index)), left_sparse)?;
+        scratch.note(key, Some(leaf.value(index)), left_sparse, false)?;
         let length = leaf.value(index).len();
         leaf.remove(index);
         Ok(Some(length))
     }
 
     /// Keeps the changes, and merges the nodes that they left sparse.
-    pub fn commit(self) {
+    pub fn commit(mut self) {
+        self.tidy(false);
+    }
+
+    /// Ends the batch. What `was_undone` may have left any of its leaves sparse.
+    fn tidy(&mut self, was_undone: bool) {
         let Tree { root, scratch } = &mut *self.tree;
         while let Some(undo) = scratch.undo.pop() {
             let start = undo.start(&scratch.bytes);
-            if undo.left_sparse {
+            let shrank = undo.left_sparse || was_undone;
+            if shrank || undo.split {
                 let key = &scratch.bytes[start..][..undo.key_length.into()];
                 // A sparse node is only wasteful, so a failure to merge it is no failure.
-                let _ = reshape::tidy(root, self.source, key, &mut scratch.spare);
+                let _ = reshape::tidy(root, self.source, key, shrank, &mut scratch.spare);
             }
             scratch.bytes.truncate(start);
         }
@@ -111,9 +123,10 @@ impl Batch<'_> {
 impl Drop for Batch<'_> {
     fn drop(&mut self) {
         let Tree { root, scratch } = &mut *self.tree;
-        while let Some(undo) = scratch.undo.pop() {
-            let start = undo.start(&scratch.bytes);
-            let (key, old) = scratch.bytes[start..].split_at(undo.key_length.into());
+        let mut end = scratch.bytes.len();
+        for undo in scratch.undo.iter().rev() {
+            let start = undo.start(&scratch.bytes[..end]);
+            let (key, old) = scratch.bytes[start..end].split_at(undo.key_length.into());
             let undone = dirty_leaf(root, self.source, key).and_then(|leaf| {
                 match (leaf.find(key), undo.old_length) {
                     (position, Some(_)) => {
@@ -125,7 +138,14 @@ impl Drop for Batch<'_> {
                 Ok(())
             });
             debug_assert!(undone.is_ok(), "an undo needs neither memory nor I/O");
-            scratch.bytes.truncate(start);
+            end = start;
+        }
+        // Without a split the leaves are as they were.
+        if scratch.undo.iter().any(|undo| undo.split) {
+            self.tidy(true);
+        } else {
+            scratch.undo.clear();
+            scratch.bytes.clear();
         }
     }
 }
@@ -137,13 +157,19 @@ impl Undo {
 }
 
 impl Scratch {
-    fn note(&mut self, key: &[u8], old: Option<&[u8]>, left_sparse: bool) -> Result<()> {
+    fn note(
+        &mut self,
+        key: &[u8],
+        old: Option<&[u8]>,
+        left_sparse: bool,
+        split: bool,
+    ) -> Result<()> {
         self.undo.reserve(1)?;
         self.bytes.reserve(key.len() + old.map_or(0, <[u8]>::len))?;
         self.bytes.extend_from_slice(key)?;
         self.bytes.extend_from_slice(old.unwrap_or_default())?;
         let old_length = old.map(|old| old.len() as u16);
-        self.undo.push(Undo { key_length: key.len() as u16, old_length, left_sparse })
+        self.undo.push(Undo { key_length: key.len() as u16, old_length, left_sparse, split })
     }
 }
 

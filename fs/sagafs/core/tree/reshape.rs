@@ -1,5 +1,8 @@
 //! Splitting and merging nodes. Neither changes the items, and each allocates all that it needs
 //! before it moves any, so a failure leaves the tree whole.
+//!
+//! No two siblings of one block each are left side by side. So whatever was done to a tree, every
+//! three of its blocks hold more than a block of items.
 
 use super::{load_child, Dirty, Node, Root, Source, Tree, NOT_DIRTY};
 use crate::core::format::{verify, Key, NodePointer, Sink};
@@ -11,6 +14,8 @@ use crate::core::Result;
 const SEPARATOR_MAX: usize = ITEM_HEADER + KEY_MAX + NodePointer::SIZE;
 /// A merged node leaves a quarter free, so that the next insertions do not split it again.
 const MERGED_MAX: usize = NODE_CAPACITY * 3 / 4;
+/// One change needs fewer merges among siblings. A tree that was sparse before is mended by degrees.
+const MERGES_MAX: usize = 6;
 /// Stands for the pointer to a dirty child.
 const NO_POINTER: [&[u8]; 2] = [&[0; NodePointer::SIZE], &[]];
 
@@ -117,15 +122,17 @@ fn separator(node: &Node, cut: usize, key: &[u8]) -> Key {
     separator
 }
 
-/// Removes or merges the sparse dirty nodes on the path to `key`.
+/// Removes or merges the sparse nodes on and beside the path to `key`, whose leaf `shrank` or else
+/// was split.
 pub(super) fn tidy(
     root: &mut Root,
     source: &dyn Source,
     key: &[u8],
+    shrank: bool,
     spare: &mut Vec<u8>,
 ) -> Result<()> {
     let Root::Dirty(top) = root else { return Ok(()) };
-    let merged = tidy_below(top, source, key, spare);
+    let merged = tidy_below(top, source, key, shrank, spare);
     while let Root::Dirty(top) = root {
         let Dirty { node, children } = &mut **top;
         *root = match &mut children[..] {
@@ -145,6 +152,7 @@ fn tidy_below(
     parent: &mut Dirty,
     source: &dyn Source,
     key: &[u8],
+    shrank: bool,
     spare: &mut Vec<u8>,
 ) -> Result<()> {
     if parent.node.is_leaf() {
@@ -152,26 +160,62 @@ fn tidy_below(
     }
     let index = parent.node.route(key);
     let Some(child) = parent.children[index].as_deref_mut() else { return Ok(()) };
-    tidy_below(child, source, key, spare)?;
-    let size = child.node.size();
-    if child.node.is_empty() {
-        remove_child(parent, index, source);
-        return Ok(());
-    }
-    if !is_sparse(size) {
-        return Ok(());
-    }
-    for sibling in [index.wrapping_sub(1), index + 1] {
-        let sibling_size = match parent.children.get(sibling) {
-            Some(Some(dirty)) => dirty.node.size(),
-            Some(None) => load_child(&parent.node, sibling, source)?.size(),
-            None => continue,
-        };
-        if size + sibling_size <= MERGED_MAX {
-            return merge(parent, index.min(sibling), source, spare);
+    tidy_below(child, source, key, shrank, spare)?;
+    mend(parent, index, source, shrank, spare)
+}
+
+/// Removes or merges child `index` and the children near it, as far as they are sparse.
+fn mend(
+    parent: &mut Dirty,
+    mut index: usize,
+    source: &dyn Source,
+    shrank: bool,
+    spare: &mut Vec<u8>,
+) -> Result<()> {
+    for _ in 0..MERGES_MAX {
+        if matches!(parent.children.get(index), Some(Some(child)) if child.node.is_empty()) {
+            remove_child(parent, index, source);
+            continue;
         }
+        let Some(left) = pair_to_merge(parent, index, source, shrank)? else { break };
+        let seam = parent.dirty_child(left, source)?.children.len();
+        merge(parent, left, source, spare)?;
+        if seam > 0 {
+            // Their children have become siblings.
+            mend(parent.dirty_child(left, source)?, seam, source, false, spare)?;
+        }
+        index = left;
     }
     Ok(())
+}
+
+/// The first of two children at or near `index` that are better as one.
+#[inline(never)]
+fn pair_to_merge(
+    parent: &Dirty,
+    index: usize,
+    source: &dyn Source,
+    shrank: bool,
+) -> Result<Option<usize>> {
+    let dirty = parent.children.get(index).and_then(Option::as_ref);
+    if let Some(size) = dirty.map(|it| it.node.size()).filter(|&size| shrank && is_sparse(size)) {
+        for sibling in [index.wrapping_sub(1), index + 1] {
+            let sibling_size = match parent.children.get(sibling) {
+                Some(Some(dirty)) => dirty.node.size(),
+                Some(None) => load_child(&parent.node, sibling, source)?.size(),
+                None => continue,
+            };
+            if size + sibling_size <= MERGED_MAX {
+                return Ok(Some(index.min(sibling)));
+            }
+        }
+    }
+    let is_one_block = |index: usize| match parent.children.get(index) {
+        Some(Some(dirty)) => dirty.node.blocks() == 1,
+        Some(None) => parent.node.pointer(index).is_ok_and(|pointer| pointer.blocks == 1),
+        None => false,
+    };
+    Ok((index.saturating_sub(2)..index + 2).find(|&it| is_one_block(it) && is_one_block(it + 1)))
 }
 
 fn remove_child(parent: &mut Dirty, index: usize, source: &dyn Source) {

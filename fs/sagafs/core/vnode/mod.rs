@@ -12,12 +12,14 @@ mod attributes;
 mod building;
 mod data;
 mod names;
+mod occupant;
 mod orphans;
 mod ranges;
 mod rename;
 mod view;
 
 pub use acls::Marks;
+pub use occupant::Occupant;
 pub use view::View;
 
 use crate::core::acl::Cell;

@@ -20,6 +20,15 @@ impl Transaction<'_> {
         Ok(!new.trimming)
     }
 
+    /// Makes the leaf dirty in which the orphan list would name `vnode`, and changes no item.
+    pub fn touch_orphan_list(&mut self, vnode: VnodeId) -> Result<()> {
+        let key = Item::Orphan(vnode).key(VnodeId::FILESET);
+        if self.batch.remove(&key)? {
+            self.batch.put(&key, &[])?;
+        }
+        Ok(())
+    }
+
     /// Takes a step in removing a vnode that has no links. Returns whether it is gone.
     pub fn reclaim_some(&mut self, vnode: VnodeId) -> Result<bool> {
         let old = self.view().status(vnode)?;

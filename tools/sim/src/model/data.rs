@@ -68,6 +68,16 @@ impl Vnode {
         self.resize(size);
     }
 
+    /// Makes whole blocks of the inline ones past the first blocks, but for those that `stay`.
+    pub(super) fn limit_inline(&mut self, stay: impl Fn(u64, &Stored) -> bool) {
+        for (&index, stored) in self.blocks.range_mut(OpenFileset::INLINE_BLOCKS..) {
+            if stored.inline.is_some() && !stay(index, stored) {
+                *stored = Stored::new(stored.block.clone(), None);
+            }
+        }
+        self.count();
+    }
+
     /// Whether block `index` has a whole block of space.
     pub fn holds_whole_block(&self, index: u64) -> bool {
         self.unwritten.contains(&index)
@@ -115,7 +125,9 @@ impl Fileset {
         let shared = Vec::from_iter(blocks.map(|index| source.blocks[&index].clone()));
         if let [Stored { block, inline: Some(length), .. }] = &shared[..] {
             let bytes = &block.bytes()[..*length as usize];
-            return self.after(&Change::Inline { vnode: id, block: first, bytes }, &[]);
+            let mut next = self.after(&Change::Inline { vnode: id, block: first, bytes }, &[])?;
+            next.touch(id).limit_inline(|index, _| index != first);
+            return Ok(next);
         }
         let size = size.min((first + shared.len() as u64) * BLOCK_BYTES);
         self.check_write(id, size)?;

@@ -1,7 +1,7 @@
 //! The model's operations on whole filesets, and its quotas. A clone is simply a copy.
 
 use super::{Fileset, Model, Refusal, INVALID};
-use sagafs_core::format::{Role, Settings, ITEM_CHARGE, VNODE_CHARGE, XATTR_CHUNK};
+use sagafs_core::format::{Role, Settings, Status, ITEM_CHARGE, VNODE_CHARGE, XATTR_CHUNK};
 use sagafs_core::{Error, Operation};
 use std::sync::Arc;
 
@@ -49,6 +49,18 @@ impl Fileset {
     pub fn restored(&self, base: Option<&Self>, name: &[u8]) -> Self {
         let mut copy = self.copy(name, Role::Clone);
         copy.vnodes.retain(|_, vnode| vnode.status.links > 0);
+        for (id, vnode) in &mut copy.vnodes {
+            // What an increment leaves out stays as the base has it.
+            let old = base.and_then(|base| base.vnodes.get(id));
+            let is_same = |old: &Status| old.links > 0 && old.uniquifier == vnode.status.uniquifier;
+            let old = old.filter(|old| is_same(&old.status));
+            Arc::make_mut(vnode).limit_inline(|index, new| {
+                let old = old.and_then(|old| old.blocks.get(&index));
+                old.is_some_and(|old| {
+                    old.inline == new.inline && old.block.bytes() == new.block.bytes()
+                })
+            });
+        }
         let Some(base) = base else { return copy };
         copy.version = copy.version.max(base.version);
         copy.next_vnode = copy.next_vnode.max(base.next_vnode);

@@ -135,7 +135,7 @@ pub const MUTANTS: &[Mutant] = &[
         "a clone leaves no gap in the journal",
         ["aggregate/administer.rs", "fn edited", "self.log.record_gap()", "()"],
     ),
-    mutant("the quota is not enforced", ["fileset/quota.rs", "fn admit", "passes(0)", "false"]),
+    mutant("the quota is not enforced", ["fileset/quota.rs", "fn passes", "limit > 0", "false"]),
     mutant(
         "an export relies on extents that a truncation had yet to remove",
         [EXPORT, "fn needs_whole", "old.trimming", "false"],
@@ -223,12 +223,7 @@ pub const MUTANTS: &[Mutant] = &[
     ),
     mutant(
         "a full disk refuses preallocated blocks",
-        [
-            "aggregate/data.rs",
-            "fn reserve_space",
-            "self.fileset.replaced(log, vnode, first..first.saturating_add(blocks))?",
-            "Default::default()",
-        ],
+        ["vnode/occupant.rs", "pub fn occupant", "Occupant::OwnUnwritten", "Occupant::Reflinked"],
     ),
     mutant(
         "a tail goes inline over a whole block",

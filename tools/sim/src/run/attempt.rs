@@ -138,7 +138,7 @@ impl Run {
         match (result, refusal, blocks) {
             (Ok(value), None, _) => return Some(value),
             (Ok(_), Some(refusal), _) => panic!("the core accepts what is {refusal:?}"),
-            (Err(Error::NoSpace | Error::Congested), _, Some(blocks)) => {
+            (Err(Error::NoSpace), _, Some(blocks)) => {
                 let free = self.mount.aggregate.space().free_blocks;
                 // Under a clone, each block may also cost the copy of a node.
                 let cost = if self.plan.clones { blocks * (1 + NODE_BLOCKS) } else { blocks };
@@ -165,7 +165,9 @@ impl Run {
     /// Whether changes that reserve nothing have drawn on the margin.
     pub(super) fn is_past_capacity(&self) -> bool {
         let report = self.mount.aggregate.report().expect("the report");
-        report.live_blocks + self.mount.aggregate.unwritten_blocks() > report.space.total_blocks
+        let reserved: u64 = self.mount.writes.iter().map(|write| write.reserved).sum();
+        report.live_blocks + self.mount.aggregate.unwritten_blocks() + reserved
+            > report.space.total_blocks
     }
 
     fn is_near_a_limit(&self, blocks: u64) -> bool {

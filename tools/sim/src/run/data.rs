@@ -19,6 +19,7 @@ const IN_FLIGHT_MAX: usize = 3;
 pub(super) struct PendingWrite {
     fileset: Vec<u8>,
     pub placement: Placement,
+    /// The blocks that are released with it.
     pub reserved: u64,
     pub data: Vec<u8>,
     /// Whether the device took it, if it was submitted yet.
@@ -157,22 +158,22 @@ impl Run {
         self.say(format_args!("place {blocks}"));
         self.judge(None, Some(blocks), |open| open.reserve(blocks))?;
         self.assert_within_quota(blocks * BLOCK_BYTES);
-        self.place_reserved(blocks)
+        let write = self.place_reserved(blocks);
+        if write.is_none() {
+            self.open().release(blocks);
+        }
+        write.map(|write| PendingWrite { reserved: blocks, ..write })
     }
 
-    /// Releases the blocks if a fault stops it.
+    /// Places up to `blocks` blocks, whose reservation stays the caller's.
     pub(super) fn place_reserved(&mut self, blocks: u64) -> Option<PendingWrite> {
         let stream = Lifetime::Stream(VnodeId(self.rng.u64(..6)));
         let lifetime = self.choose(&[Lifetime::Short, Lifetime::Short, Lifetime::Long, stream]);
         let placement = self.attempt(3, |open| open.begin_write_for(lifetime, blocks));
-        let placement = placement.map(|placed| placed.expect("what is reserved has a place"));
-        let Some(placement) = placement else {
-            self.open().release(blocks);
-            return None;
-        };
+        let placement = placement?.expect("what is reserved has a place");
         assert!((1..=blocks).contains(&placement.blocks()));
         let (fileset, data) = (self.model().name.clone(), Vec::new());
-        Some(PendingWrite { fileset, placement, reserved: blocks, data, written: None })
+        Some(PendingWrite { fileset, placement, reserved: 0, data, written: None })
     }
 
     fn submit(&mut self, write: &mut PendingWrite) -> Result<(), Fault> {

@@ -2,7 +2,7 @@
 
 use super::Run;
 use sagafs_core::format::{VnodeId, BLOCK_BYTES, BLOCK_SIZE};
-use sagafs_core::{Error, Storage};
+use sagafs_core::Storage;
 
 impl Run {
     pub(super) fn rewrite(&mut self) {
@@ -23,31 +23,23 @@ impl Run {
         let longest = if self.plan.fills { self.choose(&[1, 8, 100]) } else { 3 };
         let mut blocks = (region.blocks.end - first).min(longest);
         self.say(format_args!("rewrite {blocks} of {vnode:?} at {first}"));
-        let is_full = self.open().space().1 < blocks;
-        match self.attempt(3, |open| open.reserve_at(vnode, first, blocks)) {
-            Some(Ok(())) => self.tally.rewrites_when_full += u64::from(is_full),
-            Some(Err(Error::NoSpace))
-                if region.storage != Storage::Unwritten && self.is_past_capacity() =>
-            {
-                return self.tally.no_space += 1;
-            }
-            Some(Err(Error::Congested))
-                if region.storage != Storage::Unwritten
-                    && is_full
-                    && !self.mount.writes.is_empty() =>
-            {
-                return self.tally.no_space += 1;
-            }
-            Some(Err(error)) => panic!("reserving for {region:?} gives {error:?}"),
-            None => return,
-        }
+        let (open, bytes) = (self.open(), first * BLOCK_BYTES..(first + blocks) * BLOCK_BYTES);
+        let before = open.space();
+        let Some(granted) = self.attempt(3, |open| open.reserve_range(vnode, bytes)) else {
+            return;
+        };
+        let reservation =
+            granted.unwrap_or_else(|error| panic!("{region:?} is refused: {error:?}"));
+        self.tally.rewrites_when_full += u64::from(before.1 < blocks);
+        let is_alone = self.mount.job.is_none();
+        assert!(!is_alone || open.space() == before, "an overwrite of {region:?} is counted twice");
         while blocks > 0 {
-            let Some(mut write) = self.place_reserved(blocks) else { return };
+            let Some(mut write) = self.place_reserved(blocks) else { break };
             let placed = write.placement.blocks();
-            write.reserved = placed;
             write.data = vec![self.rng.u8(1..); placed as usize * BLOCK_SIZE];
             self.complete(write, (vnode, first, (first + placed) * BLOCK_BYTES));
             (first, blocks) = (first + placed, blocks - placed);
         }
+        open.end_reservation(reservation);
     }
 }

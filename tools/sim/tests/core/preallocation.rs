@@ -1,43 +1,15 @@
 //! What preallocated blocks, and those that nothing shares, promise when no space is left.
 
+use crate::overwrites::Dirty;
 use crate::rig::{filled, Rig};
 use crate::space::fill;
 use fastrand::Rng;
-use sagafs_core::format::{Role, VnodeId, BLOCK_BYTES};
-use sagafs_core::sys::{crc32c, now};
+use sagafs_core::format::{Role, BLOCK_BYTES};
+use sagafs_core::sys::now;
 use sagafs_core::{Error, Operation, Snapshot, XattrMode};
 use sagafs_sim::disk::{Disk, Fault, Request};
 
-/// Writes blocks that are reserved, as a writeback that places them all before it attaches any.
-/// It must find room.
-fn write_back(rig: &Rig, file: VnodeId, blocks: &[u64], byte: u8) {
-    let checksum = crc32c(&filled(byte, 1));
-    let placements = Vec::from_iter(blocks.iter().map(|_| rig.open.begin_write(1).unwrap()));
-    for (&block, placement) in blocks.iter().zip(placements) {
-        rig.disk.fill(placement.place().0..placement.place().0 + 1, byte);
-        let size = (block + 1) * BLOCK_BYTES;
-        rig.open.finish_write(placement, file, block, &[checksum], size).unwrap();
-        rig.open.release(1);
-    }
-}
-
-/// Dirties as many of `blocks` as are admitted before it writes any. Returns the writebacks.
-fn write_late(rig: &Rig, file: VnodeId, blocks: &[u64], byte: u8) -> usize {
-    let (mut dirty, mut writebacks) = (Vec::new(), 1);
-    for &block in blocks {
-        if let Err(error) = rig.open.reserve_at(file, block, 1) {
-            assert_eq!(error, Error::Congested);
-            write_back(rig, file, &std::mem::take(&mut dirty), byte);
-            writebacks += 1;
-            rig.open.reserve_at(file, block, 1).unwrap();
-        }
-        dirty.push(block);
-    }
-    write_back(rig, file, &dirty, byte);
-    writebacks
-}
-
-fn fill_to_the_brim(rig: &Rig) {
+pub fn fill_to_the_brim(rig: &Rig) {
     fill(rig, "large", 100_000);
     fill(rig, "tiny", 1000);
     assert_eq!(rig.open.reserve(2), Err(Error::NoSpace));
@@ -53,8 +25,7 @@ fn preallocated_blocks_can_be_written_and_rewritten_on_a_full_disk() {
     for round in 1..=2 {
         rig = rig.remount();
         rng.shuffle(&mut blocks);
-        let writebacks = write_late(&rig, file, &blocks, round);
-        assert_eq!(writebacks == 1, round == 1, "only overwrites need room beside their blocks");
+        Dirty::of(&rig, file, blocks.iter().copied()).unwrap().write_back(round);
         assert_eq!(rig.aggregate.unwritten_blocks(), 0);
     }
     rig.aggregate.checkpoint().unwrap();
@@ -126,13 +97,13 @@ fn no_clone_takes_the_space_of_writes_that_were_admitted() {
     let file = rig.create("file").unwrap();
     rig.open.preallocate(file, 0..5000).unwrap();
     fill_to_the_brim(&rig);
-    rig.open.reserve_at(file, 0, 5000).unwrap();
+    let dirty = Dirty::of(&rig, file, 0..5000).unwrap();
     let again =
         Operation::Clone { source: b"root", name: b"clone", role: Role::Clone, replace: true };
     let refresh = || rig.aggregate.administer(&[again], &mut None);
     let clones = [Snapshot::take(&rig.open).map(drop), rig.try_clone_as("new"), refresh()];
     assert_eq!(clones, [Err(Error::NoSpace); 3]);
-    write_back(&rig, file, &Vec::from_iter(0..5000), 2);
+    dirty.write_back(2);
     assert_eq!([Snapshot::take(&rig.open).map(drop), refresh()], [Ok(()); 2]);
 }
 
@@ -141,12 +112,9 @@ fn overwrites_that_a_full_disk_has_admitted_survive_a_clone() {
     let rig = Rig::new(64);
     let file = rig.put("file", &filled(1, 5000)).unwrap();
     fill_to_the_brim(&rig);
-    assert_eq!(rig.open.reserve_at(file, 0, 5000), Err(Error::NoSpace));
-    let admitted = (0..5000).take_while(|&block| rig.open.reserve_at(file, block, 1).is_ok());
-    let dirty = Vec::from_iter(admitted);
-    assert_eq!(rig.open.reserve_at(file, 4999, 1), Err(Error::Congested));
+    let dirty = Dirty::of(&rig, file, 0..256).unwrap();
     let _snapshot = Snapshot::take(&rig.open).unwrap();
-    write_back(&rig, file, &dirty, 2);
+    dirty.write_back(2);
     assert!(rig.remount().get("file").unwrap().starts_with(&filled(2, 256)));
 }
 

@@ -9,7 +9,12 @@ use std::ops::Range;
 /// The nodes of a few small trees.
 const SOME_NODES: u64 = 40;
 
-fn reflink(to: &Rig, at: (VnodeId, u64), from: (&Rig, VnodeId), blocks: Range<u64>) -> Result<()> {
+pub fn reflink(
+    to: &Rig,
+    at: (VnodeId, u64),
+    from: (&Rig, VnodeId),
+    blocks: Range<u64>,
+) -> Result<()> {
     let (mut done, count) = (0, blocks.end - blocks.start);
     while done < count {
         let (target, rest) = ((at.0, at.1 + done), blocks.start + done..blocks.end);
@@ -20,7 +25,7 @@ fn reflink(to: &Rig, at: (VnodeId, u64), from: (&Rig, VnodeId), blocks: Range<u6
 }
 
 /// Makes `name` in `to` a reflink of all of a file.
-fn copy(to: &Rig, name: &str, from: &Rig, original: &str) -> Result<VnodeId> {
+pub fn copy(to: &Rig, name: &str, from: &Rig, original: &str) -> Result<VnodeId> {
     let (copy, original) = (to.create(name)?, from.find(original).unwrap());
     let blocks = from.open.status(original)?.size.div_ceil(BLOCK_BYTES);
     reflink(to, (copy, 0), (from, original), 0..blocks).map(|()| copy)

@@ -115,8 +115,7 @@ fn a_quota_that_has_no_room_for_the_labels_refuses_the_name_too() {
 fn a_disk_that_has_no_room_for_the_labels_refuses_the_name_too() {
     let rig = prepared();
     rig.settled();
-    let filler = rig.find("old").unwrap();
-    while rig.open.reserve_at(filler, 0, 1).is_ok() {}
+    while rig.open.reserve(1).is_ok() {}
     rig.open.release(3);
     assert_refused(&rig, &labels(None), Error::NoSpace);
     rig.create("unlabelled").unwrap();

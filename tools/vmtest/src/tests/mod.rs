@@ -79,6 +79,7 @@ pub const ALL: &[&[Test]] = &[
     filesets::commands::TESTS,
     filesets::clones::TESTS,
     filesets::quotas::TESTS,
+    filesets::tenants::TESTS,
     filesets::ioctls::TESTS,
     filesets::handles::TESTS,
     filesets::busy::TESTS,

@@ -86,7 +86,9 @@ impl Import<'_> {
             Step::Data { block, bytes } => self.add_data(vnode, block, bytes),
             Step::Inline { block, bytes } => {
                 self.settle(vnode, block..block + 1)?;
-                fileset.aggregate.with_reserved(1, || fileset.write_inline(vnode, block, bytes))
+                fileset
+                    .aggregate
+                    .with_reserved(1, || fileset.write_short_block(vnode, block, bytes))
             }
             Step::Extent { .. } => {
                 Err(Error::Invalid("a step that has no data cannot be imported"))

@@ -14,6 +14,7 @@ pub mod mounts;
 pub mod moves;
 pub mod points;
 pub mod quotas;
+pub mod tenants;
 
 use std::fs;
 use std::path::PathBuf;
