@@ -262,7 +262,7 @@ impl<T: Operations> SuperBlock<T> {
 /// # Invariants
 ///
 /// It owns the only usable reference to an inode in the state `I_NEW`.
-pub(crate) struct NewInode<T: FileSystem>(NonNull<Inode<T>>);
+pub(crate) struct NewInode<T: FileSystem>(pub(super) NonNull<Inode<T>>);
 
 impl<T: Operations> NewInode<T> {
     /// The filesystem's own state.

@@ -23,6 +23,7 @@ pub(crate) mod caller;
 pub(crate) mod compat;
 mod dentry;
 pub(crate) mod direct;
+pub(crate) mod draft;
 pub(crate) mod exclusive;
 pub(crate) mod export;
 mod flags;

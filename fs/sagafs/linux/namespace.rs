@@ -6,10 +6,11 @@
 //! directories and of the inodes whose links change. The rights to insert and delete are checked here.
 
 use super::caller::Caller;
+use super::draft::Draft;
 use super::guards::check_unguarded;
 use super::inode::{from_dev_t, Inode, TYPE_SHIFT};
 use super::synchronous::sync_names_if_asked;
-use super::{c, to_status, xattr, FileSystem, Operations, Tables};
+use super::{c, to_status, FileSystem, Operations, Tables};
 use crate::core::acl::Rights;
 use crate::core::format::FileType;
 use crate::core::{NewVnode, Owner, RenameMode};
@@ -29,19 +30,20 @@ pub(crate) trait NamespaceOps: FileSystem {
     /// The inode that has a name, if any.
     fn lookup(name: &Name<'_, Self>) -> Result<Option<ARef<Inode<Self>>>>;
     /// Makes an inode of any type. Without a name it has no links. `new` is what the VFS would make,
-    /// before the umask.
+    /// before the umask. The labels of `draft` are stored with it, and `draft` becomes its inode.
     fn create(
         directory: &Inode<Self>,
         caller: &Caller<'_>,
         name: Option<&[u8]>,
         new: &NewVnode<'_>,
+        draft: Draft<'_, Self>,
     ) -> Result<ARef<Inode<Self>>>;
     /// Gives an inode another name.
     fn link(name: &Name<'_, Self>, inode: &Inode<Self>) -> Result;
     /// Removes a name of `inode`, which may be a directory.
     fn remove(name: &Name<'_, Self>, inode: &Inode<Self>) -> Result;
     /// Moves `inode` to a name that `target` may have. `caller` is seen from the old directory,
-    /// and has begun a change.
+    /// and has begun a change. A whiteout gets the labels of `whiteout`.
     fn rename(
         caller: &Caller<'_>,
         from: &Name<'_, Self>,
@@ -49,6 +51,7 @@ pub(crate) trait NamespaceOps: FileSystem {
         to: &Name<'_, Self>,
         target: Option<&Inode<Self>>,
         mode: RenameMode,
+        whiteout: Option<&mut Draft<'_, Self>>,
     ) -> Result;
 }
 
@@ -203,18 +206,12 @@ unsafe fn make<T: Operations>(
         let name = Name::<T>::new(directory, dentry);
         let caller = Caller::new(idmap, name.directory);
         name.directory.check_entry_rights(&caller, Rights::INSERT)?;
-        // A copy of the fileset must not have the inode without its label.
-        let _change = T::begin_change(name.directory)?;
+        let draft = Draft::new(name.directory, c::sagafs_name(dentry))?;
         let owner = new_owner(idmap, name.directory, mode);
         let new = NewVnode { file_type, owner, device: from_dev_t(device), target };
         // After a failure the name may be there or not, so the cache must not say that it is not.
         let forget = ScopeGuard::new(|| c::d_drop(dentry));
-        let inode = T::create(name.directory, &caller, Some(name.bytes), &new)?;
-        if let Err(error) = xattr::label(&inode, name.directory, c::sagafs_name(dentry)) {
-            // The security module's error says more than a failure to undo would.
-            let _ = T::remove(&name, &inode);
-            return Err(error);
-        }
+        let inode = T::create(name.directory, &caller, Some(name.bytes), &new, draft)?;
         forget.dismiss();
         sync_names_if_asked::<T>(&[dentry])?;
         if file_type == FileType::Directory {
@@ -307,9 +304,8 @@ unsafe extern "C" fn tmpfile<T: Operations>(
         // As for any other create, its initial ACLs must stay as they are.
         c::inode_lock_shared(directory.as_raw());
         let made = directory.check_entry_rights(&caller, Rights::INSERT).and_then(|()| {
-            let _change = T::begin_change(directory)?;
-            let inode = T::create(directory, &caller, None, &new)?;
-            xattr::label(&inode, directory, ptr::null())?;
+            let draft = Draft::new(directory, ptr::null())?;
+            let inode = T::create(directory, &caller, None, &new, draft)?;
             c::sagafs_mark_tmpfile(file, into_raw(inode));
             Ok(())
         });
@@ -401,17 +397,11 @@ unsafe extern "C" fn rename<T: Operations>(
     };
     let allowed = allowed.and_then(|()| from.directory.check_not_rehearsing());
     let renamed = allowed.and_then(|()| {
-        // A copy of the fileset must not have a whiteout without its label.
         let _change = T::begin_change(inode)?;
-        T::rename(&at_old, &from, inode, &to, target, mode)?;
-        if matches!(mode, RenameMode::Whiteout { .. }) {
-            if let Ok(Some(whiteout)) = T::lookup(&from) {
-                // SAFETY: The name is valid while its directory is locked. The rename has been
-                // made and cannot fail now; without a label the whiteout gets the default one.
-                let _ = unsafe { xattr::label(&whiteout, from.directory, c::sagafs_name(old)) };
-            }
-        }
-        Ok(())
+        // SAFETY: The name is valid while its directory is locked.
+        let draft = || unsafe { Draft::new(from.directory, c::sagafs_name(old)) };
+        let mut whiteout = matches!(mode, RenameMode::Whiteout { .. }).then(draft).transpose()?;
+        T::rename(&at_old, &from, inode, &to, target, mode, whiteout.as_mut())
     });
     // SAFETY: The directories are the dentries' parents.
     to_status(renamed.and_then(|()| unsafe { sync_names_if_asked::<T>(&[old, new]) }))

@@ -10,7 +10,6 @@ use super::{c, from_count, mount_point, to_status, zeroed, FileSystem, Operation
 use crate::core::format::AclKind;
 use crate::core::XattrMode;
 use core::ptr;
-use kernel::error::to_result;
 use kernel::prelude::{c_char, c_int, c_void, CStr, Result, ERANGE};
 use kernel::str::CStrExt as _;
 
@@ -172,56 +171,4 @@ pub(super) fn mode(flags: c_int) -> XattrMode {
         _ if flags & c::XATTR_REPLACE != 0 => XattrMode::Replace,
         _ => XattrMode::Any,
     }
-}
-
-/// Lets the security modules label a new inode.
-///
-/// # Safety
-///
-/// `name` is null or valid.
-pub(super) unsafe fn label<T: Operations>(
-    inode: &Inode<T>,
-    directory: &Inode<T>,
-    name: *const c::qstr,
-) -> Result {
-    let (inode, directory) = (inode.as_raw(), directory.as_raw());
-    // SAFETY: The inodes are live, and the callback is for their type.
-    to_result(unsafe {
-        c::security_inode_init_security(
-            inode,
-            directory,
-            name,
-            Some(store_labels::<T>),
-            ptr::null_mut(),
-        )
-    })
-}
-
-/// # Safety
-///
-/// `security_inode_init_security` calls it for an inode of `T`.
-unsafe extern "C" fn store_labels<T: Operations>(
-    inode: *mut c::inode,
-    mut labels: *const c::xattr,
-    _data: *mut c_void,
-) -> c_int {
-    let store = |inode, suffix: &CStr, value| {
-        let mut name = Vec::new();
-        name.extend_from_slice(SECURITY.to_bytes())?;
-        name.extend_from_slice(suffix.to_bytes())?;
-        T::set_xattr(inode, &name, Some(value), XattrMode::Any)
-    };
-    // SAFETY: The labels are an array that ends with a null name. Each has a C string and a value.
-    unsafe {
-        while !(*labels).name.is_null() {
-            let value = core::slice::from_raw_parts((*labels).value.cast(), (*labels).value_len);
-            if let Err(error) =
-                store(Inode::from_raw(inode), CStr::from_char_ptr((*labels).name), value)
-            {
-                return error.to_errno();
-            }
-            labels = labels.add(1);
-        }
-    }
-    0
 }

@@ -3,19 +3,55 @@
 //! Names. Each operation is one call of the core, after which the inodes follow it.
 
 use super::{Inode, Sagafs};
-use crate::core::format::{FileType, Timestamp, NAME_MAX};
-use crate::core::{NewVnode, RenameMode};
+use crate::core::acl::Cell;
+use crate::core::format::{DeviceNumber, FileType, SecurityLabels, Timestamp, VnodeId, NAME_MAX};
+use crate::core::{self as saga, NewVnode, RenameMode};
 use crate::linux::caller::Caller;
+use crate::linux::check_alive;
 use crate::linux::compat::ENAMETOOLONG;
 use crate::linux::namespace::NamespaceOps;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 
 type Name<'a> = crate::linux::namespace::Name<'a, Sagafs>;
+type Draft<'a> = crate::linux::draft::Draft<'a, Sagafs>;
+
+/// EVM's label signs an inode's number, generation and mode.
+const SIGNATURE: &[u8] = b"security.evm";
 
 impl Inode {
     fn is_directory(&self) -> bool {
         self.is(FileType::Directory)
+    }
+
+    /// Runs `make`, which makes `new` in this directory, with the labels that `draft` is given.
+    fn with_labels<R>(
+        &self,
+        draft: &mut Draft<'_>,
+        new: &NewVnode<'_>,
+        creator: Option<Cell>,
+        make: impl Fn(&SecurityLabels) -> saga::Result<R>,
+    ) -> Result<R> {
+        let (mut labels, mut is_signed) = (draft.labels(new, None)?, false);
+        SecurityLabels::each(labels.bytes(), VnodeId::FILESET, |name, _| {
+            is_signed |= name == SIGNATURE;
+            Ok(())
+        })?;
+        loop {
+            if is_signed {
+                labels =
+                    draft.labels(new, Some(self.fileset().forecast(self.id(), new, creator)?))?;
+            }
+            let made = self.with_space(|| match make(&labels) {
+                // Another new file has taken the number that was signed.
+                Err(saga::Error::Changed) if is_signed => Ok(None),
+                made => made.map(Some),
+            })?;
+            match made {
+                Some(made) => return Ok(made),
+                None => check_alive()?,
+            }
+        }
     }
 
     /// Follows a change in how many subdirectories link to this one. A wrong count on the disk
@@ -94,18 +130,23 @@ impl NamespaceOps for Sagafs {
         caller: &Caller<'_>,
         name: Option<&[u8]>,
         new: &NewVnode<'_>,
+        mut draft: Draft<'_>,
     ) -> Result<ARef<Inode>> {
         let _change = directory.begin_change()?;
         let (fileset, now) = (directory.fileset(), directory.now());
         let (new, creator) = directory.plan(caller, new)?;
-        let (id, status) =
-            directory.with_space(|| fileset.create_as(directory.id(), name, &new, creator, now))?;
+        let (id, status, has_marks) =
+            directory.with_labels(&mut draft, &new, creator, |labels| {
+                let (id, status) =
+                    fileset.create_labelled((directory.id(), name), &new, creator, labels, now)?;
+                Ok((id, status, creator.is_some() || !labels.bytes().is_empty()))
+            })?;
         let is_directory = new.file_type == FileType::Directory;
         if name.is_some() {
             directory.count_subdirectories(is_directory.into());
             directory.modified(now);
         }
-        let inode = directory.super_block().new_inode(id, &status, creator.is_some());
+        let inode = directory.super_block().new_inode(draft, id, &status, has_marks);
         if matches!(inode, Err(ENOMEM)) {
             // The dentry stays negative, so the name must go. What cannot be reclaimed now is an
             // orphan, which the next mount frees.
@@ -152,6 +193,7 @@ impl NamespaceOps for Sagafs {
         to: &Name<'_>,
         target: Option<&Inode>,
         mut mode: RenameMode,
+        whiteout: Option<&mut Draft<'_>>,
     ) -> Result {
         if let RenameMode::Whiteout { owner, .. } = &mut mode {
             *owner = from.directory.owner_for(caller, *owner, false)?.0;
@@ -170,9 +212,21 @@ impl NamespaceOps for Sagafs {
         }
         let (old, new) = (from.directory, to.directory);
         let now = old.now().max(new.now()).max(inode.now()).max(target.unwrap_or(inode).now());
-        old.with_space(|| {
-            old.fileset().rename(old.id(), from.bytes, new.id(), to.bytes, mode, now)
-        })?;
+        let (from, to) = ((old.id(), from.bytes), (new.id(), to.bytes));
+        let rename =
+            |labels: &SecurityLabels| old.fileset().rename_labelled(from, to, mode, labels, now);
+        match (mode, whiteout) {
+            (RenameMode::Whiteout { owner, .. }, Some(draft)) => {
+                let (file_type, device) = (FileType::CharDevice, DeviceNumber::default());
+                old.with_labels(
+                    draft,
+                    &NewVnode { file_type, owner, device, target: &[] },
+                    None,
+                    rename,
+                )?
+            }
+            _ => old.with_space(|| rename(&SecurityLabels::default()))?,
+        }
 
         inode.follow_rename([old, new], target, exchange, now);
         Ok(())

@@ -15,6 +15,7 @@ use crate::core::format::{AclKind, FileType, Status, Timestamp, VnodeId};
 use crate::core::vnode::Marks;
 use crate::core::{self as saga, Attributes, OpenFileset};
 use crate::linux::compat::{EFSCORRUPTED, ESTALE};
+use crate::linux::draft::Draft;
 use crate::linux::inode::{Found, NewInode, Times};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU8, Ordering};
 use kernel::prelude::*;
@@ -154,20 +155,22 @@ impl SuperBlock {
         }
     }
 
-    /// The inode of a vnode that was just made.
+    /// Turns `draft` into the inode of a vnode that was just made. It `has_marks` if it may have
+    /// inherited ACLs or been labelled.
     pub(super) fn new_inode(
         &self,
+        draft: Draft<'_, Sagafs>,
         id: VnodeId,
         status: &Status,
-        inherits: bool,
+        has_marks: bool,
     ) -> Result<ARef<Inode>> {
-        let new = match self.find(id)? {
+        let new = match draft.insert(id)? {
             Found::New(new) => new,
             // Somebody has guessed its handle.
             Found::Cached(inode) if inode.uniquifier() == status.uniquifier => return Ok(inode),
             Found::Cached(_) => return Err(self.corrupt(id, "its number was given out twice")),
         };
-        let marks = inherits.then(|| self.data().fileset.status_and_marks(id)).transpose()?;
+        let marks = has_marks.then(|| self.data().fileset.status_and_marks(id)).transpose()?;
         load(self.data(), new, id, status, &marks.map_or(Marks::default(), |found| found.1))
     }
 }

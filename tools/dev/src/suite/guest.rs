@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The VM tests of tools/vmtest, all in one boot.
+//! The VM tests of tools/vmtest: all in one boot, but for those that need SELinux.
 
 use std::fs;
 use std::path::PathBuf;
@@ -34,6 +34,13 @@ const DEBUG_TESTS: &str = "names:: directories:: mapping:: attributes:: xattrs::
 const PREVIOUS_TESTS: &str = "names:: mapping:: xattrs:: mounting:: mounts:: traffic:: \
     shutdown:: direct::bypasses commits::a_tree commits::checks:: history::a_user";
 
+/// These load a policy and a key, which a kernel keeps until it stops.
+const SELINUX_TESTS: [&str; 3] = [
+    "security_labels::each_kind_of_file_keeps_its_label_through_a_power_cut",
+    "security_labels::no_quota_leaves_a_name_without_its_label",
+    "security_labels::signatures_fit_the_files_of_racing_creators",
+];
+
 #[derive(Args)]
 pub struct Options {
     /// Run only the VM tests whose names contain one of these words
@@ -48,25 +55,38 @@ pub struct Options {
 }
 
 pub fn run(checkout: &Checkout, options: &Options, kernel: Kernel, tally: &mut Tally) {
-    tally.run("the VM", |transcript| boot(checkout, options, kernel, transcript));
+    let (for_selinux, others): (Vec<_>, Vec<_>) =
+        options.only.split_whitespace().partition(|word| word.starts_with("security_labels"));
+    let is_everything = for_selinux.is_empty() && others.is_empty();
+    let only = match kernel {
+        Kernel::Debug if is_everything => DEBUG_TESTS.split_whitespace().collect(),
+        Kernel::Previous if is_everything => PREVIOUS_TESTS.split_whitespace().collect(),
+        _ => others,
+    };
+    if is_everything || !only.is_empty() {
+        tally.run("the VM", |transcript| boot(checkout, options, (kernel, &[]), &only, transcript));
+    }
+    let is_default = is_everything && kernel == Kernel::Stock && options.filesystem == "sagafs";
+    if is_default || !for_selinux.is_empty() {
+        tally.run("the VM with SELinux", |transcript| {
+            boot(checkout, options, (kernel, &["security=selinux"]), &SELINUX_TESTS, transcript)
+        });
+    }
 }
 
 fn boot(
     checkout: &Checkout,
     options: &Options,
-    kernel: Kernel,
+    (kernel, kernel_options): (Kernel, &'static [&'static str]),
+    only: &[&str],
     transcript: &mut Transcript,
 ) -> Result<()> {
     let toolchain = crate::setup::ensure()?;
     let folder = checkout.output("test");
     fs::create_dir_all(&folder)?;
     let command = ["sagafs-vmtest", "--filesystem", &options.filesystem, "--"];
-    let only = match (kernel, options.only.trim()) {
-        (Kernel::Debug, "") => DEBUG_TESTS,
-        (Kernel::Previous, "") => PREVIOUS_TESTS,
-        (_, only) => only,
-    };
-    let mut job = Job::new(&folder, command.into_iter().chain(only.split_whitespace()));
+    let mut job = Job::new(&folder, command.iter().chain(only));
+    job.kernel_options = kernel_options;
     job.programs = install_suites(&toolchain.cache)?;
     job.programs.push(checkout.build_program("sagafs-vmtest")?);
     let machine = Machine {

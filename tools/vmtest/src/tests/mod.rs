@@ -38,6 +38,7 @@ mod programs;
 mod reflinks;
 mod refusals;
 mod replay;
+mod security_labels;
 mod shutdown;
 mod space;
 pub mod stack;
@@ -59,6 +60,7 @@ pub const ALL: &[&[Test]] = &[
     xattrs::TESTS,
     flags::TESTS,
     labels::TESTS,
+    security_labels::TESTS,
     locks::TESTS,
     file_handles::TESTS,
     layout::TESTS,
