@@ -23,7 +23,7 @@ pub(crate) enum PosixKind {
 }
 
 impl PosixKind {
-    pub(super) const XATTRS: [(Self, &'static [u8]); 2] =
+    pub(crate) const XATTRS: [(Self, &'static [u8]); 2] =
         [(Self::Access, b"system.posix_acl_access"), (Self::Default, b"system.posix_acl_default")];
 
     fn of(code: c_int) -> Self {
@@ -65,6 +65,13 @@ pub(crate) trait AclOps: FileSystem {
         value: Option<&[u8]>,
         mode: XattrMode,
     ) -> Result;
+    /// Sets all the DFS ACLs from a bundle, or without one drops what POSIX cannot express of them.
+    fn set_bundle(
+        inode: &Inode<Self>,
+        control: &Control<'_>,
+        value: Option<&[u8]>,
+        mode: XattrMode,
+    ) -> Result;
     /// The entries of a POSIX ACL, in order, or none.
     fn posix_acl(inode: &Inode<Self>, kind: PosixKind) -> Result<Vec<PosixEntry>>;
     /// Sets a POSIX ACL, which the VFS has found valid, or with no entries removes it.
@@ -91,7 +98,7 @@ unsafe fn control<T: Operations>(
 
 /// # Safety
 ///
-/// The VFS calls it, for the handler of an [`AclKind::xattr`].
+/// The VFS calls it, for the handler of an [`AclKind::xattr`] or of the bundle.
 pub(super) unsafe extern "C" fn set_dfs<T: Operations>(
     handler: *const c::xattr_handler,
     idmap: *mut c::mnt_idmap,
@@ -115,8 +122,10 @@ pub(super) unsafe extern "C" fn set_dfs<T: Operations>(
         if control.caller.is_disguised() {
             return Err(EOPNOTSUPP);
         }
-        let kind = AclKind::of_xattr(name.to_bytes()).ok_or(EOPNOTSUPP)?;
-        T::set_acl(inode, &control, kind, value, xattr::mode(flags))?;
+        match AclKind::of_xattr(name.to_bytes()) {
+            Some(kind) => T::set_acl(inode, &control, kind, value, xattr::mode(flags))?,
+            None => T::set_bundle(inode, &control, value, xattr::mode(flags))?,
+        }
         inode.sync_if_asked()
     }))
 }

@@ -7,6 +7,7 @@ use super::acls::{self, PosixKind};
 use super::host::Vec;
 use super::inode::Inode;
 use super::{c, from_count, mount_point, to_status, zeroed, FileSystem, Operations, Tables};
+use crate::core::acl::BUNDLE_XATTR;
 use crate::core::format::AclKind;
 use crate::core::XattrMode;
 use core::ptr;
@@ -24,7 +25,7 @@ pub(crate) trait XattrOps: FileSystem {
     /// Sets an attribute, or without a value removes it.
     fn set_xattr(inode: &Inode<Self>, name: &[u8], value: Option<&[u8]>, mode: XattrMode)
         -> Result;
-    /// Visits the names for as long as `visit` says so.
+    /// Visits the names, with those that stand for ACLs, for as long as `visit` says so.
     fn list_xattrs(inode: &Inode<Self>, visit: impl FnMut(&[u8]) -> bool) -> Result;
 }
 
@@ -65,9 +66,9 @@ const fn handler<T: Operations>(prefix: &'static CStr) -> c::xattr_handler {
     }
 }
 
-const fn acl_handler<T: Operations>(kind: AclKind) -> c::xattr_handler {
+const fn acl_handler<T: Operations>(name: &'static CStr) -> c::xattr_handler {
     c::xattr_handler {
-        name: kind.xattr().to_bytes_with_nul().as_ptr(),
+        name: name.to_bytes_with_nul().as_ptr(),
         get: Some(get::<T>),
         set: Some(acls::set_dfs::<T>),
         ..zeroed!()
@@ -75,13 +76,15 @@ const fn acl_handler<T: Operations>(kind: AclKind) -> c::xattr_handler {
 }
 
 impl<T: Operations> Tables<T> {
-    pub(super) const XATTR: &'static [*const c::xattr_handler; 7] = &[
+    pub(super) const XATTR: &'static [*const c::xattr_handler; 8] = &[
+        // The VFS takes the first handler that fits, and this name is in `trusted`.
+        &const { acl_handler::<T>(BUNDLE_XATTR) },
         &const { handler::<T>(USER) },
         &const { handler::<T>(TRUSTED) },
         &const { handler::<T>(SECURITY) },
-        &const { acl_handler::<T>(AclKind::Object) },
-        &const { acl_handler::<T>(AclKind::InitialObject) },
-        &const { acl_handler::<T>(AclKind::InitialContainer) },
+        &const { acl_handler::<T>(AclKind::Object.xattr()) },
+        &const { acl_handler::<T>(AclKind::InitialObject.xattr()) },
+        &const { acl_handler::<T>(AclKind::InitialContainer.xattr()) },
         ptr::null(),
     ];
 }
@@ -146,22 +149,14 @@ pub(super) unsafe extern "C" fn list<T: Operations>(
     let (inode, privileged) =
         unsafe { (Inode::from_raw((*dentry).d_inode), c::sagafs_may_see_trusted()) };
     let mut answer = Answer { start: buffer, size, len: 0 };
-    let mut has_acl = false;
     let listed = T::list_xattrs(inode, |name| {
         let under = |prefix: &CStr| name.starts_with(prefix.to_bytes());
-        let is_acl = AclKind::of_xattr(name).is_some();
-        has_acl |= is_acl;
+        let is_acl =
+            AclKind::of_xattr(name).is_some() || PosixKind::XATTRS.iter().any(|it| it.1 == name);
         let visible = is_acl || under(USER) || under(SECURITY) || (privileged && under(TRUSTED));
         !visible || (answer.push(name) && answer.push(&[0]))
     });
-    from_count(listed.and_then(|()| {
-        for (kind, name) in PosixKind::XATTRS {
-            if has_acl && !T::posix_acl(inode, kind)?.is_empty() && answer.push(name) {
-                answer.push(&[0]);
-            }
-        }
-        answer.finish()
-    }))
+    from_count(listed.and_then(|()| answer.finish()))
 }
 
 /// What the flags of setxattr(2) ask for. A removal comes with `XATTR_REPLACE`.

@@ -1,18 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Setting ACLs, as DFS has them or through the POSIX view.
+//! Listing and setting ACLs, as DFS has them or through the POSIX view.
 
 use super::access::bit;
 use super::{Inode, Sagafs};
 use crate::core::acl::posix::{self, Initial, PosixEntry};
-use crate::core::acl::{Access, Acl, Site};
+use crate::core::acl::{Access, Acl, Bundle, Site, BUNDLE_XATTR};
 use crate::core::format::{AclKind, FileType};
 use crate::core::sys::{Severity, Vec};
 use crate::core::{self as saga, XattrMode};
 use crate::linux::acls::{AclOps, Control, PosixKind};
 use crate::linux::compat::{ENODATA, EOPNOTSUPP};
 use core::sync::atomic::Ordering;
-use kernel::prelude::{Error, Result, EEXIST, EPERM};
+use kernel::prelude::{Error, KBox, Result, EEXIST, EPERM, GFP_KERNEL};
 
 impl Inode {
     fn has_acl(&self, kind: AclKind) -> bool {
@@ -30,6 +30,74 @@ impl Inode {
 
     fn initial_acls(&self) -> Result<[Option<Acl>; 2]> {
         Ok([self.shown_acl(AclKind::InitialObject)?, self.shown_acl(AclKind::InitialContainer)?])
+    }
+
+    /// Its ACLs, and which of them POSIX cannot express. They are too large for the stack.
+    #[inline(never)]
+    fn bundle(&self) -> Result<(KBox<Bundle>, [bool; 3])> {
+        let mut bundle = KBox::new(Bundle([None, None, None]), GFP_KERNEL)?;
+        for (kind, acl) in AclKind::ALL.into_iter().zip(&mut bundle.0) {
+            *acl = self.shown_acl(kind)?;
+        }
+        let beyond =
+            bundle.beyond_posix(self.fileset().local_cell(), self.is(FileType::Directory))?;
+        Ok((bundle, beyond))
+    }
+
+    /// The value of [`BUNDLE_XATTR`], which exists while POSIX cannot express one of the ACLs.
+    pub(super) fn bundle_value(&self) -> Result<Vec<u8>> {
+        let (bundle, beyond) = self.bundle()?;
+        Ok(beyond.contains(&true).then(|| bundle.encode()).ok_or(ENODATA)??)
+    }
+
+    /// The attributes that a copy needs, to have the same ACLs. Other filesystems refuse the DFS
+    /// ones, so those are left out where the POSIX view says all.
+    #[inline(never)]
+    pub(super) fn acl_xattrs(&self) -> Result<[Option<&'static [u8]>; 6]> {
+        if !AclKind::ALL.into_iter().any(|kind| self.has_acl(kind)) {
+            return Ok([None; 6]);
+        }
+        let (bundle, beyond) = self.bundle()?;
+        let [object, files, directories] =
+            AclKind::ALL.map(|kind| beyond[kind as usize].then_some(kind.xattr().to_bytes()));
+        let [(_, access), (_, default)] = PosixKind::XATTRS;
+        Ok([
+            object,
+            files,
+            directories,
+            beyond.contains(&true).then_some(BUNDLE_XATTR.to_bytes()),
+            (!self.access_view(bundle.0[0].as_ref())?.is_empty()).then_some(access),
+            bundle.0[1..].iter().any(Option::is_some).then_some(default),
+        ])
+    }
+
+    /// The POSIX access ACL for this object ACL, or no entries if the mode says the same.
+    fn access_view(&self, acl: Option<&Acl>) -> Result<Vec<PosixEntry>> {
+        let Some(acl) = acl else { return Ok(Vec::new()) };
+        let cell = self.fileset().local_cell();
+        let mut view = posix::access_view(acl, cell, self.is(FileType::Directory))?;
+        let bits = view.iter().take(3).fold(0, |bits, entry| (bits << 3) | entry.permissions);
+        if view.len() == 3 && bits == acl.mode_bits() {
+            view.clear();
+        }
+        Ok(view)
+    }
+
+    /// What the ACLs become when [`BUNDLE_XATTR`] is set, or removed. `None` if they stay.
+    #[inline(never)]
+    fn next_bundle(&self, value: Option<&[u8]>, mode: XattrMode) -> Result<Option<KBox<Bundle>>> {
+        let (mut bundle, beyond) = self.bundle()?;
+        let (cell, is_directory) = (self.fileset().local_cell(), self.is(FileType::Directory));
+        *bundle = match (value, beyond.contains(&true), mode) {
+            // A program that removes each name of an earlier list may have removed the ACLs already.
+            (None, false, _) => return Ok(None),
+            (None, true, _) => bundle.reduced_to_posix(cell, is_directory),
+            (Some(_), true, XattrMode::Create) => return Err(EEXIST),
+            (Some(_), false, XattrMode::Replace) => return Err(ENODATA),
+            (Some(value), ..) => Bundle::decode(value),
+        }
+        .map_err(|cause| self.refuse_acl(cause))?;
+        Ok(Some(bundle))
     }
 
     /// An errno cannot say which rule an ACL breaks.
@@ -107,6 +175,26 @@ impl AclOps for Sagafs {
         }
     }
 
+    fn set_bundle(
+        inode: &Inode,
+        control: &Control<'_>,
+        value: Option<&[u8]>,
+        mode: XattrMode,
+    ) -> Result {
+        let _change = inode.begin_change()?;
+        let Some(bundle) = inode.next_bundle(value, mode)? else { return Ok(()) };
+        let [object, files, directories] = bundle.0.each_ref().map(Option::as_ref);
+        let is_directory = inode.is(FileType::Directory);
+        if inode.is(FileType::Symlink) || (!is_directory && files.or(directories).is_some()) {
+            return Err(EOPNOTSUPP);
+        }
+        inode.replace_object_acl(control, object)?;
+        match is_directory {
+            true => inode.replace_initial_acls([Some(files), Some(directories)]),
+            false => Ok(()),
+        }
+    }
+
     fn posix_acl(inode: &Inode, kind: PosixKind) -> Result<Vec<PosixEntry>> {
         let cell = inode.fileset().local_cell();
         if kind == PosixKind::Default {
@@ -116,13 +204,7 @@ impl AclOps for Sagafs {
                 cell,
             )?);
         }
-        let Some(acl) = inode.shown_acl(AclKind::Object)? else { return Ok(Vec::new()) };
-        let mut view = posix::access_view(&acl, cell, inode.is(FileType::Directory))?;
-        let bits = view.iter().take(3).fold(0, |bits, entry| (bits << 3) | entry.permissions);
-        if view.len() == 3 && bits == acl.mode_bits() {
-            view.clear();
-        }
-        Ok(view)
+        inode.access_view(inode.shown_acl(AclKind::Object)?.as_ref())
     }
 
     fn set_posix_acl(

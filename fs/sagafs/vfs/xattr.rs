@@ -3,6 +3,7 @@
 //! Extended attributes.
 
 use super::{Inode, Sagafs};
+use crate::core::acl::BUNDLE_XATTR;
 use crate::core::format::{AclKind, MOUNT_POINT_XATTR};
 use crate::core::{sys, Aggregate, XattrMode};
 use crate::linux::compat::ENODATA;
@@ -12,6 +13,9 @@ use kernel::prelude::*;
 
 impl XattrOps for Sagafs {
     fn xattr(inode: &Inode, name: &[u8]) -> Result<sys::Vec<u8>> {
+        if name == BUNDLE_XATTR.to_bytes() {
+            return inode.bundle_value();
+        }
         if inode.data().lacks_xattrs.load(Ordering::Relaxed) && AclKind::of_xattr(name).is_none() {
             return Err(ENODATA);
         }
@@ -34,7 +38,12 @@ impl XattrOps for Sagafs {
         Ok(())
     }
 
-    fn list_xattrs(inode: &Inode, visit: impl FnMut(&[u8]) -> bool) -> Result {
-        Ok(inode.fileset().list_xattrs(inode.id(), visit)?)
+    fn list_xattrs(inode: &Inode, mut visit: impl FnMut(&[u8]) -> bool) -> Result {
+        if !inode.acl_xattrs()?.into_iter().flatten().all(&mut visit) {
+            return Ok(());
+        }
+        let is_acl =
+            |name: &[u8]| AclKind::of_xattr(name).is_some() || name == BUNDLE_XATTR.to_bytes();
+        Ok(inode.fileset().list_xattrs(inode.id(), |name| is_acl(name) || visit(name))?)
     }
 }

@@ -183,7 +183,7 @@ fn main() -> ExitCode {
     sagafs_core::sys::hosted::set_logger(output::core_log);
     let is_fsck = output::program() == "fsck.sagafs"
         || std::env::args_os().nth(1).is_some_and(|word| word == "fsck");
-    match Command::from_arguments().map_err(text::usage::escaped) {
+    match Command::from_arguments().map_err(text::usage::escaped).map_err(acl::habits::advise) {
         Ok(command) => command.run(),
         // The usual 2 would tell fsck(8) to reboot.
         Err(error) if is_fsck && error.use_stderr() => {

@@ -7,6 +7,7 @@
 //! [`Acl::without_mode`], which objects of any mode can share and `chmod` never changes, and what
 //! is shown is [`Acl::with_mode`]. Initial ACLs are stored and shown as they are.
 
+mod bundle;
 mod entry;
 mod evaluate;
 mod external;
@@ -18,6 +19,7 @@ mod owner;
 pub mod posix;
 mod rights;
 
+pub use bundle::{Bundle, BUNDLE_XATTR};
 pub use entry::{mask_for, Entry, Id, Tag};
 pub use evaluate::{Access, Reason, Site};
 pub use external::ACL_MAX;

@@ -53,7 +53,9 @@ impl<'a> Draft<'a> {
         let is_kept = mask == Mask::Keep && self.plain().any(|it| it.is(Tag::MaskObj));
         if let Some(rights) = mask_for(&self.plain().collect::<Vec<_>>()) {
             if !is_typed && !is_kept {
-                self.put(Entry::new(Tag::MaskObj, rights), None);
+                // Without a mask, the mode's group bits that are to stay are those of group_obj.
+                let group = self.plain().find(|it| mask == Mask::Keep && it.is(Tag::GroupObj));
+                self.put(Entry::new(Tag::MaskObj, group.map_or(rights, |it| it.rights)), None);
             }
         }
         Acl::new(self.cell, self.plain()).map_err(|rule| {

@@ -1,6 +1,7 @@
 //! One entry as text: `TYPE:RIGHTS` or `TYPE:WHO:RIGHTS`. Its key is all but the rights.
 
 use super::names::{self, quoted, show_cell, Account};
+use super::rights::Typed;
 use anyhow::{anyhow, bail, Context, Result};
 use sagafs_core::acl::{Cell, Entry, Id, Rights, Tag};
 
@@ -12,13 +13,22 @@ pub struct Key {
     tag: Tag<'static>,
     body: Vec<u8>,
     delegate: bool,
+    /// It is the owner as setfacl writes that, `user::`, whose control goes without saying.
+    implies_control: bool,
 }
 
 impl Key {
     /// `is_local` says whether `user` and `group` are of the local cell, and so may be names.
     pub fn parse(text: &str, is_local: bool) -> Result<Self> {
         let (word, who) = text.split_once(':').unwrap_or((text, ""));
-        let (word, who) = (word.trim().to_lowercase(), who.trim());
+        let (mut word, who) = (word.trim().to_lowercase(), who.trim());
+        let is_own = who.is_empty() && text.contains(':');
+        let implies_control = is_own && matches!(&*word, "user" | "u");
+        match &*word {
+            "user" | "u" if is_own => word = "user_obj".into(),
+            "group" | "g" if is_own => word = "group_obj".into(),
+            _ => {}
+        }
         let plain = word.strip_suffix(DELEGATE);
         let alone = |tag| match who {
             "" => Ok(tag),
@@ -49,9 +59,12 @@ impl Key {
                 Tag::Extended(&[])
             }
             "unauth_mask" | "unauthenticated" => bail!("{word} is obsolete; use any_other"),
+            _ if who.is_empty() && Account::User.id(text, is_local).is_ok() => {
+                bail!("it has no type; write {}", quoted(&format!("user:{}", text.trim())))
+            }
             _ => bail!("{} is not a type of entry; `sagafs acl --help` lists them", quoted(&word)),
         };
-        Ok(Self { tag, body, delegate: plain.is_some() })
+        Ok(Self { tag, body, delegate: plain.is_some(), implies_control })
     }
 
     pub fn with(&self, rights: Rights) -> Entry<'_> {
@@ -59,30 +72,17 @@ impl Key {
             Tag::Extended(_) => Tag::Extended(&self.body),
             tag => tag,
         };
-        Entry { tag, delegate: self.delegate, rights }
+        let implied = if self.implies_control { Rights::CONTROL } else { Rights::NONE };
+        Entry { tag, delegate: self.delegate, rights: rights | implied }
     }
 }
 
-pub fn parse(text: &str, is_local: bool) -> Result<(Key, Rights)> {
+pub fn parse(text: &str, is_local: bool) -> Result<(Key, Typed)> {
     let (key, rights) = text.rsplit_once(':').context("write TYPE:RIGHTS or TYPE:WHO:RIGHTS")?;
-    match (Key::parse(key, is_local), parse_rights(rights)) {
-        (Err(_), Err(_)) if Key::parse(text, is_local).is_ok() => bail!("its rights are missing"),
-        (key, rights) => Ok((key?, rights?)),
+    match Key::parse(key, is_local) {
+        Err(_) if Key::parse(text, is_local).is_ok() => bail!("its rights are missing"),
+        key => Ok((key?, Typed::parse(rights)?)),
     }
-}
-
-/// Any of `rwxcid`, in any order, with any dashes.
-pub fn parse_rights(text: &str) -> Result<Rights> {
-    if text.trim().is_empty() {
-        bail!("its rights are missing; write - for none");
-    }
-    let mut letters = text.chars().filter(|&it| it != '-' && !it.is_whitespace());
-    letters.try_fold(Rights::NONE, |rights, typed| {
-        match Rights::LETTERS.iter().find(|(letter, _)| letter.eq_ignore_ascii_case(&typed)) {
-            Some(&(_, right)) => Ok(rights | right),
-            None => bail!("{} is not one of the rights rwxcid", quoted(&typed.to_string())),
-        }
-    })
 }
 
 pub fn type_of(entry: &Entry<'_>) -> String {

@@ -2,6 +2,7 @@
 
 use super::entry::{self, Key};
 use super::names::{self, quoted, show_cell};
+use super::rights::{Subject, Typed};
 use anyhow::{bail, Context, Result};
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, UTF_8};
 use sagafs_core::acl::{Acl, Cell, Entry, Rights, Tag};
@@ -9,17 +10,19 @@ use sagafs_core::acl::{Acl, Cell, Entry, Rights, Tag};
 const DEFAULT_CELL: &str = "default_cell";
 
 /// An entry as it was typed.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Item {
     /// What to call it in a message.
     pub label: String,
+    /// It came after `default:`, and so is for both initial ACLs.
+    pub is_default: bool,
     key: Key,
-    rights: Rights,
+    rights: Typed,
 }
 
 impl Item {
     pub fn entry(&self) -> Entry<'_> {
-        self.key.with(self.rights)
+        self.key.with(self.rights.letters)
     }
 }
 
@@ -38,9 +41,13 @@ impl Listing {
 
     /// The items have no rights.
     pub fn of_keys(arguments: &[String]) -> Result<Self> {
-        let key = |text: &str, is_local| match Key::parse(text, is_local) {
+        // setfacl lets the colon before the rights stay.
+        fn bare(text: &str) -> &str {
+            text.strip_suffix(':').filter(|rest| rest.contains(':')).unwrap_or(text)
+        }
+        let key = |text: &str, is_local| match Key::parse(bare(text), is_local) {
             Err(_) if entry::parse(text, is_local).is_ok() => bail!("leave out the rights"),
-            key => Ok((key?, Rights::NONE)),
+            key => Ok((key?, Typed::default())),
         };
         Self::parse(arguments.iter().map(|text| (String::new(), text.as_str())), key)
     }
@@ -54,9 +61,19 @@ impl Listing {
         Self::parse(lines, entry::parse)
     }
 
+    /// The items that are `wanted`, with the rights that they stand for in an ACL for `subject`.
+    pub fn select(&self, subject: Subject, wanted: impl Fn(&Item) -> bool) -> Self {
+        let resolve =
+            |item: &Item| Item { rights: item.rights.for_subject(subject), ..item.clone() };
+        Self {
+            cell: self.cell,
+            items: self.items.iter().filter(|item| wanted(item)).map(resolve).collect(),
+        }
+    }
+
     fn parse<'a>(
         lines: impl Iterator<Item = (String, &'a str)>,
-        read: impl Fn(&str, bool) -> Result<(Key, Rights)>,
+        read: impl Fn(&str, bool) -> Result<(Key, Typed)>,
     ) -> Result<Self> {
         let (mut cell, mut entries) = (None, Vec::new());
         for (place, line) in lines {
@@ -74,11 +91,24 @@ impl Listing {
         }
         let mut items = Vec::<Item>::new();
         for (label, text) in entries {
-            let (key, rights) = read(text, cell.is_none()).context(label.clone())?;
-            if items.iter().any(|item| item.key.with(rights) == key.with(rights)) {
-                bail!("{label}: an earlier entry has the same key");
+            let is_prefix = |word: &str| ["d", "default"].contains(&&*word.trim().to_lowercase());
+            let after_prefix = text.split_once(':').filter(|(word, _)| is_prefix(word));
+            let (key, rights) = read(after_prefix.map_or(text, |(_, rest)| rest), cell.is_none())
+                .context(label.clone())?;
+            let new = Item { label, is_default: after_prefix.is_some(), key, rights };
+            let entry = new.entry();
+            let is_twin = |item: &Item| {
+                let Entry { tag, delegate, .. } = item.entry();
+                (item.is_default, tag, delegate) == (new.is_default, entry.tag, entry.delegate)
+            };
+            if items.iter().any(is_twin) {
+                bail!(
+                    "{}: an earlier {} entry has the same key",
+                    new.label,
+                    entry::type_of(&entry)
+                );
             }
-            items.push(Item { label, key, rights });
+            items.push(new);
         }
         if items.is_empty() {
             bail!("there are no entries");

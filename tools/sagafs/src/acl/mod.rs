@@ -2,9 +2,11 @@
 
 pub mod edit;
 pub mod entry;
+pub mod habits;
 pub mod listing;
 pub mod names;
 pub mod object;
+pub mod rights;
 pub mod walk;
 pub mod who;
 

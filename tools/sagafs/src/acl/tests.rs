@@ -1,5 +1,6 @@
 use super::edit::{self, Mask};
 use super::listing::{show, Listing};
+use super::rights::{Subject, Typed};
 use anyhow::Result;
 use sagafs_core::acl::{Acl, Cell};
 
@@ -125,6 +126,37 @@ fn the_mask_follows_the_entries_unless_it_is_given_or_kept() {
     for keys in ["mask_obj", "other_obj", "user:5:rw"] {
         assert!(remove(&wide, keys).is_err(), "{keys}");
     }
+}
+
+#[test]
+fn rights_mean_what_they_mean_to_setfacl_unless_it_has_no_such_spelling() {
+    for (text, document, program, directory) in [
+        ("rwX", "rw----", "rwx---", "rwx-id"),
+        ("--X", "------", "--x---", "--x---"),
+        ("rwx", "rwx---", "rwx---", "rwx-id"),
+        ("-w-", "-w----", "-w----", "-w--id"),
+        ("6", "rw----", "rw----", "rw--id"),
+        ("0", "------", "------", "------"),
+        ("RWX", "rwx---", "rwx---", "rwx-id"),
+        ("rwx---", "rwx---", "rwx---", "rwx---"),
+        ("--X---", "--x---", "--x---", "--x---"),
+        ("wxi", "-wx-i-", "-wx-i-", "-wx-i-"),
+        ("rwXc", "rw-c--", "rwxc--", "rwxc--"),
+    ] {
+        let on = |subject| Typed::parse(text).unwrap().for_subject(subject).letters.to_string();
+        let found = [Subject::Document, Subject::Program, Subject::Directory].map(on);
+        assert_eq!(found, [document, program, directory], "{text}");
+    }
+    for text in ["8", "755", "r5", "+x"] {
+        assert!(Typed::parse(text).is_err(), "{text}");
+    }
+    assert_eq!(
+        set(PLAIN, "u::r,g::-,o:4", Mask::Recompute).unwrap(),
+        "user_obj:r--c--\ngroup_obj:------\nother_obj:r-----"
+    );
+    assert!(format!("{:#}", set(PLAIN, "root:r", Mask::Recompute).unwrap_err())
+        .contains("write 'user:root'"));
+    assert!(set(PLAIN, "u:5:rw", Mask::Keep).unwrap().starts_with("mask_obj:r-----"));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use crate::posix_xattr::{self, ACCESS, DEFAULT};
 use crate::text::output;
 use anyhow::Result;
 use sagafs_core::acl::posix::{self, Initial, PosixEntry, PosixTag};
-use sagafs_core::acl::{Acl, Cell};
+use sagafs_core::acl::{Acl, Cell, BUNDLE_XATTR};
 use sagafs_core::format::{AclKind, VnodeId};
 use sagafs_core::sys::now;
 use sagafs_core::OpenFileset;
@@ -14,7 +14,7 @@ type Xattrs = [(Vec<u8>, Vec<u8>)];
 const OWNER_ONLY: u16 = 0o700;
 
 pub fn is_acl(name: &[u8]) -> bool {
-    AclKind::of_xattr(name).is_some() || name == ACCESS || name == DEFAULT
+    AclKind::of_xattr(name).is_some() || [ACCESS, DEFAULT, BUNDLE_XATTR.to_bytes()].contains(&name)
 }
 
 /// Gives `vnode` the ACLs among `xattrs`, and returns the permissions that go with them. One that

@@ -1,6 +1,6 @@
 //! `mkfs.sagafs`. Every reason to refuse is looked for before anything is changed.
 
-mod acls;
+pub mod acls;
 mod populate;
 mod source;
 

@@ -6,7 +6,7 @@ use crate::text::{access, acl, assert_lists, HOME};
 use fastrand::Rng;
 use sagafs_core::acl::posix::{access_view, check_remove_access, default_view};
 use sagafs_core::acl::posix::{set_access, set_default, Initial, PosixEntry, PosixTag as Tag};
-use sagafs_core::acl::{Acl, Rights};
+use sagafs_core::acl::{Acl, Bundle, Rights};
 use sagafs_core::Result;
 
 const SEEDS: u64 = 6000;
@@ -186,13 +186,102 @@ fn the_default_acl_is_within_both_initial_acls() {
             let (old, copy) = (old.as_ref().unwrap_or(&private), copy(&list, directory));
             for request in (0..20).map(|_| random::request(rng)) {
                 let rights = |acl| granted(&access(acl, directory), &request);
-                assert!(rights(old).contains(rights(&copy)), "seed {seed}");
+                // Only one who may read a new file can gain by the `x` that is there for directories.
+                let may_read = !request.delegates.is_empty() || rights(old).contains(Rights::READ);
+                let allowed = if !directory && may_read { Rights::EXECUTE } else { Rights::NONE };
+                assert!((rights(old) | allowed).contains(rights(&copy)), "seed {seed}");
             }
             if let Some(new) = new {
                 assert_not_widened(rng, old, new, &wanted, directory);
             }
         }
     }
+}
+
+#[test]
+fn an_acl_counts_as_posix_only_if_its_view_gives_back_the_same_rights_under_any_mode() {
+    let mut exact = 0;
+    for seed in 0..SEEDS {
+        let rng = &mut Rng::with_seed(seed);
+        let directory = rng.bool();
+        let bundle = Bundle(
+            [true, directory, directory]
+                .map(|may| (may && rng.u8(..4) != 0).then(|| random::acl(rng))),
+        );
+        assert_eq!(Bundle::decode(&bundle.encode().unwrap()).as_ref(), Ok(&bundle));
+        let reduced = bundle.reduced_to_posix(HOME, directory).unwrap();
+        assert_eq!(reduced.beyond_posix(HOME, directory), Ok([false; 3]), "seed {seed}");
+        let beyond = bundle.beyond_posix(HOME, directory).unwrap();
+        for (kind, directory) in [directory, false, true].into_iter().enumerate() {
+            let Some(old) = bundle.0[kind].as_ref().filter(|_| !beyond[kind]) else { continue };
+            let copy = reduced.0[kind].as_ref().unwrap();
+            exact += 1;
+            for (mode, request) in (0..50).map(|_| (rng.u16(..0o1000), random::request(rng))) {
+                let [old, copy] = [old, copy].map(|acl| {
+                    let stored = acl.without_mode(directory).unwrap();
+                    granted(
+                        &sagafs_core::acl::Access { mode, ..access(&stored, directory) },
+                        &request,
+                    )
+                });
+                assert_eq!(old, copy, "seed {seed}");
+            }
+        }
+    }
+    assert!(exact > 10, "only {exact} ACLs were exact");
+}
+
+#[test]
+fn what_lies_beyond_posix() {
+    let base = "user_obj:rwxcid group_obj:rx other_obj: mask_obj:rwxcid";
+    for (more, on_file, on_directory) in [
+        ("user:5:rwxid", false, false),
+        ("user:5:rwx", false, true),
+        ("user:5:wxi", false, true),
+        ("user:5:rc", true, true),
+        ("any_other:r", true, true),
+        ("user_delegate:5:r", true, true),
+    ] {
+        let bundle = Bundle([Some(acl(&format!("{base} {more}"))), None, None]);
+        let beyond =
+            [false, true].map(|directory| bundle.beyond_posix(HOME, directory).unwrap()[0]);
+        assert_eq!(beyond, [on_file, on_directory], "{more}");
+    }
+    let with = |entry: &str| (!entry.is_empty()).then(|| acl(&format!("{base} {entry}")));
+    for (files, directories, beyond) in [
+        ("user:5:rwx", "user:5:rwxid", [false; 3]),
+        ("user:5:rw", "user:5:rwxid", [false, true, true]),
+        ("", "user:5:rwxid", [false, false, true]),
+    ] {
+        assert_eq!(
+            Bundle([None, with(files), with(directories)]).beyond_posix(HOME, true),
+            Ok(beyond)
+        );
+    }
+    for bytes in
+        [&[][..], &[0; 11], &[0; 13], &[0xff; 12], &[0, 0, 0, 1, 7, 0, 0, 0, 0, 0, 0, 0, 0]]
+    {
+        assert!(Bundle::decode(bytes).is_err(), "{bytes:?}");
+    }
+}
+
+#[test]
+fn the_default_acl_lets_those_search_who_may_read_the_files() {
+    let files = acl("user_obj:rwc group_obj: other_obj: user:5:rw user:6:w user:7:x mask_obj:rw");
+    let directories = acl(
+        "user_obj:rwxcid group_obj: other_obj: user:5:rwxid user:6:rwxid user:7:x mask_obj:rwxid",
+    );
+    let shown = default_view(Initial { object: Some(&files), container: Some(&directories) }, HOME);
+    let shown: Vec<_> = shown.unwrap().iter().map(|entry| entry.permissions).collect();
+    assert_eq!(shown, [7, 7, 2, 0, 0, 7, 0]);
+}
+
+#[test]
+fn the_view_with_the_modes_bits_opens_no_drop_box() {
+    let drop_box = acl("user_obj:rwxcid group_obj: other_obj:wxi user:5:wxi mask_obj:wxi");
+    let mut wanted = view(&drop_box, true);
+    [Tag::Mask, Tag::Other].into_iter().for_each(|tag| set(&mut wanted, tag, 3));
+    assert_eq!(set_access(&drop_box, &wanted, HOME, true).unwrap(), drop_box);
 }
 
 #[test]

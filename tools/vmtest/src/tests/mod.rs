@@ -101,6 +101,7 @@ pub const ALL: &[&[Test]] = &[
     acls::posix::TESTS,
     acls::identities::TESTS,
     acls::tools::TESTS,
+    acls::copies::TESTS,
     durability::TESTS,
     failing_disk::TESTS,
     outages::TESTS,

@@ -7,7 +7,11 @@ use crate::core::Result;
 
 /// The ACL that says what `wanted` does, and no more. Fails if `wanted` is not a valid ACL.
 #[inline(never)]
-pub(super) fn fresh(wanted: &[PosixEntry], local_cell: Cell, directory: bool) -> Result<Acl> {
+pub(in crate::core::acl) fn fresh(
+    wanted: &[PosixEntry],
+    local_cell: Cell,
+    directory: bool,
+) -> Result<Acl> {
     let known = wanted.iter().all(|entry| entry.permissions <= 7);
     require(known, "a POSIX ACL has no permission but read, write and execute")?;
     let to_dfs = |entry: &PosixEntry| Entry::new(entry.tag.to_dfs(), entry.rights(directory));

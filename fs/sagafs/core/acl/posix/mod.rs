@@ -1,7 +1,8 @@
 //! POSIX ACLs, as a view of DFS ones.
 //!
 //! The view shows no right that a local user lacks, and a copy of it grants no one more than the
-//! original does. On a directory, `w` stands for write, insert and delete together.
+//! original does. On a directory, `w` stands for write, insert and delete together. The one
+//! exception is in [`default_view`].
 //!
 //! Setting a view changes only the entries that differ from what was shown. The rest of the ACL
 //! stays. If that would give anyone a right that the new view does not show, it is refused.
@@ -9,9 +10,10 @@
 mod merge;
 mod view;
 
-use super::{require, Acl, Cell, Rights, Tag};
+use super::{require, Acl, Cell, Entry, Id, Rights, Tag};
 use crate::core::sys::Vec;
 use crate::core::Result;
+pub(super) use merge::fresh;
 use merge::Merge;
 
 /// Whom a POSIX entry is for, in the order that Linux wants.
@@ -64,10 +66,41 @@ pub fn set_access(
     directory: bool,
 ) -> Result<Acl> {
     let shown = view::of(acl, local_cell, directory)?;
-    if is_same(&shown, wanted) {
+    if is_same(&shown, wanted) || is_same(&under_mode(&shown, acl.mode_bits())?, wanted) {
         return acl.try_clone();
     }
     Merge { old: acl, shown: &shown, wanted, directory }.apply(local_cell)
+}
+
+/// `shown`, with the entries that mirror the mode taken from `mode`. That is what rsync and tar
+/// set, and like `chmod` it must not open a drop box.
+fn under_mode(shown: &[PosixEntry], mode: u16) -> Result<Vec<PosixEntry>> {
+    let class = lookup(shown, PosixTag::Mask).map_or(PosixTag::GroupObj, |mask| mask.tag);
+    let mut entries = Vec::new();
+    for &PosixEntry { tag, permissions } in shown {
+        let permissions = match tag {
+            PosixTag::UserObj => (mode >> 6) & 7,
+            PosixTag::Other => mode & 7,
+            _ if tag == class => (mode >> 3) & 7,
+            _ => permissions,
+        };
+        entries.push(PosixEntry { tag, permissions })?;
+    }
+    Ok(entries)
+}
+
+/// Whether setting the access view on an object without an ACL gives it all that `acl` says.
+pub fn is_access_exact(acl: &Acl, local_cell: Cell, directory: bool) -> Result<bool> {
+    Ok(is_exact(&view::of(acl, local_cell, directory)?, acl, local_cell, directory))
+}
+
+/// Likewise for the default view, and both initial ACLs.
+pub fn is_default_exact(initial: Initial<'_>, local_cell: Cell) -> Result<bool> {
+    let (Some(object), Some(container)) = (initial.object, initial.container) else {
+        return Ok(initial.object.is_none() && initial.container.is_none());
+    };
+    let shown = default_view(initial, local_cell)?;
+    Ok(is_exact(&shown, object, local_cell, false) && is_exact(&shown, container, local_cell, true))
 }
 
 /// Fails unless the view shows all of `acl`, so that whoever removes it knows what goes.
@@ -77,6 +110,9 @@ pub fn check_remove_access(acl: &Acl, local_cell: Cell, directory: bool) -> Resu
 }
 
 /// The default ACL: what both initial ACLs grant, in order. Empty if there is neither.
+///
+/// POSIX has one `x` for searching new directories and running new programs. Whoever may search the
+/// former and read the latter is shown it, or a copy would shut them out of every new directory.
 pub fn default_view(initial: Initial<'_>, local_cell: Cell) -> Result<Vec<PosixEntry>> {
     if initial.object.is_none() && initial.container.is_none() {
         return Ok(Vec::new());
@@ -85,7 +121,9 @@ pub fn default_view(initial: Initial<'_>, local_cell: Cell) -> Result<Vec<PosixE
         Some(acl) => view::of(acl, local_cell, directory),
         None => view::private(),
     };
-    view::common(&one(initial.object, false)?, &one(initial.container, true)?)
+    let (mut files, directories) = (one(initial.object, false)?, one(initial.container, true)?);
+    view::let_readers_execute(&mut files, &directories);
+    view::common(&files, &directories)
 }
 
 /// What the initial object and initial container ACLs become when the default ACL is set to
@@ -103,7 +141,7 @@ pub fn set_default(
         }
         Some(old) => Merge { old, shown: &shown, wanted, directory }.apply(local_cell).map(Some),
         None if wanted.is_empty() => Ok(None),
-        None => merge::fresh(wanted, local_cell, directory).map(Some),
+        None => fresh(wanted, local_cell, directory).map(Some),
     };
     Ok((one(initial.object, false)?, one(initial.container, true)?))
 }
@@ -158,6 +196,26 @@ fn shows_all(shown: &[PosixEntry], acl: &Acl, local_cell: Cell, directory: bool)
     acl.default_cell() == local_cell
         && acl.entries().all(|entry| {
             let seen = PosixTag::of(entry.tag).and_then(|tag| lookup(shown, tag));
-            !entry.delegate && seen.is_some_and(|seen| seen.rights(directory) == entry.rights)
+            !entry.delegate
+                && seen.is_some_and(|seen| seen.rights(directory) == meant(&entry, directory))
         })
+}
+
+/// The rights in an entry of an ACL that has only POSIX entries, without those that nobody can get.
+fn meant(entry: &Entry<'_>, directory: bool) -> Rights {
+    let rights = if directory { entry.rights } else { entry.rights - Rights::ID };
+    match entry.tag {
+        Tag::MaskObj => rights - Rights::CONTROL,
+        _ => rights,
+    }
+}
+
+fn is_exact(shown: &[PosixEntry], acl: &Acl, local_cell: Cell, directory: bool) -> bool {
+    let has_plain_id = |entry: Entry<'_>| match entry.tag {
+        Tag::User(id) | Tag::Group(id) => id.0 == Id::from(id.number()).0,
+        _ => true,
+    };
+    shows_all(shown, acl, local_cell, directory)
+        && acl.entries().count() == shown.len()
+        && acl.entries().all(has_plain_id)
 }

@@ -64,6 +64,23 @@ pub(super) fn private() -> Result<Vec<PosixEntry>> {
     Ok(view)
 }
 
+/// Adds execute to the entries of `files` that grant read, as far as the mask of `directories` could
+/// let it through.
+pub(super) fn let_readers_execute(files: &mut [PosixEntry], directories: &[PosixEntry]) {
+    let [read, execute] = [Rights::READ, Rights::EXECUTE].map(Rights::mode_bits);
+    let mask_of = |view| lookup(view, PosixTag::Mask).map_or(7, |mask| mask.permissions);
+    let mask = mask_of(files);
+    let mask_widens = mask & (read | execute) == read && mask_of(directories) & execute != 0;
+    for PosixEntry { tag, permissions } in files {
+        let is_masked = !matches!(tag, PosixTag::UserObj | PosixTag::Other);
+        if *permissions & (if is_masked { mask } else { 7 }) & read != 0 {
+            *permissions |= execute;
+        } else if is_masked && mask_widens {
+            *permissions &= !execute;
+        }
+    }
+}
+
 /// A view that grants no more than either of two.
 pub(super) fn common(first: &[PosixEntry], second: &[PosixEntry]) -> Result<Vec<PosixEntry>> {
     let mut view = Vec::new();

@@ -2,10 +2,11 @@
 
 use super::Which;
 use crate::acl::edit::{self, Mask};
-use crate::acl::listing::Listing;
+use crate::acl::listing::{Item, Listing};
 use crate::acl::names::show_cell;
 use crate::acl::object::{kind_name, Object};
-use crate::acl::walk;
+use crate::acl::rights::Subject;
+use crate::acl::{habits, walk};
 use crate::files::Reported;
 use crate::text::name::show;
 use crate::text::output;
@@ -25,14 +26,17 @@ const FILE_MAX: u64 = 1 << 20;
 struct Scope {
     #[command(flatten)]
     which: Which,
+    /// Both initial ACLs, which are a directory's default ACL to POSIX
+    #[arg(short, long, conflicts_with_all = ["io", "ic"])]
+    default: bool,
     /// Also all that is under PATH, but for symbolic links and mount points
     #[arg(short = 'R', long)]
     recursive: bool,
     /// With -R, change only these
     #[arg(long, requires = "recursive", value_name = "TYPE")]
     only: Option<Only>,
-    /// Leave the mask as it is
-    #[arg(short = 'n', long)]
+    /// Leave the mask as it is, or make a new one from group_obj
+    #[arg(short = 'n', long, alias = "no-mask")]
     keep_mask: bool,
     /// Print JSON, with the counts of ACLs written and of failures
     #[arg(long)]
@@ -78,6 +82,17 @@ impl Plan {
     }
 }
 
+const INITIAL: [AclKind; 2] = [AclKind::InitialObject, AclKind::InitialContainer];
+
+/// One ACL of one object, as it is before the change.
+struct Site<'a> {
+    object: &'a Object,
+    kind: AclKind,
+    /// The object ACL. For an initial ACL, it is as the same command leaves it.
+    object_acl: &'a Acl,
+    old: Option<&'a Acl>,
+}
+
 fn refused(object: &Object, kind: AclKind) -> String {
     format!("cannot change the {} of {}", kind_name(kind), object.name)
 }
@@ -91,16 +106,57 @@ impl Scope {
         }
     }
 
+    /// The ACLs that the options choose.
+    fn chosen(&self) -> Vec<AclKind> {
+        if self.default {
+            INITIAL.into()
+        } else {
+            vec![self.which.kind()]
+        }
+    }
+
+    fn concerns(&self, item: &Item, kind: AclKind) -> bool {
+        if item.is_default {
+            INITIAL.contains(&kind)
+        } else {
+            self.chosen().contains(&kind)
+        }
+    }
+
+    /// The ACLs that `listing` has entries for.
+    fn kinds(&self, listing: &Listing) -> Result<Vec<AclKind>> {
+        let default = listing.items.iter().find(|item| item.is_default);
+        if let Some(item) = default.filter(|_| self.which.kind() != AclKind::Object) {
+            bail!(
+                "{}: it is for both initial ACLs; leave out its prefix, or --io and --ic",
+                item.label
+            );
+        }
+        let is_wanted =
+            |&kind: &AclKind| listing.items.iter().any(|item| self.concerns(item, kind));
+        Ok(AclKind::ALL.into_iter().filter(is_wanted).collect())
+    }
+
+    /// What `listing` says for `site`.
+    fn select(&self, listing: &Listing, site: &Site<'_>) -> Listing {
+        listing
+            .select(Subject::of(site.kind, site.object.is_directory(), site.object_acl), |item| {
+                self.concerns(item, site.kind)
+            })
+    }
+
     fn each(
         &self,
+        kinds: &[AclKind],
         doing: &'static str,
         visit: &mut dyn FnMut(Result<Object>) -> Result<()>,
     ) -> Result<()> {
-        let (top, kind) = (Object::at(&self.path)?, self.which.kind());
-        top.require(kind)?;
+        let top = Object::at(&self.path)?;
+        kinds.iter().try_for_each(|&kind| top.require(kind))?;
         let is_wanted = |object: &Object| {
             let is = if object.is_directory() { Only::Directories } else { Only::Files };
-            object.can_have(kind) && self.only.is_none_or(|only| only == is)
+            kinds.iter().any(|&kind| object.can_have(kind))
+                && self.only.is_none_or(|only| only == is)
         };
         let progress = self.recursive.then(|| output::count_progress(doing));
         let count = |found: Result<Object>| {
@@ -117,31 +173,51 @@ impl Scope {
         visit(Ok(top))
     }
 
-    /// Asks `plan` about each object, given its object ACL and the chosen ACL. Nothing changes if
+    /// Asks `plan` about the ACLs of `kinds`, which are in order, of each object. Nothing changes if
     /// it refuses any. An object that cannot be read or changed is reported, and the rest go on.
     fn change(
         &self,
-        mut plan: impl FnMut(&Object, &Acl, Option<&Acl>) -> Result<Plan>,
+        kinds: &[AclKind],
+        mut plan: impl FnMut(&Site<'_>) -> Result<Plan>,
     ) -> Result<()> {
-        let kind = self.which.kind();
         let read = |found: Result<Object>| {
             let object = found?;
-            let initial = (kind != AclKind::Object).then(|| object.stored(kind)).transpose()?;
-            Ok((object.acl()?, initial, object))
+            let initial = |kind| match kinds.contains(&kind) && object.can_have(kind) {
+                true => object.stored(kind),
+                false => Ok(None),
+            };
+            Ok((object.acl()?, [initial(INITIAL[0])?, initial(INITIAL[1])?], object))
         };
-        let mut plan = |(acl, initial, object): &(Acl, Option<Option<Acl>>, Object)| {
-            plan(object, acl, initial.as_ref().map_or(Some(acl), Option::as_ref))
-                .and_then(|plan| plan.verify(object, kind, acl))
-                .with_context(|| refused(object, kind))
+        let mut plan = |(acl, [files, directories], object): &(Acl, [Option<Acl>; 2], Object)| {
+            let mut plans = Vec::new();
+            for &kind in kinds.iter().filter(|&&kind| object.can_have(kind)) {
+                let object_acl = match plans.first() {
+                    Some((AclKind::Object, Plan::Store(new))) => new,
+                    _ => acl,
+                };
+                let old = [Some(acl), files.as_ref(), directories.as_ref()][kind as usize];
+                let next = plan(&Site { object, kind, object_acl, old })
+                    .and_then(|plan| plan.verify(object, kind, acl));
+                plans.push((kind, next.with_context(|| refused(object, kind))?));
+            }
+            anyhow::Ok(plans)
         };
         if self.recursive {
-            self.each("files checked", &mut |found| {
+            self.each(kinds, "files checked", &mut |found| {
                 read(found).map_or(Ok(()), |old| plan(&old).map(drop))
             })?;
         }
         let (mut written, mut failures) = (0, 0);
-        self.each("files done", &mut |found| {
-            match read(found).and_then(|old| plan(&old)?.apply(&old.2, kind)) {
+        self.each(kinds, "files done", &mut |found| {
+            // The object ACL goes last, since it may take control away from the caller.
+            let applied = read(found).and_then(|old| {
+                plan(&old)?
+                    .iter()
+                    .rev()
+                    .map(|(kind, plan)| plan.apply(&old.2, *kind))
+                    .sum::<Result<u64>>()
+            });
+            match applied {
                 Ok(count) => written += count,
                 Err(error) => {
                     output::warn(format_args!("{error:#}"));
@@ -170,6 +246,7 @@ fn conclude(json: bool, written: u64, failures: u64) -> Result<()> {
 #[command(after_help = "Examples:
   sagafs acl set report.txt user:alice:rw group:staff:r
   sagafs acl set -R --only directories project user:1001:rwxcid
+  sagafs acl set -R project group:staff:rwX,default:group:staff:rwX
   sagafs acl set --io project group:staff:rw
   sagafs acl get a | sagafs acl set b --file -")]
 pub struct Set {
@@ -206,21 +283,22 @@ impl Set {
         if replaces && self.scope.keep_mask {
             bail!("--file replaces the mask too; add --merge, or leave out --keep-mask");
         }
+        habits::check_order(&self.scope.path, "set PATH ENTRY...")?;
         let listing = match &self.file {
             Some(path) => read_listing(path)?,
             None => Listing::of_entries(&self.entries)?,
         };
-        let inherited = match self.scope.which.kind() {
-            AclKind::InitialContainer => Rights::ALL - Rights::CONTROL,
-            _ => Rights::READ | Rights::WRITE | Rights::EXECUTE,
-        };
-        self.scope.change(|object, object_acl, old| {
-            let merge =
-                |old: &Acl| edit::merge(old, &listing, object.local_cell, self.scope.mask());
-            Ok(Plan::Store(match old {
-                _ if replaces => edit::whole(&listing, object.local_cell)?,
+        self.scope.change(&self.scope.kinds(&listing)?, |site| {
+            let (listing, cell) = (self.scope.select(&listing, site), site.object.local_cell);
+            let inherited = match site.kind {
+                AclKind::InitialContainer => Rights::ALL - Rights::CONTROL,
+                _ => Rights::READ | Rights::WRITE | Rights::EXECUTE,
+            };
+            let merge = |old: &Acl| edit::merge(old, &listing, cell, self.scope.mask());
+            Ok(Plan::Store(match site.old {
+                _ if replaces => edit::whole(&listing, cell)?,
                 Some(old) => merge(old)?,
-                None => merge(&edit::base(object_acl, inherited)?)?,
+                None => merge(&edit::base(site.object_acl, inherited)?)?,
             }))
         })
     }
@@ -245,20 +323,24 @@ pub struct Remove {
 
 impl Remove {
     pub fn run(self) -> Result<()> {
+        habits::check_order(&self.scope.path, "remove PATH KEY...")?;
         if self.keys.is_empty() {
-            let is_object_acl = self.scope.which.kind() == AclKind::Object;
-            return self.scope.change(|object, object_acl, _| {
-                // The ACL is all that records a foreign owner's cell.
-                Ok(match is_object_acl && object.changes_owner(object_acl, None) {
-                    true => Plan::Store(edit::base(object_acl, Rights::ALL - Rights::CONTROL)?),
-                    false => Plan::Remove,
-                })
-            });
+            return self.scope.change(
+                &self.scope.chosen(),
+                |&Site { object, kind, object_acl, .. }| {
+                    // The ACL is all that records a foreign owner's cell.
+                    Ok(match kind == AclKind::Object && object.changes_owner(object_acl, None) {
+                        true => Plan::Store(edit::base(object_acl, Rights::ALL - Rights::CONTROL)?),
+                        false => Plan::Remove,
+                    })
+                },
+            );
         }
         let (keys, mut has_matched) = (Listing::of_keys(&self.keys)?, false);
-        self.scope.change(|object, _, old| {
-            let Some(old) = old else { return Ok(Plan::Leave) };
-            let new = edit::without(old, &keys, object.local_cell, self.scope.mask())?;
+        self.scope.change(&self.scope.kinds(&keys)?, |site| {
+            let Some(old) = site.old else { return Ok(Plan::Leave) };
+            let keys = self.scope.select(&keys, site);
+            let new = edit::without(old, &keys, site.object.local_cell, self.scope.mask())?;
             has_matched |= new.is_some();
             Ok(new.map_or(Plan::Leave, Plan::Store))
         })?;
@@ -289,7 +371,7 @@ impl CopyAcls {
     pub fn run(self) -> Result<()> {
         let (source, target) = (Object::at(&self.source)?, Object::at(&self.path)?);
         let mut plans = Vec::new();
-        for kind in [AclKind::InitialObject, AclKind::InitialContainer] {
+        for kind in INITIAL {
             if source.can_have(kind) && target.can_have(kind) {
                 plans.push((kind, source.stored(kind)?.map_or(Plan::Remove, Plan::Store)));
             }

@@ -17,6 +17,8 @@ use sagafs_core::format::AclKind;
   other_obj:RIGHTS   any_other:RIGHTS      foreign_other:CELL:RIGHTS
   mask_obj:RIGHTS    extended:HEX:RIGHTS   default_cell:CELL
 A type that ends in _delegate, as in user_delegate:USER:RIGHTS, counts only for a delegate.
+Entries may be written as for setfacl: u::rw, g:staff:rwX, o::5, d:u:alice:rx. So on a directory w
+brings i and d with it, unless RIGHTS has c, i or d, or six columns as in rwx---.
 
 Examples:
   sagafs acl get report.txt

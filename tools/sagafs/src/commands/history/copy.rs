@@ -183,13 +183,15 @@ fn dress(
     }
     let (mut names, mut value) = (vec![0; XATTR_VALUE_MAX], vec![0; XATTR_VALUE_MAX]);
     let length = fs::flistxattr(source, &mut names[..])?;
-    // The POSIX names are views of the DFS ACLs, which come last since they set the mode.
-    let is_own = |name: &&[u8]| !name.is_empty() && !name.starts_with(b"system.posix_acl");
-    let mut names: Vec<_> = names[..length].split(|&byte| byte == 0).filter(is_own).collect();
-    names.retain(|name| !is_private || AclKind::of_xattr(name) != Some(AclKind::Object));
-    names.sort_by_key(|name| AclKind::of_xattr(name).is_some());
-    for name in names {
-        let length = fs::fgetxattr(source, name, &mut value[..])?;
+    let is_own = |name: &&[u8]| !name.is_empty() && !crate::mkfs::acls::is_acl(name);
+    let names = names[..length].split(|&byte| byte == 0).filter(is_own);
+    // The DFS ACLs are listed only where POSIX cannot express them. They come last, as they set the mode.
+    let kinds = AclKind::ALL.into_iter().filter(|&kind| !is_private || kind != AclKind::Object);
+    for name in names.chain(kinds.map(|kind| kind.xattr().to_bytes())) {
+        let length = match fs::fgetxattr(source, name, &mut value[..]) {
+            Err(Errno::NODATA) => continue,
+            length => length?,
+        };
         match fs::fsetxattr(copy, name, &value[..length], XattrFlags::empty()) {
             // Without the ACL, the mode could give more than the ACL did.
             Err(_) if AclKind::of_xattr(name).is_some() => mode -= Mode::RWXG | Mode::RWXO,

@@ -4,6 +4,7 @@
 
 pub mod appendix;
 pub mod control;
+pub mod copies;
 pub mod identities;
 pub mod posix;
 pub mod rights;
@@ -76,6 +77,14 @@ fn guard(path: &str, more: &str) -> io::Result<()> {
 
 fn mode(path: &str) -> io::Result<u32> {
     Ok(fs::symlink_metadata(path)?.mode() & 0o7777)
+}
+
+/// The default cell and the entries of an ACL, whose order POSIX does not keep.
+fn sorted_acl(path: &str, kind: &str) -> Option<(Cell, Vec<String>)> {
+    let acl = Acl::decode(&xattr(path, kind).ok()?).expect("the ACL is not valid");
+    let mut entries: Vec<_> = acl.entries().map(|entry| format!("{entry:?}")).collect();
+    entries.sort();
+    Some((acl.default_cell(), entries))
 }
 
 /// Compares the entries in any order. A file with no object ACL has that of its mode.

@@ -11,18 +11,19 @@ pub const TESTS: &[Test] = &[
     case!(a_recursive_change_stays_in_its_tree).sagafs_only(),
     case!(the_commands_need_only_control).sagafs_only(),
     case!(a_command_runs_as_an_identity).sagafs_only().stock_kernel_only(),
+    case!(the_spellings_of_setfacl_mean_the_same).sagafs_only().stock_kernel_only(),
     case!(cp_preserves_acls).sagafs_only().stock_kernel_only(),
     case!(tar_preserves_acls).sagafs_only().stock_kernel_only(),
     case!(rsync_preserves_acls).sagafs_only().stock_kernel_only(),
     case!(images_and_dumps_preserve_acls).sagafs_only().stock_kernel_only(),
 ];
 
-const FAR: &str = "22222222-2222-2222-2222-222222222222";
+pub(super) const FAR: &str = "22222222-2222-2222-2222-222222222222";
 const AS_GUEST: &str = "setpriv --reuid 1001 --regid 1001 --clear-groups";
 
 /// The output of a script, with single spaces between its words.
 #[track_caller]
-fn shell(script: &str) -> String {
+pub(super) fn shell(script: &str) -> String {
     run("sh", &["-ec", script]).split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
@@ -135,6 +136,50 @@ fn a_command_runs_as_an_identity(_: &Filesystem) -> Outcome {
     Ok(())
 }
 
+fn the_spellings_of_setfacl_mean_the_same(_: &Filesystem) -> Outcome {
+    for top in ["theirs", "ours"] {
+        fs::create_dir_all(format!("{top}/sub"))?;
+        fs::write(format!("{top}/document"), "")?;
+        fs::write(format!("{top}/program"), "")?;
+        chmod(format!("{top}/program"), 0o744)?;
+    }
+    let describe = |top: &str| {
+        let described = ["", "sub", "document", "program"].map(|name| {
+            let path = format!("{top}/{name}");
+            let values = ["system.posix_acl_access", "system.posix_acl_default"]
+                .map(|it| xattr(&path, it).ok());
+            (mode(&path).unwrap(), xattr_names(&path).unwrap(), values)
+        });
+        assert!(
+            described.iter().flat_map(|it| &it.1).all(|name| name.contains("posix")),
+            "{described:?}"
+        );
+        described
+    };
+    for (setfacl, sagafs, entries) in [
+        ("-R -n -m", "set -R -n", "g:7:rwx"),
+        ("-R -m", "set -R", "g:7:r,u:1001:rwX,o::-,d:u:1001:rwX"),
+        ("-R -m", "set -R", "user::7,g::r-X,group:8:6,m:rx"),
+        ("-d -m", "set -d", "g:9:5,other:X"),
+        ("-R -x", "remove -R", "u:1001:,default:user:1001"),
+        ("-k", "remove -d", ""),
+    ] {
+        shell(&format!("setfacl {setfacl} {entries} theirs; sagafs acl {sagafs} ours {entries}"));
+        assert_eq!(describe("ours"), describe("theirs"), "{sagafs} {entries}");
+    }
+    shell("getfacl theirs | sagafs acl set ours/sub --file -; sagafs acl set ours user:5:rwx---");
+    assert_eq!(
+        xattr("ours/sub", "system.posix_acl_access")?,
+        xattr("theirs", "system.posix_acl_access")?
+    );
+    assert_access(5, false, || fs::write("ours/new", ""))?;
+    assert_refused("sagafs acl set -m u:5:r ours", "sagafs acl set PATH ENTRY...");
+    assert_refused("sagafs acl -b ours", "sagafs acl remove PATH");
+    assert_refused("sagafs acl set u:5:r ours", "the path comes first");
+    assert_refused("sagafs acl set --io ours d:u:5:r", "leave out its prefix");
+    Ok(())
+}
+
 /// Runs one of the guide's commands, which copies `from` to `to`.
 fn assert_preserved(command: &str) -> Outcome {
     shell(&format!(
@@ -150,13 +195,15 @@ fn assert_preserved(command: &str) -> Outcome {
         sagafs acl set from/odd user_delegate:5:- foreign_user:{FAR}/7:r
         sagafs as --cell {FAR} --principal 7 --group 20 -- touch from/box/foreign
         touch from/shared/inherited from/shared/bare
-        sagafs acl remove from/shared/bare"
+        sagafs acl remove from/shared/bare
+        sagafs acl set from/drop user:6:rx
+        mkdir from/posix; setfacl -m u:5:rwx,d:g:7:rx from/posix; touch from/posix/inherited"
     ));
     let output = attempt("sh", &["-ec", command]);
     assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
     let describe = |path: &str| -> io::Result<_> {
         let status = fs::metadata(path)?;
-        let acls = [OBJECT, INITIAL_OBJECT, INITIAL_CONTAINER].map(|it| xattr(path, it).ok());
+        let acls = [OBJECT, INITIAL_OBJECT, INITIAL_CONTAINER].map(|it| sorted_acl(path, it));
         Ok((status.uid(), status.gid(), status.mode(), acls))
     };
     let mut changed = Vec::new();
@@ -175,14 +222,14 @@ fn cp_preserves_acls(_: &Filesystem) -> Outcome {
 
 fn tar_preserves_acls(_: &Filesystem) -> Outcome {
     assert_preserved(
-        "tar --xattrs --xattrs-include='system.dfs_acl*' -C from -cf saved.tar .
+        "tar --acls --xattrs --xattrs-include='system.dfs_acl*' -C from -cf saved.tar .
         mkdir to
-        tar --xattrs --xattrs-include='system.dfs_acl*' -C to -xpf saved.tar",
+        tar --acls --xattrs --xattrs-include='system.dfs_acl*' -C to -xpf saved.tar",
     )
 }
 
 fn rsync_preserves_acls(_: &Filesystem) -> Outcome {
-    assert_preserved("rsync -aX --filter='-x system.posix_acl_*' from/ to/")
+    assert_preserved("rsync -aAX from/ to/")
 }
 
 fn images_and_dumps_preserve_acls(_: &Filesystem) -> Outcome {
