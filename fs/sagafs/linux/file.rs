@@ -23,6 +23,7 @@ impl<T: Operations> Tables<T> {
         remap_file_range: Some(ranges::remap::<T>),
         copy_file_range: Some(ranges::copy::<T>),
         release: Some(ioctl::release::<T>),
+        show_fdinfo: Some(super::fdinfo::show::<T>),
         unlocked_ioctl: Some(ioctl::ioctl::<T>),
         #[cfg(CONFIG_COMPAT)]
         compat_ioctl: Some(c::compat_ptr_ioctl),

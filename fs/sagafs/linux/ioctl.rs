@@ -54,7 +54,7 @@ pub(crate) trait IoctlOps: FileSystem {
 
 /// Tells an open file from all others, until it is closed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct OpenFile(usize);
+pub(crate) struct OpenFile(pub(super) usize);
 
 /// A structure that an ioctl passes both ways.
 ///

@@ -61,6 +61,7 @@ impl<T: Operations> Tables<T> {
         iterate_shared: Some(iterate::<T>),
         fsync: Some(inode_ops::fsync::<T>),
         release: Some(ioctl::release::<T>),
+        show_fdinfo: Some(super::fdinfo::show::<T>),
         unlocked_ioctl: Some(ioctl::ioctl::<T>),
         #[cfg(CONFIG_COMPAT)]
         compat_ioctl: Some(c::compat_ptr_ioctl),

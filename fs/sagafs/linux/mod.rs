@@ -26,6 +26,7 @@ pub(crate) mod direct;
 pub(crate) mod draft;
 pub(crate) mod exclusive;
 pub(crate) mod export;
+pub(crate) mod fdinfo;
 mod flags;
 mod guards;
 pub(crate) mod host;
@@ -97,6 +98,7 @@ pub(crate) trait Operations:
     + super_block::SuperOps
     + inode_ops::InodeOps
     + ioctl::IoctlOps
+    + fdinfo::FdinfoOps
     + busy::BusyOps
     + access::AccessOps
     + acls::AclOps

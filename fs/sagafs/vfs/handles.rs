@@ -14,6 +14,7 @@ use crate::core::sys::Buffer;
 use crate::core::{Claim, Cursor, Error as Cause, Export, OpenFileset, Parts, Snapshot};
 use crate::linux::busy::BusyOps;
 use crate::linux::check_alive;
+use crate::linux::fdinfo::FdinfoOps;
 use crate::linux::ioctl::{uapi, OpenFile};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use kernel::prelude::*;
@@ -27,7 +28,7 @@ type Outcome<T = ()> = Result<T, Failure>;
 enum Handle {
     Read(Snapshot),
     Build(Claim),
-    Busy(Snapshot, #[expect(dead_code, reason = "it is held to be dropped")] Busy),
+    Busy(Snapshot, Busy),
 }
 
 struct Slot {
@@ -75,6 +76,25 @@ impl Handles {
         let slot = slots.remove(slots.iter().position(wanted)?).ok();
         self.any.store(!slots.is_empty(), SeqCst);
         slot
+    }
+}
+
+impl FdinfoOps for Sagafs {
+    /// Lets a command that is refused for a claim find the process that has it.
+    fn describe_file(
+        inode: &super::Inode,
+        file: OpenFile,
+        print: impl Fn(core::fmt::Arguments<'_>),
+    ) {
+        let slots = &inode.mount().store.handles.slots.lock().0;
+        for slot in slots.iter().filter(|slot| slot.owner == file) {
+            let id = match &*slot.handle {
+                Handle::Read(_) => continue,
+                Handle::Build(claim) => claim.public_id(),
+                Handle::Busy(_, busy) => busy.public_id(),
+            };
+            print(format_args!("sagafs-claim:\t{id:016x}"));
+        }
     }
 }
 

@@ -7,6 +7,7 @@
 //! - [`nfs`]: exports for the kernel's NFS server.
 //! - [`files`]: reading and extracting files without the module.
 //! - [`disk`]: devices and images, opened exclusively.
+//! - [`holders`]: who keeps a fileset, a mount or a disk in use.
 //! - [`host`]: walking this machine's directories, at any depth.
 //! - [`install`]: the udev rule, hooks, man pages and completions.
 //! - [`text`]: what people read and type.
@@ -17,6 +18,7 @@ mod commands;
 mod disk;
 mod files;
 mod flags;
+mod holders;
 mod host;
 mod install;
 mod mkfs;

@@ -3,6 +3,7 @@
 use super::uapi::{self, Request};
 use super::{refusal, Backend, Exporting, Fileset, Purpose, Status};
 use crate::disk::mounts::Mount;
+use crate::holders::{needed_by, Holders};
 use crate::text::name::{escape, show};
 use anyhow::{anyhow, bail, Context, Result};
 use rustix::fs::{self, Mode, OFlags, StatFs};
@@ -278,7 +279,10 @@ impl Backend for Mounted {
         let (answer, outcome) = uapi::administer(&self.0, operations, encode);
         outcome.map_err(|errno| match escape(&terminated(&answer.reason)) {
             reason if reason.is_empty() => explain(errno),
-            reason => refusal(operations.get(answer.failed as usize), &reason),
+            reason => {
+                let failed = operations.get(answer.failed as usize);
+                Holders::add_to(refusal(failed, &reason), &reason, self, &needed_by(failed))
+            }
         })
     }
 
@@ -331,7 +335,10 @@ impl Backend for Mounted {
                 Purpose::Busy => uapi::OPEN_BUSY,
             };
         });
-        outcome.map_err(|errno| explain_with(&answer.reason, errno))?;
+        outcome.map_err(|errno| {
+            let refusal = explain_with(&answer.reason, errno);
+            Holders::add_to(refusal, &escape(&terminated(&answer.reason)), self, &[name])
+        })?;
         Ok((answer.handle, describe(&answer.fileset)?))
     }
 

@@ -1,6 +1,7 @@
 //! `sagafs mkmount`, `lsmount` and `rmmount`. None of them enters the mount point.
 
 use crate::backend::{Intent, Target};
+use crate::holders::Holders;
 use crate::text::name::{escape, put_json, show};
 use crate::text::output;
 use anyhow::{anyhow, bail, Context, Result};
@@ -251,7 +252,7 @@ impl<'a> Entry<'a> {
         let reason = match errno {
             Errno::PERM => "this needs root; use sudo".into(),
             Errno::EXIST => "it exists already".into(),
-            Errno::BUSY => "its fileset is in use there".into(),
+            Errno::BUSY => format!("its fileset is in use there{}", Holders::of_mount(self.path)),
             _ => errno.to_string(),
         };
         anyhow!("cannot {verb} the mount point {}: {reason}", show(self.path))

@@ -8,6 +8,7 @@ mod loops;
 pub mod mounts;
 pub mod signatures;
 
+use crate::holders::Holders;
 use crate::host;
 use crate::text::name::show;
 use anyhow::{anyhow, bail, Context, Result};
@@ -50,15 +51,21 @@ impl Disk {
         let name = show(path);
         let found = find(path)?;
         let is_image = found.is_file();
-        if let Some(mount) = mounts::of(&found).first() {
-            bail!("{name} is mounted on {}; unmount it first", show(&mount.point));
+        let holders = || Holders::of_disk(&found);
+        if let Some(mounts::Mount { point, .. }) = mounts::of(&found).first() {
+            bail!(
+                "{name} is mounted on {}; unmount it first{}",
+                show(point),
+                holders().besides(point)
+            );
         }
         let mut flags = OFlags::CLOEXEC;
         flags |= if access == Access::Write { OFlags::RDWR } else { OFlags::RDONLY };
         flags.set(OFlags::EXCL, !is_image);
         let file = File::from(match fs::open(path, flags, Mode::empty()) {
             Err(Errno::BUSY) => bail!(
-                "{name} is in use (by a mount, swap, LVM, RAID or a program); release it first"
+                "{name} is in use (by a mount, swap, LVM, RAID or a program); release it first{}",
+                holders()
             ),
             Err(Errno::ACCESS) if !is_image => bail!("no permission to open {name}; use sudo"),
             opened => opened.with_context(|| format!("cannot open {name}"))?,
@@ -71,7 +78,10 @@ impl Disk {
         }
         if let Some(device) = loops::over(&file.metadata()?).first() {
             let device = show(&device.path);
-            bail!("{name} is in use by {device}; unmount that and run `losetup -d {device}`");
+            bail!(
+                "{name} is in use by {device}; unmount that and run `losetup -d {device}`{}",
+                holders()
+            );
         }
         let size = (&file).seek(SeekFrom::End(0))?;
         Ok(Self { file: Arc::new(file), size, is_image })
@@ -179,7 +189,10 @@ fn lock(file: &File, access: Access, name: &str) -> Result<()> {
         Access::Write => FlockOperation::NonBlockingLockExclusive,
     };
     match fs::flock(file, operation) {
-        Err(Errno::WOULDBLOCK) => bail!("{name} is in use by another program; wait for it to end"),
+        Err(Errno::WOULDBLOCK) => {
+            let holders = Holders::of_disk(&file.metadata()?);
+            bail!("{name} is in use by another program; wait for it to end{holders}")
+        }
         locked => locked.with_context(|| format!("cannot lock {name}")),
     }
 }

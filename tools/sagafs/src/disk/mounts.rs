@@ -49,7 +49,8 @@ impl Mount {
         })
     }
 
-    fn is_of(&self, device: u64) -> bool {
+    /// Whether it is a mount of the block device with this number.
+    pub fn is_of(&self, device: u64) -> bool {
         let is_device =
             |node: Metadata| node.file_type().is_block_device() && node.rdev() == device;
         // Other filesystems' sources can be anything, such as a server that does not answer.
@@ -74,7 +75,12 @@ pub fn unescape(mut field: &[u8]) -> PathBuf {
 }
 
 pub fn all() -> Vec<Mount> {
-    let table = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    seen_by(Path::new("/proc/self"))
+}
+
+/// The mounts of the process that has this folder in `/proc`.
+pub fn seen_by(process: &Path) -> Vec<Mount> {
+    let table = fs::read(process.join("mountinfo")).unwrap_or_default();
     table.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect()
 }
 
@@ -89,12 +95,17 @@ pub fn administrators(st_dev: u64) -> Option<u32> {
     all().into_iter().find(|mount| mount.st_dev == st_dev)?.administrators
 }
 
-/// The mounts of `file` that this process can see, the writable ones first.
-pub fn of(file: &Metadata) -> Vec<Mount> {
+/// The numbers of the block devices that show all of `file`.
+pub fn devices_of(file: &Metadata) -> Vec<u64> {
     let whole_loops = loops::over(file).into_iter().filter(|device| device.bytes.start == 0);
     let mut devices: Vec<_> = whole_loops.map(|device| device.number).collect();
     devices.extend(file.file_type().is_block_device().then(|| file.rdev()));
-    let mut mounts = all();
+    devices
+}
+
+/// The mounts of `file` that this process can see, the writable ones first.
+pub fn of(file: &Metadata) -> Vec<Mount> {
+    let (devices, mut mounts) = (devices_of(file), all());
     mounts.retain(|mount| devices.iter().any(|&device| mount.is_of(device)));
     mounts.sort_by_key(|mount| mount.is_read_only);
     mounts

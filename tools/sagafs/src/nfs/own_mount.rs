@@ -2,6 +2,7 @@
 
 use super::{find_program, run, Changes};
 use crate::disk::mounts;
+use crate::holders::Holders;
 use crate::text::{name::show, output};
 use anyhow::{ensure, Context, Result};
 use rustix::fs::CWD;
@@ -64,9 +65,12 @@ pub fn remove(point: &Path) -> Result<()> {
     if mounts::on(point).is_some_and(|mount| mount.is_sagafs) {
         match unmount(point, UnmountFlags::NOFOLLOW) {
             Err(Errno::BUSY) => {
+                let holders = Holders::of_mount(point);
                 detach(point)?;
                 let point = show(point);
-                output::warn(format_args!("{point} stays in use until its open files are closed"));
+                output::warn(format_args!(
+                    "{point} stays in use until its open files are closed{holders}"
+                ));
             }
             unmounted => unmounted.with_context(|| format!("cannot unmount {}", show(point)))?,
         }

@@ -85,6 +85,7 @@ pub const ALL: &[&[Test]] = &[
     filesets::ioctls::TESTS,
     filesets::handles::TESTS,
     filesets::busy::TESTS,
+    filesets::holders::TESTS,
     filesets::dumps::TESTS,
     filesets::moves::TESTS,
     filesets::points::TESTS,

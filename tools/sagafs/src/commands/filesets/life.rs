@@ -5,6 +5,7 @@ use super::{show_result, warn_if_over_limit, Name, Subject};
 use crate::backend::{Fileset, Intent, GUARD_ADVICE, OPERATIONS_MAX};
 use crate::commands::group::tag_of;
 use crate::commands::history::is_automatic;
+use crate::holders::Holders;
 use crate::text::{count, name::escape, output};
 use crate::transfer::derived;
 use anyhow::{bail, Result};
@@ -164,7 +165,8 @@ impl Delete {
             bail!("cannot delete {name}: {} is guarded{GUARD_ADVICE}", escape(&guarded.name));
         }
         if let Some(mounted) = doomed.iter().find(|fileset| fileset.mounted) {
-            bail!("cannot delete {name}: {} is mounted; unmount it first", escape(&mounted.name));
+            let (holders, mounted) = (Holders::of_fileset(mounted), escape(&mounted.name));
+            bail!("cannot delete {name}: {mounted} is mounted; unmount it first{holders}");
         }
         // The fileset itself goes last, so that after a failure the command can be run again.
         let operations: Vec<_> =

@@ -3,6 +3,7 @@
 use crate::backend::{Backend, Fileset, Handle, Intent, Purpose, GUARD_ADVICE};
 use crate::commands::filesets::{describe, warn_if_over_limit, Name, Subject};
 use crate::commands::group::check_alone;
+use crate::holders::Holders;
 use crate::text::name::{escape, show};
 use crate::text::output;
 use crate::transfer::{
@@ -128,7 +129,9 @@ fn replaceable(aggregate: &dyn Backend, name: &[u8], header: &Header) -> Result<
             bail!("it is a read-only clone; choose another name")
         }
         Some(found) if found.settings.guarded => bail!("it is guarded{GUARD_ADVICE}"),
-        Some(found) if found.mounted => bail!("it is mounted; unmount it first"),
+        Some(found) if found.mounted => {
+            bail!("it is mounted; unmount it first{}", Holders::of_fileset(found))
+        }
         _ => {}
     }
     if header.content.lasts() {

@@ -9,6 +9,7 @@ pub mod commands;
 pub mod dumps;
 pub mod groups;
 pub mod handles;
+pub mod holders;
 pub mod ioctls;
 pub mod mounts;
 pub mod moves;
