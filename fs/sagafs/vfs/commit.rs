@@ -136,9 +136,12 @@ pub(super) fn token(call: &Call<'_>, io: &mut uapi::sagafs_token) -> Result {
     make_durable(call.inode())
 }
 
+/// Each content of a fileset counts its own versions. They are set apart by its id, so that one from
+/// before a swap or a restore fits no file afterwards. The sum stays exact in a JSON number.
 fn data_version(inode: &Inode) -> Result<u64> {
     inode.write_back(0..u64::MAX)?;
-    Ok(inode.fileset().status(inode.id())?.data_version)
+    let content = inode.fileset().id().0.saturating_sub(1) % (1 << 20);
+    Ok(inode.fileset().status(inode.id())?.data_version + (content << 32))
 }
 
 #[inline(never)]

@@ -285,6 +285,18 @@ fn the_view_with_the_modes_bits_opens_no_drop_box() {
 }
 
 #[test]
+fn removing_all_extended_entries_leaves_nobody_an_unshown_right() {
+    let old =
+        acl("user_obj:rwc group_obj:rc other_obj: foreign_user:away:1:r any_other:r mask_obj:rc");
+    let mut wanted = view(&old, false);
+    wanted.retain(|entry| entry.tag != Tag::Mask);
+    assert_lists(
+        &set_access(&old, &wanted, HOME, false).unwrap(),
+        "user_obj:rwc group_obj:r other_obj:",
+    );
+}
+
+#[test]
 fn a_drop_box_is_shown_without_write_and_survives_an_edit() {
     let drop_box = acl("user_obj:rwxcid group_obj:rwxi other_obj:wxi");
     let shown: Vec<_> = view(&drop_box, true).iter().map(|entry| entry.permissions).collect();

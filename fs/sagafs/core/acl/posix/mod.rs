@@ -69,6 +69,11 @@ pub fn set_access(
     if is_same(&shown, wanted) || is_same(&under_mode(&shown, acl.mode_bits())?, wanted) {
         return acl.try_clone();
     }
+    // Without its mask a POSIX ACL names nobody, so `setfacl -b` takes away the unshown entries too.
+    let loses_mask = acl.mask().is_some() && lookup(wanted, PosixTag::Mask).is_none();
+    if loses_mask && acl.default_cell() == local_cell {
+        return fresh(wanted, local_cell, directory);
+    }
     Merge { old: acl, shown: &shown, wanted, directory }.apply(local_cell)
 }
 

@@ -18,6 +18,7 @@ pub const TESTS: &[Test] = &[
     case!(a_new_directory_brings_its_data).sagafs_only(),
     case!(a_token_makes_a_repeat_do_nothing).sagafs_only(),
     case!(a_changed_target_stops_the_commit).sagafs_only(),
+    case!(a_version_from_before_a_swap_stops_the_commit).sagafs_only(),
     case!(watchers_get_their_events).sagafs_only(),
     case!(commits_cross_other_changes).sagafs_only(),
     case!(a_thousand_files_survive_a_power_cut_together).sagafs_only(),
@@ -170,6 +171,24 @@ fn a_changed_target_stops_the_commit(_: &Filesystem) -> Outcome {
     chmod("live/b", 0o600)?;
     sagafs(&commit(&version));
     assert_eq!(tree("live")?, ["a=next/a", "b=next/b", "c=next/c"]);
+    Ok(())
+}
+
+fn a_version_from_before_a_swap_stops_the_commit(filesystem: &Filesystem) -> Outcome {
+    drop(create(filesystem, "site", ""));
+    sagafs("clone /mnt site twin --writable");
+    // The same changes bring both filesets to the same count.
+    let [version, _] = ["site", "twin"].map(|name| {
+        let mounted = Mounted::new(filesystem, name);
+        synced(mounted.path("page"), name.as_bytes()).expect("cannot write the page");
+        sagafs(&format!("data-version {}/page", mounted.0))
+    });
+    sagafs("swap /mnt site twin");
+    let site = Mounted::new(filesystem, "site");
+    put(site.path("next/page"), "new")?;
+    let commit = format!("commit {0}/next {0} --expect page={1}", site.0, version.trim());
+    assert_refused(&commit, "page: it is not as was expected");
+    assert_file(site.path("page"), b"twin");
     Ok(())
 }
 
