@@ -6,6 +6,7 @@ use super::rights::{Subject, Typed};
 use anyhow::{bail, Context, Result};
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, UTF_8};
 use sagafs_core::acl::{Acl, Cell, Entry, Rights, Tag};
+use sagafs_core::format::AclKind;
 
 const DEFAULT_CELL: &str = "default_cell";
 
@@ -61,14 +62,27 @@ impl Listing {
         Self::parse(lines, entry::parse)
     }
 
-    /// The items that are `wanted`, with the rights that they stand for in an ACL for `subject`.
-    pub fn select(&self, subject: Subject, wanted: impl Fn(&Item) -> bool) -> Self {
-        let resolve =
-            |item: &Item| Item { rights: item.rights.for_subject(subject), ..item.clone() };
-        Self {
-            cell: self.cell,
-            items: self.items.iter().filter(|item| wanted(item)).map(resolve).collect(),
+    /// The items that are `wanted`, with the rights that they stand for in the ACL of this `kind`, on
+    /// an object that has `object_acl`.
+    pub fn select(
+        &self,
+        (kind, is_directory): (AclKind, bool),
+        object_acl: &Acl,
+        wanted: impl Fn(&Item) -> bool,
+    ) -> Self {
+        // As in setfacl, `X` goes by the entries as the items before it leave them.
+        let runs = |entry: &Entry<'_>| entry.rights.contains(Rights::EXECUTE);
+        let mut runners: Vec<_> = object_acl.entries().filter(runs).collect();
+        let mut items = Vec::new();
+        for item in self.items.iter().filter(|item| wanted(item)) {
+            let rights =
+                item.rights.for_subject(Subject::of(kind, is_directory, !runners.is_empty()));
+            let entry = item.key.with(rights.letters);
+            runners.retain(|it| (it.tag, it.delegate) != (entry.tag, entry.delegate));
+            runners.extend(Some(entry).filter(runs));
+            items.push(Item { rights, ..item.clone() });
         }
+        Self { cell: self.cell, items }
     }
 
     fn parse<'a>(

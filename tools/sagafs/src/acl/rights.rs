@@ -4,7 +4,7 @@
 
 use super::names::quoted;
 use anyhow::{bail, Result};
-use sagafs_core::acl::{Acl, Rights};
+use sagafs_core::acl::Rights;
 use sagafs_core::format::AclKind;
 
 /// What an ACL guards, as far as that changes the meaning of setfacl's spellings.
@@ -17,13 +17,12 @@ pub enum Subject {
 }
 
 impl Subject {
-    /// For the ACL of this `kind`, on an object that has `object_acl`.
-    pub fn of(kind: AclKind, is_directory: bool, object_acl: &Acl) -> Self {
-        let runs = || object_acl.entries().any(|entry| entry.rights.contains(Rights::EXECUTE));
+    /// For the ACL of this `kind`, on an object whose ACL `has_execute` for anyone.
+    pub fn of(kind: AclKind, is_directory: bool, has_execute: bool) -> Self {
         match kind {
             AclKind::InitialObject => Self::Program,
             _ if is_directory => Self::Directory,
-            _ if runs() => Self::Program,
+            _ if has_execute => Self::Program,
             _ => Self::Document,
         }
     }

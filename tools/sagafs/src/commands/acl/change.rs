@@ -5,7 +5,6 @@ use crate::acl::edit::{self, Mask};
 use crate::acl::listing::{Item, Listing};
 use crate::acl::names::show_cell;
 use crate::acl::object::{kind_name, Object};
-use crate::acl::rights::Subject;
 use crate::acl::{habits, walk};
 use crate::files::Reported;
 use crate::text::name::show;
@@ -139,10 +138,8 @@ impl Scope {
 
     /// What `listing` says for `site`.
     fn select(&self, listing: &Listing, site: &Site<'_>) -> Listing {
-        listing
-            .select(Subject::of(site.kind, site.object.is_directory(), site.object_acl), |item| {
-                self.concerns(item, site.kind)
-            })
+        let guarded = (site.kind, site.object.is_directory());
+        listing.select(guarded, site.object_acl, |item| self.concerns(item, site.kind))
     }
 
     fn each(

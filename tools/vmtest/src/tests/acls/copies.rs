@@ -137,11 +137,11 @@ fn only_what_posix_cannot_express_is_listed_as_dfs(_: &Filesystem) -> Outcome {
     assert_acl("dir", OBJECT, &format!("{BASE} user:5:rwxid"))?;
     assert_errno(xattr("dir", BUNDLE), Errno::NODATA);
     set("dir", INITIAL_CONTAINER, &format!("{BASE} user:5:rwxid"))?;
-    assert_eq!(xattr_names("dir")?, [INITIAL_CONTAINER, BUNDLE, access, default]);
+    assert_eq!(xattr_names("dir")?, [INITIAL_CONTAINER, access, default, BUNDLE]);
     set("dir", INITIAL_OBJECT, &format!("{BASE} user:5:rwx"))?;
     assert_eq!(xattr_names("dir")?, [access, default]);
     guard("dir", "user:5:wxi")?;
-    assert_eq!(xattr_names("dir")?, [OBJECT, BUNDLE, access, default]);
+    assert_eq!(xattr_names("dir")?, [OBJECT, access, default, BUNDLE]);
 
     let (bundle, flags) = (xattr("dir", BUNDLE)?, XattrFlags::empty());
     fs::write("file", "")?;
