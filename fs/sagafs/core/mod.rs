@@ -22,6 +22,7 @@ pub mod format;
 pub mod log;
 pub mod sort;
 pub mod sys;
+pub mod table;
 pub mod tree;
 pub mod vnode;
 

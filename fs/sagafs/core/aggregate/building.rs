@@ -1,7 +1,8 @@
 //! Reading a fileset by vnode, and building one: what an export and an import are made of.
 
-use super::OpenFileset;
+use super::{Claim, OpenFileset};
 use crate::core::format::{Item, Status, VnodeId, COUNTER_MAX};
+use crate::core::table::Table;
 use crate::core::vnode::Transaction;
 use crate::core::{sys, Error, Result, XattrMode};
 
@@ -43,22 +44,6 @@ impl OpenFileset {
         self.reclaim(vnode)
     }
 
-    /// Adds an entry with the given offset.
-    pub fn append_entry(
-        &self,
-        dir: VnodeId,
-        name: &[u8],
-        vnode: VnodeId,
-        offset: u64,
-    ) -> Result<()> {
-        self.build(|step| step.append_entry(dir, name, vnode, offset).map(|()| true))
-    }
-
-    /// Removes an entry, whatever it names. The vnode can get another before the build ends.
-    pub fn detach_entry(&self, dir: VnodeId, name: &[u8]) -> Result<()> {
-        self.build(|step| step.detach_entry(dir, name).map(|()| true))
-    }
-
     /// Makes an attribute of `to` what it is in `from`, also if that is absent.
     pub fn copy_xattr(&self, from: VnodeId, to: VnodeId, name: &[u8]) -> Result<()> {
         match self.status(from).and_then(|_| self.stored_xattr(from, name)) {
@@ -93,5 +78,36 @@ impl OpenFileset {
             from = VnodeId(vnode.0 + 1);
         }
         Ok(())
+    }
+}
+
+impl Claim {
+    /// Adds an entry with the given offset.
+    pub fn append_entry(
+        &self,
+        dir: VnodeId,
+        name: &[u8],
+        vnode: VnodeId,
+        offset: u64,
+    ) -> Result<()> {
+        self.edit_entries(|step, shortcuts| step.append_entry(dir, name, vnode, offset, shortcuts))
+    }
+
+    /// Removes an entry, whatever it names. The vnode can get another before the build ends.
+    pub fn detach_entry(&self, dir: VnodeId, name: &[u8]) -> Result<()> {
+        self.edit_entries(|step, shortcuts| step.detach_entry(dir, name, shortcuts))
+    }
+
+    fn edit_entries(
+        &self,
+        work: impl Fn(&mut Transaction<'_>, &mut Table<VnodeId>) -> Result<()>,
+    ) -> Result<()> {
+        self.build(|step| {
+            // The fileset's lock keeps others out while the shortcuts are away from their own.
+            let mut shortcuts = core::mem::take(&mut *self.shortcuts.lock());
+            let result = work(step, &mut shortcuts);
+            *self.shortcuts.lock() = shortcuts;
+            result.map(|()| true)
+        })
     }
 }

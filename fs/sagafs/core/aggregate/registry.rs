@@ -1,5 +1,6 @@
 //! The list of filesets, and those of them that are in memory.
 
+use super::scrub::Sessions;
 use super::Aggregate;
 use crate::core::fileset::{tree_blocks_max, Fileset};
 use crate::core::format::{check_fileset_name, Deletion, FilesetId, FilesetRecord, NodePointer};
@@ -28,6 +29,8 @@ pub(super) fn load(record: &FilesetRecord) -> Result<Shared<Fileset>> {
 pub(super) struct Registry {
     pub tree: Tree,
     pub open: Open,
+    /// What the scrubs that are under way remember of the filesets.
+    pub scrubs: Sessions,
 }
 
 /// The filesets in memory, by id. For these, the record in the tree may be out of date.
@@ -128,7 +131,7 @@ impl Items<'_> {
 
 impl Registry {
     pub fn new(root: Option<NodePointer>) -> Self {
-        Self { tree: Tree::new(root), open: Open::default() }
+        Self { tree: Tree::new(root), open: Open::default(), scrubs: Sessions::default() }
     }
 
     pub fn items<'a>(&'a self, log: &'a Log) -> Items<'a> {

@@ -8,6 +8,10 @@ use crate::core::Result;
 /// Takes a key and its value, and says whether to go on.
 type Visit<'a> = dyn FnMut(&[u8], &[u8]) -> Result<bool> + 'a;
 
+/// Takes the pointer to a node, whether a walk in the order of the keys comes to the node for the
+/// first time, and the first key after it. Says whether to go into the node.
+type Enter<'a> = dyn FnMut(&NodePointer, bool, &[u8]) -> Result<bool> + 'a;
+
 /// A node on the way down.
 enum Step<'a> {
     Dirty(&'a Dirty),
@@ -181,18 +185,38 @@ impl Tree {
         check: &mut dyn FnMut(&NodePointer) -> Result<()>,
         take: impl FnOnce(&Node) -> Result<T>,
     ) -> Result<Option<T>> {
+        let mut enter = |pointer: &NodePointer, is_new: bool, _: &[u8]| match is_new {
+            true => check(pointer).map(|()| true),
+            false => Ok(true),
+        };
+        self.descend(source, key, limit, &mut enter, take)
+    }
+
+    /// Like [`Self::inspect`], but `enter` is asked about every stored node on the way. If it says
+    /// no, the descent ends, and `limit` is the first key after that node.
+    pub fn descend<T>(
+        &self,
+        source: &dyn Source,
+        key: &[u8],
+        limit: &mut Key,
+        enter: &mut Enter<'_>,
+        take: impl FnOnce(&Node) -> Result<T>,
+    ) -> Result<Option<T>> {
         let mut starts = key.is_empty();
-        if let (Root::Stored(pointer), true) = (&self.root, starts) {
-            check(pointer)?;
+        if let Root::Stored(pointer) = &self.root {
+            if !enter(pointer, starts, limit)? {
+                return Ok(None);
+            }
         }
         let Some(mut step) = self.top(source)? else { return Ok(None) };
         while !step.node().is_leaf() {
             let node = step.node();
             let index = node.route(key);
-            step.node().narrow(index, limit);
+            node.narrow(index, limit);
             starts = if index == 0 { starts } else { node.key(index) == key };
-            if step.dirty_child(index).is_none() && (starts || node.level() == 1) {
-                check(&node.pointer(index)?)?;
+            let is_new = starts || node.level() == 1;
+            if step.dirty_child(index).is_none() && !enter(&node.pointer(index)?, is_new, limit)? {
+                return Ok(None);
             }
             step = step.child(index, source)?;
         }

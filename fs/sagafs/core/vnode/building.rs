@@ -6,13 +6,19 @@
 //! that can be asked for makes the tree inconsistent.
 
 use super::names::{add_link, check_new, check_time, count_entry, discount_entry};
+use super::rename::check_distinct;
 use super::Transaction;
 use crate::core::format::{verify, Entry, FileType, Item, NewVnode, Owner, Status, VnodeId};
 use crate::core::format::{COUNTER_MAX, FIRST_ENTRY_OFFSET};
+use crate::core::sys::Vec;
+use crate::core::table::Table;
 use crate::core::{Error, Result};
 
 /// Leaves room for the counters to go on growing.
 const INPUT_MAX: u64 = COUNTER_MAX / 2;
+
+/// One in so many of the directories on a long way up gets a shortcut.
+const SHORTCUT_SPACING: u64 = 16;
 
 fn refuse_unless(holds: bool, reason: &'static str) -> Result<()> {
     holds.then_some(()).ok_or(Error::Invalid(reason))
@@ -108,13 +114,15 @@ impl Transaction<'_> {
         Ok(status)
     }
 
-    /// Adds an entry for `vnode` at the given offset. A directory can have only one.
+    /// Adds an entry for `vnode` at the given offset. A directory can have only one. `shortcuts`
+    /// leads from some directories to an ancestor, and belongs to this fileset.
     pub fn append_entry(
         &mut self,
         dir: VnodeId,
         name: &[u8],
         vnode: VnodeId,
         offset: u64,
+        shortcuts: &mut Table<VnodeId>,
     ) -> Result<()> {
         refuse_unless(
             (FIRST_ENTRY_OFFSET..INPUT_MAX).contains(&offset),
@@ -129,7 +137,7 @@ impl Transaction<'_> {
         let mut named = old;
         if old.is_directory() {
             refuse_unless(old.detached, "a directory can have only one name")?;
-            self.check_outside(dir, vnode)?;
+            check_distinct(self.top_of(dir, shortcuts)?, vnode)?;
             (named.detached, named.parent) = (false, dir);
         } else {
             add_link(&mut named)?;
@@ -142,10 +150,44 @@ impl Transaction<'_> {
         self.insert_entry(dir, name, &Entry { vnode, file_type: old.file_type, offset })
     }
 
+    /// The root, or the directory without a name, that `dir` is under. It compresses the path, as
+    /// a union-find does, so that a deep tree is not climbed again for each directory.
+    #[inline(never)]
+    fn top_of(&self, dir: VnodeId, shortcuts: &mut Table<VnodeId>) -> Result<VnodeId> {
+        let (mut shortened, mut start, mut steps) = (Vec::new(), dir, 0);
+        let top = self.climb(dir, &mut |passed| {
+            let shortcut = shortcuts.get(passed.0);
+            if shortcut.is_some() {
+                steps = 0;
+                return shortened.push(passed).map(|()| shortcut);
+            }
+            if steps == SHORTCUT_SPACING {
+                steps = 0;
+                shortened.push(start)?;
+            }
+            if steps == 0 {
+                start = passed;
+            }
+            steps += 1;
+            Ok(None)
+        })?;
+        shortened.iter().try_for_each(|passed| shortcuts.insert(passed.0, top))?;
+        Ok(top)
+    }
+
     /// Removes an entry. Its vnode stays, and a directory keeps what is in it.
-    pub fn detach_entry(&mut self, dir: VnodeId, name: &[u8]) -> Result<()> {
+    pub fn detach_entry(
+        &mut self,
+        dir: VnodeId,
+        name: &[u8],
+        shortcuts: &mut Table<VnodeId>,
+    ) -> Result<()> {
         let entry = self.existing_entry(dir, name)?;
         let old = self.view().status_of(&entry)?;
+        if old.is_directory() {
+            // Any of them may lead over this entry. A dump removes all before it adds any.
+            *shortcuts = Table::default();
+        }
         let unnamed = match old.is_directory() {
             true => Status { detached: true, ..old },
             false => Status { links: old.links - 1, ..old },

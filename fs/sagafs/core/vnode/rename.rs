@@ -87,24 +87,29 @@ impl Transaction<'_> {
     }
 
     /// Fails if `dir` is `top`, or below it.
-    pub(super) fn check_outside(&self, mut dir: VnodeId, top: VnodeId) -> Result<()> {
+    fn check_outside(&self, dir: VnodeId, top: VnodeId) -> Result<()> {
+        self.climb(dir, &mut |passed| check_distinct(passed, top).map(|()| None)).map(drop)
+    }
+
+    /// Goes up from `dir`, and returns the root or the directory without a name that it ends at.
+    /// `pass` is given each directory but the root, and may name an ancestor of it to go on from.
+    pub(super) fn climb(
+        &self,
+        mut dir: VnodeId,
+        pass: &mut dyn FnMut(VnodeId) -> Result<Option<VnodeId>>,
+    ) -> Result<VnodeId> {
         // A loop of parents comes back to a landmark that is set at ever longer intervals.
         let (mut landmark, mut steps) = (dir, 0u64);
         while dir != VnodeId::ROOT {
-            if dir == top {
-                return Err(Error::Invalid("a directory cannot be moved into itself"));
-            }
-            let status = self.view().status(dir)?;
-            if !status.is_directory() {
-                return Err(Error::NotDirectory);
-            }
-            if status.links == 0 {
-                return Err(Error::NotFound);
-            }
-            if status.detached {
-                break;
-            }
-            dir = status.parent;
+            dir = match pass(dir)? {
+                Some(ancestor) => ancestor,
+                None => match self.view().status(dir)? {
+                    status if !status.is_directory() => return Err(Error::NotDirectory),
+                    Status { links: 0, .. } => return Err(Error::NotFound),
+                    Status { detached: true, .. } => break,
+                    status => status.parent,
+                },
+            };
             verify(dir != landmark, "directories form a loop")?;
             steps += 1;
             if steps.is_power_of_two() {
@@ -112,6 +117,14 @@ impl Transaction<'_> {
             }
             sys::relax();
         }
-        Ok(())
+        Ok(dir)
+    }
+}
+
+/// Fails if the directory that is being `moved` is the new parent's `ancestor`.
+pub(super) fn check_distinct(ancestor: VnodeId, moved: VnodeId) -> Result<()> {
+    match ancestor == moved {
+        true => Err(Error::Invalid("a directory cannot be moved into itself")),
+        false => Ok(()),
     }
 }

@@ -86,8 +86,7 @@ fn a_fileset_that_is_being_built_is_clean() {
     for (name, base) in [(&b"empty"[..], None), (b"copy", Some(&b"root"[..]))] {
         administer(&aggregate, Operation::Begin { name, base });
         assert_eq!(findings(&disk.copy()), []);
-        let fileset =
-            OpenFileset::open_id(&aggregate, aggregate.fileset(name).unwrap().id).unwrap();
+        let fileset = sagafs_core::Claim::new(&aggregate, name).unwrap();
         fileset.put_vnode(VnodeId(50), &status, b"").unwrap();
         fileset.put_vnode(VnodeId(51), &status, b"").unwrap();
         fileset.append_entry(VnodeId(50), b"below", VnodeId(51), 9).unwrap();

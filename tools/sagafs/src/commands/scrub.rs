@@ -1,12 +1,14 @@
 //! `sagafs scrub`.
 
-use crate::backend::{Backend, Fileset, Intent, Target};
+use crate::backend::{Backend, Intent, Target};
 use crate::text::name::{escape, put_json};
 use crate::text::{count, output, size::human};
 use anyhow::{ensure, Result};
 use sagafs_core::format::{FilesetId, Place, VnodeId, BLOCK_BYTES, COUNTER_MAX};
 use sagafs_core::Finding;
 use serde_json::{json, Value};
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::ops::Range;
 
 /// How many vnodes of a bad node are looked for by name. A leaf holds fewer; a branch can cover
@@ -41,7 +43,7 @@ impl Scrub {
         // Damage that keeps these from being read is for the scrub itself to find.
         let (status, filesets) =
             (aggregate.status().ok(), aggregate.filesets().unwrap_or_default());
-        let namer = Namer { aggregate: &*aggregate, filesets: &filesets };
+        let namer = Namer { aggregate: &*aggregate, names: RefCell::default() };
         let mut notes = Vec::new();
         let mut note = |note: Note| {
             let shown = if self.json { Ok(()) } else { output::line(&note.text) };
@@ -119,13 +121,19 @@ fn copy(kind: &str, place: Place, healed: bool) -> Note {
 /// Puts names to the numbers in a finding.
 struct Namer<'a> {
     aggregate: &'a dyn Backend,
-    filesets: &'a [Fileset],
+    /// The names of filesets, by id.
+    names: RefCell<HashMap<u64, String>>,
 }
 
 impl Namer<'_> {
     fn fileset(&self, id: FilesetId) -> String {
-        let found = self.filesets.iter().find(|fileset| fileset.id == id);
-        found.map_or(format!("{:016x}", id.0), |fileset| escape(&fileset.name))
+        let mut names = self.names.borrow_mut();
+        if !names.contains_key(&id.0) {
+            // The fileset may be newer than the scrub.
+            let filesets = self.aggregate.filesets().unwrap_or_default();
+            names.extend(filesets.iter().map(|fileset| (fileset.id.0, escape(&fileset.name))));
+        }
+        names.entry(id.0).or_insert_with(|| format!("{:016x}", id.0)).clone()
     }
 
     fn note(&self, kind: &str, fileset: FilesetId, text: String) -> Note {

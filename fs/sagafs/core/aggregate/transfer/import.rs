@@ -2,7 +2,6 @@
 //! files goes to the disk in one write.
 
 use super::Claim;
-use crate::core::aggregate::OpenFileset;
 use crate::core::format::{Step, Steps, VnodeId, BATCH_MAX, BLOCK_SIZE};
 use crate::core::format::{FILE_BLOCKS_MAX, SEGMENT_BLOCKS};
 use crate::core::log::Lifetime;
@@ -41,7 +40,7 @@ impl Claim {
 }
 
 struct Import<'a> {
-    fileset: &'a OpenFileset,
+    fileset: &'a Claim,
     buffer: Option<Buffer>,
     /// In blocks.
     used: usize,

@@ -14,7 +14,8 @@ pub use export::{Export, Parts};
 
 use super::{Aggregate, OpenFileset};
 use crate::core::format::{FilesetRecord, NodePointer, Origin, VnodeId};
-use crate::core::sys::Shared;
+use crate::core::sys::{Mutex, Rank, Shared};
+use crate::core::table::Table;
 use crate::core::{Error, Result};
 use core::ops::Deref;
 use core::sync::atomic::Ordering::SeqCst;
@@ -90,30 +91,35 @@ fn lasting_uuid(
 
 /// The sole right to work on a fileset. While it exists the fileset cannot be deleted, finished,
 /// swapped, rolled back or claimed again.
-pub struct Claim(OpenFileset);
+pub struct Claim {
+    open: OpenFileset,
+    /// While the fileset is being built: ancestors of some of its deep directories.
+    pub(super) shortcuts: Mutex<Table<VnodeId>>,
+}
 
 impl Claim {
     /// Claims the fileset called `name`, or fails with [`Error::Claimed`].
     pub fn new(aggregate: &Shared<Aggregate>, name: &[u8]) -> Result<Self> {
+        let shortcuts = Mutex::new(Rank::Cache, Table::default())?;
         let mut registry = aggregate.registry.lock();
         let id = registry.items(&aggregate.log).id_of(name)?;
         let fileset = registry.by_id(&aggregate.log, id)?;
         if fileset.claimed.swap(true, SeqCst) {
             return Err(Error::Claimed);
         }
-        Ok(Self(OpenFileset::hold(aggregate, &fileset, false)))
+        Ok(Self { open: OpenFileset::hold(aggregate, &fileset, false), shortcuts })
     }
 }
 
 impl Deref for Claim {
     type Target = OpenFileset;
     fn deref(&self) -> &OpenFileset {
-        &self.0
+        &self.open
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.0.fileset.claimed.store(false, SeqCst);
+        self.open.fileset.claimed.store(false, SeqCst);
     }
 }
