@@ -300,6 +300,10 @@ impl<T: Operations> NewInode<T> {
         inode.set_flags(status.flags);
         inode.set_times(Some(status.atime), Some(status.mtime), Some(status.ctime));
         let raw = inode.as_raw();
+        let (regular, namespace) = match inode.super_block().present() {
+            Some(_) => (Tables::<T>::PAST_REGULAR, Tables::<T>::PAST_NAMESPACE),
+            None => (Tables::<T>::REGULAR, Tables::<T>::NAMESPACE),
+        };
         // SAFETY: Nothing else uses the inode until it is unlocked. The tables are static.
         unsafe {
             (*raw).i_mode = mode;
@@ -311,13 +315,13 @@ impl<T: Operations> NewInode<T> {
             (*raw).i_op = Tables::<T>::INODE;
             match status.file_type {
                 FileType::Regular => {
-                    (*raw).i_op = Tables::<T>::REGULAR;
+                    (*raw).i_op = regular;
                     c::sagafs_set_file_operations(raw, Tables::<T>::FILE);
                     (*inode.mapping()).a_ops = Tables::<T>::PAGE_CACHE;
                     c::mapping_set_large_folios(inode.mapping());
                 }
                 FileType::Directory => {
-                    (*raw).i_op = Tables::<T>::NAMESPACE;
+                    (*raw).i_op = namespace;
                     c::sagafs_set_file_operations(raw, Tables::<T>::LISTING);
                 }
                 FileType::Symlink => (*raw).i_op = Tables::<T>::SYMLINK,

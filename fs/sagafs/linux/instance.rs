@@ -8,6 +8,7 @@
 
 use super::anonymous_device::AnonymousDevice;
 use super::mount::Context;
+use super::past::Present;
 use super::roster::Roster;
 use super::source::Source;
 use super::super_block::{put_super, SuperBlock};
@@ -41,6 +42,8 @@ pub(crate) struct Instance<T: FileSystem> {
     /// The `st_dev` of its mount points.
     pub(super) mount_points: AnonymousDevice,
     pub(super) data: T::Data,
+    /// Set if it is a clone that was opened as the past of another mount.
+    pub(super) present: Option<Present<T>>,
 }
 
 impl<T: FileSystem> Instance<T> {
@@ -62,6 +65,7 @@ impl<T: FileSystem> Instance<T> {
             source: KVec::new(),
             mount_points: AnonymousDevice::new()?,
             data,
+            present: None,
         };
         Ok(KBox::new(instance, GFP_KERNEL)?)
     }

@@ -112,6 +112,7 @@ pub(crate) trait Operations:
     + ranges::RangeOps
     + layout::LayoutOps
     + export::ExportOps
+    + past::PastOps
 {
 }
 

@@ -7,8 +7,8 @@ use super::ioctl::{check_flags, set_text};
 use super::mount::Mount;
 use super::store::Store;
 use super::{Call, Inode};
-use crate::core::fileset::{Dropped, DroppedCursor};
-use crate::core::format::{FilesetId, FilesetRecord, Role};
+use crate::core::fileset::{Dropped, DroppedBy, DroppedCursor};
+use crate::core::format::{FilesetId, FilesetRecord, Key, Role};
 use crate::core::{Error as Cause, OpenFileset};
 use crate::linux::compat::ESTALE;
 use crate::linux::ioctl::uapi;
@@ -17,8 +17,12 @@ use kernel::prelude::*;
 /// How many records one call looks at. It holds the registry's lock meanwhile.
 const RECORDS_MAX: usize = 1024;
 
-fn is_past_of(mount: &Mount, record: &FilesetRecord) -> bool {
-    record.role != Role::ReadWrite && record.clone_of == mount.public_id && !record.settings.offline
+/// The past has no past of its own, whose files would be checked against no present rights.
+fn is_past_of(inode: &Inode, record: &FilesetRecord) -> bool {
+    record.role != Role::ReadWrite
+        && record.clone_of == inode.mount().public_id
+        && !record.settings.offline
+        && inode.super_block().present().is_none()
 }
 
 #[inline(never)]
@@ -33,7 +37,7 @@ pub(super) fn clones(inode: &Inode, io: &mut uapi::sagafs_clones) -> Result {
             io.cursor = record.id.0;
             return Ok(false);
         };
-        if is_past_of(inode.mount(), record) && (io.flags == 0 || record.damaged || record.cut) {
+        if is_past_of(inode, record) && (io.flags == 0 || record.damaged || record.cut) {
             (slot.id, slot.created) = (record.id.0, record.created.seconds);
             slot.generation = record.sequence();
             named = set_text(&mut slot.name, &record.name);
@@ -46,17 +50,21 @@ pub(super) fn clones(inode: &Inode, io: &mut uapi::sagafs_clones) -> Result {
 
 #[inline(never)]
 pub(super) fn dropped(store: &Store, io: &mut uapi::sagafs_dropped) -> Result {
-    check_flags(io.flags)?;
+    check_flags(io.flags & !uapi::SAGAFS_DROPPED_OWN)?;
+    let which = if io.flags == 0 { DroppedBy::Changes } else { DroppedBy::Deletion };
     let fileset = OpenFileset::open_id(store.aggregate(), FilesetId(io.fileset))?;
-    let mut cursor = DroppedCursor(io.cursor);
-    let (found, finished) = fileset.dropped(&mut cursor, io.blocks.len())?;
+    let [length, items, blocks] = io.cursor;
+    let key = io.key.get(..length as usize).and_then(Key::copy_of).ok_or(EINVAL)?;
+    let mut cursor = DroppedCursor { key, items, blocks };
+    let (found, finished) = fileset.dropped(which, &mut cursor, io.blocks.len())?;
     for (slot, &Dropped { birth, blocks, address, references, total }) in
         io.blocks.iter_mut().zip(found.iter())
     {
         *slot = uapi::sagafs_blocks { birth, count: blocks, address, references, total };
     }
-    (io.cursor, io.count, io.finished) = (cursor.0, found.len() as u64, finished.into());
-    Ok(())
+    io.cursor = [cursor.key.len() as u64, cursor.items, cursor.blocks];
+    (io.count, io.finished) = (found.len() as u64, finished.into());
+    set_text(&mut io.key, &cursor.key)
 }
 
 #[inline(never)]
@@ -64,22 +72,23 @@ pub(super) fn open(call: &Call<'_>) -> Result<usize> {
     let request = call.copy_array::<uapi::sagafs_past>(call.address(), 1)?;
     let (request, mount) = (request.first().ok_or(EINVAL)?, call.inode().mount());
     check_flags(request.flags)?;
-    let clone = open_clone(mount, FilesetId(request.clone)).map_err(|cause| match cause {
-        Cause::NoFileset | Cause::Offline => ESTALE,
-        cause => cause.into(),
-    })?;
+    let clone =
+        open_clone(call.inode(), FilesetId(request.clone)).map_err(|cause| match cause {
+            Cause::NoFileset => ESTALE,
+            cause => cause.into(),
+        })?;
     let name = clone.name();
     call.open_past(Mount::instance(clone, &name, mount.store.another())?, text(&request.path)?)
 }
 
+/// Any user can keep the result for ever, so it does not stop the clone's deletion.
 // A record is large, and must not be part of a frame that mounts.
 #[inline(never)]
-fn open_clone(mount: &Mount, id: FilesetId) -> crate::core::Result<OpenFileset> {
-    let aggregate = mount.store.aggregate();
-    let record = OpenFileset::open_id(aggregate, id)?.record();
-    if record.is_deleted() || !is_past_of(mount, &record) {
+fn open_clone(inode: &Inode, id: FilesetId) -> crate::core::Result<OpenFileset> {
+    let clone = OpenFileset::open_id(inode.mount().store.aggregate(), id)?;
+    let record = clone.record();
+    if record.is_deleted() || !is_past_of(inode, &record) {
         return Err(Cause::NoFileset);
     }
-    let clone = OpenFileset::open(aggregate, &record.name)?;
-    (clone.id() == id).then_some(clone).ok_or(Cause::NoFileset)
+    Ok(clone.open_revocable())
 }

@@ -31,6 +31,7 @@ mod mount_point;
 mod namespace;
 mod neighbours;
 mod options;
+mod present;
 mod ranges;
 mod read;
 mod space;

@@ -490,7 +490,7 @@ struct sagafs_clones {
  * on, and all that is opened below the result, is checked with the rights that
  * it had and with those that it has now. No symbolic link is followed, and what
  * is no file or directory is opened with O_PATH. The result is the root of a
- * mount of its own. ESTALE if the clone is gone, also from later reads; EXDEV if
+ * mount of its own. ESTALE if the clone is gone, and then reads fail; EXDEV if
  * a mount now covers a part of it, unless the caller has CAP_SYS_ADMIN.
  */
 struct sagafs_past {
@@ -512,11 +512,15 @@ struct sagafs_blocks {
 	__u64 total;			/* to each block, in the aggregate */
 };
 
-/* What a fileset has dropped, by birth. It needs CAP_SYS_ADMIN. */
+/* Instead, the blocks that a read-only fileset has and its origin has not. */
+#define SAGAFS_DROPPED_OWN	0x1
+
+/* What a fileset has dropped. It needs CAP_SYS_ADMIN. */
 struct sagafs_dropped {
-	__u64 flags;
+	__u64 flags;			/* SAGAFS_DROPPED_OWN */
 	__u64 fileset;			/* in: an id, also of a deleted one */
-	__u64 cursor[4];		/* in: zeros, then as returned */
+	__u64 cursor[3];		/* in: zeros, then as returned */
+	__u8 key[SAGAFS_SCRUB_CURSOR_SIZE];	/* in: likewise */
 	__u64 finished;
 	__u64 count;
 	struct sagafs_blocks blocks[SAGAFS_DROPPED_BATCH];

@@ -15,6 +15,8 @@ pub struct Format {
     pub magic: [u8; 8],
     /// The version that is written, and the newest that is read.
     pub version: u32,
+    /// The oldest version that is read.
+    pub oldest: u32,
 }
 
 impl Format {
@@ -52,6 +54,7 @@ impl<W: Write> FrameWriter<W> {
 pub struct FrameReader<R> {
     input: R,
     noun: &'static str,
+    version: u32,
     checksum: u32,
     position: u64,
     payload: Vec<u8>,
@@ -71,17 +74,28 @@ impl<R: Read> FrameReader<R> {
         if !format.magic.starts_with(&start[..start.len().min(8)]) {
             bail!("this is not a sagafs {noun}: it starts with \"{}\"", start.escape_ascii());
         }
-        match start.get(8..).and_then(|bytes| bytes.try_into().ok()).map(u32::from_le_bytes) {
-            None => bail!("the {noun} is cut short, after {} bytes", start.len()),
-            Some(version) if version != format.version => bail!(
+        let version =
+            match start.get(8..).and_then(|bytes| bytes.try_into().ok()).map(u32::from_le_bytes) {
+                None => bail!("the {noun} is cut short, after {} bytes", start.len()),
+                Some(version) if (1..format.oldest).contains(&version) => bail!(
+                "the {noun} is of version {version}, and this program needs {}; upgrade the sagafs \
+                 that it comes from",
+                format.oldest
+            ),
+                Some(version) if !(format.oldest..=format.version).contains(&version) => bail!(
                 "the {noun} is of version {version}, and this program knows {}; upgrade sagafs, \
                  unless the {noun} is damaged",
                 format.version
             ),
-            Some(_) => {}
-        }
+                Some(version) => version,
+            };
         let (checksum, position) = (crc32c_append(0, &start), start.len() as u64);
-        Ok(Self { input, noun, checksum, position, payload: Vec::new() })
+        Ok(Self { input, noun, version, checksum, position, payload: Vec::new() })
+    }
+
+    /// The version that the stream has.
+    pub fn version(&self) -> u32 {
+        self.version
     }
 
     fn fill(&mut self, bytes: &mut [u8]) -> Result<()> {

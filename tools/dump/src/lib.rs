@@ -8,17 +8,21 @@ pub mod frames;
 
 use anyhow::{anyhow, bail, Result};
 use frames::{Format, FrameReader, FrameWriter};
-use sagafs_core::format::{check_fileset_name, Encoded, FilesetName, Reader, Settings, Sink};
+use sagafs_core::format::{check_fileset_name, Encoded, FilesetName, Reader, Settings, Sink, Tag};
 use sagafs_core::Error;
 use std::io::{self, Read, Write};
 
 /// How a dump starts.
-pub const FORMAT: Format = Format { noun: "dump", magic: *b"SAGADUMP", version: 1 };
+pub const FORMAT: Format = Format { noun: "dump", magic: *b"SAGADUMP", version: 2, oldest: 1 };
 
 const HEADER: u32 = 1;
 const STEPS: u32 = 2;
 const END: u32 = 3;
 const GROUP: u32 = 4;
+
+const CREATED: Tag = Tag::ignorable(1);
+const FILESET: Tag = Tag::ignorable(2);
+const CUT: Tag = Tag::ignorable(3);
 
 /// The most filesets in a group. A restore puts all of them in place with one list of operations.
 pub const MEMBERS_MAX: usize = 24;
@@ -50,6 +54,12 @@ pub struct Header {
     pub visible: u64,
     /// A restored fileset is neither offline nor guarded, and only its dump puts it in a group.
     pub settings: Settings,
+    /// When the clone that has the content was made, in seconds since 1970.
+    pub created: Option<i64>,
+    /// The public id of the fileset that has those settings, or 0 if it is not known.
+    pub fileset: u64,
+    /// The content is that of a clone out of which fsck has cut something.
+    pub cut: bool,
 }
 
 fn portable(settings: Settings) -> Settings {
@@ -57,7 +67,7 @@ fn portable(settings: Settings) -> Settings {
 }
 
 impl Header {
-    fn encode(&self) -> Encoded<512> {
+    fn encode(&self) -> Encoded<576> {
         let mut bytes = Encoded::new();
         for content in [&self.content, &self.base] {
             bytes.raw(&content.uuid);
@@ -65,20 +75,37 @@ impl Header {
         }
         bytes.u64(self.visible);
         portable(self.settings).encode(&mut bytes);
+        self.created.inspect(|seconds| CREATED.encode(&seconds.to_le_bytes(), &mut bytes));
+        FILESET.encode_number(self.fileset, &mut bytes);
+        CUT.encode_number(self.cut.into(), &mut bytes);
+        Tag::end_list(&mut bytes);
         bytes
     }
 
-    fn decode(reader: &mut Reader<'_>) -> sagafs_core::Result<Self> {
+    fn decode(reader: &mut Reader<'_>, version: u32) -> sagafs_core::Result<Self> {
         fn text<const N: usize>(reader: &mut Reader<'_>) -> sagafs_core::Result<Encoded<N>> {
             let text = Encoded::copy_of(reader.string()?).filter(|text| !text.contains(&0));
             text.ok_or(Error::Invalid("a text is too long, or holds NUL"))
         }
-        Ok(Self {
+        let mut header = Self {
             content: Content { uuid: reader.array()?, name: text(reader)? },
             base: Content { uuid: reader.array()?, name: text(reader)? },
             visible: reader.u64()?,
             settings: portable(Settings::decode(reader)?),
-        })
+            ..Self::default()
+        };
+        if version > 1 {
+            reader.extensions(|tag, value| {
+                match tag {
+                    CREATED => header.created = Some(Reader::whole(value, Reader::u64)? as i64),
+                    FILESET => header.fileset = Reader::whole(value, Reader::number)?,
+                    CUT => header.cut = Reader::whole(value, Reader::flag)?,
+                    _ => return Ok(false),
+                }
+                Ok(true)
+            })?;
+        }
+        Ok(header)
     }
 }
 
@@ -145,10 +172,13 @@ impl<R: Read> DumpReader<R> {
 
     /// Reads the header of the next fileset.
     pub fn header(&mut self) -> Result<Header> {
+        let version = self.0.version();
         match self.0.take()? {
-            (HEADER, bytes) => Reader::whole(bytes, Header::decode).map_err(|cause| {
-                anyhow!("the dump's header is malformed: {}", cause.blame_input())
-            }),
+            (HEADER, bytes) => Reader::whole(bytes, |reader| Header::decode(reader, version))
+                .map_err(|cause| match cause {
+                    Error::UnknownExtension(_) => anyhow!("cannot read the dump's header: {cause}"),
+                    _ => anyhow!("the dump's header is malformed: {}", cause.blame_input()),
+                }),
             (GROUP, _) => bail!("the dump is of a group; use `sagafs group restore`"),
             _ => bail!("the dump has no header"),
         }

@@ -11,9 +11,10 @@ use crate::lineage::{fault, heirs, latest_birth, origin_of, repair_birth};
 use crate::references::References;
 use crate::registry::label;
 use crate::space::Volume;
-use crate::{CloneFault, Counter, Finding, Options, Result, Stage};
+use crate::{CloneFault, Counter, Finding, Options, Result, Stage, TreeName, VnodeFault};
 use sagafs_core::acl::Cell;
-use sagafs_core::format::{FilesetRecord, FilesetTotals, Generation};
+use sagafs_core::format::{FilesetRecord, FilesetTotals, Generation, Role};
+use std::collections::HashSet;
 use std::rc::Rc;
 
 /// What a repair does with a fileset's tree.
@@ -37,6 +38,23 @@ struct Ancestor {
     record: FilesetRecord,
     references: Rc<References>,
     changed: bool,
+    /// The repair takes something out of its content.
+    loses: bool,
+}
+
+/// The fileset whose content is not what it was, once `finding` is repaired.
+fn loser(finding: &Finding) -> Option<&String> {
+    match finding {
+        Finding::Vnode { fileset, fault: VnodeFault::Unreachable, .. } => Some(fileset),
+        Finding::Vnode { fileset, .. }
+        | Finding::Acl { fileset, .. }
+        | Finding::RecordLost { fileset }
+        | Finding::Node { tree: TreeName::Fileset(fileset), .. }
+        | Finding::BadItem { tree: TreeName::Fileset(fileset), .. } => {
+            finding.loses_data().then_some(fileset)
+        }
+        _ => None,
+    }
 }
 
 /// Checks every fileset. In the result each comes after its origin.
@@ -57,6 +75,7 @@ pub fn check(
     // The origin of each fileset that is still to come, as far as that was checked.
     let mut waiting = std::collections::BTreeMap::<_, Rc<Ancestor>>::new();
     let (mut filesets, mut stock) = (Vec::new(), AclStock::new(local_cell));
+    let (mut losers, mut noted) = (HashSet::new(), 0);
     for id in forest.order {
         let (stated, origin) = (forest.registry.records[&id], waiting.remove(&id));
         let (origin, counted) = (origin.as_deref(), !forest.reinvented.contains(&id));
@@ -88,11 +107,18 @@ pub fn check(
             (None, None) => unreachable!("only a fileset with an origin can lack a skeleton"),
         };
         let changed = !matches!(change, Change::None);
-        let mut this = Ancestor {
-            record: FilesetRecord { totals, damaged: false, ..stated },
-            references,
-            changed,
-        };
+        losers.extend(findings[noted..].iter().filter_map(loser).cloned());
+        noted = findings.len();
+        let follows_loser =
+            matches!(change, Change::FollowOrigin) && origin.is_some_and(|it| it.loses);
+        let loses = follows_loser || losers.contains(&label(&stated));
+        let mut record = FilesetRecord { totals, damaged: false, ..stated };
+        if loses && record.role != Role::ReadWrite {
+            // An increment since the sound content would not bring back what is cut out here.
+            record.cut = true;
+            record.renew_uuid();
+        }
+        let mut this = Ancestor { record, references, changed, loses };
         let dead = forest
             .dead_lists
             .remove(&id)

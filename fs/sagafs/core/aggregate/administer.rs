@@ -3,7 +3,7 @@
 use super::lineage::Edit;
 use super::{Aggregate, OpenFileset};
 use crate::core::format::{check_fileset_name, FilesetId, FilesetRecord, Item, Owner, Role};
-use crate::core::format::{Settings, Status, Timestamp, VnodeId};
+use crate::core::format::{Features, Settings, Status, Timestamp, VnodeId};
 use crate::core::log::Upkeep;
 use crate::core::sys::{self, Shared};
 use crate::core::tree::Tree;
@@ -173,6 +173,9 @@ impl Edit<'_> {
                 let old_limit = core::mem::replace(&mut record.settings, *settings).history_limit;
                 if settings.history_limit == Settings::SAME_LIMIT {
                     record.settings.history_limit = old_limit;
+                }
+                if record.settings.history_limit > 0 {
+                    edit.log.use_features(Features::HISTORY_LIMIT);
                 }
                 Ok(())
             }),

@@ -1,7 +1,7 @@
 //! A handle on a fileset, which keeps it from being freed.
 
 use super::Aggregate;
-use crate::core::fileset::{Dropped, DroppedCursor, Fileset, Turnstile};
+use crate::core::fileset::{Dropped, DroppedBy, DroppedCursor, Fileset, Turnstile};
 use crate::core::format::{FilesetId, FilesetName, FilesetRecord, Role, BLOCK_BYTES};
 use crate::core::log::Space;
 use crate::core::sys::{Shared, Vec};
@@ -124,10 +124,11 @@ impl OpenFileset {
     /// See [`Fileset::dropped`].
     pub fn dropped(
         &self,
+        which: DroppedBy,
         cursor: &mut DroppedCursor,
         limit: usize,
     ) -> Result<(Vec<Dropped>, bool)> {
-        self.fileset.dropped(&self.aggregate.log, cursor, limit)
+        self.fileset.dropped(&self.aggregate.log, which, cursor, limit)
     }
 
     /// Whether a handle from [`Self::open`] exists.

@@ -19,7 +19,8 @@ fn uniquifier_for(labels: &SecurityLabels) -> u32 {
 
 impl OpenFileset {
     pub(super) fn view<T>(&self, work: impl FnOnce(View<'_>) -> Result<T>) -> Result<T> {
-        self.fileset.read(&self.aggregate.log, work)
+        self.fileset
+            .read(&self.aggregate.log, |view| self.check_unrevoked().and_then(|()| work(view)))
     }
 
     /// Applies a change whose space is reserved.

@@ -10,12 +10,12 @@
 
 use super::lineage::Edit;
 use super::Aggregate;
-use crate::core::fileset::Fileset;
-use crate::core::format::{Deletion, Extent, FilesetId, Generation, Item, Key, Origin};
+use crate::core::fileset::{own_data, Fileset};
+use crate::core::format::{Dead, Deletion, FilesetId, Generation, Key, Origin};
 use crate::core::format::{Phase, RegistryKey};
 use crate::core::log::{Event, Upkeep};
 use crate::core::sys::{self, Severity, Shared, Vec};
-use crate::core::tree::{dismantle, Node};
+use crate::core::tree::dismantle;
 use crate::core::{Error, Result};
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -110,7 +110,8 @@ impl Aggregate {
             let Some(top) = root else { break };
             let step = dismantle(top, &*self.log, floor, &mut deletion.cursor)?;
             let leaf = step.leaf.as_ref().filter(|_| deletion.phase == Phase::FreeTree);
-            let unreadable = match leaf.map(|leaf| own_data(leaf, floor, &mut deaths)) {
+            let mut free = |dead: Dead| Event::freeing(&dead).map_or(Ok(()), |it| deaths.push(it));
+            let unreadable = match leaf.map(|leaf| own_data(leaf, floor, &mut free)) {
                 Some(Err(Error::NoMemory)) => return Err(Error::NoMemory),
                 found => found.and_then(Result::err).or(step.damage),
             };
@@ -172,18 +173,6 @@ impl Aggregate {
         husk.with_dead_list(|list, _| *list = rest);
         done
     }
-}
-
-/// Adds the deaths of the leaf's blocks that were born after `floor`.
-fn own_data(leaf: &Node, floor: Generation, deaths: &mut Vec<Event>) -> Result<()> {
-    for index in 0..leaf.len() {
-        let (_, Item::Data(last)) = Item::decode(leaf.key(index))? else { continue };
-        let extent = Extent::decode(last, leaf.value(index))?;
-        if let Some(event) = Event::freeing(&extent.to_dead()).filter(|_| extent.birth() > floor) {
-            deaths.push(event)?;
-        }
-    }
-    Ok(())
 }
 
 impl Edit<'_> {

@@ -1,17 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading a dead list in steps, from which a host works out what deleting clones would free.
+//! Reading in steps what a fileset has dropped, or has for its own, from which a host works out
+//! what deleting clones would free.
 
 use super::Fileset;
-use crate::core::format::{Address, Dead, Generation, BLOCK_BYTES};
+use crate::core::format::{Dead, Extent, Generation, Item, Key, Role, BLOCK_BYTES};
 use crate::core::log::Log;
 use crate::core::sys::Vec;
-use crate::core::Result;
+use crate::core::tree::{dismantle, Node};
+use crate::core::{Error, Result};
 
 /// The most items that one step reads. The fileset's writers wait meanwhile.
 const STEP_ITEMS: usize = 512;
 
-/// Blocks that a fileset's origin has and the fileset has not.
+/// Blocks that a fileset has let go of, or would.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Dropped {
     /// The ancestors that were frozen in this generation or later have them.
@@ -26,45 +28,58 @@ pub struct Dropped {
     pub total: u64,
 }
 
-/// Where reading goes on: the birth, address and length of an item, and how many of its blocks were
-/// reported. Zeros are the start, and any numbers are harmless.
+/// Which of a fileset's blocks to report.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum DroppedBy {
+    /// Those on its dead list.
+    Changes,
+    /// Those that it would drop if it were emptied, and that its origin lacks. It must be read-only.
+    Deletion,
+}
+
+/// Where reading goes on. The default is the start, and any values are harmless.
 #[derive(Clone, Copy, Default)]
-pub struct DroppedCursor(pub [u64; 4]);
+pub struct DroppedCursor {
+    /// Where the step starts, in the dead list or the tree.
+    pub key: Key,
+    /// How many of the step's items were reported.
+    pub items: u64,
+    /// How many blocks of the next item were.
+    pub blocks: u64,
+}
 
 impl Fileset {
-    /// Up to `limit` more entries for what the fileset has dropped, and whether they are the last.
-    /// Inline data has no entry, since it is part of the nodes.
+    /// Up to `limit` more entries, and whether they are the last. Inline data has no entry, since it
+    /// is part of the nodes.
     pub fn dropped(
         &self,
         log: &Log,
+        which: DroppedBy,
         cursor: &mut DroppedCursor,
         limit: usize,
     ) -> Result<(Vec<Dropped>, bool)> {
-        let [birth, address, blocks, mut done] = cursor.0;
-        let from = Dead { birth: Generation(birth), address: Address(address), blocks, bytes: 0 };
-        let mut items = Vec::new();
-        self.state.read().dead.scan(log, &from.key(), &mut |dead| {
-            items.push(dead).map(|()| items.len() <= STEP_ITEMS)
-        })?;
+        let mut next = cursor.key;
+        let items = match which {
+            DroppedBy::Changes => self.dead_items(log, &mut next)?,
+            DroppedBy::Deletion => self.own_items(log, &mut next)?,
+        };
         let mut found = Vec::<Dropped>::new();
-        for (index, dead) in items.iter().enumerate() {
-            if dead.key() != from.key() {
-                done = 0;
-            }
+        for dead in items.iter().skip(cursor.items as usize) {
             let length = match dead.address {
                 Dead::UNWRITTEN => dead.bytes / BLOCK_BYTES,
                 _ => dead.blocks,
             };
-            loop {
-                cursor.0 = [dead.birth.0, dead.address.0, dead.blocks, done];
-                if index == STEP_ITEMS || found.len() >= limit {
+            while cursor.blocks < length {
+                if found.len() >= limit {
+                    // A dead list can gain items meanwhile, so it is resumed by key.
+                    if which == DroppedBy::Changes {
+                        cursor.key.set(&dead.key());
+                        cursor.items = 0;
+                    }
                     return Ok((found, false));
                 }
-                if done >= length {
-                    break;
-                }
-                let part = part_of(log, dead, done, length - done)?;
-                done += part.blocks;
+                let part = part_of(log, dead, cursor.blocks, length - cursor.blocks)?;
+                cursor.blocks += part.blocks;
                 match found.last_mut() {
                     Some(last) if (last.birth, last.total, part.total) == (part.birth, 0, 0) => {
                         last.blocks = last.blocks.saturating_add(part.blocks)
@@ -72,9 +87,61 @@ impl Fileset {
                     _ => found.push(part)?,
                 }
             }
+            (cursor.items, cursor.blocks) = (cursor.items + 1, 0);
         }
-        Ok((found, true))
+        *cursor = DroppedCursor { key: next, items: 0, blocks: 0 };
+        Ok((found, next.is_empty()))
     }
+
+    /// Some items of the dead list from `key` on, which becomes that of the next, or empty.
+    fn dead_items(&self, log: &Log, key: &mut Key) -> Result<Vec<Dead>> {
+        let (mut items, mut next) = (Vec::new(), None);
+        self.state.read().dead.scan(log, key, &mut |dead| {
+            next = (items.len() == STEP_ITEMS).then_some(dead);
+            next.map_or_else(|| items.push(dead).map(|()| true), |_| Ok(false))
+        })?;
+        key.set(&next.map(|dead| dead.key()).unwrap_or_default());
+        Ok(items)
+    }
+
+    /// Likewise, what the reaper would free of the leaf at `key` and the nodes above it.
+    #[inline(never)]
+    fn own_items(&self, log: &Log, key: &mut Key) -> Result<Vec<Dead>> {
+        let (role, root, floor) = self.with_record(|it| (it.role, it.root, it.floor()));
+        let root = root.filter(|_| role != Role::ReadWrite);
+        let step = dismantle(
+            root.ok_or(Error::Invalid("the fileset has no frozen tree"))?,
+            log,
+            floor,
+            key,
+        )?;
+        step.damage.map_or(Ok(()), Err)?;
+        let mut items = Vec::new();
+        for node in step.finished.iter() {
+            let (birth, address, blocks) = (node.birth, node.address()?, node.blocks.into());
+            items.push(Dead { birth, address, blocks, bytes: 0 })?;
+        }
+        if let Some(leaf) = &step.leaf {
+            own_data(leaf, floor, &mut |dead| items.push(dead))?;
+        }
+        Ok(items)
+    }
+}
+
+/// Visits the extents of a leaf that were born after `floor`.
+pub fn own_data(
+    leaf: &Node,
+    floor: Generation,
+    visit: &mut dyn FnMut(Dead) -> Result<()>,
+) -> Result<()> {
+    for index in 0..leaf.len() {
+        let (_, Item::Data(last)) = Item::decode(leaf.key(index))? else { continue };
+        let extent = Extent::decode(last, leaf.value(index))?;
+        if extent.birth() > floor {
+            visit(extent.to_dead())?;
+        }
+    }
+    Ok(())
 }
 
 /// The start of the `blocks` that follow `offset` in an item, as far as their counts are alike.

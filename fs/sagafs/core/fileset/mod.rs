@@ -15,7 +15,7 @@ mod reservation;
 mod turnstile;
 
 pub use dead::DeadList;
-pub use dropped::{Dropped, DroppedCursor};
+pub use dropped::{own_data, Dropped, DroppedBy, DroppedCursor};
 pub use overdraft::{Purpose, REMOVAL_BLOCKS};
 pub use quota::tree_blocks_max;
 pub use reservation::{Cost, Reservation};

@@ -140,7 +140,10 @@ impl Transaction<'_> {
             Some(old) => {
                 (new.mtime, new.ctime, new.data_version) = (old.mtime, old.ctime, old.data_version)
             }
-            None => new.fileset_version = self.totals.version,
+            None => {
+                new.fileset_version = self.totals.version;
+                new.cut &= old.is_some_and(|old| old.data_version == new.data_version);
+            }
         }
         self.store_unstamped(vnode, old, new)
     }

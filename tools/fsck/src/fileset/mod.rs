@@ -191,6 +191,7 @@ impl<'a, 'v> Fileset<'a, 'v> {
         let found = self.totals;
         self.finish_acls(findings)?;
         self.check_namespace()?;
+        self.mark_cut_vnodes()?;
         self.report_vnodes(&fileset, findings)?;
         let added = self.draft.added_charge(self.volume)?;
         self.totals.charged_bytes = found.charged_bytes.saturating_add_signed(added);
@@ -218,6 +219,14 @@ impl<'a, 'v> Fileset<'a, 'v> {
             }
         }
         Ok((self.totals, changed.then_some(self.draft), self.references))
+    }
+
+    /// Marks what has lost data or entries, so that no version of it passes for whole.
+    fn mark_cut_vnodes(&mut self) -> Result<()> {
+        let cut = self.faults.iter().filter(|(_, fault)| fault.cuts_content());
+        let mut rows = BTreeSet::from_iter(cut.filter_map(|(vnode, _)| self.row_of(*vnode)));
+        rows.extend(self.dangling.iter().map(|(dir, ..)| dir));
+        rows.into_iter().try_for_each(|row| self.update(row, |status| status.cut = true))
     }
 
     fn report_vnodes(&mut self, fileset: &str, findings: &mut Vec<Finding>) -> Result<()> {

@@ -106,6 +106,18 @@ impl VnodeFault {
         }
     }
 
+    /// Whether the repair leaves the vnode with less of its data or entries than it had.
+    pub(crate) fn cuts_content(&self) -> bool {
+        matches!(
+            self,
+            Self::DataLost { .. }
+                | Self::StatusLost
+                | Self::ExtentsOverlap { .. }
+                | Self::EntriesLost(_)
+                | Self::IndexesDisagree { stray: 1.., .. }
+        )
+    }
+
     pub(super) fn loses_data(&self) -> bool {
         !matches!(
             self,

@@ -2,7 +2,7 @@
 
 use super::{Backend, Fileset};
 use crate::text::{name::escape, output};
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 use sagafs_core::format::{Step, Steps, VnodeId, BATCH_MAX};
 use sagafs_core::{Cursor, Parts};
 use std::rc::Rc;
@@ -76,6 +76,28 @@ impl Handle {
             Ok(Steps::new(batch)
                 .try_for_each(|step| step.map(|(vnode, step)| visit(vnode, step)))?)
         })
+    }
+
+    /// Whether `holds` is true of every step. The export stops at the first of which it is not.
+    pub fn all_steps(
+        &self,
+        base: Option<&Self>,
+        parts: Parts,
+        mut holds: impl FnMut(VnodeId, Step<'_>) -> bool,
+    ) -> Result<bool> {
+        let mut is_refuted = false;
+        let exported = self.export(base, parts, &mut |batch| {
+            for step in Steps::new(batch) {
+                let (vnode, step) = step?;
+                is_refuted = !holds(vnode, step);
+                ensure!(!is_refuted);
+            }
+            Ok(())
+        });
+        if is_refuted {
+            return Ok(false);
+        }
+        exported.map(|()| true)
     }
 
     /// Passes on all the steps that turn `base`, or nothing, into this.

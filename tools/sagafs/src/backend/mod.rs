@@ -16,7 +16,7 @@ use crate::text::output;
 use anyhow::{anyhow, bail, Context, Result};
 use mounted::Mounted;
 use offline::Offline;
-use sagafs_core::fileset::Dropped;
+use sagafs_core::fileset::{Dropped, DroppedBy};
 use sagafs_core::format::{FilesetId, Role, Settings, VnodeId};
 use sagafs_core::{Error, Finding, Operation, Report, Scrub};
 use std::collections::HashSet;
@@ -36,8 +36,8 @@ pub trait Backend {
     }
     /// Likewise. Those that are deleted and not yet freed have no names.
     fn list(&self, with_deleted: bool) -> Result<Vec<Fileset>>;
-    /// What the origin of a fileset has and the fileset has not, by birth.
-    fn dropped(&self, fileset: FilesetId) -> Result<Vec<Dropped>>;
+    /// The blocks that a fileset has let go of, or would.
+    fn dropped(&self, fileset: FilesetId, which: DroppedBy) -> Result<Vec<Dropped>>;
     fn fileset(&self, name: &[u8]) -> Result<Option<Fileset>>;
     /// `fileset` with the data that its users have written, and that is only in memory, counted.
     fn settled(&self, fileset: Fileset) -> Result<Fileset> {

@@ -8,7 +8,7 @@ use crate::text::name::{escape, show};
 use anyhow::{anyhow, bail, Context, Result};
 use rustix::fs::{self, Mode, OFlags, StatFs};
 use rustix::io::Errno;
-use sagafs_core::fileset::Dropped;
+use sagafs_core::fileset::{Dropped, DroppedBy};
 use sagafs_core::format::{Encoded, Role, Settings};
 use sagafs_core::format::{FilesetId, Generation, Place, Statistics, VnodeId, STATFS_MAGIC};
 use sagafs_core::{Finding, Operation, Report, Scrub, Space};
@@ -241,10 +241,13 @@ impl Backend for Mounted {
         }
     }
 
-    fn dropped(&self, fileset: FilesetId) -> Result<Vec<Dropped>> {
-        let (mut all, mut cursor) = (Vec::new(), [0; 4]);
+    fn dropped(&self, fileset: FilesetId, which: DroppedBy) -> Result<Vec<Dropped>> {
+        let (mut all, mut cursor) = (Vec::new(), ([0; 3], [0; 288]));
         loop {
-            let ask = |ask: &mut uapi::Dropped| (ask.fileset, ask.cursor) = (fileset.0, cursor);
+            let ask = |ask: &mut uapi::Dropped| {
+                ask.flags = u64::from(which == DroppedBy::Deletion) * uapi::DROPPED_OWN;
+                (ask.fileset, (ask.cursor, ask.key)) = (fileset.0, cursor);
+            };
             let answer = match uapi::call(&self.0, ask) {
                 // It is being freed.
                 Err(Errno::NOENT) => return Ok(all),
@@ -262,7 +265,7 @@ impl Backend for Mounted {
             if answer.finished != 0 {
                 return Ok(all);
             }
-            cursor = answer.cursor;
+            cursor = (answer.cursor, answer.key);
         }
     }
 

@@ -3,7 +3,7 @@
 use super::{refusal, Backend, Exporting, Fileset, Intent, Purpose, Status};
 use crate::disk::{Access, Disk};
 use anyhow::{Context, Result};
-use sagafs_core::fileset::{Dropped, DroppedCursor};
+use sagafs_core::fileset::{Dropped, DroppedBy, DroppedCursor};
 use sagafs_core::format::{FilesetId, FilesetRecord, VnodeId};
 use sagafs_core::sys::Shared;
 use sagafs_core::{
@@ -107,7 +107,7 @@ impl Backend for Offline {
         Ok(filesets)
     }
 
-    fn dropped(&self, fileset: FilesetId) -> Result<Vec<Dropped>> {
+    fn dropped(&self, fileset: FilesetId, which: DroppedBy) -> Result<Vec<Dropped>> {
         let (mut all, mut cursor) = (Vec::new(), DroppedCursor::default());
         let fileset = match OpenFileset::open_id(&self.aggregate, fileset) {
             // It is being freed.
@@ -115,7 +115,7 @@ impl Backend for Offline {
             fileset => fileset?,
         };
         loop {
-            let (some, finished) = fileset.dropped(&mut cursor, usize::MAX)?;
+            let (some, finished) = fileset.dropped(which, &mut cursor, usize::MAX)?;
             all.extend_from_slice(&some);
             if finished {
                 return Ok(all);

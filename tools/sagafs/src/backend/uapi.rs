@@ -154,6 +154,7 @@ constants! {
     INFO_SETTLE = 1,
     LIST_DELETED = 1,
     CLONES_DAMAGED = 1,
+    DROPPED_OWN = 1,
     OP_CREATE = 1,
     OP_CLONE = 2,
     OP_RECLONE = 3,
@@ -421,7 +422,8 @@ structures! {
     Dropped = 21 {
         flags: u64,
         fileset: u64,
-        cursor: [u64; 4],
+        cursor: [u64; 3],
+        key: [u8; 288],
         finished: u64,
         count: u64,
         blocks: [Blocks; 256],

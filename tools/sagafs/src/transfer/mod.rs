@@ -7,12 +7,14 @@ pub mod building;
 pub mod changes;
 pub mod receiver;
 pub mod remote;
+mod storage;
 
 use crate::backend::{Backend, Fileset, Handle, Purpose};
 use crate::text::name::escape;
 use anyhow::{bail, Result};
 use sagafs_core::format::{Role, FILESET_NAME_MAX};
 use sagafs_core::{sys::crc32c, Operation};
+use std::collections::HashMap;
 use std::rc::Rc;
 
 /// `NAME.suffix`, shortened if need be in a way that keeps different names apart.
@@ -48,7 +50,18 @@ pub fn hold_still(aggregate: &Rc<dyn Backend>, filesets: &[&Fileset]) -> Result<
 
 /// Whether `fileset` is sound and read-only, and its content has this UUID.
 pub fn has_content(fileset: &Fileset, uuid: [u8; 16]) -> bool {
-    fileset.role != Role::ReadWrite && fileset.uuid == uuid && !fileset.damaged
+    fileset.role != Role::ReadWrite && fileset.uuid == uuid && fileset.is_sound()
+}
+
+/// The fileset whose settings `fileset` stands for: a read-only clone has none to speak of, so it is
+/// what that descends from, as far as this aggregate has it. A replica has its source's.
+pub fn original_of(aggregate: &dyn Backend, fileset: &Fileset) -> Result<Fileset> {
+    let others = if fileset.role == Role::ReadWrite { Vec::new() } else { aggregate.filesets()? };
+    let by_id: HashMap<_, _> = others.iter().map(|other| (other.public_id, other)).collect();
+    let source =
+        |it: &&Fileset| by_id.get(&it.clone_of).copied().filter(|_| it.role != Role::ReadWrite);
+    let line = std::iter::successors(Some(fileset), source).take(others.len() + 1);
+    Ok(line.last().unwrap_or(fileset).clone())
 }
 
 /// A clone of the fileset with the public id `owner` that has this content. A dump can claim any

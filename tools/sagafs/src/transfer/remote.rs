@@ -3,7 +3,7 @@
 //! The remote command is a constant. Paths and names travel in frames, and no shell sees them.
 
 use super::receiver::{Destination, Receiver, Reply, Request};
-use crate::backend::{Intent, Target};
+use crate::backend::Target;
 use anyhow::{anyhow, bail, Context, Result};
 use sagafs_dump::frames::{Format, FrameReader, FrameWriter};
 use serde::{Deserialize, Serialize};
@@ -13,7 +13,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 
-const FORMAT: Format = Format { noun: "conversation", magic: *b"SAGAWIRE", version: 1 };
+/// Version 1 carries neither dates nor marks of damage, and gives a replica no settings.
+const FORMAT: Format = Format { noun: "conversation", magic: *b"SAGAWIRE", version: 2, oldest: 2 };
 const MESSAGE: u32 = 1;
 const STEPS: u32 = 2;
 
@@ -123,7 +124,7 @@ fn converse(
         let reply = match (message, &mut *receiver) {
             (Message::Open { path }, None) => {
                 let target = Target::from(Path::new(OsStr::from_bytes(&path)));
-                *receiver = Some(Receiver::new(target.open(Intent::Write)?));
+                *receiver = Some(Receiver::open(&target)?);
                 Reply::Done
             }
             (Message::Ask { name, request }, Some(receiver)) => receiver.ask(&name, request)?,

@@ -166,7 +166,7 @@ fn a_bad_dump_leaves_the_target_as_it_was() {
     }
     refused(b"", "empty");
     refused(b"#!/bin/sh\nexit\n", "not a sagafs dump");
-    refused(&[&dump[..8], &[2], &dump[9..]].concat(), "version 2");
+    refused(&[&dump[..8], &[3], &dump[9..]].concat(), "version 3");
     refused(&[&dump[..], b"x"].concat(), "more follows the end");
     assert_eq!(lab.content("other", "copy"), before);
     lab.ok("restore other copy -i dump");

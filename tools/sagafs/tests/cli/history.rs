@@ -3,11 +3,35 @@
 //! `sagafs tick` on an image. Its own tests move the clock.
 
 use crate::harness::*;
+use sagafs_core::Operation;
 use serde_json::json;
+
+pub const HOUR: i64 = 3600;
+pub const DAY: i64 = 24 * HOUR;
+/// The start of 2020.
+pub const START: i64 = 1_577_836_800;
+
+pub fn backdate(lab: &Lab, name: &str, created: i64) {
+    let stamp = Operation::Stamp { name: name.as_bytes(), created, sequence: 0, cut: false };
+    lab.change(|root| root.aggregate().administer(&[stamp], &mut None).unwrap());
+}
+
+/// Like [`tick`], and then the clone is dated `seconds`.
+#[track_caller]
+pub fn tick_at(lab: &Lab, seconds: i64) -> String {
+    let clone = tick(lab);
+    backdate(lab, &clone, seconds);
+    clone
+}
+
+/// The automatic clones in `image`, by name.
+pub fn automatic(lab: &Lab, image: &str) -> Vec<String> {
+    lab.names(image).into_iter().filter(|name| name.contains(".auto-")).collect()
+}
 
 /// The one clone that a tick makes.
 #[track_caller]
-fn tick(lab: &Lab) -> String {
+pub fn tick(lab: &Lab) -> String {
     let cloned = lab.json("tick img")["cloned"].take();
     assert_eq!(cloned.as_array().unwrap().len(), 1, "{cloned}");
     cloned[0].as_str().unwrap().into()
@@ -36,7 +60,7 @@ fn only_its_own_clones_are_thinned() {
     lab.ok("set img root keep=1y");
     let next = |text: &[u8]| {
         lab.overwrite("file", text);
-        tick(&lab)
+        tick_at(&lab, START)
     };
     lab.ok(&format!("rename img {} root.renamed", next(b"1")));
     let guarded = next(b"2");

@@ -1,6 +1,7 @@
 //! The program, run as a user runs it, on image files. What needs a device or the module is tested
 //! in the VM.
 
+mod copies;
 mod damage;
 mod dumps;
 mod filesets;
@@ -14,6 +15,7 @@ mod maintenance;
 mod mkfs;
 mod moves;
 mod reading;
+mod retention;
 mod slips;
 mod trees;
 mod usage;

@@ -18,6 +18,10 @@ pub const TESTS: &[Test] = &[
     case!(a_user_gets_only_what_they_could_read).sagafs_only(),
     case!(a_file_of_the_past_leads_nowhere_else).sagafs_only(),
     case!(tick_sees_dirty_data_and_spares_what_is_mounted).sagafs_only(),
+    case!(an_open_file_holds_a_clone_for_a_day_and_no_longer).sagafs_only(),
+    case!(the_module_measures_a_history_as_the_tools_do).sagafs_only(),
+    case!(damage_does_not_pass_for_a_version).sagafs_only().on_small_disk(),
+    case!(moved_clones_are_found_by_their_dates).sagafs_only(),
 ];
 
 /// Makes a clone that is the last of its second, and returns that as `--at` takes it.
@@ -170,14 +174,14 @@ fn a_user_gets_only_what_they_could_read(filesystem: &Filesystem) -> Outcome {
 }
 
 /// The id of the first clone that the module offers for `directory`.
-fn first_clone(directory: &File) -> std::io::Result<u64> {
+pub(super) fn first_clone(directory: &File) -> std::io::Result<u64> {
     const SIZE: usize = 24 + 64 * 136;
     let mut clones = [0; SIZE];
     calls::call::<{ opcode::read_write::<[u8; SIZE]>(0xd5, 19) }, SIZE>(directory, &mut clones)?;
     Ok(calls::field(&clones, 3))
 }
 
-fn open_past(directory: &File, clone: u64, path: &str) -> std::io::Result<File> {
+pub(super) fn open_past(directory: &File, clone: u64, path: &str) -> std::io::Result<File> {
     let mut past: [u8; 16 + 4096] = calls::argument(&[0, clone]);
     past[16..][..path.len()].copy_from_slice(path.as_bytes());
     let request = opcode::read_write::<[u8; 16 + 4096]>(0xd5, 20);
@@ -222,9 +226,8 @@ fn a_file_of_the_past_leads_nowhere_else(filesystem: &Filesystem) -> Outcome {
     })?;
     let root = File::open(".")?;
     let held = open_past(&root, first_clone(&root)?, "hidden/covered/file")?;
-    assert_refused("delete /mnt root.backup", "mounted");
-    drop(held);
-    sagafs("delete /mnt root.backup");
+    sagafs("delete /mnt root.backup --wait");
+    assert_errno(std::io::read_to_string(held), Errno::IO);
     Ok(())
 }
 
@@ -234,12 +237,143 @@ fn tick_sees_dirty_data_and_spares_what_is_mounted(filesystem: &Filesystem) -> O
     let tick = || json("tick")["cloned"][0].as_str().map(String::from);
     let first = tick().ok_or("no clone")?;
     assert_eq!(tick(), None);
-    let mounted = Mounted::new(filesystem, &first);
+    let (mounted, mut clock) = (Mounted::new(filesystem, &first), Clock(0));
+    clock.advance(HOUR);
     file.write_all_at(b"dirty", 0)?;
     let second = tick().ok_or("no clone")?;
     assert_eq!(listed().len(), 3);
     assert_file(Mounted::new(filesystem, &second).path("file"), b"dirty");
     drop(mounted);
     assert_eq!(json("tick /mnt")["deleted"][0], first);
+    Ok(())
+}
+
+const HOUR: i64 = 3600;
+
+/// The seconds by which the clock is ahead. Dropping it sets the clock back.
+struct Clock(i64);
+
+impl Clock {
+    fn advance(&mut self, seconds: i64) {
+        run("date", &["-s", &format!("{seconds:+} seconds")]);
+        self.0 += seconds;
+    }
+}
+
+impl Drop for Clock {
+    fn drop(&mut self) {
+        self.advance(-self.0);
+    }
+}
+
+fn an_open_file_holds_a_clone_for_a_day_and_no_longer(filesystem: &Filesystem) -> Outcome {
+    let (free, data, mut clock) = (filesystem.free_bytes()?, pattern(1, 4 * MIB), Clock(0));
+    synced("file", &data)?;
+    sagafs("set /mnt root keep=1h history-limit=1G");
+    let first = json("tick /mnt")["cloned"][0].take();
+    let root = File::open(".")?;
+    let [held, unread] = [(); 2].map(|()| open_past(&root, first_clone(&root)?, "file"));
+    let mut tick_after = |hours: i64| {
+        clock.advance(hours * HOUR);
+        fs::write("file", hours.to_string()).map(|()| json("tick /mnt")["deleted"].take())
+    };
+    assert_eq!(tick_after(2)?, serde_json::json!([]));
+    assert!(info("root")["history"].as_u64().is_some_and(|it| it as usize / MIB == 4));
+    let mut start = [0; PAGE];
+    held?.read_exact_at(&mut start, 0)?;
+    assert_bytes(&start, &data[..PAGE]);
+
+    assert!(tick_after(25)?.as_array().is_some_and(|deleted| deleted.contains(&first)));
+    filesystem.assert_used(free, 0)?;
+    let unread = unread?;
+    assert_errno(unread.read_at(&mut start, 3 * MIB as u64), Errno::IO);
+    assert_errno(copy_range(&unread, 0..4 * MIB, &open("copy")?, 0), Errno::STALE);
+    assert_eq!(info("root")["damaged"], false);
+    Ok(())
+}
+
+/// Each of the two lists takes several calls, as neighbouring blocks differ in their references.
+fn the_module_measures_a_history_as_the_tools_do(filesystem: &Filesystem) -> Outcome {
+    sagafs("set /mnt root keep=24h");
+    sagafs("clone /mnt root root.empty");
+    let (file, twin) = (synced("file", &pattern(1, 4 * MIB))?, open("twin")?);
+    rustix::fs::ioctl_ficlone(&twin, &file)?;
+    let punch = rustix::fs::FallocateFlags::PUNCH_HOLE | rustix::fs::FallocateFlags::KEEP_SIZE;
+    (0..4 * MIB).step_by(2 * PAGE).try_for_each(|at| fallocate(&twin, punch, at..at + PAGE))?;
+    sagafs("tick /mnt");
+    drop((file, twin));
+    fs::remove_file("file")?;
+    for (mib, command) in
+        [(2, "rollback DISK root root.empty --keep-as x"), (2, "delete DISK x"), (4, "list DISK")]
+    {
+        filesystem.remount();
+        let mounted = info("root")["history"].as_u64().ok_or("no size")?;
+        filesystem.unmount();
+        assert_eq!(json(&format!("info {} root", filesystem.device))["history"], mounted);
+        assert_eq!(mounted as usize / MIB, mib);
+        sagafs(&command.replace("DISK", filesystem.device));
+        filesystem.mount();
+    }
+    Ok(())
+}
+
+fn damage_does_not_pass_for_a_version(filesystem: &Filesystem) -> Outcome {
+    let data = pattern(fastrand::u64(..), 3 * MIB);
+    fs::create_dir("tree")?;
+    fs::write("tree/hit", &data).and(fs::write("tree/spared", "sound"))?;
+    sagafs("clone /mnt root");
+    fs::write("tree/hit", "new")?;
+    filesystem.unmount();
+    let bad = 2 * MIB..2 * MIB + PAGE;
+    let image = read_image(filesystem.device, 32 * MIB)?;
+    let block = image.chunks(PAGE).position(|it| *it == data[bad.clone()]).ok_or("not found")?;
+    let disk = open(filesystem.device)?;
+    disk.write_all_at(b"rot", (block * PAGE) as u64).and(disk.sync_all())?;
+    drop(disk);
+
+    for to in ["before", "after"] {
+        filesystem.mount();
+        let recover = |arguments: &str| {
+            let arguments = format!("recover --at now --json {arguments}");
+            let output = attempt("sagafs", &Vec::from_iter(arguments.split(' ')));
+            assert!(!output.status.success());
+            String::from_utf8_lossy(&output.stderr).into_owned()
+        };
+        assert!(recover("tree/hit --to single").contains("it is damaged"));
+        assert!(recover(&format!("tree --to {to}")).contains("hit: it is damaged"));
+        assert!(names(to)? == ["spared"] && !fs::exists("single")?);
+        if to == "after" {
+            assert!(recover("tree/hit --to single --allow-damaged").contains("fsck has cut"));
+            break;
+        }
+        filesystem.unmount();
+        assert_eq!(attempt("fsck.sagafs", &["-y", filesystem.device]).status.code(), Some(1));
+    }
+    assert_file("single", &[&data[..bad.start], &[0; PAGE], &data[bad.end..]].concat());
+    let damaged = |path| json(&format!("history {path}"))[0]["damaged"].take();
+    assert!(damaged("tree/hit") == true && damaged("tree/spared") == false);
+    assert!(sagafs("history tree/hit").contains("root.backup (damaged)"));
+    assert_eq!(json("recover tree/spared --at now")["damaged"], true);
+    Ok(())
+}
+
+fn moved_clones_are_found_by_their_dates(filesystem: &Filesystem) -> Outcome {
+    let (home, other, mut clock) = (create(filesystem, "home", ""), Second::mounted()?, Clock(0));
+    let target = &other.0.as_ref().ok_or("not mounted")?.0;
+    // The last two may be of one second.
+    for (version, hours) in [("1", 48), ("2", 0), ("3", 0)] {
+        fs::write(home.path("file"), version)?;
+        sagafs(&format!("clone /mnt home home.{version}"));
+        clock.advance(hours * HOUR);
+    }
+    drop(home);
+    for name in ["home.3", "home", "home.2", "home.1"] {
+        sagafs(&format!("move /mnt {name} {target}"));
+    }
+    let home = Second::fileset("home");
+    for (at, version) in [("yesterday", b"1"), ("today", b"3")] {
+        sagafs(&format!("recover {0}/file --at {at} --to {0}/{at}", home.0));
+        assert_file(home.path(at), version);
+    }
     Ok(())
 }

@@ -21,6 +21,7 @@ mod flags;
 mod full_disk;
 mod guards;
 mod history;
+mod history_rights;
 mod labels;
 mod layout;
 mod locks;
@@ -95,6 +96,7 @@ pub const ALL: &[&[Test]] = &[
     commits::checks::TESTS,
     guards::TESTS,
     history::TESTS,
+    history_rights::TESTS,
     streams::TESTS,
     acls::appendix::TESTS,
     acls::rights::TESTS,

@@ -58,6 +58,7 @@ impl MakeClone {
             Operation::Set { name: &name, settings },
         ];
         aggregate.administer(&operations[..1 + usize::from(self.writable)])?;
+        warn_if_cut(&fileset);
         aggregate.finish(false)?;
         show_result(self.json, &*aggregate, &name)
     }
@@ -94,7 +95,8 @@ impl Rollback {
         if !self.force {
             check_alone(&fileset, "use `sagafs group rollback`, or add --force")?;
         }
-        if are_strangers(&*aggregate, &fileset, &self.subject.existing(&*aggregate, clone)?)? {
+        let past = self.subject.existing(&*aggregate, clone)?;
+        if are_strangers(&*aggregate, &fileset, &past)? {
             bail!(
                 "{} is not a clone of {}; to give it that content, make a --writable clone and swap",
                 clone.0,
@@ -109,12 +111,23 @@ impl Rollback {
             None => name.derived(&unused_ending(&*aggregate, &[name], "before-rollback")?),
         };
         aggregate.administer(&[Operation::Rollback { name, clone, keep_as: &keep_as }])?;
+        warn_if_cut(&past);
         warn_if_over_limit(&*aggregate, name)?;
         aggregate.close()?;
         match self.json {
             true => output::json(&json!({"kept_as": keep_as.0})),
             false => output::line(format_args!("What {} had is kept as {}", name.0, keep_as.0)),
         }
+    }
+}
+
+/// Follows a command that has copied `clone`.
+pub fn warn_if_cut(clone: &Fileset) {
+    if clone.cut {
+        output::warn(format_args!(
+            "{} is damaged: what fsck has cut out of it is missing from the copy too",
+            escape(&clone.name)
+        ));
     }
 }
 

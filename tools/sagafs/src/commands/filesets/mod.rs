@@ -5,7 +5,7 @@ mod life;
 mod report;
 mod settings;
 
-pub use clones::{MakeClone, Rollback, Swap};
+pub use clones::{warn_if_cut, MakeClone, Rollback, Swap};
 pub use life::{Create, Delete, Rename};
 pub use report::{describe, show_id, show_result, Info, List};
 pub use settings::{warn_if_over_limit, Set};

@@ -2,11 +2,12 @@
 
 use super::Subject;
 use crate::backend::{Backend, Fileset, Intent, Target};
+use crate::commands::history::Survey;
 use crate::text::name::{escape, put_json};
 use crate::text::table::{self, Align::Left, Align::Right};
 use crate::text::{output, retention, size::human, time::utc};
 use anyhow::Result;
-use sagafs_core::format::Role;
+use sagafs_core::format::{Retention, Role, Settings};
 use serde_json::{json, Value};
 use uuid::Uuid;
 
@@ -29,13 +30,27 @@ impl List {
         let settled = aggregate.filesets()?.into_iter().map(|fileset| aggregate.settled(fileset));
         let mut filesets = settled.collect::<Result<Vec<_>>>()?;
         filesets.sort_by(|a, b| a.name.cmp(&b.name));
+        let survey = Survey::with(&*aggregate, filesets.clone());
+        let measured = filesets.iter().map(|fileset| (fileset, history(&survey, fileset)));
         if self.json {
-            return output::json(&filesets.iter().map(to_json).collect());
+            return output::json(&measured.map(|(it, history)| to_json(it, history)).collect());
         }
-        let header = ["NAME", "ID", "TYPE", "FILES", "VISIBLE", "ALLOCATED", "QUOTA", "STATE"];
+        let header = [
+            "NAME",
+            "ID",
+            "TYPE",
+            "FILES",
+            "VISIBLE",
+            "ALLOCATED",
+            "QUOTA",
+            "STATE",
+            "HISTORY",
+            "LIMIT",
+        ];
         let mut rows = vec![header.map(String::from)];
-        rows.extend(filesets.iter().map(to_row));
-        output::line(table::render([Left, Left, Left, Right, Right, Right, Right, Left], &rows))
+        rows.extend(measured.map(|(fileset, history)| to_row(fileset, history)));
+        let columns = [Left, Left, Left, Right, Right, Right, Right, Left, Right, Right];
+        output::line(table::render(columns, &rows))
     }
 }
 
@@ -56,16 +71,26 @@ impl Info {
     pub fn run(self) -> Result<()> {
         let (aggregate, fileset) = self.subject.open(Intent::Read)?;
         let fileset = aggregate.settled(fileset)?;
+        let history = history_of_one(&*aggregate, &fileset);
         if self.json {
-            return output::json(&to_json(&fileset));
+            return output::json(&to_json(&fileset, history));
         }
-        let [name, id, role, files, visible, allocated, quota, state] = to_row(&fileset);
+        let [name, id, role, files, visible, allocated, quota, state, ..] =
+            to_row(&fileset, history);
+        let Settings { keep, history_limit, .. } = fileset.settings;
+        let has_history = history > Some(0) || history_limit > 0 || keep != Retention::default();
         let optional = [
             ("Clone of", clone_of(&fileset)),
             ("UUID", uuid(&fileset)),
             ("Guarded", fileset.settings.guarded.then(|| "yes".into())),
             ("Group", group(&fileset)),
-            ("Keep", retention::show(fileset.settings.keep)),
+            ("Keep", retention::show(keep)),
+            ("History", history.filter(|_| has_history).map(human)),
+            ("History limit", has_history.then(|| show_limit(history_limit))),
+            (
+                "Damage",
+                fileset.cut.then(|| "fsck has cut data, names or attributes out of it".into()),
+            ),
             (
                 "Write delay",
                 Some(fileset.settings.write_delay).filter(|&it| it > 0).map(|it| format!("{it} s")),
@@ -100,7 +125,26 @@ pub fn show_result(is_wanted: bool, aggregate: &dyn Backend, name: &[u8]) -> Res
 
 /// It is null if someone else has removed the fileset since.
 pub fn describe(aggregate: &dyn Backend, name: &[u8]) -> Result<Value> {
-    Ok(aggregate.fileset(name)?.as_ref().map(to_json).into())
+    Ok(aggregate.fileset(name)?.map(|it| to_json(&it, history_of_one(aggregate, &it))).into())
+}
+
+/// The bytes that the history of a read-write fileset takes. If they cannot be found, as in a
+/// damaged aggregate, all else is still shown.
+fn history(survey: &Survey<'_>, fileset: &Fileset) -> Option<u64> {
+    let measured = (fileset.role == Role::ReadWrite).then(|| survey.history_bytes(fileset))?;
+    measured.inspect_err(|error| warn_unmeasured(fileset, error)).ok()
+}
+
+fn history_of_one(aggregate: &dyn Backend, fileset: &Fileset) -> Option<u64> {
+    let survey = (fileset.role == Role::ReadWrite).then(|| Survey::of(aggregate))?;
+    history(&survey.inspect_err(|error| warn_unmeasured(fileset, error)).ok()?, fileset)
+}
+
+fn warn_unmeasured(fileset: &Fileset, error: &anyhow::Error) {
+    output::warn(format_args!(
+        "cannot measure the history of {}: {error:#}",
+        escape(&fileset.name)
+    ));
 }
 
 /// Text, because many readers of JSON round a number of 64 bits.
@@ -140,7 +184,7 @@ fn role(fileset: &Fileset) -> &'static str {
 
 fn state(fileset: &Fileset) -> &'static str {
     match fileset {
-        Fileset { damaged: true, .. } => "damaged",
+        _ if !fileset.is_sound() => "damaged",
         Fileset { inconsistent: true, .. } => "inconsistent",
         Fileset { mounted: true, .. } => "mounted",
         _ if fileset.settings.offline => "offline",
@@ -148,7 +192,7 @@ fn state(fileset: &Fileset) -> &'static str {
     }
 }
 
-fn to_row(fileset: &Fileset) -> [String; 8] {
+fn to_row(fileset: &Fileset, history: Option<u64>) -> [String; 10] {
     [
         escape(&fileset.name),
         show_id(fileset.public_id),
@@ -158,16 +202,19 @@ fn to_row(fileset: &Fileset) -> [String; 8] {
         human(fileset.allocated),
         show_limit(fileset.settings.quota),
         state(fileset).into(),
+        history.map_or("-".into(), human),
+        show_limit(fileset.settings.history_limit),
     ]
 }
 
-fn to_json(fileset: &Fileset) -> Value {
+fn to_json(fileset: &Fileset, history: Option<u64>) -> Value {
     let mut object = json!({
         "id": show_id(fileset.public_id),
         "type": role(fileset),
         "state": if fileset.settings.offline { "offline" } else { "online" },
         "mounted": fileset.mounted,
-        "damaged": fileset.damaged,
+        "damaged": !fileset.is_sound(),
+        "cut": fileset.cut,
         "inconsistent": fileset.inconsistent,
         "files": fileset.vnodes,
         "visible": fileset.visible,
@@ -181,6 +228,8 @@ fn to_json(fileset: &Fileset) -> Value {
         "guarded": fileset.settings.guarded,
         "group": group(fileset),
         "keep": retention::show(fileset.settings.keep),
+        "history": history,
+        "history_limit": limit(fileset.settings.history_limit),
         "write_delay": fileset.settings.write_delay,
     });
     put_json(&mut object, "name", &fileset.name);

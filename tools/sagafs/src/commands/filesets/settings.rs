@@ -1,10 +1,13 @@
 //! `sagafs set`.
 
-use super::{show_result, Subject};
+use super::{describe, Subject};
 use crate::backend::{Backend, Fileset, Intent};
-use crate::text::{name::escape, output, retention, size};
-use anyhow::{bail, Result};
-use sagafs_core::format::{Encoded, Retention, Role, MESSAGE_MAX, WRITE_DELAY_MAX};
+use crate::commands::history::{Survey, Thinning};
+use crate::text::{count, name::escape, output, retention, size};
+use anyhow::{bail, Context, Result};
+use sagafs_core::format::{
+    Encoded, Retention, Role, Settings, BLOCK_BYTES, MESSAGE_MAX, WRITE_DELAY_MAX,
+};
 use sagafs_core::Operation;
 
 /// Change a fileset's settings
@@ -14,13 +17,14 @@ use sagafs_core::Operation;
   alloc-limit=SIZE|none    the limit on what it has beyond its newest clone
   state=online|offline     an offline fileset cannot be mounted
   guard=on|off             a guarded fileset cannot be deleted, rolled back or restored over
-  keep=POLICY|none         the clones that `sagafs tick` keeps, as in 24h,7d,4w,12m
+  keep=POLICY|none         the clones that `sagafs tick` keeps, as in 24h,7d,4w,12mo
+  history-limit=SIZE|none  the most that those clones may hold; `sagafs tick` thins them to fit
   write-delay=SECONDS      how long data that nobody syncs stays in memory; 0 for Linux's 30
   message=TEXT             a note of up to 127 bytes, which `sagafs info` shows
 
 Examples:
   sagafs set /mnt alice quota=20G
-  sagafs set /mnt alice keep=24h,7d,4w,12m
+  sagafs set /mnt alice keep=24h,7d,4w,12mo history-limit=40G
   sagafs set /mnt alice state=offline message='moved to the archive'")]
 pub struct Set {
     #[command(flatten)]
@@ -40,6 +44,7 @@ enum Setting {
     Offline(bool),
     Guarded(bool),
     Keep(Retention),
+    HistoryLimit(u64),
     WriteDelay(u32),
     Message(Encoded<MESSAGE_MAX>),
 }
@@ -52,6 +57,14 @@ pub fn parse_limit(text: &str) -> Result<u64, &'static str> {
     match size::parse(text)? {
         0 => Err("a limit of 0 would let nothing be written; to have no limit, write none"),
         bytes => Ok(bytes),
+    }
+}
+
+/// Less than a block is a slip, such as a count of clones or a size without its unit.
+fn parse_history_limit(text: &str) -> Result<u64, &'static str> {
+    match size::parse(text) {
+        Ok(..BLOCK_BYTES) => Err("that would keep no history; write a size as in 40G, or none"),
+        _ => parse_limit(text).map(|bytes| bytes.min(Settings::SAME_LIMIT - 1)),
     }
 }
 
@@ -82,12 +95,13 @@ impl Setting {
                 _ => Err("the guard is on or off"),
             },
             "keep" => retention::parse(value).map(Self::Keep),
+            "history-limit" => parse_history_limit(value).map(Self::HistoryLimit),
             "write-delay" => parse_delay(value).map(Self::WriteDelay),
             "message" => Encoded::copy_of(value.as_bytes())
                 .map(Self::Message)
                 .ok_or("a message has at most 127 bytes"),
             _ => {
-                Err("the keys are quota, alloc-limit, state, guard, keep, write-delay and message")
+                Err("the keys are quota, alloc-limit, state, guard, keep, history-limit, write-delay and message")
             }
         }
     }
@@ -96,19 +110,23 @@ impl Setting {
 impl Set {
     pub fn run(self) -> Result<()> {
         let (aggregate, fileset) = self.subject.open(Intent::Write)?;
-        let mut settings = fileset.settings;
+        let mut settings = Settings { history_limit: Settings::SAME_LIMIT, ..fileset.settings };
+        let is_of_history =
+            |it: &Setting| matches!(it, Setting::Keep(_) | Setting::HistoryLimit(_));
+        let concerns_history = self.settings.iter().any(is_of_history);
         for setting in self.settings {
             match setting {
                 Setting::Quota(bytes) => settings.quota = bytes,
                 Setting::AllocLimit(bytes) => settings.alloc_limit = bytes,
                 Setting::Offline(offline) => settings.offline = offline,
                 Setting::Guarded(guarded) => settings.guarded = guarded,
-                Setting::Keep(keep)
-                    if keep != Retention::default() && fileset.role != Role::ReadWrite =>
-                {
+                Setting::Keep([0, 0, 0, 0, 0]) => settings.keep = Retention::default(),
+                Setting::HistoryLimit(0) => settings.history_limit = 0,
+                Setting::Keep(_) | Setting::HistoryLimit(_) if fileset.role != Role::ReadWrite => {
                     bail!("{} is read-only, so it has no history to keep", escape(&fileset.name))
                 }
                 Setting::Keep(keep) => settings.keep = keep,
+                Setting::HistoryLimit(bytes) => settings.history_limit = bytes,
                 Setting::WriteDelay(seconds) => settings.write_delay = seconds,
                 Setting::Message(message) => settings.message = message,
             }
@@ -117,8 +135,34 @@ impl Set {
             .administer(&[Operation::Set { name: &self.subject.name, settings: &settings }])?;
         warn_if_over_limit(&*aggregate, &self.subject.name)?;
         aggregate.close()?;
-        show_result(self.json, &*aggregate, &self.subject.name)
+        let name = &*self.subject.name;
+        let forecast = concerns_history.then(|| forecast(&*aggregate, name)).transpose();
+        let forecast =
+            forecast.context("the settings are changed, but what they drop is unknown")?;
+        if self.json {
+            let mut result = describe(&*aggregate, name)?;
+            if let Some((dropped, _)) = forecast {
+                result["will_drop"] = dropped.into();
+            }
+            return output::json(&result);
+        }
+        match forecast {
+            Some((dropped, all @ 1..)) => output::line(format_args!(
+                "The next tick will drop {dropped} of {}",
+                count(all, "automatic clone")
+            )),
+            _ => Ok(()),
+        }
     }
+}
+
+/// How many automatic clones of `name` and its group the settings drop, and how many there are.
+fn forecast(aggregate: &dyn Backend, name: &[u8]) -> Result<(u64, u64)> {
+    let survey = Survey::of(aggregate)?;
+    let Some(fileset) = survey.writable().find(|it| it.name == name) else { return Ok((0, 0)) };
+    let unit = survey.unit_of(fileset);
+    let all = unit.members.iter().flat_map(|member| survey.history(member)).count();
+    Ok((Thinning::of(&survey, &unit).to_fit()?.len() as u64, all as u64))
 }
 
 /// Follows a command that gave the fileset `name` new limits or new content.

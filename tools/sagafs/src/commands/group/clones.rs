@@ -4,7 +4,7 @@
 
 use super::{parse_tag, Subject};
 use crate::backend::Intent;
-use crate::commands::filesets::{describe, warn_if_over_limit, Name};
+use crate::commands::filesets::{describe, warn_if_cut, warn_if_over_limit, Name};
 use crate::text::{name::escape, output};
 use crate::transfer::{derived, hold_still, own_clone, unused_ending};
 use anyhow::Result;
@@ -88,6 +88,7 @@ impl RollbackGroup {
             operations.push(Operation::Rollback { name, clone: &clone.name, keep_as });
         }
         aggregate.administer(&operations)?;
+        clones.iter().for_each(warn_if_cut);
         names.iter().try_for_each(|name| warn_if_over_limit(&*aggregate, name))?;
         aggregate.close()?;
         let group = escape(&self.subject.group);

@@ -2,6 +2,7 @@
 
 //! Copying a tree out of a clone, with its holes, hard links, attributes and ACLs.
 
+use crate::backend::SagaFile;
 use crate::host::{entries, open_beneath};
 use crate::text::{name::escape, output};
 use anyhow::{bail, Result};
@@ -12,10 +13,14 @@ use sagafs_core::format::{AclKind, XATTR_VALUE_MAX};
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, Read};
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::FileExt;
 
 /// Each level holds two descriptors.
 const DEPTH_MAX: usize = 400;
+/// How much is read at once to verify it.
+const VERIFY_BYTES: u64 = 1 << 20;
 
 pub struct Copier {
     /// The directory in which the copy is made.
@@ -24,13 +29,32 @@ pub struct Copier {
     linked: HashMap<u64, Vec<u8>>,
     /// The copy is for its owner alone, whatever the mode of its source.
     is_private: bool,
+    /// A file that fsck has cut is copied, with zeros for what it lost.
+    takes_cut_files: bool,
     /// What was reported, and passed over.
     pub left_out: u64,
+    /// What was reported, and copied though fsck has cut it.
+    pub incomplete: u64,
 }
 
 impl Copier {
-    pub fn new(top: OwnedFd, is_private: bool) -> Self {
-        Self { top, is_private, linked: HashMap::new(), left_out: 0 }
+    pub fn new(top: OwnedFd, is_private: bool, takes_cut_files: bool) -> Self {
+        Self {
+            top,
+            is_private,
+            takes_cut_files,
+            linked: HashMap::new(),
+            left_out: 0,
+            incomplete: 0,
+        }
+    }
+
+    fn report_incomplete(&mut self, path: &[Vec<u8>], what: &str) {
+        output::warn(format_args!(
+            "{}: it is damaged: fsck has cut {what}",
+            escape(&path.join(&b'/'))
+        ));
+        self.incomplete += 1;
     }
 
     /// Makes a copy of `source` called `name`. It fails only if that itself cannot be made.
@@ -62,10 +86,21 @@ impl Copier {
                 fs::mkdirat(parent, name, Mode::RWXU)?;
                 let copy = open_beneath(parent, name, OFlags::DIRECTORY)?;
                 drop_inherited_acls(copy.as_fd());
+                if SagaFile::is_cut(&source)? {
+                    self.report_incomplete(path, "entries out of the directory");
+                }
                 self.copy_entries(&source, copy.as_fd(), path)?;
                 return dress(source.as_fd(), &status, copy.as_fd(), is_private);
             }
             FileType::RegularFile => {
+                match SagaFile::is_cut(&source)? {
+                    true if self.takes_cut_files => self.report_incomplete(path, "data out of it"),
+                    true => bail!(
+                        "it is damaged: fsck has cut data out of it; see `sagafs history` for a \
+                         sound version, or add --allow-damaged"
+                    ),
+                    false => {}
+                }
                 let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
                 let copy = File::from(fs::openat(parent, name, flags, Mode::RUSR | Mode::WUSR)?);
                 let source = File::from(source);
@@ -112,7 +147,7 @@ impl Copier {
             path.push(entry.name.clone());
             let mut copy_one = || match open_beneath(source, &entry.name, flags) {
                 Err(Errno::XDEV) => {
-                    bail!("it is a mount point, and its fileset has its own history")
+                    bail!("it is a mount point, and what is mounted there has its own history")
                 }
                 _ if path.len() > DEPTH_MAX => {
                     bail!("it lies over {DEPTH_MAX} deep; recover it by itself")
@@ -129,6 +164,30 @@ impl Copier {
     }
 }
 
+/// Reads `bytes`, so that the module checks them against their checksums. Sharing does not.
+fn verify(source: &File, bytes: Range<u64>) -> Result<()> {
+    let mut buffer = vec![0; VERIFY_BYTES.min(bytes.end - bytes.start) as usize];
+    let mut offset = bytes.start;
+    while offset < bytes.end {
+        let wanted = buffer.len().min((bytes.end - offset) as usize);
+        offset += match source.read_at(&mut buffer[..wanted], offset) {
+            Ok(0) => bail!("it ends before its size"),
+            Ok(read) => read as u64,
+            Err(error) if Errno::from_io_error(&error).is_some_and(super::is_damage) => {
+                // A buffered read fails in the same way once the clone is deleted.
+                if SagaFile::is_cut(source) == Err(Errno::STALE) {
+                    bail!("its clone was deleted meanwhile");
+                }
+                bail!(
+                    "it is damaged from byte {offset} on; see `sagafs history` for other versions"
+                )
+            }
+            Err(error) => return Err(error.into()),
+        };
+    }
+    Ok(())
+}
+
 /// `io::copy` asks for copy_file_range, which shares the blocks within an aggregate.
 fn copy_data(source: &File, mut copy: &File, size: u64) -> Result<()> {
     let mut end = 0;
@@ -138,6 +197,7 @@ fn copy_data(source: &File, mut copy: &File, size: u64) -> Result<()> {
             start => start?,
         };
         end = fs::seek(source, SeekFrom::Hole(start))?;
+        verify(source, start..end)?;
         for file in [source, copy] {
             fs::seek(file, SeekFrom::Start(start))?;
         }

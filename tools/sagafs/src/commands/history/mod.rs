@@ -3,13 +3,20 @@
 //! A fileset's history: the clones that `tick` keeps, and what users find in any of its clones.
 
 mod copy;
+mod lineage;
 mod policy;
+mod reading;
 mod recover;
+mod room;
+mod survey;
+mod thinning;
 mod tick;
 mod versions;
 
 pub use recover::Recover;
-pub use tick::{is_automatic, Tick};
+pub use survey::{is_automatic, Survey};
+pub use thinning::Thinning;
+pub use tick::Tick;
 pub use versions::History;
 
 use crate::backend::{Past, SagaFile};
@@ -20,6 +27,11 @@ use rustix::io::Errno;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
+
+/// Whether the module has failed a read since what is stored is wrong, or cannot be read.
+fn is_damage(errno: Errno) -> bool {
+    matches!(errno, Errno::IO | Errno::UCLEAN)
+}
 
 /// A path, which may lead nowhere now, as the nearest directory that exists and what follows it.
 struct Place {

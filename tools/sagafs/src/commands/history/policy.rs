@@ -8,7 +8,19 @@
 
 use jiff::{tz::TimeZone, Timestamp};
 use sagafs_core::format::Retention;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+
+/// The coarsest reason to keep a clone. Under a limit the lowest ranks go first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rank {
+    /// Its hour has an earlier clone.
+    Extra,
+    Hour,
+    Day,
+    Week,
+    Month,
+    Year,
+}
 
 /// The hour, day, week, month and year of a time. They are those of UTC, which no caller's zone
 /// changes, and weeks start on Monday.
@@ -26,16 +38,47 @@ fn periods(seconds: i64) -> [i64; 5] {
     ]
 }
 
-/// Given when each clone was made, the last made first, says whether to keep it: it is the last of
-/// its period, in one of the last so many periods.
-pub fn kept(keep: Retention, created: impl IntoIterator<Item = i64>) -> Vec<bool> {
+/// Given when each clone was made, the last made first, says why to keep it, if at all.
+///
+/// Each of the last so many periods keeps its last clone, and an hour also its first. The hour of
+/// the newest clone keeps all, so a tick never deletes a clone of its own hour.
+pub fn ranks(keep: Retention, created: &[i64]) -> Vec<Option<Rank>> {
+    const OF_LAST: [Rank; 5] = [Rank::Extra, Rank::Day, Rank::Week, Rank::Month, Rank::Year];
     let mut seen = keep.map(|_| HashSet::new());
-    let judge = |seconds| {
-        let mut is_kept = false;
-        for ((count, seen), period) in keep.into_iter().zip(&mut seen).zip(periods(seconds)) {
-            is_kept |= seen.len() < count.into() && seen.insert(period);
+    let (mut ranks, mut firsts) = (Vec::new(), HashMap::new());
+    let newest_hour = created.first().map(|&seconds| periods(seconds)[0]);
+    let mut is_in_newest_hour = true;
+    for (index, periods) in created.iter().copied().map(periods).enumerate() {
+        is_in_newest_hour &= newest_hour == Some(periods[0]);
+        let mut rank = is_in_newest_hour.then_some(Rank::Extra);
+        for unit in 0..keep.len() {
+            if seen[unit].len() < keep[unit].into() && seen[unit].insert(periods[unit]) {
+                rank = Some(OF_LAST[unit]);
+            }
         }
-        is_kept
-    };
-    created.into_iter().map(judge).collect()
+        if is_in_newest_hour || seen[0].contains(&periods[0]) {
+            firsts.insert(periods[0], index);
+        }
+        ranks.push(rank);
+    }
+    for index in firsts.into_values() {
+        ranks[index] = ranks[index].max(Some(Rank::Hour));
+    }
+    ranks
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Rank::*, *};
+
+    #[test]
+    fn an_hour_keeps_its_first_and_last_and_the_newest_keeps_all() {
+        let minutes = [170, 150, 120, 110, 90, 60, 30, 0].map(|minute| minute * 60);
+        let (extra, hour) = (Some(Extra), Some(Hour));
+        assert_eq!(
+            ranks([2, 0, 0, 0, 0], &minutes),
+            [extra, extra, hour, extra, None, hour, None, None]
+        );
+        assert_eq!(ranks([0, 7, 0, 0, 0], &minutes[..4]), [Some(Day), extra, hour, None]);
+    }
 }

@@ -19,7 +19,8 @@ use std::path::{Path, PathBuf};
 /// Bring back a file or a tree as it was, beside the present one
 ///
 /// It comes from the last clone that was made up to DATE, as PATH.recovered-TIME, and shares its
-/// blocks with that clone. You get what you were allowed to read then. Nothing is overwritten.
+/// blocks with that clone. All of it is read and verified. You get what you were allowed to read
+/// then and, if it still exists, are allowed to read now. Nothing is overwritten.
 #[derive(clap::Args)]
 #[command(after_help = "Dates are in local time. A day, or a minute, stands for its end:
   2026-12-24, '2026-12-24 18:30', 2026-12-24T18:30:00Z, yesterday, 'yesterday 18:30', '2h ago'
@@ -36,6 +37,9 @@ pub struct Recover {
     /// The name to give it, which must be new
     #[arg(long, value_name = "PATH")]
     to: Option<PathBuf>,
+    /// Also copy files out of which fsck has cut data; zeros stand for what they lost
+    #[arg(long)]
+    allow_damaged: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -62,8 +66,16 @@ impl Recover {
         let (from, then) = (escape(&clone.name), local(clone.created));
         let found =
             place.open_in(clone).with_context(|| format!("cannot open {name} in {from}"))?;
-        let found = found
-            .with_context(|| format!("{name} did not exist at {then}; see `sagafs history`"))?;
+        let found = found.with_context(|| match clone.damaged {
+            true => format!("{name} is not in {from}, which is damaged; see `sagafs history`"),
+            false => format!("{name} did not exist at {then}; see `sagafs history`"),
+        })?;
+        if clone.damaged {
+            output::warn(format_args!(
+                "{from} is damaged; each file that has lost data or entries is named, but one may \
+                 also have lost attributes"
+            ));
+        }
 
         let to = self.to.clone().map_or_else(|| self.beside(&then), Ok)?;
         let cannot = || format!("cannot make {}", show(&to));
@@ -72,19 +84,24 @@ impl Recover {
             fs::open(parent, OFlags::DIRECTORY | OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
         // A directory that is gone may have been what kept others out.
         let has_moved_up = self.to.is_none() && place.rest.contains(&b'/');
-        let mut copier = Copier::new(parent.with_context(cannot)?, has_moved_up);
-        copier.copy(found, to.file_name().with_context(cannot)?.as_bytes()).with_context(cannot)?;
+        let mut copier =
+            Copier::new(parent.with_context(cannot)?, has_moved_up, self.allow_damaged);
+        let copied = copier.copy(found, to.file_name().with_context(cannot)?.as_bytes());
+        copied.with_context(|| format!("cannot recover {name} from {from} as {}", show(&to)))?;
+        let is_whole = copier.left_out + copier.incomplete == 0;
 
         if self.json {
-            let mut result =
-                json!({"clone": from, "created": clone.created, "left_out": copier.left_out});
+            let mut result = json!({"clone": from, "created": clone.created, "left_out": copier.left_out, "incomplete": copier.incomplete, "damaged": clone.damaged});
             put_json(&mut result, "path", to.as_os_str().as_bytes());
             output::json(&result)?;
         } else {
-            output::line(format_args!("{} is {name} as it was at {then}", show(&to)))?;
+            let part = if is_whole { "" } else { "a part of " };
+            output::line(format_args!("{} is {part}{name} as it was at {then}", show(&to)))?;
         }
         if copier.left_out > 0 {
             output::warn(format_args!("{} could not be recovered", count(copier.left_out, "file")));
+        }
+        if !is_whole {
             bail!(Reported);
         }
         Ok(())

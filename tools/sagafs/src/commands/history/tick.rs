@@ -2,31 +2,34 @@
 
 //! `sagafs tick`.
 
-use super::policy;
+use super::reading::differ_only_by_reading;
+use super::room::{growth, Pause, Room};
+use super::survey::{Survey, Unit, TAG_START};
+use super::thinning::Thinning;
 use crate::backend::{self, Backend, Fileset, Intent, Target, OPERATIONS_MAX};
 use crate::files::Reported;
 use crate::text::name::{escape, show};
-use crate::text::output;
+use crate::text::{output, size::human};
 use crate::transfer::{derived, hold_still};
-use anyhow::{bail, Result};
-use sagafs_core::format::{FilesetId, Retention, Role};
+use anyhow::{anyhow, bail, Context, Result};
+use sagafs_core::format::{Retention, Role};
 use sagafs_core::Operation;
-use serde_json::json;
+use serde_json::{json, Value};
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::rc::Rc;
 
-const ENDING: &str = "auto-";
-
 /// Clone the filesets that have changed, and thin out their older clones
 ///
-/// It acts on those with a policy: see keep in `sagafs set`. The clones are NAME.auto-TIME, in UTC.
-/// It deletes no others, and none that is mounted, guarded or has been renamed. The systemd timer
-/// sagafs-tick.timer runs it every hour; so can cron.
+/// It acts on those with a policy: see keep and history-limit in `sagafs set`. The clones are
+/// NAME.auto-TIME, in UTC. It deletes no others, and none that is mounted, guarded or has been
+/// renamed. When the aggregate runs short, it stops cloning the filesets whose history exceeds their
+/// quota, names them, and exits with 1. The systemd timer sagafs-tick.timer runs it every hour; so
+/// can cron.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
-  sagafs set /mnt alice keep=24h,7d,4w,12m && sagafs tick /mnt
+  sagafs set /mnt alice keep=24h,7d,4w,12mo && sagafs tick /mnt
   sagafs tick --json")]
 pub struct Tick {
     /// A device, an image, or a path in a mounted fileset [default: all that are mounted]
@@ -37,16 +40,11 @@ pub struct Tick {
     json: bool,
 }
 
-/// Whether `tick` has made it, and nobody has taken it over by giving it a name of their own.
-pub fn is_automatic(clone: &Fileset) -> bool {
-    let ending = clone.name.rsplit(|&byte| byte == b'.').next().unwrap_or_default();
-    clone.role == Role::History && ending.starts_with(ENDING.as_bytes())
-}
-
 #[derive(Default)]
 struct Outcome {
     cloned: Vec<String>,
     deleted: Vec<String>,
+    paused: Vec<Value>,
     /// They are printed last, as standard error may be a file in a fileset that is held still.
     failures: Vec<anyhow::Error>,
 }
@@ -65,7 +63,11 @@ impl Tick {
         }
         outcome.failures.iter().for_each(|error| output::warn(format_args!("{error:#}")));
         if self.json {
-            output::json(&json!({"cloned": outcome.cloned, "deleted": outcome.deleted}))?;
+            let mut result = json!({"cloned": outcome.cloned, "deleted": outcome.deleted});
+            if !outcome.paused.is_empty() {
+                result["paused"] = outcome.paused.into();
+            }
+            output::json(&result)?;
         }
         if !outcome.failures.is_empty() {
             bail!(Reported);
@@ -74,59 +76,10 @@ impl Tick {
     }
 }
 
-/// The filesets of an aggregate at one moment.
-struct Survey {
-    filesets: HashMap<FilesetId, Fileset>,
-    /// By public id, the automatic clones of each, the newest first.
-    histories: HashMap<u64, Vec<FilesetId>>,
-    /// The largest counts among each group's members. All follow these, or no clone of the whole
-    /// group might be left.
-    group_policies: HashMap<Vec<u8>, Retention>,
-}
-
-impl Survey {
-    fn of(aggregate: &dyn Backend) -> Result<Self> {
-        let (mut filesets, mut histories) = (aggregate.filesets()?, HashMap::<_, Vec<_>>::new());
-        filesets.sort_by_key(|fileset| Reverse(fileset.generation));
-        for clone in filesets.iter().filter(|it| is_automatic(it)) {
-            histories.entry(clone.clone_of).or_default().push(clone.id);
-        }
-        let mut group_policies = HashMap::<_, Retention>::new();
-        for Fileset { settings, .. } in filesets.iter().filter(|it| !it.settings.group.is_empty()) {
-            let keep = group_policies.entry(settings.group.to_vec()).or_default();
-            *keep = std::array::from_fn(|unit| keep[unit].max(settings.keep[unit]));
-        }
-        let filesets = filesets.into_iter().map(|it| (it.id, it)).collect();
-        Ok(Self { filesets, histories, group_policies })
-    }
-
-    fn policy(&self, Fileset { settings, .. }: &Fileset) -> Retention {
-        self.group_policies.get(&settings.group[..]).copied().unwrap_or(settings.keep)
-    }
-
-    /// Those with a policy, by name.
-    fn subjects(&self) -> Vec<&Fileset> {
-        let has_policy =
-            |it: &&Fileset| it.role == Role::ReadWrite && self.policy(it) != Retention::default();
-        let mut subjects: Vec<_> = self.filesets.values().filter(has_policy).collect();
-        subjects.sort_by_key(|fileset| &fileset.name);
-        subjects
-    }
-
-    fn history(&self, fileset: &Fileset) -> impl Iterator<Item = &Fileset> + Clone {
-        self.histories.get(&fileset.public_id).into_iter().flatten().map(|id| &self.filesets[id])
-    }
-
-    /// A rollback keeps the version, but not the descent from the newest clone.
-    fn has_changed(&self, aggregate: &dyn Backend, fileset: &Fileset) -> Result<bool> {
-        let Some(newest) = self.history(fileset).next() else { return Ok(true) };
-        let origin = |it: &&Fileset| self.filesets.get(&it.origin?);
-        let mut line = std::iter::successors(Some(fileset), origin).take(self.filesets.len());
-        if fileset.version != newest.version || !line.any(|it| it.id == newest.id) {
-            return Ok(true);
-        }
-        Ok(aggregate.settled(fileset.clone())?.version != newest.version)
-    }
+/// Waits until the space of deleted clones is back, so that what is measured holds still.
+fn finish_freeing(aggregate: &dyn Backend) -> Result<()> {
+    while aggregate.reap_step()? {}
+    Ok(())
 }
 
 impl Outcome {
@@ -134,70 +87,131 @@ impl Outcome {
         self.failures.push(error);
     }
 
+    /// Goes on after a failure, which concerns one fileset or one stage.
+    fn note<T>(&mut self, result: Result<T>) -> Option<T> {
+        result.map_err(|error| self.fail(error)).ok()
+    }
+
+    /// What is due by the policy goes first, since on a full disk that makes the room to clone.
+    /// A limit applies last, when the clone that was the newest may go too.
     fn tick(&mut self, aggregate: &Rc<dyn Backend>) -> Result<()> {
-        self.make_clones(aggregate, &Survey::of(&**aggregate)?)?;
-        self.thin(&**aggregate, &Survey::of(&**aggregate)?);
+        let backend = &**aggregate;
+        let survey = Survey::of(backend)?;
+        let units = survey.units();
+        let overdue = units.iter().flat_map(|unit| Thinning::of(&survey, unit).by_policy());
+        self.delete(backend, &Vec::from_iter(overdue));
+
+        let cloned = self.make_clones(aggregate);
+        self.note(cloned);
+
+        if units.iter().any(Unit::has_limit) {
+            self.note(finish_freeing(backend));
+        }
+        let survey = Survey::of(backend)?;
+        let (units, mut doomed) = (survey.units(), Vec::new());
+        for unit in &units {
+            let (thinning, name) = (Thinning::of(&survey, unit), escape(&unit.members[0].name));
+            let fitted =
+                thinning.to_fit().with_context(|| format!("cannot measure the history of {name}"));
+            doomed.extend(self.note(fitted).unwrap_or_else(|| thinning.by_policy()));
+        }
+        self.delete(backend, &doomed);
         Ok(())
     }
 
     /// The members of a group are cloned together, if any has changed.
-    fn make_clones(&mut self, aggregate: &Rc<dyn Backend>, survey: &Survey) -> Result<()> {
-        let (mut groups, mut names) = (BTreeMap::<_, Vec<_>>::new(), HashSet::new());
-        for fileset in survey.subjects() {
-            groups.entry(&fileset.settings.group[..]).or_default().push(fileset);
+    fn make_clones(&mut self, aggregate: &Rc<dyn Backend>) -> Result<()> {
+        let backend = &**aggregate;
+        let mut filesets = backend.filesets()?;
+        for fileset in filesets.iter_mut().filter(|it| it.settings.keep != Retention::default()) {
+            *fileset = self.note(backend.settled(fileset.clone())).unwrap_or(fileset.clone());
         }
-        names.extend(survey.filesets.values().map(|fileset| &fileset.name[..]));
+        let names = HashSet::<_>::from_iter(filesets.iter().map(|fileset| fileset.name.clone()));
+        let survey = Survey::with(backend, filesets);
+        let mut due = survey.units();
+        due.retain(|unit| {
+            let mut has_changed = |it: &&Fileset| self.note(survey.has_changed(it)) != Some(false);
+            unit.has_policy() && unit.members.iter().any(&mut has_changed)
+        });
+        let paused = self.pause(backend, &survey, &mut due);
+        self.note(paused);
+
         let now = jiff::Timestamp::from_second(sagafs_core::sys::now().seconds)?;
-        let stem = now.strftime("%Y%m%dT%H%M%SZ").to_string();
-        for (group, members) in groups {
-            let mut changed = Vec::new();
-            for &member in &members {
-                changed.extend(survey.has_changed(&**aggregate, member)?.then_some(member));
-            }
-            let due = if group.is_empty() || changed.is_empty() { changed } else { members };
-            // Two ticks can fall in one second.
-            let endings = (1..).map(|count| match count {
-                1 => format!("{ENDING}{stem}"),
-                _ => format!("{ENDING}{stem}-{count}"),
+        let stem = format!("{TAG_START}{}", now.strftime("%Y%m%dT%H%M%SZ"));
+        let new_names = Vec::from_iter(due.iter().map(|unit| unused_names(unit, &stem, &names)));
+        let mut lone = Vec::new();
+        for (unit, clones) in due.iter().zip(&new_names) {
+            let operations = unit.members.iter().zip(clones).map(|(member, name)| {
+                Operation::Clone { source: &member.name, name, role: Role::History, replace: false }
             });
-            let mut candidates = endings
-                .map(|ending| Vec::from_iter(due.iter().map(|it| derived(&it.name, &ending))));
-            let clones = candidates
-                .find(|all| all.iter().all(|name| !names.contains(&name[..])))
-                .unwrap_or_default();
-            let make = |(source, name)| Operation::Clone {
-                source,
-                name,
-                role: Role::History,
-                replace: false,
-            };
-            let sources = due.iter().map(|it| &it.name[..]);
-            let operations: Vec<_> =
-                sources.zip(clones.iter().map(Vec::as_slice)).map(make).collect();
-            if group.is_empty() {
-                self.apply_each(&**aggregate, &operations, 1);
-            } else if !due.is_empty() {
-                match hold_still(aggregate, &due) {
-                    Ok(_still) => self.apply_each(&**aggregate, &operations, operations.len()),
-                    Err(error) => self.fail(error),
-                }
+            if unit.members.len() == 1 {
+                lone.extend(operations);
+            } else if let Some(_still) = self.note(hold_still(aggregate, &unit.members)) {
+                self.apply_each(backend, &Vec::from_iter(operations), clones.len());
             }
         }
+        self.apply_each(backend, &lone, 1);
+
+        let mut needless = Vec::new();
+        for (unit, clones) in due.iter().zip(&new_names) {
+            // A clone that cannot be compared stays.
+            needless.extend(needless_clones(aggregate, &survey, unit, clones).unwrap_or_default());
+        }
+        self.withdraw(backend, &needless);
         Ok(())
     }
 
-    fn thin(&mut self, aggregate: &dyn Backend, survey: &Survey) {
-        let mut operations = Vec::new();
-        for fileset in survey.subjects() {
-            let history = survey.history(fileset);
-            let kept = policy::kept(survey.policy(fileset), history.clone().map(|it| it.created));
-            for (clone, is_kept) in history.zip(kept) {
-                if !(is_kept || clone.mounted || clone.settings.guarded) {
-                    operations.extend([clone.expected(), Operation::Delete { name: &clone.name }]);
-                }
-            }
+    /// Takes out of `due` what the aggregate has no room for, the fastest in growing first.
+    fn pause(
+        &mut self,
+        aggregate: &dyn Backend,
+        survey: &Survey<'_>,
+        due: &mut Vec<Unit<'_>>,
+    ) -> Result<()> {
+        if due.is_empty() {
+            return Ok(());
         }
-        self.apply_each(aggregate, &operations, 2);
+        let room = Room::of(aggregate, survey, due)?;
+        if !due.iter().any(|unit| room.is_short_for(unit)) {
+            return Ok(());
+        }
+        finish_freeing(aggregate)?;
+        let mut room = Room::of(aggregate, survey, due)?;
+        due.sort_by_key(|unit| Reverse(growth(unit)));
+        due.retain(|unit| {
+            let pause = self.note(room.judge(survey, unit)).flatten();
+            pause.map(|pause| self.report(unit, pause)).is_none()
+        });
+        due.sort_by(|a, b| a.members[0].name.cmp(&b.members[0].name));
+        Ok(())
+    }
+
+    fn report(&mut self, unit: &Unit<'_>, Pause { name, history, allowance, has_quota }: Pause) {
+        let (name, group) = (escape(&name), escape(&unit.members[0].settings.group));
+        let subject = if group.is_empty() { name.clone() } else { format!("the group {group}") };
+        self.fail(anyhow!(
+            "{subject} was not cloned: the aggregate is short of space, and the history of {name} \
+             takes {}, more than its {} of {}; set a history-limit, delete clones, or grow the \
+             aggregate",
+            human(history),
+            if has_quota { "quota" } else { "size" },
+            human(allowance),
+        ));
+        self.paused.push(json!({"name": name, "history": history, "allowance": allowance}));
+    }
+
+    fn delete(&mut self, aggregate: &dyn Backend, clones: &[&Fileset]) {
+        let both =
+            clones.iter().flat_map(|it| [it.expected(), Operation::Delete { name: &it.name }]);
+        self.apply_each(aggregate, &Vec::from_iter(both), 2);
+    }
+
+    /// Deletes clones that this tick has made, and reports them neither as made nor as deleted.
+    fn withdraw(&mut self, aggregate: &dyn Backend, clones: &[Fileset]) {
+        let before = self.deleted.len();
+        self.delete(aggregate, &Vec::from_iter(clones));
+        let gone = HashSet::<_>::from_iter(self.deleted.drain(before..));
+        self.cloned.retain(|name| !gone.contains(name));
     }
 
     /// Applies operations in units of so many. A unit that fails does not stop the others.
@@ -216,8 +230,36 @@ impl Outcome {
     }
 }
 
+/// A name for a clone of each member, all with one tag. Two ticks can fall in one second.
+fn unused_names(unit: &Unit<'_>, stem: &str, taken: &HashSet<Vec<u8>>) -> Vec<Vec<u8>> {
+    let tags = (1..).map(|count| if count == 1 { stem.into() } else { format!("{stem}-{count}") });
+    let mut candidates =
+        tags.map(|tag| Vec::from_iter(unit.members.iter().map(|it| derived(&it.name, &tag))));
+    candidates.find(|all| all.iter().all(|name| !taken.contains(name))).unwrap_or_default()
+}
+
+/// The new clones of `unit`, if each has what the one before it has. They are compared once they
+/// are made, since to compare a read-write fileset takes a clone and a checkpoint of its own.
+fn needless_clones(
+    aggregate: &Rc<dyn Backend>,
+    before: &Survey<'_>,
+    unit: &Unit<'_>,
+    names: &[Vec<u8>],
+) -> Result<Vec<Fileset>> {
+    let mut clones = Vec::new();
+    for (member, name) in unit.members.iter().zip(names) {
+        let old = before.history(member).next().filter(|old| old.is_sound());
+        match old.zip(aggregate.fileset(name)?) {
+            Some((old, new)) if differ_only_by_reading(aggregate, old, &new)? => clones.push(new),
+            _ => return Ok(Vec::new()),
+        }
+    }
+    Ok(clones)
+}
+
 #[cfg(test)]
 mod tests {
+    use super::super::is_automatic;
     use super::*;
     use clap::Parser;
     use sagafs_core::format::{Settings, ROOT_FILESET};

@@ -20,8 +20,9 @@ use std::path::{Path, PathBuf};
 
 /// List the versions of a file that the clones of its fileset have
 ///
-/// The file may have been deleted. You see the versions that you were allowed to read. SINCE is
-/// the time of the first clone that has a version, which `sagafs recover --at` takes.
+/// The file may have been deleted. You see the versions that you were allowed to read and, if the
+/// file still exists, are allowed to read now. SINCE is the time of the first clone that has a
+/// version, which `sagafs recover --at` takes. One that fsck has cut is shown as damaged.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   sagafs history notes.txt
@@ -42,6 +43,8 @@ struct Content {
     data_version: Option<u64>,
     /// Filesets that were swapped have counted the other two apart.
     modified: (i64, u64),
+    /// fsck has cut data or entries out of it.
+    is_cut: bool,
 }
 
 struct Version<'a> {
@@ -57,16 +60,20 @@ impl Version<'_> {
     fn of(file: OwnedFd, path: &Path) -> Result<Self> {
         let status = fs::fstat(&file)?;
         let file_type = FileType::from_code((status.st_mode >> 12) as u8)?;
-        let data_version = match file_type {
+        let (is_cut, data_version) = match file_type {
             FileType::Regular | FileType::Directory => {
-                Some(SagaFile::of(file, path)?.data_version()?)
+                let file = SagaFile::of(file, path)?;
+                // Asking for the version syncs the file, which can end the mark.
+                let data_version = file.data_version()?;
+                (SagaFile::is_cut(&file)?, Some(data_version))
             }
-            _ => None,
+            _ => (false, None),
         };
         let content = Content {
             vnode: status.st_ino,
             data_version,
             modified: (status.st_mtime, status.st_mtime_nsec),
+            is_cut,
         };
         let size = status.st_size as u64;
         Ok(Self { content, file_type, size, clones: Vec::new(), is_current: false })
@@ -87,13 +94,17 @@ impl History {
         let (place, name) = (Place::of(&self.path)?, show(&self.path));
         let clones = place.directory.clones().context("cannot list the clones")?;
         let (mut versions, mut refused) = (Vec::new(), 0);
+        let mut doubtful = Vec::new();
         for clone in &clones {
             match place.open_in(clone) {
-                Ok(None) => {}
+                Ok(None) => doubtful.extend(clone.damaged.then_some(clone)),
                 Ok(Some(file)) => {
                     merge(&mut versions, Version::of(file, &self.path)?).clones.push(clone)
                 }
                 Err(error) if error.downcast_ref() == Some(&Errno::ACCESS) => refused += 1,
+                Err(error) if error.downcast_ref().copied().is_some_and(super::is_damage) => {
+                    doubtful.push(clone)
+                }
                 Err(error) => {
                     return Err(
                         error.context(format!("cannot open {name} in {}", escape(&clone.name)))
@@ -104,8 +115,14 @@ impl History {
         if let Ok(file) = present(&place) {
             merge(&mut versions, Version::of(file, &self.path)?).is_current = true;
         }
-        let refusals =
-            format!("you were not allowed to read {name} in {}", count(refused, "clone"));
+        if let Some(first) = doubtful.first() {
+            output::warn(format_args!(
+                "{name} may be lost from {}, such as {}",
+                count(doubtful.len() as u64, "damaged clone"),
+                escape(&first.name)
+            ));
+        }
+        let refusals = format!("you are not allowed to read {name} in {}", count(refused, "clone"));
         match (versions.is_empty(), refused) {
             (true, 0) => bail!(
                 "{name} does not exist, and is in none of {}",
@@ -140,6 +157,7 @@ fn print_json(versions: &[Version<'_>]) -> Result<()> {
             "until": version.clones.last().map(|clone| clone.created),
             "clones": Vec::from_iter(version.clones.iter().map(|clone| escape(&clone.name))),
             "current": version.is_current,
+            "damaged": version.content.is_cut,
             "type": type_name(version.file_type),
             "size": version.size,
             "modified": version.content.modified.0,
@@ -164,7 +182,8 @@ fn print_table(versions: &[Version<'_>]) -> Result<()> {
             time(last.filter(|_| !version.is_current)),
             size,
             date::show(version.content.modified.0, &zone),
-            last.map_or("-".into(), |clone| escape(&clone.name)),
+            last.map_or("-".into(), |clone| escape(&clone.name))
+                + if version.content.is_cut { " (damaged)" } else { "" },
         ]);
     }
     output::line(table::render([Left, Left, Right, Left, Left], &rows))

@@ -1,13 +1,14 @@
 //! `sagafs dump`.
 
 use crate::backend::{Backend, Fileset, Handle, Intent, Purpose};
-use crate::commands::filesets::{Name, Subject};
+use crate::commands::filesets::{warn_if_cut, Name, Subject};
 use crate::disk::is_disk;
 use crate::replacement::Replacement;
 use crate::text::name::{escape, show};
 use crate::text::output;
+use crate::transfer::{find_content, original_of};
 use anyhow::{bail, ensure, Context, Result};
-use sagafs_core::format::{Encoded, Role, Settings};
+use sagafs_core::format::{Encoded, Role};
 use sagafs_dump::{Content, DumpWriter, Header};
 use serde_json::{json, Value};
 use std::fs::File;
@@ -121,17 +122,33 @@ impl Dumping {
             let name = escape(&base.name);
             bail!("{name} can change, so it is no base; --since takes a read-only clone");
         }
+        if let Some(base) = base.filter(|base| !base.is_sound()) {
+            let name = escape(&base.name);
+            bail!("{name} is damaged, so it is no base; name a sound clone, or leave out --since");
+        }
         let open = |fileset: &Fileset| Handle::open(aggregate, &fileset.name, Purpose::Read);
         let (base, content) = (base.map(open).transpose()?, open(fileset)?);
         let named = |handle: &Handle, name: &[u8]| Content {
-            uuid: handle.content.uuid,
+            // The copy of a damaged clone must not become the base of the next increment.
+            uuid: if handle.content.cut { [0; 16] } else { handle.content.uuid },
             name: Encoded::copy_of(name).unwrap_or_default(),
         };
+        let created = match (fileset.role, content.content.uuid) {
+            (Role::ReadWrite, uuid) if uuid == [0; 16] => None,
+            (Role::ReadWrite, uuid) => {
+                find_content(&**aggregate, fileset.public_id, uuid)?.map(|clone| clone.created)
+            }
+            _ => Some(content.content.created),
+        };
+        let original = original_of(&**aggregate, fileset)?;
         let header = Header {
             content: named(&content, &fileset.name),
             base: base.as_ref().map(|base| named(base, &base.content.name)).unwrap_or_default(),
             visible: content.content.visible,
-            settings: settings_of(&**aggregate, fileset)?,
+            settings: original.settings,
+            created,
+            fileset: original.public_id,
+            cut: content.content.cut,
         };
         Ok(Self { header, content, base })
     }
@@ -139,6 +156,7 @@ impl Dumping {
     /// Writes all that follows its header, and describes it.
     pub fn send(&self, dump: &mut DumpWriter<&File>) -> Result<Value> {
         let Self { header, content, base } = self;
+        warn_if_cut(&content.content);
         let put = |batch: &[u8]| dump.put(batch).context(CANNOT_WRITE);
         let bytes = super::send("Dumping", content, base.as_ref(), put)?;
         dump.finish().context(CANNOT_WRITE)?;
@@ -150,14 +168,9 @@ impl Dumping {
             "content": describe(&header.content),
             "since": header.base.lasts().then(|| describe(&header.base)),
             "visible": header.visible,
+            "created": header.created,
+            "damaged": header.cut,
             "sent": bytes,
         }))
     }
-}
-
-/// A read-only clone stands for its fileset, which has the limits.
-fn settings_of(aggregate: &dyn Backend, fileset: &Fileset) -> Result<Settings> {
-    let others = if fileset.role == Role::ReadWrite { Vec::new() } else { aggregate.filesets()? };
-    let original = others.iter().find(|other| other.public_id == fileset.clone_of);
-    Ok(original.unwrap_or(fileset).settings)
 }

@@ -7,6 +7,7 @@ mod place;
 mod release;
 mod relocate;
 mod restore;
+mod settings;
 
 pub use diff::Diff;
 pub use dump::Dump;

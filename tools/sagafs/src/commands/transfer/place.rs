@@ -1,7 +1,6 @@
 //! `[HOST:]AGGR`, and `sagafs serve`, which answers for it on the other machine.
 
-use crate::backend::{Backend, Fileset, Intent, Target};
-use crate::disk::is_disk;
+use crate::backend::{Backend, Target};
 use crate::text::name::show;
 use crate::transfer::receiver::{Destination, Receiver};
 use crate::transfer::remote::{self, Remote};
@@ -54,16 +53,6 @@ impl Place {
         self.host.iter().map(|host| format!("{host}:")).chain([show(&self.path)]).collect()
     }
 
-    /// Whether this is an image that `fileset` holds.
-    pub fn is_file_in(&self, fileset: &Fileset) -> bool {
-        // A mount's `f_fsid` is its fileset's public id.
-        let is_inside = |found: rustix::fs::StatVfs| found.f_fsid == fileset.public_id;
-        self.host.is_none()
-            && self.path.is_file()
-            && is_disk(&self.path)
-            && rustix::fs::statvfs(&self.path).is_ok_and(is_inside)
-    }
-
     /// The aggregate `source` is open already, and its disk cannot be opened twice.
     pub fn open(
         &self,
@@ -78,7 +67,7 @@ impl Place {
                 &self.path,
             )?),
             None if target.is_same(source.0) => Box::new(Receiver::borrowing(source.1.clone())),
-            None => Box::new(Receiver::new(target.open(Intent::Write)?)),
+            None => Box::new(Receiver::open(&target)?),
         })
     }
 }

@@ -2,13 +2,13 @@
 
 use super::place::{Place, Ssh};
 use crate::backend::{Backend, Handle, Intent, Purpose};
-use crate::commands::filesets::Subject;
+use crate::commands::filesets::{warn_if_cut, Subject};
 use crate::files::Reported;
 use crate::text::{name::escape, output};
-use crate::transfer::receiver::{Destination, Reply, Request};
-use crate::transfer::{derived, find_content, own_clone, refresh};
+use crate::transfer::receiver::{Destination, Particulars, Reply, Request};
+use crate::transfer::{derived, find_content, original_of, own_clone, refresh};
 use anyhow::{bail, Result};
-use sagafs_core::format::Role;
+use sagafs_core::format::{Role, Settings};
 use sagafs_core::Operation;
 use serde_json::json;
 use std::rc::Rc;
@@ -40,6 +40,8 @@ impl Release {
         let (source, fileset) = self.subject.open(Intent::Write)?;
         let (name, id) = (&*self.subject.name, fileset.public_id);
         self.subject.name.with("readonly")?;
+        let settings = original_of(&*source, &fileset)?.settings;
+        warn_if_cut(&fileset);
         let instant = derived(name, "releasing");
         own_clone(&*source, &instant, Role::Clone, id)?;
         source.administer(&refresh(name, &instant, Role::Clone, id, None))?;
@@ -48,7 +50,8 @@ impl Release {
         for place in &self.to {
             let released =
                 place.open(&self.ssh, (&self.subject.aggregate, &source)).and_then(|mut target| {
-                    let released = release(&source, (name, id), &content, &mut *target);
+                    let released =
+                        release(&source, (name, id), (&content, &settings), &mut *target);
                     released.and(target.close())
                 });
             let (to, error) = (place.name(), released.err().map(|error| format!("{error:#}")));
@@ -74,14 +77,15 @@ impl Release {
 fn release(
     source: &Rc<dyn Backend>,
     (name, id): (&[u8], u64),
-    content: &Handle,
+    (content, settings): (&Handle, &Settings),
     target: &mut dyn Destination,
 ) -> Result<()> {
     let Reply::Replica { aggregate, content: had } = target.ask(name, Request::Replica { id })?
     else {
         bail!("the answer is not to the question");
     };
-    let publish = || Request::Publish { id, uuid: content.content.uuid };
+    let publish =
+        || Request::Publish { id, particulars: Particulars::of(&content.content, settings) };
     // The source's own aggregate has the content already.
     if target.ask(name, publish())? == Reply::Done {
         return Ok(());

@@ -10,9 +10,9 @@ use crate::backend::{Backend, Fileset, Handle, Intent, Purpose};
 use crate::commands::filesets::Subject;
 use crate::commands::group::check_alone;
 use crate::text::{count, name::escape, output};
-use crate::transfer::receiver::{Destination, Reply, Request};
-use anyhow::{bail, ensure, Context, Result};
-use sagafs_core::{format::Encoded, Operation};
+use crate::transfer::receiver::{Destination, Particulars, Reply, Request};
+use anyhow::{ensure, Context, Result};
+use sagafs_core::{format::Role, Operation};
 use serde_json::json;
 use std::rc::Rc;
 
@@ -91,9 +91,6 @@ impl Move {
             return Ok(settled == Reply::Done);
         };
         check_alone(&fileset, "take it out with `sagafs group remove` first")?;
-        if self.to.is_file_in(&fileset) {
-            bail!("that image is a file in the fileset that would move; keep it elsewhere");
-        }
         target.ask(name, Request::BeginMove { id: fileset.public_id })?;
         let fileset = self.copy_and_remove(source, fileset.public_id, target)?;
         let settled = target.ask(name, Request::Settle { offline: fileset.settings.offline });
@@ -137,15 +134,19 @@ impl Move {
             }
         }
 
+        // Later clones must follow those that stay or move, wherever these were made.
+        let clones = source.filesets()?.into_iter().filter(|it| it.clone_of == moving);
+        let last_clone = clones.map(|clone| clone.sequence).max().unwrap_or(0);
         let busy = Handle::open(source, name, Purpose::Busy)?;
-        let fileset = self.subject.existing(&**source, &self.subject.name)?;
+        let mut fileset = self.subject.existing(&**source, &self.subject.name)?;
         ensure!(fileset.public_id == moving, "another fileset has taken its name meanwhile");
         send("Finishing", &busy, Some(&copied), |batch| target.import(batch))?;
-        let Fileset { id, public_id, clone_of, role, uuid, settings, .. } = fileset;
-        let mut stored = Encoded::<256>::new();
-        settings.encode(&mut stored);
-        let (role, settings) = (role as u8, stored.to_vec());
-        target.ask(name, Request::Arrive { id: public_id, clone_of, role, uuid, settings })?;
+        if fileset.role == Role::ReadWrite {
+            fileset.sequence = fileset.sequence.max(last_clone);
+        }
+        let Fileset { id, public_id, clone_of, role, .. } = fileset;
+        let (role, particulars) = (role as u8, Particulars::of(&fileset, &fileset.settings));
+        target.ask(name, Request::Arrive { id: public_id, clone_of, role, particulars })?;
         let unchanged = Operation::Expect { name, id, version: Some(busy.content.version) };
         source.administer(&[unchanged, Operation::Evict { name }])?;
         Ok(fileset)

@@ -1,8 +1,10 @@
 //! `sagafs restore`.
 
+use super::settings::{self, RootIdentity};
 use crate::backend::{Backend, Fileset, Handle, Intent, Purpose, GUARD_ADVICE};
 use crate::commands::filesets::{describe, warn_if_over_limit, Name, Subject};
 use crate::commands::group::check_alone;
+use crate::commands::history::is_automatic;
 use crate::holders::Holders;
 use crate::text::name::{escape, show};
 use crate::text::output;
@@ -99,6 +101,7 @@ pub struct Restoring {
     name: Vec<u8>,
     header: Header,
     base: Option<Fileset>,
+    root: Option<RootIdentity>,
     building: Building,
 }
 
@@ -116,8 +119,18 @@ impl Restoring {
         let building = Building::begin(aggregate, name, base.as_ref())?;
         let progress =
             output::stream_progress("Restoring", base.is_none().then_some(header.visible));
-        dump.steps(|batch| building.import(batch).map(|()| progress.inc(batch.len() as u64)))?;
-        Ok(Self { name: name.into(), header, base, building })
+        let mut root = None;
+        dump.steps(|batch| {
+            root = root.or_else(|| RootIdentity::in_batch(batch));
+            building.import(batch).map(|()| progress.inc(batch.len() as u64))
+        })?;
+        if header.cut {
+            output::warn(format_args!(
+                "the dump is of the damaged clone {}, and lacks what fsck has cut out of that",
+                escape(&header.content.name)
+            ));
+        }
+        Ok(Self { name: name.into(), header, base, root, building })
     }
 }
 
@@ -147,6 +160,8 @@ struct Plan {
     built: Vec<u8>,
     old: Option<Fileset>,
     settings: Settings,
+    /// When the clone that was dumped was made.
+    created: Option<i64>,
     kept: Option<Vec<u8>>,
     /// The name of the next increment's base, its owner, and its UUID.
     next_base: Option<(Vec<u8>, u64, [u8; 16])>,
@@ -155,6 +170,8 @@ struct Plan {
 impl Plan {
     fn operations(&self) -> Vec<Operation<'_>> {
         let Self { name, built, settings, .. } = self;
+        let stamp =
+            |name| Some(Operation::Stamp { name, created: self.created?, sequence: 0, cut: false });
         let mut operations = Vec::new();
         if let Some(old) = &self.old {
             operations.push(Operation::Expect { name, id: old.id, version: Some(old.version) });
@@ -167,13 +184,15 @@ impl Plan {
             operations
                 .extend([Operation::Swap { a: name, b: built }, Operation::Delete { name: built }]);
         } else {
-            operations.extend([
-                Operation::Rename { from: built, to: name },
-                Operation::Set { name, settings },
-            ]);
+            operations.push(Operation::Rename { from: built, to: name });
+            operations.extend(stamp(name));
+        }
+        if self.old.as_ref().is_none_or(|old| old.settings != *settings) {
+            operations.push(Operation::Set { name, settings });
         }
         if let Some((next_base, owner, uuid)) = &self.next_base {
             operations.extend(refresh(name, next_base, Role::Clone, *owner, Some(*uuid)));
+            operations.extend(stamp(next_base));
         }
         operations
     }
@@ -187,7 +206,11 @@ pub fn put_in_place(
     group: Option<Encoded<GROUP_NAME_MAX>>,
 ) -> Result<Option<String>> {
     let (mut plans, mut buildings, mut keeps) = (Vec::new(), Vec::new(), false);
-    for Restoring { name, header, base, building } in all {
+    let filesets = aggregate.filesets()?;
+    let is_restored = |it: &&Fileset| all.iter().any(|restoring| restoring.name == it.name);
+    let owners = Vec::from_iter(filesets.iter().filter(is_restored).map(|it| it.public_id));
+    let has_history = filesets.iter().any(|it| is_automatic(it) && owners.contains(&it.clone_of));
+    for Restoring { name, header, base, root, building } in all {
         let old = replaceable(&**aggregate, &name, &header)?;
         if let Some(old) = &old {
             keeps |= is_worth_keeping(aggregate, old, base.as_ref())?;
@@ -197,12 +220,19 @@ pub fn put_in_place(
             .content
             .lasts()
             .then(|| (derived(&name, "restored"), owner, header.content.uuid));
-        let settings = Settings { group: group.unwrap_or_default(), ..header.settings };
+        let settings = match &old {
+            Some(old) if settings::is_update(aggregate, old, &header, root)? => {
+                settings::updated(old.settings, &header.settings, has_history)
+            }
+            Some(old) => old.settings,
+            None => settings::new(&header.settings, group.unwrap_or_default(), has_history),
+        };
         plans.push(Plan {
             name,
             built: building.name.clone(),
             old,
             settings,
+            created: header.created,
             kept: None,
             next_base,
         });
@@ -246,7 +276,13 @@ fn find_base(
             "which only another fileset has; to let the dump copy its files, add --base {}",
             escape(&other.name)
         ),
-        _ => "which is missing here; restore the dump of that first".into(),
+        _ => match filesets.iter().filter(is_own).find(|it| !it.is_sound()) {
+            Some(damaged) => format!(
+                "which no sound clone has here; {} is damaged, so restore a full dump",
+                escape(&damaged.name)
+            ),
+            None => "which is missing here; restore the dump of that first".into(),
+        },
     };
     let (name, uuid) = (escape(&base.name), Uuid::from_bytes(base.uuid));
     bail!("the dump is an increment since {name} ({uuid}), {trouble}")

@@ -9,6 +9,7 @@ use rustix::ioctl::{opcode, Opcode};
 use super::*;
 
 pub const TESTS: &[Test] = &[
+    case!(a_set_that_names_no_history_limit_keeps_it).sagafs_only(),
     case!(malformed_batches_change_nothing).sagafs_only(),
     case!(a_source_that_is_renamed_first_is_written_back).sagafs_only(),
     case!(info_and_reap_are_strict).sagafs_only(),
@@ -33,6 +34,7 @@ const STATE: usize = ROLE + 32;
 const QUOTA: usize = ROLE + 40;
 const MESSAGE: usize = ROLE + 56;
 const POLICY: usize = MESSAGE + 168;
+const HISTORY_LIMIT: usize = POLICY + 48;
 
 const CREATE: u8 = 1;
 const CLONE: u8 = 2;
@@ -41,6 +43,7 @@ const SET: u8 = 4;
 const RENAME: u8 = 5;
 const DELETE: u8 = 6;
 const EVICT: u8 = 12;
+const STAMP: u8 = 14;
 
 type Batch = [u8; OPERATIONS + 16 * OPERATION];
 type Info = [u8; 464];
@@ -89,6 +92,15 @@ fn assert_fails(mut batch: Batch, errno: Errno, failed: u8, reason: &str) {
     assert!(batch[FAILED] == failed && said.contains(reason), "{}: {said}", batch[FAILED]);
 }
 
+fn a_set_that_names_no_history_limit_keeps_it(_: &Filesystem) -> Outcome {
+    sagafs("set /mnt root history-limit=1G quota=2G");
+    administer(&mut batch(&[(SET, "root", "")]))?;
+    assert!(info("root")["history_limit"] == 1 << 30 && info("root")["quota"].is_null());
+    sagafs("set /mnt root history-limit=none");
+    assert!(info("root")["history_limit"].is_null());
+    Ok(())
+}
+
 fn malformed_batches_change_nothing(_: &Filesystem) -> Outcome {
     let faults: &[(u8, &str, usize, &[u8], &str)] = &[
         (0, "", 0, &[], "unknown kind"),
@@ -112,6 +124,9 @@ fn malformed_batches_change_nothing(_: &Filesystem) -> Outcome {
         (DELETE, "", POLICY + 4, &[1], "unused"),
         (DELETE, "", MESSAGE + 128, &[1], "unused"),
         (DELETE, "", ROLE, &[1], "unused"),
+        (DELETE, "", HISTORY_LIMIT, &[1], "unused"),
+        (SET, "", HISTORY_LIMIT + 8, &[1], "unused"),
+        (STAMP, "", STATE, &[0x20], "only a read-only fileset"),
     ];
     for &(kind, other, offset, bytes, reason) in faults {
         let mut batch = batch(&[(CREATE, "first", ""), (kind, "root", other)]);

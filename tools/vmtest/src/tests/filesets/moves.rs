@@ -23,8 +23,18 @@ pub const TESTS: &[Test] = &[
 fn a_move_into_its_own_file_is_refused(filesystem: &Filesystem) -> Outcome {
     let home = create(filesystem, "home", "");
     let image = format!("{}/image", home.0);
-    sagafs(&format!("mkfs {image} 64M"));
+    sagafs(&format!("mkfs {image} 128M"));
     assert_refused(&format!("move /mnt home {image}"), "a file in the fileset that would move");
+    let device = run("losetup", &["--find", "--show", &image]);
+    let looped = Filesystem { kind: Kind::Sagafs, device: device.trim().to_owned().leak() };
+    let refuse =
+        |to: &str| assert_refused(&format!("move /mnt home {to}"), "a file in the fileset");
+    refuse(looped.device);
+    let inner = Mounted::new(&looped, "root");
+    sagafs(&format!("mkfs {}/nested 64M", inner.0));
+    [&inner.0, &format!("{}/nested", inner.0)].into_iter().for_each(|to| refuse(to));
+    drop(inner);
+    run("losetup", &["--detach", looped.device]);
     sagafs("create /mnt other");
     sagafs(&format!("move /mnt other {image}"));
     assert_eq!(listed(), ["home", "root"]);

@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The rights of now, which reading the past takes besides the rights of then.
+
+use std::fs::{self, File};
+use std::os::unix::fs::chown;
+
+use rustix::fs::{openat, Mode, OFlags};
+
+use super::history::{first_clone, open_past};
+use crate::harness::*;
+
+pub const TESTS: &[Test] = &[
+    case!(a_right_that_is_taken_away_is_taken_from_the_past).sagafs_only(),
+    case!(a_rename_uncovers_nothing_in_the_past).sagafs_only(),
+];
+
+fn read_below(directory: &File, path: &str) -> std::io::Result<String> {
+    std::io::read_to_string(File::from(openat(directory, path, OFlags::RDONLY, Mode::empty())?))
+}
+
+fn a_right_that_is_taken_away_is_taken_from_the_past(filesystem: &Filesystem) -> Outcome {
+    const CLOSED: [&str; 9] = [
+        "mode",
+        "acl",
+        "owner",
+        "renamed",
+        "hidden",
+        "replaced",
+        "shut/file",
+        "carried/file",
+        "remade/file",
+    ];
+    const OPEN: [&str; 5] = ["same", "deleted", "moved", "linked", "own"];
+    for directory in ["top/shut", "top/carried", "top/remade", "public", "private"] {
+        fs::create_dir_all(directory)?;
+    }
+    CLOSED.iter().chain(&OPEN).try_for_each(|name| fs::write(format!("top/{name}"), name))?;
+    chown("top/own", Some(1000), None).and(chown("top/owner", Some(1000), None))?;
+    chmod("top/owner", 0o600).and(chmod("private", 0o700))?;
+    sagafs("clone /mnt root");
+    // It is opened while all is allowed, and so no later path goes through the ioctl.
+    let (top, early) = (File::open("top")?, std::sync::OnceLock::new());
+    let clone = first_clone(&top)?;
+    as_user(1000, || {
+        let past = open_past(&top, clone, "")?;
+        CLOSED.iter().try_for_each(|name| read_below(&past, name).map(drop))?;
+        early.get_or_init(|| past);
+        Ok(())
+    })?;
+
+    chmod("top/mode", 0o600).and(chmod("top/shut", 0o700))?;
+    fs::remove_file("top/shut/file")?;
+    sagafs("acl set top/acl user:1000:------");
+    chown("top/owner", Some(1001), None)?;
+    fs::rename("top/renamed", "public/other").and(chmod("public/other", 0o600))?;
+    fs::rename("top/hidden", "private/hidden").and(fs::rename("top/carried", "private/carried"))?;
+    fs::remove_dir_all("top/remade").and(fs::create_dir("top/remade"))?;
+    for name in ["replaced", "own", "remade/file"] {
+        fs::write("new", "")
+            .and(chmod("new", 0o600))
+            .and(fs::rename("new", format!("top/{name}")))?;
+    }
+    fs::remove_file("top/deleted").and(fs::rename("top/moved", "public/moved"))?;
+    fs::hard_link("top/linked", "private/linked")?;
+
+    // The administrator's own mount of the clone is as the clone was.
+    let mounted = Mounted::new(filesystem, "root.backup");
+    let early = early.get().ok_or("not opened")?;
+    as_user(1000, || {
+        for name in CLOSED {
+            assert_errno(open_past(&top, clone, name), Errno::ACCESS);
+            assert_errno(read_below(early, name), Errno::ACCESS);
+            assert_file(mounted.path(&format!("top/{name}")), name.as_bytes());
+        }
+        OPEN.iter().try_for_each(|name| read_below(early, name).map(|it| assert_eq!(it, *name)))?;
+        Ok(())
+    })?;
+    CLOSED.iter().try_for_each(|name| read_below(early, name).map(drop))?;
+
+    // A clone of the clone is no way round it.
+    sagafs("clone /mnt root.backup again");
+    assert_errno(open_past(early, first_clone(&File::open(&mounted.0)?)?, "mode"), Errno::STALE);
+    Ok(())
+}
+
+fn a_rename_uncovers_nothing_in_the_past(_: &Filesystem) -> Outcome {
+    fs::create_dir_all("home/above/covered")?;
+    fs::write("home/above/covered/file", "hidden")?;
+    sagafs("clone /mnt root");
+    run("mount", &["-t", "tmpfs", "none", "home/above/covered"]);
+    fs::rename("home/above", "away")?;
+    let home = File::open("home")?;
+    let clone = first_clone(&home)?;
+    let checked = as_user(1000, || {
+        assert_errno(open_past(&home, clone, "above/covered/file"), Errno::XDEV);
+        assert_errno(read_below(&open_past(&home, clone, "")?, "above/covered/file"), Errno::XDEV);
+        Ok(())
+    });
+    let as_root = open_past(&home, clone, "above/covered/file").and_then(std::io::read_to_string);
+    run("umount", &["away/covered"]);
+    assert_eq!(as_root?, "hidden");
+    checked
+}
