@@ -177,7 +177,7 @@ impl MountOps for Sagafs {
     }
 
     fn uuid(mount: &Mount) -> [u8; 16] {
-        mount.store.aggregate().identity().uuid
+        mount.fileset.mount_uuid()
     }
 
     fn start(context: &Context, options: &Options, sb: &SuperBlock) -> Result<ARef<Inode>> {

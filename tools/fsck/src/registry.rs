@@ -146,8 +146,9 @@ fn stand_in_name(id: FilesetId) -> String {
 }
 
 fn new_record(id: FilesetId, name: &[u8]) -> FilesetRecord {
+    let has_own_uuid = name != ROOT_FILESET;
     let name = Encoded::copy_of(name).unwrap_or_default();
-    FilesetRecord { name, ..FilesetRecord::empty(id, hosted::now()) }
+    FilesetRecord { name, has_own_uuid, ..FilesetRecord::empty(id, hosted::now()) }
 }
 
 /// The fileset that a mount takes by default, with no tree.

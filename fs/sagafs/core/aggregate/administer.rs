@@ -3,7 +3,7 @@
 use super::lineage::Edit;
 use super::{Aggregate, OpenFileset};
 use crate::core::format::{check_fileset_name, FilesetId, FilesetRecord, Item, Owner, Role};
-use crate::core::format::{Features, Settings, Status, Timestamp, VnodeId};
+use crate::core::format::{Features, Settings, Status, Timestamp, VnodeId, ROOT_FILESET};
 use crate::core::log::Upkeep;
 use crate::core::sys::{self, Shared};
 use crate::core::tree::Tree;
@@ -253,6 +253,7 @@ impl Edit<'_> {
     #[inline(never)]
     fn create(&mut self, name: &[u8], owner: Owner) -> Result<()> {
         let mut record = self.new_record()?;
+        record.has_own_uuid = name != ROOT_FILESET;
         self.create_root(&mut record, owner)?;
         self.add(&mut record, name)
     }
@@ -304,6 +305,7 @@ impl Edit<'_> {
             }
             check_unguarded(&old)?;
             (clone.public_id, clone.settings) = (old.public_id, old.settings);
+            clone.has_own_uuid = old.has_own_uuid;
             self.delete(&mut old)?;
         }
         self.add(&mut clone, name)
@@ -324,6 +326,7 @@ impl Edit<'_> {
         self.check_unused(a.id)?;
         self.check_unused(b.id)?;
         core::mem::swap(&mut a.public_id, &mut b.public_id);
+        core::mem::swap(&mut a.has_own_uuid, &mut b.has_own_uuid);
         core::mem::swap(&mut a.clone_of, &mut b.clone_of);
         core::mem::swap(&mut a.settings, &mut b.settings);
         core::mem::swap(&mut a.role, &mut b.role);

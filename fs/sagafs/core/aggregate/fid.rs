@@ -1,7 +1,7 @@
 //! DFS's file identifier, which holds through renames, remounts and moves.
 
 use super::OpenFileset;
-use crate::core::format::{Status, VnodeId};
+use crate::core::format::{fileset_uuid, Status, VnodeId};
 use crate::core::{Error, Result};
 
 /// Names one file for all time.
@@ -19,6 +19,14 @@ impl OpenFileset {
     /// The id that stays with the fileset's name, also on another aggregate.
     pub fn public_id(&self) -> u64 {
         self.fileset.with_record(|record| record.public_id)
+    }
+
+    /// The UUID of its mounts, by which overlayfs and EVM tell filesystems apart.
+    pub fn mount_uuid(&self) -> [u8; 16] {
+        match self.fileset.with_record(|record| record.has_own_uuid) {
+            true => fileset_uuid(self.public_id()),
+            false => self.aggregate.identity().uuid,
+        }
     }
 
     /// The identifier of a vnode.

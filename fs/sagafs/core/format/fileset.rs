@@ -20,6 +20,15 @@ const EXTENDED: u64 = 4;
 
 const CUT: Tag = Tag::required(1);
 const SEQUENCE: Tag = Tag::ignorable(2);
+const OWN_UUID: Tag = Tag::ignorable(3);
+
+/// Fills the half of a fileset's own UUID that its public id leaves.
+const UUID_ENDING: [u8; 8] = *b"sagafs\0\0";
+
+/// What stands for a fileset where Linux wants a UUID. It is the same on every aggregate.
+pub fn fileset_uuid(public_id: u64) -> [u8; 16] {
+    ((u128::from(public_id) << 64) | u128::from(u64::from_be_bytes(UUID_ENDING))).to_be_bytes()
+}
 
 /// A fileset's name.
 pub type FilesetName = Encoded<FILESET_NAME_MAX>;
@@ -148,6 +157,8 @@ pub struct FilesetRecord {
     pub public_id: u64,
     /// The public id of the fileset that it is a clone of, or 0.
     pub clone_of: u64,
+    /// Its mounts have a [`fileset_uuid`], and not the aggregate's UUID. It goes with the public id.
+    pub has_own_uuid: bool,
     /// What an administrator set.
     pub settings: Settings,
     /// What it is for.
@@ -186,6 +197,7 @@ impl FilesetRecord {
             name: Encoded::new(),
             public_id: id.0,
             clone_of: 0,
+            has_own_uuid: true,
             settings: Settings::default(),
             role: Role::ReadWrite,
             uuid: [0; 16],
@@ -242,7 +254,7 @@ impl FilesetRecord {
     }
 
     /// The stored form.
-    pub fn encode(&self) -> Encoded<608> {
+    pub fn encode(&self) -> Encoded<616> {
         let mut value = Encoded::new();
         value.string(&self.name);
         value.number(
@@ -269,6 +281,7 @@ impl FilesetRecord {
         self.totals.each().into_iter().for_each(|count| value.number(count));
         CUT.encode_number(self.cut.into(), &mut value);
         SEQUENCE.encode_number(self.sequence, &mut value);
+        OWN_UUID.encode_number(self.has_own_uuid.into(), &mut value);
         Tag::end_list(&mut value);
         value
     }
@@ -299,6 +312,7 @@ impl FilesetRecord {
                     .ok_or(Error::Corrupt("a fileset has an unknown role"))?,
                 public_id: reader.u64()?,
                 clone_of: reader.u64()?,
+                has_own_uuid: false,
                 settings: Settings::decode(reader)?,
                 uuid: reader.array()?,
                 created: Timestamp::decode(reader)?,
@@ -320,6 +334,7 @@ impl FilesetRecord {
                     match tag {
                         CUT => record.cut = Reader::whole(value, Reader::flag)?,
                         SEQUENCE => record.sequence = Reader::whole(value, Reader::number)?,
+                        OWN_UUID => record.has_own_uuid = Reader::whole(value, Reader::flag)?,
                         _ => return Ok(false),
                     }
                     Ok(true)

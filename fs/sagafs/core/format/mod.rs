@@ -36,7 +36,7 @@ pub use dead::Dead;
 pub use extension::Tag;
 pub use extent::{Content, Extent, INLINE_MAX};
 pub use fileset::{check_fileset_name, FilesetName, FilesetRecord, FilesetTotals, Origin, Role};
-pub use fileset::{FILESET_NAME_MAX, ITEM_CHARGE, ROOT_FILESET, VNODE_CHARGE};
+pub use fileset::{fileset_uuid, FILESET_NAME_MAX, ITEM_CHARGE, ROOT_FILESET, VNODE_CHARGE};
 pub use foreign::{foreign_signature, MD_MAGIC, SIGNATURE_BLOCKS};
 pub use key::{check_name, Entry, Item, Key, FIRST_ENTRY_OFFSET, KEY_MAX, XATTR_CHUNK};
 pub use map::{MapKey, Run, Segment, SegmentState};

@@ -11,12 +11,10 @@ use uuid::Uuid;
 const FOLDER: &str = "/etc/exports.d";
 const HEADING: &str =
     "# Written by `sagafs export`, which replaces it; `sagafs unexport` removes it.";
-/// Fills the half of an fsid that the fileset's id leaves.
-const FSID_ENDING: u64 = u64::from_be_bytes(*b"sagafs\0\0");
 
 /// What stands for a fileset in file handles. It is the same on every aggregate.
 pub fn fsid(public_id: u64) -> Uuid {
-    Uuid::from_u64_pair(public_id, FSID_ENDING)
+    Uuid::from_bytes(sagafs_core::format::fileset_uuid(public_id))
 }
 
 /// A directory, for one client.

@@ -42,6 +42,30 @@ macro_rules! for_each_disk {
 
 for_each_disk!(unmounted: UNMOUNTED, crashed: CRASHED, draining: DRAINING, damaged: DAMAGED);
 
+/// Overlays and EVM may rest on the UUID that a released fileset has shown.
+#[test]
+fn released_filesets_keep_the_aggregates_uuid() {
+    let disk = load(&released::UNMOUNTED);
+    let aggregate = open(&disk);
+    aggregate.start_writing().unwrap();
+    let old = records(&aggregate);
+    let backup = old.iter().find(|it| it.role == Role::Backup && !it.is_deleted()).unwrap();
+    let source = old.iter().find(|it| it.public_id == backup.clone_of && !it.is_deleted()).unwrap();
+    let (source, backup) = (&*source.name, &*backup.name);
+    for operation in [
+        Operation::Clone { source, name: backup, role: Role::Backup, replace: true },
+        Operation::Rollback { name: source, clone: backup, keep_as: NEW.as_bytes() },
+    ] {
+        aggregate.administer(&[operation], &mut None).unwrap();
+    }
+    aggregate.stop_writing().unwrap();
+
+    let aggregate = open(&disk);
+    let uuid = |name| OpenFileset::open(&aggregate, name).unwrap().mount_uuid();
+    assert_eq!([uuid(source), uuid(backup)], [aggregate.identity().uuid; 2]);
+    assert_ne!(uuid(NEW.as_bytes()), aggregate.identity().uuid);
+}
+
 fn load(golden: &released::Disk) -> Arc<Disk> {
     simulate(1);
     let bytes = golden.image.bytes();

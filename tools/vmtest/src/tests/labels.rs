@@ -12,7 +12,7 @@ use crate::harness::*;
 pub const TESTS: &[Test] = &[
     case!(a_new_label_is_durable_and_for_the_whole_aggregate).sagafs_only(),
     case!(bad_labels_and_callers_are_refused).sagafs_only(),
-    case!(each_fileset_has_the_aggregates_uuid).sagafs_only(),
+    case!(only_root_has_the_aggregates_uuid).sagafs_only(),
 ];
 
 fn a_new_label_is_durable_and_for_the_whole_aggregate(filesystem: &Filesystem) -> Outcome {
@@ -46,12 +46,11 @@ fn bad_labels_and_callers_are_refused(filesystem: &Filesystem) -> Outcome {
     Ok(())
 }
 
-fn each_fileset_has_the_aggregates_uuid(filesystem: &Filesystem) -> Outcome {
+fn only_root_has_the_aggregates_uuid(filesystem: &Filesystem) -> Outcome {
     filesystem.unmount();
     run("mkfs.sagafs", &["-qf", "-U", "00010203-0405-0607-0809-0a0b0c0d0e0f", filesystem.device]);
     filesystem.mount();
-    for directory in [MOUNT_POINT, &create(filesystem, "home", "").0] {
-        assert_eq!(uuid(&File::open(directory)?)?, Vec::from_iter(0..16));
-    }
+    assert_eq!(uuid(&File::open(MOUNT_POINT)?)?, Vec::from_iter(0..16));
+    assert_ne!(uuid(&File::open(&create(filesystem, "home", "").0)?)?, Vec::from_iter(0..16));
     Ok(())
 }
