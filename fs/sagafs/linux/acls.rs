@@ -92,6 +92,7 @@ unsafe fn control<T: Operations>(
 ) -> Result<Control<'_>> {
     // SAFETY: By the caller's promise.
     let caller = unsafe { Caller::new(idmap, inode) };
+    inode.check_not_hidden()?;
     let standing = inode.standing(&caller)?;
     Ok(Control { kept_bits: inode.bits_to_keep(&caller, standing), caller, standing })
 }

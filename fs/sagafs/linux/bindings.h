@@ -45,6 +45,9 @@
 
 #include "compat.h"
 #include "constants.h"
+#include "freeze.h"
+#include "holder.h"
+#include "walk.h"
 
 /* Logging. `line` points to a Rust fmt::Arguments. */
 

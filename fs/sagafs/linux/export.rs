@@ -8,9 +8,10 @@
 use super::compat::ESTALE;
 use super::inode::Inode;
 use super::super_block::SuperBlock;
-use super::{c, to_status, zeroed, FileSystem, Operations, Tables};
+use super::{c, mount_point, to_status, zeroed, FileSystem, Operations, Tables};
 use crate::core::format::VnodeId;
 use crate::core::Fid;
+use kernel::error::from_err_ptr;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 
@@ -73,11 +74,12 @@ unsafe extern "C" fn encode<T: Operations>(
 }
 
 fn into_dentry<T: FileSystem>(inode: Result<ARef<Inode<T>>>) -> *mut c::dentry {
-    match inode {
-        // SAFETY: The call takes the reference.
-        Ok(inode) => unsafe { c::d_obtain_alias(ARef::into_raw(inode).as_ptr().cast()) },
-        Err(error) => error.to_ptr(),
-    }
+    // SAFETY: The first call takes a reference of its own, and returns a dentry of the inode.
+    let dentry = inode.and_then(|inode| unsafe {
+        let held = ARef::into_raw(inode.clone()).as_ptr().cast();
+        from_err_ptr(c::d_obtain_alias(held)).inspect(|&it| mount_point::prepare_dentry(it, &inode))
+    });
+    dentry.unwrap_or_else(Error::to_ptr)
 }
 
 /// Finds the inode whose three words start at `at`, if the handle has them.

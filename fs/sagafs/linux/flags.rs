@@ -65,6 +65,7 @@ pub(super) unsafe extern "C" fn get<T: Operations>(
 
 /// The inode is locked, and a change has begun.
 fn store<T: Operations>(inode: &Inode<T>, flags: FileFlags) -> Result {
+    inode.check_not_hidden()?;
     let ctime = Some(inode.now());
     T::set_attributes(inode, Attributes { flags: Some(flags), ctime, ..Default::default() }, None)?;
     inode.set_flags(flags);

@@ -10,7 +10,7 @@ use crate::core::format::{DeviceNumber, FileType, Status, Timestamp, VnodeId};
 use core::mem::ManuallyDrop;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU8, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicU8, Ordering};
 use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::sync::aref::{ARef, AlwaysRefCounted};
@@ -53,6 +53,8 @@ pub(crate) struct Inode<T: FileSystem> {
     /// How many mounts that came to this mount point after its target had changed may yet be
     /// detached. The inode's lock guards it.
     pub(super) late_mounts: AtomicU8,
+    /// The address of the task that is mounting on this mount point for a walk that ends there, or 0.
+    pub(super) entering: AtomicU64,
     data: T::InodeData,
 }
 
@@ -366,6 +368,7 @@ pub(super) unsafe extern "C" fn allocate<T: Operations>(sb: *mut c::super_block)
             (&raw mut (*inode).rehearsing).write(AtomicBool::new(false));
             (&raw mut (*inode).flags).write(AtomicU8::new(0));
             (&raw mut (*inode).late_mounts).write(AtomicU8::new(0));
+            (&raw mut (*inode).entering).write(AtomicU64::new(0));
             c::sagafs_init_writeback_lock((&raw mut (*inode).writeback_lock).cast());
             super::compat::init_in_place(&raw mut (*inode).data, T::inode_data());
         }

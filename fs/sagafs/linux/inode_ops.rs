@@ -8,9 +8,9 @@ use super::caller::{Caller, Privilege};
 use super::exclusive::Exclusive;
 use super::host::Vec;
 use super::inode::Inode;
+use super::mount_point::idle;
 use super::{
-    access, acls, c, direct, flags, layout, to_status, xattr, zeroed, FileSystem, Operations,
-    Tables,
+    access, acls, c, direct, flags, layout, to_status, zeroed, FileSystem, Operations, Tables,
 };
 use crate::core::format::{FileFlags, FileType, Timestamp, VnodeId, BLOCK_SIZE, COUNTER_MAX};
 use crate::core::Attributes;
@@ -48,7 +48,7 @@ impl<T: Operations> Tables<T> {
     pub(super) const INODE: &'static c::inode_operations = &c::inode_operations {
         getattr: Some(getattr::<T>),
         setattr: Some(setattr::<T>),
-        listxattr: Some(xattr::list::<T>),
+        listxattr: Some(idle::list_xattrs::<T>),
         permission: Some(access::permission::<T>),
         get_inode_acl: Some(acls::get_posix::<T>),
         set_acl: Some(acls::set_posix::<T>),
@@ -107,15 +107,15 @@ unsafe extern "C" fn getattr<T: Operations>(
         // of the parent. So the server is told one that no vnode and no other root has.
         stat.ino = COUNTER_MAX | (T::public_id(inode.super_block()) % COUNTER_MAX);
     }
-    if inode.is_mount_point() {
-        // Programs that stay on one filesystem must stop here, also before anything is mounted.
-        stat.dev = inode.super_block().instance().mount_points.number();
-    }
-    to_status(T::measure(inode).map(|measures| {
+    to_status(T::measure(inode).and_then(|measures| {
         stat.size = measures.size.min(i64::MAX as u64) as i64;
         stat.blocks = measures.used_bytes.div_ceil(512);
         stat.btime = measures.btime.into();
         stat.result_mask |= c::STATX_BTIME;
+        match inode.is_mount_point() {
+            true => idle::show_root(inode, wanted, stat),
+            false => Ok(()),
+        }
     }))
 }
 
@@ -233,7 +233,8 @@ unsafe extern "C" fn setattr<T: Operations>(
     to_status(unsafe {
         let raw = (*dentry).d_inode;
         let inode = Inode::<T>::from_raw(raw);
-        prepare(idmap, dentry, inode, &mut *request).and_then(|()| {
+        inode.check_not_hidden().and_then(|()| {
+            prepare(idmap, dentry, inode, &mut *request)?;
             inode.check_mutable()?;
             let _change = T::begin_change(inode)?;
             restamp(inode, &mut *request);

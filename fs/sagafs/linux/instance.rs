@@ -2,9 +2,9 @@
 
 //! Finding, making and ending the superblock of a mount.
 //!
-//! Several superblocks can share a device. Each has an anonymous `st_dev`, and a claim of its own
-//! through which the block layer tells it of a freeze or a removal. All claims name the filesystem
-//! type as their holder, so they admit each other and nothing else.
+//! Several superblocks can share a device. Each has an anonymous `st_dev`, and a claim of its own,
+//! for which `holder.h` tells it of a freeze or a removal. An attempt to mount that meets a freeze
+//! fails with `EAGAIN`, and is made again after the thaw.
 
 use super::anonymous_device::AnonymousDevice;
 use super::mount::Context;
@@ -16,7 +16,7 @@ use super::{c, registration, to_status, FileSystem, Operations, Tables};
 use crate::core::format::{BLOCK_SIZE, LINK_MAX, STATFS_MAGIC};
 use core::ptr;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use kernel::error::from_err_ptr;
+use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 use kernel::sync::Arc;
@@ -35,8 +35,8 @@ pub(crate) struct Instance<T: FileSystem> {
     /// The bytes in the buffers of direct I/O.
     pub(super) bounced: AtomicU64,
     pub(super) write_protected: bool,
-    /// It is read-only merely because no mount has yet wanted to write. `s_umount` guards it.
-    may_become_writable: AtomicBool,
+    /// A remount made it read-only, which entering a mount point does not undo. `s_umount` guards it.
+    pub(super) was_made_read_only: AtomicBool,
     /// The device as the first mount named it, with a NUL. Submounts show the same.
     pub(super) source: KVec<u8>,
     /// The `st_dev` of its mount points.
@@ -61,18 +61,13 @@ impl<T: FileSystem> Instance<T> {
             newest_damaged: AtomicU64::new(0),
             bounced: AtomicU64::new(0),
             write_protected,
-            may_become_writable: AtomicBool::new(false),
+            was_made_read_only: AtomicBool::new(false),
             source: KVec::new(),
             mount_points: AnonymousDevice::new()?,
             data,
             present: None,
         };
         Ok(KBox::new(instance, GFP_KERNEL)?)
-    }
-
-    /// An administrator has chosen whether it is read-only.
-    pub(super) fn settle_mode(&self) {
-        self.may_become_writable.store(false, Ordering::Relaxed);
     }
 }
 
@@ -91,7 +86,13 @@ pub(super) unsafe extern "C" fn get_tree<T: Operations>(raw: *mut c::fs_context)
     to_status(Source::find(&context).and_then(|source| {
         // SAFETY: The VFS calls this only for the type that was registered for `T`.
         let shared = unsafe { registration::shared::<T>() };
-        attach::<T>(&source, options, T::open(&context, options, &shared, &source)?)
+        loop {
+            source.wait_for_thaw()?;
+            match attach::<T>(&source, options, T::open(&context, options, &shared, &source)?) {
+                Err(EAGAIN) => {}
+                outcome => return outcome,
+            }
+        }
     }))
 }
 
@@ -106,8 +107,6 @@ fn attach<T: Operations>(
     // SAFETY: The context is ours, and has a source, which is a C string.
     let name = unsafe { CStr::from_char_ptr((*raw).source) };
     instance.source.extend_from_slice(name.to_bytes_with_nul(), GFP_KERNEL)?;
-    *instance.may_become_writable.get_mut() =
-        source.context.read_only() && !source.context.parent().is_null();
     // SAFETY: The context is ours. `sget_fc` moves the box to a superblock that it makes, and else
     // leaves it. It returns a locked superblock, which has a root unless it is new.
     unsafe {
@@ -130,8 +129,8 @@ fn attach<T: Operations>(
     Ok(())
 }
 
-/// Lets one more mount have a superblock. A submount takes it as it is, since its own flag keeps a
-/// read-only one from writing.
+/// Lets one more mount have a superblock, which becomes writable if that mount is to be. It is each
+/// mount's own flag that keeps a read-only one from writing.
 ///
 /// # Safety
 ///
@@ -143,9 +142,17 @@ unsafe fn share<T: Operations>(
 ) -> Result {
     // SAFETY: By the caller's promise.
     let (sb, is_frozen) = unsafe { (SuperBlock::<T>::from_raw(raw), c::sagafs_is_frozen(raw)) };
-    let instance = sb.instance();
-    let read_only = context.read_only() || instance.write_protected;
-    if !read_only && !is_frozen && instance.may_become_writable.load(Ordering::Relaxed) {
+    if sb.is_device_frozen() {
+        return Err(EAGAIN);
+    }
+    let (instance, is_submount) = (sb.instance(), !context.parent().is_null());
+    let stays_read_only = context.read_only()
+        || instance.write_protected
+        || (is_submount && (is_frozen || instance.was_made_read_only.load(Ordering::Relaxed)));
+    if sb.read_only() && !stays_read_only {
+        if is_frozen {
+            return Err(context.refuse(EBUSY, format_args!("the fileset is read-only and frozen")));
+        }
         // SAFETY: The superblock has its device open, and its flags are ours to change.
         unsafe {
             if c::bdev_read_only((*raw).s_bdev) {
@@ -154,16 +161,8 @@ unsafe fn share<T: Operations>(
             T::remount(context, options, sb)?;
             c::sagafs_make_writable(raw);
         }
-        instance.settle_mode();
     }
-    if context.parent().is_null() {
-        if sb.read_only() != read_only {
-            let mode = if sb.read_only() { "read-only" } else { "read-write" };
-            return Err(
-                context.refuse(EBUSY, format_args!("the fileset is already mounted {mode}"))
-            );
-        }
-        instance.settle_mode();
+    if !is_submount {
         T::mount_again(options, sb);
     }
     Ok(())
@@ -204,8 +203,9 @@ unsafe fn prepare<T: Operations>(sb: *mut c::super_block, source: &Source<'_>) -
     // tables are static.
     unsafe {
         // Nothing is written through this claim, and a kernel may admit only one that could write.
-        (*sb).s_bdev_file = source.open(sb, c::sagafs_open_mode(c::SB_RDONLY))?;
+        (*sb).s_bdev_file = source.open(c::SB_RDONLY)?;
         (*sb).s_bdev = c::file_bdev((*sb).s_bdev_file);
+        to_result(c::sagafs_add_claimant(sb))?;
         c::sagafs_device_name((*sb).s_bdev, (&raw mut (*sb).s_id).cast(), size_of::<[u8; 32]>());
         // With the disk's own, its settings for readahead and writeback hold for every fileset.
         (*sb).s_bdi = c::bdi_get((*(*(*sb).s_bdev).bd_disk).bdi);
@@ -269,7 +269,8 @@ pub(super) unsafe extern "C" fn kill<T: Operations>(sb: *mut c::super_block) {
         c::kill_anon_super(sb);
         drop(take_instance::<T>(&raw mut (*sb).s_fs_info));
         if !(*sb).s_bdev_file.is_null() {
-            c::fs_bdev_file_release((*sb).s_bdev_file, sb);
+            c::sagafs_remove_claimant(sb);
+            c::bdev_fput((*sb).s_bdev_file);
         }
     }
 }

@@ -9,6 +9,7 @@ use super::super_block::SuperBlock;
 use super::{c, to_status, zeroed, FileSystem, Operations, Tables};
 use core::fmt::Arguments;
 use core::ptr;
+use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 use kernel::sync::Arc;
@@ -193,6 +194,10 @@ unsafe extern "C" fn reconfigure<T: Operations>(raw: *mut c::fs_context) -> c_in
             c::sync_filesystem(sb);
         }
         let sb = SuperBlock::from_raw(sb);
-        T::remount(&context, options, sb).map(|()| sb.instance().settle_mode())
+        T::remount(&context, options, sb).map(|()| {
+            if !sb.read_only() {
+                sb.instance().was_made_read_only.store(context.read_only, Ordering::Relaxed);
+            }
+        })
     })
 }

@@ -10,7 +10,7 @@ use super::draft::Draft;
 use super::guards::check_unguarded;
 use super::inode::{from_dev_t, Inode, TYPE_SHIFT};
 use super::synchronous::sync_names_if_asked;
-use super::{c, to_status, FileSystem, Operations, Tables};
+use super::{c, mount_point, to_status, FileSystem, Operations, Tables};
 use crate::core::acl::Rights;
 use crate::core::format::FileType;
 use crate::core::{NewVnode, Owner, RenameMode};
@@ -180,7 +180,10 @@ unsafe extern "C" fn lookup<T: Operations>(
     // refuses a directory that would be its own ancestor.
     unsafe {
         match T::lookup(&Name::new(directory, dentry)) {
-            Ok(found) => c::d_splice_alias(found.map_or(ptr::null_mut(), into_raw), dentry),
+            Ok(found) => {
+                found.as_ref().inspect(|inode| mount_point::prepare_dentry(dentry, inode));
+                c::d_splice_alias(found.map_or(ptr::null_mut(), into_raw), dentry)
+            }
             Err(error) => error.to_ptr(),
         }
     }

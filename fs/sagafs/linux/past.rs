@@ -189,6 +189,7 @@ impl<T: Operations> Call<'_, T> {
         // Keys are random. The address stands for the mount for as long as the instance holds that.
         clone.key ^= present.0 as u64;
         clone.present = Some(present);
+        sb.wait_for_thaw()?;
         // SAFETY: The open file holds `here`, which is of `sb`, and any thread may use both. Each
         // mount is new, and outlives the dentry that was found in it.
         unsafe {

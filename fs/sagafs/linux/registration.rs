@@ -98,7 +98,6 @@ impl<T: Operations> Drop for Registration<T> {
         // The barrier waits for the last inodes and ACLs, which are freed after an RCU grace period.
         unsafe {
             c::unregister_filesystem(TYPE.0.get());
-            #[cfg(linux_7_2)]
             c::sagafs_outlast_holder_calls();
             c::rcu_barrier();
             c::kmem_cache_destroy(inode_cache());

@@ -8,13 +8,12 @@ use super::mount::Context;
 use crate::core::format::BLOCK_SIZE;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
-use kernel::types::ScopeGuard;
 
 /// The block device that a call of mount names.
 ///
 /// # Invariants
 ///
-/// `context` is that of a running `get_tree`, and has no `s_fs_info`.
+/// `context` is that of a running `get_tree`.
 pub(crate) struct Source<'a> {
     pub(super) context: &'a Context,
     number: c::dev_t,
@@ -49,21 +48,25 @@ impl<'a> Source<'a> {
         self.number
     }
 
+    /// Waits while the device is frozen, as even a read may then wait where it cannot be killed.
+    pub(super) fn wait_for_thaw(&self) -> Result {
+        // SAFETY: The file is open until it is put. It has no holder, so it is in nobody's way.
+        unsafe {
+            let (mode, nobody) = (c::sagafs_open_mode(c::SB_RDONLY), core::ptr::null_mut());
+            // If the device cannot be opened, the claim says why.
+            let file = c::bdev_file_open_by_dev(self.number, mode, nobody, core::ptr::null());
+            let Ok(file) = from_err_ptr(file) else { return Ok(()) };
+            let thawed = c::sagafs_wait_for_thaw(c::file_bdev(file));
+            c::fput(file);
+            thawed.then_some(()).ok_or(EINTR)
+        }
+    }
+
     /// Claims the device, for as long as the result exists.
     #[inline(never)]
     pub(crate) fn claim(&self) -> Result<Device> {
-        let raw = self.context.as_raw();
-        // A claim that superblocks can share is given only to a superblock, and which one is wanted
-        // is not known until the device has been read. So one is made for the purpose.
-        // SAFETY: The context is ours. The new superblock is locked, and has neither state nor root
-        // when it is ended. The file is a claim, which outlives it.
-        let device = unsafe {
-            let sb = from_err_ptr(c::sget_fc(raw, None, Some(c::set_anon_super_fc)))?;
-            let _end = ScopeGuard::new(|| c::deactivate_locked_super(sb));
-            let file = self.open(sb, c::sagafs_open_mode((*raw).sb_flags))?;
-            c::fs_bdev_unregister(file, sb);
-            Device::of(file)
-        };
+        // SAFETY: The context is valid, and the file is a claim that nothing else has.
+        let device = unsafe { Device::of(self.open((*self.context.as_raw()).sb_flags)?) };
         let refuse = |reason| Err(self.context.refuse(EINVAL, format_args!("{reason}")));
         // SAFETY: The device is open.
         unsafe {
@@ -79,19 +82,12 @@ impl<'a> Source<'a> {
         Ok(device)
     }
 
-    /// # Safety
-    ///
-    /// `sb` is a superblock of ours, and gives up the claim before it ends.
-    pub(super) unsafe fn open(
-        &self,
-        sb: *mut c::super_block,
-        mode: c::blk_mode_t,
-    ) -> Result<*mut c::file> {
-        // SAFETY: By the caller's promise. The holder is only compared.
-        let file =
-            unsafe { c::fs_bdev_file_open_by_dev(self.number, mode, (*sb).s_type.cast(), sb) };
+    /// A claim that suits a superblock with these flags. `bdev_fput` gives it up.
+    pub(super) fn open(&self, sb_flags: u32) -> Result<*mut c::file> {
+        // SAFETY: There are no preconditions.
+        let file = unsafe { c::sagafs_claim_device(self.number, c::sagafs_open_mode(sb_flags)) };
         from_err_ptr(file).map_err(|error| {
-            let reason = if error == EBUSY { "is in use or is frozen" } else { "cannot be opened" };
+            let reason = if error == EBUSY { "is in use" } else { "cannot be opened" };
             self.context.refuse(error, format_args!("the device {reason}"))
         })
     }

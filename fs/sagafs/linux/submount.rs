@@ -37,13 +37,16 @@ impl Position {
         unsafe { c::follow_up(&mut self.0) != 0 }
     }
 
+    /// Moves to what is mounted here, and says whether there is anything.
+    pub(super) fn descend(&mut self) -> bool {
+        // SAFETY: The call exchanges the references for others.
+        unsafe { c::follow_down_one(&mut self.0) != 0 }
+    }
+
     /// Moves to the mount that was made for the mount point here, and says whether there is one.
     pub(super) fn enter_automount(&mut self) -> bool {
-        // SAFETY: The call exchanges the references for others.
-        unsafe {
-            c::follow_down_one(&mut self.0) != 0
-                && c::sagafs_mount_flags(self.0.mnt) & c::MNT_SHRINKABLE != 0
-        }
+        // SAFETY: The mount is held.
+        self.descend() && unsafe { c::sagafs_mount_flags(self.0.mnt) } & c::MNT_SHRINKABLE != 0
     }
 
     /// The key of its superblock, if that is in one roster with `other`.
@@ -79,23 +82,67 @@ impl Submount {
     /// `path` holds its references, and its dentry is of `point`.
     pub(super) unsafe fn new<T: Operations>(path: &c::path, point: &Inode<T>) -> Result<Self> {
         let parent = point.super_block();
+        if parent.instance().write_protected && T::leads_only_to_reading(parent) {
+            // SAFETY: The mount is live, and has no writers, as its superblock is write-protected.
+            unsafe { c::sagafs_seal_mount(path.mnt) };
+        }
         // SAFETY: The mount is live.
         let read_only = unsafe { c::sagafs_mount_flags(path.mnt) } & c::MNT_READONLY != 0
             || (parent.read_only() && !parent.instance().write_protected);
-        let attempt = |read_only| {
-            let instance = T::open_target(point)?;
-            // SAFETY: By the caller's promise.
-            check_ancestors(unsafe { Position::new(path) }, point, instance.key)?;
-            let key = instance.key;
-            // SAFETY: The dentry is of `parent`. Both outlive the call, and any thread may use them.
-            let mount = unsafe { in_worker(|| mount(path.dentry, parent, instance, read_only)) }?;
-            Ok(Self { mount, key })
+        // SAFETY: By the caller's promise.
+        let attempt = |read_only| unsafe {
+            let check = |key| check_ancestors(Position::new(path), point, key);
+            Self::checked(path.dentry, point, read_only, check)
         };
         match attempt(read_only) {
             // What the device or the aggregate no longer lets be written can still be read.
             Err(EACCES | EROFS | EIO) if !read_only => attempt(true),
             outcome => outcome,
         }
+    }
+
+    /// Mounts the target of `point` for a look at its root. The mount is never to be attached.
+    ///
+    /// # Safety
+    ///
+    /// `dentry` is held, and is of `point`.
+    pub(super) unsafe fn detached<T: Operations>(
+        dentry: *mut c::dentry,
+        point: &Inode<T>,
+    ) -> Result<Self> {
+        // SAFETY: By the caller's promise.
+        unsafe { Self::checked(dentry, point, true, |_| Ok(())) }
+    }
+
+    /// Mounts the target of `point` once the device is thawed, if `check` accepts its key.
+    ///
+    /// # Safety
+    ///
+    /// `dentry` is held, and is of `point`.
+    unsafe fn checked<T: Operations>(
+        dentry: *mut c::dentry,
+        point: &Inode<T>,
+        read_only: bool,
+        check: impl Fn(u64) -> Result,
+    ) -> Result<Self> {
+        let parent = point.super_block();
+        loop {
+            parent.wait_for_thaw()?;
+            let instance = T::open_target(point)?;
+            let key = instance.key;
+            check(key)?;
+            // SAFETY: The dentry is of `parent`. Both outlive the call, and any thread may use them.
+            match unsafe { in_worker(|| mount(dentry, parent, instance, read_only)) } {
+                Err(EAGAIN) => {}
+                outcome => return outcome.map(|mount| Self { mount, key }),
+            }
+        }
+    }
+
+    /// Its root, which lives as long as it does.
+    pub(super) fn root(&self) -> *mut c::dentry {
+        // SAFETY: The mount is held, and its root never changes.
+        unsafe { (*self.mount).mnt_root }
     }
 
     /// Lets it expire, and gives up the reference.
@@ -133,7 +180,7 @@ fn check_ancestors<T: Operations>(mut position: Position, point: &Inode<T>, key:
     Err(ELOOP)
 }
 
-/// Makes a mount that is attached nowhere.
+/// Makes a mount that is attached nowhere. It fails with `EAGAIN` while the device is frozen.
 ///
 /// # Safety
 ///

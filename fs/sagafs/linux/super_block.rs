@@ -81,6 +81,18 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { c::sb_rdonly(self.as_raw()) }
     }
 
+    /// Whether its device is frozen, or is being frozen or thawed.
+    pub(super) fn is_device_frozen(&self) -> bool {
+        // SAFETY: The superblock has its device open.
+        unsafe { c::sagafs_is_device_frozen((*self.as_raw()).s_bdev) }
+    }
+
+    /// Waits while its device is frozen. It fails if the caller is being killed.
+    pub(super) fn wait_for_thaw(&self) -> Result {
+        // SAFETY: The superblock has its device open.
+        unsafe { c::sagafs_wait_for_thaw((*self.as_raw()).s_bdev) }.then_some(()).ok_or(EINTR)
+    }
+
     /// How many writes have been lost. The VFS's own record cannot show a repeated error without
     /// hiding the first from syncfs.
     pub(super) fn losses(&self) -> u64 {

@@ -3,12 +3,13 @@
 //! Mount points: opening the fileset that one leads to.
 
 use super::mount::Mount;
-use super::{Inode, Sagafs};
+use super::{Inode, Sagafs, SuperBlock};
 use crate::core::format::MOUNT_POINT_XATTR;
 use crate::core::sys::Severity;
 use crate::core::{Aggregate, Error as Cause, OpenFileset};
 use crate::linux::automounts::Automounts;
 use crate::linux::instance::Instance;
+use crate::linux::mount_point::idle::Root;
 use crate::linux::mount_point::MountPointOps;
 use core::fmt::Arguments;
 use kernel::prelude::*;
@@ -32,6 +33,27 @@ impl MountPointOps for Sagafs {
             Err(Cause::NoFileset | Cause::NoAttribute) => Ok(0),
             Err(cause) => Err(cause.into()),
         }
+    }
+
+    fn root(point: &Inode) -> Result<Option<Root>> {
+        let root = point.fileset().mount_root(point.id())?;
+        Ok(root.map(|(status, marks)| Root {
+            status,
+            has_attributes: marks.has_xattrs || marks.acls.iter().any(Option::is_some),
+        }))
+    }
+
+    fn has_only_link(point: &Inode) -> Result<bool> {
+        let mut is_alone = true;
+        point.fileset().list_xattrs(point.id(), |name| {
+            is_alone &= name == MOUNT_POINT_XATTR.as_bytes();
+            is_alone
+        })?;
+        Ok(is_alone)
+    }
+
+    fn leads_only_to_reading(sb: &SuperBlock) -> bool {
+        sb.data().fileset.leads_only_to_reading()
     }
 
     fn open_target(point: &Inode) -> Result<KBox<Instance<Self>>> {

@@ -25,7 +25,9 @@ impl XattrOps for Sagafs {
     fn set_xattr(inode: &Inode, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> Result {
         let _change = inode.begin_change()?;
         let is_mount_link = name == MOUNT_POINT_XATTR.as_bytes();
-        if let Some(value) = value.filter(|_| is_mount_link) {
+        if !is_mount_link {
+            inode.check_not_hidden()?;
+        } else if let Some(value) = value {
             inode.fileset().check_mount_point(inode.id(), value)?;
         }
         let now = inode.now();

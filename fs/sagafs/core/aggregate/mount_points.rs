@@ -3,6 +3,7 @@
 use super::{Aggregate, OpenFileset};
 use crate::core::format::{FilesetName, MountLink, Role, Sink, Status, VnodeId};
 use crate::core::format::{FILESET_NAME_MAX, MOUNT_POINT_XATTR};
+use crate::core::vnode::Marks;
 use crate::core::{Error, Result};
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -66,6 +67,28 @@ impl OpenFileset {
             }
         }
         Ok(name)
+    }
+
+    /// The root directory of the fileset that a mount point leads to, unless that is missing or
+    /// half built. The fileset does not count as mounted. An offline one shows no attributes.
+    #[inline(never)]
+    pub fn mount_root(&self, vnode: VnodeId) -> Result<Option<(Status, Marks)>> {
+        let id = self.mount_target(vnode).and_then(|name| self.aggregate.fileset_id(&name));
+        let target = match id.and_then(|id| Self::open_id(&self.aggregate, id)) {
+            Err(Error::NoFileset | Error::NoAttribute) => return Ok(None),
+            target => target?,
+        };
+        match target.fileset.with_record(|record| (record.inconsistent, record.settings.offline)) {
+            (true, _) => Ok(None),
+            (_, true) => Ok(Some((target.status(VnodeId::ROOT)?, Marks::default()))),
+            _ => target.status_and_marks(VnodeId::ROOT).map(Some),
+        }
+    }
+
+    /// Whether nothing may be changed by way of its mount points. What looks like a copy of the past
+    /// must not be a way to the present, but a replica's `%NAME` is meant as one.
+    pub fn leads_only_to_reading(&self) -> bool {
+        self.fileset.with_record(|record| !matches!(record.role, Role::ReadWrite | Role::Replica))
     }
 }
 

@@ -32,7 +32,8 @@ const DEBUG_TESTS: &str = "names:: directories:: mapping:: attributes:: xattrs::
 
 /// The smoke test of the previous series: where it differs from the newest, and a little of the rest.
 const PREVIOUS_TESTS: &str = "names:: mapping:: xattrs:: mounting:: mounts:: traffic:: \
-    shutdown:: direct::bypasses commits::a_tree commits::checks:: history::a_user";
+    shutdown:: direct::bypasses commits::a_tree commits::checks:: history::a_user \
+    suspending:: points::idle::changes";
 
 /// These load a policy and a key, which a kernel keeps until it stops.
 const SELINUX_TESTS: [&str; 3] = [

@@ -66,10 +66,18 @@ fn names(cursor: &Cursor) -> rustix::io::Result<Vec<Vec<u8>>> {
 
 /// The entry `name`, unless it leads out of the tree.
 fn hold(cursor: &Cursor, name: &[u8]) -> rustix::io::Result<Option<OwnedFd>> {
+    let leads_out = |status: fs::Statx| {
+        let mounts = StatxAttributes::MOUNT_ROOT | StatxAttributes::AUTOMOUNT;
+        FileType::from_raw_mode(status.stx_mode.into()) == FileType::Symlink
+            || status.stx_attributes.intersects(mounts)
+    };
+    // To open a mount point mounts its fileset, or fails.
+    let look = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
+    if leads_out(fs::statx(cursor.dir(), name, look, StatxFlags::TYPE)?) {
+        return Ok(None);
+    }
     let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let file = fs::openat(cursor.dir(), name, flags, Mode::empty())?;
     let status = fs::statx(&file, "", AtFlags::EMPTY_PATH, StatxFlags::TYPE)?;
-    let mounts = StatxAttributes::MOUNT_ROOT | StatxAttributes::AUTOMOUNT;
-    let is_link = FileType::from_raw_mode(status.stx_mode.into()) == FileType::Symlink;
-    Ok((!is_link && !status.stx_attributes.intersects(mounts)).then_some(file))
+    Ok((!leads_out(status)).then_some(file))
 }

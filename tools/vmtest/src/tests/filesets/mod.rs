@@ -15,6 +15,8 @@ pub mod mounts;
 pub mod moves;
 pub mod points;
 pub mod quotas;
+pub mod sharing;
+pub mod suspending;
 pub mod tenants;
 
 use std::fs;

@@ -34,13 +34,13 @@ fn written(filesystem: &Filesystem) -> Outcome<usize> {
 fn each_is_a_filesystem_of_its_own(filesystem: &Filesystem) -> Outcome {
     let [alice, bob] = ["alice", "bob"].map(|name| create(filesystem, name, ""));
     let again = Mounted::new(filesystem, "alice");
-    let identity = |path| Outcome::Ok((fs::metadata(path)?.dev(), statvfs(path)?.f_fsid));
+    let identity = |path: &str| Outcome::Ok((fs::metadata(path)?.dev(), statvfs(path)?.f_fsid));
     let all = [identity(MOUNT_POINT)?, identity(&alice.0)?, identity(&bob.0)?];
     for (a, b) in [(all[0], all[1]), (all[0], all[2]), (all[1], all[2])] {
         assert!(a.0 != b.0 && a.1 != b.1, "{all:?}");
     }
     assert_eq!(identity(&again.0)?, all[1]);
-    assert_errno(Mounted::with(filesystem, "alice", MountFlags::RDONLY).map(drop), Errno::BUSY);
+    assert_eq!(identity(&Mounted::with(filesystem, "alice", MountFlags::RDONLY)?.0)?, all[1]);
 
     let before = written(filesystem)?;
     fs::write(alice.path("file"), pattern(1, MIB))?;

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What Documentation/mount-points.rst promises. This file has the mount points themselves, and
-//! `entering` what is mounted on them.
+//! What Documentation/mount-points.rst promises. This file has the mount points themselves,
+//! `entering` what is mounted on them, and `idle` what they stand for until then.
 
 pub mod entering;
+pub mod idle;
 
 use std::collections::HashSet;
 use std::os::unix::fs::MetadataExt;
@@ -93,8 +94,8 @@ fn entering_mounts_and_looking_does_not(filesystem: &Filesystem) -> Outcome {
 fn only_an_administrator_makes_one(filesystem: &Filesystem) -> Outcome {
     chmod(".", 0o777)?;
     attach("point", "alice")?;
-    filesystem.remount();
     std::os::unix::fs::chown("point", Some(1000), Some(1000))?;
+    filesystem.remount();
     as_user(1000, || {
         fs::create_dir("mine")?;
         assert_errno(link("mine", "#alice"), Errno::PERM);
@@ -148,7 +149,7 @@ fn it_keeps_its_name_and_stays_empty(filesystem: &Filesystem) -> Outcome {
         assert_errno(fs::rename("other", "point"), Errno::BUSY);
         let exchange = rustix::fs::renameat_with(CWD, "other", CWD, "point", RenameFlags::EXCHANGE);
         assert_errno(exchange, Errno::BUSY);
-        let covered = rustix::fs::open("point", OFlags::PATH, Mode::empty())?;
+        let covered = mount::open_tree(CWD, "point", mount::OpenTreeFlags::AT_NO_AUTOMOUNT)?;
         assert_errno(rustix::fs::mkdirat(&covered, "new", Mode::RWXU), Errno::NOENT);
         assert_errno(rustix::fs::openat(&covered, "new", OFlags::CREATE, Mode::RWXU), Errno::NOENT);
         assert_errno(rustix::fs::renameat(CWD, "other", &covered, "new"), Errno::NOENT);

@@ -59,12 +59,16 @@ fn a_read_only_parent_binds_nobody_else(filesystem: &Filesystem) -> Outcome {
         assert_errno(fs::write("point/file", ""), Errno::ROFS);
     }
 
-    // What an administrator mounted read-only stays so.
+    // A read-only mount elsewhere binds no mount point, but a remount of the fileset does.
     filesystem.remount();
-    let reader = Mounted::with(filesystem, "alice", MountFlags::RDONLY)?;
-    assert_file("point/file", &pattern(0, MIB));
+    let other = Mounted::with(filesystem, "alice", MountFlags::RDONLY)?;
+    fs::write("point/file", "written")?;
+    assert_errno(fs::write(other.path("file"), ""), Errno::ROFS);
+    mount::unmount("point", UnmountFlags::empty())?;
+    other.reconfigure(MountFlags::RDONLY)?;
+    assert_file("point/file", b"written");
     assert_errno(fs::write("point/file", ""), Errno::ROFS);
-    drop(reader);
+    drop(other);
     finish(filesystem)
 }
 

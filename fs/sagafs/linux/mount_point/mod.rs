@@ -11,15 +11,21 @@
 //!
 //! Other dentries have none of the flags that make the VFS call these operations.
 
+pub(crate) mod idle;
+
+use self::idle::{must_mount, only_looks, Root};
 use super::automounts::Automounts;
+use super::busy::{wait_for_change, wake};
 use super::compat::ESTALE;
 use super::inode::Inode;
 use super::instance::Instance;
 use super::submount::{Position, Submount};
+use super::super_block::SuperBlock;
 use super::{c, to_status, zeroed, FileSystem, Operations, Tables};
 use core::fmt::Arguments;
 use core::ptr;
 use core::sync::atomic::Ordering;
+use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::types::ScopeGuard;
 
@@ -42,6 +48,12 @@ pub(crate) trait MountPointOps: FileSystem {
     fn automounts(data: &Self::Data) -> &Automounts;
     /// The key of what a mount point leads to, or 0 for nothing.
     fn target(point: &Inode<Self>) -> Result<u64>;
+    /// The root of what a mount point leads to, if there is one.
+    fn root(point: &Inode<Self>) -> Result<Option<Root>>;
+    /// Whether the directory has no attribute or ACL but [`Self::MOUNT_XATTR`].
+    fn has_only_link(point: &Inode<Self>) -> Result<bool>;
+    /// Whether nothing may be changed by way of a write-protected superblock's mount points.
+    fn leads_only_to_reading(sb: &SuperBlock<Self>) -> bool;
     /// Finds what is to be mounted, in the roster of the point's own superblock.
     fn open_target(point: &Inode<Self>) -> Result<KBox<Instance<Self>>>;
     /// Logs why a mount point cannot be entered.
@@ -75,7 +87,20 @@ pub(super) unsafe fn mark<T: FileSystem>(dentry: *mut c::dentry, inode: &Inode<T
         unsafe {
             c::inode_set_flags(inode.as_raw(), if on { INODE_FLAGS } else { 0 }, INODE_FLAGS);
             c::sagafs_set_automount(dentry, on);
+            prepare_dentry(dentry, inode);
         }
+    }
+}
+
+/// Lets [`manage`] see every walk to a dentry, if `inode` is a mount point.
+///
+/// # Safety
+///
+/// `dentry` is live, and is or is about to be of `inode`.
+pub(super) unsafe fn prepare_dentry<T: FileSystem>(dentry: *mut c::dentry, inode: &Inode<T>) {
+    if inode.is_mount_point() {
+        // SAFETY: By the caller's promise.
+        unsafe { c::sagafs_manage_transit(dentry) };
     }
 }
 
@@ -95,19 +120,58 @@ impl<'a, T: Operations> Point<'a, T> {
     /// # Safety
     ///
     /// `path` is the argument of a running dentry operation of `T` that may sleep.
-    unsafe fn new(path: *const c::path) -> Result<Option<Self>> {
+    unsafe fn new(path: *const c::path) -> Option<Self> {
         // SAFETY: By the caller's promise. A dentry that is held keeps its inode.
         unsafe {
             let (path, inode) = (&*path, (*(*path).dentry).d_inode);
             if inode.is_null() || !Inode::<T>::from_raw(inode).is_mount_point() {
-                return Ok(None);
+                return None;
             }
-            if is_detached(path) {
-                // Nothing can be mounted here. On this error the VFS walks the path once more.
-                return Err(ESTALE);
-            }
-            Ok(Some(Self { path, inode: Inode::from_raw(inode) }))
+            Some(Self { path, inode: Inode::from_raw(inode) })
         }
+    }
+
+    /// Fails if nothing can be mounted here. On this error the VFS walks the path once more.
+    fn check_attached(&self) -> Result {
+        // SAFETY: By the invariants.
+        (!unsafe { is_detached(self.path) }).then_some(()).ok_or(ESTALE)
+    }
+
+    /// Whether anything is mounted here, in the walker's namespace.
+    fn is_covered(&self) -> bool {
+        // SAFETY: By the invariants.
+        unsafe { Position::new(self.path) }.descend()
+    }
+
+    /// Lets a walk pass, with the present target mounted here unless the walk needs none.
+    fn admit(&self, is_current: bool) -> Result {
+        if self.is_covered() {
+            self.check_attached()?;
+            if !is_current || self.has_other_mount(self.recorded()) {
+                // A mount that works is not given up for want of memory. The next walk tries again.
+                let _ = self.check();
+            }
+        }
+        if self.is_covered() || only_looks::<T>() {
+            return Ok(());
+        }
+        self.check_attached()?;
+        // The mount is made by a second walk, which comes here too.
+        // SAFETY: There are no preconditions.
+        let (task, entering) = (unsafe { c::get_current() } as u64, &self.inode.entering);
+        if entering.load(Ordering::Relaxed) == task || !must_mount(self.inode)? {
+            return Ok(());
+        }
+        while let Err(other) =
+            entering.compare_exchange(0, task, Ordering::SeqCst, Ordering::SeqCst)
+        {
+            wait_for_change(entering, other)?;
+        }
+        // SAFETY: By the invariants.
+        let entered = to_result(unsafe { c::sagafs_enter(self.path) });
+        entering.store(0, Ordering::SeqCst);
+        wake(entering);
+        entered
     }
 
     /// The key of the target as last found, or 0.
@@ -177,6 +241,7 @@ impl<'a, T: Operations> Point<'a, T> {
 
     /// Null if the target changed meanwhile, on which the VFS asks again.
     fn mount(&self) -> Result<*mut c::vfsmount> {
+        self.check_attached()?;
         // SAFETY: By the invariants.
         let submount = unsafe { Submount::new(self.path, self.inode) }?;
         if self.check()? != submount.key {
@@ -202,7 +267,7 @@ unsafe extern "C" fn automount<T: Operations>(path: *mut c::path) -> *mut c::vfs
     // SAFETY: This is the callback's argument.
     let point = unsafe { Point::<T>::new(path) };
     // On `EISDIR` the VFS takes it for an ordinary directory.
-    point.and_then(|point| point.ok_or(EISDIR)?.mount()).unwrap_or_else(Error::to_ptr)
+    point.ok_or(EISDIR).and_then(|point| point.mount()).unwrap_or_else(Error::to_ptr)
 }
 
 /// # Safety
@@ -216,10 +281,5 @@ unsafe extern "C" fn manage<T: Operations>(path: *const c::path, under_rcu: bool
         return to_status(is_current.then_some(()).ok_or(ECHILD));
     }
     // SAFETY: This is the callback's argument.
-    to_status(unsafe { Point::<T>::new(path) }.map(|point| {
-        if let Some(point) = point.filter(|it| !is_current || it.has_other_mount(it.recorded())) {
-            // A mount that works is not given up for want of memory. The next walk tries again.
-            let _ = point.check();
-        }
-    }))
+    to_status(unsafe { Point::<T>::new(path) }.map_or(Ok(()), |point| point.admit(is_current)))
 }
