@@ -3,11 +3,13 @@
 use crate::backend::Handle;
 use crate::host::join;
 use anyhow::Result;
-use sagafs_core::format::{Status, Step, VnodeId};
+use sagafs_core::format::{Status, Step, Steps, VnodeId};
 use sagafs_core::Parts;
 use std::collections::{BTreeMap, HashMap};
 
 type Path = Vec<u8>;
+/// A directory, and a name in it.
+type Link = (VnodeId, Vec<u8>);
 
 /// What happened to a path.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -24,8 +26,8 @@ struct Difference {
     /// Both are absent if they are alike.
     old: Option<Status>,
     new: Option<Status>,
-    lost: Vec<(VnodeId, Vec<u8>)>,
-    gained: Vec<(VnodeId, Vec<u8>)>,
+    lost: Vec<Link>,
+    gained: Vec<Link>,
     has_other_content: bool,
     has_other_entries: bool,
 }
@@ -81,17 +83,59 @@ pub fn any(old: &Handle, new: &Handle) -> Result<bool> {
     Ok(differences(old, new)?.values().any(differs))
 }
 
-/// Finds paths in one fileset, and remembers those of directories.
-struct Paths<'a>(&'a Handle, HashMap<VnodeId, Path>);
+/// Finds paths in one fileset, in time that is in proportion to their length.
+struct Paths<'a> {
+    fileset: &'a Handle,
+    /// A directory and a name in it, for some vnodes.
+    links: HashMap<VnodeId, Link>,
+    has_all_links: bool,
+    /// The paths that the aggregate was asked for.
+    found: HashMap<VnodeId, Path>,
+}
 
-impl Paths<'_> {
-    fn find(&self, vnode: VnodeId) -> Path {
-        self.0.path_of(vnode).unwrap_or_else(|| format!("<vnode {}>", vnode.0).into())
+impl<'a> Paths<'a> {
+    fn new(fileset: &'a Handle, links: HashMap<VnodeId, Link>) -> Self {
+        let found = HashMap::from([(VnodeId::ROOT, b"/".to_vec())]);
+        Self { fileset, links, has_all_links: false, found }
     }
 
-    fn of_entry(&mut self, (dir, name): &(VnodeId, Vec<u8>)) -> Path {
-        let mut path = self.1.get(dir).cloned().unwrap_or_else(|| self.find(*dir));
-        self.1.entry(*dir).or_insert_with(|| path.clone());
+    fn of_vnode(&mut self, vnode: VnodeId) -> Path {
+        let (mut top, mut names) = (vnode, Vec::new());
+        // On a damaged disk the links can form a loop.
+        while let Some((dir, name)) =
+            self.links.get(&top).filter(|_| names.len() < self.links.len())
+        {
+            names.push(name);
+            top = *dir;
+        }
+        let Some(mut path) = self.found.get(&top).cloned().or_else(|| self.fileset.path_of(top))
+        else {
+            if self.has_all_links {
+                return format!("<vnode {}>", vnode.0).into();
+            }
+            self.read_all_links();
+            return self.of_vnode(vnode);
+        };
+        self.found.entry(top).or_insert_with(|| path.clone());
+        names.into_iter().rev().for_each(|name| join(&mut path, name));
+        path
+    }
+
+    /// The aggregate gives no path that is longer than Linux allows. What damage hides stays nameless.
+    fn read_all_links(&mut self) {
+        self.has_all_links = true;
+        let _ = self.fileset.export(None, Parts::ENTRIES, &mut |batch| {
+            for step in Steps::new(batch) {
+                if let (dir, Step::Entry { target, name, .. }) = step? {
+                    self.links.entry(target).or_insert_with(|| (dir, name.to_vec()));
+                }
+            }
+            Ok(())
+        });
+    }
+
+    fn of_entry(&mut self, (dir, name): &Link) -> Path {
+        let mut path = self.of_vnode(*dir);
         join(&mut path, name);
         path
     }
@@ -99,9 +143,16 @@ impl Paths<'_> {
 
 /// What turns `old` into `new`, in the order of the paths.
 pub fn list(old: &Handle, new: &Handle) -> Result<Vec<(Path, Change)>> {
-    let [mut old_paths, mut new_paths] = [old, new].map(|side| Paths(side, HashMap::new()));
+    let differences = differences(old, new)?;
+    let links = |names: fn(&Difference) -> &[Link]| {
+        let first =
+            |(vnode, it): (&VnodeId, &Difference)| Some((*vnode, names(it).first()?.clone()));
+        differences.iter().filter_map(first).collect()
+    };
+    let mut old_paths = Paths::new(old, links(|it| &it.lost));
+    let mut new_paths = Paths::new(new, links(|it| &it.gained));
     let mut changes = Vec::new();
-    for (vnode, difference) in differences(old, new)? {
+    for (vnode, difference) in differences {
         let (mut lost, mut gained) = (difference.lost.clone(), difference.gained.clone());
         if difference.is_same_file() {
             // A name that went away and came back has only another offset.
@@ -111,7 +162,7 @@ pub fn list(old: &Handle, new: &Handle) -> Result<Vec<(Path, Change)>> {
             gained.retain(|name| !were.contains(name));
         }
         if difference.is_modified() && (difference.is_same_file() || gained.is_empty()) {
-            changes.push((new_paths.find(vnode), Change::Modified));
+            changes.push((new_paths.of_vnode(vnode), Change::Modified));
         }
         for name in &gained {
             let from = lost.pop_if(|_| difference.is_same_file());

@@ -3,10 +3,12 @@
 
 mod copies;
 mod damage;
+mod depth;
 mod dumps;
 mod filesets;
 mod flags;
 mod fsck;
+mod golden;
 mod groups;
 mod harness;
 mod history;

@@ -19,6 +19,7 @@ mod file_handles;
 mod filesets;
 mod flags;
 mod full_disk;
+mod golden;
 mod guards;
 mod history;
 mod history_rights;
@@ -76,6 +77,7 @@ pub const ALL: &[&[Test]] = &[
     migration::TESTS,
     mounting::TESTS,
     refusals::TESTS,
+    golden::TESTS,
     ownership::TESTS,
     tools::TESTS,
     filesets::mounts::TESTS,
