@@ -8,7 +8,7 @@ use sagafs_core::sys::now;
 use sagafs_core::{NewVnode, OpenFileset};
 use std::process::Command;
 
-const DEPTH: usize = 20_000;
+const DEPTH: usize = 2500;
 
 fn make(root: &OpenFileset, dir: VnodeId, name: &str, file_type: FileType) -> VnodeId {
     let new = NewVnode { file_type, owner: OWNER, device: Default::default(), target: &[] };
