@@ -49,7 +49,7 @@ pub(crate) trait IoctlOps: FileSystem {
     /// Answers a call with the number that it returns, or fails with `ENOTTY`.
     fn ioctl(call: &Call<'_, Self>) -> Result<usize>;
     /// Says that an open file has ended. No call on it is running.
-    fn closed(inode: &Inode<Self>, file: OpenFile);
+    fn closed(inode: &Inode<Self>, file: OpenFile, was_writable: bool);
 }
 
 /// Tells an open file from all others, until it is closed.
@@ -317,6 +317,7 @@ pub(super) unsafe extern "C" fn release<T: Operations>(
     file: *mut c::file,
 ) -> c_int {
     // SAFETY: The inode is ours, and the file still has a reference to it.
-    T::closed(unsafe { Inode::from_raw(raw) }, OpenFile(file as usize));
+    let (inode, mode) = unsafe { (Inode::from_raw(raw), (*file).f_mode) };
+    T::closed(inode, OpenFile(file as usize), mode & c::FMODE_WRITE != 0);
     0
 }

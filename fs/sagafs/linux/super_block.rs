@@ -99,6 +99,11 @@ impl<T: FileSystem> SuperBlock<T> {
         self.instance().losses.load(Ordering::SeqCst)
     }
 
+    /// Whether any write has been lost since the mount.
+    pub(crate) fn has_lost_writes(&self) -> bool {
+        self.losses() > 0
+    }
+
     /// Tells fanotify of an error that concerns no one file.
     pub(crate) fn announce(&self, error: Error) {
         // SAFETY: The superblock is live. An unmount waits for the events that are queued.

@@ -48,11 +48,30 @@ impl InodeOps for Sagafs {
     }
 }
 
+impl Inode {
+    /// Follows a writer's close. A truncation is committed within seconds, and the data that
+    /// replaces what it cut would else stay in memory for longer, so a crash would leave neither.
+    pub(super) fn finish_rewrite(&self) {
+        let is_being_rewritten = &self.data().is_being_rewritten;
+        if is_being_rewritten.load(Ordering::Relaxed)
+            && self.size() > 0
+            && self.fileset().write_delay() == 0
+        {
+            is_being_rewritten.store(false, Ordering::Relaxed);
+            // An error is left for fsync to report.
+            let _ = self.write_back(0..u64::MAX);
+        }
+    }
+}
+
 fn truncate(file: &Exclusive<'_>, change: &Attributes, size: u64) -> Result {
     let inode = file.inode();
     // Metadata never outruns its data: what the new size covers beyond the stored size goes first.
     if size > 0 {
         inode.write_back(inode.summary()?.0.size..size)?;
+    }
+    if size == 0 && inode.size() > 0 {
+        inode.data().is_being_rewritten.store(true, Ordering::Relaxed);
     }
     let (grows, store) =
         (size > inode.size(), || inode.fileset().set_attributes(inode.id(), change));

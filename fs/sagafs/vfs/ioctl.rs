@@ -65,7 +65,10 @@ impl IoctlOps for Sagafs {
         answered.map(|()| 0)
     }
 
-    fn closed(inode: &Inode, file: OpenFile) {
+    fn closed(inode: &Inode, file: OpenFile, was_writable: bool) {
+        if was_writable {
+            inode.finish_rewrite();
+        }
         handles::close_all(&inode.mount().store, file);
     }
 }

@@ -2,7 +2,7 @@
 
 //! A mounted fileset: mounting, remounting, and what is asked of the whole of it.
 
-use super::options::Options;
+use super::options::{Options, FAULTS};
 use super::store::Store;
 use super::stores::{Lease, Stores};
 use super::{Inode, Sagafs, SuperBlock};
@@ -138,16 +138,6 @@ impl Mount {
     }
 }
 
-impl Drop for Mount {
-    /// A completion can hold the store after it has let go of its last folio. It must not be the
-    /// one to drop it, which would wait for the completion itself.
-    fn drop(&mut self) {
-        self.store.reads.flush();
-        self.store.placing.flush();
-        self.store.writes.flush();
-    }
-}
-
 fn refuse(context: &Context, cause: saga::Error) -> Error {
     context.refuse(cause.into(), format_args!("{cause}"))
 }
@@ -271,6 +261,16 @@ impl SuperOps for Sagafs {
 
     fn show_options(sb: &SuperBlock, options: &OptionList<'_>) {
         options.value("fileset", &sb.data().name.lock());
+        let (fileset, condition) = (&sb.data().fileset, sb.data().store.aggregate().condition());
+        let faults = [
+            condition.halted || fileset.is_damaged(),
+            sb.data().store.check_up().is_err(),
+            condition.damaged || fileset.is_damaged(),
+            sb.has_lost_writes(),
+        ];
+        for (fault, _) in FAULTS.into_iter().zip(faults).filter(|&(_, is_so)| is_so) {
+            options.flag(fault);
+        }
         if sb.data().store.discards() {
             options.flag("discard");
         }

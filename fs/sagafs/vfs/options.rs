@@ -6,6 +6,9 @@ use crate::core::format::ROOT_FILESET;
 use crate::linux::mount::Context;
 use kernel::prelude::*;
 
+/// What `/proc/mounts` shows after a fault. mount(8) passes these back on a remount.
+pub(super) const FAULTS: [&str; 4] = ["emergency_ro", "shutdown", "damaged", "lost_writes"];
+
 /// The options of one call of mount. What is not given keeps its default or its present value.
 #[derive(Default)]
 pub(crate) struct Options {
@@ -44,6 +47,7 @@ impl Options {
                 }
             }
             (b"discard" | b"nodiscard", None) => self.discard = Some(key == b"discard"),
+            (_, None) if FAULTS.iter().any(|fault| fault.as_bytes() == key) => {}
             (b"norecovery", None) => self.skip_recovery = true,
             (b"discard" | b"nodiscard" | b"norecovery", Some(_)) => {
                 return refuse("takes no value")

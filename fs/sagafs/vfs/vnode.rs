@@ -29,6 +29,8 @@ pub(crate) struct Vnode {
     state: Mutex<State>,
     /// How many calls of fsync are writing the file back.
     pub(super) syncs: AtomicU32,
+    /// It was truncated to nothing, and no writer has closed it with new data since.
+    pub(super) is_being_rewritten: AtomicBool,
     /// It is known to have no extended attributes, which the first write to a file asks about.
     pub(super) lacks_xattrs: AtomicBool,
     /// A bit for each kind of ACL that it has. It changes under the inode's lock.
@@ -66,6 +68,7 @@ impl Vnode {
         pin_init!(Self {
             state <- new_mutex!(State::default()),
             syncs: AtomicU32::new(0),
+            is_being_rewritten: AtomicBool::new(false),
             lacks_xattrs: AtomicBool::new(false),
             acl_kinds: AtomicU8::new(0),
         })

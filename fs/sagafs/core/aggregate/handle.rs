@@ -101,6 +101,11 @@ impl OpenFileset {
         self.fileset.with_record(|record| record.name)
     }
 
+    /// Whether damage has made it read-only. It takes no lock.
+    pub fn is_damaged(&self) -> bool {
+        self.fileset.is_damaged()
+    }
+
     /// Whether its role forbids changes.
     pub fn is_read_only(&self) -> bool {
         self.fileset.with_record(|record| record.role != Role::ReadWrite)

@@ -5,7 +5,7 @@
 
 use super::registry::{boxed, load, Items, Open, Record, Registry};
 use crate::core::fileset::Fileset;
-use crate::core::format::{FilesetId, FilesetRecord, Origin, Owner, RegistryKey, Role};
+use crate::core::format::{Features, FilesetId, FilesetRecord, Origin, Owner, RegistryKey, Role};
 use crate::core::log::Log;
 use crate::core::sys::{self, Shared, Vec};
 use crate::core::tree::Batch;
@@ -57,6 +57,9 @@ impl Edit<'_> {
             self.open.0.insert(index, fileset.clone())?;
         }
         for record in self.changed.iter() {
+            if record.settings.history_limit != 0 {
+                self.log.use_features(Features::HISTORY_LIMIT);
+            }
             self.open.get(record.id).inspect(|fileset| fileset.adopt(record));
         }
         self.open.0.retain(|fileset| Some(fileset.id()) != self.removed);

@@ -72,6 +72,7 @@ impl OpenFileset {
 
     fn reserve_with(&self, grant: impl Fn() -> Result<Option<Reservation>>) -> Result<Reservation> {
         self.aggregate.check_writing()?;
+        self.aggregate.check_device_room()?;
         let granted = Cell::new(Reservation::default());
         // What is replaced is looked up at each try, since freeing a clone makes it cheaper.
         self.aggregate.try_for_space(|| Ok(grant()?.map(|it| granted.set(it)).is_some()))?;

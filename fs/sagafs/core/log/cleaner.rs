@@ -63,7 +63,16 @@ impl Log {
                 Some(buffer) => buffer,
                 None => buffer.insert(Buffer::zeroed(SEGMENT_BLOCKS as usize)?),
             };
-            match self.empty(victim, buffer)? {
+            let refusals = self.refusals_for_reads();
+            let outcome = self.empty(victim, buffer);
+            // Reads hold the clean segments, and only a writer that waits is worth waiting for them.
+            if policy != Policy::Greedy
+                && outcome == Err(Error::NoSpace)
+                && self.refusals_for_reads() != refusals
+            {
+                break;
+            }
+            match outcome? {
                 None => emptied += 1,
                 Some(error) if is_last_try && emptied == 0 => return Err(error),
                 Some(_) if is_last_try => break,

@@ -154,8 +154,13 @@ impl Backend for Offline {
     }
 
     fn scrub_step(&self, scrub: &mut Scrub) -> Result<Option<Finding>> {
-        let finding = scrub.step(&self.aggregate)?;
         let can_heal = self.access == Access::Write && !self.aggregate.is_journal_damaged();
+        let retired = || self.aggregate.report_while(|| false).map_or(0, |it| it.retired_segments);
+        if can_heal && scrub.verified_blocks == 0 && retired() > 0 {
+            // Retired segments are tried by writing. If that cannot start, they stay retired.
+            let _ = self.start_writing();
+        }
+        let finding = scrub.step(&self.aggregate)?;
         Ok(match finding {
             // The checkpoint that starts the writing rewrites what was found bad.
             Some(Finding::BadCopy(place)) if can_heal && self.start_writing().is_ok() => {

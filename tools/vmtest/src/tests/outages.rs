@@ -127,7 +127,7 @@ fn damage_is_shown(filesystem: &Filesystem) -> Outcome {
     filesystem.mount();
     let mut monitor = Monitor::start()?;
     assert!(!is_shown("damaged")?);
-    assert_refused("scrub /mnt", "");
+    assert!(!attempt("sagafs", &["scrub", MOUNT_POINT]).status.success());
     monitor.wait();
     assert!(is_shown("damaged")? && json("status /mnt")["damaged"] == true);
     Ok(fs::remove_file("file")?)

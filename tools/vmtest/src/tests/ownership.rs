@@ -62,14 +62,14 @@ fn a_disk_that_was_given_away_is_left_alone(filesystem: &Filesystem) -> Outcome 
     let takers: [(&str, &[&str], &str); 3] = [
         ("mkswap", &["--force"], "swap"),
         ("mkfs.f2fs", &["-qf", "-t0"], "F2FS"),
-        ("mkfs.ext4", &["-qF", "-Enodiscard"], "sagafs"),
+        ("mkfs.ext4", &["-qF", "-Enodiscard"], "ext4"),
     ];
     for (program, options, name) in takers {
         filesystem.unmount();
         run(program, &[options, &[filesystem.device]].concat());
         let before = start()?;
-        assert_mount_refused(filesystem.device, "--rw", name)?;
-        assert_fails("fsck.sagafs", &["-y", filesystem.device], "it holds");
+        assert_mount_refused(filesystem.device, "--rw", "not a sagafs aggregate")?;
+        assert_fails("fsck.sagafs", &["-y", filesystem.device], name);
         assert!(start()? == before, "the disk was changed after {program}");
         filesystem.format();
         filesystem.mount();
@@ -80,9 +80,11 @@ fn a_disk_that_was_given_away_is_left_alone(filesystem: &Filesystem) -> Outcome 
 fn in_a_partition(filesystem: &Filesystem) -> Outcome {
     let part = Filesystem { device: "/dev/vdb1", ..*filesystem };
     filesystem.unmount();
-    run("wipefs", &["--all", filesystem.device]);
-    let sectors = (80 * MIB / SECTOR).to_string();
-    run("addpart", &[filesystem.device, "1", "2048", &sectors]);
+    // The mark's entry becomes a Linux partition of 80 MiB at 1 MiB.
+    let entry = [0x83, 2048, (80 * MIB / SECTOR) as u32].map(u32::to_le_bytes).concat();
+    open(filesystem.device)?.write_all_at(&entry, 450)?;
+    assert_mount_refused(filesystem.device, "--rw", "partition table")?;
+    run("blockdev", &["--rereadpt", filesystem.device]);
     part.format();
     assert_fails("mkfs.btrfs", &[part.device], "partition table");
 
@@ -94,7 +96,6 @@ fn in_a_partition(filesystem: &Filesystem) -> Outcome {
     run("wipefs", &["--all", "--force", part.device]);
     assert_mount_refused(part.device, "--rw", "wiped")?;
 
-    run("delpart", &[filesystem.device, "1"]);
     filesystem.format();
     filesystem.mount();
     Ok(())

@@ -1,8 +1,8 @@
 //! Verifying all that is stored, in small steps, while the aggregate is in use.
 //!
 //! A scrub reads from the device, past every cache. It goes through the superblock, the map, the
-//! registry and each fileset, a leaf or an extent at a time, and holds no lock between steps. What
-//! clones and reflinks share is read once, by means of a [`session`].
+//! registry, the retired segments and each fileset, a leaf or an extent at a time, and holds no lock
+//! between steps. What clones and reflinks share is read once, by means of a [`session`].
 
 mod fileset;
 mod session;
@@ -45,6 +45,8 @@ enum Stage {
     Superblock,
     Map,
     Registry,
+    /// Trying retired segments again. The key holds how far.
+    Retired,
     /// At the start of a leaf of a fileset.
     Nodes,
     /// Within a leaf, at an extent.
@@ -89,10 +91,10 @@ impl Scrub {
 
     /// Any bytes that decode are a safe place to go on from.
     pub fn decode(bytes: &[u8; Self::SIZE]) -> Result<Self> {
-        use Stage::{Data, Finished, Map, Nodes, Registry, Superblock};
+        use Stage::{Data, Finished, Map, Nodes, Registry, Retired, Superblock};
         let reader = &mut Reader::new(bytes);
         let mut fields = || {
-            let stages = [Superblock, Map, Registry, Nodes, Data, Finished];
+            let stages = [Superblock, Map, Registry, Retired, Nodes, Data, Finished];
             let stage = *stages.get(usize::from(reader.u8().ok()?))?;
             let (fileset, session) = (reader.u64().ok()?, reader.u64().ok()?);
             let position = Key::copy_of(reader.string().ok()?)?;
@@ -125,6 +127,7 @@ impl Scrub {
         for _ in 0..STEP_PIECES {
             let finding = match self.stage {
                 Stage::Superblock | Stage::Map | Stage::Registry => self.check_copies(aggregate)?,
+                Stage::Retired => return self.retry_retired(aggregate).map(|()| None),
                 Stage::Nodes | Stage::Data => match session {
                     Some(session) => self.check_fileset(aggregate, session)?,
                     None => {
@@ -144,12 +147,28 @@ impl Scrub {
         Ok(None)
     }
 
+    fn retry_retired(&mut self, aggregate: &Aggregate) -> Result<()> {
+        let reader = &mut Reader::new(&self.key);
+        let cursor = core::array::from_fn(|_| reader.u64().unwrap_or(0));
+        let next = match aggregate.retry_retired(cursor) {
+            // A try writes. Whatever stands in the way of that, the rest can still be verified.
+            Err(error) if error != Error::NoMemory => None,
+            next => next?,
+        };
+        self.key = Key::default();
+        match next {
+            Some(cursor) => cursor.into_iter().for_each(|word| self.key.u64(word)),
+            None => self.stage = Stage::Nodes,
+        }
+        Ok(())
+    }
+
     fn check_copies(&mut self, aggregate: &Aggregate) -> Result<Option<Finding>> {
         let (log, key) = (&aggregate.log, &mut self.key);
         let (copies, next) = match self.stage {
             Stage::Superblock => (log.check_superblock(&aggregate.upkeep.lock())?, Stage::Map),
             Stage::Map => (log.check_catalog(None, key)?, Stage::Registry),
-            _ => (log.check_catalog(Some(&aggregate.registry.lock().tree), key)?, Stage::Nodes),
+            _ => (log.check_catalog(Some(&aggregate.registry.lock().tree), key)?, Stage::Retired),
         };
         if self.stage == Stage::Superblock || self.key.is_empty() {
             self.stage = next;
