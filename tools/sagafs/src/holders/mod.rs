@@ -47,9 +47,11 @@ pub struct Holders {
 }
 
 impl Holders {
-    /// Those of a fileset that is mounted, or has a file open.
-    pub fn of_fileset(fileset: &Fileset) -> Self {
-        search::run(Held::Filesets(vec![(fileset.public_id, fileset.name.clone())]))
+    /// Those of filesets that are mounted, or have a file open.
+    pub fn of_filesets(filesets: &[&Fileset]) -> Self {
+        search::run(Held::Filesets(
+            filesets.iter().map(|it| (it.public_id, it.name.clone())).collect(),
+        ))
     }
 
     /// Those of the mount on `point`.

@@ -242,6 +242,8 @@ fn tick_sees_dirty_data_and_spares_what_is_mounted(filesystem: &Filesystem) -> O
     file.write_all_at(b"dirty", 0)?;
     let second = tick().ok_or("no clone")?;
     assert_eq!(listed().len(), 3);
+    let warning = String::from_utf8(attempt("sagafs", &["tick", "/mnt"]).stderr)?;
+    assert!(warning.contains(&format!("{first}; mounted on {}", mounted.0)), "{warning}");
     assert_file(Mounted::new(filesystem, &second).path("file"), b"dirty");
     drop(mounted);
     assert_eq!(json("tick /mnt")["deleted"][0], first);

@@ -165,7 +165,7 @@ impl Delete {
             bail!("cannot delete {name}: {} is guarded{GUARD_ADVICE}", escape(&guarded.name));
         }
         if let Some(mounted) = doomed.iter().find(|fileset| fileset.mounted) {
-            let (holders, mounted) = (Holders::of_fileset(mounted), escape(&mounted.name));
+            let (holders, mounted) = (Holders::of_filesets(&[mounted]), escape(&mounted.name));
             bail!("cannot delete {name}: {mounted} is mounted; unmount it first{holders}");
         }
         // The fileset itself goes last, so that after a failure the command can be run again.

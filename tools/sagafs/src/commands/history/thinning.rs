@@ -71,7 +71,14 @@ impl<'a, 'b> Thinning<'a, 'b> {
         self.all_candidates().filter(|clone| !self.ranks.contains_key(tag(clone))).collect()
     }
 
-    /// Those, and as many more as must go for each member's history to fit its limit: the finest
+    /// Those that only a mount keeps from going by the policy.
+    pub fn held_by_mounts(&self) -> Vec<&'a Fileset> {
+        let all = self.unit.members.iter().flat_map(|member| self.survey.history(member).skip(1));
+        all.filter(|it| it.mounted && !it.settings.guarded && !self.ranks.contains_key(tag(it)))
+            .collect()
+    }
+
+    /// Those that the policy does not name, and as many more as must go for each member's history to fit its limit: the finest
     /// periods first, and of one kind of period the oldest.
     pub fn to_fit(&self) -> Result<Vec<&'a Fileset>> {
         let all = self.all_candidates().map(|clone| clone.id).collect();

@@ -8,6 +8,7 @@ use super::survey::{Survey, Unit, TAG_START};
 use super::thinning::Thinning;
 use crate::backend::{self, Backend, Fileset, Intent, Target, OPERATIONS_MAX};
 use crate::files::Reported;
+use crate::holders::Holders;
 use crate::text::name::{escape, show};
 use crate::text::{output, size::human};
 use crate::transfer::{derived, hold_still};
@@ -45,6 +46,8 @@ struct Outcome {
     cloned: Vec<String>,
     deleted: Vec<String>,
     paused: Vec<Value>,
+    /// The clones that are due, and in use.
+    spared: Vec<Fileset>,
     /// They are printed last, as standard error may be a file in a fileset that is held still.
     failures: Vec<anyhow::Error>,
 }
@@ -62,10 +65,21 @@ impl Tick {
             }
         }
         outcome.failures.iter().for_each(|error| output::warn(format_args!("{error:#}")));
+        if let Some(first) = outcome.spared.first() {
+            let clones = crate::text::count(outcome.spared.len() as u64, "mounted clone");
+            let (first, holders) =
+                (escape(&first.name), Holders::of_filesets(&Vec::from_iter(&outcome.spared)));
+            output::warn(format_args!(
+                "the policy would delete {clones}, such as {first}{holders}"
+            ));
+        }
         if self.json {
             let mut result = json!({"cloned": outcome.cloned, "deleted": outcome.deleted});
             if !outcome.paused.is_empty() {
                 result["paused"] = outcome.paused.into();
+            }
+            if !outcome.spared.is_empty() {
+                result["spared"] = outcome.spared.iter().map(|it| escape(&it.name)).collect();
             }
             output::json(&result)?;
         }
@@ -114,6 +128,7 @@ impl Outcome {
             let fitted =
                 thinning.to_fit().with_context(|| format!("cannot measure the history of {name}"));
             doomed.extend(self.note(fitted).unwrap_or_else(|| thinning.by_policy()));
+            self.spared.extend(thinning.held_by_mounts().into_iter().cloned());
         }
         self.delete(backend, &doomed);
         Ok(())

@@ -143,7 +143,7 @@ fn replaceable(aggregate: &dyn Backend, name: &[u8], header: &Header) -> Result<
         }
         Some(found) if found.settings.guarded => bail!("it is guarded{GUARD_ADVICE}"),
         Some(found) if found.mounted => {
-            bail!("it is mounted; unmount it first{}", Holders::of_fileset(found))
+            bail!("it is mounted; unmount it first{}", Holders::of_filesets(&[found]))
         }
         _ => {}
     }
