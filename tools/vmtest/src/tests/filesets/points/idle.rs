@@ -121,7 +121,7 @@ fn without_a_fileset_nothing_is_changed(filesystem: &Filesystem) -> Outcome {
     sagafs("mkmount missing bob");
     assert_eq!(rustix::fs::stat("offline")?.st_uid, 7);
     assert!(attempt("ls", &["-l"]).stderr.is_empty());
-    sagafs("acl get -R .");
+    sagafs("acl set -R . user:9:r");
     for (path, errno) in [("offline", Errno::NXIO), ("missing", Errno::NODEV)] {
         assert_errno(chmod(path, 0o700), errno);
         assert_errno(lsetxattr(path, "user.a", b"", XattrFlags::empty()), errno);
