@@ -52,7 +52,7 @@ impl<'a> Source<'a> {
     pub(super) fn wait_for_thaw(&self) -> Result {
         // SAFETY: The file is open until it is put. It has no holder, so it is in nobody's way.
         unsafe {
-            let (mode, nobody) = (c::sagafs_open_mode(c::SB_RDONLY), core::ptr::null_mut());
+            let (mode, nobody) = (c::BLK_OPEN_READ, core::ptr::null_mut());
             // If the device cannot be opened, the claim says why.
             let file = c::bdev_file_open_by_dev(self.number, mode, nobody, core::ptr::null());
             let Ok(file) = from_err_ptr(file) else { return Ok(()) };

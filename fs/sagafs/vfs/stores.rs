@@ -64,14 +64,16 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        // A completion can hold the store after it has let go of its last folio. It must not be the
-        // one to drop it, which would wait for the completion itself.
-        self.0.flush_queues();
         let Seat { stores, device } = self.0.seat();
-        if let Some(entry) = stores.devices.lock().get_mut(device) {
+        let is_last = stores.devices.lock().get_mut(device).is_some_and(|entry| {
             entry.leases -= 1;
             // The lease's own reference keeps the store from being closed under the lock.
-            entry.store.take_if(|_| entry.leases == 0);
+            entry.store.take_if(|_| entry.leases == 0).is_some()
+        });
+        // A completion can hold the store after it has let go of its last folio. It must not be the
+        // one to drop it, which would wait for the completion itself.
+        if is_last {
+            self.0.flush_queues();
         }
     }
 }

@@ -77,13 +77,16 @@ impl Failures {
         if self.count == 0 {
             self.since_ms = sys::monotonic_ms();
         }
-        self.count = self.count.saturating_add(1);
+        // An outage leaves the tries that bad media may need after it.
+        self.count = if cause == Error::Unwritable { 1 } else { self.count.saturating_add(1) };
+        let is_synced = || piece.inode().data().syncs.load(Ordering::Relaxed) > 0;
+        let tells_writer = piece.is_direct() || (!piece.is_background() && is_synced());
         let may_come_back =
             || piece.inode().fileset().aggregate().may_come_back(cause, self.since_ms);
         match cause {
             Error::WriteFailed(_) if self.count < ATTEMPTS => Some(0),
-            // Whoever waits is told at once. Other data has nobody who could write it again.
-            _ => (piece.is_background() && may_come_back()).then_some(OUTAGE_PAUSE_MS),
+            // A writer who waits is told at once. Other data has nobody who could write it again.
+            _ => (!tells_writer && may_come_back()).then_some(OUTAGE_PAUSE_MS),
         }
     }
 }
@@ -222,10 +225,9 @@ fn end(piece: DirtyBlocks, outcome: Result<()>) {
     piece.end(outcome.map_err(Into::into));
 }
 
-fn store_inline(tail: DirtyBlocks) {
+fn store_inline(tail: &DirtyBlocks) -> Result<()> {
     let (inode, bytes) = (tail.inode(), &tail.bytes()[..(tail.end_offset() % BLOCK) as usize]);
-    let stored = insist(|| inode.fileset().write_inline(inode.id(), tail.range().start, bytes));
-    end(tail, stored);
+    insist(|| inode.fileset().write_inline(inode.id(), tail.range().start, bytes))
 }
 
 impl Batch {
@@ -259,7 +261,7 @@ impl Batch {
     /// Submits the blocks again after a pause. Placing can wait for other writes to complete, so it
     /// has a queue of its own.
     fn retry(self, pause_ms: u64) {
-        let Some(piece) = self.pieces.first() else { return self.submit() };
+        let Some(piece) = self.pieces.first().or(self.tail.as_ref()) else { return };
         let (store, due_ms) = (piece.inode().mount().store.clone(), sys::monotonic_ms() + pause_ms);
         store.retries.defer(move || {
             if let left_ms @ 1.. = due_ms.saturating_sub(sys::monotonic_ms()) {
@@ -272,7 +274,8 @@ impl Batch {
     /// Follows a failure to write the blocks.
     #[inline(never)]
     fn fail(mut self, cause: Error) {
-        match self.pieces.first().and_then(|piece| self.failures.add(piece, cause)) {
+        let first = self.pieces.first().or(self.tail.as_ref());
+        match first.and_then(|piece| self.failures.add(piece, cause)) {
             Some(pause_ms) => self.retry(pause_ms),
             // The size must not grow past the lost blocks on the strength of the tail.
             None => {
@@ -298,8 +301,9 @@ impl Batch {
             let Some(admitted) = Lanes::admit(&store, lane, ticket, self) else { return };
             self = admitted.submit_some(lane);
         }
-        if let Some(tail) = self.tail {
-            store_inline(tail);
+        match self.tail.as_ref().map(store_inline) {
+            Some(Err(cause)) => self.fail(cause),
+            _ => self.tail.into_iter().for_each(|tail| end(tail, Ok(()))),
         }
     }
 

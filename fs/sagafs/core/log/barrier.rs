@@ -12,6 +12,8 @@ use crate::core::format::{Attach, Attributes, Change};
 #[derive(Clone, Copy, Default)]
 pub(super) struct Barrier {
     pub is_needed: bool,
+    /// Inline data is part of a record, so damage to one file's would break that for all.
+    pub needs_twins: bool,
     has_carried_data: bool,
     has_removed_data: bool,
 }
@@ -19,6 +21,7 @@ pub(super) struct Barrier {
 impl Barrier {
     /// Takes in the commit's next change.
     pub fn note(&mut self, change: &Change<'_>) {
+        self.needs_twins |= matches!(change, Change::Inline { .. });
         self.is_needed |= match change {
             Change::Attach(Attach { digest: None, .. }) => true,
             // Without the new data, a file that was rewritten would be left empty.

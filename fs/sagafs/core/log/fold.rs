@@ -36,6 +36,9 @@ impl Log {
         }
         let mut idle = Vec::new();
         for active in map.open.iter().filter(|active| active.is_idle()) {
+            if !active.has_failed() {
+                self.disk.troubles.forget(active.segment());
+            }
             idle.push((active.segment(), active.next_state()))?;
         }
         Ok(idle)

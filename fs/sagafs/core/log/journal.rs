@@ -4,7 +4,8 @@
 //! in the *runway*, the segments that the last durable checkpoint names for this, and flushes once.
 //! A small fsync's data is *carried*: placed in the runway too, just before the record, so that both
 //! go out in one request. A commit with other data needs a [barrier](super::barrier): it flushes,
-//! and then ends with an empty record and a second flush.
+//! and then ends with an empty record and a second flush. A commit with inline data has each of its
+//! records twice.
 //!
 //! The journal is only ever a shortcut. When it cannot keep a change, for want of memory or of
 //! runway, or cannot write one, the next commit is a checkpoint.
@@ -100,9 +101,8 @@ impl Stream {
             let left = self.pending.len() - done;
             let Some(head) = self.head_for(1) else { return Ok(None) };
             let placement = head.take(RecordHeader::blocks_for(left) as u64);
-            let mut buffer = Buffer::zeroed(placement.blocks() as usize)?;
-            let length = left.min(buffer.len() - RECORD_HEADER);
-            buffer[RECORD_HEADER..][..length].copy_from_slice(&self.pending[done..][..length]);
+            let blocks = placement.blocks();
+            let length = left.min(blocks as usize * BLOCK_SIZE - RECORD_HEADER);
             is_ended = if has_barrier { left == 0 } else { length == left };
             let header = RecordHeader {
                 epoch: self.epoch,
@@ -113,11 +113,24 @@ impl Stream {
                 ends_commit: is_ended,
                 is_keyed: !has_barrier,
             };
-            header.seal(&mut buffer);
-            records.push((placement, buffer))?;
+            records.push(self.record(header, placement)?)?;
+            if self.barrier.needs_twins && length > 0 {
+                let Some(twin) = self.head_for(blocks).map(|head| head.take(blocks)) else {
+                    return Ok(None);
+                };
+                records.push(self.record(RecordHeader { place: twin.place(), ..header }, twin)?)?;
+            }
             done += length;
         }
         Ok(Some(records))
+    }
+
+    fn record(&self, header: RecordHeader, placement: Placement) -> Result<(Placement, Buffer)> {
+        let (from, length) = ((header.position - self.start) as usize, header.length as usize);
+        let mut buffer = Buffer::zeroed(placement.blocks() as usize)?;
+        buffer[RECORD_HEADER..][..length].copy_from_slice(&self.pending[from..][..length]);
+        header.seal(&mut buffer);
+        Ok((placement, buffer))
     }
 }
 

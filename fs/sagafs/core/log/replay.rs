@@ -68,6 +68,10 @@ impl Log {
         let (mut commit, mut damaged) = (Vec::new(), false);
         for record in records.iter().filter(|record| record.end() > checkpoint.position) {
             let next = reached + commit.len() as u64;
+            if record.length > 0 && record.end() == next {
+                // The twin of the record before.
+                continue;
+            }
             // Only at the start can the checkpoint hold a part of a record already.
             if record.position > next || (record.position < next && next > checkpoint.position) {
                 break;

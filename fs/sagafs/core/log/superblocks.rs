@@ -32,7 +32,7 @@ pub fn read_superblock(device: &Device, salvage: bool) -> Result<Newest> {
     let mut newest: Option<(Boxed<Superblock>, u64)> = None;
     let mut failure = Error::NotSagafs;
     let mut faults = [[None; 2]; SUPERBLOCK_SLOTS as usize];
-    for copy in 0..2 {
+    for copy in [0, 1] {
         if copy == 1 && !salvage {
             if newest.is_none() && failure == Error::NotSagafs {
                 break;

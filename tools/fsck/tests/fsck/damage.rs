@@ -61,7 +61,7 @@ fn either_copy_of_a_catalog_node_is_healed() {
 #[test]
 fn what_a_crash_does_to_a_superblock_is_only_noted() {
     let forge = Forge(small());
-    let ([torn, _], [_, stale], [older, _]) = (forge.slot(1), forge.slot(0), forge.slot(2));
+    let ([torn, older], [_, stale]) = (forge.slot_before_unmount(), forge.slot(0));
     forge.0.edit(torn, 1, |block| block[100] ^= 1);
     forge.0.edit(stale, 1, |block| block.copy_from_slice(&forge.0.get(older, 1)));
     let report = check(&forge.0.device(), &THOROUGH).unwrap();
@@ -232,7 +232,7 @@ fn a_fileset_that_is_lost_with_its_record_is_named() {
 
     let forge = Forge(disk.copy());
     // So that no earlier checkpoint has the root that is destroyed.
-    forge.slot(2).into_iter().for_each(|place| forge.0.zero(place));
+    forge.slot_before_unmount().into_iter().for_each(|place| forge.0.zero(place));
     destroy_root(&forge, Tree::ROOT);
     destroy_root(&forge, Tree::Registry);
     let (found, mut content) = repair(&forge.0);

@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use sagafs_core::fileset::{Dropped, DroppedBy, DroppedCursor};
 use sagafs_core::format::{FilesetId, FilesetRecord, VnodeId};
 use sagafs_core::sys::Shared;
+use sagafs_core::{format::VERSION, Report};
 use sagafs_core::{
     Aggregate, Claim, Cursor, Error, Export, Finding, OpenFileset, Operation, Scrub, Snapshot,
 };
@@ -155,8 +156,10 @@ impl Backend for Offline {
 
     fn scrub_step(&self, scrub: &mut Scrub) -> Result<Option<Finding>> {
         let can_heal = self.access == Access::Write && !self.aggregate.is_journal_damaged();
-        let retired = || self.aggregate.report_while(|| false).map_or(0, |it| it.retired_segments);
-        if can_heal && scrub.verified_blocks == 0 && retired() > 0 {
+        // A few segments are no reason to migrate a disk that its owner only meant to check.
+        let has_retired = |it: Report| it.retired_segments > 0 && it.format == VERSION.into();
+        let is_worth_writing = || self.aggregate.report_while(|| false).is_ok_and(has_retired);
+        if can_heal && scrub.verified_blocks == 0 && is_worth_writing() {
             // Retired segments are tried by writing. If that cannot start, they stay retired.
             let _ = self.start_writing();
         }

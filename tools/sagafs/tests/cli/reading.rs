@@ -26,7 +26,10 @@ fn status_and_list_count_what_is_stored() {
     let charged = 3 * 256 + (32 + 2 * 3) + (32 + 2 * 4);
     assert_eq!([&list[1]["files"], &list[1]["visible"]], [3, 8 * MIB + charged]);
     let table = lab.ok("list img");
-    let columns: Vec<_> = table.lines().map(|line| line.rfind("  ")).collect();
+    let columns: Vec<_> = table
+        .lines()
+        .map(|line| line.find("read-write").or(line.find("TYPE")).zip(Some(line.len())))
+        .collect();
     assert_eq!(columns, [columns[0]; 3], "{table}");
 }
 

@@ -153,6 +153,24 @@ fn damage_to_data_that_was_not_synced_costs_one_block_and_no_commit() {
 }
 
 #[test]
+fn damage_to_inline_data_costs_no_commit() {
+    let rig = Rig::new(64);
+    for (scratch, ledger) in [("small", "first"), ("tiny", "second")] {
+        rig.open.write_inline(rig.create(scratch).unwrap(), 0, &[1; 2000]).unwrap();
+        carried(&rig, ledger, 2);
+        rig.aggregate.commit().unwrap();
+    }
+    assert!(rig.records().len() >= 2);
+    for place in rig.records() {
+        let disk = rig.wreck();
+        disk.corrupt(place);
+        let rig = Rig::mount(disk);
+        assert_eq!((rig.get("first"), rig.get("second")), (Ok(filled(2, 3)), Ok(filled(2, 3))));
+        assert_eq!((rig.get("tiny"), dropped(&rig)), (Ok(vec![1; 2000]), 0));
+    }
+}
+
+#[test]
 fn a_file_that_is_replaced_or_rewritten_with_carried_data_is_old_or_new() {
     let replace = |rig: &Rig| {
         carried(rig, "new", 2);

@@ -4,11 +4,15 @@
 
 use crate::rig::{filled, Rig};
 use sagafs_core::format::{Place, Superblock, BLOCK_BYTES, SEGMENT_BLOCKS, SUPERBLOCK_SLOTS};
-use sagafs_core::sys::hosted::{simulate, sleep_ms};
+use sagafs_core::sys::hosted::{simulate, sleep_ms, BlockDevice, Device};
 use sagafs_core::sys::{monotonic_ms, Fault as Class};
-use sagafs_core::{Alarm, Condition, Error, Result, Trim};
+use sagafs_core::{Aggregate, Alarm, Condition, Error, OpenFileset, Result, Trim};
 use sagafs_sim::disk::{Disk, Fault, Image, Request};
 use sagafs_sim::host;
+use std::io;
+use std::sync::mpsc::{channel, Receiver, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 const MEBIBYTES: u64 = 128;
 const BLOCKS: u64 = MEBIBYTES * SEGMENT_BLOCKS;
@@ -78,7 +82,7 @@ fn bad_media_retires_segments_within_the_cap_and_a_scrub_gives_them_back() {
     for request in [Request::Read, Request::Write] {
         let rig = churned();
         let capacity = rig.aggregate.space().total_blocks;
-        rig.disk.inject(Fault::Lasting(request, BLOCKS / 2..BLOCKS / 2 + 12 * SEGMENT_BLOCKS));
+        rig.disk.inject(Fault::Lasting(request, BLOCKS / 2..BLOCKS / 2 + 20 * SEGMENT_BLOCKS));
         churn(&rig, 2, 1500);
         assert_eq!(retired(&rig), (MEBIBYTES * 3 / 64 + 2) / 4, "{request:?}");
         let _ = host::scrub(&rig.aggregate);
@@ -178,6 +182,56 @@ fn a_pool_that_is_extended_takes_writes_at_once() {
     rig.disk.make_thin(16, 200 * 16);
     rig.put("second", &filled(2, 80 << 8)).unwrap();
     assert!(rig.remount().get("second") == Ok(filled(2, 80 << 8)));
+}
+
+/// A disk that says when a discard begins, and ends it only when it is told to.
+struct SlowDiscards {
+    disk: Arc<Disk>,
+    begun: Sender<()>,
+    may_end: Mutex<Receiver<()>>,
+}
+
+impl BlockDevice for SlowDiscards {
+    fn size(&self) -> u64 {
+        self.disk.size()
+    }
+    fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        self.disk.read_at(offset, bytes)
+    }
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.disk.write_at(offset, bytes)
+    }
+    fn flush(&self) -> io::Result<()> {
+        self.disk.flush()
+    }
+    fn can_discard(&self) -> bool {
+        true
+    }
+    fn discard(&self, offset: u64, length: u64) -> io::Result<()> {
+        self.begun.send(()).unwrap();
+        let waited = self.may_end.lock().unwrap().recv_timeout(Duration::from_secs(300));
+        assert_ne!(waited, Err(RecvTimeoutError::Timeout), "a writer waits for the discard");
+        self.disk.discard(offset, length)
+    }
+}
+
+#[test]
+fn writes_and_checkpoints_go_on_beside_a_discard() {
+    let (disk, (begun, begins), (ends, may_end)) = (host::formatted(256), channel(), channel());
+    let slow = SlowDiscards { disk: disk.clone(), begun, may_end: Mutex::new(may_end) };
+    let aggregate = Aggregate::open(Device::new(Arc::new(slow)), &Default::default()).unwrap();
+    aggregate.start_writing().unwrap();
+    let rig = Rig { open: OpenFileset::open(&aggregate, b"root").unwrap(), disk, aggregate };
+    std::thread::scope(|scope| {
+        let trimming = scope.spawn(|| trim(&rig));
+        begins.recv().unwrap();
+        rig.put("file", &filled(1, 5 << 8)).unwrap();
+        rig.aggregate.commit().unwrap();
+        rig.aggregate.checkpoint().unwrap();
+        drop(ends);
+        assert!(trimming.join().unwrap().unwrap() > 0);
+    });
+    assert!(rig.crash().get("file") == Ok(filled(1, 5 << 8)));
 }
 
 #[test]

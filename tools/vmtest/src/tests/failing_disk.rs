@@ -4,7 +4,6 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread;
@@ -200,19 +199,8 @@ fn fsync_reports_an_earlier_failure_of_writeback(filesystem: &Filesystem) -> Out
     let file = open("file")?;
     mapper.fail("error_writes");
     file.write_all_at(&new, 0)?;
-    // This writes back and does not commit. The error that it takes is that of its own descriptor.
-    let (other, all) = (
-        open("file")?,
-        libc::SYNC_FILE_RANGE_WAIT_BEFORE
-            | libc::SYNC_FILE_RANGE_WRITE
-            | libc::SYNC_FILE_RANGE_WAIT_AFTER,
-    );
-    // SAFETY: The descriptor is open.
-    assert_errno(
-        checked(unsafe { libc::sync_file_range(other.as_raw_fd(), 0, 0, all) }),
-        Errno::IO,
-    );
-    drop(other);
+    // The error that this takes is that of its own descriptor.
+    assert_errno(open("file")?.sync_all(), Errno::IO);
     mapper.heal();
     assert_errno(file.sync_all(), Errno::IO);
     drop(file);

@@ -13,6 +13,7 @@ use crate::harness::*;
 
 pub const TESTS: &[Test] = &[
     case!(writeback_outlasts_an_outage).sagafs_only().on_small_disk(),
+    case!(a_close_a_sync_or_a_clone_in_an_outage_loses_nothing).sagafs_only().on_small_disk(),
     case!(a_lost_write_and_a_halt_are_shown).sagafs_only().stock_kernel_only(),
     case!(damage_is_shown).sagafs_only().stock_kernel_only().on_small_disk(),
     case!(a_full_thin_pool_can_be_emptied).sagafs_only().stock_kernel_only(),
@@ -87,6 +88,29 @@ fn writeback_outlasts_an_outage(filesystem: &Filesystem) -> Outcome {
     mapper.remove();
     filesystem.mount();
     Ok(())
+}
+
+fn a_close_a_sync_or_a_clone_in_an_outage_loses_nothing(filesystem: &Filesystem) -> Outcome {
+    let mapper = Mapper::insert(filesystem)?;
+    let scripts =
+        ["cp /tmp/new rewritten", "cp /tmp/new a && sync", "cp /tmp/new b; sagafs clone . root"];
+    let data = pattern(2, MIB + 100);
+    fs::write("/tmp/new", &data)?;
+    synced("rewritten", &pattern(1, MIB))?;
+    for script in scripts {
+        wait_until("the device is back", || synced("probe", &data).is_ok());
+        let mut log = KernelLog::from_now()?;
+        mapper.fail("error_writes");
+        let mut child = std::process::Command::new("sh").args(["-c", script]).spawn()?;
+        wait_until("a write has failed", || log.read().contains("failed to write"));
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        mapper.heal();
+        child.wait()?;
+    }
+    mapper.remove();
+    filesystem.mount();
+    ["rewritten", "a", "b"].into_iter().for_each(|name| assert_file(name, &data));
+    Ok(fs::remove_file("/tmp/new")?)
 }
 
 fn a_lost_write_and_a_halt_are_shown(filesystem: &Filesystem) -> Outcome {

@@ -45,6 +45,15 @@ impl Forge {
         Superblock::places((0..later).fold(newest, |slot, _| Superblock::next_slot(slot)))
     }
 
+    /// The places of the checkpoint before an unmount's, which itself is in two slots.
+    pub fn slot_before_unmount(&self) -> [Place; 2] {
+        let is_older = |[place, _]: &[Place; 2]| {
+            Superblock::decode(&self.0.get(*place, 1)).unwrap().generation
+                < self.superblock().generation
+        };
+        [self.slot(1), self.slot(2)].into_iter().find(is_older).unwrap()
+    }
+
     pub fn edit_superblock(&self, edit: impl FnOnce(&mut Superblock)) {
         let mut superblock = self.superblock();
         edit(&mut superblock);

@@ -313,7 +313,9 @@ fn a_file_that_lost_a_write_is_not_committed(filesystem: &Filesystem) -> Outcome
     rustix::fs::sync();
     ["next/file", "whole/new/file"].iter().try_for_each(|name| put(name, &text))?;
     mapper.fail("error_writes");
-    rustix::fs::sync();
+    for name in ["next/file", "whole/new/file"] {
+        assert_errno(open(name)?.sync_all(), Errno::IO);
+    }
     mapper.heal();
     drop_caches()?;
     fs::create_dir("whole/newer").and(fs::rename("whole/new/file", "whole/newer/file"))?;
