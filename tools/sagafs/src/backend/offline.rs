@@ -157,7 +157,7 @@ impl Backend for Offline {
     fn scrub_step(&self, scrub: &mut Scrub) -> Result<Option<Finding>> {
         let can_heal = self.access == Access::Write && !self.aggregate.is_journal_damaged();
         // A few segments are no reason to migrate a disk that its owner only meant to check.
-        let has_retired = |it: Report| it.retired_segments > 0 && it.format == VERSION.into();
+        let has_retired = |it: Report| it.retired_segments > 0 && it.format == u64::from(VERSION);
         let is_worth_writing = || self.aggregate.report_while(|| false).is_ok_and(has_retired);
         if can_heal && scrub.verified_blocks == 0 && is_worth_writing() {
             // Retired segments are tried by writing. If that cannot start, they stay retired.
