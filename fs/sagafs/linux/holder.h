@@ -142,6 +142,12 @@ static inline struct file *sagafs_claim_device(dev_t number, blk_mode_t mode)
 	return bdev_file_open_by_dev(number, mode, &sagafs_claimants, &sagafs_holder_ops);
 }
 
+/* Opens a device without being in anybody's way. */
+static inline struct file *sagafs_open_unclaimed(dev_t number)
+{
+	return bdev_file_open_by_dev(number, BLK_OPEN_READ, NULL, NULL);
+}
+
 /* It is so from the start of a freeze to the end of the thaw. */
 static inline bool sagafs_is_device_frozen(struct block_device *bdev)
 {

@@ -50,12 +50,11 @@ impl<'a> Source<'a> {
 
     /// Waits while the device is frozen, as even a read may then wait where it cannot be killed.
     pub(super) fn wait_for_thaw(&self) -> Result {
-        // SAFETY: The file is open until it is put. It has no holder, so it is in nobody's way.
+        // SAFETY: The file is open until it is put.
         unsafe {
-            let (mode, nobody) = (c::BLK_OPEN_READ, core::ptr::null_mut());
             // If the device cannot be opened, the claim says why.
-            let file = c::bdev_file_open_by_dev(self.number, mode, nobody, core::ptr::null());
-            let Ok(file) = from_err_ptr(file) else { return Ok(()) };
+            let file = from_err_ptr(c::sagafs_open_unclaimed(self.number));
+            let Ok(file) = file else { return super::check_alive() };
             let thawed = c::sagafs_wait_for_thaw(c::file_bdev(file));
             c::fput(file);
             thawed.then_some(()).ok_or(EINTR)
