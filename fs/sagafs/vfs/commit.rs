@@ -140,7 +140,10 @@ pub(super) fn token(call: &Call<'_>, io: &mut uapi::sagafs_token) -> Result {
 /// before a swap or a restore fits no file afterwards. The sum stays exact in a JSON number.
 fn data_version(inode: &Inode) -> Result<u64> {
     inode.write_back(0..u64::MAX)?;
-    let content = inode.fileset().id().0.saturating_sub(1) % (1 << 20);
+    // A file of the past is compared with the present one, and with those of other clones.
+    let sb = inode.super_block();
+    let counted_by = sb.present().map_or(sb, |present| present.super_block());
+    let content = counted_by.data().fileset.id().0.saturating_sub(1) % (1 << 20);
     Ok(inode.fileset().status(inode.id())?.data_version + (content << 32))
 }
 
