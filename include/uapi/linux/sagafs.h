@@ -352,7 +352,7 @@ struct sagafs_grow {
 #define SAGAFS_SCRUB_HEALED		2	/* a bad copy at block, rewritten */
 #define SAGAFS_SCRUB_BAD_COPY		3	/* the same, but read-only */
 #define SAGAFS_SCRUB_BAD_CATALOG	4	/* both copies of the node at block */
-#define SAGAFS_SCRUB_BAD_NODE		5	/* of fileset: count vnodes from vnode on */
+#define SAGAFS_SCRUB_BAD_NODE		5	/* of fileset: count vnodes from vnode on; 0 in its dead list */
 #define SAGAFS_SCRUB_BAD_DATA		6	/* of vnode: count blocks from block on */
 
 struct sagafs_scrub {

@@ -77,6 +77,10 @@ impl DeadList {
         Ok(())
     }
 
+    pub(super) fn tree(&self) -> &Tree {
+        &self.tree
+    }
+
     pub(super) fn scan(
         &self,
         log: &Log,

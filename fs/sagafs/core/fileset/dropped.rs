@@ -4,7 +4,7 @@
 //! what deleting clones would free.
 
 use super::Fileset;
-use crate::core::format::{Dead, Extent, Generation, Item, Key, Role, BLOCK_BYTES};
+use crate::core::format::{Dead, Extent, Generation, Item, Key, NodePointer, Role, BLOCK_BYTES};
 use crate::core::log::Log;
 use crate::core::sys::Vec;
 use crate::core::tree::{dismantle, Node};
@@ -91,6 +91,21 @@ impl Fileset {
         }
         *cursor = DroppedCursor { key: next, items: 0, blocks: 0 };
         Ok((found, next.is_empty()))
+    }
+
+    /// Reads the dead list's nodes on the way to `key` from the device, and adds them to `blocks`.
+    /// `limit` becomes the next leaf's key, or stays empty.
+    pub fn verify_dead_list(
+        &self,
+        log: &Log,
+        key: &[u8],
+        limit: &mut Key,
+        blocks: &mut u64,
+    ) -> Result<()> {
+        let mut read = |pointer: &NodePointer| {
+            log.read_node(pointer).map(|_| *blocks += u64::from(pointer.blocks))
+        };
+        self.state.read().dead.tree().inspect(log, key, limit, &mut read, |_| Ok(())).map(drop)
     }
 
     /// Some items of the dead list from `key` on, which becomes that of the next, or empty.

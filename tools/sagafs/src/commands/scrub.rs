@@ -159,6 +159,10 @@ impl Namer<'_> {
 
     fn bad_node(&self, fileset: FilesetId, vnodes: Range<VnodeId>) -> Note {
         let (name, first) = (self.fileset(fileset), vnodes.start.0.max(VnodeId::ROOT.0));
+        if vnodes.is_empty() {
+            let text = format!("damaged: the dead list of fileset {name}, which holds no file");
+            return self.note("dead_list", fileset, text);
+        }
         let last = Some(vnodes.end.0 - 1).filter(|&last| last < COUNTER_MAX);
         let range = last.map_or(format!("from {first} on"), |last| format!("{first} to {last}"));
         let text = format!("damaged: a tree node of fileset {name}, with parts of vnodes {range}");

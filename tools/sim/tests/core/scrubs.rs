@@ -69,6 +69,23 @@ fn bad_blocks(rig: &Rig, mut meddle: impl FnMut()) -> BTreeSet<Bad> {
     panic!("the scrub does not end");
 }
 
+#[test]
+fn damage_to_a_dead_list_is_found() {
+    let rig = Rig::new(64);
+    rig.put("file", &filled(1, 8)).unwrap();
+    rig.clone_as("old");
+    rig.remove("file");
+    let rig = rig.remount();
+    assert_eq!(host::scrub(&rig.aggregate).unwrap(), []);
+    let root = rig.aggregate.fileset(b"root").unwrap().dead.unwrap();
+    let image = rig.disk.durable();
+    let (place, _) =
+        image.mixed_blocks().find(|(_, it)| it.starts_with(&root.checksum.to_le_bytes())).unwrap();
+    rig.disk.corrupt(place);
+    let found = Finding::BadNode(rig.open.id(), VnodeId(0)..VnodeId(0));
+    assert_eq!(host::scrub(&rig.aggregate).unwrap(), [found]);
+}
+
 /// The blocks that cannot be read, in every fileset that has a name.
 fn unreadable(rig: &Rig) -> BTreeSet<Bad> {
     let (mut ids, mut found) = (Vec::new(), BTreeSet::new());

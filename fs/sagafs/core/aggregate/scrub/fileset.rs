@@ -36,6 +36,10 @@ impl Scrub {
         };
         let is_reported = visit.is_visible || fileset.is_mounted();
 
+        if self.stage == Stage::DeadList {
+            return self.check_dead_list(&fileset, session).map(|it| it.filter(|_| is_reported));
+        }
+
         let mut limit = Key::new();
         let finding = match self.next_piece(&fileset, &visit, session, &mut limit) {
             Ok(Some(piece)) => {
@@ -64,12 +68,45 @@ impl Scrub {
             }
             Err(error) => return Err(error),
         };
-        if limit.is_empty() {
-            session.end_visit(true)?;
-        }
         (self.stage, self.key) = (Stage::Nodes, limit);
+        match limit.is_empty() {
+            true if fileset.fileset.with_record(|it| it.dead.is_some()) => {
+                self.stage = Stage::DeadList
+            }
+            true => session.end_visit(true)?,
+            false => {}
+        }
         // The cursor leaves a finished fileset at once. A failure comes again in the next step.
         let _ = self.follow(aggregate, session);
+        Ok(finding)
+    }
+
+    /// Checks a leaf of the list of what the fileset's origin has and it has not.
+    #[inline(never)]
+    fn check_dead_list(
+        &mut self,
+        open: &OpenFileset,
+        session: &mut Session,
+    ) -> Result<Option<Finding>> {
+        let (log, mut limit) = (&open.aggregate.log, Key::new());
+        let finding = match open.fileset.verify_dead_list(
+            log,
+            &self.key,
+            &mut limit,
+            &mut self.verified_blocks,
+        ) {
+            Ok(()) => None,
+            Err(error) if error.is_damage() || matches!(error, Error::ReadFailed(_)) => {
+                Some(Finding::BadNode(open.id(), VnodeId(0)..VnodeId(0)))
+            }
+            Err(error) => return Err(error),
+        };
+        self.key = limit;
+        if limit.is_empty() {
+            session.end_visit(true)?;
+            self.stage = Stage::Nodes;
+            let _ = self.follow(&open.aggregate, session);
+        }
         Ok(finding)
     }
 

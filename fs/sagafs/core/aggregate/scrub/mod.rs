@@ -33,7 +33,7 @@ pub enum Finding {
     BadCopy(Place),
     /// Both copies of a catalog node are bad.
     BadCatalog(Place),
-    /// A node of a fileset is bad, which held items of these vnodes.
+    /// A node of a fileset is bad, which held items of these vnodes. With none, it is its dead list's.
     BadNode(FilesetId, Range<VnodeId>),
     /// These blocks of a file are bad.
     BadData(FilesetId, VnodeId, Range<u64>),
@@ -51,6 +51,8 @@ enum Stage {
     Nodes,
     /// Within a leaf, at an extent.
     Data,
+    /// At the start of a leaf of a fileset's dead list.
+    DeadList,
     Finished,
 }
 
@@ -91,10 +93,10 @@ impl Scrub {
 
     /// Any bytes that decode are a safe place to go on from.
     pub fn decode(bytes: &[u8; Self::SIZE]) -> Result<Self> {
-        use Stage::{Data, Finished, Map, Nodes, Registry, Retired, Superblock};
+        use Stage::{Data, DeadList, Finished, Map, Nodes, Registry, Retired, Superblock};
         let reader = &mut Reader::new(bytes);
         let mut fields = || {
-            let stages = [Superblock, Map, Registry, Retired, Nodes, Data, Finished];
+            let stages = [Superblock, Map, Registry, Retired, Nodes, Data, DeadList, Finished];
             let stage = *stages.get(usize::from(reader.u8().ok()?))?;
             let (fileset, session) = (reader.u64().ok()?, reader.u64().ok()?);
             let position = Key::copy_of(reader.string().ok()?)?;
@@ -128,7 +130,7 @@ impl Scrub {
             let finding = match self.stage {
                 Stage::Superblock | Stage::Map | Stage::Registry => self.check_copies(aggregate)?,
                 Stage::Retired => return self.retry_retired(aggregate).map(|()| None),
-                Stage::Nodes | Stage::Data => match session {
+                Stage::Nodes | Stage::Data | Stage::DeadList => match session {
                     Some(session) => self.check_fileset(aggregate, session)?,
                     None => {
                         let mut new = Session::new(aggregate)?;
