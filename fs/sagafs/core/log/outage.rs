@@ -50,6 +50,7 @@ impl Log {
                 Some(Fault::Full) => (failed, error) = (FAILED_MAX, Error::DeviceFull),
                 Some(fault) => {
                     self.disk.troubles.note(pin.segment(), fault);
+                    self.map.write().retire_if_free(self, pin.segment())?;
                     failed += 1;
                 }
             }

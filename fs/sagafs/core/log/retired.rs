@@ -12,6 +12,8 @@ use crate::core::{Error, Result};
 const STEP_SEGMENTS: usize = 16;
 const BLOCKS: core::ops::Range<usize> = 0..SEGMENT_BLOCKS as usize;
 
+const RETIRED: Segment = Segment { state: SegmentState::Retired, ..Segment::FREE };
+
 /// A place in the queue of retired segments: live blocks, stamp and segment. Zeros are its start.
 pub type RetiredCursor = [u64; 3];
 
@@ -21,15 +23,22 @@ impl Map {
         log.disk.troubles.is_bad_media(id) && self.counts.totals.retired < log.retired_max()
     }
 
+    /// Retires a clean segment that failed a probe, if it may be. The caller has pinned it.
+    pub fn retire_if_free(&mut self, log: &Log, id: SegmentId) -> Result<()> {
+        if self.may_retire(log, id) && self.view(log).segment(id)?.is_some() {
+            self.edit(log, |edit| edit.set_segment(id, RETIRED))?;
+            log.disk.say(Severity::Warning, format_args!("segment {} is retired", id.0));
+        }
+        Ok(())
+    }
+
     /// Retires an empty segment to which a write failed, or else frees it.
     pub fn give_up(&mut self, log: &Log, id: SegmentId) -> Result<()> {
         let retires = self.may_retire(log, id);
         self.edit(log, |edit| {
             verify(edit.view().used_segment(id)?.live == 0, "a retiring segment is not empty")?;
             match retires {
-                true => {
-                    edit.set_segment(id, Segment { state: SegmentState::Retired, ..Segment::FREE })
-                }
+                true => edit.set_segment(id, RETIRED),
                 false => edit.release(id),
             }
         })?;

@@ -303,7 +303,8 @@ impl Log {
     /// second. The later it runs, the more has died; the more it frees at once, the fewer
     /// checkpoints it needs.
     pub fn watermarks(&self) -> (u64, u64) {
-        let (threshold, slack) = (self.room_threshold(), self.slack());
+        // Segments that fail are passed over, so they would end up as the only clean ones.
+        let (threshold, slack) = (self.room_threshold() + self.disk.troubles.count(), self.slack());
         (threshold + (slack / 12).min(256), threshold + (slack / 3).clamp(2, 1024))
     }
 

@@ -29,11 +29,14 @@ pub(super) struct Troubles {
     list: Mutex<Vec<Trouble>>,
     /// No segment is avoided from this time on, which spares a sound device the lock.
     quiet_from_ms: AtomicU64,
+    /// The list's length.
+    length: AtomicU64,
 }
 
 impl Troubles {
     pub fn new() -> Result<Self> {
-        Ok(Self { list: Mutex::new(Rank::Troubles, Vec::new())?, quiet_from_ms: AtomicU64::new(0) })
+        let [quiet_from_ms, length] = [0, 0].map(AtomicU64::new);
+        Ok(Self { list: Mutex::new(Rank::Troubles, Vec::new())?, quiet_from_ms, length })
     }
 
     pub fn note(&self, segment: SegmentId, fault: Fault) {
@@ -56,17 +59,28 @@ impl Troubles {
         let index = list.partition_point(|old| old.segment < segment);
         // Without the memory, the segment is merely tried again sooner.
         let _ = list.insert(index, new);
+        self.length.store(list.len() as u64, SeqCst);
     }
 
     /// Says that `segment` works again.
     pub fn forget(&self, segment: SegmentId) {
-        self.list.lock().retain(|old| old.segment != segment);
+        let mut list = self.list.lock();
+        list.retain(|old| old.segment != segment);
+        self.length.store(list.len() as u64, SeqCst);
     }
 
     pub fn avoids(&self, segment: SegmentId) -> bool {
         let now = sys::monotonic_ms();
         now < self.quiet_from_ms.load(SeqCst)
             && self.find(segment).is_some_and(|trouble| now < trouble.last_ms + AVOIDED_MS)
+    }
+
+    /// At most so many clean segments are of no use at the moment.
+    pub fn count(&self) -> u64 {
+        match self.length.load(SeqCst) {
+            length @ 1.. if sys::monotonic_ms() < self.quiet_from_ms.load(SeqCst) => length,
+            _ => 0,
+        }
     }
 
     pub fn is_bad_media(&self, segment: SegmentId) -> bool {

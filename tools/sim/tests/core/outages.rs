@@ -83,7 +83,7 @@ fn bad_media_retires_segments_within_the_cap_and_a_scrub_gives_them_back() {
         let rig = churned();
         let capacity = rig.aggregate.space().total_blocks;
         rig.disk.inject(Fault::Lasting(request, BLOCKS / 2..BLOCKS / 2 + 20 * SEGMENT_BLOCKS));
-        churn(&rig, 2, 1500);
+        assert_eq!(churn(&rig, 2, 1500), 0, "{request:?}");
         assert_eq!(retired(&rig), (MEBIBYTES * 3 / 64 + 2) / 4, "{request:?}");
         let _ = host::scrub(&rig.aggregate);
         assert!(retired(&rig) > 0, "segments that are still bad were given back");
