@@ -118,6 +118,31 @@ fn no_dump_shortens_the_history_of_a_copy() {
 }
 
 #[test]
+fn no_dump_shortens_the_history_of_another_member() {
+    let lab = Lab::with(&[("file", b"0")]);
+    lab.ok("mkfs two 64M");
+    lab.ok("set img root keep=24h");
+    for hour in 0..4 {
+        lab.overwrite("file", &[hour as u8]);
+        tick_at(&lab, START + hour * HOUR);
+    }
+    lab.ok("set img root keep=none");
+    lab.ok("clone two root first");
+    carry(&lab, "two first", "img member");
+    lab.ok("group create img shop root member");
+    let before = automatic(&lab, "img");
+    assert_eq!(before.len(), 4);
+
+    lab.ok("set two root keep=2h history-limit=1M quota=9M");
+    lab.ok("clone two root second");
+    carry(&lab, "two second --since first", "img member --force");
+    let taken = ["quota", "keep", "history_limit"].map(|key| field(&lab, "img member", key));
+    assert_eq!(json!(taken), json!([9 << 20, null, null]));
+    lab.ok("tick img");
+    assert_eq!(automatic(&lab, "img"), before);
+}
+
+#[test]
 fn a_replica_and_a_move_pass_all_settings_on() {
     let lab = lab();
     lab.ok("rename img root home");

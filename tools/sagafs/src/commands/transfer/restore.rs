@@ -198,6 +198,23 @@ impl Plan {
     }
 }
 
+/// Whether a policy that came with `all` would thin any clone. A group follows the policy of each
+/// member, so that includes the clones of members that are not restored.
+fn governs_history(
+    filesets: &[Fileset],
+    all: &[Restoring],
+    joined: Option<Encoded<GROUP_NAME_MAX>>,
+) -> bool {
+    let is_restored = |it: &&Fileset| all.iter().any(|restoring| restoring.name == it.name);
+    let groups = filesets.iter().filter(is_restored).map(|it| it.settings.group).chain(joined);
+    let groups = Vec::from_iter(groups.filter(|group| !group.is_empty()));
+    let is_governed = |it: &&Fileset| {
+        is_restored(it) || (it.role == Role::ReadWrite && groups.contains(&it.settings.group))
+    };
+    let owners = Vec::from_iter(filesets.iter().filter(is_governed).map(|it| it.public_id));
+    filesets.iter().any(|it| is_automatic(it) && owners.contains(&it.clone_of))
+}
+
 /// Gives all their names, in one step. Those that are new join `group`. Returns the ending under
 /// which the old contents are kept, if they are.
 pub fn put_in_place(
@@ -206,10 +223,7 @@ pub fn put_in_place(
     group: Option<Encoded<GROUP_NAME_MAX>>,
 ) -> Result<Option<String>> {
     let (mut plans, mut buildings, mut keeps) = (Vec::new(), Vec::new(), false);
-    let filesets = aggregate.filesets()?;
-    let is_restored = |it: &&Fileset| all.iter().any(|restoring| restoring.name == it.name);
-    let owners = Vec::from_iter(filesets.iter().filter(is_restored).map(|it| it.public_id));
-    let has_history = filesets.iter().any(|it| is_automatic(it) && owners.contains(&it.clone_of));
+    let has_history = governs_history(&aggregate.filesets()?, &all, group);
     for Restoring { name, header, base, root, building } in all {
         let old = replaceable(&**aggregate, &name, &header)?;
         if let Some(old) = &old {
