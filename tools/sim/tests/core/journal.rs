@@ -244,10 +244,13 @@ fn a_commit_of_many_records_is_replayed_whole_or_not_at_all() {
         assert!(rig.open.carry(file, 0, &filled(1, 15), 15 * BLOCK_BYTES).unwrap());
         rig.aggregate.commit().unwrap();
     }
-    (0..50).for_each(|number| _ = rig.put(&number.to_string(), &[2; 3000]).unwrap());
+    for file in (0..50).map(|number| rig.create(&number.to_string()).unwrap()) {
+        rig.open.set_xattr(file, b"user.x", Some(&[2; 3000]), XattrMode::Any, now()).unwrap();
+    }
+    rig.put("data", &filled(3, 1)).unwrap();
     rig.aggregate.commit().unwrap();
     assert_eq!(rig.records().len(), 18, "the commit spans two segments, and has a barrier");
-    assert_eq!(rig.crash().open.vnode_count(), 52);
+    assert_eq!(rig.crash().open.vnode_count(), 53);
     for &record in &rig.records()[15..] {
         let mut image = rig.disk.durable();
         image.set(record, image.get(record).edited(|bytes| bytes[33] ^= 1));

@@ -212,7 +212,8 @@ fn real_signatures_are_named_and_wiped(_: &Filesystem) -> Outcome {
         assert_refused("fsck -y image", name);
         assert_ne!(ok("wipefs image"), "");
         ok("mkfs.sagafs -q -f image");
-        assert_eq!(ok("wipefs image"), "", "{name} is still there");
+        let left = ok("wipefs --noheadings --output TYPE image");
+        assert_eq!(left, "PMBR", "beside the aggregate's mark, {name} is still there");
     }
     Ok(fs::remove_file("image")?)
 }

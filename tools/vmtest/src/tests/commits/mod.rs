@@ -5,6 +5,7 @@
 pub mod checks;
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -311,7 +312,10 @@ fn a_file_that_lost_a_write_is_not_committed(filesystem: &Filesystem) -> Outcome
         .iter()
         .try_for_each(|name| put(name, "old"))?;
     rustix::fs::sync();
-    ["next/file", "whole/new/file"].iter().try_for_each(|name| put(name, &text))?;
+    // Without a truncation, after which a close would write the data.
+    for name in ["next/file", "whole/new/file"] {
+        File::options().write(true).open(name)?.write_all(text.as_bytes())?;
+    }
     mapper.fail("error_writes");
     for name in ["next/file", "whole/new/file"] {
         assert_errno(open(name)?.sync_all(), Errno::IO);
