@@ -4,7 +4,7 @@
 
 use super::inode::Inode;
 use super::{c, FileSystem};
-use crate::core::acl::{Groups, Identity, IDENTITY_UIDS};
+use crate::core::acl::{Groups, Identity, FOREIGN_IDS, IDENTITY_UIDS};
 use crate::core::Owner;
 use core::marker::PhantomData;
 
@@ -100,6 +100,17 @@ impl<'a> Caller<'a> {
                 && (!over_foreign_owner || c::capable(capability))
         };
         !self.needs_key() && has_it()
+    }
+
+    /// Whether a capability lets it read and search what `owner` has. For any but the inode's own
+    /// local owner, that takes one of the initial user namespace.
+    pub(crate) fn may_read_all_of(&self, owner: Owner) -> bool {
+        let own = self.object();
+        let is_other =
+            (own.uid, own.gid) != (owner.uid, owner.gid) || FOREIGN_IDS.contains(&owner.uid);
+        [Privilege::Reading, Privilege::Rights]
+            .into_iter()
+            .any(|it| self.is_privileged(it, is_other))
     }
 
     /// Whether the kernel acts for it under someone else's credentials, as overlayfs does.

@@ -302,9 +302,9 @@ impl<T: Operations> NewInode<T> {
         inode.set_flags(status.flags);
         inode.set_times(Some(status.atime), Some(status.mtime), Some(status.ctime));
         let raw = inode.as_raw();
-        let (regular, namespace) = match inode.super_block().present() {
-            Some(_) => (Tables::<T>::PAST_REGULAR, Tables::<T>::PAST_NAMESPACE),
-            None => (Tables::<T>::REGULAR, Tables::<T>::NAMESPACE),
+        let (regular, namespace) = match inode.super_block().is_past() {
+            true => (Tables::<T>::PAST_REGULAR, Tables::<T>::PAST_NAMESPACE),
+            false => (Tables::<T>::REGULAR, Tables::<T>::NAMESPACE),
         };
         // SAFETY: Nothing else uses the inode until it is unlocked. The tables are static.
         unsafe {

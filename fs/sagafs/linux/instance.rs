@@ -9,7 +9,7 @@
 use super::anonymous_device::AnonymousDevice;
 use super::mount::Context;
 use super::past::Present;
-use super::roster::Roster;
+use super::roster::{Roster, ENTERED_PAST};
 use super::source::Source;
 use super::super_block::{put_super, SuperBlock};
 use super::{c, registration, to_status, FileSystem, Operations, Tables};
@@ -24,7 +24,7 @@ use kernel::types::ScopeGuard;
 
 static_assert!(c::SAGAFS_SUPER_MAGIC == STATFS_MAGIC);
 
-/// What a call of mount asks for. Calls with the same roster and key share a superblock.
+/// What a call of mount asks for. Calls with the same roster and seat share a superblock.
 pub(crate) struct Instance<T: FileSystem> {
     pub(super) roster: Arc<Roster<T>>,
     pub(super) key: u64,
@@ -44,6 +44,8 @@ pub(crate) struct Instance<T: FileSystem> {
     pub(super) data: T::Data,
     /// Set if it is a clone that was opened as the past of another mount.
     pub(super) present: Option<Present<T>>,
+    /// It is a clone of the past, as mount points lead to it.
+    pub(super) is_entered_past: bool,
 }
 
 impl<T: FileSystem> Instance<T> {
@@ -66,8 +68,15 @@ impl<T: FileSystem> Instance<T> {
             mount_points: AnonymousDevice::new()?,
             data,
             present: None,
+            is_entered_past: false,
         };
         Ok(KBox::new(instance, GFP_KERNEL)?)
+    }
+
+    /// Its key in the roster. What mount points lead to in the past checks other rights than an
+    /// administrator's mount of the same clone, so the two share no superblock.
+    pub(super) fn seat(&self) -> u64 {
+        self.key ^ if self.is_entered_past { ENTERED_PAST } else { 0 }
     }
 }
 
@@ -190,7 +199,7 @@ unsafe extern "C" fn is_same<T: Operations>(
     let (old, new) = unsafe {
         ((*sb).s_fs_info.cast::<Instance<T>>().as_ref(), &*(*raw).s_fs_info.cast::<Instance<T>>())
     };
-    old.is_some_and(|old| old.key == new.key && Arc::ptr_eq(&old.roster, &new.roster)).into()
+    old.is_some_and(|old| old.seat() == new.seat() && Arc::ptr_eq(&old.roster, &new.roster)).into()
 }
 
 /// Claims the device for a superblock, and states the filesystem's limits.
@@ -250,7 +259,7 @@ unsafe fn start<T: Operations>(
     // it fails. The superblock is not active yet, so no inode stays cached without a reference.
     unsafe {
         let sb = SuperBlock::<T>::from_raw(raw);
-        sb.instance().roster.join(sb.instance().key, sb)?;
+        sb.instance().roster.join(sb.instance().seat(), sb)?;
         let rooted = T::start(context, options, sb).and_then(|root| {
             (*raw).s_root = c::d_make_root(ARef::into_raw(root).as_ptr().cast());
             (!(*raw).s_root.is_null()).then_some(()).ok_or(ENOMEM)

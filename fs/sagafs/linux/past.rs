@@ -7,7 +7,8 @@
 //! to nothing above, which a chroot or a bind mount may hide.
 //!
 //! These mounts have a superblock that no other mount of the clone shares. It knows the [`Present`],
-//! and its inodes ask the filesystem about that at every check of rights.
+//! and its inodes ask the filesystem about that at every check of rights. So do those of a clone
+//! behind a mount point, whose superblock knows no mount of the present.
 
 use super::caller::Caller;
 use super::dentry::Dentry;
@@ -29,7 +30,7 @@ pub(crate) trait PastOps: FileSystem {
     /// Decides on a caller whom the inode of a clone itself grants `wanted`. It may sleep.
     fn check_present(
         past: &Inode<Self>,
-        present: &Present<Self>,
+        present: Option<&Present<Self>>,
         caller: &Caller<'_>,
         wanted: Rights,
     ) -> Result;
@@ -78,9 +79,9 @@ impl<T> Drop for Present<T> {
 }
 
 impl<T: FileSystem> SuperBlock<T> {
-    /// None unless it was made for reading the past.
-    pub(crate) fn present(&self) -> Option<&Present<T>> {
-        self.instance().present.as_ref()
+    /// Whether reading it takes the rights of now too.
+    pub(crate) fn is_past(&self) -> bool {
+        self.instance().present.is_some() || self.instance().is_entered_past
     }
 }
 
@@ -136,7 +137,7 @@ unsafe extern "C" fn permission<T: Operations>(
         (access::permission::<T>(idmap, raw, mask), inode, Caller::new(idmap, inode))
     };
     to_status(to_result(then).and_then(|()| {
-        let present = inode.super_block().present().ok_or(EACCES)?;
+        let present = inode.super_block().instance().present.as_ref();
         T::check_present(inode, present, &caller, Rights::from_mode_bits(mask as u16))
     }))
 }

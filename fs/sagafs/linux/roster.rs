@@ -16,6 +16,9 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 /// How long to let a remount, a freeze or an unmount go on before looking again.
 const BUSY_WAIT_MS: u64 = 10;
 
+/// Flipped in the key of a clone's second superblock, which is the one behind mount points.
+pub(super) const ENTERED_PAST: u64 = 1 << 63;
+
 /// Superblocks by their keys.
 ///
 /// # Invariants
@@ -75,11 +78,16 @@ impl<T: FileSystem> Roster<T> {
         self.members.lock().remove(&key);
     }
 
-    /// Calls `visit` with the state of the member `key`, if there is one. Visits run one at a time.
-    pub(crate) fn visit<R>(&self, key: u64, visit: impl FnOnce(&T::Data) -> R) -> Option<R> {
+    /// Calls `visit` with the state of each superblock that mounts of `key` have, and says whether
+    /// there is any. Visits run one at a time.
+    pub(crate) fn visit(&self, key: u64, visit: impl Fn(&T::Data)) -> bool {
         let members = self.members.lock();
-        // SAFETY: A member is live while the list is locked.
-        members.get(&key).map(|member| visit(unsafe { SuperBlock::<T>::from_raw(member.0) }.data()))
+        let found = [key, key ^ ENTERED_PAST].map(|seat| members.get(&seat));
+        for member in found.iter().flatten() {
+            // SAFETY: A member is live while the list is locked.
+            visit(unsafe { SuperBlock::<T>::from_raw(member.0) }.data());
+        }
+        found.iter().any(Option::is_some)
     }
 
     /// Calls `visit` with each member. It may be on its way out, and has none of its locks held.

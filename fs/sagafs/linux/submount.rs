@@ -82,7 +82,7 @@ impl Submount {
     /// `path` holds its references, and its dentry is of `point`.
     pub(super) unsafe fn new<T: Operations>(path: &c::path, point: &Inode<T>) -> Result<Self> {
         let parent = point.super_block();
-        if parent.instance().write_protected && T::leads_only_to_reading(parent) {
+        if parent.instance().write_protected && T::is_past(parent.data()) {
             // SAFETY: The mount is live, and has no writers, as its superblock is write-protected.
             unsafe { c::sagafs_seal_mount(path.mnt) };
         }
@@ -128,7 +128,8 @@ impl Submount {
         let parent = point.super_block();
         loop {
             parent.wait_for_thaw()?;
-            let instance = T::open_target(point)?;
+            let mut instance = T::open_target(point)?;
+            instance.is_entered_past = T::is_past(&instance.data);
             let key = instance.key;
             check(key)?;
             // SAFETY: The dentry is of `parent`. Both outlive the call, and any thread may use them.

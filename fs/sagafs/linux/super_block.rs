@@ -200,7 +200,7 @@ pub(super) unsafe extern "C" fn put_super<T: Operations>(raw: *mut c::super_bloc
     // SAFETY: By the caller's promise.
     let sb = unsafe { SuperBlock::<T>::from_raw(raw) };
     T::stop(sb);
-    sb.instance().roster.leave(sb.instance().key);
+    sb.instance().roster.leave(sb.instance().seat());
 }
 
 /// # Safety

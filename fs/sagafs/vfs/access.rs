@@ -2,6 +2,7 @@
 
 //! Asking the core for a caller's rights, and the cache of the ACLs that it reads.
 
+use super::mount::Mount;
 use super::{Inode, Sagafs};
 use crate::core::acl::{Access, Acl, Cell, Groups, Rights, Site, FOREIGN_IDS};
 use crate::core::format::{AclId, AclKind, FileType, VnodeId};
@@ -86,23 +87,34 @@ impl AccessOps for Sagafs {
     }
 
     fn rights(inode: &Inode, object: Option<&Arc<ObjectAcl>>, caller: &Caller<'_>) -> Rights {
-        let site = Site {
-            cell: inode.fileset().local_cell(),
-            administrators: inode.mount().store.administrators(),
-        };
         let acl = object.map(|object| &object.acl);
-        let access = Access::of(&site, acl, caller.object(), inode.is(FileType::Directory));
+        inode.mount().rights(acl, caller.object(), inode.is(FileType::Directory), caller)
+    }
+
+    fn is_foreign(object: &Arc<ObjectAcl>, owner: Owner) -> bool {
+        let site = Site { cell: object.local_cell, administrators: None };
+        Access::of(&site, Some(&object.acl), owner, false).owner.cell != site.cell
+    }
+}
+
+impl Mount {
+    /// All the rights of any caller to an object of this aggregate.
+    pub(super) fn rights(
+        &self,
+        acl: Option<&Acl>,
+        owner: Owner,
+        is_directory: bool,
+        caller: &Caller<'_>,
+    ) -> Rights {
+        let site =
+            Site { cell: self.fileset.local_cell(), administrators: self.store.administrators() };
+        let access = Access::of(&site, acl, owner, is_directory);
         match caller.needs_key() {
             true => {
                 caller.with_identity(|identity| access.rights_of(identity)).unwrap_or(Rights::NONE)
             }
             false => access.rights_of_local(caller.uid(), caller),
         }
-    }
-
-    fn is_foreign(object: &Arc<ObjectAcl>, owner: Owner) -> bool {
-        let site = Site { cell: object.local_cell, administrators: None };
-        Access::of(&site, Some(&object.acl), owner, false).owner.cell != site.cell
     }
 }
 

@@ -49,7 +49,7 @@ pub(super) fn describe(record: &FilesetRecord, out: &mut uapi::sagafs_fileset) -
 }
 
 fn note_mount(store: &Store, out: &mut uapi::sagafs_fileset) {
-    out.state |= flag(store.mounts.visit(out.id, |_| ()).is_some(), uapi::SAGAFS_FILESET_MOUNTED)
+    out.state |= flag(store.mounts.visit(out.id, |_| ()), uapi::SAGAFS_FILESET_MOUNTED)
         | flag(store.aggregate().has_readers(FilesetId(out.id)), uapi::SAGAFS_FILESET_BEING_READ);
 }
 

@@ -22,7 +22,7 @@ fn is_past_of(inode: &Inode, record: &FilesetRecord) -> bool {
     record.role != Role::ReadWrite
         && record.clone_of == inode.mount().public_id
         && !record.settings.offline
-        && inode.super_block().present().is_none()
+        && !inode.super_block().is_past()
 }
 
 #[inline(never)]

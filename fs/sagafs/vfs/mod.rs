@@ -31,6 +31,7 @@ mod mount_point;
 mod namespace;
 mod neighbours;
 mod options;
+mod original;
 mod present;
 mod ranges;
 mod read;

@@ -3,6 +3,7 @@
 //! A mounted fileset: mounting, remounting, and what is asked of the whole of it.
 
 use super::options::{Options, FAULTS};
+use super::original::Original;
 use super::store::Store;
 use super::stores::{Lease, Stores};
 use super::{Inode, Sagafs, SuperBlock};
@@ -28,6 +29,7 @@ pub(crate) struct Mount {
     pub(super) store: Lease,
     /// What file handles know the fileset by.
     pub(super) public_id: u64,
+    pub(super) original: Original,
     /// A copy, so that reading `/proc/mounts` never waits for the disk. A backup that was refreshed
     /// keeps the last name that it had.
     name: Pin<KBox<Mutex<FilesetName>>>,
@@ -68,11 +70,12 @@ impl Mount {
         let name = KBox::pin_init(new_mutex!(name), GFP_KERNEL)?;
         let (mounts, id, is_clone) = (store.mounts.clone(), fileset.id(), fileset.is_read_only());
         let [is_writing, was_writable] = [false; 2].map(AtomicBool::new);
+        let (public_id, original) = (fileset.public_id(), Original::new()?);
         Instance::new(
             mounts,
             id.0,
             is_clone,
-            Self { public_id: fileset.public_id(), fileset, store, name, is_writing, was_writable },
+            Self { public_id, original, fileset, store, name, is_writing, was_writable },
         )
     }
 

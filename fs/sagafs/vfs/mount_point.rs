@@ -3,7 +3,7 @@
 //! Mount points: opening the fileset that one leads to.
 
 use super::mount::Mount;
-use super::{Inode, Sagafs, SuperBlock};
+use super::{Inode, Sagafs};
 use crate::core::format::MOUNT_POINT_XATTR;
 use crate::core::sys::Severity;
 use crate::core::{Aggregate, Error as Cause, OpenFileset};
@@ -52,8 +52,8 @@ impl MountPointOps for Sagafs {
         Ok(is_alone)
     }
 
-    fn leads_only_to_reading(sb: &SuperBlock) -> bool {
-        sb.data().fileset.leads_only_to_reading()
+    fn is_past(mount: &Mount) -> bool {
+        mount.fileset.leads_only_to_reading()
     }
 
     fn open_target(point: &Inode) -> Result<KBox<Instance<Self>>> {

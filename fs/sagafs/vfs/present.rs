@@ -7,8 +7,8 @@
 
 use super::{Inode, Sagafs};
 use crate::core::acl::Rights;
-use crate::core::format::{FileType, Status, VnodeId};
-use crate::core::{Error as Cause, OpenFileset};
+use crate::core::format::{AclKind, FileType, Status, VnodeId};
+use crate::core::{Error as Cause, OpenFileset, Owner};
 use crate::linux::caller::Caller;
 use crate::linux::check_alive;
 use crate::linux::compat::ESTALE;
@@ -51,14 +51,17 @@ impl Named {
 impl PastOps for Sagafs {
     fn check_present(
         past: &Inode,
-        present: &Present,
+        mount: Option<&Present>,
         caller: &Caller<'_>,
         wanted: Rights,
     ) -> Result {
-        if past.fileset().is_withdrawn() {
-            return Err(ESTALE);
-        }
-        match check(past, present, caller, wanted) {
+        let check = |live: &OpenFileset| Check { past, live, mount, caller }.run(wanted);
+        let outcome = match mount {
+            Some(_) if past.fileset().is_withdrawn() => return Err(ESTALE),
+            Some(mount) => check(&mount.super_block().data().fileset),
+            None => past.mount().open_original().and_then(|it| it.as_ref().map_or(Ok(()), check)),
+        };
+        match outcome {
             // Neither a mount nor damage to the present keeps an administrator from the past.
             Err(error) if error != EACCES && past::is_administrator() => Ok(()),
             outcome => outcome,
@@ -66,51 +69,75 @@ impl PastOps for Sagafs {
     }
 }
 
-fn fileset_of(present: &Present) -> &OpenFileset {
-    &present.super_block().data().fileset
+struct Check<'a> {
+    past: &'a Inode,
+    live: &'a OpenFileset,
+    /// The mount of `live` by which the caller came. Behind a mount point there is none.
+    mount: Option<&'a Present>,
+    caller: &'a Caller<'a>,
 }
 
-fn check(past: &Inode, present: &Present, caller: &Caller<'_>, wanted: Rights) -> Result {
-    let then = Named::find(past.fileset(), past.id())?.ok_or(ESTALE)?;
-    let Some(now) = then.in_fileset(fileset_of(present))? else {
-        // Nobody can take a user's own file from them by making another of its name.
-        let is_own = caller.uid() == caller.object().uid;
-        let successor = if is_own { None } else { in_place_of(past, fileset_of(present))? };
-        let successor = successor.filter(|it| it.identity.0 == then.identity.0);
-        return successor.map_or(Ok(()), |successor| check_vnode(present, successor, wanted));
-    };
-    check_vnode(present, now, wanted)?;
-    // The walk that led here has checked the directories in which it was.
-    let has_stayed = (now.parent == then.parent && then.has_one_name)
-        || in_place_of(past, fileset_of(present))?.is_some_and(|found| found.id == now.id);
-    if has_stayed {
-        return Ok(());
-    }
-    check_ancestors(present, now)
-}
-
-fn check_vnode(present: &Present, vnode: Named, wanted: Rights) -> Result {
-    let inode = present.super_block().inode_if(vnode.id, |_, it| it == vnode.identity.1)?;
-    if present.is_covered(&inode) && !past::is_administrator() {
-        return Err(EXDEV);
-    }
-    present.check_rights(&inode, wanted)
-}
-
-/// Fails unless the caller can search each directory that is now above `vnode`.
-fn check_ancestors(present: &Present, mut vnode: Named) -> Result {
-    // A loop of parents is damage, which no count of steps beyond the vnodes would end.
-    for _ in 0..fileset_of(present).vnode_count() {
-        // A file's parent may be gone, if that gave it a name which it has lost again.
-        match Named::find(fileset_of(present), vnode.parent)?.filter(|_| vnode.id != VnodeId::ROOT)
-        {
-            Some(parent) => vnode = parent,
-            None => return Ok(()),
+impl Check<'_> {
+    fn run(&self, wanted: Rights) -> Result {
+        let Self { past, live, caller, .. } = *self;
+        let then = Named::find(past.fileset(), past.id())?.ok_or(ESTALE)?;
+        let Some(now) = then.in_fileset(live)? else {
+            // Nobody can take a user's own file from them by making another of its name.
+            let is_own = caller.uid() == caller.object().uid;
+            let successor = if is_own { None } else { in_place_of(past, live)? };
+            let successor = successor.filter(|it| it.identity.0 == then.identity.0);
+            return successor.map_or(Ok(()), |successor| self.vnode(successor, wanted));
+        };
+        self.vnode(now, wanted)?;
+        // The walk that led here has checked the directories in which it was.
+        let has_stayed = (now.parent == then.parent && then.has_one_name)
+            || in_place_of(past, live)?.is_some_and(|found| found.id == now.id);
+        if has_stayed {
+            return Ok(());
         }
-        check_vnode(present, vnode, Rights::EXECUTE)?;
-        check_alive()?;
+        self.ancestors(now)
     }
-    Err(EACCES)
+
+    fn vnode(&self, vnode: Named, wanted: Rights) -> Result {
+        let Some(mount) = self.mount else { return self.stored_rights(vnode, wanted) };
+        let inode = mount.super_block().inode_if(vnode.id, |_, it| it == vnode.identity.1)?;
+        if mount.is_covered(&inode) && !past::is_administrator() {
+            return Err(EXDEV);
+        }
+        mount.check_rights(&inode, wanted)
+    }
+
+    /// Asks the core, and so takes no lock of the VFS and needs no superblock of the present.
+    #[inline(never)]
+    fn stored_rights(&self, vnode: Named, wanted: Rights) -> Result {
+        let (owner, acl) = loop {
+            let (Status { uid, gid, permissions, .. }, marks) =
+                self.live.status_and_marks(vnode.id)?;
+            let id = marks.acls[AclKind::Object as usize];
+            match id.map(|id| self.live.acl_with_id(vnode.id, id)).transpose() {
+                Err(Cause::Changed) => check_alive()?,
+                acl => break (Owner { uid, gid, permissions }, acl?),
+            }
+        };
+        let is_directory = vnode.identity.0 == FileType::Directory;
+        let rights = self.past.mount().rights(acl.as_ref(), owner, is_directory, self.caller);
+        (rights.contains(wanted) || self.caller.may_read_all_of(owner)).then_some(()).ok_or(EACCES)
+    }
+
+    /// Fails unless the caller can search each directory that is now above `vnode`.
+    fn ancestors(&self, mut vnode: Named) -> Result {
+        // A loop of parents is damage, which no count of steps beyond the vnodes would end.
+        for _ in 0..self.live.vnode_count() {
+            // A file's parent may be gone, if that gave it a name which it has lost again.
+            match Named::find(self.live, vnode.parent)?.filter(|_| vnode.id != VnodeId::ROOT) {
+                Some(parent) => vnode = parent,
+                None => return Ok(()),
+            }
+            self.vnode(vnode, Rights::EXECUTE)?;
+            check_alive()?;
+        }
+        Err(EACCES)
+    }
 }
 
 /// What has the name of `past` in `live`. A directory on the way counts by its identity if it still

@@ -20,7 +20,6 @@ use super::compat::ESTALE;
 use super::inode::Inode;
 use super::instance::Instance;
 use super::submount::{Position, Submount};
-use super::super_block::SuperBlock;
 use super::{c, to_status, zeroed, FileSystem, Operations, Tables};
 use core::fmt::Arguments;
 use core::ptr;
@@ -52,8 +51,9 @@ pub(crate) trait MountPointOps: FileSystem {
     fn root(point: &Inode<Self>) -> Result<Option<Root>>;
     /// Whether the directory has no attribute or ACL but [`Self::MOUNT_XATTR`].
     fn has_only_link(point: &Inode<Self>) -> Result<bool>;
-    /// Whether nothing may be changed by way of a write-protected superblock's mount points.
-    fn leads_only_to_reading(sb: &SuperBlock<Self>) -> bool;
+    /// Whether it is a copy of the past. Nothing may be changed by way of its mount points, and to
+    /// read it behind one takes the rights of now too.
+    fn is_past(data: &Self::Data) -> bool;
     /// Finds what is to be mounted, in the roster of the point's own superblock.
     fn open_target(point: &Inode<Self>) -> Result<KBox<Instance<Self>>>;
     /// Logs why a mount point cannot be entered.

@@ -66,7 +66,7 @@ fn versions_are_listed_and_recovered(_: &Filesystem) -> Outcome {
     let recovered = recovered.as_str().ok_or("no path")?;
     assert!(recovered.starts_with("dir/file.recovered-"), "{recovered}");
     assert_file(recovered, b"1");
-    assert_eq!(fs::metadata(recovered)?.mode() & 0o777, 0o644);
+    assert_eq!(fs::metadata(recovered)?.mode() & 0o777, 0o600);
     assert_refused(&format!("recover dir/file --at {first}"), "exists");
     assert_refused(&format!("recover dir/file --at {before}"), "did not exist");
     assert_refused("recover dir/file --at 2001-01-01", "no clone is as old");

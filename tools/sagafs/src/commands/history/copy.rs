@@ -2,6 +2,7 @@
 
 //! Copying a tree out of a clone, with its holes, hard links, attributes and ACLs.
 
+use super::present::{Bound, Namesake, Present};
 use crate::backend::SagaFile;
 use crate::host::{entries, open_beneath};
 use crate::text::{name::escape, output};
@@ -9,6 +10,7 @@ use anyhow::{bail, Result};
 use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, SeekFrom, Stat};
 use rustix::fs::{Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::Errno;
+use rustix::process::{geteuid, getrlimit, setrlimit, Resource, Rlimit};
 use sagafs_core::format::{AclKind, XATTR_VALUE_MAX};
 use std::collections::HashMap;
 use std::fs::File;
@@ -17,7 +19,7 @@ use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 
-/// Each level holds two descriptors.
+/// Each level holds two descriptors, and a third while the present has it too.
 const DEPTH_MAX: usize = 400;
 /// How much is read at once to verify it.
 const VERIFY_BYTES: u64 = 1 << 20;
@@ -57,10 +59,14 @@ impl Copier {
         self.incomplete += 1;
     }
 
-    /// Makes a copy of `source` called `name`. It fails only if that itself cannot be made.
-    pub fn copy(&mut self, source: OwnedFd, name: &[u8]) -> Result<()> {
+    /// Makes a copy of `source` called `name`, which is no more open than `present`. It fails only
+    /// if that itself cannot be made.
+    pub fn copy(&mut self, source: OwnedFd, present: &Present, name: &[u8]) -> Result<()> {
+        // The usual soft limit is too low for the deepest trees.
+        let limit = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
         let top = self.top.try_clone()?;
-        self.copy_to(source, top.as_fd(), &mut vec![name.to_vec()])
+        self.copy_to(source, (present, &present.top), top.as_fd(), &mut vec![name.to_vec()])
     }
 
     /// The last of `path` is the name to make in `parent`. Until it has its own rights, nobody else
@@ -68,14 +74,20 @@ impl Copier {
     fn copy_to(
         &mut self,
         source: OwnedFd,
+        (present, namesake): (&Present, &Namesake),
         parent: BorrowedFd<'_>,
         path: &mut Vec<Vec<u8>>,
     ) -> Result<()> {
         let (mut status, name) =
             (fs::fstat(&source)?, &path.last().cloned().unwrap_or_default()[..]);
-        let is_private = self.is_private && path.len() == 1;
-        if is_private {
-            status.st_mode &= !0o77;
+        let mut bound = present.bound(&source, namesake);
+        if self.is_private && path.len() == 1 {
+            bound = bound.and(Bound::OWNER_ALONE);
+        }
+        status.st_mode &= bound.mode;
+        if !bound.keeps_owner {
+            status.st_uid = geteuid().as_raw();
+            status.st_mode &= !Mode::SUID.bits();
         }
         let kind = FileType::from_raw_mode(status.st_mode);
         if let Some(first) = self.linked.get(&status.st_ino) {
@@ -89,8 +101,8 @@ impl Copier {
                 if SagaFile::is_cut(&source)? {
                     self.report_incomplete(path, "entries out of the directory");
                 }
-                self.copy_entries(&source, copy.as_fd(), path)?;
-                return dress(source.as_fd(), &status, copy.as_fd(), is_private);
+                self.copy_entries(&source, (present, namesake), copy.as_fd(), path)?;
+                return dress(source.as_fd(), &status, copy.as_fd(), bound.keeps_acl);
             }
             FileType::RegularFile => {
                 match SagaFile::is_cut(&source)? {
@@ -109,7 +121,7 @@ impl Copier {
                     let _ = fs::unlinkat(parent, name, AtFlags::empty());
                 })?;
                 drop_inherited_acls(copy.as_fd());
-                dress(source.as_fd(), &status, copy.as_fd(), is_private)?;
+                dress(source.as_fd(), &status, copy.as_fd(), bound.keeps_acl)?;
             }
             _ => {
                 match kind {
@@ -138,6 +150,7 @@ impl Copier {
     fn copy_entries(
         &mut self,
         source: &OwnedFd,
+        (present, namesake): (&Present, &Namesake),
         copy: BorrowedFd<'_>,
         path: &mut Vec<Vec<u8>>,
     ) -> Result<()> {
@@ -152,7 +165,9 @@ impl Copier {
                 _ if path.len() > DEPTH_MAX => {
                     bail!("it lies over {DEPTH_MAX} deep; recover it by itself")
                 }
-                opened => self.copy_to(opened?, copy, path),
+                opened => {
+                    self.copy_to(opened?, (present, &namesake.child(&entry.name)), copy, path)
+                }
             };
             if let Err(error) = copy_one() {
                 output::warn(format_args!("{}: {error:#}", escape(&path.join(&b'/'))));
@@ -229,7 +244,7 @@ fn dress(
     source: BorrowedFd<'_>,
     status: &Stat,
     copy: BorrowedFd<'_>,
-    is_private: bool,
+    keeps_acl: bool,
 ) -> Result<()> {
     let mut mode = Mode::from_raw_mode(status.st_mode);
     // It must not run as someone whom it did not belong to, nor let in another group.
@@ -238,15 +253,16 @@ fn dress(
     }
     let has_group = fs::fchown(copy, None, Some(Gid::from_raw(status.st_gid))).is_ok();
     if !has_group {
-        mode -=
-            Mode::SGID | Mode::RWXG.difference(Mode::from_raw_mode((status.st_mode & 0o7) << 3));
+        // The members of its own group become others.
+        let common = status.st_mode & (status.st_mode >> 3) & 0o7;
+        mode -= Mode::SGID | Mode::from_raw_mode((0o7 & !common) * 0o11);
     }
     let (mut names, mut value) = (vec![0; XATTR_VALUE_MAX], vec![0; XATTR_VALUE_MAX]);
     let length = fs::flistxattr(source, &mut names[..])?;
     let is_own = |name: &&[u8]| !name.is_empty() && !crate::mkfs::acls::is_acl(name);
     let names = names[..length].split(|&byte| byte == 0).filter(is_own);
     // The DFS ACLs are listed only where POSIX cannot express them. They come last, as they set the mode.
-    let kinds = AclKind::ALL.into_iter().filter(|&kind| !is_private || kind != AclKind::Object);
+    let kinds = AclKind::ALL.into_iter().filter(|&kind| keeps_acl || kind != AclKind::Object);
     for name in names.chain(kinds.map(|kind| kind.xattr().to_bytes())) {
         let length = match fs::fgetxattr(source, name, &mut value[..]) {
             Err(Errno::NODATA) => continue,
@@ -255,6 +271,9 @@ fn dress(
         match fs::fsetxattr(copy, name, &value[..length], XattrFlags::empty()) {
             // Without the ACL, the mode could give more than the ACL did.
             Err(_) if AclKind::of_xattr(name).is_some() => mode -= Mode::RWXG | Mode::RWXO,
+            Ok(()) if !has_group && AclKind::of_xattr(name) == Some(AclKind::Object) => {
+                mode -= Mode::RWXG | Mode::RWXO
+            }
             Err(Errno::PERM | Errno::ACCESS | Errno::NOTSUP) if !name.starts_with(b"user.") => {}
             set => set?,
         }

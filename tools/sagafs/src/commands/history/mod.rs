@@ -5,6 +5,7 @@
 mod copy;
 mod lineage;
 mod policy;
+mod present;
 mod reading;
 mod recover;
 mod room;

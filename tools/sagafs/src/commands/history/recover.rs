@@ -3,6 +3,7 @@
 //! `sagafs recover`.
 
 use super::copy::Copier;
+use super::present::{Namesake, Present};
 use super::Place;
 use crate::files::Reported;
 use crate::text::name::{escape, put_json, show};
@@ -20,7 +21,8 @@ use std::path::{Path, PathBuf};
 ///
 /// It comes from the last clone that was made up to DATE, as PATH.recovered-TIME, and shares its
 /// blocks with that clone. All of it is read and verified. You get what you were allowed to read
-/// then and, if it still exists, are allowed to read now. Nothing is overwritten.
+/// then and, if it still exists, are allowed to read now. The copy lets in nobody whom the present
+/// one keeps out. Nothing is overwritten.
 #[derive(clap::Args)]
 #[command(after_help = "Dates are in local time. A day, or a minute, stands for its end:
   2026-12-24, '2026-12-24 18:30', 2026-12-24T18:30:00Z, yesterday, 'yesterday 18:30', '2h ago'
@@ -86,7 +88,8 @@ impl Recover {
         let has_moved_up = self.to.is_none() && place.rest.contains(&b'/');
         let mut copier =
             Copier::new(parent.with_context(cannot)?, has_moved_up, self.allow_damaged);
-        let copied = copier.copy(found, to.file_name().with_context(cannot)?.as_bytes());
+        let present = Present::new(Namesake::at(&place.directory, &place.rest));
+        let copied = copier.copy(found, &present, to.file_name().with_context(cannot)?.as_bytes());
         copied.with_context(|| format!("cannot recover {name} from {from} as {}", show(&to)))?;
         let is_whole = copier.left_out + copier.incomplete == 0;
 
