@@ -52,6 +52,13 @@ impl Aggregate {
 
     /// Cleans and checkpoints until writers may take a segment.
     pub(super) fn make_room(&self, upkeep: &mut Upkeep) -> Result<()> {
+        match self.clean_to_threshold(upkeep) {
+            Err(Error::NoSpace) if self.log.lower_threshold() => self.clean_to_threshold(upkeep),
+            outcome => outcome,
+        }
+    }
+
+    fn clean_to_threshold(&self, upkeep: &mut Upkeep) -> Result<()> {
         let (mut best, mut fruitless) = (0, 0);
         while self.log.is_short_of_room() {
             if fruitless == FRUITLESS_ROUNDS_MAX {

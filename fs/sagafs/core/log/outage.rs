@@ -37,7 +37,7 @@ impl Log {
             return Err(Error::Unwritable);
         }
 
-        let wanted = GOOD_MAX.min(self.checkpoint_need() + 1);
+        let wanted = GOOD_MAX.min(self.checkpoint_segments() + 1);
         let mut good = if self.disk.is_full() { self.spares.get() } else { 0 };
         let (mut walk, mut failed, mut error) = (CleanWalk::new(0..u64::MAX), 0, Error::Unwritable);
         while good < wanted && failed < FAILED_MAX && !walk.is_done() {
@@ -55,7 +55,7 @@ impl Log {
                 }
             }
         }
-        let can_afford_failures = self.usage.clean.get() > self.room_threshold() + failed + wanted;
+        let can_afford_failures = self.usage.clean.get() > self.room_threshold() + wanted;
         match good >= wanted || failed == 0 || (good > 0 && can_afford_failures) {
             true => Ok(()),
             false => Err(error),

@@ -258,16 +258,28 @@ impl Log {
             + self.usage.events.get() * size_of::<Entry>() as u64
     }
 
-    /// The most clean segments that a checkpoint can need now: it may rewrite the whole catalog.
-    pub(super) fn checkpoint_need(&self) -> u64 {
+    /// The most segments that a checkpoint can write now: it may rewrite the whole catalog.
+    pub(super) fn checkpoint_segments(&self) -> u64 {
         let catalog_nodes = self.usage.catalog_blocks.get() / 2 + self.usage.dirty_catalog.get();
         self.usage.dirty_nodes.get().div_ceil(NODES_PER_SEGMENT)
             + 2 * (catalog_nodes / NODES_PER_SEGMENT + 1)
     }
 
+    /// The clean segments that are left for a checkpoint. Those that fail are passed over, and
+    /// would end up as the only clean ones, so there must be as many more.
+    pub(super) fn checkpoint_need(&self) -> u64 {
+        self.checkpoint_segments() + self.disk.troubles.count()
+    }
+
     /// The clean segments below which writers stop.
     pub fn room_threshold(&self) -> u64 {
         self.checkpoint_need() + self.cleaning_floor()
+    }
+
+    /// Leaves the failing segments out of the threshold until the next failure, for a disk that has
+    /// too little garbage to make up for them. Returns whether that lowers it.
+    pub fn lower_threshold(&self) -> bool {
+        self.disk.troubles.stop_counting()
     }
 
     /// Whether a writer must make clean space before it goes on.
@@ -303,8 +315,7 @@ impl Log {
     /// second. The later it runs, the more has died; the more it frees at once, the fewer
     /// checkpoints it needs.
     pub fn watermarks(&self) -> (u64, u64) {
-        // Segments that fail are passed over, so they would end up as the only clean ones.
-        let (threshold, slack) = (self.room_threshold() + self.disk.troubles.count(), self.slack());
+        let (threshold, slack) = (self.room_threshold(), self.slack());
         (threshold + (slack / 12).min(256), threshold + (slack / 3).clamp(2, 1024))
     }
 

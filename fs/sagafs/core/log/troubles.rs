@@ -15,6 +15,8 @@ const AVOIDED_MS: u64 = 60_000;
 const LASTING_MS: u64 = 600_000;
 /// Bounds the memory. The segment that failed longest ago is forgotten first.
 const SEGMENTS_MAX: usize = 1024;
+/// Bounds the cleaning that makes up for segments that are passed over.
+const COUNTED_MAX: u64 = 64;
 
 #[derive(Clone, Copy)]
 struct Trouble {
@@ -29,14 +31,13 @@ pub(super) struct Troubles {
     list: Mutex<Vec<Trouble>>,
     /// No segment is avoided from this time on, which spares a sound device the lock.
     quiet_from_ms: AtomicU64,
-    /// The list's length.
-    length: AtomicU64,
+    counted: AtomicU64,
 }
 
 impl Troubles {
     pub fn new() -> Result<Self> {
-        let [quiet_from_ms, length] = [0, 0].map(AtomicU64::new);
-        Ok(Self { list: Mutex::new(Rank::Troubles, Vec::new())?, quiet_from_ms, length })
+        let [quiet_from_ms, counted] = [0, 0].map(AtomicU64::new);
+        Ok(Self { list: Mutex::new(Rank::Troubles, Vec::new())?, quiet_from_ms, counted })
     }
 
     pub fn note(&self, segment: SegmentId, fault: Fault) {
@@ -59,14 +60,14 @@ impl Troubles {
         let index = list.partition_point(|old| old.segment < segment);
         // Without the memory, the segment is merely tried again sooner.
         let _ = list.insert(index, new);
-        self.length.store(list.len() as u64, SeqCst);
+        self.counted.store(COUNTED_MAX.min(list.len() as u64), SeqCst);
     }
 
     /// Says that `segment` works again.
     pub fn forget(&self, segment: SegmentId) {
         let mut list = self.list.lock();
         list.retain(|old| old.segment != segment);
-        self.length.store(list.len() as u64, SeqCst);
+        self.counted.fetch_min(list.len() as u64, SeqCst);
     }
 
     pub fn avoids(&self, segment: SegmentId) -> bool {
@@ -75,12 +76,17 @@ impl Troubles {
             && self.find(segment).is_some_and(|trouble| now < trouble.last_ms + AVOIDED_MS)
     }
 
-    /// At most so many clean segments are of no use at the moment.
+    /// How many segments are being passed over, up to [`COUNTED_MAX`].
     pub fn count(&self) -> u64 {
-        match self.length.load(SeqCst) {
-            length @ 1.. if sys::monotonic_ms() < self.quiet_from_ms.load(SeqCst) => length,
+        match self.counted.load(SeqCst) {
+            count @ 1.. if sys::monotonic_ms() < self.quiet_from_ms.load(SeqCst) => count,
             _ => 0,
         }
+    }
+
+    /// Makes [`Self::count`] 0 until the next failure. Returns whether it was more.
+    pub fn stop_counting(&self) -> bool {
+        self.counted.swap(0, SeqCst) > 0
     }
 
     pub fn is_bad_media(&self, segment: SegmentId) -> bool {

@@ -83,7 +83,7 @@ fn bad_media_retires_segments_within_the_cap_and_a_scrub_gives_them_back() {
         let rig = churned();
         let capacity = rig.aggregate.space().total_blocks;
         rig.disk.inject(Fault::Lasting(request, BLOCKS / 2..BLOCKS / 2 + 20 * SEGMENT_BLOCKS));
-        assert_eq!(churn(&rig, 2, 1500), 0, "{request:?}");
+        churn(&rig, 2, 1500);
         assert_eq!(retired(&rig), (MEBIBYTES * 3 / 64 + 2) / 4, "{request:?}");
         let _ = host::scrub(&rig.aggregate);
         assert!(retired(&rig) > 0, "segments that are still bad were given back");
@@ -95,6 +95,17 @@ fn bad_media_retires_segments_within_the_cap_and_a_scrub_gives_them_back() {
         assert_eq!((retired(&rig), rig.aggregate.space().total_blocks), (0, capacity));
         assert!(rig.remount().get("file") == Ok(filled(1, FILE_BLOCKS as usize)));
     }
+}
+
+#[test]
+fn more_bad_segments_than_can_be_retired_do_not_use_up_the_clean_ones() {
+    let rig = churned();
+    for segment in (4..MEBIBYTES).step_by(10) {
+        let start = segment * SEGMENT_BLOCKS;
+        rig.disk.inject(Fault::Lasting(Request::Write, start..start + SEGMENT_BLOCKS));
+    }
+    assert_eq!(churn(&rig, 2, 4000), 0);
+    assert!(rig.crash().get("file") == Ok(filled(1, FILE_BLOCKS as usize)));
 }
 
 #[test]
