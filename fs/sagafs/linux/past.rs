@@ -79,9 +79,14 @@ impl<T> Drop for Present<T> {
 }
 
 impl<T: FileSystem> SuperBlock<T> {
+    /// None unless it was opened as the past of a mount.
+    pub(crate) fn present(&self) -> Option<&Present<T>> {
+        self.instance().present.as_ref()
+    }
+
     /// Whether reading it takes the rights of now too.
     pub(crate) fn is_past(&self) -> bool {
-        self.instance().present.is_some() || self.instance().is_entered_past
+        self.present().is_some() || self.instance().is_entered_past
     }
 }
 
@@ -137,7 +142,7 @@ unsafe extern "C" fn permission<T: Operations>(
         (access::permission::<T>(idmap, raw, mask), inode, Caller::new(idmap, inode))
     };
     to_status(to_result(then).and_then(|()| {
-        let present = inode.super_block().instance().present.as_ref();
+        let present = inode.super_block().present();
         T::check_present(inode, present, &caller, Rights::from_mode_bits(mask as u16))
     }))
 }

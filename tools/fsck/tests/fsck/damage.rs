@@ -223,16 +223,11 @@ fn a_fileset_that_is_lost_with_its_record_is_named() {
     let forge = Forge(small());
     let root = images::mount(&forge.0);
     root.aggregate().create_fileset(b"second", images::OWNER).unwrap();
-    root.write(FILE, 0, b"changed").unwrap();
-    root.aggregate().commit().unwrap();
-    let disk = forge.0.copy();
-    let aggregate = images::open(&disk).unwrap();
-    aggregate.start_writing().unwrap();
-    aggregate.stop_writing().unwrap();
-
-    let forge = Forge(disk.copy());
     // So that no earlier checkpoint has the root that is destroyed.
-    forge.slot_before_unmount().into_iter().for_each(|place| forge.0.zero(place));
+    root.write(FILE, 0, b"changed").unwrap();
+    root.aggregate().stop_writing().unwrap();
+
+    let forge = Forge(forge.0.copy());
     destroy_root(&forge, Tree::ROOT);
     destroy_root(&forge, Tree::Registry);
     let (found, mut content) = repair(&forge.0);
