@@ -114,7 +114,7 @@ impl Aggregate {
             journal_damaged: AtomicBool::new(false),
             unrecovered: options.skip_recovery,
             dirty_limit: (memory / 16).clamp(256 << 10, 256 << 20),
-            schedule: background::Schedule::new(),
+            schedule: background::Schedule::new(newest.superblock.statistics.lost_writes),
         })
     }
 

@@ -117,12 +117,15 @@ fn a_lost_write_and_a_halt_are_shown(filesystem: &Filesystem) -> Outcome {
     let (mapper, mut monitor) = (Mapper::insert(filesystem)?, Monitor::start()?);
     assert!(!is_shown("lost_writes")? && !is_shown("emergency_ro")?);
     mapper.fail("error_writes");
+    let generation = || json("status /mnt")["generation"].as_u64();
+    let before = generation();
     assert_errno(synced("lost", &pattern(1, MIB)), Errno::IO);
     monitor.wait();
     mapper.heal();
     synced("kept", b"data")?;
     assert!(is_shown("lost_writes")? && !is_shown("emergency_ro")?);
     assert!(json("status /mnt")["errors"]["lost_writes"].as_u64() > Some(0));
+    wait_until("a checkpoint has stored the count", || generation() > before);
     // mount(8) passes what /proc/mounts shows back to the module.
     run("mount", &["-o", "remount,noatime", MOUNT_POINT]);
 
@@ -144,8 +147,11 @@ fn damage_is_shown(filesystem: &Filesystem) -> Outcome {
     filesystem.unmount();
     let (disk, mut start) = (open(filesystem.device)?, vec![0; 20 * MIB]);
     disk.read_exact_at(&mut start, 0)?;
-    let block = start.chunks(PAGE).position(|it| *it == data[..PAGE]).ok_or("no such block")?;
-    disk.write_all_at(b"damage", (block * PAGE) as u64).and_then(|()| disk.sync_all())?;
+    // Earlier tests have left the same bytes in blocks that are free.
+    for (block, _) in start.chunks(PAGE).enumerate().filter(|(_, it)| **it == data[..PAGE]) {
+        disk.write_all_at(b"damage", (block * PAGE) as u64)?;
+    }
+    disk.sync_all()?;
     drop(disk);
 
     filesystem.mount();
