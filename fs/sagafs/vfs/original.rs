@@ -49,6 +49,12 @@ impl Mount {
     }
 }
 
+/// Whether the fileset that `clone` descends from has moved to another aggregate.
+#[inline(never)]
+pub(super) fn is_left_behind(clone: &OpenFileset) -> bool {
+    clone.record().left_behind
+}
+
 #[inline(never)]
 fn source_of(clone: &OpenFileset) -> u64 {
     clone.record().clone_of

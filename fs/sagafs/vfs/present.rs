@@ -5,6 +5,7 @@
 //! A file that still exists is known by its identity, wherever it has moved. One that is gone may
 //! have been replaced, as editors do to save it, and then the file in its place stands for it.
 
+use super::original::is_left_behind;
 use super::{Inode, Sagafs};
 use crate::core::acl::Rights;
 use crate::core::format::{AclKind, FileType, Status, VnodeId};
@@ -59,7 +60,12 @@ impl PastOps for Sagafs {
         let outcome = match mount {
             Some(_) if past.fileset().is_withdrawn() => return Err(ESTALE),
             Some(mount) => check(&mount.super_block().data().fileset),
-            None => past.mount().open_original().and_then(|it| it.as_ref().map_or(Ok(()), check)),
+            None => past.mount().open_original().and_then(|original| match original {
+                Some(live) => check(&live),
+                // The rights of now are elsewhere, and may be none.
+                None if is_left_behind(past.fileset()) && !past::is_administrator() => Err(EACCES),
+                None => Ok(()),
+            }),
         };
         match outcome {
             // Neither a mount nor damage to the present keeps an administrator from the past.

@@ -3,9 +3,11 @@
 use super::lineage::Edit;
 use super::{Aggregate, OpenFileset};
 use crate::core::format::{check_fileset_name, FilesetId, FilesetRecord, Item, Owner, Role};
-use crate::core::format::{Features, Settings, Status, Timestamp, VnodeId, ROOT_FILESET};
+use crate::core::format::{
+    Features, RegistryKey, Settings, Status, Timestamp, VnodeId, ROOT_FILESET,
+};
 use crate::core::log::Upkeep;
-use crate::core::sys::{self, Shared};
+use crate::core::sys::{self, Shared, Vec};
 use crate::core::tree::Tree;
 use crate::core::vnode::View;
 use crate::core::{Error, Result};
@@ -44,7 +46,8 @@ pub enum Operation<'a> {
     /// Deletes a fileset. Its clones stay. Its space comes back in the background.
     Delete { name: &'a [u8] },
     /// Like `Delete`, for a fileset of which there is a copy. It may be guarded, and if it is busy,
-    /// mounted. Its mounts go on reading what it had.
+    /// mounted. Its mounts go on reading what it had. Its clones are marked as left behind, which
+    /// takes a search of the registry.
     Evict { name: &'a [u8] },
     /// Fails with [`Error::Changed`] unless the name has this content, at this version if one is given.
     Expect { name: &'a [u8], id: FilesetId, version: Option<u64> },
@@ -219,6 +222,9 @@ impl Edit<'_> {
                     if edit.is_fresh(record.id) {
                         return Err(Error::Invalid("a fileset cannot be made and deleted at once"));
                     }
+                    if evicts && record.role == Role::ReadWrite {
+                        edit.leave_clones_behind(record.public_id)?;
+                    }
                     edit.delete(record)
                 })
             }
@@ -241,6 +247,24 @@ impl Edit<'_> {
         let mut record = self.named(name)?;
         work(self, &mut record)?;
         self.put(&record)
+    }
+
+    #[inline(never)]
+    fn leave_clones_behind(&mut self, source: u64) -> Result<()> {
+        let (mut clones, first) = (Vec::new(), RegistryKey::Record(FilesetId(0)));
+        self.items().scan(first, RegistryKey::KIND_PREFIX, |key, value| {
+            let RegistryKey::Record(id) = key else { return Ok(false) };
+            let FilesetRecord { clone_of, role, .. } = FilesetRecord::decode(id, value)?;
+            if clone_of == source && role != Role::ReadWrite {
+                clones.push(id)?;
+            }
+            Ok(true)
+        })?;
+        clones.iter().try_for_each(|&id| {
+            let mut clone = self.get(id)?;
+            clone.left_behind = true;
+            self.put(&clone)
+        })
     }
 
     fn add(&mut self, record: &mut FilesetRecord, name: &[u8]) -> Result<()> {

@@ -197,6 +197,7 @@ impl Edit<'_> {
             if role != Role::ReadWrite {
                 self.freeze(&mut clone, role);
                 (clone.uuid, clone.cut) = (source.uuid, source.cut);
+                clone.left_behind = source.left_behind;
                 (clone.created, clone.sequence) = (source.created, source.sequence());
             }
         } else {

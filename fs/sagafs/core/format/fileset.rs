@@ -21,6 +21,7 @@ const EXTENDED: u64 = 4;
 const CUT: Tag = Tag::required(1);
 const SEQUENCE: Tag = Tag::ignorable(2);
 const OWN_UUID: Tag = Tag::ignorable(3);
+const LEFT_BEHIND: Tag = Tag::required(4);
 
 /// Fills the half of a fileset's own UUID that its public id leaves.
 const UUID_ENDING: [u8; 8] = *b"sagafs\0\0";
@@ -169,6 +170,8 @@ pub struct FilesetRecord {
     pub damaged: bool,
     /// Read-only filesets: a repair has cut something out, so the content is not what was cloned.
     pub cut: bool,
+    /// Read-only filesets: the fileset that it was cloned from has moved to another aggregate.
+    pub left_behind: bool,
     /// It is being built from a dump, and cannot be mounted.
     pub inconsistent: bool,
     /// When it was made. A copy of a read-only fileset has the date of the original.
@@ -198,6 +201,7 @@ impl FilesetRecord {
             public_id: id.0,
             clone_of: 0,
             has_own_uuid: true,
+            left_behind: false,
             settings: Settings::default(),
             role: Role::ReadWrite,
             uuid: [0; 16],
@@ -254,7 +258,7 @@ impl FilesetRecord {
     }
 
     /// The stored form.
-    pub fn encode(&self) -> Encoded<616> {
+    pub fn encode(&self) -> Encoded<620> {
         let mut value = Encoded::new();
         value.string(&self.name);
         value.number(
@@ -282,6 +286,7 @@ impl FilesetRecord {
         CUT.encode_number(self.cut.into(), &mut value);
         SEQUENCE.encode_number(self.sequence, &mut value);
         OWN_UUID.encode_number(self.has_own_uuid.into(), &mut value);
+        LEFT_BEHIND.encode_number(self.left_behind.into(), &mut value);
         Tag::end_list(&mut value);
         value
     }
@@ -313,6 +318,7 @@ impl FilesetRecord {
                 public_id: reader.u64()?,
                 clone_of: reader.u64()?,
                 has_own_uuid: false,
+                left_behind: false,
                 settings: Settings::decode(reader)?,
                 uuid: reader.array()?,
                 created: Timestamp::decode(reader)?,
@@ -334,6 +340,7 @@ impl FilesetRecord {
                     match tag {
                         CUT => record.cut = Reader::whole(value, Reader::flag)?,
                         SEQUENCE => record.sequence = Reader::whole(value, Reader::number)?,
+                        LEFT_BEHIND => record.left_behind = Reader::whole(value, Reader::flag)?,
                         OWN_UUID => record.has_own_uuid = Reader::whole(value, Reader::flag)?,
                         _ => return Ok(false),
                     }

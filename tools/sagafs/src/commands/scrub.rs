@@ -97,7 +97,7 @@ impl Scrub {
             ))?;
         }
         let advice = match damage.iter().all(|note| note.json["kind"] == "data") {
-            true => "restore or delete the files named",
+            true => "unless the device was away meanwhile, restore or delete the files named",
             false => "copy what you need, then run fsck.sagafs -y while it is unmounted",
         };
         let places = count(damage.len() as u64, "place");

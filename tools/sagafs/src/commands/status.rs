@@ -64,7 +64,7 @@ fn summary(status: &backend::Status) -> String {
         (status.journal_damaged, ", JOURNAL DAMAGED: copy what you need, then run fsck.sagafs -y"),
         (device_away, ", DEVICE AWAY: changes wait in memory until it is back"),
         (device_full, ", DEVICE FULL: extend what is behind it, or remove files and run fstrim"),
-        (damaged, ", DAMAGE FOUND: run sagafs scrub"),
+        (damaged, ", DAMAGE FOUND: sagafs scrub says where"),
     ];
     state.extend(troubles.into_iter().filter_map(|(is_so, text)| is_so.then_some(text)));
     let [capacity, used, free] = space(report);

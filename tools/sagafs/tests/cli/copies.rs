@@ -207,6 +207,21 @@ fn a_clone_that_fsck_has_cut_says_so_and_is_no_base() {
 }
 
 #[test]
+fn a_release_does_not_replace_the_only_good_copy() {
+    let lab = lab();
+    lab.ok("release img root two");
+    cut(&lab);
+    lab.refused("release img root two", "--allow-damaged");
+    assert_eq!(lab.run("cat two root.readonly big").stdout, pattern("big", MIB));
+    assert!(text(&lab.run("dump img root -o dump").stderr).contains("cut 1 file"));
+
+    assert!(lab.run("release img root two --allow-damaged").status.success());
+    lab.overwrite("file", b"1");
+    lab.ok("release img root two");
+    assert_eq!(lab.content("two", "root.readonly"), lab.content("img", "root"));
+}
+
+#[test]
 fn a_backup_that_fsck_has_cut_takes_no_increment_and_is_mended_by_a_full_one() {
     let lab = lab();
     lab.ok("clone img root root.1");

@@ -149,7 +149,14 @@ fn a_clone_behind_a_mount_point_follows_its_fileset(_: &Filesystem) -> Outcome {
     assert_readable("old/file", true)?;
     chmod("home/file", 0o600)?;
     assert_readable("old/file", false)?;
-    run("umount", &["home", "old", "published"]);
+    // Nothing here knows the rights of now once the fileset is elsewhere.
+    run("umount", &["home"]);
+    sagafs("mkfs /tmp/elsewhere 64M");
+    assert!(attempt("sagafs", &["move", "/mnt", "alice", "/tmp/elsewhere"]).status.success());
+    assert_readable("old/file", false)?;
+    assert_file("old/file", b"text");
+    fs::remove_file("/tmp/elsewhere")?;
+    run("umount", &["old", "published"]);
     Ok(())
 }
 

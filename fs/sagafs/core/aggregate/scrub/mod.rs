@@ -12,7 +12,7 @@ pub(super) use session::Sessions;
 
 use super::Aggregate;
 use crate::core::format::{FilesetId, Key, Place, Reader, Sink, VnodeId};
-use crate::core::log::Copies;
+use crate::core::log::{Alarm, Copies};
 use crate::core::sys::{self, Boxed, Shared};
 use crate::core::{Error, Result};
 use core::ops::Range;
@@ -116,6 +116,12 @@ impl Scrub {
         let finding = self.step_with(aggregate, &mut session);
         if let Some(session) = session.filter(|_| self.stage != Stage::Finished) {
             aggregate.registry.lock().scrubs.keep(session);
+        }
+        // Also what the device cannot read, whatever reason it gives.
+        if let Ok(Some(Finding::BadData(..) | Finding::BadNode(..) | Finding::BadCatalog(_))) =
+            finding
+        {
+            aggregate.log.disk.raise(Alarm::Damage);
         }
         finding
     }

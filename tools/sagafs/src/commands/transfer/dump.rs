@@ -158,7 +158,8 @@ impl Dumping {
         let Self { header, content, base } = self;
         warn_if_cut(&content.content);
         let put = |batch: &[u8]| dump.put(batch).context(CANNOT_WRITE);
-        let bytes = super::send("Dumping", content, base.as_ref(), put)?;
+        let sent = super::send("Dumping", content, base.as_ref(), put)?;
+        sent.warn_of_damage(&header.content.name);
         dump.finish().context(CANNOT_WRITE)?;
         let describe = |content: &Content| {
             let uuid = content.lasts().then(|| Uuid::from_bytes(content.uuid).to_string());
@@ -170,7 +171,7 @@ impl Dumping {
             "visible": header.visible,
             "created": header.created,
             "damaged": header.cut,
-            "sent": bytes,
+            "sent": sent.bytes,
         }))
     }
 }

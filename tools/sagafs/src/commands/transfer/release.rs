@@ -30,6 +30,9 @@ pub struct Release {
     to: Vec<Place>,
     #[command(flatten)]
     ssh: Ssh,
+    /// Replace a sound replica also with files that fsck has cut
+    #[arg(long)]
+    allow_damaged: bool,
     /// Print JSON, with the outcome for each aggregate
     #[arg(long)]
     json: bool,
@@ -50,8 +53,13 @@ impl Release {
         for place in &self.to {
             let released =
                 place.open(&self.ssh, (&self.subject.aggregate, &source)).and_then(|mut target| {
-                    let released =
-                        release(&source, (name, id), (&content, &settings), &mut *target);
+                    let released = release(
+                        &source,
+                        (name, id),
+                        (&content, &settings),
+                        self.allow_damaged,
+                        &mut *target,
+                    );
                     released.and(target.close())
                 });
             let (to, error) = (place.name(), released.err().map(|error| format!("{error:#}")));
@@ -78,6 +86,7 @@ fn release(
     source: &Rc<dyn Backend>,
     (name, id): (&[u8], u64),
     (content, settings): (&Handle, &Settings),
+    allows_damage: bool,
     target: &mut dyn Destination,
 ) -> Result<()> {
     let Reply::Replica { aggregate, content: had } = target.ask(name, Request::Replica { id })?
@@ -97,7 +106,11 @@ fn release(
     let base = base.map(|base| Handle::open(source, &base.name, Purpose::Read)).transpose()?;
     target
         .ask(name, Request::BeginRelease { base: base.as_ref().map(|base| base.content.uuid) })?;
-    super::send("Releasing", content, base.as_ref(), |batch| target.import(batch))?;
+    let sent = super::send("Releasing", content, base.as_ref(), |batch| target.import(batch))?;
+    if let Some(damage) = sent.damage(name).filter(|_| had.is_some() && !allows_damage) {
+        bail!("{damage}, and the replica may have the only good copies; take those from it, or add --allow-damaged");
+    }
+    sent.warn_of_damage(name);
     target.ask(name, publish())?;
     let [clone, identify] = refresh(&content.content.name, &next_base, Role::Clone, id, None);
     source.administer(&[content.content.expected(), clone, identify])

@@ -122,12 +122,15 @@ impl Move {
     ) -> Result<Fileset> {
         let name = &*self.subject.name;
         let mut copied = Handle::open(source, name, Purpose::Read)?;
-        let mut last = send("Copying", &copied, None, |batch| target.import(batch))?;
+        let whole = send("Copying", &copied, None, |batch| target.import(batch))?;
+        whole.warn_of_damage(name);
+        let mut last = whole.bytes;
         for _ in 0..INCREMENTS_MAX {
             // What is still on its way would else be part of the users' wait.
             target.ask(name, Request::CatchUp)?;
             let next = Handle::open(source, name, Purpose::Read)?;
-            let bytes = send("Catching up", &next, Some(&copied), |batch| target.import(batch))?;
+            let bytes =
+                send("Catching up", &next, Some(&copied), |batch| target.import(batch))?.bytes;
             copied = next;
             if bytes <= SMALL_INCREMENT || bytes >= std::mem::replace(&mut last, bytes) {
                 break;
