@@ -9,7 +9,7 @@ dev = $(CARGO) run --quiet --package sagafs-dev --
 # never read as shell code.
 option = $(if $($1),--$2="$$$1")
 export STATES SEED FUZZ_SECONDS
-export RUN DISKS DISK_PROFILE MEMORY CPUS TIMEOUT KERNEL KDIR ONLY FS ROUNDS PART SCALE
+export RUN CLOCK DISKS DISK_PROFILE MEMORY CPUS TIMEOUT KERNEL KDIR ONLY FS ROUNDS PART SCALE
 
 .PHONY: all module tools setup lint-module lint vm demo test test-native test-quick test-vm test-previous test-debug bench clean have-cargo
 .NOTPARALLEL:
@@ -31,7 +31,8 @@ tools setup lint-module lint demo test-native test-quick: have-cargo
 vm: have-cargo
 	@$(dev) vm $(call option,RUN,run) $(call option,DISKS,disks) \
 		$(call option,DISK_PROFILE,disk-profile) $(call option,MEMORY,memory) \
-		$(call option,CPUS,cpus) $(call option,TIMEOUT,timeout) $(call option,KERNEL,kernel)
+		$(call option,CPUS,cpus) $(call option,TIMEOUT,timeout) $(call option,KERNEL,kernel) \
+		$(call option,CLOCK,clock)
 
 test test-vm test-previous test-debug: have-cargo
 	@$(dev) $@ $(call option,ONLY,only) $(call option,FS,filesystem) $(call option,TIMEOUT,timeout)
@@ -39,7 +40,7 @@ test test-vm test-previous test-debug: have-cargo
 bench: have-cargo
 	@$(dev) bench $(call option,FS,filesystems) $(call option,ROUNDS,rounds) \
 		$(call option,DISK_PROFILE,disk-profile) $(call option,PART,part) $(call option,SCALE,scale) \
-		$(call option,MEMORY,memory)
+		$(call option,MEMORY,memory) $(call option,CLOCK,clock)
 
 .PHONY: xfstests xfstests-report
 

@@ -3,7 +3,7 @@
 //! The measuring side of `make bench`. All parts but `scale` run in the guest.
 //!
 //! ```text
-//! sagafs-bench files|programs|aged|latency FILESYSTEM...
+//! sagafs-bench cost|crowd|files|programs|aged|latency FILESYSTEM...
 //! sagafs-bench filesets PERCENT ROUNDS
 //! sagafs-bench features PERCENT ROUNDS
 //! sagafs-bench scale-mounted PERCENT ROUNDS
@@ -13,6 +13,7 @@
 
 mod acls;
 mod ageing;
+mod counted;
 mod features;
 mod files;
 mod filesets;
@@ -44,6 +45,8 @@ fn main() -> Result<()> {
         "the benchmark formats disks, so it runs only in the VM of `make bench`"
     );
     match arguments[..] {
+        ["cost", ref filesystems @ ..] => counted::cost::run(filesystems),
+        ["crowd", ref filesystems @ ..] => counted::crowd::run(filesystems),
         ["files", ref turns @ ..] => files::on_fresh(turns, &[workloads::EIGHT, workloads::REREAD]),
         ["programs", ref turns @ ..] => files::on_fresh(turns, &[programs::ALL]),
         ["aged", ref turns @ ..] => {

@@ -62,7 +62,7 @@ pub struct Data {
     /// The folder that the host shares.
     pub job_folder: PathBuf,
     /// The path and size of each small file.
-    small_files: Vec<(String, usize)>,
+    pub small_files: Vec<(String, usize)>,
 }
 
 impl Data {
@@ -74,6 +74,15 @@ impl Data {
             |index| (format!("d{}/f{index}", index / FILES_IN_DIRECTORY), random.usize(200..=6200));
         let small_files = (0..SMALL_FILES).map(file).collect();
         Ok(Self { bytes, job_folder: std::env::current_dir()?, small_files })
+    }
+
+    /// Makes the first `count` small files, with their directories.
+    pub fn create_small_files(&self, count: usize) -> Result<()> {
+        for (directory, files) in self.small_files[..count].chunks(FILES_IN_DIRECTORY).enumerate() {
+            fs::create_dir(format!("d{directory}"))?;
+            files.iter().try_for_each(|(path, size)| fs::write(path, &self.bytes[..*size]))?;
+        }
+        Ok(())
     }
 }
 
@@ -131,13 +140,7 @@ fn safe_replace(data: &Data) -> Result<()> {
 }
 
 fn small_create(data: &Data) -> Result<()> {
-    for (directory, files) in data.small_files.chunks(FILES_IN_DIRECTORY).enumerate() {
-        fs::create_dir(format!("d{directory}"))?;
-        for (path, size) in files {
-            fs::write(path, &data.bytes[..*size])?;
-        }
-    }
-    syncfs()
+    data.create_small_files(SMALL_FILES).and_then(|()| syncfs())
 }
 
 fn small_read(data: &Data) -> Result<()> {

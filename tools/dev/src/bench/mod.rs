@@ -21,7 +21,7 @@ use crate::build::Checkout;
 use crate::process::{announce, Checked};
 use crate::sandbox::Sandbox;
 use crate::setup::{Kernel, Toolchain};
-use crate::vm::{self, DiskProfile, Disks, Job, Machine, Size};
+use crate::vm::{self, Clock, DiskProfile, Disks, Job, Machine, Size};
 use samples::Samples;
 
 const KNOWN: [&str; 6] = ["ext4", "sagafs", "xfs", "btrfs", "f2fs", "nilfs2"];
@@ -40,6 +40,10 @@ const SCALE_DISKS: &str = "16G 16383G";
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
+    /// Instructions for each of 21 everyday operations
+    Cost,
+    /// Sixteen workers in one fileset, on a disk with 2 ms of latency
+    Crowd,
     /// Workloads on files
     Files,
     /// Real programs
@@ -77,6 +81,9 @@ pub struct Options {
     /// Run on this disk, not files and programs on each kind and the rest on the cloud disk
     #[arg(long, value_enum)]
     disk_profile: Option<DiskProfile>,
+    /// The guest's clock; the parts cost and crowd always have the counted one
+    #[arg(long, value_enum, default_value_t = Clock::Real)]
+    clock: Clock,
 }
 
 impl Options {
@@ -95,6 +102,9 @@ pub fn run(checkout: &Checkout, options: &Options) -> Result<()> {
     let filesystems = options.filesystems()?;
     let bench = Bench { checkout, toolchain: crate::setup::ensure()?, options };
     let runs = |part| options.part.is_none_or(|chosen| chosen == part);
+    for part in [Part::Cost, Part::Crowd].into_iter().filter(|&part| runs(part)) {
+        bench.count(part, &filesystems)?;
+    }
     let both = [DiskProfile::Cloud, DiskProfile::Unthrottled];
     for (part, usual) in [
         (Part::Files, &both[..]),
@@ -134,7 +144,20 @@ struct Bench<'a> {
 
 impl Bench<'_> {
     fn machine(&self) -> Machine {
-        Machine { memory: self.options.memory, ..Machine::default() }
+        self.machine_with(self.options.clock)
+    }
+
+    fn machine_with(&self, clock: Clock) -> Machine {
+        let usual = Machine::default();
+        let cpus = if clock == Clock::Counted { 1 } else { usual.cpus };
+        Machine { memory: self.options.memory, clock, cpus, ..usual }
+    }
+
+    /// Counts repeat, so each filesystem has one turn.
+    fn count(&self, part: Part, filesystems: &[&str]) -> Result<()> {
+        let timeout = SECONDS_FOR_A_TURN * filesystems.len() as u32;
+        let machine = Machine { timeout, ..self.machine_with(Clock::Counted) };
+        self.boot(&machine, &name_of(part), filesystems, &mut io::stdout())
     }
 
     fn folder(&self) -> Result<PathBuf> {
@@ -227,12 +250,20 @@ impl Bench<'_> {
         job.programs.push(self.checkout.build_program("sagafs-bench")?);
         let disk = name_of(machine.disk_profile);
         announce(&format!("Measuring {part} on the {disk} disk"));
-        let processor = if vm::kvm_works(&self.toolchain.cache)? { "KVM" } else { "emulated" };
+        let processor = match machine.clock {
+            Clock::Counted => "counted",
+            Clock::Real if vm::kvm_works(&self.toolchain.cache)? => "KVM",
+            Clock::Real => "emulated",
+        };
+        let rounds = match part {
+            "cost" | "crowd" => 1,
+            _ => self.options.rounds,
+        };
         println!(
-            "\nLinux {}, 2 CPUs ({processor}), {} MiB, {disk} disk; median of {} round(s)",
+            "\nLinux {}, {} CPU(s) ({processor}), {} MiB, {disk} disk; median of {rounds} round(s)",
             self.toolchain.kernel,
+            machine.cpus,
             machine.memory.in_mib(),
-            self.options.rounds
         );
         vm::run(self.checkout, &self.toolchain, machine, &job, output)
     }

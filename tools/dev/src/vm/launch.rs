@@ -12,9 +12,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 
-use super::{kvm, Job, Machine, Payload};
+use super::{kvm, Clock, Job, Machine, Payload};
 use crate::build::Checkout;
 use crate::process::{Checked, Lock};
 use crate::sandbox::Sandbox;
@@ -37,6 +37,9 @@ const KERNEL_OPTIONS: [&str; 8] = [
 /// Emulating the newer vector instructions is slower than doing without. This model has CRC-32C.
 /// Without RDRAND, programs that want random bytes wait for the guest to gather them.
 const EMULATED_CPU: &str = "Nehalem,+rdrand";
+
+/// This model has CRC-32C and PCLMUL. It lacks ERMS, whose `rep movsb` would count for each byte.
+const COUNTED_CPU: &str = "Westmere,+rdrand";
 
 /// A run's folder. It is removed when dropped, or by a later run if this one is killed.
 pub struct RunFolder {
@@ -112,7 +115,9 @@ impl RunFolder {
     /// The command that boots the guest. It has no network device, and its writes to its root go
     /// to a temporary overlay.
     pub fn command(&self, toolchain: &Toolchain, machine: &Machine, job: &Job) -> Result<Command> {
-        let use_kvm = kvm::works(&toolchain.cache)?;
+        let is_counted = machine.clock == Clock::Counted;
+        ensure!(!is_counted || machine.cpus == 1, "the counted clock needs CPUS=1");
+        let use_kvm = !is_counted && kvm::works(&toolchain.cache)?;
         let sandbox = Sandbox::reader(&toolchain.cache)
             .writable(&self.path, "/vm")
             .writable(&job.folder, "/folder")
@@ -147,7 +152,9 @@ impl RunFolder {
         virtme.args(["--qemu-opts", "-set", console, "-set", "drive.virtme-root.snapshot=on"]);
         // qboot starts sooner than SeaBIOS, and leaves the disks alone.
         virtme.args(["-bios", "qboot.rom", "-kernel", &kernel.image, "-no-reboot"]);
-        if !use_kvm {
+        if is_counted {
+            virtme.args(["-cpu", COUNTED_CPU, "-icount", "shift=0,sleep=on"]);
+        } else if !use_kvm {
             virtme.args(["-cpu", EMULATED_CPU]);
         }
         Ok(virtme)

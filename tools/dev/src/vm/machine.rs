@@ -25,8 +25,12 @@ pub struct Machine {
     pub disk_profile: DiskProfile,
     #[arg(long, default_value = "2G", value_parser = parse_memory)]
     pub memory: Size,
-    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..))]
+    /// Processors; the counted clock allows only one
+    #[arg(long, default_value_t = 2, default_value_if("clock", "counted", "1"))]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..))]
     pub cpus: u8,
+    #[arg(long, value_enum, default_value_t = Clock::Real)]
+    pub clock: Clock,
     /// Seconds after which a guest that runs a script counts as hung
     #[arg(long, default_value_t = 1800, value_parser = clap::value_parser!(u32).range(1..))]
     pub timeout: u32,
@@ -38,6 +42,14 @@ impl Default for Machine {
     fn default() -> Self {
         Self::parse_from(["vm"])
     }
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Clock {
+    /// The host's time
+    Real,
+    /// A nanosecond for each instruction, and the host's time only while the guest idles
+    Counted,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -113,6 +125,12 @@ impl FromStr for Disks {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_counted_clock_brings_one_processor() {
+        assert_eq!(Machine::parse_from(["vm", "--clock=counted"]).cpus, 1);
+        assert_eq!(Machine::default().cpus, 2);
+    }
 
     #[test]
     fn sizes_need_a_number_and_a_unit() {

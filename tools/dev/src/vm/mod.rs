@@ -27,7 +27,7 @@ pub use guest::{Guest, Heard};
 pub use job::Job;
 pub use kvm::works as kvm_works;
 use launch::RunFolder;
-pub use machine::{parse_memory, DiskProfile, Disks, Machine, Size};
+pub use machine::{parse_memory, Clock, DiskProfile, Disks, Machine, Size};
 pub use payload::Payload;
 
 /// How long past its timeout a guest has to dump its tasks. Its clock also starts a little late.
