@@ -1,13 +1,19 @@
 //! The filesystem itself. The module, mkfs, fsck and the tests all run this code.
 //!
-//! Each layer calls only those listed after it:
+//! Each part calls only those listed after it:
 //!
-//! - [`aggregate`]: the registry of filesets, checkpoints, recovery, and the calls that hosts make.
+//! - [`scrub`], [`transfer`]: verifying all that is stored; export and import.
+//! - [`files`]: the operations on files, through an [`OpenFileset`].
+//! - [`aggregate`]: opens and closes the device, and wires the parts.
+//! - [`registry`]: filesets by name, their descent, and freeing the deleted ones.
+//! - [`checkpoint`]: checkpoints, and the admission of changes.
 //! - [`fileset`]: one fileset's tree and counters.
 //! - [`vnode`]: files, directories and attributes, as changes to that tree.
 //! - [`acl`]: DFS ACLs and identities, as pure functions.
-//! - [`log`]: segments, the address map, commit records and the cleaner.
+//! - [`journal`]: commits and replay.
+//! - [`space`]: heads, the address map, accounting and the cleaner.
 //! - [`tree`]: the copy-on-write B+tree.
+//! - [`volume`]: the device, its faults, and the blocks that wait for it.
 //! - [`format`]: every on-disk structure, with its verifier.
 //! - [`sys`]: what the host provides. [`sys::Rank`] is the lock order.
 
@@ -16,20 +22,31 @@
 
 pub mod acl;
 pub mod aggregate;
+pub mod checkpoint;
 mod error;
+pub mod files;
 pub mod fileset;
 pub mod format;
-pub mod log;
+pub mod gauge;
+pub mod journal;
+pub mod registry;
+pub mod scrub;
 pub mod sort;
+pub mod space;
 pub mod sys;
 pub mod table;
+pub mod transfer;
 pub mod tree;
 pub mod vnode;
+pub mod volume;
 
-pub use aggregate::{Aggregate, FormatOptions, Mapping, OpenFileset, OpenOptions, StoredBlocks};
-pub use aggregate::{Claim, Cursor, Export, Fid, Finding, Operation, Parts, Scrub, Snapshot};
-pub use aggregate::{Region, Storage};
+pub use aggregate::{Aggregate, FormatOptions, OpenOptions};
 pub use error::{Error, FailedIo, Result};
+pub use files::{Fid, Mapping, OpenFileset, Region, Storage, StoredBlocks};
 pub use fileset::{Cost, Reservation};
 pub use format::{Attributes, FileFlags, Identity, Label, NewVnode, Owner, RenameMode, XattrMode};
-pub use log::{Alarm, Condition, Lifetime, Placement, Report, Space, Trim};
+pub use registry::{Operation, Registry};
+pub use scrub::{Finding, Scrub};
+pub use space::{Capacity, Lifetime, Placement, Report, Trim};
+pub use transfer::{Claim, Cursor, Export, Parts, Snapshot};
+pub use volume::{Alarm, Condition};

@@ -39,7 +39,7 @@ impl InodeOps for Sagafs {
             inode.store_times()?;
         }
         // Data that went with the commit has had no error of its own.
-        let committed = inode.mount().store.aggregate().commit().map_err(Error::from);
+        let committed = inode.mount().store.aggregate().checkpoints.commit().map_err(Error::from);
         committed.inspect_err(|&error| inode.report_failed_sync(error))
     }
 

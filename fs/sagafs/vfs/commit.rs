@@ -114,7 +114,7 @@ fn is_found(directory: &Inode, token: Option<&Token>) -> Result<bool> {
 
 fn make_durable(inode: &Inode) -> Result {
     inode.mount().store.check_up()?;
-    Ok(inode.mount().store.aggregate().commit()?)
+    Ok(inode.mount().store.aggregate().checkpoints.commit()?)
 }
 
 #[inline(never)]

@@ -7,7 +7,7 @@ use super::store::Store;
 use super::Call;
 use super::BLOCK;
 use crate::core::format::{Label, SEGMENT_BLOCKS};
-use crate::core::log::Trim;
+use crate::core::Trim;
 use crate::linux::check_alive;
 use crate::linux::compat::EOPNOTSUPP;
 use crate::linux::ioctl::uapi;
@@ -18,7 +18,7 @@ const SEGMENT_BYTES: u64 = SEGMENT_BLOCKS * BLOCK;
 #[inline(never)]
 pub(super) fn get_label(store: &Store, call: &Call<'_>) -> Result {
     let mut label = [0; uapi::FSLABEL_MAX];
-    set_text(&mut label, &store.aggregate().identity().label)?;
+    set_text(&mut label, &store.aggregate().volume.identity().label)?;
     call.copy_out(call.address(), &label)
 }
 
@@ -28,7 +28,7 @@ pub(super) fn set_label(store: &Store, call: &Call<'_>) -> Result {
     // The byte more tells a label that is too long from one that just fits.
     let mut label = [0; uapi::FSLABEL_MAX + 1];
     let label = Label::new(call.copy_string(call.address(), &mut label)?)?;
-    call.writing(|| Ok(store.aggregate().set_label(label)?))
+    call.writing(|| Ok(store.aggregate().checkpoints.set_label(label)?))
 }
 
 /// The filesets have one log, so all of them stop.
@@ -48,7 +48,7 @@ pub(super) fn shut_down(store: &Store, call: &Call<'_>) -> Result {
     if saves_data {
         store.mounts.try_write_back(0..=u64::MAX);
     }
-    let committed = if commits { store.aggregate().commit() } else { Ok(()) };
+    let committed = if commits { store.aggregate().checkpoints.commit() } else { Ok(()) };
     store.shut_down();
     Ok(committed?)
 }
@@ -65,6 +65,7 @@ pub(super) fn trim(store: &Store, call: &Call<'_>, io: &mut uapi::fstrim_range) 
     // A freeze or a remount waits for one step, and not for the whole disk.
     store
         .aggregate()
+        .checkpoints
         .trim(&mut trim, |step| call.writing(|| check_alive().and_then(|()| Ok(step()?))))?;
     io.len = trim.segments.saturating_mul(SEGMENT_BYTES);
     Ok(())

@@ -50,7 +50,10 @@ pub(super) fn describe(record: &FilesetRecord, out: &mut uapi::sagafs_fileset) -
 
 fn note_mount(store: &Store, out: &mut uapi::sagafs_fileset) {
     out.state |= flag(store.mounts.visit(out.id, |_| ()), uapi::SAGAFS_FILESET_MOUNTED)
-        | flag(store.aggregate().has_readers(FilesetId(out.id)), uapi::SAGAFS_FILESET_BEING_READ);
+        | flag(
+            store.aggregate().registry.has_readers(FilesetId(out.id)),
+            uapi::SAGAFS_FILESET_BEING_READ,
+        );
 }
 
 pub(super) fn list(store: &Store, io: &mut uapi::sagafs_list) -> Result {
@@ -58,7 +61,7 @@ pub(super) fn list(store: &Store, io: &mut uapi::sagafs_list) -> Result {
     io.count = 0;
     let Some(first) = io.after.checked_add(1) else { return Ok(()) };
     let (mut slots, mut described) = (io.filesets.iter_mut(), Ok(()));
-    store.aggregate().records_from(FilesetId(first), |record| {
+    store.aggregate().registry.records_from(FilesetId(first), |record| {
         if record.is_deleted() && io.flags == 0 {
             return Ok(true);
         }
@@ -77,7 +80,7 @@ pub(super) fn info(store: &Store, io: &mut uapi::sagafs_info) -> Result {
         return Err(EINVAL);
     }
     if io.flags != 0 {
-        let id = store.aggregate().fileset_id(text(&io.fileset.name)?)?.0;
+        let id = store.aggregate().registry.fileset_id(text(&io.fileset.name)?)?.0;
         store.mounts.try_write_back(id..=id);
     }
     describe_named(store, &mut io.fileset)
@@ -86,7 +89,7 @@ pub(super) fn info(store: &Store, io: &mut uapi::sagafs_info) -> Result {
 // A record is large, and must not be part of a frame that writes back.
 #[inline(never)]
 fn describe_named(store: &Store, io: &mut uapi::sagafs_fileset) -> Result {
-    let record = store.aggregate().fileset(text(&io.name)?)?;
+    let record = store.aggregate().registry.fileset(text(&io.name)?)?;
     describe(&record, io)?;
     note_mount(store, io);
     Ok(())
@@ -94,7 +97,7 @@ fn describe_named(store: &Store, io: &mut uapi::sagafs_fileset) -> Result {
 
 pub(super) fn reap(store: &Store, io: &mut uapi::sagafs_reap) -> Result {
     check_flags(io.flags)?;
-    io.more = store.aggregate().reap_some()?.into();
+    io.more = store.aggregate().registry.reap_some()?.into();
     Ok(())
 }
 
@@ -148,7 +151,7 @@ fn apply(
             outcome.map_err(Failure::WriteBack).inspect_err(|_| *failed = Some(index))?;
         }
     };
-    let outcome = store.aggregate().administer(&operations, failed);
+    let outcome = store.aggregate().registry.administer(&operations, failed);
     // A batch whose checkpoint failed has taken effect in memory.
     for operation in &operations {
         if let Operation::Rename { to, .. } = operation {
@@ -162,7 +165,7 @@ fn apply(
 
 #[inline(never)]
 fn find(store: &Store, name: &[u8]) -> Outcome<Option<FilesetId>> {
-    match store.aggregate().fileset_id(name) {
+    match store.aggregate().registry.fileset_id(name) {
         Ok(id) => Ok(Some(id)),
         // The core refuses the operation that has this name, unless an earlier one brings it about.
         Err(Cause::NoFileset | Cause::NameTooLong | Cause::Invalid(_)) => Ok(None),

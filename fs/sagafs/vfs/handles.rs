@@ -138,7 +138,7 @@ pub(super) fn open(store: &Store, call: &Call<'_>, io: &mut uapi::sagafs_open) -
     let claim = || writing(call, || Claim::new(aggregate, name));
     let handle = match io.purpose {
         uapi::SAGAFS_OPEN_READ => {
-            let fileset = OpenFileset::open_id(aggregate, aggregate.fileset_id(name)?)?;
+            let fileset = OpenFileset::open_id(aggregate, aggregate.registry.fileset_id(name)?)?;
             write_back(store, &fileset)?;
             Handle::Read(Snapshot::take(&fileset)?)
         }

@@ -30,7 +30,7 @@ pub(super) fn clones(inode: &Inode, io: &mut uapi::sagafs_clones) -> Result {
     check_flags(io.flags & !uapi::SAGAFS_CLONES_DAMAGED)?;
     let (first, mut seen, mut named) = (FilesetId(core::mem::take(&mut io.cursor)), 0, Ok(()));
     io.count = 0;
-    inode.fileset().aggregate().filesets_from(first, |record| {
+    inode.fileset().aggregate().registry.filesets_from(first, |record| {
         seen += 1;
         let Some(slot) = io.clones.get_mut(io.count as usize).filter(|_| seen <= RECORDS_MAX)
         else {

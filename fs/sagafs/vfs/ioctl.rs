@@ -7,9 +7,9 @@ use super::store::Store;
 use super::{
     commit, common_ioctls, filesets, handles, history, listing, marks, Call, Inode, Sagafs,
 };
-use crate::core::aggregate::{Finding, Scrub};
 use crate::core::format::{FilesetId, VnodeId};
 use crate::core::OpenFileset;
+use crate::core::{Finding, Scrub};
 use crate::linux::check_alive;
 use crate::linux::compat::ENAMETOOLONG;
 use crate::linux::ioctl::{uapi, Argument, IoctlOps, OpenFile};
@@ -118,9 +118,9 @@ pub(super) fn set_text(field: &mut [u8], text: &[u8]) -> Result {
 fn status(store: &Store, out: &mut uapi::sagafs_status) -> Result {
     check_flags(out.flags)?;
     let aggregate = store.aggregate();
-    let report = aggregate.report_while(|| check_alive().is_ok())?;
+    let report = aggregate.space.report_while(|| check_alive().is_ok())?;
     check_alive()?;
-    let identity = aggregate.identity();
+    let identity = aggregate.volume.identity();
     let counts = report.statistics;
     *out = uapi::sagafs_status {
         state: flag(report.condition.halted, uapi::SAGAFS_STATE_HALTED)
@@ -191,12 +191,12 @@ fn path(store: &Store, io: &mut uapi::sagafs_path) -> Result {
 
 fn clean(store: &Store, io: &mut uapi::sagafs_clean) -> Result {
     check_flags(io.flags)?;
-    io.emptied = store.aggregate().clean(io.wanted)?;
+    io.emptied = store.aggregate().checkpoints.clean(io.wanted)?;
     Ok(())
 }
 
 fn grow(store: &Store, out: &mut uapi::sagafs_grow) -> Result {
     check_flags(out.flags)?;
-    (out.old_segments, out.new_segments) = store.aggregate().grow()?;
+    (out.old_segments, out.new_segments) = store.aggregate().checkpoints.grow()?;
     Ok(())
 }

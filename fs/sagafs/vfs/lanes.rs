@@ -44,7 +44,7 @@ struct Lane {
 
 impl Lane {
     fn is_full(&self, store: &Store) -> bool {
-        self.segments.len() >= store.aggregate().segments_in_flight_max()
+        self.segments.len() >= store.aggregate().space.segments_in_flight_max()
     }
 
     fn has_waiting(&self) -> bool {

@@ -45,7 +45,7 @@ impl Mount {
         let (aggregate, mut name) = (store.aggregate(), options.fileset());
         let by_id;
         if let Some(id) = options.id {
-            by_id = aggregate.name_with_public_id(id, name).map_err(|cause| {
+            by_id = aggregate.registry.name_with_public_id(id, name).map_err(|cause| {
                 context.refuse(cause.into(), format_args!("fileset with id {id:016x}: {cause}"))
             })?;
             name = &by_id;
@@ -221,7 +221,7 @@ impl MountOps for Sagafs {
 impl SuperOps for Sagafs {
     fn sync(sb: &SuperBlock) -> Result {
         sb.data().store.check_up()?;
-        Ok(sb.data().store.aggregate().commit()?)
+        Ok(sb.data().store.aggregate().checkpoints.commit()?)
     }
 
     fn freeze(sb: &SuperBlock) -> Result {
@@ -239,7 +239,7 @@ impl SuperOps for Sagafs {
         let store = &sb.data().store;
         if still_works && store.check_up().is_ok() {
             store.mounts.try_write_back(0..=u64::MAX);
-            if let Err(cause) = store.aggregate().commit() {
+            if let Err(cause) = store.aggregate().checkpoints.commit() {
                 sb.data().complain(VnodeId::ROOT, format_args!("the last commit failed: {cause}"));
             }
         }
@@ -248,7 +248,7 @@ impl SuperOps for Sagafs {
 
     fn usage(sb: &SuperBlock) -> Usage {
         let mount = sb.data();
-        let (space, available_blocks) = mount.fileset.space();
+        let (space, available_blocks) = mount.fileset.capacity();
         // Vnodes have no limit but space, and each takes less than a block.
         let free_files = available_blocks;
         Usage {
@@ -264,7 +264,8 @@ impl SuperOps for Sagafs {
 
     fn show_options(sb: &SuperBlock, options: &OptionList<'_>) {
         options.value("fileset", &sb.data().name.lock());
-        let (fileset, condition) = (&sb.data().fileset, sb.data().store.aggregate().condition());
+        let (fileset, condition) =
+            (&sb.data().fileset, sb.data().store.aggregate().volume.condition());
         let faults = [
             condition.halted || fileset.is_damaged(),
             sb.data().store.check_up().is_err(),

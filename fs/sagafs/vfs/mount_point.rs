@@ -6,7 +6,7 @@ use super::mount::Mount;
 use super::{Inode, Sagafs};
 use crate::core::format::MOUNT_POINT_XATTR;
 use crate::core::sys::Severity;
-use crate::core::{Aggregate, Error as Cause, OpenFileset};
+use crate::core::{Error as Cause, OpenFileset, Registry};
 use crate::linux::automounts::Automounts;
 use crate::linux::instance::Instance;
 use crate::linux::mount_point::idle::Root;
@@ -18,7 +18,7 @@ impl MountPointOps for Sagafs {
     const MOUNT_XATTR: &'static str = MOUNT_POINT_XATTR;
 
     fn epoch() -> u64 {
-        Aggregate::naming_epoch()
+        Registry::naming_epoch()
     }
 
     fn automounts(mount: &Mount) -> &Automounts {
@@ -28,7 +28,7 @@ impl MountPointOps for Sagafs {
     fn target(point: &Inode) -> Result<u64> {
         let fileset = point.fileset();
         let name = fileset.mount_target(point.id());
-        match name.and_then(|name| fileset.aggregate().fileset_id(&name)) {
+        match name.and_then(|name| fileset.aggregate().registry.fileset_id(&name)) {
             Ok(id) => Ok(id.0),
             Err(Cause::NoFileset | Cause::NoAttribute) => Ok(0),
             Err(cause) => Err(cause.into()),

@@ -85,7 +85,7 @@ impl Neighbours {
         places: &Range<u64>,
         starts_file: bool,
     ) -> Option<Shared<Window>> {
-        let written = aggregate.written_blocks();
+        let written = aggregate.volume.written_blocks();
         let mut run = self.run.lock();
         let last_end = core::mem::replace(&mut run.end, places.end);
         let is_quiet = core::mem::replace(&mut run.written, written) == written;
@@ -106,7 +106,7 @@ impl Neighbours {
         if !is_quiet || near_failure || !follows || !starts_file || shuns_io() {
             return None;
         }
-        let Some(window) = Window::read(aggregate.device(), places.start, written) else {
+        let Some(window) = Window::read(aggregate.volume.device(), places.start, written) else {
             self.run.lock().failed_at = Some(places.start);
             return None;
         };

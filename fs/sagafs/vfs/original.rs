@@ -7,7 +7,7 @@
 
 use super::mount::Mount;
 use crate::core::format::{FilesetId, Role};
-use crate::core::{Aggregate, Error as Cause, OpenFileset};
+use crate::core::{Error as Cause, OpenFileset, Registry};
 use crate::linux::check_alive;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Mutex};
@@ -32,7 +32,7 @@ impl Mount {
     /// None if the aggregate no longer has it.
     #[inline(never)]
     pub(super) fn open_original(&self) -> Result<Option<OpenFileset>> {
-        let epoch = Aggregate::naming_epoch();
+        let epoch = Registry::naming_epoch();
         let mut known = self.original.0.lock().filter(|found| found.epoch == epoch);
         loop {
             let found = match known.take() {
@@ -67,7 +67,7 @@ fn search(clone: &OpenFileset) -> Result<Option<FilesetId>> {
     while wanted != 0 && !passed.contains(&wanted) {
         passed.push(wanted, GFP_KERNEL)?;
         let mut source = None;
-        clone.aggregate().filesets_from(FilesetId(0), |record| {
+        clone.aggregate().registry.filesets_from(FilesetId(0), |record| {
             if record.public_id == wanted {
                 source = Some((record.id, record.role, record.clone_of));
             }

@@ -61,7 +61,7 @@ struct Open(Shared<Aggregate>);
 impl Drop for Open {
     fn drop(&mut self) {
         if let Err(cause) = self.0.stop_writing() {
-            let device = self.0.device();
+            let device = self.0.volume.device();
             sys::log(device, Severity::Error, format_args!("the last checkpoint failed: {cause}"));
         }
     }
@@ -70,7 +70,7 @@ impl Drop for Open {
 impl Store {
     #[inline(never)]
     pub(super) fn new(seat: Seat, aggregate: Shared<Aggregate>) -> Result<Arc<Self>> {
-        let device = aggregate.device();
+        let device = aggregate.volume.device();
         let mounts = Roster::new()?;
         let maintainer = Maintainer { aggregate: aggregate.clone(), mounts: mounts.clone() };
         let store = Self {
@@ -115,7 +115,7 @@ impl Store {
     }
 
     pub(super) fn device(&self) -> &Device {
-        self.aggregate().device()
+        self.aggregate().volume.device()
     }
 
     /// The group whose members have control of every file.
@@ -130,7 +130,7 @@ impl Store {
     /// Stops all its filesets, until the last is unmounted.
     pub(super) fn shut_down(&self) {
         self.is_shut_down.store(true, Ordering::Relaxed);
-        self.aggregate().shut_down();
+        self.aggregate().volume.shut_down();
     }
 
     pub(super) fn check_up(&self) -> Result {
@@ -143,7 +143,7 @@ impl Store {
 
     pub(super) fn set_discard(&self, on: bool) {
         self.discard.store(on, Ordering::Relaxed);
-        self.aggregate().set_discard(on);
+        self.aggregate().space.set_discard(on);
     }
 }
 
@@ -156,7 +156,7 @@ struct Maintainer {
 impl Maintainer {
     /// The filesets share the disk, so whoever watches any of them is told.
     fn announce_alarms(&self) {
-        for alarm in self.aggregate.take_alarms() {
+        for alarm in self.aggregate.volume.take_alarms() {
             let error = match alarm {
                 Alarm::DeviceError => EIO,
                 Alarm::DeviceFull => ENOSPC,
@@ -170,7 +170,7 @@ impl Maintainer {
 
 impl Job for Maintainer {
     fn wait(&self) {
-        self.aggregate.wait_for_work();
+        self.aggregate.checkpoints.wait_for_work();
     }
 
     fn run(&self) {
@@ -179,16 +179,16 @@ impl Job for Maintainer {
     }
 
     fn wake(&self) {
-        self.aggregate.wake();
+        self.aggregate.checkpoints.wake();
     }
 }
 
 impl Cache for Shared<Aggregate> {
     fn count(&self) -> u64 {
-        self.cached_nodes()
+        self.space.cached_nodes()
     }
 
     fn shrink(&self, count: u64) -> u64 {
-        Aggregate::shrink(self, count)
+        self.space.shrink(count)
     }
 }

@@ -13,8 +13,8 @@
 use super::lanes::{Hold, LaneId, Lanes, Ticket};
 use super::{Inode, Sagafs, BLOCK};
 use crate::core::format::{FileFlags, Place, BLOCK_SIZE, SEGMENT_BLOCKS};
-use crate::core::log::Lifetime;
 use crate::core::sys::{self, Fault, Severity, Vec};
+use crate::core::Lifetime;
 use crate::core::{Error, OpenFileset, Placement, Reservation, Result};
 use crate::linux::transfer::{Completion, MAX_PIECES};
 use crate::linux::writeback::WritebackOps;
@@ -82,7 +82,7 @@ impl Failures {
         let is_synced = || piece.inode().data().syncs.load(Ordering::Relaxed) > 0;
         let tells_writer = piece.is_direct() || (!piece.is_background() && is_synced());
         let may_come_back =
-            || piece.inode().fileset().aggregate().may_come_back(cause, self.since_ms);
+            || piece.inode().fileset().aggregate().volume.may_come_back(cause, self.since_ms);
         match cause {
             Error::WriteFailed(_) if self.count < ATTEMPTS => Some(0),
             // A writer who waits is told at once. Other data has nobody who could write it again.
@@ -219,7 +219,7 @@ fn end(piece: DirtyBlocks, outcome: Result<()>) {
             .mount()
             .complain(inode.id(), format_args!("lost a write at offset {offset}: {cause}"));
         if !piece.is_direct() {
-            inode.fileset().aggregate().count_lost_write();
+            inode.fileset().aggregate().volume.count_lost_write();
         }
     }
     piece.end(outcome.map_err(Into::into));

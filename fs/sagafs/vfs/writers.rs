@@ -25,7 +25,7 @@ impl Writers {
     pub(super) fn remove(&mut self, aggregate: &Aggregate) -> Result<()> {
         let stopped = match (self.running, self.frozen) {
             (1, 0) => aggregate.stop_writing(),
-            (1, _) => aggregate.freeze(),
+            (1, _) => aggregate.checkpoints.freeze(),
             _ => Ok(()),
         };
         match stopped {
@@ -42,7 +42,7 @@ impl Writers {
 
     pub(super) fn freeze(&mut self, aggregate: &Aggregate) -> Result<()> {
         if self.running == 1 {
-            aggregate.freeze()?;
+            aggregate.checkpoints.freeze()?;
         }
         self.running -= 1;
         self.frozen += 1;
@@ -56,8 +56,8 @@ impl Writers {
 
     fn run(&mut self, aggregate: &Aggregate) {
         self.running += 1;
-        aggregate.thaw();
+        aggregate.checkpoints.thaw();
         // Work that was put off, such as freeing a deleted fileset, can go on.
-        aggregate.wake();
+        aggregate.checkpoints.wake();
     }
 }

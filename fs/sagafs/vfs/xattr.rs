@@ -5,7 +5,7 @@
 use super::{Inode, Sagafs};
 use crate::core::acl::BUNDLE_XATTR;
 use crate::core::format::{AclKind, MOUNT_POINT_XATTR};
-use crate::core::{sys, Aggregate, XattrMode};
+use crate::core::{sys, Registry, XattrMode};
 use crate::linux::compat::ENODATA;
 use crate::linux::xattr::XattrOps;
 use core::sync::atomic::Ordering;
@@ -35,7 +35,7 @@ impl XattrOps for Sagafs {
         inode.with_space(|| inode.fileset().set_xattr(inode.id(), name, value, mode, now))?;
         inode.touched(now);
         if is_mount_link {
-            Aggregate::end_naming_epoch();
+            Registry::end_naming_epoch();
         }
         Ok(())
     }

@@ -38,7 +38,7 @@ fn open(overlay: &Arc<Overlay>, accept: bool) -> sagafs_core::Result<Shared<Aggr
 
 fn damaged_filesets(aggregate: &Aggregate) -> sagafs_core::Result<Vec<FilesetRecord>> {
     let mut damaged = Vec::new();
-    aggregate.filesets(|record| {
+    aggregate.registry.filesets(|record| {
         damaged.extend(record.damaged.then_some(*record));
         Ok(())
     })?;
@@ -58,7 +58,7 @@ fn roll_forward(
     aggregate.start_writing()?;
     if registry.husk.is_some() {
         // If it fails, the survey meets what is left.
-        let _ = aggregate.finish_deletions();
+        let _ = aggregate.registry.finish_deletions();
     }
     aggregate.stop_writing()?;
     // The core believes a map that calls a segment free.

@@ -12,13 +12,13 @@ use std::sync::Arc;
 /// left. With none, it writes nothing.
 pub fn retry_retired(device: &Arc<dyn BlockDevice>) -> Result<[u64; 2]> {
     let aggregate = Aggregate::open(Device::new(device.clone()), &OpenOptions::default())?;
-    let retired = || aggregate.report_while(|| false).map(|report| report.retired_segments);
+    let retired = || aggregate.space.report_while(|| false).map(|report| report.retired_segments);
     let before = retired()?;
     if before > 0 {
         aggregate.start_writing()?;
         let mut next = Some(Default::default());
         while let Some(cursor) = next {
-            next = aggregate.retry_retired(cursor)?;
+            next = aggregate.checkpoints.retry_retired(cursor)?;
         }
         aggregate.stop_writing()?;
     }

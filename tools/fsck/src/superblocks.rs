@@ -4,8 +4,8 @@ use crate::overlay::{read, Overlay};
 use crate::{Error, Finding, Note, Report, Result};
 use sagafs_core::format::{mark, SEGMENT_BLOCKS, SIGNATURE_BLOCKS, SUPERBLOCK_SLOTS};
 use sagafs_core::format::{Place, Superblock, BLOCK_BYTES, BLOCK_SIZE};
-use sagafs_core::log::check_owner;
 use sagafs_core::sys::hosted::{BlockDevice, Device};
+use sagafs_core::volume::check_owner;
 use sagafs_core::Error as Cause;
 use std::sync::Arc;
 

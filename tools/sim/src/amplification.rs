@@ -62,7 +62,7 @@ fn measure(percent: u64, skewed: bool) -> Result<(f64, f64)> {
                 aggregate.maintain();
             }
         }
-        aggregate.commit()?;
+        aggregate.checkpoints.commit()?;
         written.push(disk.traffic().written_blocks);
     }
 

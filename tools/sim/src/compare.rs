@@ -16,7 +16,7 @@ pub const SCRATCH: &[u8] = b"scratch.";
 /// Opens all filesets, in the model's order.
 pub fn open_filesets(aggregate: &Shared<Aggregate>) -> sagafs_core::Result<Vec<OpenFileset>> {
     let mut ids = BTreeMap::new();
-    aggregate.filesets(|record| {
+    aggregate.registry.filesets(|record| {
         ids.insert(record.name.to_vec(), record.id);
         Ok(())
     })?;

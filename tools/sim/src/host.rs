@@ -2,9 +2,9 @@
 
 use crate::disk::{Disk, Image};
 use sagafs_core::format::{FileType, RecordHeader, BLOCK_SIZE, DEFAULT_CELL, SEGMENT_BLOCKS};
-use sagafs_core::log::read_superblock;
 use sagafs_core::sys::hosted::{fail_allocations, set_logger, BlockDevice};
 use sagafs_core::sys::{Severity, Shared};
+use sagafs_core::volume::read_superblock;
 use sagafs_core::{format::VnodeId, Attributes, Error, OpenFileset};
 use sagafs_core::{Aggregate, Finding, FormatOptions, Label, NewVnode, Owner, Result, Scrub};
 use std::cell::RefCell;

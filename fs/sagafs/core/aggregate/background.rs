@@ -1,196 +1,43 @@
-//! What the host's background thread does, and the shrinker.
+//! What the host's background thread does.
 
 use super::Aggregate;
-use crate::core::log::Policy;
-use crate::core::sys::{self, Severity};
+use crate::core::sys::Severity;
 use crate::core::{Error, Result};
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-/// How long a change can be lost for, if nobody syncs. It is ext4's default too.
-const COMMIT_INTERVAL_MS: u64 = 5_000;
-/// Bounds the time that recovery takes, and that freed segments wait.
-const CHECKPOINT_INTERVAL_MS: u64 = 30_000;
-/// How many segments the cleaner frees before others get a turn at the upkeep.
-const CLEANING_STEP: u64 = 4;
 const REAPING_STEPS: usize = 16;
-/// Less dirty memory than this is not worth a checkpoint to the shrinker.
-const PRESSURE_MIN_BYTES: u64 = 1 << 20;
-
-pub(super) struct Schedule {
-    next_commit_ms: AtomicU64,
-    next_checkpoint_ms: AtomicU64,
-    /// The count of lost writes that a checkpoint is known to hold.
-    lost_writes: AtomicU64,
-    frozen: AtomicBool,
-}
-
-impl Schedule {
-    pub fn new(lost_writes: u64) -> Self {
-        let [next_commit_ms, next_checkpoint_ms, lost_writes] =
-            [0, 0, lost_writes].map(AtomicU64::new);
-        Self { next_commit_ms, next_checkpoint_ms, lost_writes, frozen: AtomicBool::new(false) }
-    }
-
-    pub fn checkpointed(&self) {
-        let now = sys::monotonic_ms();
-        self.next_commit_ms.store(now + COMMIT_INTERVAL_MS, SeqCst);
-        self.next_checkpoint_ms.store(now + CHECKPOINT_INTERVAL_MS, SeqCst);
-    }
-}
 
 impl Aggregate {
-    /// Idles until [`Self::maintain`] may have something to do, or [`Self::wake`] is called.
-    pub fn wait_for_work(&self) {
-        let due = self.schedule.next_commit_ms.load(SeqCst).saturating_sub(sys::monotonic_ms());
-        self.log.work.wait(if due > 0 { due } else { COMMIT_INTERVAL_MS });
-    }
-
-    /// Ends the present or the next [`Self::wait_for_work`].
-    pub fn wake(&self) {
-        self.log.work.notify();
-    }
-
     /// Cleans, checkpoints, commits and frees deleted filesets, as far as each is due. Failures are logged.
     pub fn maintain(&self) {
         // A cleaner or a checkpoint that fails must not put off the commit.
-        for duty in [
-            Self::watch_device,
-            Self::clean_in_background,
-            Self::checkpoint_in_background,
-            Self::commit_in_background,
+        let duties: [fn(&Self) -> Result<()>; 5] = [
+            |it| it.checkpoints.watch_device(),
+            |it| it.checkpoints.clean_in_background(),
+            |it| it.checkpoints.checkpoint_in_background(),
+            |it| it.checkpoints.commit_in_background(),
             Self::reap_in_background,
-        ] {
+        ];
+        for duty in duties {
             match duty(self) {
                 Ok(()) => {}
                 Err(Error::ReadOnly | Error::Halted) => return,
                 // These were logged when they began.
                 Err(Error::Unwritable | Error::DeviceFull) => {}
                 Err(error) => {
-                    self.log.disk.say(Severity::Warning, format_args!("in the background: {error}"))
+                    self.volume.say(Severity::Warning, format_args!("in the background: {error}"))
                 }
             }
-        }
-    }
-
-    /// The caller holds the upkeep, so that a freeze waits for what it goes on to write.
-    pub(super) fn check_thawed(&self) -> Result<()> {
-        if self.schedule.frozen.load(SeqCst) {
-            return Err(Error::ReadOnly);
-        }
-        self.check_writing()
-    }
-
-    pub(super) fn checkpoint_unless_frozen(&self) -> Result<()> {
-        let mut upkeep = self.upkeep.lock();
-        self.check_thawed()?;
-        self.take_checkpoint(&mut upkeep, false)
-    }
-
-    /// Notices when a device that was away or full takes writes again, though nobody has tried.
-    fn watch_device(&self) -> Result<()> {
-        let condition = self.condition();
-        if condition.device_away || condition.device_full {
-            let mut upkeep = self.upkeep.lock();
-            self.check_thawed()?;
-            self.log.provision(&mut upkeep).and(self.log.check_writable())?;
-        }
-        Ok(())
-    }
-
-    fn clean_in_background(&self) -> Result<()> {
-        if self.log.take_cleaning_request() {
-            self.clean_until(|| self.log.watermarks().1)?;
-        }
-        Ok(())
-    }
-
-    /// Cleans until `target` segments are clean, or no more can be.
-    fn clean_until(&self, target: impl Fn() -> u64) -> Result<()> {
-        let mut best = 0;
-        loop {
-            let mut upkeep = self.upkeep.lock();
-            self.check_thawed()?;
-            let (clean, waiting) = self.log.clean_segments();
-            let step = target().min(clean + waiting + CLEANING_STEP);
-            if self.clean_toward(&mut upkeep, Policy::CostBenefit, step)? > 0
-                && !self.log.is_checkpoint_asked()
-            {
-                continue;
-            }
-            if self.log.clean_segments().1 > 0 || self.log.is_checkpoint_asked() {
-                self.take_checkpoint(&mut upkeep, false)?;
-            }
-            let clean = self.log.clean_segments().0;
-            // The checkpoint's own segments are not worth another round.
-            if clean + CLEANING_STEP >= target() || clean <= best {
-                return Ok(());
-            }
-            best = clean;
         }
     }
 
     /// Takes a few steps, and comes back for more once commits and cleaning have had their turn.
     fn reap_in_background(&self) -> Result<()> {
         for _ in 0..REAPING_STEPS {
-            if !self.reaping.load(SeqCst) || !self.reap_some()? {
+            if !self.registry.is_reaping() || !self.registry.reap_some()? {
                 return Ok(());
             }
         }
-        self.wake();
+        self.checkpoints.wake();
         Ok(())
-    }
-
-    fn checkpoint_in_background(&self) -> Result<()> {
-        let now = sys::monotonic_ms();
-        let overdue =
-            now >= self.schedule.next_checkpoint_ms.load(SeqCst) && self.log.dirty_bytes() > 0;
-        // Only a checkpoint stores the count, and a failing device may soon allow none.
-        let lost = self.log.disk.statistics.lost_writes.get();
-        let has_lost = self.schedule.lost_writes.load(SeqCst) != lost;
-        if overdue || has_lost || self.log.is_checkpoint_asked() {
-            self.checkpoint_unless_frozen()?;
-            self.schedule.lost_writes.store(lost, SeqCst);
-        }
-        Ok(())
-    }
-
-    fn commit_in_background(&self) -> Result<()> {
-        let now = sys::monotonic_ms();
-        if now >= self.schedule.next_commit_ms.load(SeqCst) {
-            self.schedule.next_commit_ms.store(now + COMMIT_INTERVAL_MS, SeqCst);
-            self.commit()?;
-        }
-        Ok(())
-    }
-
-    /// Takes a checkpoint, and stops writing in the background. The host stops the changes.
-    pub fn freeze(&self) -> Result<()> {
-        let mut upkeep = self.upkeep.lock();
-        if self.writing.load(SeqCst) {
-            self.take_checkpoint(&mut upkeep, false)?;
-        }
-        self.schedule.frozen.store(true, SeqCst);
-        Ok(())
-    }
-
-    /// Undoes [`Self::freeze`].
-    pub fn thaw(&self) {
-        self.schedule.frozen.store(false, SeqCst);
-    }
-
-    /// How many nodes [`Self::shrink`] could drop.
-    pub fn cached_nodes(&self) -> u64 {
-        self.log.cache.count()
-    }
-
-    /// Drops about `nodes` cached nodes, and returns how many. If the cache has too few, it asks
-    /// for the dirty ones to be written, and does not wait.
-    pub fn shrink(&self, nodes: u64) -> u64 {
-        self.log.forget_lookahead();
-        let dropped = self.log.cache.shrink(nodes);
-        if self.log.dirty_bytes() > PRESSURE_MIN_BYTES && self.cached_nodes() < nodes {
-            self.log.ask_for_checkpoint();
-        }
-        dropped
     }
 }

@@ -1,13 +1,13 @@
 //! Making a new aggregate. It writes a few blocks, whatever the size.
 
-use super::{Aggregate, OpenOptions, Operation};
+use super::{Aggregate, OpenOptions};
 use crate::core::format::{Features, Generation, Identity, Label, Owner, SegmentId, Span};
-use crate::core::format::{Statistics, Superblock, Totals, ROOT_FILESET};
+use crate::core::format::{Statistics, Superblock, Totals};
 use crate::core::format::{
     BLOCK_BYTES, MIN_SEGMENTS, SEGMENTS_MAX, SEGMENT_BLOCKS, SUPERBLOCK_SLOTS, VERSION,
 };
-use crate::core::log::{read_superblock, write_all_slots, Newest};
 use crate::core::sys::{self, Boxed, Device, Vec};
+use crate::core::volume::{read_superblock, write_all_slots, Newest};
 use crate::core::{Error, Result};
 
 /// What to make.
@@ -64,11 +64,10 @@ impl Aggregate {
 
         let empty = Newest { superblock, slot: SUPERBLOCK_SLOTS - 1, next_is_broken: false };
         let aggregate = Self::at(device, &empty, &OpenOptions::default())?;
-        let create = Operation::Create { name: ROOT_FILESET, owner: root };
-        aggregate.registry.lock().edit(&aggregate.log, |edit| edit.apply(&create))?;
-        aggregate.take_checkpoint(&mut aggregate.upkeep.lock(), true)?;
+        aggregate.registry.create_first(root)?;
+        aggregate.checkpoints.take_checkpoint(&mut aggregate.checkpoints.upkeep.lock(), true)?;
 
-        let first = read_superblock(aggregate.device(), true)?;
-        write_all_slots(aggregate.device(), Some(&first.superblock))
+        let first = read_superblock(aggregate.volume.device(), true)?;
+        write_all_slots(aggregate.volume.device(), Some(&first.superblock))
     }
 }

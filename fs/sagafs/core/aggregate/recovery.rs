@@ -3,16 +3,17 @@
 use super::Aggregate;
 use crate::core::fileset::{Author, Fileset};
 use crate::core::format::{Change, VnodeId, BLOCK_BYTES};
-use crate::core::log::{Alarm, Newest, Replay};
+use crate::core::journal::Replay;
 use crate::core::sys::Severity;
 use crate::core::vnode::Outcome;
+use crate::core::volume::{Alarm, Newest};
 use crate::core::{Error, Result};
 use core::sync::atomic::Ordering::SeqCst;
 
 impl Aggregate {
     pub(super) fn roll_forward(&self, newest: &Newest, accept_damage: bool) -> Result<()> {
-        let replayed = self.log.replay(&newest.superblock, &mut |id, found| {
-            let fileset = self.registry.lock().by_id(&self.log, id)?;
+        let replayed = self.journal.replay(&newest.superblock, &mut |id, found| {
+            let fileset = self.registry.table.lock().by_id(&self.space, id)?;
             let replayed = match found {
                 Replay::Apply(change) => self.replay_change(&fileset, change),
                 Replay::Drop(vnode, block) => self.drop_data(&fileset, vnode, block),
@@ -24,7 +25,7 @@ impl Aggregate {
                 Err(error @ Error::ReadFailed(_)) if !accept_damage => return Err(error),
                 Err(error) => {
                     fileset.mark_damaged(
-                        &self.log,
+                        &self.space,
                         &fileset.record(),
                         format_args!("a synced change cannot be recovered ({error})"),
                     );
@@ -33,13 +34,11 @@ impl Aggregate {
             Ok(())
         })?;
         if replayed.commits > 0 {
-            self.log
-                .disk
-                .say(Severity::Info, format_args!("recovered {} commits", replayed.commits));
+            self.volume.say(Severity::Info, format_args!("recovered {} commits", replayed.commits));
         }
         if replayed.damaged {
-            self.log.disk.say(Severity::Error, format_args!("{}", Error::JournalDamaged));
-            self.log.disk.raise(Alarm::Damage);
+            self.volume.say(Severity::Error, format_args!("{}", Error::JournalDamaged));
+            self.volume.raise(Alarm::Damage);
             self.journal_damaged.store(!accept_damage, SeqCst);
         } else if replayed.has_torn_tail {
             self.report_drop(format_args!("recovery dropped the last commit"));
@@ -52,9 +51,9 @@ impl Aggregate {
 
     /// After a crash, what was torn before any sync returned looks the same as later damage.
     fn report_drop(&self, what: core::fmt::Arguments<'_>) {
-        self.log.disk.statistics.dropped_changes.add(1);
+        self.volume.statistics.dropped_changes.add(1);
         let why = "which the crash cut short or which is damaged";
-        self.log.disk.say(Severity::Warning, format_args!("{what}, {why}"));
+        self.volume.say(Severity::Warning, format_args!("{what}, {why}"));
     }
 
     #[inline(never)]
@@ -65,15 +64,15 @@ impl Aggregate {
             "fileset {name}, vnode {vnode}, offset {offset}: recovery dropped a write"
         ));
         // The later changes keep the versions that they had.
-        fileset.transact(&self.log, |dropped| {
+        fileset.transact(&self.space, |dropped| {
             dropped.totals.version += 1;
             Ok(())
         })
     }
 
     fn replay_change(&self, fileset: &Fileset, change: &Change<'_>) -> Result<()> {
-        while let Outcome::MustTrim(vnode) = fileset.apply(&self.log, change, Author::Replay)? {
-            while !fileset.transact(&self.log, |step| step.finish_trimming(vnode))? {}
+        while let Outcome::MustTrim(vnode) = fileset.apply(&self.journal, change, Author::Replay)? {
+            while !fileset.transact(&self.space, |step| step.finish_trimming(vnode))? {}
         }
         Ok(())
     }

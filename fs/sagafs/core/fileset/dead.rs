@@ -4,7 +4,7 @@ use super::overdraft::Meter;
 use crate::core::format::{
     verify, Dead, FilesetId, FilesetRecord, Generation, NodePointer, COUNTER_MAX, NODE_BLOCKS,
 };
-use crate::core::log::{Event, Log, NodeWriter};
+use crate::core::space::{Event, NodeWriter, Space};
 use crate::core::sys::{Shared, Vec};
 use crate::core::tree::{Batch, Node, Source, Tree};
 use crate::core::Result;
@@ -15,7 +15,7 @@ const STEP_ITEMS: usize = 128;
 
 /// The nodes of a fileset that may share some with its origin.
 pub(super) struct Inherited<'a> {
-    pub log: &'a Log,
+    pub space: &'a Space,
     pub floor: Generation,
     pub dropped: RefCell<&'a mut Vec<Dead>>,
     pub meter: &'a Meter,
@@ -23,14 +23,14 @@ pub(super) struct Inherited<'a> {
 
 impl Source for Inherited<'_> {
     fn load(&self, pointer: &NodePointer) -> Result<Shared<Node>> {
-        self.log.load(pointer)
+        self.space.load(pointer)
     }
 
     fn retire(&self, pointer: &NodePointer) -> Result<()> {
         let is_own = pointer.birth > self.floor;
-        self.meter.admit(self.log, !is_own)?;
+        self.meter.admit(self.space, !is_own)?;
         if is_own {
-            self.log.retire(pointer)?;
+            self.space.retire(pointer)?;
             self.meter.count_blocks(-i64::from(pointer.blocks));
             return Ok(());
         }
@@ -39,7 +39,7 @@ impl Source for Inherited<'_> {
     }
 
     fn count_dirty(&self, change: i64) {
-        self.log.count_dirty(change);
+        self.space.count_dirty(change);
         self.meter.count_blocks(change * NODE_BLOCKS as i64);
     }
 }
@@ -58,20 +58,20 @@ impl DeadList {
     }
 
     /// Moves the pending items into the tree.
-    pub(super) fn settle(&mut self, log: &Log) -> Result<()> {
+    pub(super) fn settle(&mut self, space: &Space) -> Result<()> {
         if self.pending.is_empty() {
             return Ok(());
         }
-        let mut batch = self.tree.batch(log)?;
-        let added = add(&mut batch, log, &self.pending)?;
+        let mut batch = self.tree.batch(space)?;
+        let added = add(&mut batch, space, &self.pending)?;
         batch.commit();
         self.items += added;
         self.pending.clear();
         Ok(())
     }
 
-    pub(super) fn seal(&mut self, log: &Log, record: &mut FilesetRecord) -> Result<()> {
-        record.dead = self.tree.seal(log, &mut NodeWriter { log, owner: DEAD_LIST_OWNER })?;
+    pub(super) fn seal(&mut self, space: &Space, record: &mut FilesetRecord) -> Result<()> {
+        record.dead = self.tree.seal(space, &mut NodeWriter { space, owner: DEAD_LIST_OWNER })?;
         record.dead_items = self.items;
         self.pending = Vec::new();
         Ok(())
@@ -83,16 +83,16 @@ impl DeadList {
 
     pub(super) fn scan(
         &self,
-        log: &Log,
+        space: &Space,
         from: &[u8],
         visit: &mut dyn FnMut(Dead) -> Result<bool>,
     ) -> Result<()> {
-        self.tree.scan(log, from, 0, &mut |key, value| visit(Dead::decode(key, value)?))
+        self.tree.scan(space, from, 0, &mut |key, value| visit(Dead::decode(key, value)?))
     }
 
-    fn first_items(&self, log: &Log, from: Generation) -> Result<Vec<Dead>> {
+    fn first_items(&self, space: &Space, from: Generation) -> Result<Vec<Dead>> {
         let mut items = Vec::new();
-        self.scan(log, &Dead::key_from(from), &mut |dead| {
+        self.scan(space, &Dead::key_from(from), &mut |dead| {
             items.push(dead)?;
             Ok(items.len() < STEP_ITEMS)
         })?;
@@ -101,14 +101,14 @@ impl DeadList {
 
     /// Frees some of what was born after `floor`. Returns the stored bytes that it stood for, and
     /// whether that was all.
-    pub fn purge_some(&mut self, log: &Log, floor: Generation) -> Result<(u64, bool)> {
-        self.settle(log)?;
-        let items = self.first_items(log, Generation(floor.0 + 1))?;
+    pub fn purge_some(&mut self, space: &Space, floor: Generation) -> Result<(u64, bool)> {
+        self.settle(space)?;
+        let items = self.first_items(space, Generation(floor.0 + 1))?;
         let mut deaths = Vec::with_capacity(items.len())?;
         items.iter().filter_map(Event::freeing).try_for_each(|event| deaths.push(event))?;
-        let mut batch = self.tree.batch(log)?;
+        let mut batch = self.tree.batch(space)?;
         remove(&mut batch, &items)?;
-        log.note(&deaths)?;
+        space.note(&deaths)?;
         batch.commit();
         self.items = self.items.saturating_sub(items.len() as u64);
         let bytes = items.iter().fold(0u64, |sum, dead| sum.saturating_add(dead.bytes));
@@ -116,10 +116,10 @@ impl DeadList {
     }
 
     /// Moves some items here from `other`. Returns whether that was all.
-    pub fn take_some(&mut self, log: &Log, other: &mut Self) -> Result<bool> {
-        let items = other.first_items(log, Generation(0))?;
-        let (mut to, mut from) = (self.tree.batch(log)?, other.tree.batch(log)?);
-        let added = add(&mut to, log, &items)?;
+    pub fn take_some(&mut self, space: &Space, other: &mut Self) -> Result<bool> {
+        let items = other.first_items(space, Generation(0))?;
+        let (mut to, mut from) = (self.tree.batch(space)?, other.tree.batch(space)?);
+        let added = add(&mut to, space, &items)?;
         remove(&mut from, &items)?;
         to.commit();
         from.commit();
@@ -139,11 +139,11 @@ impl Default for DeadList {
 const DEAD_LIST_OWNER: FilesetId = FilesetId(0);
 
 /// Returns how many items are new.
-fn add(batch: &mut Batch<'_>, log: &Log, items: &[Dead]) -> Result<u64> {
+fn add(batch: &mut Batch<'_>, space: &Space, items: &[Dead]) -> Result<u64> {
     let mut added = 0;
     for dead in items {
         let key = dead.key();
-        let old = batch.tree().get(log, &key, |value| Dead::decode(&key, value))?;
+        let old = batch.tree().get(space, &key, |value| Dead::decode(&key, value))?;
         verify(old.is_none() || dead.bytes > 0, "a node has died twice")?;
         let bytes = dead.bytes + old.map_or(0, |old| old.bytes);
         verify(bytes < COUNTER_MAX, "a dead list's counter is too large")?;

@@ -5,7 +5,7 @@
 
 use super::Fileset;
 use crate::core::format::{Dead, Extent, Generation, Item, Key, NodePointer, Role, BLOCK_BYTES};
-use crate::core::log::Log;
+use crate::core::space::Space;
 use crate::core::sys::Vec;
 use crate::core::tree::{dismantle, Node};
 use crate::core::{Error, Result};
@@ -53,15 +53,15 @@ impl Fileset {
     /// is part of the nodes.
     pub fn dropped(
         &self,
-        log: &Log,
+        space: &Space,
         which: DroppedBy,
         cursor: &mut DroppedCursor,
         limit: usize,
     ) -> Result<(Vec<Dropped>, bool)> {
         let mut next = cursor.key;
         let items = match which {
-            DroppedBy::Changes => self.dead_items(log, &mut next)?,
-            DroppedBy::Deletion => self.own_items(log, &mut next)?,
+            DroppedBy::Changes => self.dead_items(space, &mut next)?,
+            DroppedBy::Deletion => self.own_items(space, &mut next)?,
         };
         let mut found = Vec::<Dropped>::new();
         for dead in items.iter().skip(cursor.items as usize) {
@@ -78,7 +78,7 @@ impl Fileset {
                     }
                     return Ok((found, false));
                 }
-                let part = part_of(log, dead, cursor.blocks, length - cursor.blocks)?;
+                let part = part_of(space, dead, cursor.blocks, length - cursor.blocks)?;
                 cursor.blocks += part.blocks;
                 match found.last_mut() {
                     Some(last) if (last.birth, last.total, part.total) == (part.birth, 0, 0) => {
@@ -97,21 +97,21 @@ impl Fileset {
     /// `limit` becomes the next leaf's key, or stays empty.
     pub fn verify_dead_list(
         &self,
-        log: &Log,
+        space: &Space,
         key: &[u8],
         limit: &mut Key,
         blocks: &mut u64,
     ) -> Result<()> {
         let mut read = |pointer: &NodePointer| {
-            log.read_node(pointer).map(|_| *blocks += u64::from(pointer.blocks))
+            space.read_node(pointer).map(|_| *blocks += u64::from(pointer.blocks))
         };
-        self.state.read().dead.tree().inspect(log, key, limit, &mut read, |_| Ok(())).map(drop)
+        self.state.read().dead.tree().inspect(space, key, limit, &mut read, |_| Ok(())).map(drop)
     }
 
     /// Some items of the dead list from `key` on, which becomes that of the next, or empty.
-    fn dead_items(&self, log: &Log, key: &mut Key) -> Result<Vec<Dead>> {
+    fn dead_items(&self, space: &Space, key: &mut Key) -> Result<Vec<Dead>> {
         let (mut items, mut next) = (Vec::new(), None);
-        self.state.read().dead.scan(log, key, &mut |dead| {
+        self.state.read().dead.scan(space, key, &mut |dead| {
             next = (items.len() == STEP_ITEMS).then_some(dead);
             next.map_or_else(|| items.push(dead).map(|()| true), |_| Ok(false))
         })?;
@@ -121,12 +121,12 @@ impl Fileset {
 
     /// Likewise, what the reaper would free of the leaf at `key` and the nodes above it.
     #[inline(never)]
-    fn own_items(&self, log: &Log, key: &mut Key) -> Result<Vec<Dead>> {
+    fn own_items(&self, space: &Space, key: &mut Key) -> Result<Vec<Dead>> {
         let (role, root, floor) = self.with_record(|it| (it.role, it.root, it.floor()));
         let root = root.filter(|_| role != Role::ReadWrite);
         let step = dismantle(
             root.ok_or(Error::Invalid("the fileset has no frozen tree"))?,
-            log,
+            space,
             floor,
             key,
         )?;
@@ -160,7 +160,7 @@ pub fn own_data(
 }
 
 /// The start of the `blocks` that follow `offset` in an item, as far as their counts are alike.
-fn part_of(log: &Log, dead: &Dead, offset: u64, blocks: u64) -> Result<Dropped> {
+fn part_of(space: &Space, dead: &Dead, offset: u64, blocks: u64) -> Result<Dropped> {
     let sole = Dropped { birth: dead.birth.0, blocks, ..Dropped::default() };
     let references = dead.references();
     // Nodes and unwritten space are never reflinked.
@@ -168,7 +168,7 @@ fn part_of(log: &Log, dead: &Dead, offset: u64, blocks: u64) -> Result<Dropped> 
         return Ok(sole);
     }
     let address = dead.address.plus(offset);
-    Ok(match log.references(address, blocks)? {
+    Ok(match space.references(address, blocks)? {
         (total, blocks) if total <= references => Dropped { blocks, ..sole },
         (total, blocks) => Dropped { blocks, address: address.0, references, total, ..sole },
     })

@@ -12,6 +12,7 @@ mod dropped;
 mod overdraft;
 mod quota;
 mod reservation;
+pub(crate) mod table;
 mod turnstile;
 
 pub use dead::DeadList;
@@ -23,7 +24,8 @@ pub use turnstile::{Position, Turnstile};
 
 use crate::core::acl::Cell;
 use crate::core::format::{Change, Dead, FilesetId, FilesetRecord, NodePointer, Role};
-use crate::core::log::{Event, Log, NodeWriter};
+use crate::core::journal::Journal;
+use crate::core::space::{Event, NodeWriter, Space};
 use crate::core::sys::{Rank, RwLock, Severity, Vec};
 use crate::core::tree::Tree;
 use crate::core::vnode::{Outcome, Transaction, View};
@@ -145,26 +147,26 @@ impl Fileset {
     }
 
     /// Runs `work` beside other readers.
-    pub fn read<T>(&self, log: &Log, work: impl FnOnce(View<'_>) -> Result<T>) -> Result<T> {
+    pub fn read<T>(&self, space: &Space, work: impl FnOnce(View<'_>) -> Result<T>) -> Result<T> {
         let state = self.state.read();
-        work(View { tree: &state.tree, source: log })
-            .inspect_err(|&error| self.notice(log, &state, error))
+        work(View { tree: &state.tree, source: space })
+            .inspect_err(|&error| self.notice(space, &state, error))
     }
 
     /// Makes a change whose space is reserved.
-    pub fn apply(&self, log: &Log, change: &Change<'_>, author: Author) -> Result<Outcome> {
-        self.apply_for(log, Purpose::Reserved, change, author)
+    pub fn apply(&self, journal: &Journal, change: &Change<'_>, author: Author) -> Result<Outcome> {
+        self.apply_for(journal, Purpose::Reserved, change, author)
     }
 
     /// Makes a change, if it needs no more space than its `purpose` may take.
     pub fn apply_for(
         &self,
-        log: &Log,
+        journal: &Journal,
         purpose: Purpose,
         change: &Change<'_>,
         author: Author,
     ) -> Result<Outcome> {
-        let mut state = self.state.write();
+        let (space, mut state) = (&*journal.space, self.state.write());
         let version = state.record.totals.version;
         // Data was admitted when its space was reserved.
         let admitted = author == Author::Replay
@@ -172,13 +174,13 @@ impl Fileset {
                 change,
                 Change::Attach(_) | Change::Inline { .. } | Change::Preallocate { .. }
             );
-        let outcome =
-            self.run(log, &mut state, admitted, purpose, |transaction| transaction.apply(change))?;
+        let outcome = self
+            .run(space, &mut state, admitted, purpose, |transaction| transaction.apply(change))?;
         match outcome {
             Outcome::MustTrim(_) => state.record.totals.version = version,
             // What is being built is of no use until a checkpoint has it finished.
             _ if author == Author::Replay || state.record.inconsistent => {}
-            _ => log.record(self.id, change),
+            _ => journal.record(self.id, change),
         }
         Ok(outcome)
     }
@@ -186,25 +188,25 @@ impl Fileset {
     /// Runs `work` as a transaction that the journal does not hold.
     pub fn transact<T>(
         &self,
-        log: &Log,
+        space: &Space,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.transact_for(log, Purpose::Reserved, work)
+        self.transact_for(space, Purpose::Reserved, work)
     }
 
     /// Like [`Self::transact`], if it needs no more space than its `purpose` may take.
     pub fn transact_for<T>(
         &self,
-        log: &Log,
+        space: &Space,
         purpose: Purpose,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.run(log, &mut self.state.write(), false, purpose, work)
+        self.run(space, &mut self.state.write(), false, purpose, work)
     }
 
     fn run<T>(
         &self,
-        log: &Log,
+        space: &Space,
         state: &mut State,
         admitted: bool,
         purpose: Purpose,
@@ -214,7 +216,7 @@ impl Fileset {
         // Even a transaction that is undone leaves nodes dirty.
         state.changed = true;
         let meter = Meter::new(purpose, state.drawn);
-        let result = state.run(log, admitted, &meter, |record, transaction| {
+        let result = state.run(space, admitted, &meter, |record, transaction| {
             let result = work(transaction)?;
             transaction.totals.verify()?;
             if !admitted {
@@ -224,30 +226,30 @@ impl Fileset {
         });
         meter.count_dead(state.dead.pending.len());
         // If this fails it is tried again, at the latest by the seal.
-        let settled = state.dead.settle(log);
-        state.drawn.add(log, meter.bytes());
+        let settled = state.dead.settle(space);
+        state.drawn.add(space, meter.bytes());
         for &error in [result.as_ref().err(), settled.as_ref().err()].iter().flatten() {
-            self.notice(log, state, *error);
+            self.notice(space, state, *error);
         }
         result
     }
 
-    fn notice(&self, log: &Log, state: &State, error: Error) {
+    fn notice(&self, space: &Space, state: &State, error: Error) {
         if error.is_damage() {
-            log.disk.count(error);
-            self.mark_damaged(log, &state.record, format_args!("{error}"));
+            space.volume.count(error);
+            self.mark_damaged(space, &state.record, format_args!("{error}"));
         }
     }
 
     /// Makes the fileset read-only until it is repaired.
-    pub fn mark_damaged(&self, log: &Log, record: &FilesetRecord, why: Arguments<'_>) {
+    pub fn mark_damaged(&self, space: &Space, record: &FilesetRecord, why: Arguments<'_>) {
         if !self.damaged.swap(true, SeqCst) {
             let name = record.name.escape_ascii();
-            log.disk.say(
+            space.volume.say(
                 Severity::Error,
                 format_args!("fileset {name}: {why}; it is read-only until fsck.sagafs -y has run"),
             );
-            log.ask_for_checkpoint();
+            space.ask_for_checkpoint();
         }
     }
 
@@ -277,33 +279,33 @@ impl Fileset {
     }
 
     /// Gives up a new fileset that nothing was stored for.
-    pub fn abandon(&self, log: &Log) {
-        core::mem::replace(&mut self.state.write().tree, Tree::new(None)).abandon(log);
+    pub fn abandon(&self, space: &Space) {
+        core::mem::replace(&mut self.state.write().tree, Tree::new(None)).abandon(space);
     }
 
     /// Stages the dirty nodes, and passes the record to `store` if the registry's is out of date.
     /// `store` says whether it has stored it.
     pub fn seal(
         &self,
-        log: &Log,
+        space: &Space,
         store: impl FnOnce(&FilesetRecord) -> Result<bool>,
     ) -> Result<()> {
         let state = &mut *self.state.write();
-        state.drawn.add(log, 0);
+        state.drawn.add(space, 0);
         if !state.changed && state.record.damaged == self.is_damaged() {
             return Ok(());
         }
         state.changed = true;
-        match state.dead.settle(log) {
+        match state.dead.settle(space) {
             Err(Error::NoMemory) => return Err(Error::NoMemory),
             // The items are dropped, which only leaks space, so that the other filesets can go on.
-            Err(error) => self.mark_damaged(log, &state.record, format_args!("{error}")),
+            Err(error) => self.mark_damaged(space, &state.record, format_args!("{error}")),
             Ok(()) => {}
         }
-        state.dead.seal(log, &mut state.record)?;
-        let mut nodes = Refunding { destination: NodeWriter { log, owner: self.id }, bytes: 0 };
-        let sealed = state.tree.seal(log, &mut nodes);
-        state.drawn.add(log, -nodes.bytes);
+        state.dead.seal(space, &mut state.record)?;
+        let mut nodes = Refunding { destination: NodeWriter { space, owner: self.id }, bytes: 0 };
+        let sealed = state.tree.seal(space, &mut nodes);
+        state.drawn.add(space, -nodes.bytes);
         state.record.root = sealed?;
         state.record.damaged = self.is_damaged();
         (state.events, state.dropped_data) = (Vec::new(), Vec::new());
@@ -315,7 +317,7 @@ impl Fileset {
 impl State {
     fn run<T>(
         &mut self,
-        log: &Log,
+        space: &Space,
         admitted: bool,
         meter: &Meter,
         work: impl FnOnce(&FilesetRecord, &mut Transaction<'_>) -> Result<T>,
@@ -324,23 +326,23 @@ impl State {
         self.dropped_data.clear();
         let floor = self.record.floor();
         let dropped = RefCell::new(&mut self.dead.pending);
-        let source = dead::Inherited { log, floor, dropped, meter };
+        let source = dead::Inherited { space, floor, dropped, meter };
         let mut transaction = Transaction {
             batch: self.tree.batch(&source)?,
             source: &source,
             totals: self.record.totals,
             events: &mut self.events,
             dropped: &mut self.dropped_data,
-            generation: log.generation(),
+            generation: space.generation(),
             floor,
             building: self.record.inconsistent,
-            cell: Cell(log.cell),
-            limits: (!admitted).then_some(log),
+            cell: Cell(space.volume.cell),
+            limits: (!admitted).then_some(space),
         };
         let result = work(&self.record, &mut transaction)?;
         let mut pending = source.dropped.borrow_mut();
         pending.reserve(transaction.dropped.len())?;
-        log.note(transaction.events)?;
+        space.note(transaction.events)?;
         pending.extend_from_slice(transaction.dropped)?;
         drop(pending);
         transaction.batch.commit();

@@ -8,7 +8,7 @@
 //! all, however many filesets there are, and what frees space can go on when the rest has stopped.
 
 use crate::core::format::{NodePointer, BLOCK_BYTES, NODE_BLOCKS};
-use crate::core::log::Log;
+use crate::core::space::Space;
 use crate::core::tree::{Destination, Node};
 use crate::core::{Error, Result};
 use core::cell::Cell;
@@ -53,15 +53,15 @@ impl Drawn {
     }
 
     /// Whether `blocks` more are within `share`.
-    pub fn allows(self, log: &Log, share: Share, blocks: u64) -> bool {
-        let drawn = (self.0 / BLOCK_BYTES).min(log.overdraft()).saturating_add(blocks);
-        drawn < log.reserve_left().saturating_sub(blocks) * share as u64 / 2
+    pub fn allows(self, space: &Space, share: Share, blocks: u64) -> bool {
+        let drawn = (self.0 / BLOCK_BYTES).min(space.overdraft()).saturating_add(blocks);
+        drawn < space.reserve_left().saturating_sub(blocks) * share as u64 / 2
     }
 
     /// Counts growth that has happened. Whoever frees space pays back what any fileset has drawn.
-    pub fn add(&mut self, log: &Log, bytes: i64) {
+    pub fn add(&mut self, space: &Space, bytes: i64) {
         if bytes > 0 || !self.is_zero() {
-            self.0 = self.0.saturating_add_signed(bytes).min(log.overdraft() * BLOCK_BYTES);
+            self.0 = self.0.saturating_add_signed(bytes).min(space.overdraft() * BLOCK_BYTES);
         }
     }
 }
@@ -79,8 +79,8 @@ impl Meter {
     }
 
     /// Fails unless a stored node may be made dirty. One that `is_shared` is not freed by that.
-    pub fn admit(&self, log: &Log, is_shared: bool) -> Result<()> {
-        let within = |share| self.drawn.allows(log, share, 0);
+    pub fn admit(&self, space: &Space, is_shared: bool) -> Result<()> {
+        let within = |share| self.drawn.allows(space, share, 0);
         let admitted = match (self.purpose, is_shared) {
             (Purpose::Reserved, _) | (Purpose::Removal(_) | Purpose::AccessTime, false) => true,
             (Purpose::Removal(REMOVAL_BLOCKS..), true) => within(Share::Large),
@@ -89,7 +89,7 @@ impl Meter {
 
             // Reading a whole fileset copies its whole tree, again after each clone.
             (Purpose::AccessTime, true) => {
-                let space = log.space();
+                let space = space.capacity();
                 space.free_blocks > space.total_blocks / 4
             }
         };

@@ -4,7 +4,7 @@
 use super::overdraft::Share;
 use super::{Cost, Fileset, Reservation, State};
 use crate::core::format::{FilesetRecord, FilesetTotals, VnodeId, BLOCK_BYTES};
-use crate::core::log::Log;
+use crate::core::space::Space;
 use crate::core::vnode::{Occupant, View};
 use crate::core::{Error, Result};
 use core::ops::Range;
@@ -81,26 +81,26 @@ impl Fileset {
     }
 
     /// Reserves `blocks` blocks that replace nothing, or none if the aggregate has no room.
-    pub fn reserve_new(&self, log: &Log, blocks: u64) -> Result<Option<Reservation>> {
-        self.reserve_over(log, &self.state.read(), Occupant::Hole, blocks)
+    pub fn reserve_new(&self, space: &Space, blocks: u64) -> Result<Option<Reservation>> {
+        self.reserve_over(space, &self.state.read(), Occupant::Hole, blocks)
     }
 
     /// Reserves a start of `blocks` of a file, as far as they cost the same, for a write that ends
     /// at the offset `end`. The caller keeps the fileset from being cloned meanwhile.
     pub fn reserve_start(
         &self,
-        log: &Log,
+        space: &Space,
         vnode: VnodeId,
         blocks: Range<u64>,
         end: u64,
     ) -> Result<Option<Reservation>> {
         let state = self.state.read();
         self.check_writable(&state)?;
-        let view = View { tree: &state.tree, source: log };
+        let view = View { tree: &state.tree, source: space };
         let (occupant, count) = view
-            .occupant(log, state.record.floor(), vnode, blocks, end)
-            .inspect_err(|&error| self.notice(log, &state, error))?;
-        self.reserve_over(log, &state, occupant, count)
+            .occupant(space, state.record.floor(), vnode, blocks, end)
+            .inspect_err(|&error| self.notice(space, &state, error))?;
+        self.reserve_over(space, &state, occupant, count)
     }
 
     /// Reserves `blocks` blocks that replace ones which are reserved, and not attached yet.
@@ -116,7 +116,7 @@ impl Fileset {
 
     fn reserve_over(
         &self,
-        log: &Log,
+        space: &Space,
         state: &State,
         occupant: Occupant,
         blocks: u64,
@@ -125,7 +125,7 @@ impl Fileset {
         // With each cost, how far it may pass the quota and the allocation limit.
         let (cost, grace) = match occupant {
             // The extents that overwrites split come out of the reserve.
-            Occupant::Own if log.reserve_left() == 0 => return Ok(None),
+            Occupant::Own if space.reserve_left() == 0 => return Ok(None),
             Occupant::Own | Occupant::OwnUnwritten => {
                 return Ok(Some(self.count_replacing(state, blocks)))
             }
@@ -140,20 +140,20 @@ impl Fileset {
         reserved
             .count(&state.record, Measure::Allocated, blocks, grace[1])
             .inspect_err(|_| subtract(&reserved.visible, added))?;
-        if !log.try_reserve(blocks) {
+        if !space.try_reserve(blocks) {
             let held = reserved.allocated.load(SeqCst);
-            if occupant != Occupant::OwnTail || !state.drawn.allows(log, Share::Small, held) {
+            if occupant != Occupant::OwnTail || !state.drawn.allows(space, Share::Small, held) {
                 subtract(&reserved.visible, added);
                 subtract(&reserved.allocated, blocks);
                 return Ok(None);
             }
-            log.overdraw(blocks);
+            space.overdraw(blocks);
         }
         Ok(Some(Reservation::uniform(cost, blocks, state.clones)))
     }
 
     /// Ends a reservation.
-    pub fn release(&self, log: &Log, mut reservation: Reservation) {
+    pub fn release(&self, space: &Space, mut reservation: Reservation) {
         if reservation.blocks_at(Cost::Replace) > 0 {
             let state = self.state.read();
             reservation.follow_clones(state.clones);
@@ -163,26 +163,26 @@ impl Fileset {
         if copied + added > 0 {
             subtract(&self.reserved.visible, added);
             subtract(&self.reserved.allocated, copied + added);
-            log.release(copied + added);
+            space.release(copied + added);
         }
     }
 
     /// Sets space aside for the overwrites that are outstanding, since the clone that is being made
     /// will keep their old blocks. No change is under way.
-    pub fn prepare_for_clone(&self, log: &Log) -> Result<()> {
+    pub fn prepare_for_clone(&self, space: &Space) -> Result<()> {
         let state = &mut *self.state.write();
         let (blocks, totals) = (self.reserved.replacing.load(SeqCst), &state.record.totals);
         if blocks == 0 {
             return Ok(());
         }
-        let copies = log.leaf_copies(blocks, tree_blocks_max(totals, totals.stored_bytes));
-        if log.try_reserve(blocks + copies) {
-            log.release(copies);
-        } else if state.drawn.allows(log, Share::Medium, blocks)
-            && blocks + copies < log.reserve_left()
+        let copies = space.leaf_copies(blocks, tree_blocks_max(totals, totals.stored_bytes));
+        if space.try_reserve(blocks + copies) {
+            space.release(copies);
+        } else if state.drawn.allows(space, Share::Medium, blocks)
+            && blocks + copies < space.reserve_left()
         {
-            log.overdraw(blocks);
-            state.drawn.add(log, (blocks * BLOCK_BYTES) as i64);
+            space.overdraw(blocks);
+            state.drawn.add(space, (blocks * BLOCK_BYTES) as i64);
         } else {
             return Err(Error::NoSpace);
         }

@@ -5,7 +5,7 @@ use crate::core::format::{
     verify, Address, Attach, Content, Dead, Extent, FileType, Item, Status, VnodeId,
 };
 use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, FILE_SIZE_MAX, INLINE_MAX};
-use crate::core::log::Event;
+use crate::core::space::Event;
 use crate::core::sys::Vec;
 use crate::core::{Error, Result};
 use core::ops::Range;

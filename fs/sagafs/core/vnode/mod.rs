@@ -25,7 +25,7 @@ pub use view::View;
 use crate::core::acl::Cell;
 use crate::core::format::{Change, Dead, FilesetTotals, Generation, Item, Status, VnodeId};
 use crate::core::format::{ITEM_CHARGE, VNODE_CHARGE};
-use crate::core::log::{Event, Log};
+use crate::core::space::{Event, Space};
 use crate::core::sys::Vec;
 use crate::core::tree::{Batch, Source};
 use crate::core::{Error, Result};
@@ -51,7 +51,7 @@ pub struct Transaction<'a> {
     /// The cell of the local users.
     pub cell: Cell,
     /// What a large change asks whether it can go on. One that is replayed has fitted before.
-    pub limits: Option<&'a Log>,
+    pub limits: Option<&'a Space>,
 }
 
 /// What an item counts for in a quota, given the length of its value. Data is counted apart.

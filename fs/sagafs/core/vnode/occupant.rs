@@ -4,7 +4,7 @@
 
 use super::View;
 use crate::core::format::{Content, Generation, VnodeId, BLOCK_BYTES};
-use crate::core::log::Log;
+use crate::core::space::Space;
 use crate::core::Result;
 use core::ops::Range;
 
@@ -32,7 +32,7 @@ impl View<'_> {
     /// `floor` is a clone's too. `end` is the offset at which the write ends.
     pub fn occupant(
         &self,
-        log: &Log,
+        space: &Space,
         floor: Generation,
         vnode: VnodeId,
         blocks: Range<u64>,
@@ -61,7 +61,7 @@ impl View<'_> {
                     _ if !is_own => Occupant::Cloned,
                     Content::Unwritten { .. } => Occupant::OwnUnwritten,
                     Content::Blocks { address, .. } => {
-                        let (is_shared, count) = log.is_shared(address, part.blocks())?;
+                        let (is_shared, count) = space.is_shared(address, part.blocks())?;
                         let occupant = if is_shared { Occupant::Reflinked } else { Occupant::Own };
                         return Ok((occupant, first + count));
                     }
@@ -83,7 +83,7 @@ impl View<'_> {
     /// How many blocks it would free to make `blocks` a hole. It stops counting at `enough`.
     pub fn freed_by_removing(
         &self,
-        log: &Log,
+        space: &Space,
         floor: Generation,
         vnode: VnodeId,
         mut blocks: Range<u64>,
@@ -91,7 +91,7 @@ impl View<'_> {
     ) -> Result<u64> {
         let mut freed = 0;
         while !blocks.is_empty() && freed < enough {
-            let (occupant, count) = self.occupant(log, floor, vnode, blocks.clone(), u64::MAX)?;
+            let (occupant, count) = self.occupant(space, floor, vnode, blocks.clone(), u64::MAX)?;
             if matches!(occupant, Occupant::Own | Occupant::OwnUnwritten) {
                 freed += count;
             }

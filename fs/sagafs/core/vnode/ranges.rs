@@ -5,7 +5,7 @@
 use super::data::{check_regular, STEP_ITEMS};
 use super::{Outcome, Transaction};
 use crate::core::format::{Content, Extent, Share, Status, VnodeId, BLOCK_BYTES, FILE_BLOCKS_MAX};
-use crate::core::log::Event;
+use crate::core::space::Event;
 use crate::core::{Error, Result};
 
 impl Transaction<'_> {

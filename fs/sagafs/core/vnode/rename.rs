@@ -69,7 +69,7 @@ impl Transaction<'_> {
             self.set_xattr(dir, token, Some(&[]), XattrMode::Create, now)?;
         }
         Move::each(moves, |Move { from, to }| {
-            self.limits.map_or(Ok(()), |log| log.check_room_to_go_on())?;
+            self.limits.map_or(Ok(()), |space| space.check_room_to_go_on())?;
             sys::relax();
             match to {
                 Some(to) => self.rename(&Rename::replacing(from, to, now)),

@@ -43,7 +43,7 @@ fn time_each(
     let mut count = 0;
     let ((), seconds) = timed(|| {
         numbers.into_iter().inspect(|_| count += 1).try_for_each(work)?;
-        Ok(on.aggregate().checkpoint()?)
+        Ok(on.aggregate().checkpoints.checkpoint()?)
     })?;
     Ok(seconds / f64::from(count))
 }

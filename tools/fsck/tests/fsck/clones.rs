@@ -52,7 +52,7 @@ fn random_cloning_and_deleting_is_clean_at_every_step() {
                 3 => Operation::Rollback { name, clone: other.as_bytes(), keep_as: new.as_bytes() },
                 _ => Operation::Delete { name },
             };
-            match aggregate.administer(&[operation], &mut None) {
+            match aggregate.registry.administer(&[operation], &mut None) {
                 Ok(()) if matches!(operation, Operation::Delete { .. }) => {
                     names.retain(|at| *at != source)
                 }
@@ -68,9 +68,14 @@ fn random_cloning_and_deleting_is_clean_at_every_step() {
                 work.run(random, 10);
             }
             for _ in 0..random.u8(..4) {
-                aggregate.reap_some().unwrap();
+                aggregate.registry.reap_some().unwrap();
             }
-            if random.bool() { aggregate.checkpoint() } else { aggregate.commit() }.unwrap();
+            if random.bool() {
+                aggregate.checkpoints.checkpoint()
+            } else {
+                aggregate.checkpoints.commit()
+            }
+            .unwrap();
             assert_eq!(findings(&disk.copy()), [], "step {step}");
         }
         "clean"
@@ -90,7 +95,7 @@ fn a_fileset_that_is_being_built_is_clean() {
         fileset.put_vnode(VnodeId(50), &status, b"").unwrap();
         fileset.put_vnode(VnodeId(51), &status, b"").unwrap();
         fileset.append_entry(VnodeId(50), b"below", VnodeId(51), 9).unwrap();
-        aggregate.checkpoint().unwrap();
+        aggregate.checkpoints.checkpoint().unwrap();
         assert_eq!(findings(&disk.copy()), []);
     }
 }
@@ -196,7 +201,7 @@ fn deleting(steps: usize) -> (Arc<Disk>, FilesetRecord) {
     let disk = with_family(small());
     let (twin, root) = (Forge(disk.clone()).record("twin"), images::mount(&disk));
     administer(root.aggregate(), Operation::Delete { name: b"twin" });
-    (0..steps).for_each(|_| assert!(root.aggregate().reap_some().unwrap()));
+    (0..steps).for_each(|_| assert!(root.aggregate().registry.reap_some().unwrap()));
     root.aggregate().stop_writing().unwrap();
     (disk.copy(), twin)
 }
@@ -212,7 +217,7 @@ fn a_deletion_is_legal_and_is_not_forgotten() {
     let (disk, twin) = deleting(0);
     Forge(disk.clone()).remove(Tree::Registry, &RegistryKey::Doomed(twin.id).encode());
     repair_of(&disk, &[in_clone(&format!("(deleted, {:016x})", twin.id.0), CloneFault::NotDoomed)]);
-    assert!(images::mount(&disk).aggregate().finish_deletions().unwrap());
+    assert!(images::mount(&disk).aggregate().registry.finish_deletions().unwrap());
 }
 
 #[test]
@@ -221,9 +226,9 @@ fn a_deletion_that_damage_has_stopped_is_finished() {
     let root = images::mount(&forge.0);
     make_clone(root.aggregate(), "root", "old", Role::Clone);
     root.write(FILE, 0, &[1; 4096]).unwrap();
-    let old = root.aggregate().fileset(b"old").unwrap().id;
+    let old = root.aggregate().registry.fileset(b"old").unwrap().id;
     administer(root.aggregate(), Operation::Delete { name: b"old" });
-    root.aggregate().reap_some().unwrap();
+    root.aggregate().registry.reap_some().unwrap();
     root.aggregate().stop_writing().unwrap();
     let content = Content::of(&forge.0);
     forge.destroy(&forge.root(Tree::DeadList("root")));
@@ -314,7 +319,7 @@ fn an_heir_outlives_the_registry_and_its_newest_nodes() {
     let root = images::mount(&forge.0);
     let last = VnodeId(root.record().totals.next_vnode.0 - 1);
     for vnode in [last, FILE] {
-        root.aggregate().checkpoint().unwrap();
+        root.aggregate().checkpoints.checkpoint().unwrap();
         root.write(vnode, 0, b"changed").unwrap();
     }
     root.aggregate().stop_writing().unwrap();

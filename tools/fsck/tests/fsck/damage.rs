@@ -222,7 +222,7 @@ fn a_lost_registry_is_rebuilt_from_the_leaves() {
 fn a_fileset_that_is_lost_with_its_record_is_named() {
     let forge = Forge(small());
     let root = images::mount(&forge.0);
-    root.aggregate().create_fileset(b"second", images::OWNER).unwrap();
+    root.aggregate().registry.create_fileset(b"second", images::OWNER).unwrap();
     // So that no earlier checkpoint has the root that is destroyed.
     root.write(FILE, 0, b"changed").unwrap();
     root.aggregate().stop_writing().unwrap();
@@ -307,7 +307,7 @@ fn a_full_aggregate_is_repaired() {
         let fill = |n| images::make_file(&fileset, VnodeId::ROOT, &format!("{length}-{n}"), length);
         assert_eq!((0..).find_map(|n| fill(n).err()), Some(Cause::NoSpace));
     }
-    fileset.aggregate().commit().unwrap();
+    fileset.aggregate().checkpoints.commit().unwrap();
     let unclean = disk.copy();
     fileset.aggregate().stop_writing().unwrap();
     let content = Content::of(&disk);

@@ -96,7 +96,7 @@ fn one_more_commit_is_a_change() {
     let fileset = images::mount(&disk);
     let made = plan(&disk.device(), &THOROUGH).unwrap();
     images::make(&fileset, VnodeId::ROOT, "new", FileType::Fifo).unwrap();
-    fileset.aggregate().commit().unwrap();
+    fileset.aggregate().checkpoints.commit().unwrap();
     assert!(matches!(refusal(&disk, made.to_string()), Error::DeviceChanged));
     assert!(matches!(made.apply(), Err(Error::DeviceChanged)));
 }

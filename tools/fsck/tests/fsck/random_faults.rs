@@ -128,7 +128,7 @@ fn assert_core_agrees(disk: &Arc<Disk>) {
     let aggregate = images::open(disk).unwrap();
     aggregate.start_writing().unwrap();
     let mut records = Vec::new();
-    let listed = aggregate.filesets(|record| {
+    let listed = aggregate.registry.filesets(|record| {
         records.extend((!record.is_deleted()).then_some(*record));
         Ok(())
     });
@@ -142,7 +142,7 @@ fn assert_core_agrees(disk: &Arc<Disk>) {
             assert!(matches!(made, Ok(_) | Err(sagafs_core::Error::OverQuota)));
         }
     }
-    aggregate.clean(4).unwrap();
+    aggregate.checkpoints.clean(4).unwrap();
     assert_eq!(findings(&disk.copy()), []);
     aggregate.stop_writing().unwrap();
 }

@@ -143,9 +143,9 @@ fn a_segment_that_the_replay_frees_by_a_low_count_is_taken_back() {
     reflink(&root, (gone, 0), (&root, kept), 0..blocks).unwrap();
     root.aggregate().stop_writing().unwrap();
     let root = images::mount(&disk);
-    root.aggregate().checkpoint().unwrap();
+    root.aggregate().checkpoints.checkpoint().unwrap();
     root.punch(gone, 0..blocks).unwrap();
-    root.aggregate().commit().unwrap();
+    root.aggregate().checkpoints.commit().unwrap();
 
     let forge = Forge(disk.copy());
     let content = Content::of(&forge.0);
@@ -164,8 +164,8 @@ fn after_a_repair_a_block_lives_as_long_as_any_file_has_it() {
     let aggregate = images::writable(&forge.0);
     let [root, second] = ["root", "second"].map(|name| images::fileset(&aggregate, name));
     let live = || {
-        root.aggregate().checkpoint().unwrap();
-        root.aggregate().report().unwrap().live_blocks
+        root.aggregate().checkpoints.checkpoint().unwrap();
+        root.aggregate().space.report().unwrap().live_blocks
     };
     let before = live();
     root.punch(FILE, 0..8).unwrap();
@@ -359,7 +359,7 @@ fn tangle(random: &mut Rng) -> (Arc<Disk>, Vec<&'static str>) {
         if random.u8(..4) == 0 {
             let name = names.remove(random.usize(2..names.len())).as_bytes();
             images::administer(&aggregate, Operation::Delete { name });
-            aggregate.finish_deletions().unwrap();
+            aggregate.registry.finish_deletions().unwrap();
         }
     }
     aggregate.stop_writing().unwrap();

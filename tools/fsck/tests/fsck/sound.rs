@@ -53,7 +53,7 @@ fn an_unfinished_truncation_is_clean() {
         fileset.write(vnode, 2 * block * BLOCK_BYTES, &noise(block, BLOCK_SIZE)).unwrap();
     }
     images::resize(&fileset, vnode, 5).unwrap();
-    fileset.aggregate().commit().unwrap();
+    fileset.aggregate().checkpoints.commit().unwrap();
     let crashed = disk.copy();
     assert!(mount(&crashed).status(vnode).unwrap().trimming);
     assert_sound(&crashed);

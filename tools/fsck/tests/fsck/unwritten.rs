@@ -89,7 +89,7 @@ fn space_that_a_truncation_has_yet_to_remove_is_clean() {
     let root = images::mount(&disk);
     (5..200).for_each(|block| root.preallocate(SPARE, 2 * block..2 * block + 1).unwrap());
     images::resize(&root, SPARE, 5).unwrap();
-    root.aggregate().commit().unwrap();
+    root.aggregate().checkpoints.commit().unwrap();
     let status = images::mount(&disk.copy()).status(SPARE).unwrap();
     assert!(status.trimming && !status.overhangs);
     assert_eq!(findings(&disk.copy()), []);

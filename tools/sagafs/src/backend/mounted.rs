@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use sagafs_core::fileset::{Dropped, DroppedBy};
 use sagafs_core::format::{Encoded, Role, Settings};
 use sagafs_core::format::{FilesetId, Generation, Place, Statistics, VnodeId, STATFS_MAGIC};
-use sagafs_core::{Finding, Operation, Report, Scrub, Space};
+use sagafs_core::{Capacity, Finding, Operation, Report, Scrub};
 use std::os::fd::OwnedFd;
 use std::path::Path;
 
@@ -198,7 +198,7 @@ impl Backend for Mounted {
         };
         let report = Report {
             generation: Generation(status.generation),
-            space: Space { total_blocks: status.total_blocks, free_blocks: status.free_blocks },
+            space: Capacity { total_blocks: status.total_blocks, free_blocks: status.free_blocks },
             live_blocks: status.live_blocks,
             segments: status.segments,
             free_segments: status.free_segments,

@@ -44,7 +44,8 @@ impl Offline {
     }
 
     fn snapshot(&self, name: &[u8]) -> Result<Snapshot> {
-        let fileset = OpenFileset::open_id(&self.aggregate, self.aggregate.fileset_id(name)?)?;
+        let fileset =
+            OpenFileset::open_id(&self.aggregate, self.aggregate.registry.fileset_id(name)?)?;
         match Snapshot::take(&fileset) {
             Err(Error::ReadOnly) if self.access == Access::Write => {
                 self.start_writing()?;
@@ -87,7 +88,7 @@ fn describe(record: &FilesetRecord) -> Fileset {
 
 impl Backend for Offline {
     fn status(&self) -> Result<Status> {
-        let identity = self.aggregate.identity();
+        let identity = self.aggregate.volume.identity();
         Ok(Status {
             uuid: identity.uuid,
             cell: identity.cell,
@@ -95,13 +96,13 @@ impl Backend for Offline {
             created: identity.created.seconds,
             mounted: false,
             journal_damaged: self.aggregate.is_journal_damaged(),
-            report: self.aggregate.report()?,
+            report: self.aggregate.space.report()?,
         })
     }
 
     fn list(&self, with_deleted: bool) -> Result<Vec<Fileset>> {
         let mut filesets = Vec::new();
-        self.aggregate.records_from(FilesetId(0), |record| {
+        self.aggregate.registry.records_from(FilesetId(0), |record| {
             filesets.extend((with_deleted || !record.is_deleted()).then(|| describe(record)));
             Ok(true)
         })?;
@@ -125,7 +126,7 @@ impl Backend for Offline {
     }
 
     fn fileset(&self, name: &[u8]) -> Result<Option<Fileset>> {
-        match self.aggregate.fileset(name) {
+        match self.aggregate.registry.fileset(name) {
             Err(Error::NoFileset) => Ok(None),
             record => Ok(Some(describe(&record?))),
         }
@@ -134,31 +135,32 @@ impl Backend for Offline {
     fn administer(&self, operations: &[Operation<'_>]) -> Result<()> {
         self.start_writing()?;
         let mut failed = None;
-        self.aggregate.administer(operations, &mut failed).map_err(|cause| {
+        self.aggregate.registry.administer(operations, &mut failed).map_err(|cause| {
             refusal(failed.and_then(|index| operations.get(index)), &cause.to_string())
         })
     }
 
     fn reap_step(&self) -> Result<bool> {
         self.start_writing()?;
-        Ok(self.aggregate.reap_some()?)
+        Ok(self.aggregate.registry.reap_some()?)
     }
 
     fn clean(&self, wanted: u64) -> Result<u64> {
         self.start_writing()?;
-        Ok(self.aggregate.clean(wanted)?)
+        Ok(self.aggregate.checkpoints.clean(wanted)?)
     }
 
     fn grow(&self) -> Result<(u64, u64)> {
         self.start_writing()?;
-        Ok(self.aggregate.grow()?)
+        Ok(self.aggregate.checkpoints.grow()?)
     }
 
     fn scrub_step(&self, scrub: &mut Scrub) -> Result<Option<Finding>> {
         let can_heal = self.access == Access::Write && !self.aggregate.is_journal_damaged();
         // A few segments are no reason to migrate a disk that its owner only meant to check.
         let has_retired = |it: Report| it.retired_segments > 0 && it.format == u64::from(VERSION);
-        let is_worth_writing = || self.aggregate.report_while(|| false).is_ok_and(has_retired);
+        let is_worth_writing =
+            || self.aggregate.space.report_while(|| false).is_ok_and(has_retired);
         if can_heal && scrub.verified_blocks == 0 && is_worth_writing() {
             // Retired segments are tried by writing. If that cannot start, they stay retired.
             let _ = self.start_writing();

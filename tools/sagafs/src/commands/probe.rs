@@ -6,7 +6,7 @@ use crate::text::name::{escape, put_json, show};
 use crate::text::{output, table};
 use anyhow::{bail, Result};
 use sagafs_core::format::Identity;
-use sagafs_core::log::{read_superblock, Newest};
+use sagafs_core::volume::{read_superblock, Newest};
 use sagafs_core::Error;
 use serde_json::json;
 use std::fmt::Write;

@@ -2,8 +2,8 @@
 
 use super::Disk;
 use sagafs_core::format::{mark, Superblock, BLOCK_BYTES, BLOCK_SIZE, MD_MAGIC, SUPERBLOCK_SLOTS};
-use sagafs_core::log::check_owner;
 use sagafs_core::sys::hosted::BlockDevice;
+use sagafs_core::volume::check_owner;
 use sagafs_core::Error;
 use std::fs::File;
 use std::io;

@@ -132,7 +132,7 @@ impl Mkfs {
         if let (Some(dir), Some(survey)) = (&self.from, survey) {
             if let Err(error) = self.populate(&disk, dir, survey) {
                 // A part of the tree must not pass for all of it.
-                sagafs_core::log::write_all_slots(&disk.device(), None)?;
+                sagafs_core::volume::write_all_slots(&disk.device(), None)?;
                 return Err(error);
             }
         }
@@ -207,7 +207,8 @@ impl Mkfs {
 
     fn report(&self, disk: &Disk, survey: Option<Survey>) -> Result<()> {
         let aggregate = disk.aggregate(&self.target)?;
-        let (identity, free) = (aggregate.identity(), aggregate.space().free_blocks * BLOCK_BYTES);
+        let (identity, free) =
+            (aggregate.volume.identity(), aggregate.space.capacity().free_blocks * BLOCK_BYTES);
         let uuid = Uuid::from_bytes(identity.uuid).to_string();
         let bytes = disk.size() / SEGMENT_BYTES * SEGMENT_BYTES;
         if self.json {

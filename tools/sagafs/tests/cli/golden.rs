@@ -106,7 +106,7 @@ fn fsck_lifts_the_releases_mark_of_damage() {
     failure(&lab.run("fsck -n img"), 4);
     failure(&lab.run("fsck -y img"), 1);
     assert_has_its_files(&lab, &DAMAGED, "after a repair");
-    assert!(!open(&lab).fileset(b"hurt").unwrap().damaged);
+    assert!(!open(&lab).registry.fileset(b"hurt").unwrap().damaged);
     lab.ok("fsck -n -f img");
 }
 

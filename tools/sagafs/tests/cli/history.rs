@@ -13,7 +13,7 @@ pub const START: i64 = 1_577_836_800;
 
 pub fn backdate(lab: &Lab, name: &str, created: i64) {
     let stamp = Operation::Stamp { name: name.as_bytes(), created, sequence: 0, cut: false };
-    lab.change(|root| root.aggregate().administer(&[stamp], &mut None).unwrap());
+    lab.change(|root| root.aggregate().registry.administer(&[stamp], &mut None).unwrap());
 }
 
 /// Like [`tick`], and then the clone is dated `seconds`.

@@ -85,7 +85,7 @@ fn probe_spells_a_label_as_libblkid_would() {
     assert_eq!(lab.json("probe img")["needs_recovery"], false);
     let crashed = lab.fileset();
     create(&crashed, "file", b"data");
-    crashed.aggregate().commit().unwrap();
+    crashed.aggregate().checkpoints.commit().unwrap();
     drop(crashed);
     assert_eq!(lab.json("probe img")["needs_recovery"], true);
 }

@@ -10,7 +10,7 @@ use std::os::unix::fs::symlink;
 #[test]
 fn status_and_list_count_what_is_stored() {
     let lab = Lab::with(&[("dir/file", &pattern("file", 8 * MIB))]);
-    lab.fileset().aggregate().create_fileset(b"home", OWNER).unwrap();
+    lab.fileset().aggregate().registry.create_fileset(b"home", OWNER).unwrap();
     let status = lab.json("status img");
     let number = |pointer: &str| status.pointer(pointer).unwrap().as_u64().unwrap() as usize;
     assert_eq!(number("/written/user"), 8 * MIB);
@@ -46,7 +46,7 @@ fn readers_recover_in_memory_and_write_nothing() {
     let lab = Lab::with(&[]);
     let fileset = lab.fileset();
     create(&fileset, "synced", b"in a commit record");
-    fileset.aggregate().commit().unwrap();
+    fileset.aggregate().checkpoints.commit().unwrap();
     let before = lab.fingerprint();
     let output = lab.run("cat img root synced");
     assert_eq!(output.stdout, b"in a commit record");

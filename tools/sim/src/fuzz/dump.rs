@@ -64,7 +64,7 @@ pub fn dump(input: &[u8]) -> Reached {
 fn restore(aggregate: &Shared<Aggregate>, stream: &[u8], has_base: bool) -> Reached {
     let Ok((reader, header)) = DumpReader::new(stream) else { return Reached::Refused };
     let begin = Operation::Begin { name: BUILT, base: has_base.then_some(BASE) };
-    aggregate.administer(&[begin], &mut None).expect("beginning");
+    aggregate.registry.administer(&[begin], &mut None).expect("beginning");
     let claim = Claim::new(aggregate, BUILT).expect("nobody has it");
     if let Err(error) = reader.read(|batch| Ok(claim.import(batch, || true)?)) {
         let Ok(error) = error.downcast() else { return Reached::Refused };
@@ -73,7 +73,8 @@ fn restore(aggregate: &Shared<Aggregate>, stream: &[u8], has_base: bool) -> Reac
     }
     drop(claim);
     let set = Operation::Set { name: BUILT, settings: &header.settings };
-    let finished = aggregate.administer(&[Operation::Finish { name: BUILT }, set], &mut None);
+    let finished =
+        aggregate.registry.administer(&[Operation::Finish { name: BUILT }, set], &mut None);
     accepted(finished).map_or(Reached::Errors, |()| Reached::Sound)
 }
 

@@ -56,10 +56,10 @@ impl User {
     }
 
     fn use_aggregate(&mut self, aggregate: &Shared<Aggregate>) {
-        self.note(aggregate.report());
+        self.note(aggregate.space.report());
         self.note(aggregate.start_writing());
         let mut names = Vec::new();
-        self.note(aggregate.filesets(|record| {
+        self.note(aggregate.registry.filesets(|record| {
             names.push(record.name);
             Ok(())
         }));
@@ -80,24 +80,24 @@ impl User {
                 }
             }
         }
-        self.note(aggregate.commit());
-        self.note(aggregate.create_fileset(b"new", host::OWNER));
+        self.note(aggregate.checkpoints.commit());
+        self.note(aggregate.registry.create_fileset(b"new", host::OWNER));
         for name in [&b"kept"[..], b"other"] {
-            self.note(aggregate.administer(&[Operation::Delete { name }], &mut None));
-            let reaped = |_| self.note(aggregate.reap_some()) != Some(true);
+            self.note(aggregate.registry.administer(&[Operation::Delete { name }], &mut None));
+            let reaped = |_| self.note(aggregate.registry.reap_some()) != Some(true);
             assert!((0..STEPS_MAX).any(reaped), "a deletion does not end");
         }
-        self.note(aggregate.clean(8));
+        self.note(aggregate.checkpoints.clean(8));
 
         let (mut scrub, mut trim) = (Scrub::default(), Trim::new(0..u64::MAX));
         let scrubbed = |_| matches!(scrub.step(aggregate), Ok(Some(Finding::Finished)) | Err(_));
         assert!((0..STEPS_MAX).any(scrubbed), "a scrub does not end");
         let steps = std::cell::Cell::new(0);
-        self.note(aggregate.trim(&mut trim, |step| {
+        self.note(aggregate.checkpoints.trim(&mut trim, |step| {
             assert!(steps.replace(steps.get() + 1) < STEPS_MAX, "a trim does not end");
             step()
         }));
-        self.note(aggregate.grow());
+        self.note(aggregate.checkpoints.grow());
         self.note(aggregate.stop_writing());
     }
 

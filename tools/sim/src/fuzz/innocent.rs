@@ -29,10 +29,10 @@ pub fn accepted<T>(result: Result<T>) -> Option<T> {
 
 /// Requires that the aggregate is sound as it is, and once what was deleted is freed.
 pub fn assert_unharmed(disk: &Arc<Disk>, aggregate: &Shared<Aggregate>) {
-    aggregate.checkpoint().expect("it still writes");
+    aggregate.checkpoints.checkpoint().expect("it still writes");
     host::assert_fsck_clean(&Disk::new(disk.durable()));
-    aggregate.finish_deletions().expect("deletions end");
-    let listed = aggregate.filesets(|record| {
+    aggregate.registry.finish_deletions().expect("deletions end");
+    let listed = aggregate.registry.filesets(|record| {
         assert!(!record.damaged, "{:?} is marked as damaged", record.name);
         Ok(())
     });

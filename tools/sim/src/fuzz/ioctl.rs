@@ -33,7 +33,9 @@ const CALLS: &[(&str, Call)] = &[
     ("mount", |caller| caller.mount()),
     ("ranges", |caller| caller.ranges()),
     ("ranges", |caller| caller.ranges()),
-    ("label", |caller| caller.aggregate.set_label(Label::new(caller.input.fileset_name())?)),
+    ("label", |caller| {
+        caller.aggregate.checkpoints.set_label(Label::new(caller.input.fileset_name())?)
+    }),
 ];
 
 struct Caller<'a> {
@@ -69,7 +71,7 @@ impl<'a> Caller<'a> {
     /// Starts with two filesets open for reading, and one for building.
     fn new(aggregate: &'a Shared<Aggregate>, mut input: Arguments<'a>) -> Result<Self> {
         let begin = Operation::Begin { name: b"built", base: (!input.is_rare()).then_some(BASE) };
-        aggregate.administer(&[begin], &mut None)?;
+        aggregate.registry.administer(&[begin], &mut None)?;
         let take = |name| Snapshot::take(&OpenFileset::open(aggregate, name)?);
         let snapshots = vec![take(ROOT_FILESET)?, take(BASE)?];
         let claims = vec![Claim::new(aggregate, b"built")?];
@@ -77,7 +79,7 @@ impl<'a> Caller<'a> {
     }
 
     fn id(&mut self) -> FilesetId {
-        let found = self.aggregate.fileset_id(self.input.fileset_name());
+        let found = self.aggregate.registry.fileset_id(self.input.fileset_name());
         accepted(found).unwrap_or_else(|| FilesetId(self.input.number()))
     }
 
@@ -141,14 +143,14 @@ impl<'a> Caller<'a> {
         let count = input.one_of(&[1, 1, 1, 2, 3, 5]);
         let operations = Vec::from_iter((0..count).map(|_| self.operation(&settings)));
         let (before, mut failed) = (self.listing(), None);
-        self.aggregate.administer(&operations, &mut failed).inspect_err(|error| {
+        self.aggregate.registry.administer(&operations, &mut failed).inspect_err(|error| {
             assert_eq!(self.listing(), before, "{operations:?} gives {error:?}, and has an effect");
         })
     }
 
     fn listing(&self) -> Vec<String> {
         let mut lines = Vec::new();
-        let listed = self.aggregate.filesets(|it| {
+        let listed = self.aggregate.registry.filesets(|it| {
             let label = (it.name, it.id, it.public_id, it.clone_of, it.uuid, it.role);
             lines.push(format!("{:?}", (label, it.settings, it.inconsistent, it.visible())));
             Ok(())
@@ -242,7 +244,7 @@ impl<'a> Caller<'a> {
             1 => drop(self.mounts.swap_remove(choose(input, &self.mounts)?)),
             _ => self.claims.swap_remove(choose(input, &self.claims)?).turnstile().open(),
         }
-        self.aggregate.reap_some().map(drop)
+        self.aggregate.registry.reap_some().map(drop)
     }
 
     /// Mostly a file, and a few blocks.

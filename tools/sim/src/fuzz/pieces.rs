@@ -3,8 +3,8 @@
 use crate::disk::{Block, Disk, Image};
 use crate::host;
 use sagafs_core::format::{NodeHeader, Superblock, BLOCK_SIZE, NODE_BLOCKS, RECORD_HEADER};
-use sagafs_core::log::read_superblock;
 use sagafs_core::sys::crc32c;
+use sagafs_core::volume::read_superblock;
 use std::collections::BTreeMap;
 
 /// Where a record's header has its length.

@@ -28,7 +28,7 @@ pub fn image() -> Image {
     let build = || -> Result<()> {
         let aggregate = Aggregate::open(disk.device(), &Default::default())?;
         aggregate.start_writing()?;
-        aggregate.create_fileset(b"other", OWNER)?;
+        aggregate.registry.create_fileset(b"other", OWNER)?;
         let root = OpenFileset::open(&aggregate, b"root")?;
         let other = OpenFileset::open(&aggregate, b"other")?;
         for group in 0..GROUPS {
@@ -36,24 +36,24 @@ pub fn image() -> Image {
             // Garbage closes segments, for the cleaner to move.
             drop(root.begin_write(40)?);
         }
-        aggregate.clean(1)?;
+        aggregate.checkpoints.clean(1)?;
         add_group(&other, 0)?;
         // Clones with dead lists, and a deletion that is under way.
         for (block, name) in [(2, b"gone"), (3, b"kept")] {
             let clone =
                 Operation::Clone { source: b"other", name, role: Role::Clone, replace: false };
-            aggregate.administer(&[clone], &mut None)?;
+            aggregate.registry.administer(&[clone], &mut None)?;
             let old = other.lookup(VnodeId::ROOT, b"Al")?.expect("it was made").vnode;
             other.write(old, block * BLOCK_BYTES, &[5; BLOCK_SIZE])?;
             other.punch(old, block + 5..block + 6)?;
         }
-        aggregate.administer(&[Operation::Delete { name: b"gone" }], &mut None)?;
-        aggregate.reap_some()?;
+        aggregate.registry.administer(&[Operation::Delete { name: b"gone" }], &mut None)?;
+        aggregate.registry.reap_some()?;
         drop(root.begin_write(256)?);
-        aggregate.checkpoint()?;
+        aggregate.checkpoints.checkpoint()?;
         for (open, group) in [(&root, GROUPS), (&other, 1), (&root, GROUPS + 1)] {
             add_group(open, group)?;
-            aggregate.commit()?;
+            aggregate.checkpoints.commit()?;
         }
         Ok(())
     };
@@ -75,7 +75,7 @@ fn two_states() -> Result<Image> {
     host::truncate_halfway(&open, cut, &sized(BLOCK_BYTES))?;
     assert!(open.status(cut)?.trimming);
     let clone = Operation::Clone { source: b"root", name: BASE, role: Role::Clone, replace: false };
-    aggregate.administer(&[clone], &mut None)?;
+    aggregate.registry.administer(&[clone], &mut None)?;
 
     open.link(root, b"found", open.orphan_from(root)?.expect("each group has one"), now())?;
     open.rename(root, b"B", dir, b"B", RenameMode::Replace, now())?;

@@ -34,25 +34,22 @@ const fn mutant(
     Mutant { name, file, after, expression, instead }
 }
 
-const FLUSH: &str = "self.disk.flush()";
-const EXPORT: &str = "aggregate/transfer/export.rs";
+const FLUSH: &str = "self.volume.flush()";
+const EXPORT: &str = "transfer/export.rs";
 
 pub const MUTANTS: &[Mutant] = &[
-    mutant("no flush after a commit", ["log/journal.rs", "pub fn commit", FLUSH, "Ok(())"]),
-    mutant(
-        "no flush before the superblock",
-        ["log/checkpoint.rs", "fn write_cut", FLUSH, "Ok(())"],
-    ),
-    mutant("no flush after the superblock", ["log/checkpoint.rs", "write_slot(&", FLUSH, "Ok(())"]),
-    mutant("no flush at mount", ["log/checkpoint.rs", "fn begin_epoch", FLUSH, "Ok(())"]),
+    mutant("no flush after a commit", ["journal/mod.rs", "pub fn commit", FLUSH, "Ok(())"]),
+    mutant("no flush before the superblock", ["checkpoint/cut.rs", "fn publish", FLUSH, "Ok(())"]),
+    mutant("no flush after the superblock", ["checkpoint/cut.rs", "write_slot(", FLUSH, "Ok(())"]),
+    mutant("no flush at mount", ["checkpoint/mod.rs", "fn start_writing", FLUSH, "Ok(())"]),
     mutant(
         "writing goes on after a failed flush",
-        ["log/disk.rs", "fn flush", "self.halt(error)", "error"],
+        ["volume/mod.rs", "fn flush", "self.halt(error)", "error"],
     ),
     mutant(
         "a segment is reused before its checkpoint is durable",
         [
-            "log/clean.rs",
+            "space/allocator.rs",
             "fn first_free",
             "segment.stamp > self.durable.0.max(from.stamp)",
             "false",
@@ -60,16 +57,16 @@ pub const MUTANTS: &[Mutant] = &[
     ),
     mutant(
         "a segment is reused under a read",
-        ["log/clean.rs", "fn first_free", "log.pins.holds(id)", "false"],
+        ["space/allocator.rs", "fn first_free", "space.volume.is_pinned(id)", "false"],
     ),
     mutant(
         "a segment is discarded under a read",
-        ["log/checkpoint.rs", "fn discard_released", "self.pins.holds(id)", "false"],
+        ["space/seal.rs", "fn discard_released", "self.volume.is_pinned(id)", "false"],
     ),
     mutant(
         "a write in flight does not keep its segment open",
         [
-            "log/heads.rs",
+            "volume/leases.rs",
             "fn is_idle",
             "self.leases.load(SeqCst) == 0",
             "self.leases.load(SeqCst) <= 1",
@@ -77,19 +74,19 @@ pub const MUTANTS: &[Mutant] = &[
     ),
     mutant(
         "no space is reserved",
-        ["aggregate/room.rs", "fn reserve", "self.log.try_reserve(blocks)", "true"],
+        ["registry/mod.rs", "fn reserve", "self.space.try_reserve(blocks)", "true"],
     ),
     mutant(
         "replay does not check a commit's data",
-        ["log/replay.rs", "fn replay_commit", "found == digest", "true"],
+        ["journal/replay.rs", "fn replay_commit", "found == digest", "true"],
     ),
     mutant(
         "a record that shares its flush has only a CRC",
-        ["log/journal.rs", "is_keyed:", "!has_barrier", "false"],
+        ["journal/stream.rs", "is_keyed:", "!has_barrier", "false"],
     ),
     mutant(
         "data that is not carried shares a flush with its record",
-        ["log/barrier.rs", "digest: None", "true", "false"],
+        ["journal/barrier.rs", "digest: None", "true", "false"],
     ),
     mutant(
         "replay accepts a torn record",
@@ -101,19 +98,19 @@ pub const MUTANTS: &[Mutant] = &[
     ),
     mutant(
         "a commit uses runway that no checkpoint names yet",
-        ["log/journal.rs", "fn usable", "self.unannounced", "0"],
+        ["journal/stream.rs", "fn usable", "self.unannounced", "0"],
     ),
     mutant(
         "a commit follows a gap in the journal",
-        ["log/journal.rs", "pub fn commit", "flushed < stream.gap_end", "false"],
+        ["journal/mod.rs", "pub fn commit", "flushed < stream.gap_end", "false"],
     ),
     mutant(
         "a failed write leaves no gap in the journal",
-        ["log/journal.rs", "fn write_commit", "self.record_gap()", "()"],
+        ["journal/mod.rs", "fn write_commit", "self.record_gap()", "()"],
     ),
     mutant(
         "a checkpoint points at a failed write",
-        ["log/checkpoint.rs", "fn write_cut", "self.staging.stranded()", "None"],
+        ["checkpoint/cut.rs", "fn publish", "self.volume.check_none_stranded()?", "()"],
     ),
     mutant(
         "overwritten blocks stay live",
@@ -133,7 +130,7 @@ pub const MUTANTS: &[Mutant] = &[
     ),
     mutant(
         "a clone leaves no gap in the journal",
-        ["aggregate/administer.rs", "fn edited", "self.log.record_gap()", "()"],
+        ["registry/administer.rs", "fn edit_visibly", "self.journal.record_gap()", "()"],
     ),
     mutant("the quota is not enforced", ["fileset/quota.rs", "fn passes", "limit > 0", "false"]),
     mutant(
@@ -146,20 +143,20 @@ pub const MUTANTS: &[Mutant] = &[
     ),
     mutant(
         "an export misses that a shared block was cut short",
-        ["aggregate/transfer/export_data.rs", "fn common_start", "kept == counts", "true"],
+        ["transfer/export_data.rs", "fn common_start", "kept == counts", "true"],
     ),
     mutant(
         "a reflink is not counted",
-        ["log/events.rs", "fn note_with_shares", "edit.share(address, blocks)?", "()"],
+        ["space/events.rs", "fn note_with_shares", "edit.share(address, blocks)?", "()"],
     ),
     mutant(
         "a shared block dies with its first reference",
-        ["log/shares.rs", "pub fn unshare", "alike[0] < references", "true"],
+        ["space/shares.rs", "pub fn unshare", "alike[0] < references", "true"],
     ),
     mutant(
         "a release ignores the counts of shares",
         [
-            "log/events.rs",
+            "space/events.rs",
             "fn concern_shares",
             "self.map.read().view(self).has_shares(address.span())?",
             "false",
@@ -167,12 +164,12 @@ pub const MUTANTS: &[Mutant] = &[
     ),
     mutant(
         "a dead list frees one reference of several",
-        ["log/events.rs", "pub fn freeing", "u32::MAX.into()", "1"],
+        ["space/events.rs", "pub fn freeing", "u32::MAX.into()", "1"],
     ),
     mutant(
         "a reflink shows what a truncation cut off",
         [
-            "aggregate/ranges.rs",
+            "files/ranges.rs",
             "pub fn reflink_some",
             "Change::Share(share)",
             "Change::Share(Share { last_bytes: 4096, ..share })",
@@ -181,7 +178,7 @@ pub const MUTANTS: &[Mutant] = &[
     mutant(
         "a reflink leaves data where its source has a hole",
         [
-            "aggregate/ranges.rs",
+            "files/ranges.rs",
             "pub fn reflink_some",
             "self.punch(vnode, first..first + hole)",
             "Ok::<(), Error>(())",
@@ -202,11 +199,11 @@ pub const MUTANTS: &[Mutant] = &[
     ),
     mutant(
         "preallocation holds no space",
-        ["log/space.rs", "fn used_blocks", "self.usage.unwritten.get()", "0"],
+        ["space/accounting.rs", "fn used_blocks", "self.usage.unwritten.get()", "0"],
     ),
     mutant(
         "unwritten space is never given back",
-        ["log/events.rs", "pub fn freeing", "dead.bytes / BLOCK_BYTES", "0"],
+        ["space/events.rs", "pub fn freeing", "dead.bytes / BLOCK_BYTES", "0"],
     ),
     mutant(
         "a write past the end leaves the unwritten extent",
@@ -228,7 +225,7 @@ pub const MUTANTS: &[Mutant] = &[
     mutant(
         "a tail goes inline over a whole block",
         [
-            "aggregate/copying.rs",
+            "files/copying.rs",
             "fn write_chunk",
             "Self::inline_tail(size) == Some(last) && !self.holds_whole_block(vnode, last)?",
             "Self::inline_tail(size) == Some(last)",
@@ -237,7 +234,7 @@ pub const MUTANTS: &[Mutant] = &[
     mutant(
         "an export leaves out the space past the end",
         [
-            "aggregate/transfer/export_data.rs",
+            "transfer/export_data.rs",
             "fn data",
             "status.extents_end()",
             "status.size.div_ceil(4096)",
@@ -263,7 +260,7 @@ pub const MUTANTS: &[Mutant] = &[
     mutant(
         "a label is not made durable",
         [
-            "aggregate/mod.rs",
+            "checkpoint/upkeep.rs",
             "pub fn set_label",
             "self.take_checkpoint(&mut upkeep, false)",
             "Ok::<(), Error>(())",

@@ -139,7 +139,7 @@ impl Run {
             (Ok(value), None, _) => return Some(value),
             (Ok(_), Some(refusal), _) => panic!("the core accepts what is {refusal:?}"),
             (Err(Error::NoSpace), _, Some(blocks)) => {
-                let free = self.mount.aggregate.space().free_blocks;
+                let free = self.mount.aggregate.space.capacity().free_blocks;
                 // Under a clone, each block may also cost the copy of a node.
                 let cost = if self.plan.clones { blocks * (1 + NODE_BLOCKS) } else { blocks };
                 let truthful = free <= cost + FREE_BLOCKS_TOLERATED;
@@ -164,9 +164,9 @@ impl Run {
 
     /// Whether changes that reserve nothing have drawn on the margin.
     pub(super) fn is_past_capacity(&self) -> bool {
-        let report = self.mount.aggregate.report().expect("the report");
+        let report = self.mount.aggregate.space.report().expect("the report");
         let reserved: u64 = self.mount.writes.iter().map(|write| write.reserved).sum();
-        report.live_blocks + self.mount.aggregate.unwritten_blocks() + reserved
+        report.live_blocks + self.mount.aggregate.space.unwritten_blocks() + reserved
             > report.space.total_blocks
     }
 

@@ -66,7 +66,7 @@ impl Run {
             disk.note_moments(0.4);
             mount.aggregate.start_writing().expect("a recovered aggregate can be written");
             mount.reclaim_orphans();
-            mount.aggregate.finish_deletions().expect("deletions go on after a crash");
+            mount.aggregate.registry.finish_deletions().expect("deletions go on after a crash");
             mount.aggregate.stop_writing().expect("unmounting");
             let whole = std::mem::replace(&mut self.history[reached], found);
             for moment in disk.take_moments() {

@@ -238,7 +238,9 @@ impl Run {
         let fresh = self.create_as(VnodeId::ROOT, Some(&name), new_vnode(FileType::Regular));
         let (file, mut end) = (fresh.unwrap_or_else(|| self.choose_file()), 0);
         if self.one_in(3) {
-            end = self.rng.u64(..=self.mount.aggregate.space().free_blocks.min(3000) * 9 / 8);
+            end = self
+                .rng
+                .u64(..=self.mount.aggregate.space.capacity().free_blocks.min(3000) * 9 / 8);
             self.preallocate_at(file, 0..end);
         }
         for _ in 0..40 {
@@ -252,8 +254,8 @@ impl Run {
             let first = if self.one_in(3) { self.rng.u64(..=end) } else { end };
             end = end.max(first + blocks);
             self.complete(write, (file, first, end * BLOCK_BYTES));
-            let report = self.mount.aggregate.report().expect("the report");
-            let held = report.live_blocks + self.mount.aggregate.unwritten_blocks();
+            let report = self.mount.aggregate.space.report().expect("the report");
+            let held = report.live_blocks + self.mount.aggregate.space.unwritten_blocks();
             assert!(held <= report.space.total_blocks + SEGMENT_BLOCKS, "too full: {report:?}");
         }
         (0..self.rng.u8(..20)).for_each(|_| self.rewrite_in(file));

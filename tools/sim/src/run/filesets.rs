@@ -105,7 +105,8 @@ impl Run {
         let refusal = operations.iter().enumerate().find_map(|(index, operation)| {
             Some((index, model::administer(&mut expected, operation).err()?))
         });
-        let result = self.attempt(20, |open| open.aggregate().administer(operations, &mut failed));
+        let result =
+            self.attempt(20, |open| open.aggregate().registry.administer(operations, &mut failed));
         match (result, refusal) {
             (Some(Err(Error::NoSpace)), _) if self.plan.fills => self.tally.no_space += 1,
             (None | Some(Ok(())), None) => self.follow(expected, result.is_some()),
@@ -138,7 +139,7 @@ impl Run {
         let name = self.choose_free_name();
         let exists = self.present().iter().any(|fileset| fileset.name == name);
         self.say(format_args!("create fileset {}", name.escape_ascii()));
-        let result = self.attempt(12, |open| open.aggregate().create_fileset(name, OWNER));
+        let result = self.attempt(12, |open| open.aggregate().registry.create_fileset(name, OWNER));
         match result {
             Some(Ok(_)) => assert!(!exists, "two filesets have one name"),
             Some(Err(Error::Exists)) if exists => {}
@@ -172,7 +173,7 @@ impl Run {
     fn is_past_capacity_once_written(&self) -> bool {
         let name = &self.model().name;
         let is_writing = self.mount.writes.iter().any(|write| write.reserved_in(name) > 0);
-        is_writing && self.mount.aggregate.space().free_blocks == 0
+        is_writing && self.mount.aggregate.space.capacity().free_blocks == 0
     }
 
     /// Deletes all but "root", and requires that nothing is left of the others.
@@ -187,9 +188,13 @@ impl Run {
         let (kept, others): (Model, Model) =
             self.present().iter().cloned().partition(|fileset| fileset.name == ROOT_FILESET);
         let deletions = Vec::from_iter(others.iter().map(|it| Operation::Evict { name: &it.name }));
-        self.mount.aggregate.administer(&deletions, &mut None).expect("deleting always works");
+        self.mount
+            .aggregate
+            .registry
+            .administer(&deletions, &mut None)
+            .expect("deleting always works");
         self.follow(kept, true);
-        self.mount.aggregate.finish_deletions().expect("deletions end");
+        self.mount.aggregate.registry.finish_deletions().expect("deletions end");
         let root = self.mount.filesets[0].record();
         assert_eq!((root.origin, root.dead_items, root.totals.shared_bytes), (None, 0, 0));
         self.set = 0;

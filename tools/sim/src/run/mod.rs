@@ -128,7 +128,7 @@ pub fn run(profile: Profile, seed: u64, trace: bool) -> Tally {
     let root = mount.filesets[0].status(VnodeId::ROOT).expect("it has a root");
     let history = vec![vec![Arc::new(Fileset::new(ROOT_FILESET, root))]];
     let tally = Tally { runs: 1, ..Tally::default() };
-    let (restored, labels) = (Vec::new(), vec![(mount.aggregate.identity().label, Some(0))]);
+    let (restored, labels) = (Vec::new(), vec![(mount.aggregate.volume.identity().label, Some(0))]);
     let mut run =
         Run { plan, rng, disk, mount, history, restored, labels, set: 0, faulted: false, tally };
     run.say(format_args!("{plan:?}"));
@@ -175,7 +175,7 @@ impl Run {
     }
 
     fn is_halted(&self) -> bool {
-        self.mount.aggregate.condition().halted
+        self.mount.aggregate.volume.condition().halted
     }
 
     fn say(&self, line: Arguments<'_>) {

@@ -35,7 +35,7 @@ impl Mount {
         }
         Ok(Self {
             filesets: compare::open_filesets(&aggregate)?,
-            cleaned_before: aggregate.report()?.statistics.cleaned_segments,
+            cleaned_before: aggregate.space.report()?.statistics.cleaned_segments,
             aggregate,
             writes: Vec::new(),
             reads: Vec::new(),
@@ -49,7 +49,7 @@ impl Mount {
     pub fn reclaim_orphans(&self) -> bool {
         self.filesets.iter().all(|open| match open.reclaim_orphans() {
             Err(Error::NoSpace) if open.record().origin.is_some() => {
-                assert_eq!(self.aggregate.space().free_blocks, 0);
+                assert_eq!(self.aggregate.space.capacity().free_blocks, 0);
                 false
             }
             result => result.map(|()| true).expect("orphans can be reclaimed"),
@@ -106,7 +106,7 @@ impl Run {
     pub(super) fn restart(&mut self, mut moment: Moment) {
         self.finish_job();
         self.check_crashes();
-        let cleaned = self.mount.aggregate.report().expect("the report").statistics;
+        let cleaned = self.mount.aggregate.space.report().expect("the report").statistics;
         self.tally.cleaned_segments += cleaned.cleaned_segments - self.mount.cleaned_before;
         self.tally.restarts += 1;
         if self.rng.bool() {

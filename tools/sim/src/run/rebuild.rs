@@ -66,7 +66,10 @@ impl Run {
         for (moment, has_copy) in earlier.chain([(disk.moment(), done.is_some())]) {
             let wreck = Disk::at(moment.crashed(&mut self.rng), 0);
             let found = Aggregate::open(wreck.device(), &self.plan.options).expect("it recovers");
-            assert!(!has_copy || found.fileset(COPIES[0]).is_ok(), "a restore was not durable");
+            assert!(
+                !has_copy || found.registry.fileset(COPIES[0]).is_ok(),
+                "a restore was not durable"
+            );
             self.check_scratch(&found);
             host::assert_fsck_clean(&wreck);
         }
@@ -103,7 +106,7 @@ impl Run {
         let (mut from, onto) = base.unzip();
         let begin = Operation::Begin { name: BUILT, base: onto.map(|it| &it.model.name[..]) };
         self.say(format_args!("build on {:?}", onto.map(|it| it.snapshot.record().name)));
-        self.attempt_in_space(20, || target.administer(&[begin], &mut None))?;
+        self.attempt_in_space(20, || target.registry.administer(&[begin], &mut None))?;
         let claim = self.attempt_in_space(1, || Claim::new(target, BUILT))?;
         let mut expected = onto.map(|it| it.model.clone());
         for next in increments {
@@ -113,7 +116,7 @@ impl Run {
             self.attempt_in_space(60, || transfer::send(&next.snapshot, base, &mut rng, import))?;
             expected = Some(Arc::new(next.model.restored(expected.as_deref(), name)));
             if self.one_in(4) {
-                self.attempt_in_space(20, || target.checkpoint())?;
+                self.attempt_in_space(20, || target.checkpoints.checkpoint())?;
             }
         }
 
@@ -128,7 +131,7 @@ impl Run {
             Operation::Identify { name, public_id: None, clone_of, uuid: None },
             Operation::Delete { name: BUILT },
         ];
-        self.attempt_in_space(20, || target.administer(&operations, &mut None))?;
+        self.attempt_in_space(20, || target.registry.administer(&operations, &mut None))?;
         self.check_scratch(target);
         self.tally.rebuilds += 1;
         self.open_source(target, expected)
@@ -140,7 +143,10 @@ impl Run {
         model: Arc<Fileset>,
     ) -> Option<Source> {
         let snapshot = self.attempt_in_space(20, || {
-            Snapshot::take(&OpenFileset::open_id(aggregate, aggregate.fileset_id(&model.name)?)?)
+            Snapshot::take(&OpenFileset::open_id(
+                aggregate,
+                aggregate.registry.fileset_id(&model.name)?,
+            )?)
         })?;
         Some(Source { snapshot, model })
     }

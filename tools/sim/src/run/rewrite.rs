@@ -24,7 +24,7 @@ impl Run {
         let mut blocks = (region.blocks.end - first).min(longest);
         self.say(format_args!("rewrite {blocks} of {vnode:?} at {first}"));
         let (open, bytes) = (self.open(), first * BLOCK_BYTES..(first + blocks) * BLOCK_BYTES);
-        let before = open.space();
+        let before = open.capacity();
         let Some(granted) = self.attempt(3, |open| open.reserve_range(vnode, bytes)) else {
             return;
         };
@@ -32,7 +32,10 @@ impl Run {
             granted.unwrap_or_else(|error| panic!("{region:?} is refused: {error:?}"));
         self.tally.rewrites_when_full += u64::from(before.1 < blocks);
         let is_alone = self.mount.job.is_none();
-        assert!(!is_alone || open.space() == before, "an overwrite of {region:?} is counted twice");
+        assert!(
+            !is_alone || open.capacity() == before,
+            "an overwrite of {region:?} is counted twice"
+        );
         while blocks > 0 {
             let Some(mut write) = self.place_reserved(blocks) else { break };
             let placed = write.placement.blocks();

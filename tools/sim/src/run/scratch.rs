@@ -25,7 +25,7 @@ impl Run {
         self.say(format_args!("keep as {}", name.escape_ascii()));
         let clone =
             Operation::Clone { source: &model.name, name, role: Role::Clone, replace: true };
-        self.attempt_in_space(20, || aggregate.administer(&[clone], &mut None))?;
+        self.attempt_in_space(20, || aggregate.registry.administer(&[clone], &mut None))?;
         self.mount.kept.push(Arc::new(Fileset { name: name.to_vec(), ..(*model).clone() }));
         self.mount.kept.last().cloned()
     }
@@ -46,7 +46,9 @@ impl Run {
             }
             match OpenFileset::open(aggregate, BUILT).err() {
                 Some(Error::NoFileset) => Ok(false),
-                Some(Error::Inconsistent) if !aggregate.fileset(BUILT)?.damaged => Ok(true),
+                Some(Error::Inconsistent) if !aggregate.registry.fileset(BUILT)?.damaged => {
+                    Ok(true)
+                }
                 other => anyhow::bail!("mounting what is half built gives {other:?}"),
             }
         };
@@ -54,7 +56,7 @@ impl Run {
             Ok(is_half_built) => self.tally.half_built += u64::from(is_half_built),
             Err(_)
                 if self.faulted
-                    && aggregate.report().is_ok_and(|report| report.condition.halted) => {}
+                    && aggregate.space.report().is_ok_and(|report| report.condition.halted) => {}
             Err(error) => panic!("a restore gives all of its source, or nothing: {error:#}"),
         }
     }
@@ -62,7 +64,7 @@ impl Run {
     /// Deletes all of them but those that are kept.
     pub(super) fn delete_scratch(&mut self) {
         let (aggregate, mut names) = (&self.mount.aggregate, Vec::new());
-        let listed = aggregate.filesets(|record| {
+        let listed = aggregate.registry.filesets(|record| {
             let is_kept = self.mount.kept.iter().any(|it| it.name == *record.name);
             names.extend((record.name.starts_with(SCRATCH) && !is_kept).then_some(record.name));
             Ok(())
@@ -70,7 +72,7 @@ impl Run {
         let deletions = Vec::from_iter(names.iter().map(|name| Operation::Delete { name }));
         let deleted = match deletions.is_empty() {
             true => listed,
-            false => listed.and_then(|()| aggregate.administer(&deletions, &mut None)),
+            false => listed.and_then(|()| aggregate.registry.administer(&deletions, &mut None)),
         };
         let excused = self.faulted && self.is_halted();
         assert!(deleted.is_ok() || excused, "deleting gives {deleted:?}");

@@ -27,18 +27,20 @@ impl Task {
     /// Returns whether all that came before is now promised to be durable.
     fn perform(self, aggregate: &Shared<Aggregate>) -> Result<bool> {
         match self {
-            Task::Commit => aggregate.commit()?,
-            Task::Checkpoint => aggregate.checkpoint()?,
-            Task::Clean => _ = aggregate.clean(u64::MAX)?,
-            Task::Grow => _ = aggregate.grow()?,
+            Task::Commit => aggregate.checkpoints.commit()?,
+            Task::Checkpoint => aggregate.checkpoints.checkpoint()?,
+            Task::Clean => _ = aggregate.checkpoints.clean(u64::MAX)?,
+            Task::Grow => _ = aggregate.checkpoints.grow()?,
             Task::Scrub => assert_eq!(host::scrub(aggregate)?, []),
-            Task::Reap(steps) => (0..steps).try_for_each(|_| aggregate.reap_some().map(drop))?,
-            Task::Trim => aggregate.trim(&mut Trim::new(0..u64::MAX), |step| step())?,
-            Task::RetryRetired => _ = aggregate.retry_retired(Default::default())?,
+            Task::Reap(steps) => {
+                (0..steps).try_for_each(|_| aggregate.registry.reap_some().map(drop))?
+            }
+            Task::Trim => aggregate.checkpoints.trim(&mut Trim::new(0..u64::MAX), |step| step())?,
+            Task::RetryRetired => _ = aggregate.checkpoints.retry_retired(Default::default())?,
             Task::Maintain => aggregate.maintain(),
             Task::Freeze => {
-                aggregate.freeze()?;
-                aggregate.thaw();
+                aggregate.checkpoints.freeze()?;
+                aggregate.checkpoints.thaw();
             }
         }
         Ok(matches!(self, Task::Commit | Task::Checkpoint | Task::Freeze))
@@ -131,7 +133,7 @@ impl Run {
     /// The disk is sound again, so all its capacity must come back.
     pub(super) fn give_back_retired(&mut self) {
         let retired =
-            |run: &Self| run.mount.aggregate.report().expect("the report").retired_segments;
+            |run: &Self| run.mount.aggregate.space.report().expect("the report").retired_segments;
         self.tally.retired_segments += retired(self);
         self.perform(Task::RetryRetired, 0);
         assert_eq!(retired(self), 0, "segments stay retired");
@@ -143,6 +145,6 @@ impl Run {
     }
 
     pub(super) fn shrink(&mut self) {
-        self.mount.aggregate.shrink(self.rng.u64(..1000));
+        self.mount.aggregate.space.shrink(self.rng.u64(..1000));
     }
 }

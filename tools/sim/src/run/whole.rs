@@ -9,12 +9,13 @@ pub(super) type Labelling = (Label, Option<usize>);
 
 impl Run {
     pub(super) fn set_label(&mut self) {
-        let (old, length) = (self.mount.aggregate.identity().label, self.choose(&[0, 9, 255]));
+        let (old, length) =
+            (self.mount.aggregate.volume.identity().label, self.choose(&[0, 9, 255]));
         let new = Label::new(&self.choose_bytes(length)).expect("it is a label");
         self.say(format_args!("set a label of {length} bytes"));
-        let result = self.attempt(20, |open| open.aggregate().set_label(new));
+        let result = self.attempt(20, |open| open.aggregate().checkpoints.set_label(new));
         let is_done = result.map(|result| result.expect("a label needs no space")).is_some();
-        assert_eq!(self.mount.aggregate.identity().label, if is_done { new } else { old });
+        assert_eq!(self.mount.aggregate.volume.identity().label, if is_done { new } else { old });
         self.labels.push((new, is_done.then_some(self.history.len())));
         if is_done {
             self.history.push(self.present().clone());
@@ -27,13 +28,13 @@ impl Run {
     pub(super) fn check_label(&self, aggregate: &Aggregate, promised: usize) {
         let is_promised = |(_, state): &Labelling| state.is_some_and(|state| state <= promised);
         let possible = &self.labels[self.labels.iter().rposition(is_promised).unwrap_or(0)..];
-        let found = aggregate.identity().label;
+        let found = aggregate.volume.identity().label;
         assert!(possible.iter().any(|(label, _)| *label == found), "the label is {found:?}");
     }
 
     pub(super) fn shut_down(&mut self) {
         self.say(format_args!("shut down"));
-        self.mount.aggregate.shut_down();
+        self.mount.aggregate.volume.shut_down();
         self.faulted = true;
         // The second thread may be in the middle of a request.
         self.finish_job();
@@ -59,12 +60,12 @@ impl Run {
         self.empty_directory(VnodeId::ROOT);
         self.open().reclaim_orphans().expect("orphans can be reclaimed");
         self.amend().vnodes.retain(|_, vnode| vnode.status.links > 0);
-        self.mount.aggregate.checkpoint().expect("it still writes");
-        let report = self.mount.aggregate.report().expect("the report");
+        self.mount.aggregate.checkpoints.checkpoint().expect("it still writes");
+        let report = self.mount.aggregate.space.report().expect("the report");
         // The root may have attributes and ACLs.
         let leaves = self.model().charged_bytes() / 4096 + 2;
         assert!(report.live_blocks <= leaves * NODE_BLOCKS, "nothing is left but {report:?}");
-        assert_eq!(self.mount.aggregate.unwritten_blocks(), 0);
+        assert_eq!(self.mount.aggregate.space.unwritten_blocks(), 0);
         let used = report.space.total_blocks - report.space.free_blocks - report.live_blocks;
         assert!(used <= 100, "the catalog and reservations hold {used} blocks");
     }

@@ -39,7 +39,7 @@ fn memory_pressure_brings_a_checkpoint_at_once() {
     (0..600).for_each(|number| _ = rig.put(&number.to_string(), &[2; 2000]).unwrap());
     pass(&rig, 0);
     assert_eq!(rig.superblock().generation, generation);
-    rig.aggregate.shrink(1 << 20);
+    rig.aggregate.space.shrink(1 << 20);
     pass(&rig, 0);
     assert!(rig.superblock().generation > generation);
 }

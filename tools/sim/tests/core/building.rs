@@ -15,7 +15,7 @@ const FINISH: Operation<'_> = Operation::Finish { name: BUILT };
 const END: (VnodeId, Step<'_>) = (VnodeId::FILESET, Step::End { next_vnode: ROOT, version: 0 });
 
 fn administer(rig: &Rig, operations: &[Operation<'_>]) -> Result<()> {
-    rig.aggregate.administer(operations, &mut None)
+    rig.aggregate.registry.administer(operations, &mut None)
 }
 
 fn begin(rig: &Rig, base: Option<&[u8]>) -> Claim {
@@ -73,13 +73,13 @@ fn a_mounted_fileset_is_evicted_only_while_it_is_still() {
     turnstile.open();
     drop(claim);
 
-    rig.aggregate.finish_deletions().unwrap();
+    rig.aggregate.registry.finish_deletions().unwrap();
     assert_eq!(user.get("file"), Ok(filled(1, 3)));
     assert_eq!(user.create("more"), Err(Error::ReadOnly));
-    assert_eq!(rig.crash().aggregate.fileset(b"user").err(), Some(Error::NoFileset));
+    assert_eq!(rig.crash().aggregate.registry.fileset(b"user").err(), Some(Error::NoFileset));
     drop(user);
-    rig.aggregate.finish_deletions().unwrap();
-    assert_eq!(rig.remount().aggregate.report().unwrap().live_blocks, 1);
+    rig.aggregate.registry.finish_deletions().unwrap();
+    assert_eq!(rig.remount().aggregate.space.report().unwrap().live_blocks, 1);
 }
 
 #[test]
@@ -90,8 +90,8 @@ fn a_failed_expectation_undoes_its_list() {
     let rename_if = |id, version| {
         let rename = Operation::Rename { from: b"root", to: b"new" };
         let (expect, mut failed) = (Operation::Expect { name: b"new", id, version }, None);
-        let result = rig.aggregate.administer(&[rename, expect], &mut failed);
-        (result, failed, rig.aggregate.fileset(b"root").is_ok())
+        let result = rig.aggregate.registry.administer(&[rename, expect], &mut failed);
+        (result, failed, rig.aggregate.registry.fileset(b"root").is_ok())
     };
     assert_eq!(rename_if(id, Some(seen)), (Err(Error::Changed), Some(1), true));
     assert_eq!(rename_if(FilesetId(id.0 ^ 1), None), (Err(Error::Changed), Some(1), true));
@@ -109,7 +109,7 @@ fn a_half_built_fileset_is_of_no_use_until_it_is_finished() {
     let data = Step::Data { block: 0, bytes: &filled(1, 3) };
     let steps = [(ROOT, vnode(root)), (file, vnode(status)), (file, data)];
     import(&begin(&rig, None), &steps).unwrap();
-    rig.aggregate.checkpoint().unwrap();
+    rig.aggregate.checkpoints.checkpoint().unwrap();
 
     let rig = rig.crash();
     assert_eq!(OpenFileset::open(&rig.aggregate, BUILT).err(), Some(Error::Inconsistent));
@@ -130,16 +130,16 @@ fn a_half_built_fileset_is_of_no_use_until_it_is_finished() {
 #[test]
 fn a_restore_that_does_not_fit_gives_all_its_space_back() {
     let rig = Rig::new(64);
-    let blocks = rig.aggregate.space().free_blocks as usize * 2 / 3;
+    let blocks = rig.aggregate.space.capacity().free_blocks as usize * 2 / 3;
     rig.put("file", &filled(1, blocks)).unwrap();
-    rig.aggregate.checkpoint().unwrap();
-    let live_blocks = rig.aggregate.report().unwrap().live_blocks;
+    rig.aggregate.checkpoints.checkpoint().unwrap();
+    let live_blocks = rig.aggregate.space.report().unwrap().live_blocks;
     assert_eq!(send(&rig, &begin(&rig, None)), Err(Error::NoSpace));
     let rig = rig.remount();
     assert_eq!(OpenFileset::open(&rig.aggregate, BUILT).err(), Some(Error::Inconsistent));
     administer(&rig, &[Operation::Delete { name: BUILT }]).unwrap();
-    rig.aggregate.finish_deletions().unwrap();
-    assert_eq!(rig.remount().aggregate.report().unwrap().live_blocks, live_blocks);
+    rig.aggregate.registry.finish_deletions().unwrap();
+    assert_eq!(rig.remount().aggregate.space.report().unwrap().live_blocks, live_blocks);
 }
 
 #[test]
@@ -199,7 +199,7 @@ fn a_vnode_that_is_half_deleted_is_sound() {
             let deleted = import(&claim, &[(vnode, Step::Delete)]);
             fail_allocations(0..0);
             if usages.insert(claim.record().visible()) {
-                rig.aggregate.checkpoint().unwrap();
+                rig.aggregate.checkpoints.checkpoint().unwrap();
                 host::assert_fsck_clean(&rig.wreck());
             }
             if deleted != Err(Error::NoMemory) {

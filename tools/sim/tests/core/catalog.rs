@@ -1,11 +1,11 @@
 //! Where the catalog is written after a mount.
 
 use crate::rig::Rig;
-use sagafs_core::aggregate::{Operation, OPERATIONS_MAX};
 use sagafs_core::format::{Generation, Place};
-use sagafs_core::log::write_all_slots;
+use sagafs_core::registry::{Operation, OPERATIONS_MAX};
 use sagafs_core::sys::{Buffer, Write};
 use sagafs_core::tree::Node;
+use sagafs_core::volume::write_all_slots;
 use sagafs_sim::host::{assert_fsck_clean, OWNER};
 
 /// The blocks written in mounting, making a fileset and unmounting, 40 times.
@@ -15,7 +15,7 @@ fn cost_of_mounts_among(filesets: usize) -> u64 {
     for names in names.chunks(OPERATIONS_MAX) {
         let creates =
             names.iter().map(|name| Operation::Create { name: name.as_bytes(), owner: OWNER });
-        rig.aggregate.administer(&creates.collect::<Vec<_>>(), &mut None).unwrap();
+        rig.aggregate.registry.administer(&creates.collect::<Vec<_>>(), &mut None).unwrap();
     }
     let (mut disk, mut written) = (rig.unmount(), 0);
     for number in 0..40 {

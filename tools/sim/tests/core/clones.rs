@@ -7,7 +7,7 @@ use sagafs_core::sys::now;
 use sagafs_core::{Error, Operation, Result};
 
 fn administer(rig: &Rig, operation: Operation<'_>) -> Result<()> {
-    rig.aggregate.administer(&[operation], &mut None)
+    rig.aggregate.registry.administer(&[operation], &mut None)
 }
 
 fn delete(rig: &Rig, name: &str) {
@@ -37,7 +37,7 @@ fn df_counts_what_reservations_hold_back_under_a_clone() {
     (0..5000).for_each(|number| _ = rig.put(&number.to_string(), &[1; 1000]).unwrap());
     rig.clone_as("clone");
     while rig.open.reserve(1).is_ok() {}
-    let space = rig.aggregate.space();
+    let space = rig.aggregate.space.capacity();
     assert!(space.free_blocks < 8, "no space, with {space:?}");
 }
 
@@ -66,11 +66,11 @@ fn the_quota_stays_exact_under_many_clones() {
     std::thread::scope(|scope| {
         let deleter = scope.spawn(|| {
             (0..200).step_by(2).for_each(|number| delete(&rig, &format!("clone{number}")));
-            rig.aggregate.finish_deletions().unwrap();
+            rig.aggregate.registry.finish_deletions().unwrap();
         });
         while !deleter.is_finished() {
             rig.open.write(file, 0, &filled(2, 1)).unwrap();
-            rig.aggregate.commit().unwrap();
+            rig.aggregate.checkpoints.commit().unwrap();
         }
     });
     assert_eq!(rig.open.record().visible(), visible);
@@ -99,8 +99,8 @@ fn a_deletion_that_the_power_cuts_short_returns_all_the_space() {
     delete(&rig, "dissolves");
     delete(&rig, "goes");
     let mut steps = 0;
-    while rig.aggregate.reap_some().unwrap() {
-        rig.aggregate.checkpoint().unwrap();
+    while rig.aggregate.registry.reap_some().unwrap() {
+        rig.aggregate.checkpoints.checkpoint().unwrap();
         // All that is left is the root directory's one node.
         assert_eq!(rig.crash().settled().live_blocks, 1, "after step {steps}");
         steps += 1;

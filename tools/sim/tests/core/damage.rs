@@ -25,7 +25,7 @@ fn bad_data_fails_its_own_block_even_after_the_cleaner_has_moved_it() {
     };
     check(&rig);
     rig.remove("garbage");
-    rig.aggregate.clean(10).unwrap();
+    rig.aggregate.checkpoints.clean(10).unwrap();
     assert_ne!(rig.place_of(file, 3), place);
     check(&rig);
     let rig = Rig::mount(rig.unmount());
@@ -45,7 +45,7 @@ fn an_unreadable_block_is_named_and_the_cleaner_leaves_it() {
     assert!(matches!(rig.read_block(file, 3), Err(Error::ReadFailed(_))));
     assert_logged(&["fileset root", &format!("vnode {}", file.0), "offset 12288"]);
     assert_eq!(rig.read_block(file, 4).unwrap(), filled(1, 1));
-    rig.aggregate.clean(10).unwrap();
+    rig.aggregate.checkpoints.clean(10).unwrap();
     assert_logged(&["is retired"]);
     assert_eq!(rig.remount().get("file").unwrap(), filled(1, 8));
 }
@@ -111,7 +111,8 @@ fn a_bad_copy_of_the_registry_or_the_map_heals() {
             let healing = Rig::mount(disk);
             host::scrub(&healing.aggregate).unwrap();
             assert!(
-                copy == 1 || healing.aggregate.report().unwrap().statistics.checksum_errors > 0
+                copy == 1
+                    || healing.aggregate.space.report().unwrap().statistics.checksum_errors > 0
             );
             let healed = healing.remount();
             assert!(!root_of(&healed.superblock()).unwrap().places().unwrap().contains(place));

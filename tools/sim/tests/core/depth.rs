@@ -18,7 +18,10 @@ const READS_MAX: u64 = 40;
 type Edge = (u64, u64);
 
 fn begin(rig: &Rig, base: Option<&[u8]>) -> Claim {
-    rig.aggregate.administer(&[Operation::Begin { name: BUILT, base }], &mut None).unwrap();
+    rig.aggregate
+        .registry
+        .administer(&[Operation::Begin { name: BUILT, base }], &mut None)
+        .unwrap();
     Claim::new(&rig.aggregate, BUILT).unwrap()
 }
 
@@ -63,7 +66,7 @@ fn with_small_cache(last: u64) -> (Rig, Claim) {
 
 #[track_caller]
 fn assert_linear(rig: &Rig, claim: &Claim, edges: &[Edge]) {
-    rig.aggregate.checkpoint().unwrap();
+    rig.aggregate.checkpoints.checkpoint().unwrap();
     let before = rig.disk.traffic().read_blocks;
     edges.iter().for_each(|&edge| attach(claim, edge).unwrap());
     let leaves = (rig.disk.traffic().read_blocks - before) / 3;
@@ -74,7 +77,7 @@ fn finish(rig: &Rig, claim: Claim, last: u64) {
     import(&claim, 0, Step::End { next_vnode: VnodeId(last + 1), version: 0 }).unwrap();
     assert_eq!(claim.vnode_count(), last);
     drop(claim);
-    rig.aggregate.administer(&[Operation::Finish { name: BUILT }], &mut None).unwrap();
+    rig.aggregate.registry.administer(&[Operation::Finish { name: BUILT }], &mut None).unwrap();
     host::assert_fsck_clean(&rig.unmount());
 }
 

@@ -23,13 +23,13 @@ fn a_segment_that_fails_is_retired_and_nothing_is_lost() {
     for segment_of in kinds {
         let rig = Rig::new(128);
         let old = rig.put("old", &filled(1, 4)).unwrap();
-        rig.aggregate.checkpoint().unwrap();
+        rig.aggregate.checkpoints.checkpoint().unwrap();
         break_segment(&rig, segment_of(&rig));
         assert!(rig.open.carry(old, 4, &filled(1, 1), 5 * BLOCK_BYTES).unwrap());
         rig.put("new", &filled(2, 4)).unwrap();
-        rig.aggregate.commit().unwrap();
+        rig.aggregate.checkpoints.commit().unwrap();
         assert_eq!(rig.crash().get("old").unwrap(), filled(1, 5));
-        rig.aggregate.checkpoint().unwrap();
+        rig.aggregate.checkpoints.checkpoint().unwrap();
         assert_logged(&["is retired"]);
 
         let failures = rig.disk.traffic().failures;
@@ -39,7 +39,7 @@ fn a_segment_that_fails_is_retired_and_nothing_is_lost() {
         }
         assert_eq!(rig.disk.traffic().failures, failures, "the segment was used again");
         let rig = rig.remount();
-        assert_eq!(rig.aggregate.report().unwrap().retired_segments, 1);
+        assert_eq!(rig.aggregate.space.report().unwrap().retired_segments, 1);
         assert_eq!((rig.get("old"), rig.get("new")), (Ok(filled(1, 5)), Ok(filled(2, 4))));
     }
 }
@@ -52,12 +52,12 @@ fn the_cleaner_retires_nothing_for_reads_that_fail_for_a_while() {
             rig.put(&number.to_string(), &filled(number, 100)).unwrap();
         }
         (0..80).step_by(2).for_each(|number| rig.remove(&number.to_string()));
-        rig.aggregate.checkpoint().unwrap();
+        rig.aggregate.checkpoints.checkpoint().unwrap();
         rig.disk.inject(Fault::Passing(Request::Read, 0..failing_reads));
-        let cleaned = rig.aggregate.clean(256);
+        let cleaned = rig.aggregate.checkpoints.clean(256);
         assert!(failing_reads < 4 || matches!(cleaned, Err(Error::ReadFailed(_))), "{cleaned:?}");
         assert!(rig.disk.traffic().failures >= 2);
-        assert_eq!(rig.aggregate.report().unwrap().retired_segments, 0, "{failing_reads}");
+        assert_eq!(rig.aggregate.space.report().unwrap().retired_segments, 0, "{failing_reads}");
     }
 }
 
@@ -65,15 +65,15 @@ fn the_cleaner_retires_nothing_for_reads_that_fail_for_a_while() {
 fn a_failed_flush_is_reported_and_nothing_is_written_after_it() {
     let rig = Rig::new(64);
     rig.put("synced", &filled(1, 4)).unwrap();
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     rig.put("doomed", &filled(2, 40)).unwrap();
     rig.disk.inject(Fault::Passing(Request::Flush, 0..1));
-    assert_eq!(rig.aggregate.commit(), Err(Error::FlushFailed));
+    assert_eq!(rig.aggregate.checkpoints.commit(), Err(Error::FlushFailed));
     assert_logged(&["failed to flush", "read-only"]);
 
     let traffic = rig.disk.traffic();
-    assert_eq!(rig.aggregate.commit(), Err(Error::Halted));
-    assert_eq!(rig.aggregate.checkpoint(), Err(Error::Halted));
+    assert_eq!(rig.aggregate.checkpoints.commit(), Err(Error::Halted));
+    assert_eq!(rig.aggregate.checkpoints.checkpoint(), Err(Error::Halted));
     assert_eq!(rig.create("more"), Err(Error::Halted));
     assert_eq!(rig.aggregate.stop_writing(), Err(Error::Halted));
     rig.aggregate.maintain();
@@ -89,10 +89,10 @@ fn a_failed_flush_is_reported_and_nothing_is_written_after_it() {
 fn a_disk_that_takes_no_writes_keeps_what_was_synced() {
     let rig = Rig::new(64);
     rig.put("synced", &filled(1, 4)).unwrap();
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     rig.disk.inject(Fault::Passing(Request::Write, 0..u64::MAX));
     assert_eq!(rig.put("doomed", &filled(2, 4)), Err(Error::Unwritable));
-    assert!(rig.aggregate.commit().is_err());
+    assert!(rig.aggregate.checkpoints.commit().is_err());
     assert_eq!(rig.crash().get("synced").unwrap(), filled(1, 4));
 }
 
@@ -100,20 +100,20 @@ fn a_disk_that_takes_no_writes_keeps_what_was_synced() {
 fn a_device_that_comes_back_gets_all_that_waited_for_it() {
     let rig = Rig::new(64);
     let file = rig.put("file", &filled(1, 4)).unwrap();
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     rig.disk.inject(Fault::Passing(Request::Write, 0..u64::MAX));
     assert!(rig.open.carry(file, 4, &filled(1, 1), 5 * BLOCK_BYTES).unwrap());
-    assert_eq!(rig.aggregate.commit(), Err(Error::Unwritable));
-    let clean = rig.aggregate.report().unwrap().free_segments;
+    assert_eq!(rig.aggregate.checkpoints.commit(), Err(Error::Unwritable));
+    let clean = rig.aggregate.space.report().unwrap().free_segments;
     for attempt in 0..100 {
         rig.create(&attempt.to_string()).unwrap();
-        assert_eq!(rig.aggregate.commit(), Err(Error::Unwritable));
+        assert_eq!(rig.aggregate.checkpoints.commit(), Err(Error::Unwritable));
     }
-    assert_eq!(rig.aggregate.report().unwrap().free_segments, clean);
+    assert_eq!(rig.aggregate.space.report().unwrap().free_segments, clean);
     assert_eq!(rig.crash().get("file"), Ok(filled(1, 4)));
 
     rig.disk.heal();
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     let rig = rig.crash();
     assert_eq!((rig.get("file"), rig.get("99")), (Ok(filled(1, 5)), Ok(Vec::new())));
 }
@@ -124,9 +124,9 @@ fn a_checkpoint_whose_writes_fail_leaves_the_clean_segments_for_the_next() {
     for clean in [30, 8] {
         let rig = Rig::new(64);
         rig.put("synced", &filled(1, 4)).unwrap();
-        rig.aggregate.checkpoint().unwrap();
+        rig.aggregate.checkpoints.checkpoint().unwrap();
         let mut in_flight = Vec::new();
-        while rig.aggregate.report().unwrap().free_segments > clean {
+        while rig.aggregate.space.report().unwrap().free_segments > clean {
             in_flight.push(rig.open.begin_write(SEGMENT_BLOCKS).unwrap());
         }
         // The superblocks' segments still work, so the device is not away as a whole.
@@ -134,14 +134,16 @@ fn a_checkpoint_whose_writes_fail_leaves_the_clean_segments_for_the_next() {
         rig.disk.inject(Fault::Lasting(Request::Write, first + SEGMENT_BLOCKS..second));
         rig.disk.inject(Fault::Lasting(Request::Write, second + SEGMENT_BLOCKS..u64::MAX));
         let rename = Operation::Rename { from: b"root", to: b"renamed" };
-        assert_eq!(rig.aggregate.administer(&[rename], &mut None), Err(Error::Unwritable));
-        (0..100).for_each(|_| assert_eq!(rig.aggregate.checkpoint(), Err(Error::Unwritable)));
+        assert_eq!(rig.aggregate.registry.administer(&[rename], &mut None), Err(Error::Unwritable));
+        (0..100).for_each(|_| {
+            assert_eq!(rig.aggregate.checkpoints.checkpoint(), Err(Error::Unwritable))
+        });
         assert_eq!(rig.crash().get("synced").unwrap(), filled(1, 4));
 
         rig.disk.heal();
-        rig.aggregate.checkpoint().unwrap();
+        rig.aggregate.checkpoints.checkpoint().unwrap();
         let after = Aggregate::open(rig.wreck().device(), &Default::default()).unwrap();
-        assert!(after.fileset(b"renamed").is_ok());
+        assert!(after.registry.fileset(b"renamed").is_ok());
     }
 }
 
@@ -155,9 +157,9 @@ fn no_commit_rests_on_carried_data_that_a_checkpoint_failed_to_write() {
         let start = rig.superblock().runway[0].place(0).0;
         rig.disk.inject(Fault::Lasting(Request::Write, start..start + 1));
         fail_allocations(allocation..allocation + 1);
-        let landed = rig.aggregate.checkpoint().is_ok();
+        let landed = rig.aggregate.checkpoints.checkpoint().is_ok();
         fail_allocations(0..0);
-        rig.aggregate.commit().unwrap();
+        rig.aggregate.checkpoints.commit().unwrap();
         assert_eq!(rig.crash().get("file"), Ok(filled(1, 16)), "allocation {allocation}");
         if landed && allocation > 400 {
             break;
@@ -171,8 +173,8 @@ fn the_report_tells_of_a_halt_though_the_map_cannot_be_read() {
     let rig = Rig::new(64);
     rig.put("file", &filled(1, 300)).unwrap();
     rig.disk.inject(Fault::Passing(Request::Flush, 0..1));
-    assert_eq!(rig.aggregate.checkpoint(), Err(Error::FlushFailed));
-    rig.aggregate.shrink(u64::MAX);
+    assert_eq!(rig.aggregate.checkpoints.checkpoint(), Err(Error::FlushFailed));
+    rig.aggregate.space.shrink(u64::MAX);
     rig.disk.inject(Fault::Lasting(Request::Read, 0..u64::MAX));
-    assert_eq!(rig.aggregate.report().map(|report| report.condition.halted), Ok(true));
+    assert_eq!(rig.aggregate.space.report().map(|report| report.condition.halted), Ok(true));
 }

@@ -176,7 +176,7 @@ fn the_cleaner_adds_nothing_to_an_increment() {
     (0..2).for_each(|_| drop(rig.open.begin_write(256).unwrap()));
     let base = snapshot(&rig);
     let places = Vec::from_iter(files.iter().map(|&file| rig.place_of(file, 0)));
-    while rig.aggregate.clean(u64::MAX).unwrap() > 0 {}
+    while rig.aggregate.checkpoints.clean(u64::MAX).unwrap() > 0 {}
     assert!(files.iter().zip(places).all(|(&file, old)| rig.place_of(file, 0) != old));
     assert_eq!(steps(&snapshot(&rig), Some(&base), EVERYTHING, ALL), [""; 0]);
 
@@ -225,7 +225,7 @@ fn a_snapshot_has_the_uuid_of_a_named_clone_and_never_of_another_snapshot() {
     rig.put("old", b"1").unwrap();
     assert_eq!(uuids_of_two(), [[0; 16]; 2]);
     rig.clone_as("named");
-    assert_eq!(uuids_of_two(), [rig.aggregate.fileset(b"named").unwrap().uuid; 2]);
+    assert_eq!(uuids_of_two(), [rig.aggregate.registry.fileset(b"named").unwrap().uuid; 2]);
     rig.put("new", b"2").unwrap();
     assert_eq!(uuids_of_two(), [[0; 16]; 2]);
 }

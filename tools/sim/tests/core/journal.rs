@@ -2,9 +2,9 @@
 
 use crate::rig::{assert_logged, filled, Rig, ROOT};
 use sagafs_core::format::{Superblock, VnodeId, BLOCK_BYTES};
-use sagafs_core::log::read_superblock;
 use sagafs_core::sys::hosted::simulate;
 use sagafs_core::sys::{crc32c, now};
+use sagafs_core::volume::read_superblock;
 use sagafs_core::{Attributes, Error, OpenOptions, RenameMode, XattrMode};
 use sagafs_sim::disk::{with_the_same_crc, Disk, Fault, Request};
 use sagafs_sim::host;
@@ -14,7 +14,7 @@ use std::sync::Arc;
 fn commit_each(rig: &Rig, names: &[&str]) {
     for name in names {
         rig.create(name).unwrap();
-        rig.aggregate.commit().unwrap();
+        rig.aggregate.checkpoints.commit().unwrap();
     }
 }
 
@@ -28,8 +28,8 @@ fn a_small_sync_is_one_flush_and_no_checkpoint() {
     let file = rig.create("file").unwrap();
     let (before, generation) = (rig.disk.traffic(), rig.superblock().generation);
     assert!(rig.open.carry(file, 0, &filled(1, 2), 2 * BLOCK_BYTES).unwrap());
-    rig.aggregate.commit().unwrap();
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     assert_eq!(rig.disk.traffic().flushes, before.flushes + 1);
     assert_eq!(rig.superblock().generation, generation);
     assert_eq!(rig.crash().get("file").unwrap(), filled(1, 2));
@@ -110,7 +110,7 @@ fn with_stale_block(rig: &Rig, place: u64) -> Arc<Disk> {
 }
 
 fn dropped(rig: &Rig) -> u64 {
-    rig.aggregate.statistics().dropped_changes
+    rig.aggregate.volume.statistics().dropped_changes
 }
 
 #[test]
@@ -123,7 +123,7 @@ fn carried_data_that_did_not_arrive_costs_only_its_own_file_and_is_reported() {
     carried(&rig, "after", 3);
     carried(&other, "elsewhere", 4);
     let flushes = rig.disk.traffic().flushes;
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     assert_eq!(rig.disk.traffic().flushes, flushes + 1);
 
     let (flipped, place) = (rig.wreck(), rig.place_of(file, 1));
@@ -143,7 +143,7 @@ fn damage_to_data_that_was_not_synced_costs_one_block_and_no_commit() {
     let rig = Rig::new(64);
     let scratch = rig.put("scratch", &filled(1, 40)).unwrap();
     carried(&rig, "ledger", 2);
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     let disk = rig.wreck();
     disk.corrupt(rig.place_of(scratch, 2));
     let rig = Rig::mount(disk);
@@ -158,7 +158,7 @@ fn damage_to_inline_data_costs_no_commit() {
     for (scratch, ledger) in [("small", "first"), ("tiny", "second")] {
         rig.open.write_inline(rig.create(scratch).unwrap(), 0, &[1; 2000]).unwrap();
         carried(&rig, ledger, 2);
-        rig.aggregate.commit().unwrap();
+        rig.aggregate.checkpoints.commit().unwrap();
     }
     assert!(rig.records().len() >= 2);
     for place in rig.records() {
@@ -184,10 +184,10 @@ fn a_file_that_is_replaced_or_rewritten_with_carried_data_is_old_or_new() {
     for change in [replace, rewrite] {
         let (rig, mut random) = (Rig::new(64), fastrand::Rng::with_seed(1));
         rig.put("file", &filled(1, 3)).unwrap();
-        rig.aggregate.commit().unwrap();
+        rig.aggregate.checkpoints.commit().unwrap();
         change(&rig);
         rig.disk.note_moments(1.0);
-        rig.aggregate.commit().unwrap();
+        rig.aggregate.checkpoints.commit().unwrap();
         let mut seen = std::collections::BTreeSet::new();
         for moment in rig.disk.take_moments().iter().flat_map(|moment| [moment; 30]) {
             let disk = Disk::at(moment.crashed(&mut random), 0);
@@ -204,7 +204,7 @@ fn a_record_with_a_stale_block_of_the_same_crc_is_torn_and_reported() {
     let rig = Rig::new(64);
     commit_each(&rig, &["a"]);
     rig.open.set_xattr(ROOT, b"user.long", Some(&filled(1, 3)), XattrMode::Any, now()).unwrap();
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     let rig = Rig::mount(with_stale_block(&rig, rig.records()[1] + 1));
     assert_logged(&["recovery dropped the last commit"]);
     assert_eq!(rig.open.xattr(ROOT, b"user.long").err(), Some(Error::NoAttribute));
@@ -215,7 +215,7 @@ fn a_record_with_a_stale_block_of_the_same_crc_is_torn_and_reported() {
 fn the_loss_of_the_newest_superblock_is_reported() {
     let rig = Rig::new(64);
     rig.create("a").unwrap();
-    rig.aggregate.checkpoint().unwrap();
+    rig.aggregate.checkpoints.checkpoint().unwrap();
     let disk = rig.wreck();
     let slot = read_superblock(&disk.device(), false).unwrap().slot;
     Superblock::places(slot).into_iter().for_each(|place| disk.corrupt(place.0));
@@ -228,7 +228,7 @@ fn unreadable_data_of_the_last_commit_is_reported_and_leaves_the_rest_readable()
     let rig = Rig::new(64);
     let file = carried(&rig, "a", 1);
     carried(&rig, "b", 2);
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     let (disk, place) = (rig.wreck(), rig.place_of(file, 1));
     disk.inject(Fault::Lasting(Request::Read, place..place + 1));
     let damaged = Rig::read_only(disk, &OpenOptions::default()).unwrap();
@@ -242,13 +242,13 @@ fn a_commit_of_many_records_is_replayed_whole_or_not_at_all() {
     let file = rig.create("file").unwrap();
     while rig.records().len() < 15 {
         assert!(rig.open.carry(file, 0, &filled(1, 15), 15 * BLOCK_BYTES).unwrap());
-        rig.aggregate.commit().unwrap();
+        rig.aggregate.checkpoints.commit().unwrap();
     }
     for file in (0..50).map(|number| rig.create(&number.to_string()).unwrap()) {
         rig.open.set_xattr(file, b"user.x", Some(&[2; 3000]), XattrMode::Any, now()).unwrap();
     }
     rig.put("data", &filled(3, 1)).unwrap();
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     assert_eq!(rig.records().len(), 18, "the commit spans two segments, and has a barrier");
     assert_eq!(rig.crash().open.vnode_count(), 53);
     for &record in &rig.records()[15..] {

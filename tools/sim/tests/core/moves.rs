@@ -42,7 +42,7 @@ fn a_thousand_files_move_or_stay_in_every_crash_state() {
     for (mebibytes, width, is_journalled) in [(64, 4, true), (1024, 250, true), (64, 250, false)] {
         let rig = Rig::new(mebibytes);
         let moves = stage(&rig, 1000, width, 100);
-        rig.aggregate.checkpoint().unwrap();
+        rig.aggregate.checkpoints.checkpoint().unwrap();
         for index in 0..if width > 4 { 150 } else { 0 } {
             rig.open
                 .set_xattr(
@@ -57,10 +57,10 @@ fn a_thousand_files_move_or_stay_in_every_crash_state() {
         let generation = rig.superblock().generation;
         rig.disk.note_moments(1.0);
         rig.open.move_all(&moves, ROOT, Some(TOKEN), now()).unwrap();
-        rig.aggregate.commit().unwrap();
+        rig.aggregate.checkpoints.commit().unwrap();
         assert_eq!(rig.superblock().generation == generation, is_journalled);
         assert!(is_made(&rig.crash(), 1000, width));
-        rig.aggregate.checkpoint().unwrap();
+        rig.aggregate.checkpoints.checkpoint().unwrap();
 
         let mut outcomes = [0; 2];
         for moment in rig.disk.take_moments() {
@@ -106,7 +106,9 @@ fn the_cleaner_makes_room_for_the_nodes_of_a_long_list() {
     let before = rig.settled();
     assert!(before.free_segments < 40, "{} segments are clean already", before.free_segments);
     rig.open.move_all(&moves, ROOT, Some(TOKEN), now()).unwrap();
-    rig.aggregate.commit().unwrap();
-    assert!(rig.aggregate.statistics().cleaned_segments > before.statistics.cleaned_segments);
+    rig.aggregate.checkpoints.commit().unwrap();
+    assert!(
+        rig.aggregate.volume.statistics().cleaned_segments > before.statistics.cleaned_segments
+    );
     assert!(is_made(&rig.crash(), 10_000, 5));
 }

@@ -66,7 +66,7 @@ fn a_fileset_and_a_vnode_number_name_one_file_for_good() {
             assert!(seen.insert((fileset.open.id(), fileset.create("file").unwrap())));
             fileset.remove("file");
         }
-        rig.aggregate.commit().unwrap();
+        rig.aggregate.checkpoints.commit().unwrap();
         rig = if round % 2 == 0 { rig.crash() } else { rig.remount() };
     }
 }
@@ -87,6 +87,6 @@ fn a_rename_that_changes_nothing_cannot_spoil_the_journal() {
     let never = Timestamp { seconds: 0, nanoseconds: u32::MAX };
     let moved = rig.open.rename(ROOT, b"file", ROOT, b"file", RenameMode::Replace, never);
     assert!(matches!(moved, Err(Error::Invalid(_))));
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     assert!(rig.crash().find("file").is_some());
 }

@@ -70,6 +70,6 @@ fn a_walk_reads_many_leaves_at_once() {
     let rig = Rig::mount(rig.unmount());
     let before = rig.disk.traffic().reads;
     files.iter().for_each(|&file| assert_eq!(rig.open.status(file).unwrap().size, 2000));
-    let (reads, leaves) = (rig.disk.traffic().reads - before, rig.aggregate.cached_nodes());
+    let (reads, leaves) = (rig.disk.traffic().reads - before, rig.aggregate.space.cached_nodes());
     assert!(leaves > 500 && reads < leaves / 4, "{reads} reads for {leaves} nodes");
 }

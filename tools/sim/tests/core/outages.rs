@@ -33,7 +33,7 @@ fn churn(rig: &Rig, seed: u64, writes: usize) -> usize {
         rig.open.write(file, random.u64(..FILE_BLOCKS - 16) * BLOCK_BYTES, &filled(1, 16))?;
         if number.is_multiple_of(50) {
             rig.aggregate.maintain();
-            rig.aggregate.commit()?;
+            rig.aggregate.checkpoints.commit()?;
         }
         Ok::<_, Error>(())
     };
@@ -50,12 +50,12 @@ fn on_a_pool(chunk_blocks: u64, mebibytes: u64) -> Rig {
 }
 
 fn retired(rig: &Rig) -> u64 {
-    rig.aggregate.report().unwrap().retired_segments
+    rig.aggregate.space.report().unwrap().retired_segments
 }
 
 fn trim(rig: &Rig) -> Result<u64> {
     let mut trim = Trim::new(0..u64::MAX);
-    rig.aggregate.trim(&mut trim, |step| step()).map(|()| trim.segments)
+    rig.aggregate.checkpoints.trim(&mut trim, |step| step()).map(|()| trim.segments)
 }
 
 #[test]
@@ -63,16 +63,16 @@ fn an_outage_of_any_part_costs_no_capacity_and_stops_nothing() {
     let (half, quarter) = (BLOCKS / 2, BLOCKS / 4);
     for part in [0..half, half..BLOCKS, quarter..3 * quarter, quarter..BLOCKS, 0..BLOCKS] {
         let rig = churned();
-        let capacity = rig.aggregate.space().total_blocks;
+        let capacity = rig.aggregate.space.capacity().total_blocks;
         rig.disk.inject(Fault::Part(Class::Away, part.clone()));
         churn(&rig, 2, 1500);
-        (0..20).for_each(|_| _ = rig.aggregate.clean(256));
+        (0..20).for_each(|_| _ = rig.aggregate.checkpoints.clean(256));
         assert!(rig.disk.traffic().failures > 10, "{part:?}");
 
         rig.disk.heal();
         assert_eq!(churn(&rig, 3, 600), 0, "{part:?}");
-        assert_eq!(rig.aggregate.condition(), Condition::default(), "{part:?}");
-        assert_eq!(rig.aggregate.space().total_blocks, capacity, "{part:?}");
+        assert_eq!(rig.aggregate.volume.condition(), Condition::default(), "{part:?}");
+        assert_eq!(rig.aggregate.space.capacity().total_blocks, capacity, "{part:?}");
         assert!(rig.remount().get("file") == Ok(filled(1, FILE_BLOCKS as usize)), "{part:?}");
     }
 }
@@ -81,7 +81,7 @@ fn an_outage_of_any_part_costs_no_capacity_and_stops_nothing() {
 fn bad_media_retires_segments_within_the_cap_and_a_scrub_gives_them_back() {
     for request in [Request::Read, Request::Write] {
         let rig = churned();
-        let capacity = rig.aggregate.space().total_blocks;
+        let capacity = rig.aggregate.space.capacity().total_blocks;
         rig.disk.inject(Fault::Lasting(request, BLOCKS / 2..BLOCKS / 2 + 20 * SEGMENT_BLOCKS));
         churn(&rig, 2, 1500);
         assert_eq!(retired(&rig), (MEBIBYTES * 3 / 64 + 2) / 4, "{request:?}");
@@ -92,7 +92,7 @@ fn bad_media_retires_segments_within_the_cap_and_a_scrub_gives_them_back() {
         let offline: std::sync::Arc<dyn sagafs_core::sys::hosted::BlockDevice> = rig.wreck();
         assert!(matches!(sagafs_fsck::retry_retired(&offline), Ok([(1..), 0])), "{request:?}");
         assert_eq!(host::scrub(&rig.aggregate).unwrap(), []);
-        assert_eq!((retired(&rig), rig.aggregate.space().total_blocks), (0, capacity));
+        assert_eq!((retired(&rig), rig.aggregate.space.capacity().total_blocks), (0, capacity));
         assert!(rig.remount().get("file") == Ok(filled(1, FILE_BLOCKS as usize)));
     }
 }
@@ -132,13 +132,13 @@ fn an_outage_that_hits_the_superblock_only_puts_the_checkpoint_off() {
     for first in Superblock::places(0) {
         rig.disk.inject(Fault::Part(Class::Away, first.0..first.0 + SUPERBLOCK_SLOTS));
     }
-    assert!(matches!(rig.aggregate.checkpoint(), Err(Error::WriteFailed(_))));
+    assert!(matches!(rig.aggregate.checkpoints.checkpoint(), Err(Error::WriteFailed(_))));
     rig.put("synced", &filled(2, 40)).unwrap();
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     assert_eq!(rig.crash().get("synced"), Ok(filled(2, 40)));
 
     rig.disk.heal();
-    rig.aggregate.checkpoint().unwrap();
+    rig.aggregate.checkpoints.checkpoint().unwrap();
     assert_eq!((rig.remount().get("file"), retired(&rig)), (Ok(filled(1, 40)), 0));
 }
 
@@ -147,28 +147,34 @@ fn a_device_that_is_away_is_reported_and_waited_for_a_minute() {
     let rig = Rig::new(64);
     rig.disk.inject(Fault::Part(Class::Away, 0..u64::MAX));
     let (error, since) = (rig.put("file", &filled(1, 4)).unwrap_err(), monotonic_ms());
-    assert_eq!(Vec::from_iter(rig.aggregate.take_alarms()), [Alarm::DeviceError]);
-    assert!(rig.aggregate.condition().device_away);
+    assert_eq!(Vec::from_iter(rig.aggregate.volume.take_alarms()), [Alarm::DeviceError]);
+    assert!(rig.aggregate.volume.condition().device_away);
     sleep_ms(59_000);
-    assert!(rig.aggregate.may_come_back(error, since));
-    assert!(!rig.aggregate.may_come_back(Error::write_failed(Place(0), Class::Media), since));
+    assert!(rig.aggregate.volume.may_come_back(error, since));
+    assert!(!rig
+        .aggregate
+        .volume
+        .may_come_back(Error::write_failed(Place(0), Class::Media), since));
     sleep_ms(1000);
-    assert!(!rig.aggregate.may_come_back(error, monotonic_ms()), "each write waits anew");
+    assert!(!rig.aggregate.volume.may_come_back(error, monotonic_ms()), "each write waits anew");
 
     rig.disk.heal();
     rig.aggregate.maintain();
-    assert_eq!(rig.aggregate.condition(), Condition::default());
+    assert_eq!(rig.aggregate.volume.condition(), Condition::default());
 }
 
 #[test]
 fn removing_and_trimming_lead_out_of_a_full_pool_with_chunks_of_any_size() {
     for (chunk_blocks, mebibytes) in [(1, 60), (16, 100), (256, 64), (1024, 200)] {
         let rig = on_a_pool(chunk_blocks, mebibytes);
-        let capacity = rig.aggregate.space().total_blocks;
+        let capacity = rig.aggregate.space.capacity().total_blocks;
         rig.put("kept", &filled(7, 100)).unwrap();
         for _ in 0..3 {
             let error = rig.put("filler", &filled(1, 250 << 8)).unwrap_err();
-            assert!(error.is_device_full() && rig.aggregate.condition().device_full, "{error}");
+            assert!(
+                error.is_device_full() && rig.aggregate.volume.condition().device_full,
+                "{error}"
+            );
             for _ in 0..100 {
                 assert_eq!(rig.create("more"), Err(Error::DeviceFull));
                 sleep_ms(6000);
@@ -178,10 +184,10 @@ fn removing_and_trimming_lead_out_of_a_full_pool_with_chunks_of_any_size() {
             trim(&rig).unwrap();
             rig.put("after", &filled(2, 20 << 8)).unwrap();
             rig.remove("after");
-            rig.aggregate.commit().unwrap();
+            rig.aggregate.checkpoints.commit().unwrap();
         }
-        assert_eq!(rig.aggregate.condition(), Condition::default());
-        assert_eq!(rig.aggregate.space().total_blocks, capacity);
+        assert_eq!(rig.aggregate.volume.condition(), Condition::default());
+        assert_eq!(rig.aggregate.space.capacity().total_blocks, capacity);
         assert_eq!(rig.crash().get("kept"), Ok(filled(7, 100)));
     }
 }
@@ -237,8 +243,8 @@ fn writes_and_checkpoints_go_on_beside_a_discard() {
         let trimming = scope.spawn(|| trim(&rig));
         begins.recv().unwrap();
         rig.put("file", &filled(1, 5 << 8)).unwrap();
-        rig.aggregate.commit().unwrap();
-        rig.aggregate.checkpoint().unwrap();
+        rig.aggregate.checkpoints.commit().unwrap();
+        rig.aggregate.checkpoints.checkpoint().unwrap();
         drop(ends);
         assert!(trimming.join().unwrap().unwrap() > 0);
     });
@@ -251,11 +257,14 @@ fn a_trim_counts_only_what_the_device_has_discarded() {
     rig.put("file", &filled(1, 20 << 8)).unwrap();
     rig.remove("file");
     let discarded = trim(&rig).unwrap();
-    assert_eq!(discarded, rig.aggregate.report().unwrap().free_segments);
+    assert_eq!(discarded, rig.aggregate.space.report().unwrap().free_segments);
     assert!(discarded > 50, "what was removed is not discarded");
 
     rig.disk.inject(Fault::Lasting(Request::Discard, 0..u64::MAX));
     let mut failed = Trim::new(0..u64::MAX);
-    assert_eq!(rig.aggregate.trim(&mut failed, |step| step()), Err(Error::DiscardFailed));
+    assert_eq!(
+        rig.aggregate.checkpoints.trim(&mut failed, |step| step()),
+        Err(Error::DiscardFailed)
+    );
     assert_eq!(failed.segments, 0);
 }

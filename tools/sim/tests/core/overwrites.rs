@@ -51,7 +51,7 @@ impl Drop for Dirty {
 
 /// What `df` shows as free in the fileset, and in the aggregate.
 fn free(rig: &Rig) -> [u64; 2] {
-    [rig.open.space().0.free_blocks, rig.aggregate.space().free_blocks]
+    [rig.open.capacity().0.free_blocks, rig.aggregate.space.capacity().free_blocks]
 }
 
 #[test]
@@ -89,7 +89,10 @@ fn a_clone_sets_space_aside_for_the_overwrites_that_are_dirty() {
     let (file, other) = (rig.put("file", &filled(1, 3000)).unwrap(), rig.fileset("other"));
     let alloc_limit = 4000 * BLOCK_BYTES;
     let settings = &Settings { alloc_limit, ..Settings::default() };
-    rig.aggregate.administer(&[Operation::Set { name: b"root", settings }], &mut None).unwrap();
+    rig.aggregate
+        .registry
+        .administer(&[Operation::Set { name: b"root", settings }], &mut None)
+        .unwrap();
     let before = rig.settled().space.free_blocks;
     let [written, dropped] = [0..2000, 2000..3000].map(|it| Dirty::of(&rig, file, it).unwrap());
     rig.clone_as("first");

@@ -5,8 +5,8 @@
 use crate::rig::{filled, Rig};
 use sagafs_core::format::{Encoded, Settings};
 use sagafs_core::format::{Features, Reader, Sink, Superblock, Tag, BLOCK_BYTES, BLOCK_SIZE};
-use sagafs_core::log::write_all_slots;
 use sagafs_core::sys::hosted::BlockDevice;
+use sagafs_core::volume::write_all_slots;
 use sagafs_core::{Error, OpenOptions, Operation};
 use sagafs_fsck::Finding;
 use sagafs_sim::disk::{Disk, Fault, Request};
@@ -17,7 +17,7 @@ use std::sync::Arc;
 fn edited(unmounts: bool, edit: impl FnOnce(&mut [u8])) -> Arc<Disk> {
     let rig = Rig::new(64);
     rig.put("file", &filled(1, 4)).unwrap();
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     let (disk, mut start) = (if unmounts { rig.unmount() } else { rig.wreck() }, filled(0, 64));
     disk.read_at(0, &mut start).unwrap();
     edit(&mut start);
@@ -112,7 +112,10 @@ fn a_feature_is_set_by_its_first_use_and_unknown_ones_go_by_their_class() {
     assert_eq!(rig.superblock().features, Features::NONE);
     for history_limit in [1 << 20, 0] {
         let settings = &Settings { history_limit, ..Settings::default() };
-        rig.aggregate.administer(&[Operation::Set { name: b"root", settings }], &mut None).unwrap();
+        rig.aggregate
+            .registry
+            .administer(&[Operation::Set { name: b"root", settings }], &mut None)
+            .unwrap();
         assert_eq!(rig.crash().superblock().features, Features::HISTORY_LIMIT);
     }
 

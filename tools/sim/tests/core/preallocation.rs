@@ -18,7 +18,8 @@ pub fn fill_to_the_brim(rig: &Rig) {
 #[test]
 fn preallocated_blocks_can_be_written_and_rewritten_on_a_full_disk() {
     let mut rig = Rig::new(64);
-    let (file, count) = (rig.create("file").unwrap(), rig.aggregate.space().free_blocks * 9 / 10);
+    let (file, count) =
+        (rig.create("file").unwrap(), rig.aggregate.space.capacity().free_blocks * 9 / 10);
     rig.open.preallocate(file, 0..count).unwrap();
     fill_to_the_brim(&rig);
     let (mut blocks, mut rng) = (Vec::from_iter(0..count), Rng::with_seed(1));
@@ -26,9 +27,9 @@ fn preallocated_blocks_can_be_written_and_rewritten_on_a_full_disk() {
         rig = rig.remount();
         rng.shuffle(&mut blocks);
         Dirty::of(&rig, file, blocks.iter().copied()).unwrap().write_back(round);
-        assert_eq!(rig.aggregate.unwritten_blocks(), 0);
+        assert_eq!(rig.aggregate.space.unwritten_blocks(), 0);
     }
-    rig.aggregate.checkpoint().unwrap();
+    rig.aggregate.checkpoints.checkpoint().unwrap();
     assert!(rig.crash().get("file").unwrap() == filled(2, count as usize));
 }
 
@@ -38,7 +39,7 @@ fn what_df_shows_as_available_can_be_preallocated_and_no_more() {
         let rig = Rig::new(mebibytes);
         let file = rig.create("file").unwrap();
         rig.settled();
-        let available = rig.open.space().1;
+        let available = rig.open.capacity().1;
         assert_eq!(rig.open.preallocate(file, 0..available + 1), Err(Error::NoSpace));
         rig.open.preallocate(file, 0..available).unwrap();
     }
@@ -61,7 +62,7 @@ fn df_and_the_quota_count_preallocated_blocks_exactly() {
     rig.open.write(file, 0, &filled(1, 300)).unwrap();
     assert_eq!(rig.open.record().visible(), unused + 640 * BLOCK_BYTES);
     rig.open.punch(file, 0..u64::MAX).unwrap();
-    assert_eq!((rig.open.record().visible(), rig.aggregate.unwritten_blocks()), (unused, 0));
+    assert_eq!((rig.open.record().visible(), rig.aggregate.space.unwritten_blocks()), (unused, 0));
 }
 
 #[test]
@@ -72,7 +73,7 @@ fn a_clone_holds_preallocated_blocks_until_it_is_deleted() {
     rig.clone_as("clone");
     fill_to_the_brim(&rig);
     assert_eq!(rig.open.write(file, 0, &filled(1, 200)), Err(Error::NoSpace));
-    rig.aggregate.administer(&[Operation::Delete { name: b"clone" }], &mut None).unwrap();
+    rig.aggregate.registry.administer(&[Operation::Delete { name: b"clone" }], &mut None).unwrap();
     // The writer frees the clone itself, with no background thread.
     assert_eq!(rig.open.write(file, 0, &filled(1, 200)), Ok(()));
 }
@@ -100,7 +101,7 @@ fn no_clone_takes_the_space_of_writes_that_were_admitted() {
     let dirty = Dirty::of(&rig, file, 0..5000).unwrap();
     let again =
         Operation::Clone { source: b"root", name: b"clone", role: Role::Clone, replace: true };
-    let refresh = || rig.aggregate.administer(&[again], &mut None);
+    let refresh = || rig.aggregate.registry.administer(&[again], &mut None);
     let clones = [Snapshot::take(&rig.open).map(drop), rig.try_clone_as("new"), refresh()];
     assert_eq!(clones, [Err(Error::NoSpace); 3]);
     dirty.write_back(2);

@@ -48,7 +48,7 @@ fn df_counts_a_shared_block_once_and_the_last_reference_frees_it() {
 
     rig.remove("original");
     rig.remove("near");
-    rig.aggregate.administer(&[Operation::Delete { name: b"clone" }], &mut None).unwrap();
+    rig.aggregate.registry.administer(&[Operation::Delete { name: b"clone" }], &mut None).unwrap();
     assert_used(&rig, blocks);
     let other = rig.crash().fileset_at("other");
     assert!(other.get("far").unwrap() == filled(1, blocks as usize));
@@ -112,7 +112,7 @@ fn what_cannot_be_shared_is_refused_and_changes_nothing() {
     away.put("file", &filled(2, 4)).unwrap();
     rig.clone_as("clone");
     let begin = Operation::Begin { name: b"built", base: Some(b"clone") };
-    rig.aggregate.administer(&[begin], &mut None).unwrap();
+    rig.aggregate.registry.administer(&[begin], &mut None).unwrap();
     let claim = Claim::new(&rig.aggregate, b"built").unwrap();
     let (built, clone) = (Rig { open: (*claim).clone(), ..rig.clone() }, rig.fileset_at("clone"));
     rig.open.write(file, 0, &filled(3, 4)).unwrap();

@@ -40,7 +40,7 @@ fn access_times_copy_shared_leaves_only_while_space_is_plentiful() {
     assert_eq!(reader.remount().fileset_at("reader").open.status(files[0]).unwrap().atime, LATER);
     rig.aggregate.start_writing().unwrap();
 
-    let (ballast, space) = (rig.create("ballast").unwrap(), rig.aggregate.space());
+    let (ballast, space) = (rig.create("ballast").unwrap(), rig.aggregate.space.capacity());
     rig.open.preallocate(ballast, 0..space.free_blocks - space.total_blocks / 5).unwrap();
     let stored = |files: &[VnodeId]| {
         let before = rig.settled().live_blocks;

@@ -2,9 +2,9 @@
 
 use proptest::test_runner::{Config, RngSeed};
 use sagafs_core::format::{FileType, Role, Settings, Superblock, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
-use sagafs_core::log::read_superblock;
 use sagafs_core::sys::hosted::simulate;
 use sagafs_core::sys::{now, Boxed, Shared};
+use sagafs_core::volume::read_superblock;
 use sagafs_core::{Aggregate, Error, Mapping, OpenFileset, OpenOptions, Operation};
 use sagafs_core::{Report, Result};
 use sagafs_sim::disk::Disk;
@@ -52,7 +52,7 @@ impl Rig {
 
     /// The fileset called `name`, which is made if it is missing.
     pub fn fileset(&self, name: &str) -> Self {
-        let made = self.aggregate.create_fileset(name.as_bytes(), OWNER);
+        let made = self.aggregate.registry.create_fileset(name.as_bytes(), OWNER);
         assert!(matches!(made, Ok(_) | Err(Error::Exists)), "{made:?}");
         self.fileset_at(name)
     }
@@ -70,19 +70,22 @@ impl Rig {
     pub fn try_clone_as(&self, name: &str) -> Result<()> {
         let (source, name) = (&self.open.name(), name.as_bytes());
         let clone = Operation::Clone { source, name, role: Role::Clone, replace: false };
-        self.aggregate.administer(&[clone], &mut None)
+        self.aggregate.registry.administer(&[clone], &mut None)
     }
 
     pub fn set_quota(&self, quota: u64) {
         let (name, settings) = (&self.open.name(), &Settings { quota, ..Settings::default() });
-        self.aggregate.administer(&[Operation::Set { name, settings }], &mut None).unwrap();
+        self.aggregate
+            .registry
+            .administer(&[Operation::Set { name, settings }], &mut None)
+            .unwrap();
     }
 
     /// The report, once all that is deleted has been freed and all that is dirty written.
     pub fn settled(&self) -> Report {
-        self.aggregate.finish_deletions().unwrap();
-        self.aggregate.checkpoint().unwrap();
-        self.aggregate.report().unwrap()
+        self.aggregate.registry.finish_deletions().unwrap();
+        self.aggregate.checkpoints.checkpoint().unwrap();
+        self.aggregate.space.report().unwrap()
     }
 
     /// What is left if the power fails now, and the disk's cache is lost.

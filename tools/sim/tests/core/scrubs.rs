@@ -14,7 +14,7 @@ use std::collections::BTreeSet;
 type Bad = (FilesetId, VnodeId, u64);
 
 fn administer(rig: &Rig, operation: Operation<'_>) {
-    rig.aggregate.administer(&[operation], &mut None).unwrap();
+    rig.aggregate.registry.administer(&[operation], &mut None).unwrap();
 }
 
 fn clone(rig: &Rig, source: &str, name: &str, role: Role) {
@@ -77,7 +77,7 @@ fn damage_to_a_dead_list_is_found() {
     rig.remove("file");
     let rig = rig.remount();
     assert_eq!(host::scrub(&rig.aggregate).unwrap(), []);
-    let root = rig.aggregate.fileset(b"root").unwrap().dead.unwrap();
+    let root = rig.aggregate.registry.fileset(b"root").unwrap().dead.unwrap();
     let image = rig.disk.durable();
     let (place, _) =
         image.mixed_blocks().find(|(_, it)| it.starts_with(&root.checksum.to_le_bytes())).unwrap();
@@ -89,7 +89,7 @@ fn damage_to_a_dead_list_is_found() {
 /// The blocks that cannot be read, in every fileset that has a name.
 fn unreadable(rig: &Rig) -> BTreeSet<Bad> {
     let (mut ids, mut found) = (Vec::new(), BTreeSet::new());
-    let list = rig.aggregate.filesets(|record| {
+    let list = rig.aggregate.registry.filesets(|record| {
         ids.push(record.id);
         Ok(())
     });
@@ -189,7 +189,7 @@ fn a_bad_node_is_named_in_each_clone_and_hides_no_data_that_an_heir_can_reach() 
     let rig = Rig::read_only(disk, &OpenOptions::default()).unwrap();
     let found = host::scrub(&rig.aggregate).unwrap();
     for name in [&b"old"[..], b"older"] {
-        let id = rig.aggregate.fileset_id(name).unwrap();
+        let id = rig.aggregate.registry.fileset_id(name).unwrap();
         let covers = |it: &Finding| matches!(it, Finding::BadNode(of, vnodes) if *of == id && vnodes.contains(&marked));
         assert!(found.iter().any(covers), "{found:?}");
     }
@@ -240,7 +240,7 @@ fn clones_that_come_and_go_meanwhile_hide_no_damage() {
                 rig.open.write(own, BLOCK_BYTES, &[2; BLOCK_SIZE]).unwrap();
             } else {
                 delete(&rig, &names.swap_remove(rng.usize(..names.len())));
-                (0..rng.u8(..6)).for_each(|_| _ = rig.aggregate.reap_some().unwrap());
+                (0..rng.u8(..6)).for_each(|_| _ = rig.aggregate.registry.reap_some().unwrap());
             }
         });
         let after = unreadable(&rig);

@@ -42,7 +42,7 @@ fn labels(forecast: Option<Forecast>) -> SecurityLabels {
 fn prepared() -> Rig {
     let rig = Rig::new(64);
     rig.create("old").unwrap();
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     rig
 }
 
@@ -97,7 +97,7 @@ fn a_crash_leaves_a_vnode_with_its_labels_or_nothing() {
             rig.open.link(ROOT, b"new", vnode, now()).unwrap();
         }
         let generation = rig.superblock().generation;
-        rig.aggregate.commit().unwrap();
+        rig.aggregate.checkpoints.commit().unwrap();
         assert_eq!(rig.superblock().generation, generation, "only the journal has the labels");
         assert_labelled(&rig.crash(), vnode);
     }
@@ -134,7 +134,7 @@ fn labels_that_sign_a_vnode_go_to_no_other() {
     let forecast = rig.open.forecast(ROOT, &new, Some(LOCAL)).unwrap();
     let labels = labels(Some(forecast));
     rig.open.create_labelled((ROOT, Some(b"new")), &new, Some(LOCAL), &labels, now()).unwrap();
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     let rig = rig.crash();
     let vnode = rig.find("new").unwrap();
     let status = rig.open.status(vnode).unwrap();

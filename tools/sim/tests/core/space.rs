@@ -24,7 +24,7 @@ pub fn fill(rig: &Rig, prefix: &str, length: usize) -> usize {
 
 #[track_caller]
 fn assert_full(rig: &Rig) {
-    let space = rig.aggregate.space();
+    let space = rig.aggregate.space.capacity();
     assert!(space.free_blocks <= ABOUT_NOTHING, "no space, with {space:?}");
 }
 
@@ -49,7 +49,7 @@ fn a_full_disk_can_be_emptied_synced_and_remounted() {
     let files = fill(&rig, "large", 300_000);
     fill(&rig, "small", 1000);
     assert_full(&rig);
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     rig = rig.crash().remount();
 
     let shorter = Attributes { size: Some(100_001), ..Attributes::default() };
@@ -58,7 +58,7 @@ fn a_full_disk_can_be_emptied_synced_and_remounted() {
     for number in 1..files {
         // With nothing reclaimed, each of these finds the disk full.
         rig.open.unlink(ROOT, format!("large{number}").as_bytes(), now()).unwrap();
-        rig.aggregate.commit().unwrap();
+        rig.aggregate.checkpoints.commit().unwrap();
     }
     rig = rig.crash();
     assert_eq!(rig.get("large0").unwrap(), [1; 100_001]);
@@ -70,7 +70,7 @@ fn tiny_files_fill_the_gaps_that_deleted_ones_left() {
     let rig = Rig::new(64);
     let files = fill(&rig, "old", 20_000);
     (0..files).step_by(2).for_each(|number| rig.remove(&format!("old{number}")));
-    let free = rig.aggregate.space().free_blocks * BLOCK_BYTES;
+    let free = rig.aggregate.space.capacity().free_blocks * BLOCK_BYTES;
     let stored = fill(&rig, "tiny", 2000) as u64 * 2000;
     assert_full(&rig);
     assert!(stored > free * 3 / 4, "{stored} bytes fit in {free}");
@@ -80,7 +80,7 @@ fn tiny_files_fill_the_gaps_that_deleted_ones_left() {
 #[test]
 fn what_was_deleted_can_be_refilled_at_once() {
     let rig = Rig::new(64);
-    let files = rig.aggregate.space().total_blocks * 9 / 10 / 100;
+    let files = rig.aggregate.space.capacity().total_blocks * 9 / 10 / 100;
     for round in 1..=10 {
         (0..files)
             .for_each(|number| _ = rig.put(&number.to_string(), &filled(round, 100)).unwrap());
@@ -92,7 +92,8 @@ fn what_was_deleted_can_be_refilled_at_once() {
 #[test]
 fn nine_tenths_of_a_large_disk_can_be_filled_as_df_promised() {
     let rig = Rig::new(4096);
-    let (promised, file) = (rig.aggregate.space().free_blocks, rig.create("file").unwrap());
+    let (promised, file) =
+        (rig.aggregate.space.capacity().free_blocks, rig.create("file").unwrap());
     let (chunk, mut written) = (filled(1, SEGMENT_BLOCKS as usize), 0);
     let checksums = [sagafs_core::sys::crc32c(&filled(1, 1)); SEGMENT_BLOCKS as usize];
     while rig.open.reserve(SEGMENT_BLOCKS).is_ok() {
@@ -106,14 +107,14 @@ fn nine_tenths_of_a_large_disk_can_be_filled_as_df_promised() {
     }
     assert!(written >= 4096 * SEGMENT_BLOCKS * 9 / 10, "only {written} blocks fit");
     assert!((promised * 99 / 100..=promised).contains(&written), "{written} of {promised}");
-    assert!(rig.aggregate.space().free_blocks < SEGMENT_BLOCKS + ABOUT_NOTHING);
+    assert!(rig.aggregate.space.capacity().free_blocks < SEGMENT_BLOCKS + ABOUT_NOTHING);
 
     let rig = rig.remount();
     assert_eq!(rig.read_block(file, written - 1).unwrap(), chunk[..BLOCK_BYTES as usize]);
     rig.remove("file");
-    rig.aggregate.checkpoint().unwrap();
+    rig.aggregate.checkpoints.checkpoint().unwrap();
     // The map keeps an item for each segment that was ever used.
-    assert!(rig.aggregate.space().free_blocks >= promised - promised / 1000);
+    assert!(rig.aggregate.space.capacity().free_blocks >= promised - promised / 1000);
 }
 
 #[test]
@@ -147,7 +148,7 @@ fn a_fragmented_disk_that_is_idle_stays_still() {
 #[test]
 fn slow_reads_do_not_make_a_full_disk_refuse() {
     let rig = Rig::new(64);
-    let blocks = rig.aggregate.space().free_blocks * 8 / 10;
+    let blocks = rig.aggregate.space.capacity().free_blocks * 8 / 10;
     let file = rig.put("file", &filled(1, blocks as usize)).unwrap();
     let mut reads = std::collections::VecDeque::new();
     for step in 0..400 {
@@ -157,7 +158,7 @@ fn slow_reads_do_not_make_a_full_disk_refuse() {
             reads.pop_front();
         }
         rig.open.write(file, first * BLOCK_BYTES, &filled(2, 200)).unwrap();
-        rig.aggregate.checkpoint().unwrap();
+        rig.aggregate.checkpoints.checkpoint().unwrap();
     }
 }
 
@@ -165,7 +166,7 @@ fn slow_reads_do_not_make_a_full_disk_refuse() {
 #[test]
 fn cleaning_and_checkpoints_outwait_slow_reads_of_every_segment() {
     let (rig, steps) = (Rig::new(64), AtomicU64::new(0));
-    let blocks = rig.aggregate.space().free_blocks * 8 / 10;
+    let blocks = rig.aggregate.space.capacity().free_blocks * 8 / 10;
     let file = rig.put("file", &filled(1, blocks as usize)).unwrap();
     std::thread::scope(|scope| {
         let writer = scope.spawn(|| {
@@ -174,7 +175,7 @@ fn cleaning_and_checkpoints_outwait_slow_reads_of_every_segment() {
                 let first = random.u64(..blocks - 8);
                 rig.open.write(file, first * BLOCK_BYTES, &filled(2, 8)).unwrap();
             }
-            rig.aggregate.checkpoint().unwrap();
+            rig.aggregate.checkpoints.checkpoint().unwrap();
         });
         while !writer.is_finished() {
             let read = |block| rig.open.map(file, block, 1).unwrap();
@@ -190,7 +191,7 @@ fn cleaning_and_checkpoints_outwait_slow_reads_of_every_segment() {
 #[test]
 fn a_write_outwaits_reads_that_take_hours() {
     let rig = Rig::new(64);
-    let blocks = rig.aggregate.space().free_blocks * 8 / 10;
+    let blocks = rig.aggregate.space.capacity().free_blocks * 8 / 10;
     let file = rig.put("file", &filled(1, blocks as usize)).unwrap();
     let read = |block| rig.open.map(file, block, 1).unwrap();
     let reads = Vec::from_iter((0..blocks).step_by(8).map(read));
@@ -211,12 +212,12 @@ fn a_write_outwaits_reads_that_take_hours() {
 fn a_cleaner_that_fails_does_not_put_off_the_commit() {
     let mut random = fastrand::Rng::with_seed(1);
     let rig = Rig::new(64);
-    let blocks = rig.aggregate.space().free_blocks * 8 / 10;
+    let blocks = rig.aggregate.space.capacity().free_blocks * 8 / 10;
     let file = rig.put("file", &filled(1, blocks as usize)).unwrap();
     for _ in 0..1000 {
         rig.open.write(file, random.u64(..blocks - 8) * BLOCK_BYTES, &filled(2, 8)).unwrap();
     }
-    rig.aggregate.checkpoint().unwrap();
+    rig.aggregate.checkpoints.checkpoint().unwrap();
     rig.create("new").unwrap();
     sleep_ms(5000);
     // The cleaner comes first.

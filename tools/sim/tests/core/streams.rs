@@ -52,8 +52,8 @@ fn recordings_beside_churn_stay_whole_and_free_whole_segments() {
     }
 
     churn(10_000);
-    while rig.aggregate.clean(256).unwrap() > 0 {}
-    assert!(rig.aggregate.statistics().cleaned_segments > 20);
+    while rig.aggregate.checkpoints.clean(256).unwrap() > 0 {}
+    assert!(rig.aggregate.volume.statistics().cleaned_segments > 20);
     assert!(recordings.map(|vnode| places(&rig, vnode)) == before, "the cleaner moved a stream");
 
     let (rig, name) = (rig.remount(), "b");

@@ -72,13 +72,13 @@ fn commits_that_wait_together_share_one_flush() {
     rig.create("first").unwrap();
     gated.holds_flush.store(true, SeqCst);
     thread::scope(|scope| {
-        scope.spawn(|| rig.aggregate.commit().unwrap());
+        scope.spawn(|| rig.aggregate.checkpoints.commit().unwrap());
         gated.barrier.wait();
         for number in 0..WAITERS {
             scope.spawn(move || {
                 rig.create(&number.to_string()).unwrap();
                 changed.wait();
-                rig.aggregate.commit().unwrap();
+                rig.aggregate.checkpoints.commit().unwrap();
                 assert!(rig.crash().find(&number.to_string()).is_some());
             });
         }
@@ -96,9 +96,10 @@ fn a_sync_waits_for_neither_a_checkpoint_nor_a_bulk_writer() {
     rig.create("before").unwrap();
     gated.holds_write.store(true, SeqCst);
     thread::scope(|scope| {
-        scope.spawn(|| rig.aggregate.checkpoint().unwrap());
+        scope.spawn(|| rig.aggregate.checkpoints.checkpoint().unwrap());
         gated.barrier.wait();
-        let synced = rig.put("during", &filled(1, 2)).and_then(|_| rig.aggregate.commit());
+        let synced =
+            rig.put("during", &filled(1, 2)).and_then(|_| rig.aggregate.checkpoints.commit());
         let wreck = rig.wreck();
         gated.barrier.wait();
         synced.unwrap();
@@ -130,12 +131,12 @@ fn churn(rig: &Rig, name: &str, blocks: usize, seed: u64) -> Vec<u8> {
             None => _ = rig.put(&small, &[byte; 1500]).unwrap(),
         }
         match rng.u8(..100) {
-            0..5 => rig.aggregate.commit().unwrap(),
-            5 => _ = rig.aggregate.shrink(50),
+            0..5 => rig.aggregate.checkpoints.commit().unwrap(),
+            5 => _ = rig.aggregate.space.shrink(50),
             _ => {}
         }
     }
-    rig.aggregate.commit().unwrap();
+    rig.aggregate.checkpoints.commit().unwrap();
     bytes
 }
 
@@ -144,13 +145,13 @@ fn writers_readers_and_the_background_thread_get_along() {
     let options = OpenOptions { discard: true, memory_bytes: Some(4 << 20), ..Default::default() };
     let rig = &Rig::read_only(host::formatted(64), &options).unwrap();
     rig.aggregate.start_writing().unwrap();
-    let blocks = rig.aggregate.space().free_blocks as usize * 7 / 10 / 4;
+    let blocks = rig.aggregate.space.capacity().free_blocks as usize * 7 / 10 / 4;
     let (sets, results) = (["root", "root", "a", "b"], &Mutex::new(Vec::new()));
     let stop = AtomicBool::new(false);
     thread::scope(|scope| {
         scope.spawn(|| {
             while !stop.load(SeqCst) {
-                rig.aggregate.wait_for_work();
+                rig.aggregate.checkpoints.wait_for_work();
                 rig.aggregate.maintain();
             }
             assert_eq!(host::take_complaints(), [""; 0]);
@@ -163,10 +164,10 @@ fn writers_readers_and_the_background_thread_get_along() {
         }));
         let panics = writers.into_iter().filter_map(|writer| writer.join().err()).count();
         stop.store(true, SeqCst);
-        rig.aggregate.wake();
+        rig.aggregate.checkpoints.wake();
         assert_eq!(panics, 0);
     });
-    assert!(rig.aggregate.report().unwrap().statistics.cleaned_segments > 50);
+    assert!(rig.aggregate.space.report().unwrap().statistics.cleaned_segments > 50);
     let rig = rig.crash();
     for (set, name, bytes) in results.lock().unwrap().iter() {
         let expected = bytes.iter().map(|&byte| filled(byte, 1)).collect::<Vec<_>>().concat();

@@ -56,14 +56,14 @@ fn released_filesets_keep_the_aggregates_uuid() {
         Operation::Clone { source, name: backup, role: Role::Backup, replace: true },
         Operation::Rollback { name: source, clone: backup, keep_as: NEW.as_bytes() },
     ] {
-        aggregate.administer(&[operation], &mut None).unwrap();
+        aggregate.registry.administer(&[operation], &mut None).unwrap();
     }
     aggregate.stop_writing().unwrap();
 
     let aggregate = open(&disk);
     let uuid = |name| OpenFileset::open(&aggregate, name).unwrap().mount_uuid();
-    assert_eq!([uuid(source), uuid(backup)], [aggregate.identity().uuid; 2]);
-    assert_ne!(uuid(NEW.as_bytes()), aggregate.identity().uuid);
+    assert_eq!([uuid(source), uuid(backup)], [aggregate.volume.identity().uuid; 2]);
+    assert_ne!(uuid(NEW.as_bytes()), aggregate.volume.identity().uuid);
 }
 
 fn load(golden: &released::Disk) -> Arc<Disk> {
@@ -80,7 +80,7 @@ fn open(disk: &Arc<Disk>) -> Shared<Aggregate> {
 
 fn records(aggregate: &Aggregate) -> Vec<FilesetRecord> {
     let mut records = Vec::new();
-    let listed = aggregate.filesets(|record| {
+    let listed = aggregate.registry.filesets(|record| {
         records.push(*record);
         Ok(())
     });
@@ -121,8 +121,8 @@ fn is_whole_after_use_and_gives_all_space_back(golden: &released::Disk) {
     for record in records(&aggregate).iter().filter(|it| !it.inconsistent && !it.damaged) {
         OpenFileset::open_id(&aggregate, record.id).unwrap().reclaim_orphans().unwrap();
     }
-    aggregate.finish_deletions().unwrap();
-    while aggregate.clean(64).unwrap() > 0 {}
+    aggregate.registry.finish_deletions().unwrap();
+    while aggregate.checkpoints.clean(64).unwrap() > 0 {}
     aggregate.stop_writing().unwrap();
     assert_sound(&disk, &settled, "after cleaning");
 
@@ -131,17 +131,23 @@ fn is_whole_after_use_and_gives_all_space_back(golden: &released::Disk) {
     assert_eq!(host::scrub(&aggregate).unwrap(), []);
     aggregate.start_writing().unwrap();
     overwrite_every_file(&aggregate);
-    aggregate.commit().unwrap();
+    aggregate.checkpoints.commit().unwrap();
     assert_sound(&disk, &settled, "after overwrites");
     assert_eq!(host::scrub(&aggregate).unwrap(), []);
 
     // Only this puts every share and every item of the dead lists to use.
     for record in records(&aggregate) {
-        aggregate.administer(&[Operation::Evict { name: &record.name }], &mut None).unwrap();
+        aggregate
+            .registry
+            .administer(&[Operation::Evict { name: &record.name }], &mut None)
+            .unwrap();
     }
-    aggregate.finish_deletions().unwrap();
+    aggregate.registry.finish_deletions().unwrap();
     aggregate.stop_writing().unwrap();
-    assert_eq!((aggregate.report().unwrap().live_blocks, aggregate.unwritten_blocks()), (0, 0));
+    assert_eq!(
+        (aggregate.space.report().unwrap().live_blocks, aggregate.space.unwritten_blocks()),
+        (0, 0)
+    );
 }
 
 fn overwrite_every_file(aggregate: &Shared<Aggregate>) {
@@ -194,10 +200,10 @@ fn survives_a_crash_at_each_write_of_its_first_use(golden: &released::Disk) {
     disk.note_moments(f32::INFINITY);
     let aggregate = open(&disk);
     aggregate.start_writing().unwrap();
-    let id = aggregate.create_fileset(NEW.as_bytes(), OWNER).unwrap();
+    let id = aggregate.registry.create_fileset(NEW.as_bytes(), OWNER).unwrap();
     let fileset = OpenFileset::open_id(&aggregate, id).unwrap();
     fileset.create(VnodeId::ROOT, b"synced", &new_vnode(FileType::Regular), now()).unwrap();
-    aggregate.commit().unwrap();
+    aggregate.checkpoints.commit().unwrap();
     disk.promise(1);
     let mut moments = disk.take_moments();
     assert!(moments.len() as u64 >= disk.traffic().writes, "a write has no moment");

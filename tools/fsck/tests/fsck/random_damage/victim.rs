@@ -26,7 +26,7 @@ impl Victim {
         let (disk, random) = (images::formatted(64, seed), &mut Rng::with_seed(seed));
         let aggregate = images::open(&disk).unwrap();
         aggregate.start_writing().unwrap();
-        aggregate.create_fileset(b"second", OWNER).unwrap();
+        aggregate.registry.create_fileset(b"second", OWNER).unwrap();
         let open = |name: &str| OpenFileset::open(&aggregate, name.as_bytes()).unwrap();
         let mut work = vec![Workload::new(open("root")), Workload::new(open("second"))];
         work[1].sources.push(open("root"));
@@ -44,26 +44,26 @@ impl Victim {
             }
             make_clone(&aggregate, "new", "same", Role::Clone);
             administer(&aggregate, Operation::Delete { name: b"gone" });
-            aggregate.finish_deletions().unwrap();
+            aggregate.registry.finish_deletions().unwrap();
         }
         if random.bool() {
-            aggregate.clean(4).unwrap();
+            aggregate.checkpoints.clean(4).unwrap();
         }
 
         let mut history = Vec::new();
         for round in 0..SUPERBLOCK_SLOTS + 3 {
             work.iter_mut().for_each(|work| work.change(random, 8));
-            aggregate.commit().unwrap();
+            aggregate.checkpoints.commit().unwrap();
             history.insert(0, Content::of_open(&aggregate));
             if round < SUPERBLOCK_SLOTS {
-                aggregate.checkpoint().unwrap();
+                aggregate.checkpoints.checkpoint().unwrap();
             }
         }
         // Damage to the last commit looks like a torn write, so that one changes nothing compared.
         let before = disk.copy();
         let touch = Attributes { atime: Some(Default::default()), ..Default::default() };
         open("root").set_attributes(VnodeId::ROOT, &touch).unwrap();
-        aggregate.commit().unwrap();
+        aggregate.checkpoints.commit().unwrap();
         let mut last_record =
             disk.written().into_iter().find(|&at| disk.get(at, 1) != before.get(at, 1));
         if seed.is_multiple_of(2) {

@@ -48,7 +48,7 @@ impl Content {
 
     pub fn of_open(aggregate: &Shared<Aggregate>) -> Self {
         let mut names = Vec::new();
-        let list = aggregate.filesets(|record| {
+        let list = aggregate.registry.filesets(|record| {
             let visible = !record.is_deleted() && !record.inconsistent;
             names.extend(visible.then(|| record.name.escape_ascii().to_string()));
             Ok(())

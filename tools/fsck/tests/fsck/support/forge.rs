@@ -6,9 +6,9 @@ use sagafs_core::format::{Address, Content, Extent, FilesetRecord, Generation, I
 use sagafs_core::format::{Dead, Shares, Span};
 use sagafs_core::format::{NodeHeader, NodePointer, Place, RegistryKey, Run, Segment, SegmentId};
 use sagafs_core::format::{Status, Superblock, VnodeId, BLOCK_SIZE, NODE_HEADER};
-use sagafs_core::log::read_superblock;
 use sagafs_core::sys::hosted::Device;
 use sagafs_core::tree::Node;
+use sagafs_core::volume::read_superblock;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 

@@ -181,7 +181,7 @@ pub fn linked() -> Arc<Disk> {
             let flags = Some(FileFlags::APPEND);
             root.set_attributes(SPARE, &Attributes { flags, ..Default::default() })?;
 
-            aggregate.create_fileset(b"second", OWNER)?;
+            aggregate.registry.create_fileset(b"second", OWNER)?;
             let second = fileset(&aggregate, "second");
             make_file(&second, VnodeId::ROOT, "far", 0)?;
             reflink(&second, (FAR, 0), (root, FILE), 2..6)?;
@@ -224,13 +224,13 @@ pub fn crashed() -> Arc<Disk> {
     let fileset = mount(&disk);
     for name in ["first", "second", "third"] {
         make_file(&fileset, VnodeId::ROOT, name, 3 * BLOCK_SIZE).unwrap();
-        fileset.aggregate().commit().unwrap();
+        fileset.aggregate().checkpoints.commit().unwrap();
     }
     disk.copy()
 }
 
 pub fn administer(aggregate: &Aggregate, operation: Operation<'_>) {
-    aggregate.administer(&[operation], &mut None).unwrap();
+    aggregate.registry.administer(&[operation], &mut None).unwrap();
 }
 
 pub fn make_clone(aggregate: &Aggregate, source: &str, name: &str, role: Role) {
@@ -261,14 +261,14 @@ pub fn busy(seed: u64) -> (Arc<Disk>, Shared<Aggregate>) {
     let (disk, random) = (formatted(64, seed), &mut Rng::with_seed(seed));
     let aggregate = open(&disk).unwrap();
     aggregate.start_writing().unwrap();
-    aggregate.create_fileset(b"second", OWNER).unwrap();
+    aggregate.registry.create_fileset(b"second", OWNER).unwrap();
     let start = |name: &str| Workload::new(OpenFileset::open(&aggregate, name.as_bytes()).unwrap());
     let (mut root, mut second) = (start("root"), start("second"));
     second.sources.push(OpenFileset::open(&aggregate, b"root").unwrap());
     root.run(random, 400);
     second.run(random, 60);
     if random.bool() {
-        aggregate.clean(4).unwrap();
+        aggregate.checkpoints.clean(4).unwrap();
     }
     root.run(random, 60);
     second.run(random, 20);

@@ -62,8 +62,8 @@ pub fn assert_can_be_deleted<'a>(disk: &Disk, order: impl IntoIterator<Item = &'
     aggregate.start_writing().unwrap();
     for name in order {
         images::administer(&aggregate, Operation::Delete { name: name.as_bytes() });
-        aggregate.finish_deletions().unwrap();
-        aggregate.checkpoint().unwrap();
+        aggregate.registry.finish_deletions().unwrap();
+        aggregate.checkpoints.checkpoint().unwrap();
         content.0.remove(name);
         assert_eq!(findings(&disk.copy()), []);
         assert!(Content::of(&disk.copy()) == content);
@@ -77,7 +77,7 @@ pub fn assert_all_space_returns(disk: &Disk, random: &mut Rng) {
     let (disk, mut names) = (disk.copy(), Vec::new());
     let aggregate = images::open(&disk).unwrap();
     aggregate.start_writing().unwrap();
-    let listed = aggregate.filesets(|record| {
+    let listed = aggregate.registry.filesets(|record| {
         names.extend((!record.is_deleted()).then_some(record.name));
         Ok(())
     });
@@ -85,7 +85,7 @@ pub fn assert_all_space_returns(disk: &Disk, random: &mut Rng) {
     random.shuffle(&mut names);
     for name in &names {
         images::administer(&aggregate, Operation::Delete { name });
-        aggregate.finish_deletions().unwrap();
+        aggregate.registry.finish_deletions().unwrap();
     }
     aggregate.stop_writing().unwrap();
     assert_holds_nothing(disk);

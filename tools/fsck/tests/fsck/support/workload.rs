@@ -33,8 +33,8 @@ impl Workload {
         for _ in 0..steps {
             self.change(random, 1);
             match random.u32(..100) {
-                0 => self.fileset.aggregate().checkpoint().unwrap(),
-                1..=10 => self.fileset.aggregate().commit().unwrap(),
+                0 => self.fileset.aggregate().checkpoints.checkpoint().unwrap(),
+                1..=10 => self.fileset.aggregate().checkpoints.commit().unwrap(),
                 _ => {}
             }
         }

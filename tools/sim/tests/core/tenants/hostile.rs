@@ -71,10 +71,12 @@ impl Hostile {
 
     /// The visible usage of the fileset with its dirty blocks, and of each of its clones.
     pub fn usages(&self) -> Vec<u64> {
-        let (record, space) = (self.rig.open.record(), self.rig.open.space().0);
+        let (record, space) = (self.rig.open.record(), self.rig.open.capacity().0);
         let counted = (space.total_blocks - space.free_blocks) * BLOCK_BYTES;
-        let clones =
-            self.clones.iter().map(|it| self.rig.aggregate.fileset(it.as_bytes()).unwrap());
+        let clones = self
+            .clones
+            .iter()
+            .map(|it| self.rig.aggregate.registry.fileset(it.as_bytes()).unwrap());
         [counted.max(record.visible())].into_iter().chain(clones.map(|it| it.visible())).collect()
     }
 
@@ -83,6 +85,7 @@ impl Hostile {
             let name = self.clones.pop_front().unwrap();
             self.rig
                 .aggregate
+                .registry
                 .administer(&[Operation::Delete { name: name.as_bytes() }], &mut None)?;
         }
         let name = format!("clone{}", reached.clones);
@@ -255,7 +258,7 @@ impl Hostile {
     fn fail_large_changes(&mut self) -> Result<()> {
         let files = self.some_files();
         let ballast = self.create(1)?;
-        let left = self.rig.open.space().0.free_blocks;
+        let left = self.rig.open.capacity().0.free_blocks;
         self.rig.open.preallocate(ballast, 0..left.saturating_sub(4))?;
         let set = files.iter().take(300).map(|&file| self.set_xattr(file, b"user.b", Some(65_536)));
         let outcome = set.fold(Ok(()), Result::and);
@@ -311,7 +314,7 @@ impl Hostile {
     fn hold_dirty_blocks(&mut self) -> Result<()> {
         self.write_back();
         let file = self.create(1)?;
-        let count = self.rng.u64(..=self.rig.open.space().0.free_blocks);
+        let count = self.rng.u64(..=self.rig.open.capacity().0.free_blocks);
         match self.rng.u8(..3) {
             0 => self.rig.open.write(file, 0, &filled(1, count as usize))?,
             1 => self.rig.open.preallocate(file, 0..count)?,

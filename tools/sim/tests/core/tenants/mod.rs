@@ -111,7 +111,8 @@ fn a_restore_stores_scattered_inline_data_as_the_blocks_that_it_is_charged() {
     let rig = Rig::new(64);
     let file = rig.create("file").unwrap();
     (0..100).for_each(|block| rig.open.write_inline(file, block, b"x").unwrap());
-    let administer = |operation| rig.aggregate.administer(&[operation], &mut None).unwrap();
+    let administer =
+        |operation| rig.aggregate.registry.administer(&[operation], &mut None).unwrap();
     administer(Operation::Begin { name: b"built", base: None });
     let (snapshot, claim) =
         (Snapshot::take(&rig.open).unwrap(), Claim::new(&rig.aggregate, b"built").unwrap());

@@ -35,7 +35,7 @@ impl Neighbour {
     /// Dirties all that `df` leaves it, beside overwrites. It ends with what it began with.
     pub fn use_whole_quota(&mut self) {
         let file = self.rig.create("scratch").unwrap();
-        let left = self.rig.open.space().0.free_blocks;
+        let left = self.rig.open.capacity().0.free_blocks;
         let overwrites = Dirty::of(&self.rig, self.database, 0..DATABASE_BLOCKS).unwrap();
         let appended = Dirty::of(&self.rig, file, 0..left).unwrap();
         if self.rng.u8(..4) == 0 {
@@ -58,7 +58,7 @@ impl Neighbour {
         chmod(&self.rig, self.small[self.rng.usize(..SMALL_FILES)]).unwrap();
         let first = self.rng.u64(..DATABASE_BLOCKS);
         Dirty::of(&self.rig, self.database, first..DATABASE_BLOCKS).unwrap().write_back(5);
-        self.rig.aggregate.commit().unwrap();
+        self.rig.aggregate.checkpoints.commit().unwrap();
     }
 
     /// Removes the files that free space.

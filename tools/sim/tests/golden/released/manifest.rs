@@ -31,17 +31,17 @@ fn time(time: Timestamp) -> String {
 
 /// The aggregate's identity, and every fileset that has a name.
 pub fn of_aggregate(aggregate: &Shared<Aggregate>) -> Result<String> {
-    let identity = aggregate.identity();
+    let identity = aggregate.volume.identity();
     let mut text = format!(
         "\t\tidentity\tuuid={} cell={} label={} created={} unwritten={}\n",
         hex(&identity.uuid),
         hex(&identity.cell),
         identity.label.escape_ascii(),
         time(identity.created),
-        aggregate.unwritten_blocks(),
+        aggregate.space.unwritten_blocks(),
     );
     let mut records = BTreeMap::new();
-    aggregate.filesets(|record| {
+    aggregate.registry.filesets(|record| {
         records.insert(record.name.to_vec(), *record);
         Ok(())
     })?;
@@ -72,7 +72,7 @@ fn lineage(record: &FilesetRecord) -> String {
 
 /// What a dump carries of a fileset: its settings, its usage and its vnodes.
 pub fn of_fileset(aggregate: &Shared<Aggregate>, name: &[u8]) -> Result<String> {
-    let fileset = OpenFileset::open_id(aggregate, aggregate.fileset_id(name)?)?;
+    let fileset = OpenFileset::open_id(aggregate, aggregate.registry.fileset_id(name)?)?;
     let mut text = String::new();
     let mut add = |path: &str, subject: &str, value: String| {
         text += &format!("{}\t{path}\t{subject}\t{value}\n", name.escape_ascii());

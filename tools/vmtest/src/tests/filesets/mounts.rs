@@ -207,7 +207,9 @@ fn begin_fileset(device: &str, name: &str) -> Outcome {
     let device = Device::new(Arc::new(FileDevice::new(open(device)?)?));
     let aggregate = Aggregate::open(device, &OpenOptions::default())?;
     aggregate.start_writing()?;
-    aggregate.administer(&[Operation::Begin { name: name.as_bytes(), base: None }], &mut None)?;
+    aggregate
+        .registry
+        .administer(&[Operation::Begin { name: name.as_bytes(), base: None }], &mut None)?;
     Ok(aggregate.stop_writing()?)
 }
 

@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! When commits, checkpoints and cleaning are due, if nobody asks for them.
+
+use super::Checkpoints;
+use crate::core::space::Policy;
+use crate::core::sys;
+use crate::core::{Error, Result};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+/// How long a change can be lost for, if nobody syncs. It is ext4's default too.
+const COMMIT_INTERVAL_MS: u64 = 5_000;
+/// Bounds the time that recovery takes, and that freed segments wait.
+const CHECKPOINT_INTERVAL_MS: u64 = 30_000;
+/// How many segments the cleaner frees before others get a turn at the upkeep.
+const CLEANING_STEP: u64 = 4;
+pub(super) struct Schedule {
+    next_commit_ms: AtomicU64,
+    next_checkpoint_ms: AtomicU64,
+    frozen: AtomicBool,
+}
+
+impl Schedule {
+    pub fn new() -> Self {
+        let [next_commit_ms, next_checkpoint_ms] = [0, 0].map(AtomicU64::new);
+        Self { next_commit_ms, next_checkpoint_ms, frozen: AtomicBool::new(false) }
+    }
+
+    pub fn checkpointed(&self) {
+        let now = sys::monotonic_ms();
+        self.next_commit_ms.store(now + COMMIT_INTERVAL_MS, SeqCst);
+        self.next_checkpoint_ms.store(now + CHECKPOINT_INTERVAL_MS, SeqCst);
+    }
+}
+
+impl Checkpoints {
+    /// Idles until `Aggregate::maintain` may have something to do, or [`Self::wake`] is called.
+    pub fn wait_for_work(&self) {
+        let due = self.schedule.next_commit_ms.load(SeqCst).saturating_sub(sys::monotonic_ms());
+        self.volume.work.wait(if due > 0 { due } else { COMMIT_INTERVAL_MS });
+    }
+
+    /// Ends the present or the next [`Self::wait_for_work`].
+    pub fn wake(&self) {
+        self.volume.work.notify();
+    }
+
+    /// The caller holds the upkeep, so that a freeze waits for what it goes on to write.
+    pub(crate) fn check_thawed(&self) -> Result<()> {
+        if self.schedule.frozen.load(SeqCst) {
+            return Err(Error::ReadOnly);
+        }
+        self.check_writing()
+    }
+
+    pub(crate) fn checkpoint_unless_frozen(&self) -> Result<()> {
+        let mut upkeep = self.upkeep.lock();
+        self.check_thawed()?;
+        self.take_checkpoint(&mut upkeep, false)
+    }
+
+    /// Notices when a device that was away or full takes writes again, though nobody has tried.
+    pub(crate) fn watch_device(&self) -> Result<()> {
+        let condition = self.volume.condition();
+        if condition.device_away || condition.device_full {
+            let mut upkeep = self.upkeep.lock();
+            self.check_thawed()?;
+            self.space.provision(&mut upkeep).and(self.space.check_writable())?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn clean_in_background(&self) -> Result<()> {
+        if self.space.take_cleaning_request() {
+            self.clean_until(|| self.space.watermarks().1)?;
+        }
+        Ok(())
+    }
+
+    /// Cleans until `target` segments are clean, or no more can be.
+    fn clean_until(&self, target: impl Fn() -> u64) -> Result<()> {
+        let mut best = 0;
+        loop {
+            let mut upkeep = self.upkeep.lock();
+            self.check_thawed()?;
+            let (clean, waiting) = self.space.clean_segments();
+            let step = target().min(clean + waiting + CLEANING_STEP);
+            if self.clean_toward(&mut upkeep, Policy::CostBenefit, step)? > 0
+                && !self.space.is_checkpoint_asked()
+            {
+                continue;
+            }
+            if self.space.clean_segments().1 > 0 || self.space.is_checkpoint_asked() {
+                self.take_checkpoint(&mut upkeep, false)?;
+            }
+            let clean = self.space.clean_segments().0;
+            // The checkpoint's own segments are not worth another round.
+            if clean + CLEANING_STEP >= target() || clean <= best {
+                return Ok(());
+            }
+            best = clean;
+        }
+    }
+
+    pub(crate) fn checkpoint_in_background(&self) -> Result<()> {
+        let now = sys::monotonic_ms();
+        let overdue =
+            now >= self.schedule.next_checkpoint_ms.load(SeqCst) && self.space.dirty_bytes() > 0;
+        if overdue || self.space.is_checkpoint_asked() {
+            self.checkpoint_unless_frozen()?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn commit_in_background(&self) -> Result<()> {
+        let now = sys::monotonic_ms();
+        if now >= self.schedule.next_commit_ms.load(SeqCst) {
+            self.schedule.next_commit_ms.store(now + COMMIT_INTERVAL_MS, SeqCst);
+            self.commit()?;
+        }
+        Ok(())
+    }
+
+    /// Takes a checkpoint, and stops writing in the background. The host stops the changes.
+    pub fn freeze(&self) -> Result<()> {
+        let mut upkeep = self.upkeep.lock();
+        if self.writing.load(SeqCst) {
+            self.take_checkpoint(&mut upkeep, false)?;
+        }
+        self.schedule.frozen.store(true, SeqCst);
+        Ok(())
+    }
+
+    /// Undoes [`Self::freeze`].
+    pub fn thaw(&self) {
+        self.schedule.frozen.store(false, SeqCst);
+    }
+}

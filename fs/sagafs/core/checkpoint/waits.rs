@@ -1,0 +1,50 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Waiting for I/O that holds segments. Space that it holds is not lacking, only late, so the waits
+//! have no limit. They end, because a host never lets a read or a placement wait for a writer.
+
+use crate::core::space::Space;
+use crate::core::sys;
+use crate::core::{Error, Result};
+
+const PAUSE_MIN_MS: u64 = 10;
+const PAUSE_MAX_MS: u64 = 1000;
+
+/// Repeats `step` for as long as it finds no space while writes of file data are in flight.
+pub(crate) fn outlast_writes(space: &Space, step: impl Fn() -> Result<()>) -> Result<()> {
+    loop {
+        let before = space.writes_in_flight();
+        match step() {
+            Err(Error::NoSpace) if before > 0 => {}
+            result => return result,
+        }
+        while space.writes_in_flight() == before {
+            space.volume.check_running()?;
+            sys::sleep_ms(PAUSE_MIN_MS);
+        }
+    }
+}
+
+/// Lets its holder try again when the only free segments are being read, or discarded.
+pub(crate) struct ReadWait {
+    refusals: u64,
+    pause_ms: u64,
+}
+
+impl ReadWait {
+    pub(crate) fn new(space: &Space) -> Self {
+        Self { refusals: space.refusals_for_reads(), pause_ms: PAUSE_MIN_MS }
+    }
+
+    /// Follows a try that found no space. If reads were the cause, it waits a little and is true.
+    pub(crate) fn waits(&mut self, space: &Space) -> bool {
+        let before = core::mem::replace(&mut self.refusals, space.refusals_for_reads());
+        if before == self.refusals {
+            return false;
+        }
+        // The pauses grow, since a try can cost a checkpoint's work.
+        sys::sleep_ms(self.pause_ms);
+        self.pause_ms = PAUSE_MAX_MS.min(2 * self.pause_ms);
+        true
+    }
+}

@@ -1,0 +1,76 @@
+//! Checking what is stored twice.
+
+use super::catalog::CatalogNodes;
+use super::{Space, Upkeep};
+use crate::core::format::{Key, NodePointer, Place, Superblock};
+use crate::core::sys::{Buffer, Severity};
+use crate::core::tree::Tree;
+use crate::core::{Error, Result};
+
+/// What reading both copies of some catalog nodes showed.
+#[derive(Default)]
+pub struct Copies {
+    /// The blocks that were right.
+    pub verified_blocks: u64,
+    /// A copy that is bad.
+    pub bad: Option<Place>,
+    /// Its twin is bad too.
+    pub lost: bool,
+}
+
+impl Space {
+    /// Reads both copies of the newest superblock.
+    pub fn check_superblock(&self, upkeep: &Upkeep) -> Result<Copies> {
+        let mut buffer = Buffer::zeroed(1)?;
+        let mut copies = Copies::default();
+        for place in Superblock::places(upkeep.slot) {
+            let read = self.volume.read(place, &mut buffer, 0..1);
+            match read.and_then(|()| Superblock::decode(&buffer)) {
+                Ok(found) if found.generation == self.map.read().durable => {
+                    copies.verified_blocks += 1
+                }
+                Err(Error::NoMemory) => return Err(Error::NoMemory),
+                _ => copies.bad = Some(place),
+            }
+        }
+        Ok(copies)
+    }
+
+    /// Reads both copies of the nodes on the path to `key`, in the registry or else in the map, and
+    /// moves `key` to the next leaf. It is left empty after the last.
+    pub fn check_catalog(&self, registry: Option<&Tree>, key: &mut Key) -> Result<Copies> {
+        let map = self.map.read();
+        let mut copies = Copies::default();
+        let mut limit = Key::new();
+        let mut check = |pointer: &NodePointer| {
+            let mut first_bad = None;
+            for place in pointer.places()? {
+                match self.read_copy(pointer, place) {
+                    Ok(_) => copies.verified_blocks += u64::from(pointer.blocks),
+                    Err(Error::NoMemory) => return Err(Error::NoMemory),
+                    Err(error) => {
+                        copies.bad = Some(place);
+                        if first_bad.replace((place, error)).is_some() {
+                            copies.lost = true;
+                            self.volume.say(
+                                Severity::Error,
+                                format_args!("{error} at block {}, and in its copy", place.0),
+                            );
+                            return Ok(());
+                        }
+                    }
+                }
+            }
+            if let Some((place, error)) = first_bad {
+                self.suspect(place, error);
+            }
+            Ok(())
+        };
+        let tree = registry.unwrap_or(&map.tree);
+        match tree.inspect(&CatalogNodes(self), key, &mut limit, &mut check, |_| Ok(())) {
+            Err(error) if !copies.lost => return Err(error),
+            _ => *key = limit,
+        }
+        Ok(copies)
+    }
+}

@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Retiring segments that have bad media, and giving them back once they work again.
+
+use super::map::Map;
+use super::{Space, Upkeep};
+use crate::core::format::{verify, Segment, SegmentId, SegmentState, SEGMENT_BLOCKS};
+use crate::core::sys::{self, Buffer, Severity, Vec, Write};
+use crate::core::{Error, Result};
+
+/// Checkpoints wait while segments are tried, so a step tries no more than this.
+const STEP_SEGMENTS: usize = 16;
+const BLOCKS: core::ops::Range<usize> = 0..SEGMENT_BLOCKS as usize;
+
+const RETIRED: Segment = Segment { state: SegmentState::Retired, ..Segment::FREE };
+
+/// A place in the queue of retired segments: live blocks, stamp and segment. Zeros are its start.
+pub type RetiredCursor = [u64; 3];
+
+impl Map {
+    /// Whether a segment in which I/O has failed is to be retired.
+    pub fn may_retire(&self, space: &Space, id: SegmentId) -> bool {
+        space.volume.troubles.is_bad_media(id) && self.counts.totals.retired < space.retired_max()
+    }
+
+    /// Retires a clean segment that failed a probe, if it may be. The caller has pinned it.
+    pub fn retire_if_free(&mut self, space: &Space, id: SegmentId) -> Result<()> {
+        if self.may_retire(space, id) && self.view(space).segment(id)?.is_some() {
+            self.edit(space, |edit| edit.set_segment(id, RETIRED))?;
+            space.volume.say(Severity::Warning, format_args!("segment {} is retired", id.0));
+        }
+        Ok(())
+    }
+
+    /// Retires an empty segment to which a write failed, or else frees it.
+    pub fn give_up(&mut self, space: &Space, id: SegmentId) -> Result<()> {
+        let retires = self.may_retire(space, id);
+        self.edit(space, |edit| {
+            verify(edit.view().used_segment(id)?.live == 0, "a retiring segment is not empty")?;
+            match retires {
+                true => edit.set_segment(id, RETIRED),
+                false => edit.release(id),
+            }
+        })?;
+        space.volume.staging.mark_moved(id);
+        if retires {
+            space.volume.say(Severity::Warning, format_args!("segment {} is retired", id.0));
+        }
+        Ok(())
+    }
+}
+
+impl Space {
+    /// The next retired segments from `cursor` on, for one step.
+    pub fn retired_from(&self, cursor: RetiredCursor) -> Result<Vec<(SegmentId, Segment)>> {
+        let ([live, stamp, id], mut found) = (cursor, Vec::new());
+        let from = (Segment { state: SegmentState::Retired, live, stamp }, SegmentId(id));
+        self.map.read().view(self).queue_from(from, &mut |id, segment| {
+            found.push((id, segment)).map(|()| found.len() < STEP_SEGMENTS)
+        })?;
+        Ok(found)
+    }
+
+    /// Gives a retired segment back if its live blocks can be read, or if it has none and holds what
+    /// is written to it. The caller has taken a checkpoint since it got `upkeep`, so nothing durable
+    /// points into an empty one.
+    pub fn try_again(&self, _upkeep: &mut Upkeep, id: SegmentId, segment: Segment) -> Result<()> {
+        let buffer = &mut Buffer::zeroed(BLOCKS.end)?;
+        let works = if segment.live > 0 {
+            let runs = self.map.read().view(self).residents(id)?;
+            self.read_live(&runs, buffer)
+        } else {
+            self.write_and_compare(id, buffer)
+        };
+        match works {
+            Err(Error::ReadFailed(_) | Error::WriteFailed(_) | Error::Busy) => return Ok(()),
+            works => works?,
+        }
+        self.volume.troubles.forget(id);
+        let closed = Segment { state: SegmentState::Closed, ..segment };
+        self.map.write().edit(self, |edit| edit.set_live(id, closed, segment.live))?;
+        self.volume.say(Severity::Info, format_args!("segment {} works again", id.0));
+        Ok(())
+    }
+
+    fn write_and_compare(&self, id: SegmentId, buffer: &mut Buffer) -> Result<()> {
+        self.volume.forget_moved();
+        if self.volume.is_pinned(id) || self.volume.staging.shadows(id) {
+            return Err(Error::Busy);
+        }
+        let (place, pattern) = (id.place(0), sys::random().to_le_bytes());
+        buffer.chunks_exact_mut(pattern.len()).for_each(|word| word.copy_from_slice(&pattern));
+        let mut write = [Write::new(place, buffer, BLOCKS)];
+        self.volume.write_quietly(&mut write)?;
+        write[0].result()?;
+        buffer.fill(0);
+        self.volume.read_quietly(place, buffer, BLOCKS)?;
+        let holds = buffer.chunks_exact(pattern.len()).all(|word| word == pattern);
+        holds.then_some(()).ok_or(Error::write_failed(place, sys::Fault::Media))
+    }
+}

@@ -1,0 +1,137 @@
+//! The part that space has in a checkpoint.
+
+use super::catalog::Roots;
+use super::{Head, Space, Upkeep};
+use crate::core::format::{Generation, Segment, SegmentId, SegmentState, Totals};
+use crate::core::format::{SEGMENT_BLOCKS, VERSION};
+use crate::core::sys::Vec;
+use crate::core::tree::Tree;
+use crate::core::{Error, Result};
+use core::sync::atomic::Ordering::Relaxed;
+
+/// What a checkpoint stores of the space.
+pub(crate) struct Sealed {
+    pub generation: Generation,
+    pub roots: Roots,
+    pub totals: Totals,
+    pub live_blocks: u64,
+    pub catalog_blocks: u64,
+    pub unwritten_blocks: u64,
+    /// The segments that can be reused once the checkpoint is durable.
+    released: u64,
+}
+
+impl Space {
+    /// Takes over the segments that an earlier mount left open, before the first checkpoint.
+    pub fn begin_epoch(&self) -> Result<()> {
+        self.count_spares()?;
+        let mut map = self.map.write();
+        let mut left_open = Vec::new();
+        let first = (Segment { state: SegmentState::Open, live: 0, stamp: 0 }, SegmentId(0));
+        map.view(self).queue_from(first, &mut |id, _| left_open.push(id).map(|()| true))?;
+        let tracked = map.open.len();
+        for &id in left_open.iter() {
+            if !map.open[..tracked].iter().any(|active| active.segment() == id) {
+                let active = map.new_active()?;
+                map.track(active, id)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Lets go of every open segment, before the last checkpoint.
+    pub fn end_epoch(&self) {
+        self.map.write().heads = Default::default();
+    }
+
+    /// Starts a new generation without a checkpoint, so that what is born from now on can be told
+    /// from what a clone has. The caller holds all changes.
+    pub fn end_generation(&self, _upkeep: &mut Upkeep) {
+        self.generation.fetch_add(1, Relaxed);
+    }
+
+    /// Does what can be done before changes are held.
+    pub fn prepare_cut(&self, upkeep: &mut Upkeep) -> Result<()> {
+        self.usage.checkpoint_asked.store(false, Relaxed);
+        self.check_writable()?;
+        self.volume.forget_moved();
+        self.fold(upkeep)?;
+        self.evacuate_failing()
+    }
+
+    /// Opens a segment for commit records, unless clean ones are scarce.
+    pub(crate) fn open_runway(&self) -> Result<Option<Head>> {
+        if self.usage.clean.get() + self.usage.quarantined.get() <= self.room_threshold() + 1
+            || self.usage.clean.get() <= self.checkpoint_need()
+            || self.volume.is_full()
+        {
+            return Ok(None);
+        }
+        match self.map.write().open_head(self, true) {
+            Err(Error::NoSpace) => Ok(None),
+            head => head.map(Some),
+        }
+    }
+
+    /// Stages the catalog, and ends the generation.
+    pub(crate) fn seal(&self, upkeep: &mut Upkeep, registry: &mut Tree) -> Result<Sealed> {
+        let mut map = self.map.write();
+        let roots = map.seal_catalog(self, upkeep, registry)?;
+        Ok(Sealed {
+            generation: Generation(self.generation.fetch_add(1, Relaxed)),
+            roots,
+            totals: map.counts.totals,
+            live_blocks: self.usage.live.get(),
+            catalog_blocks: self.usage.catalog_blocks.get(),
+            unwritten_blocks: self.usage.unwritten.get(),
+            released: map.counts.quarantined,
+        })
+    }
+
+    /// Makes clean the segments that were waiting for `sealed`, which is now durable.
+    pub(crate) fn end_quarantine(&self, _upkeep: &mut Upkeep, sealed: &Sealed) {
+        if self.discard.load(Relaxed) {
+            // Only a hint is lost.
+            let _ = self.discard_released();
+        }
+        let mut map = self.map.write();
+        map.durable = sealed.generation;
+        self.version.set(VERSION.into());
+        map.counts.quarantined -= sealed.released;
+        self.publish(&map);
+    }
+
+    /// Discards the segments in quarantine, whose checkpoint is durable but which nobody can take
+    /// yet. No more enter it meanwhile, since that takes the upkeep.
+    fn discard_released(&self) -> Result<()> {
+        let mut stretches = Vec::<(SegmentId, u64)>::new();
+        let map = self.map.read();
+        let first = Segment { state: SegmentState::Free, live: 0, stamp: map.durable.0 + 1 };
+        map.view(self).queue_from((first, SegmentId(0)), &mut |id, segment| {
+            self.volume.check_bounds(id.place(0), SEGMENT_BLOCKS)?;
+            match stretches.last_mut() {
+                _ if self.volume.is_pinned(id) || segment == Segment::SPARE => {}
+                Some((start, length)) if start.0 + *length == id.0 => *length += 1,
+                _ => stretches.push((id, 1))?,
+            }
+            Ok(true)
+        })?;
+        drop(map);
+        for &(start, length) in stretches.iter() {
+            self.volume.discard(start, length)?;
+        }
+        Ok(())
+    }
+
+    /// Has the background thread take a checkpoint soon.
+    pub fn ask_for_checkpoint(&self) {
+        if !self.usage.checkpoint_asked.swap(true, Relaxed) {
+            self.volume.work.notify();
+        }
+    }
+
+    /// Whether a checkpoint was asked for since the last one began.
+    pub fn is_checkpoint_asked(&self) -> bool {
+        self.usage.checkpoint_asked.load(Relaxed)
+    }
+}

@@ -1,0 +1,173 @@
+//! Applying steps, which are not trusted, to a fileset that is being built. The data of many small
+//! files goes to the disk in one write.
+
+use super::Claim;
+use crate::core::format::{Step, Steps, VnodeId, BATCH_MAX, BLOCK_SIZE};
+use crate::core::format::{FILE_BLOCKS_MAX, SEGMENT_BLOCKS};
+use crate::core::space::Lifetime;
+use crate::core::sys::{crc32c, Buffer, Vec};
+use crate::core::{Error, Result};
+use core::ops::Range;
+
+const BUFFER_BLOCKS: usize = SEGMENT_BLOCKS as usize;
+
+impl Claim {
+    /// Applies a batch of steps, for as long as `go_on` says so. After an error some are applied.
+    pub fn import(&self, batch: &[u8], go_on: impl Fn() -> bool) -> Result<()> {
+        if batch.len() > BATCH_MAX {
+            return Err(Error::Invalid("a batch of steps has at most 1 MiB"));
+        }
+        if !self.fileset.with_record(|record| record.inconsistent) {
+            return Err(Error::Invalid("the fileset is not being built"));
+        }
+        let mut import = Import {
+            fileset: self,
+            buffer: None,
+            used: 0,
+            waiting: Vec::new(),
+            highest: VnodeId(0),
+            lifetime: Lifetime::Short,
+        };
+        for step in Steps::new(batch) {
+            let (vnode, step) = step?;
+            if !go_on() {
+                return Err(Error::Invalid("the import was interrupted"));
+            }
+            import.apply(vnode, &step)?;
+        }
+        import.write_waiting()
+    }
+}
+
+struct Import<'a> {
+    fileset: &'a Claim,
+    buffer: Option<Buffer>,
+    /// In blocks.
+    used: usize,
+    /// Whose blocks the buffer has, in its order.
+    waiting: Vec<(VnodeId, Range<u64>)>,
+    /// No later vnode is waiting.
+    highest: VnodeId,
+    /// That of all the blocks that are waiting.
+    lifetime: Lifetime,
+}
+
+impl Import<'_> {
+    fn apply(&mut self, vnode: VnodeId, step: &Step<'_>) -> Result<()> {
+        let fileset = self.fileset;
+        if (vnode == VnodeId::FILESET) != matches!(step, Step::End { .. }) {
+            return Err(Error::Invalid("vnode 0 is for the last step alone"));
+        }
+        match *step {
+            Step::Unlink { name, .. } => fileset.detach_entry(vnode, name),
+            Step::Delete => {
+                match self.settle(vnode, 0..u64::MAX).and_then(|()| fileset.delete_vnode(vnode)) {
+                    Err(Error::Stale) if fileset.status(vnode) == Err(Error::Stale) => Ok(()),
+                    deleted => deleted,
+                }
+            }
+            Step::Vnode { ref status, target } => {
+                self.settle(vnode, 0..u64::MAX)?;
+                fileset.put_vnode(vnode, status, target)
+            }
+            Step::Xattr { name, value } => fileset.put_xattr(vnode, name, Some(value)),
+            Step::RemoveXattr { name } => fileset.put_xattr(vnode, name, None),
+            Step::CopyXattr { from, name } => fileset.copy_xattr(from, vnode, name),
+            Step::Hole { block, count } => {
+                self.settle(vnode, block..block + count)?;
+                fileset.punch(vnode, block..block + count)
+            }
+            Step::Unwritten { block, count } => {
+                self.settle(vnode, block..block + count)?;
+                fileset.punch(vnode, block..block + count)?;
+                fileset.preallocate(vnode, block..block + count)
+            }
+            Step::Data { block, bytes } => self.add_data(vnode, block, bytes),
+            Step::Inline { block, bytes } => {
+                self.settle(vnode, block..block + 1)?;
+                fileset
+                    .aggregate
+                    .registry
+                    .with_reserved(1, || fileset.write_short_block(vnode, block, bytes))
+            }
+            Step::Extent { .. } => {
+                Err(Error::Invalid("a step that has no data cannot be imported"))
+            }
+            Step::Entry { offset, target, name } => {
+                fileset.append_entry(vnode, name, target, offset)
+            }
+            Step::End { next_vnode, version } => {
+                self.write_waiting()?;
+                fileset.end_building(next_vnode, version)
+            }
+        }
+    }
+
+    /// Keeps the order of steps that concern the same blocks.
+    fn settle(&mut self, vnode: VnodeId, blocks: Range<u64>) -> Result<()> {
+        let overlaps = |(other, waiting): &(VnodeId, Range<u64>)| {
+            *other == vnode && waiting.start < blocks.end && blocks.start < waiting.end
+        };
+        match vnode <= self.highest && self.waiting.iter().rev().any(overlaps) {
+            true => self.write_waiting(),
+            false => Ok(()),
+        }
+    }
+
+    fn add_data(&mut self, vnode: VnodeId, block: u64, bytes: &[u8]) -> Result<()> {
+        let count = bytes.len().div_ceil(BLOCK_SIZE);
+        if count == 0 || block + count as u64 > FILE_BLOCKS_MAX {
+            return Err(Error::Invalid("a step's data is empty, or lies past the largest file"));
+        }
+        let lifetime = self.fileset.stream_lifetime(vnode).unwrap_or_default();
+        if self.used + count > BUFFER_BLOCKS || lifetime != self.lifetime {
+            self.write_waiting()?;
+        }
+        self.lifetime = lifetime;
+        let buffer = match &mut self.buffer {
+            Some(buffer) => buffer,
+            none => none.insert(Buffer::zeroed(BUFFER_BLOCKS)?),
+        };
+        let room = &mut buffer[self.used * BLOCK_SIZE..][..count * BLOCK_SIZE];
+        room[..bytes.len()].copy_from_slice(bytes);
+        room[bytes.len()..].fill(0);
+        self.used += count;
+        self.highest = self.highest.max(vnode);
+        self.waiting.push((vnode, block..block + count as u64))
+    }
+
+    #[inline(never)]
+    fn write_waiting(&mut self) -> Result<()> {
+        let blocks = self.used as u64;
+        if blocks == 0 {
+            return Ok(());
+        }
+        self.fileset.reserve(blocks)?;
+        let written = self.write_reserved();
+        self.fileset.release(blocks);
+        self.waiting.clear();
+        (self.used, self.highest) = (0, VnodeId(0));
+        written
+    }
+
+    fn write_reserved(&mut self) -> Result<()> {
+        let Some(buffer) = &self.buffer else { return Ok(()) };
+        let (mut done, mut owners, mut checksums) =
+            (0, self.waiting.iter_mut().peekable(), Vec::new());
+        while done < self.used {
+            let mut written = self.fileset.write_out(self.lifetime, buffer, done..self.used)?;
+            while let (Some((vnode, blocks)), 1..) = (owners.peek_mut(), written.blocks()) {
+                let part = written.take(blocks.end - blocks.start);
+                let count = part.blocks();
+                let stored = buffer[done * BLOCK_SIZE..].chunks(BLOCK_SIZE).take(count as usize);
+                checksums.clear();
+                stored.map(crc32c).try_for_each(|checksum| checksums.push(checksum))?;
+                // The size came with the vnode, and what lies past it is dropped.
+                self.fileset.finish_write(part, *vnode, blocks.start, &checksums, 0)?;
+                (done, blocks.start) = (done + count as usize, blocks.start + count);
+                owners.next_if(|(_, blocks)| blocks.start == blocks.end);
+            }
+        }
+        Ok(())
+    }
+}
