@@ -51,7 +51,7 @@ impl Checkpoints {
             gate: RwLock::new(Rank::Gate, ())?,
             writing: AtomicBool::new(false),
             dirty_limit: (memory / 16).clamp(256 << 10, 256 << 20),
-            schedule: schedule::Schedule::new(),
+            schedule: schedule::Schedule::new(newest.superblock.statistics.lost_writes),
         })
     }
 

@@ -17,13 +17,16 @@ const CLEANING_STEP: u64 = 4;
 pub(super) struct Schedule {
     next_commit_ms: AtomicU64,
     next_checkpoint_ms: AtomicU64,
+    /// The count of lost writes that a checkpoint is known to hold.
+    lost_writes: AtomicU64,
     frozen: AtomicBool,
 }
 
 impl Schedule {
-    pub fn new() -> Self {
-        let [next_commit_ms, next_checkpoint_ms] = [0, 0].map(AtomicU64::new);
-        Self { next_commit_ms, next_checkpoint_ms, frozen: AtomicBool::new(false) }
+    pub fn new(lost_writes: u64) -> Self {
+        let [next_commit_ms, next_checkpoint_ms, lost_writes] =
+            [0, 0, lost_writes].map(AtomicU64::new);
+        Self { next_commit_ms, next_checkpoint_ms, lost_writes, frozen: AtomicBool::new(false) }
     }
 
     pub fn checkpointed(&self) {
@@ -106,8 +109,12 @@ impl Checkpoints {
         let now = sys::monotonic_ms();
         let overdue =
             now >= self.schedule.next_checkpoint_ms.load(SeqCst) && self.space.dirty_bytes() > 0;
-        if overdue || self.space.is_checkpoint_asked() {
+        // Only a checkpoint stores the count, and a failing device may soon allow none.
+        let lost = self.volume.statistics.lost_writes.get();
+        let has_lost = self.schedule.lost_writes.load(SeqCst) != lost;
+        if overdue || has_lost || self.space.is_checkpoint_asked() {
             self.checkpoint_unless_frozen()?;
+            self.schedule.lost_writes.store(lost, SeqCst);
         }
         Ok(())
     }
