@@ -25,6 +25,8 @@ pub enum Error {
     NoSpace,
     /// The nodes of a large change have room only once more segments are clean.
     Congested,
+    /// A node must be read first, with no lock held. It never leaves the core.
+    Uncached,
     /// The aggregate is open for reading, or the fileset is a clone or is damaged.
     ReadOnly,
     /// An earlier fault stopped all writing, and what was not durable then never will be.
@@ -151,6 +153,7 @@ impl fmt::Display for Error {
         match *self {
             Error::NoMemory => f.write_str("out of memory"),
             Error::NoSpace => f.write_str("no space left in the aggregate"),
+            Error::Uncached => f.write_str("a node is not in memory"),
             Error::Congested => {
                 f.write_str("the aggregate has too few clean segments for a change this large")
             }

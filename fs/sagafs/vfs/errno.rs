@@ -35,6 +35,7 @@ impl From<Cause> for Error {
             | Cause::DiscardFailed
             | Cause::FlushFailed
             | Cause::Halted
+            | Cause::Uncached
             | Cause::Checksum(_) => EIO,
             Cause::Corrupt(_) | Cause::JournalDamaged => EFSCORRUPTED,
             Cause::Invalid(_)

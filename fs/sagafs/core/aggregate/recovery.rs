@@ -1,7 +1,7 @@
 //! Rolling forward from a checkpoint.
 
 use super::Aggregate;
-use crate::core::fileset::{Author, Fileset};
+use crate::core::fileset::{Fileset, Purpose};
 use crate::core::format::{Change, VnodeId, BLOCK_BYTES};
 use crate::core::journal::Replay;
 use crate::core::sys::Severity;
@@ -13,7 +13,7 @@ use core::sync::atomic::Ordering::SeqCst;
 impl Aggregate {
     pub(super) fn roll_forward(&self, newest: &Newest, accept_damage: bool) -> Result<()> {
         let replayed = self.journal.replay(&newest.superblock, &mut |id, found| {
-            let fileset = self.registry.table.lock().by_id(&self.space, id)?;
+            let fileset = self.registry.table.lock().by_id(&self.space.blocking(), id)?;
             let replayed = match found {
                 Replay::Apply(change) => self.replay_change(&fileset, change),
                 Replay::Drop(vnode, block) => self.drop_data(&fileset, vnode, block),
@@ -64,15 +64,18 @@ impl Aggregate {
             "fileset {name}, vnode {vnode}, offset {offset}: recovery dropped a write"
         ));
         // The later changes keep the versions that they had.
-        fileset.transact(&self.space, |dropped| {
+        fileset.transact(&self.space.blocking(), |dropped| {
             dropped.totals.version += 1;
             Ok(())
         })
     }
 
     fn replay_change(&self, fileset: &Fileset, change: &Change<'_>) -> Result<()> {
-        while let Outcome::MustTrim(vnode) = fileset.apply(&self.journal, change, Author::Replay)? {
-            while !fileset.transact(&self.space, |step| step.finish_trimming(vnode))? {}
+        let loader = &self.space.blocking();
+        while let Outcome::MustTrim(vnode) =
+            fileset.apply(loader, Purpose::Reserved, change, None)?
+        {
+            while !fileset.transact(loader, |step| step.finish_trimming(vnode))? {}
         }
         Ok(())
     }

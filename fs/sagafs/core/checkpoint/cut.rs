@@ -1,37 +1,48 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The steps of one checkpoint: prepare, cut while changes are held, then write while they go on.
+//! The steps of one checkpoint. Changes are held only for the *cut*, which freezes the dirty nodes
+//! and does no I/O. They go on while it encodes those, folds the ledger, seals the catalog and writes.
 
 use super::Checkpoints;
+use crate::core::fileset::table::Roots;
 use crate::core::format::{Superblock, SUPERBLOCK_SEGMENTS, VERSION};
-use crate::core::space::{Sealed, Upkeep};
+use crate::core::journal::Mark;
+use crate::core::space::{Cut, Sealed, Upkeep};
 use crate::core::sys::Boxed;
 use crate::core::volume::Queue;
 use crate::core::Result;
 
 impl Checkpoints {
-    /// After a failed write, another try moves what was not written.
+    /// After a failed write, another try moves what was not written. The `last` checkpoint of a
+    /// mount has no runway.
     pub(super) fn try_checkpoint(&self, upkeep: &mut Upkeep, last: bool) -> Result<()> {
         self.journal.drop_spent_heads();
         self.space.prepare_cut(upkeep)?;
-        let (superblock, sealed) = self.cut(upkeep, last)?;
-        self.publish(upkeep, &superblock)?;
+        let (roots, cut, mut mark) = self.cut(upkeep)?;
+        self.space.fold_cut(upkeep, &cut)?;
+        self.table.lock().store(&self.space, roots)?;
+        if !last {
+            self.journal.extend_runway(&mut mark)?;
+        }
+        let sealed = self.space.seal(upkeep, &cut, &mut self.table.lock().tree)?;
+        self.publish(upkeep, &*self.superblock(&sealed, mark, last)?)?;
         self.space.end_quarantine(upkeep, &sealed);
         Ok(())
     }
 
-    /// Ends the generation. The `last` checkpoint of a mount has no runway.
     #[inline(never)]
-    fn cut(&self, upkeep: &mut Upkeep, last: bool) -> Result<(Boxed<Superblock>, Sealed)> {
-        let _gate = self.gate.write();
-        let mut table = self.table.lock();
-        table.seal_filesets(&self.space)?;
-        self.space.fold(upkeep)?;
-        let length = if last { 0 } else { self.space.runway_length() };
-        self.journal.extend_runway(length, || self.space.open_runway())?;
-        let (epoch, position, runway) = self.journal.cut()?;
-        let sealed = self.space.seal(upkeep, &mut table.tree)?;
+    fn cut(&self, upkeep: &mut Upkeep) -> Result<(Roots, Cut, Mark)> {
+        let table = self.table.lock();
+        self.space.loading(|loader| {
+            let _gate = self.gate.write();
+            let roots = table.freeze(loader)?;
+            Ok((roots, self.space.cut(upkeep)?, self.journal.cut()?))
+        })
+    }
 
+    #[inline(never)]
+    fn superblock(&self, sealed: &Sealed, mark: Mark, last: bool) -> Result<Boxed<Superblock>> {
+        let Mark { epoch, position, runway } = mark;
         // The stored count includes this checkpoint's own writes, or each unmount would lose them.
         let mut statistics = self.volume.statistics();
         statistics.written_blocks +=
@@ -53,14 +64,13 @@ impl Checkpoints {
             statistics,
             runway,
         })?;
-        superblock.verify().map(|()| (superblock, sealed))
+        superblock.verify().map(|()| superblock)
     }
 
     /// Writes what is staged, and then `superblock`.
     fn publish(&self, upkeep: &mut Upkeep, superblock: &Superblock) -> Result<()> {
         self.volume.write_staged(Queue::Checkpoint, &[])?;
-        let _flushing = self.journal.flushing.lock();
-        self.journal.write_commit(&[])?;
+        self.journal.write_carried()?;
         self.volume.check_none_stranded()?;
         self.volume.flush()?;
         // No commit record will vouch for the last checkpoint. In one slot alone, its loss

@@ -79,8 +79,10 @@ impl Checkpoints {
         }
         drop(self.gate.write());
         self.journal.begin_epoch(sys::random());
-        self.space.end_epoch();
-        self.take_checkpoint(&mut upkeep, true).inspect_err(|_| self.writing.store(true, SeqCst))
+        let ended = self.space.end_epoch();
+        ended
+            .and_then(|()| self.take_checkpoint(&mut upkeep, true))
+            .inspect_err(|_| self.writing.store(true, SeqCst))
     }
 
     pub(crate) fn check_writing(&self) -> Result<()> {

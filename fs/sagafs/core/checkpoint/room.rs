@@ -2,7 +2,8 @@
 
 use super::Checkpoints;
 use super::ReadWait;
-use crate::core::space::{Policy, Upkeep};
+use crate::core::fileset::Fileset;
+use crate::core::space::{Loader, Policy, Upkeep};
 use crate::core::{Error, Result};
 
 /// How many rounds of cleaning in a row may bring no new clean segment. Each round's gain carries
@@ -10,19 +11,46 @@ use crate::core::{Error, Result};
 const FRUITLESS_ROUNDS_MAX: usize = 32;
 /// The most that a waiting writer cleans beyond its own need.
 const WAITER_BATCH_MAX: u64 = 32;
+/// What is untidy after so many rounds is left to the next change.
+const TIDYING_ROUNDS_MAX: usize = 32;
 
 impl Checkpoints {
-    /// Runs `work`, which changes a fileset or the registry, once there is room for it.
-    pub(crate) fn change<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    /// Runs `work`, which changes `fileset`, once there is room for it, and again after each node that
+    /// it lacks.
+    pub(crate) fn change<T>(
+        &self,
+        fileset: &Fileset,
+        mut work: impl FnMut(&Loader<'_>) -> Result<T>,
+    ) -> Result<T> {
         let dirty = self.space.dirty_bytes();
         if dirty > self.dirty_limit || self.space.is_short_of_room() {
             self.wait_for_room()?;
         } else if dirty > self.dirty_limit / 2 {
             self.space.ask_for_checkpoint();
         }
-        let _gate = self.gate.read();
-        self.check_writing()?;
-        work()
+        let result = self.under_gate(&mut work);
+        if fileset.is_untidy() {
+            self.tidy(fileset);
+        }
+        result
+    }
+
+    fn under_gate<T>(&self, mut work: impl FnMut(&Loader<'_>) -> Result<T>) -> Result<T> {
+        self.space.loading(|loader| {
+            let _gate = self.gate.read();
+            self.check_writing()?;
+            work(loader)
+        })
+    }
+
+    /// Finishes what a change has left for want of a node. Each round reads one.
+    #[inline(never)]
+    fn tidy(&self, fileset: &Fileset) {
+        for _ in 0..TIDYING_ROUNDS_MAX {
+            if self.under_gate(|loader| fileset.tidy(loader)).is_err() || !fileset.is_untidy() {
+                return;
+            }
+        }
     }
 
     fn wait_for_room(&self) -> Result<()> {

@@ -121,7 +121,7 @@ impl Checkpoints {
 
     pub(crate) fn commit_in_background(&self) -> Result<()> {
         let now = sys::monotonic_ms();
-        if now >= self.schedule.next_commit_ms.load(SeqCst) {
+        if self.journal.take_commit_request() || now >= self.schedule.next_commit_ms.load(SeqCst) {
             self.schedule.next_commit_ms.store(now + COMMIT_INTERVAL_MS, SeqCst);
             self.commit()?;
         }

@@ -6,11 +6,11 @@
 
 use super::OpenFileset;
 use crate::core::checkpoint::{outlast_writes, ReadWait};
-use crate::core::fileset::Author;
+use crate::core::fileset::Purpose;
 use crate::core::format::{Attach, Change, Content, Extent, FileFlags, Place, VnodeId};
 use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, INLINE_MAX};
-use crate::core::space::{Lifetime, Placement, Space};
-use crate::core::sys::{crc32c, Buffer, Fault, Severity, Vec};
+use crate::core::space::{Lifetime, Loader, Placement};
+use crate::core::sys::{crc32c, Buffer, Fault, Severity, Shared, Vec};
 use crate::core::vnode::Outcome;
 use crate::core::volume::Pin;
 use crate::core::{Error, Result};
@@ -62,7 +62,7 @@ impl StoredBlocks {
 
 impl Mapping {
     /// Maps the start of `extent`.
-    fn of(extent: &Extent<'_>, space: &Space) -> Result<Self> {
+    fn of(extent: &Extent<'_>, space: &Loader<'_>) -> Result<Self> {
         let mut bytes = Vec::new();
         match extent.content {
             Content::Inline { bytes: inline, .. } => {
@@ -91,7 +91,7 @@ impl OpenFileset {
     pub fn map(&self, vnode: VnodeId, block: u64, max_blocks: u64) -> Result<Mapping> {
         let space = &self.aggregate.space;
         let max_blocks = max_blocks.clamp(1, FILE_BLOCKS_MAX);
-        let mapping = self.view(|view| {
+        let mapping = self.view_with(|view, loader| {
             let stored_end = view.status(vnode)?.size.div_ceil(BLOCK_BYTES);
             if block >= stored_end {
                 return Ok(None);
@@ -101,7 +101,7 @@ impl OpenFileset {
                     .within(block..block + max_blocks)
                     .filter(|part| part.first < stored_end)
                 {
-                    Some(part) if part.first == block => Mapping::of(&part, space),
+                    Some(part) if part.first == block => Mapping::of(&part, loader),
                     Some(part) => Ok(Mapping::Hole { blocks: part.first - block }),
                     None => Ok(Mapping::Hole { blocks: max_blocks }),
                 }
@@ -193,7 +193,7 @@ impl OpenFileset {
         if self.aggregate.volume.is_full() {
             return Err(Error::DeviceFull);
         }
-        self.aggregate.space.place_data(self.id(), lifetime, blocks.max(1))
+        self.aggregate.space.loading(|it| it.place_data(self.id(), lifetime, blocks.max(1)))
     }
 
     /// Makes the written start of `placement` the file's blocks from `first` on, and grows the
@@ -251,17 +251,16 @@ impl OpenFileset {
         let mut buffer = Buffer::zeroed(blocks)?;
         buffer.copy_from_slice(bytes);
         let checksums = checksum_bytes(buffer.chunks(BLOCK_SIZE).map(crc32c))?;
-        let space = &self.aggregate.space;
+        let (space, journal, buffer) =
+            (&self.aggregate.space, &*self.aggregate.journal, Shared::new(buffer)?);
         // Under the gate, so that a checkpoint never has to wait for this placement.
-        let carried = self.aggregate.checkpoints.change(|| {
-            let Some((placement, digest)) = self.aggregate.journal.carry(buffer)? else {
+        let carried = self.change(|loader| {
+            let Some((placement, digest)) = journal.carry(buffer.clone())? else {
                 return Ok(false);
             };
             let change = attach(&placement, vnode, first, &checksums, size, Some(digest))?;
-            Ok(!matches!(
-                self.fileset.apply(&self.aggregate.journal, &change, Author::User)?,
-                Outcome::MustTrim(_)
-            ))
+            let outcome = self.fileset.apply(loader, Purpose::Reserved, &change, Some(journal))?;
+            Ok(!matches!(outcome, Outcome::MustTrim(_)))
         })?;
         space.volume.statistics.user_bytes.add(if carried { bytes.len() as u64 } else { 0 });
         Ok(carried)

@@ -44,8 +44,8 @@ impl OpenFileset {
     /// fileset is mounted: it cannot be deleted, swapped, rolled back or taken offline.
     pub fn open(aggregate: &Shared<Aggregate>, name: &[u8]) -> Result<Self> {
         let mut table = aggregate.registry.table.lock();
-        let id = table.items(&aggregate.space).id_of(name)?;
-        let fileset = table.by_id(&aggregate.space, id)?;
+        let id = table.items(&aggregate.space.blocking()).id_of(name)?;
+        let fileset = table.by_id(&aggregate.space.blocking(), id)?;
         fileset.with_record(|record| match (record.inconsistent, record.settings.offline) {
             (true, _) => Err(Error::Inconsistent),
             (_, true) => Err(Error::Offline),
@@ -57,10 +57,14 @@ impl OpenFileset {
     /// Opens the fileset with this id for administration, in whatever state it is.
     pub fn open_id(aggregate: &Shared<Aggregate>, id: FilesetId) -> Result<Self> {
         let mut table = aggregate.registry.table.lock();
-        if table.items(&aggregate.space).deletion()?.is_some_and(|deletion| deletion.id == id) {
+        if table
+            .items(&aggregate.space.blocking())
+            .deletion()?
+            .is_some_and(|deletion| deletion.id == id)
+        {
             return Err(Error::NoFileset);
         }
-        Ok(Self::hold(aggregate, &table.by_id(&aggregate.space, id)?, false))
+        Ok(Self::hold(aggregate, &table.by_id(&aggregate.space.blocking(), id)?, false))
     }
 
     /// Another handle on a read-only fileset, which stops neither its deletion nor its freeing.

@@ -2,10 +2,11 @@
 
 use super::OpenFileset;
 use crate::core::acl::{Cell, ACL_MAX};
-use crate::core::fileset::{Author, Purpose};
+use crate::core::fileset::Purpose;
 use crate::core::format::{AclKind, Attributes, Change, Entry, MoveList, NewVnode, Rename};
+use crate::core::format::{Key, Sink, XattrMode, BLOCK_SIZE};
 use crate::core::format::{RenameMode, Role, SecurityLabels, Status, Timestamp, VnodeId};
-use crate::core::format::{XattrMode, BLOCK_SIZE};
+use crate::core::space::Loader;
 use crate::core::sys::{self, Vec};
 use crate::core::vnode::{Outcome, Transaction, View};
 use crate::core::{Error, Result};
@@ -18,9 +19,25 @@ fn uniquifier_for(labels: &SecurityLabels) -> u32 {
 }
 
 impl OpenFileset {
-    pub(crate) fn view<T>(&self, work: impl FnOnce(View<'_>) -> Result<T>) -> Result<T> {
-        self.fileset
-            .read(&self.aggregate.space, |view| self.check_unrevoked().and_then(|()| work(view)))
+    /// Runs `work` beside other readers, and again after each node that it lacks.
+    pub(crate) fn view<T>(&self, mut work: impl FnMut(View<'_>) -> Result<T>) -> Result<T> {
+        self.view_with(|view, _| work(view))
+    }
+
+    /// Like [`Self::view`], for work that looks at the map too.
+    pub(crate) fn view_with<T>(
+        &self,
+        mut work: impl FnMut(View<'_>, &Loader<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.aggregate.space.loading(|loader| {
+            self.fileset
+                .read(loader, |view| self.check_unrevoked().and_then(|()| work(view, loader)))
+        })
+    }
+
+    /// Runs `work`, which changes the fileset, and again after each node that it lacks.
+    pub(crate) fn change<T>(&self, work: impl FnMut(&Loader<'_>) -> Result<T>) -> Result<T> {
+        self.aggregate.checkpoints.change(&self.fileset, work)
     }
 
     /// Applies a change whose space is reserved.
@@ -29,12 +46,9 @@ impl OpenFileset {
     }
 
     pub(crate) fn apply_for(&self, purpose: Purpose, change: &Change<'_>) -> Result<Outcome> {
-        let (aggregate, journal) = (&self.aggregate, &self.aggregate.journal);
+        let journal = Some(&*self.aggregate.journal);
         loop {
-            match aggregate
-                .checkpoints
-                .change(|| self.fileset.apply_for(journal, purpose, change, Author::User))?
-            {
+            match self.change(|loader| self.fileset.apply(loader, purpose, change, journal))? {
                 Outcome::MustTrim(vnode) => self.finish_trimming(vnode)?,
                 outcome => return Ok(outcome),
             }
@@ -53,11 +67,7 @@ impl OpenFileset {
         &self,
         step: impl Fn(&mut Transaction<'_>) -> Result<bool>,
     ) -> Result<()> {
-        while !self
-            .aggregate
-            .checkpoints
-            .change(|| self.fileset.transact(&self.aggregate.space, &step))?
-        {
+        while !self.change(|loader| self.fileset.transact(loader, &step))? {
             sys::relax();
         }
         Ok(())
@@ -103,10 +113,16 @@ impl OpenFileset {
     pub fn read_dir(
         &self,
         dir: VnodeId,
-        offset: u64,
+        mut offset: u64,
         mut visit: impl FnMut(&[u8], Entry) -> bool,
     ) -> Result<()> {
-        self.view(|view| view.read_dir(dir, offset, &mut visit))
+        self.view(|view| {
+            view.read_dir(dir, offset, &mut |name, entry| {
+                // After a miss it goes on from here.
+                offset = entry.offset.saturating_add(1);
+                visit(name, entry)
+            })
+        })
     }
 
     /// Visits the entries of `dir` in the order of their names, or in reverse, while `visit` returns
@@ -118,7 +134,23 @@ impl OpenFileset {
         reverse: bool,
         mut visit: impl FnMut(&[u8], Entry) -> bool,
     ) -> Result<()> {
-        self.view(|view| view.names(dir, (low, high), reverse, &mut visit))
+        // After a miss it goes on from the last name.
+        let mut last = None::<Key>;
+        self.view(|view| {
+            let mut bound = last;
+            let range = match &mut bound {
+                None => (low, high),
+                Some(before) if reverse => (low, Some(&before[..])),
+                Some(after) => {
+                    after.u8(0);
+                    (&after[..], high)
+                }
+            };
+            view.names(dir, range, reverse, &mut |name, entry| {
+                last = Key::copy_of(name);
+                visit(name, entry)
+            })
+        })
     }
 
     /// The target of a symbolic link.
@@ -279,7 +311,12 @@ impl OpenFileset {
 
     /// Visits the names of a vnode's extended attributes, while `visit` returns true.
     pub fn list_xattrs(&self, vnode: VnodeId, mut visit: impl FnMut(&[u8]) -> bool) -> Result<()> {
-        self.view(|view| view.list_xattrs(vnode, &mut visit))
+        self.view_with(|view, loader| {
+            // A list cannot go on after a miss, so a first pass finds those.
+            view.list_xattrs(vnode, &mut |_| true)?;
+            loader.allow_reads();
+            view.list_xattrs(vnode, &mut visit)
+        })
     }
 
     /// Sets an extended attribute, or with no `value` removes it. For an ACL, `mode` is ignored.

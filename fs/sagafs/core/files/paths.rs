@@ -87,6 +87,7 @@ impl OpenFileset {
             };
             let mut limit = Key::new();
             let searched = self.view(|view| {
+                limit.set(&[]);
                 view.tree.inspect(view.source, &key, &mut limit, &mut |_| Ok(()), search)
             });
             match searched.map(Option::flatten) {

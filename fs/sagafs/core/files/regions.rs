@@ -4,6 +4,7 @@
 
 use super::OpenFileset;
 use crate::core::format::{Content, Extent, Place, Role, VnodeId};
+use crate::core::space::Loader;
 use crate::core::{sys, Result};
 use core::ops::Range;
 
@@ -39,10 +40,20 @@ impl OpenFileset {
         block: u64,
         mut take: impl FnMut(Extent<'_>) -> Result<T>,
     ) -> Result<Option<T>> {
-        self.view(|view| {
+        self.extent_with(vnode, block, |extent, _| take(extent))
+    }
+
+    fn extent_with<T>(
+        &self,
+        vnode: VnodeId,
+        block: u64,
+        mut take: impl FnMut(Extent<'_>, &Loader<'_>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        self.view_with(|view, loader| {
             let blocks = block..view.status(vnode)?.extents_end();
-            let take_part =
-                |extent: Extent<'_>| extent.within(blocks.clone()).map(&mut take).transpose();
+            let take_part = |extent: Extent<'_>| {
+                extent.within(blocks.clone()).map(|part| take(part, loader)).transpose()
+            };
             view.extent_from(vnode, block, take_part).map(Option::flatten)
         })
     }
@@ -67,9 +78,8 @@ impl OpenFileset {
 
     /// The first region of a file from `block` on, which may lie past its end.
     pub fn region_from(&self, vnode: VnodeId, block: u64) -> Result<Option<Region>> {
-        let space = &self.aggregate.space;
         let (floor, role) = self.fileset.with_record(|record| (record.floor(), record.role));
-        self.extent_from(vnode, block, |extent| {
+        self.extent_with(vnode, block, |extent, space| {
             let (storage, (is_reflinked, count)) = match extent.content {
                 Content::Inline { .. } => (Storage::Inline, (false, 1)),
                 Content::Unwritten { .. } => (Storage::Unwritten, (false, extent.blocks())),

@@ -37,8 +37,10 @@ impl OpenFileset {
         end: u64,
     ) -> Result<Reservation> {
         self.reserve_with(|| {
-            let _no_clone = self.aggregate.checkpoints.gate.read();
-            self.fileset.reserve_start(&self.aggregate.space, vnode, blocks.clone(), end)
+            self.aggregate.space.loading(|loader| {
+                let _no_clone = self.aggregate.checkpoints.gate.read();
+                self.fileset.reserve_start(loader, vnode, blocks.clone(), end)
+            })
         })
     }
 

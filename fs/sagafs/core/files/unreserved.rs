@@ -35,12 +35,11 @@ impl OpenFileset {
 
     /// Removes a vnode that has no links, and that nobody has open, with its data.
     pub fn reclaim(&self, vnode: VnodeId) -> Result<()> {
-        let (aggregate, space) = (&self.aggregate, &self.aggregate.space);
         // It finishes a removal, so it gets further than the next one does.
         self.draw(Purpose::Removal(1), &|| Ok(Some((vnode, WHOLE_FILE))), &|purpose| {
-            aggregate
-                .checkpoints
-                .change(|| self.fileset.transact_for(space, purpose, |it| it.reclaim_some(vnode)))
+            self.change(|loader| {
+                self.fileset.transact_for(loader, purpose, |it| it.reclaim_some(vnode))
+            })
         })
     }
 
@@ -122,10 +121,10 @@ impl OpenFileset {
 
     #[inline(never)]
     fn purpose_of_removing(&self, (vnode, blocks): Removed, was: Purpose) -> Result<Purpose> {
-        let (space, floor) =
-            (&self.aggregate.space, self.fileset.with_record(|record| record.floor()));
-        let freed =
-            self.view(|view| view.freed_by_removing(space, floor, vnode, blocks, REMOVAL_BLOCKS))?;
+        let floor = self.fileset.with_record(|record| record.floor());
+        let freed = self.view_with(|view, loader| {
+            view.freed_by_removing(loader, floor, vnode, blocks.clone(), REMOVAL_BLOCKS)
+        })?;
         Ok(match was {
             Purpose::Removal(known) => Purpose::Removal(known.max(freed)),
             _ if freed > 0 => Purpose::Removal(freed),

@@ -2,9 +2,9 @@
 
 use super::overdraft::Meter;
 use crate::core::format::{
-    verify, Dead, FilesetId, FilesetRecord, Generation, NodePointer, COUNTER_MAX, NODE_BLOCKS,
+    verify, Dead, FilesetId, Generation, NodePointer, COUNTER_MAX, NODE_BLOCKS,
 };
-use crate::core::space::{Event, NodeWriter, Space};
+use crate::core::space::{Event, Freezer, Loader};
 use crate::core::sys::{Shared, Vec};
 use crate::core::tree::{Batch, Node, Source, Tree};
 use crate::core::Result;
@@ -15,7 +15,7 @@ const STEP_ITEMS: usize = 128;
 
 /// The nodes of a fileset that may share some with its origin.
 pub(super) struct Inherited<'a> {
-    pub space: &'a Space,
+    pub space: &'a Loader<'a>,
     pub floor: Generation,
     pub dropped: RefCell<&'a mut Vec<Dead>>,
     pub meter: &'a Meter,
@@ -46,8 +46,8 @@ impl Source for Inherited<'_> {
 
 /// What a fileset's origin has and it has not. Its nodes are never shared.
 pub struct DeadList {
-    tree: Tree,
-    items: u64,
+    pub(super) tree: Tree,
+    pub(super) items: u64,
     /// Not in the tree yet. A change to the fileset must not fail for the list's sake.
     pub(super) pending: Vec<Dead>,
 }
@@ -58,7 +58,7 @@ impl DeadList {
     }
 
     /// Moves the pending items into the tree.
-    pub(super) fn settle(&mut self, space: &Space) -> Result<()> {
+    pub(super) fn settle(&mut self, space: &Loader<'_>) -> Result<()> {
         if self.pending.is_empty() {
             return Ok(());
         }
@@ -70,27 +70,23 @@ impl DeadList {
         Ok(())
     }
 
-    pub(super) fn seal(&mut self, space: &Space, record: &mut FilesetRecord) -> Result<()> {
-        record.dead = self.tree.seal(space, &mut NodeWriter { space, owner: DEAD_LIST_OWNER })?;
-        record.dead_items = self.items;
+    /// Freezes the dirty nodes, and returns the root.
+    pub(super) fn freeze(&mut self, space: &Loader<'_>) -> Result<Option<NodePointer>> {
+        let root = self.tree.seal(space, &mut Freezer { space, owner: DEAD_LIST_OWNER })?;
         self.pending = Vec::new();
-        Ok(())
-    }
-
-    pub(super) fn tree(&self) -> &Tree {
-        &self.tree
+        Ok(root)
     }
 
     pub(super) fn scan(
         &self,
-        space: &Space,
+        space: &Loader<'_>,
         from: &[u8],
         visit: &mut dyn FnMut(Dead) -> Result<bool>,
     ) -> Result<()> {
         self.tree.scan(space, from, 0, &mut |key, value| visit(Dead::decode(key, value)?))
     }
 
-    fn first_items(&self, space: &Space, from: Generation) -> Result<Vec<Dead>> {
+    fn first_items(&self, space: &Loader<'_>, from: Generation) -> Result<Vec<Dead>> {
         let mut items = Vec::new();
         self.scan(space, &Dead::key_from(from), &mut |dead| {
             items.push(dead)?;
@@ -101,7 +97,7 @@ impl DeadList {
 
     /// Frees some of what was born after `floor`. Returns the stored bytes that it stood for, and
     /// whether that was all.
-    pub fn purge_some(&mut self, space: &Space, floor: Generation) -> Result<(u64, bool)> {
+    pub fn purge_some(&mut self, space: &Loader<'_>, floor: Generation) -> Result<(u64, bool)> {
         self.settle(space)?;
         let items = self.first_items(space, Generation(floor.0 + 1))?;
         let mut deaths = Vec::with_capacity(items.len())?;
@@ -116,7 +112,7 @@ impl DeadList {
     }
 
     /// Moves some items here from `other`. Returns whether that was all.
-    pub fn take_some(&mut self, space: &Space, other: &mut Self) -> Result<bool> {
+    pub fn take_some(&mut self, space: &Loader<'_>, other: &mut Self) -> Result<bool> {
         let items = other.first_items(space, Generation(0))?;
         let (mut to, mut from) = (self.tree.batch(space)?, other.tree.batch(space)?);
         let added = add(&mut to, space, &items)?;
@@ -139,7 +135,7 @@ impl Default for DeadList {
 const DEAD_LIST_OWNER: FilesetId = FilesetId(0);
 
 /// Returns how many items are new.
-fn add(batch: &mut Batch<'_>, space: &Space, items: &[Dead]) -> Result<u64> {
+fn add(batch: &mut Batch<'_>, space: &Loader<'_>, items: &[Dead]) -> Result<u64> {
     let mut added = 0;
     for dead in items {
         let key = dead.key();

@@ -102,18 +102,25 @@ impl Fileset {
         limit: &mut Key,
         blocks: &mut u64,
     ) -> Result<()> {
-        let mut read = |pointer: &NodePointer| {
-            space.read_node(pointer).map(|_| *blocks += u64::from(pointer.blocks))
-        };
-        self.state.read().dead.tree().inspect(space, key, limit, &mut read, |_| Ok(())).map(drop)
+        let before = *blocks;
+        space.loading(|loader| {
+            (*blocks, *limit) = (before, Key::new());
+            let mut read = |pointer: &NodePointer| {
+                loader.reread(pointer).map(|()| *blocks += u64::from(pointer.blocks))
+            };
+            self.state.read().dead.tree.inspect(loader, key, limit, &mut read, |_| Ok(())).map(drop)
+        })
     }
 
     /// Some items of the dead list from `key` on, which becomes that of the next, or empty.
     fn dead_items(&self, space: &Space, key: &mut Key) -> Result<Vec<Dead>> {
         let (mut items, mut next) = (Vec::new(), None);
-        self.state.read().dead.scan(space, key, &mut |dead| {
-            next = (items.len() == STEP_ITEMS).then_some(dead);
-            next.map_or_else(|| items.push(dead).map(|()| true), |_| Ok(false))
+        space.loading(|loader| {
+            items.clear();
+            self.state.read().dead.scan(loader, key, &mut |dead| {
+                next = (items.len() == STEP_ITEMS).then_some(dead);
+                next.map_or_else(|| items.push(dead).map(|()| true), |_| Ok(false))
+            })
         })?;
         key.set(&next.map(|dead| dead.key()).unwrap_or_default());
         Ok(items)
@@ -126,7 +133,7 @@ impl Fileset {
         let root = root.filter(|_| role != Role::ReadWrite);
         let step = dismantle(
             root.ok_or(Error::Invalid("the fileset has no frozen tree"))?,
-            space,
+            &space.blocking(),
             floor,
             key,
         )?;
@@ -168,7 +175,7 @@ fn part_of(space: &Space, dead: &Dead, offset: u64, blocks: u64) -> Result<Dropp
         return Ok(sole);
     }
     let address = dead.address.plus(offset);
-    Ok(match space.references(address, blocks)? {
+    Ok(match space.loading(|loader| loader.references(address, blocks))? {
         (total, blocks) if total <= references => Dropped { blocks, ..sole },
         (total, blocks) => Dropped { blocks, address: address.0, references, total, ..sole },
     })

@@ -25,15 +25,19 @@ pub use turnstile::{Position, Turnstile};
 use crate::core::acl::Cell;
 use crate::core::format::{Change, Dead, FilesetId, FilesetRecord, NodePointer, Role};
 use crate::core::journal::Journal;
-use crate::core::space::{Event, NodeWriter, Space};
+use crate::core::space::{Event, Freezer, Loader, Space};
 use crate::core::sys::{Rank, RwLock, Severity, Vec};
 use crate::core::tree::Tree;
 use crate::core::vnode::{Outcome, Transaction, View};
 use crate::core::{Error, Result};
 use core::cell::RefCell;
 use core::fmt::Arguments;
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{
+    AtomicBool, AtomicU64,
+    Ordering::{Relaxed, SeqCst},
+};
 use overdraft::{Drawn, Meter, Refunding};
+use table::{boxed, Record};
 
 /// A fileset in memory.
 pub struct Fileset {
@@ -41,6 +45,8 @@ pub struct Fileset {
     state: RwLock<State>,
     /// Readers set this too, so it is outside the lock.
     damaged: AtomicBool,
+    /// The last change has left merges, or items for the dead list, for want of a node.
+    untidy: AtomicBool,
     /// Blocks of data that were promised and are not attached yet.
     reserved: quota::Reserved,
     /// How many handles there are. While there is one, the fileset is not freed.
@@ -56,12 +62,11 @@ pub struct Fileset {
 }
 
 struct State {
-    /// Its roots and its mark of damage are as of the last seal.
+    /// Its roots and its mark of damage are as of the last freeze that was resolved.
     record: FilesetRecord,
     tree: Tree,
     dead: DeadList,
-    /// The registry does not have the record as it is.
-    changed: bool,
+    stage: Stage,
     /// See [`Reservation::clones`].
     clones: u64,
     drawn: Drawn,
@@ -70,13 +75,12 @@ struct State {
     dropped_data: Vec<Dead>,
 }
 
-/// Who asks for a change.
+/// How far a fileset's last change has come on its way to the registry.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Author {
-    /// A user: the quota applies, and the journal gets the change.
-    User,
-    /// Recovery: it was admitted and recorded before.
-    Replay,
+enum Stage {
+    Changed,
+    Frozen,
+    Stored,
 }
 
 impl Fileset {
@@ -87,7 +91,7 @@ impl Fileset {
             record: *record,
             tree: Tree::new(record.root),
             dead: DeadList::new(record.dead, record.dead_items),
-            changed: false,
+            stage: Stage::Stored,
             clones: 0,
             drawn: Drawn::default(),
             events: Vec::new(),
@@ -96,11 +100,12 @@ impl Fileset {
         let [holds, mounts, readers] = [0; 3].map(AtomicU64::new);
         let (state, damaged) =
             (RwLock::new(Rank::Fileset, state)?, AtomicBool::new(record.damaged));
-        let (reserved, claimed, turnstile) = Default::default();
+        let (untidy, reserved, claimed, turnstile) = Default::default();
         Ok(Self {
             id: record.id,
             state,
             damaged,
+            untidy,
             reserved,
             holds,
             mounts,
@@ -128,7 +133,8 @@ impl Fileset {
     /// The root of its tree, unless it has changes that are only in memory.
     pub fn stored_root(&self) -> Option<Option<NodePointer>> {
         let state = self.state.read();
-        (!state.changed || state.record.role != Role::ReadWrite).then_some(state.record.root)
+        (state.stage == Stage::Stored || state.record.role != Role::ReadWrite)
+            .then_some(state.record.root)
     }
 
     /// Whether damage has made it read-only.
@@ -136,9 +142,28 @@ impl Fileset {
         self.damaged.load(SeqCst)
     }
 
-    /// Whether a part of the aggregate's overdraft is its doing.
-    pub fn has_drawn(&self) -> bool {
-        !self.state.read().drawn.is_zero()
+    /// Whether nobody uses it, and the registry has all that there is to know of it.
+    fn is_idle(&self) -> bool {
+        // A handle may change it until it is dropped, so those are looked at first.
+        self.holds.load(SeqCst) == 0 && self.readers.load(SeqCst) == 0 && {
+            let state = self.state.read();
+            // One that has drawn on the reserve would get a new share by being forgotten.
+            self.is_stored(&state) && state.drawn.is_zero()
+        }
+    }
+
+    fn is_stored(&self, state: &State) -> bool {
+        state.stage == Stage::Stored && state.record.damaged == self.is_damaged()
+    }
+
+    /// Whether [`Self::tidy`] has anything to do.
+    pub fn is_untidy(&self) -> bool {
+        self.untidy.load(Relaxed)
+    }
+
+    /// Goes on with what the last change has left for want of a node.
+    pub fn tidy(&self, space: &Loader<'_>) -> Result<()> {
+        self.transact_for(space, Purpose::Removal(0), |_| Ok(()))
     }
 
     fn check_writable(&self, state: &State) -> Result<()> {
@@ -147,29 +172,32 @@ impl Fileset {
     }
 
     /// Runs `work` beside other readers.
-    pub fn read<T>(&self, space: &Space, work: impl FnOnce(View<'_>) -> Result<T>) -> Result<T> {
+    pub fn read<T>(
+        &self,
+        space: &Loader<'_>,
+        work: impl FnOnce(View<'_>) -> Result<T>,
+    ) -> Result<T> {
         let state = self.state.read();
         work(View { tree: &state.tree, source: space })
             .inspect_err(|&error| self.notice(space, &state, error))
     }
 
-    /// Makes a change whose space is reserved.
-    pub fn apply(&self, journal: &Journal, change: &Change<'_>, author: Author) -> Result<Outcome> {
-        self.apply_for(journal, Purpose::Reserved, change, author)
-    }
-
-    /// Makes a change, if it needs no more space than its `purpose` may take.
-    pub fn apply_for(
+    /// Makes a change, if it needs no more space than its `purpose` may take. It goes into
+    /// `journal`, and the quota applies. Without one, it is replayed, and was admitted before.
+    pub fn apply(
         &self,
-        journal: &Journal,
+        space: &Loader<'_>,
         purpose: Purpose,
         change: &Change<'_>,
-        author: Author,
+        journal: Option<&Journal>,
     ) -> Result<Outcome> {
-        let (space, mut state) = (&*journal.space, self.state.write());
+        if matches!(change, Change::Moves { .. }) {
+            space.allow_reads();
+        }
+        let mut state = self.state.write();
         let version = state.record.totals.version;
         // Data was admitted when its space was reserved.
-        let admitted = author == Author::Replay
+        let admitted = journal.is_none()
             || matches!(
                 change,
                 Change::Attach(_) | Change::Inline { .. } | Change::Preallocate { .. }
@@ -179,8 +207,8 @@ impl Fileset {
         match outcome {
             Outcome::MustTrim(_) => state.record.totals.version = version,
             // What is being built is of no use until a checkpoint has it finished.
-            _ if author == Author::Replay || state.record.inconsistent => {}
-            _ => journal.record(self.id, change),
+            _ if state.record.inconsistent => {}
+            _ => journal.into_iter().for_each(|journal| journal.record(self.id, change)),
         }
         Ok(outcome)
     }
@@ -188,7 +216,7 @@ impl Fileset {
     /// Runs `work` as a transaction that the journal does not hold.
     pub fn transact<T>(
         &self,
-        space: &Space,
+        space: &Loader<'_>,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
         self.transact_for(space, Purpose::Reserved, work)
@@ -197,7 +225,7 @@ impl Fileset {
     /// Like [`Self::transact`], if it needs no more space than its `purpose` may take.
     pub fn transact_for<T>(
         &self,
-        space: &Space,
+        space: &Loader<'_>,
         purpose: Purpose,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
@@ -206,7 +234,7 @@ impl Fileset {
 
     fn run<T>(
         &self,
-        space: &Space,
+        space: &Loader<'_>,
         state: &mut State,
         admitted: bool,
         purpose: Purpose,
@@ -214,8 +242,8 @@ impl Fileset {
     ) -> Result<T> {
         self.check_writable(state)?;
         // Even a transaction that is undone leaves nodes dirty.
-        state.changed = true;
-        let meter = Meter::new(purpose, state.drawn);
+        state.stage = Stage::Changed;
+        let (meter, unsettled) = (Meter::new(purpose, state.drawn), state.dead.pending.len());
         let result = state.run(space, admitted, &meter, |record, transaction| {
             let result = work(transaction)?;
             transaction.totals.verify()?;
@@ -224,9 +252,10 @@ impl Fileset {
             }
             Ok(result)
         });
-        meter.count_dead(state.dead.pending.len());
-        // If this fails it is tried again, at the latest by the seal.
+        meter.count_dead(state.dead.pending.len() - unsettled);
+        // If this fails it is tried again, at the latest by the freeze.
         let settled = state.dead.settle(space);
+        self.untidy.store(state.tree.is_untidy() || settled == Err(Error::Uncached), Relaxed);
         state.drawn.add(space, meter.bytes());
         for &error in [result.as_ref().err(), settled.as_ref().err()].iter().flatten() {
             self.notice(space, state, *error);
@@ -259,7 +288,7 @@ impl Fileset {
         work: impl FnOnce(&mut DeadList, &mut FilesetRecord) -> T,
     ) -> T {
         let state = &mut *self.state.write();
-        state.changed = true;
+        state.stage = Stage::Changed;
         work(&mut state.dead, &mut state.record)
     }
 
@@ -279,37 +308,62 @@ impl Fileset {
     }
 
     /// Gives up a new fileset that nothing was stored for.
-    pub fn abandon(&self, space: &Space) {
+    pub fn abandon(&self, space: &Loader<'_>) {
         core::mem::replace(&mut self.state.write().tree, Tree::new(None)).abandon(space);
     }
 
-    /// Stages the dirty nodes, and passes the record to `store` if the registry's is out of date.
-    /// `store` says whether it has stored it.
-    pub fn seal(
-        &self,
-        space: &Space,
-        store: impl FnOnce(&FilesetRecord) -> Result<bool>,
-    ) -> Result<()> {
+    /// Freezes the dirty nodes. Returns the record as it is now, with provisional roots, unless the
+    /// registry has it.
+    pub(crate) fn freeze(&self, space: &Loader<'_>) -> Result<Option<Record>> {
         let state = &mut *self.state.write();
         state.drawn.add(space, 0);
-        if !state.changed && state.record.damaged == self.is_damaged() {
-            return Ok(());
+        if self.is_stored(state) {
+            return Ok(None);
         }
-        state.changed = true;
+        state.stage = Stage::Changed;
         match state.dead.settle(space) {
-            Err(Error::NoMemory) => return Err(Error::NoMemory),
+            Err(error @ (Error::NoMemory | Error::Uncached)) => return Err(error),
             // The items are dropped, which only leaks space, so that the other filesets can go on.
             Err(error) => self.mark_damaged(space, &state.record, format_args!("{error}")),
             Ok(()) => {}
         }
-        state.dead.seal(space, &mut state.record)?;
-        let mut nodes = Refunding { destination: NodeWriter { space, owner: self.id }, bytes: 0 };
-        let sealed = state.tree.seal(space, &mut nodes);
+        let (dead, dead_items) = (state.dead.freeze(space)?, state.dead.items);
+        let mut nodes = Refunding { destination: Freezer { space, owner: self.id }, bytes: 0 };
+        let root = state.tree.seal(space, &mut nodes);
         state.drawn.add(space, -nodes.bytes);
-        state.record.root = sealed?;
-        state.record.damaged = self.is_damaged();
-        (state.events, state.dropped_data) = (Vec::new(), Vec::new());
-        state.changed = !store(&state.record)?;
+        let mut record = boxed(|| Ok(state.record))?;
+        (record.root, record.dead, record.dead_items) = (root?, dead, dead_items);
+        record.damaged = self.is_damaged();
+        (state.events, state.dropped_data, state.stage) = (Vec::new(), Vec::new(), Stage::Frozen);
+        Ok(Some(record))
+    }
+
+    /// Replaces the provisional pointers in its trees and in `frozen`, the record from the last
+    /// freeze, whose nodes are encoded.
+    pub(crate) fn resolve(&self, space: &Space, frozen: &mut FilesetRecord) {
+        (frozen.root, frozen.dead) =
+            (space.resolve_root(frozen.root), space.resolve_root(frozen.dead));
+        let State { tree, dead, record, .. } = &mut *self.state.write();
+        tree.resolve(&|pointer| space.resolve(pointer));
+        dead.tree.resolve(&|pointer| space.resolve(pointer));
+        (record.root, record.dead) = (frozen.root, frozen.dead);
+        (record.dead_items, record.damaged) = (frozen.dead_items, frozen.damaged);
+    }
+
+    /// Says that the registry has the record from the last freeze.
+    fn mark_stored(&self) {
+        let mut state = self.state.write();
+        if state.stage == Stage::Frozen {
+            state.stage = Stage::Stored;
+        }
+    }
+
+    /// Stages the dirty nodes, so that the record says all about it. The caller holds the upkeep.
+    pub(crate) fn seal(&self, space: &Loader<'_>) -> Result<()> {
+        if let Some(mut record) = self.freeze(space)? {
+            space.encode_frozen()?;
+            self.resolve(space, &mut record);
+        }
         Ok(())
     }
 }
@@ -317,7 +371,7 @@ impl Fileset {
 impl State {
     fn run<T>(
         &mut self,
-        space: &Space,
+        space: &Loader<'_>,
         admitted: bool,
         meter: &Meter,
         work: impl FnOnce(&FilesetRecord, &mut Transaction<'_>) -> Result<T>,
@@ -337,7 +391,7 @@ impl State {
             floor,
             building: self.record.inconsistent,
             cell: Cell(space.volume.cell),
-            limits: (!admitted).then_some(space),
+            limits: (!admitted).then_some(&**space),
         };
         let result = work(&self.record, &mut transaction)?;
         let mut pending = source.dropped.borrow_mut();

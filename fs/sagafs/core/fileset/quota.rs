@@ -4,7 +4,7 @@
 use super::overdraft::Share;
 use super::{Cost, Fileset, Reservation, State};
 use crate::core::format::{FilesetRecord, FilesetTotals, VnodeId, BLOCK_BYTES};
-use crate::core::space::Space;
+use crate::core::space::{Loader, Space};
 use crate::core::vnode::{Occupant, View};
 use crate::core::{Error, Result};
 use core::ops::Range;
@@ -89,7 +89,7 @@ impl Fileset {
     /// at the offset `end`. The caller keeps the fileset from being cloned meanwhile.
     pub fn reserve_start(
         &self,
-        space: &Space,
+        space: &Loader<'_>,
         vnode: VnodeId,
         blocks: Range<u64>,
         end: u64,

@@ -3,7 +3,7 @@
 use super::{tree_blocks_max, Fileset};
 use crate::core::format::{check_fileset_name, Deletion, FilesetId, FilesetRecord, NodePointer};
 use crate::core::format::{Reader, RegistryKey, Role};
-use crate::core::space::Space;
+use crate::core::space::{Loader, Space};
 use crate::core::sys::{Boxed, Shared, Vec};
 use crate::core::tree::Tree;
 use crate::core::{Error, Result};
@@ -28,6 +28,9 @@ pub(crate) struct Table {
     pub tree: Tree,
     pub open: Open,
 }
+
+/// The records of the filesets that had changed at a cut, with provisional roots.
+pub(crate) struct Roots(Vec<(Shared<Fileset>, Record)>);
 
 /// The filesets in memory, by id. For these, the record in the tree may be out of date.
 #[derive(Default)]
@@ -71,7 +74,7 @@ fn shared_nodes(record: &FilesetRecord) -> u64 {
 
 /// Reads the registry's tree.
 #[derive(Clone, Copy)]
-pub(crate) struct Items<'a>(pub &'a Tree, pub &'a Space);
+pub(crate) struct Items<'a>(pub &'a Tree, pub &'a Loader<'a>);
 
 impl Items<'_> {
     fn get<T>(
@@ -130,12 +133,12 @@ impl Table {
         Self { tree: Tree::new(root), open: Open::default() }
     }
 
-    pub fn items<'a>(&'a self, space: &'a Space) -> Items<'a> {
+    pub fn items<'a>(&'a self, space: &'a Loader<'a>) -> Items<'a> {
         Items(&self.tree, space)
     }
 
-    /// It stays in memory until the next seal, or for as long as it is held.
-    pub fn by_id(&mut self, space: &Space, id: FilesetId) -> Result<Shared<Fileset>> {
+    /// It stays in memory until the next checkpoint, or for as long as it is held.
+    pub fn by_id(&mut self, space: &Loader<'_>, id: FilesetId) -> Result<Shared<Fileset>> {
         let index = match self.open.position(id) {
             Ok(index) => index,
             Err(index) => {
@@ -148,25 +151,29 @@ impl Table {
         Ok(self.open.0[index].clone())
     }
 
-    /// Stages every fileset's dirty nodes, puts the new roots in the tree, and forgets the filesets
-    /// that nobody holds.
-    pub fn seal_filesets(&mut self, space: &Space) -> Result<()> {
-        let nodes = space.catalog_nodes();
-        // A handle that is dropped after this may have marked its fileset as damaged.
-        let mut idle = Vec::with_capacity(self.open.0.len())?;
+    /// Freezes every fileset's dirty nodes.
+    pub fn freeze(&self, space: &Loader<'_>) -> Result<Roots> {
+        let mut roots = Vec::new();
         for fileset in self.open.0.iter() {
-            let is_unused = fileset.holds.load(SeqCst) == 0 && fileset.readers.load(SeqCst) == 0;
-            // One that has drawn on the reserve would get a new share by being forgotten.
-            idle.push(is_unused && !fileset.has_drawn())?;
-            fileset.seal(space, |record| {
-                let mut batch = self.tree.batch(&nodes)?;
-                batch.put(&RegistryKey::Record(record.id).encode(), &record.encode())?;
-                batch.commit();
-                Ok(true)
-            })?;
+            if let Some(record) = fileset.freeze(space)? {
+                roots.push((fileset.clone(), record))?;
+            }
         }
-        let mut idle = idle.iter();
-        self.open.0.retain(|_| idle.next() != Some(&true));
+        Ok(Roots(roots))
+    }
+
+    /// Puts `roots`, whose nodes are encoded, in the tree, and forgets the filesets that nobody holds.
+    pub fn store(&mut self, space: &Space, mut roots: Roots) -> Result<()> {
+        let loader = space.blocking();
+        let nodes = loader.catalog_nodes();
+        for (fileset, record) in roots.0.iter_mut() {
+            fileset.resolve(space, record);
+            let mut batch = self.tree.batch(&nodes)?;
+            batch.put(&RegistryKey::Record(record.id).encode(), &record.encode())?;
+            batch.commit();
+            fileset.mark_stored();
+        }
+        self.open.0.retain(|fileset| !fileset.is_idle());
         self.open.publish_shared_nodes(space);
         Ok(())
     }

@@ -12,16 +12,21 @@ use crate::core::format::{Attach, Attributes, Change};
 #[derive(Clone, Copy, Default)]
 pub(super) struct Barrier {
     pub is_needed: bool,
-    /// Inline data is part of a record, so damage to one file's would break that for all.
-    pub needs_twins: bool,
-    has_carried_data: bool,
+    /// Inline data is part of a record, so damage to one file's would break the record for all. A
+    /// commit with any has each record twice.
+    pub inline_bytes: usize,
+    pub has_carried_data: bool,
     has_removed_data: bool,
+    /// A change counts on all earlier data, also on that of the commit before.
+    pub counts_on_data: bool,
 }
 
 impl Barrier {
     /// Takes in the commit's next change.
     pub fn note(&mut self, change: &Change<'_>) {
-        self.needs_twins |= matches!(change, Change::Inline { .. });
+        if let Change::Inline { bytes, .. } = change {
+            self.inline_bytes += bytes.len();
+        }
         self.is_needed |= match change {
             Change::Attach(Attach { digest: None, .. }) => true,
             // Without the new data, a file that was rewritten would be left empty.
@@ -31,7 +36,7 @@ impl Barrier {
             }
             Change::SetAttributes { attributes: Attributes { size: Some(_), .. }, .. }
             | Change::Punch { .. } => {
-                self.has_removed_data = true;
+                (self.has_removed_data, self.counts_on_data) = (true, true);
                 self.has_carried_data
             }
             // Each may publish the data, or depend on where the file has some.
@@ -39,7 +44,10 @@ impl Barrier {
             | Change::Rename(_)
             | Change::Moves { .. }
             | Change::Share(_)
-            | Change::Preallocate { .. } => self.has_carried_data,
+            | Change::Preallocate { .. } => {
+                self.counts_on_data = true;
+                self.has_carried_data
+            }
             Change::Create { .. }
             | Change::Unlink { .. }
             | Change::SetAttributes { .. }

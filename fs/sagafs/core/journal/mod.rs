@@ -7,6 +7,8 @@
 //! and then ends with an empty record and a second flush. A commit with inline data has each of its
 //! records twice.
 //!
+//! Two commits can be under way: the next is gathered and written while the last waits for its flush.
+//!
 //! The journal is only ever a shortcut. When it cannot keep a change, for want of memory or of
 //! runway, or cannot write one, the next commit is a checkpoint.
 
@@ -18,25 +20,38 @@ pub use replay::Replay;
 
 use crate::core::format::{Change, FilesetId, RecordHeader, SegmentId, Superblock};
 use crate::core::format::{BLOCK_SIZE, COMMIT_MAX, SEGMENT_BLOCKS};
-use crate::core::space::{Head, Placement, Space};
+use crate::core::space::{Placement, Space};
 use crate::core::sys::{Buffer, Mutex, Rank, Shared, Vec};
 use crate::core::volume::{Queue, Record, Volume};
 use crate::core::{Error, Result};
 use barrier::Barrier;
-use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use stream::Stream;
 
 /// The changes since the last checkpoint.
 pub struct Journal {
     volume: Shared<Volume>,
     pub(crate) space: Shared<Space>,
-    /// Held from making a commit's records until they are flushed, and for every other flush.
-    pub(crate) flushing: Mutex<()>,
+    /// Held from making a commit's records until its last flush can begin.
+    writing: Mutex<()>,
+    /// Held for that flush.
+    flushing: Mutex<()>,
     stream: Mutex<Stream>,
     /// The position after the last change.
     end: AtomicU64,
+    /// All before this position is durable once `flushing` is free, unless the volume has halted.
+    written: AtomicU64,
     /// All before this position survives a crash.
     durable: AtomicU64,
+    commit_asked: AtomicBool,
+}
+
+/// Where the journal stood at a checkpoint's cut.
+pub(crate) struct Mark {
+    pub epoch: u64,
+    pub position: u64,
+    /// The segments that later records may be in.
+    pub runway: Vec<SegmentId>,
 }
 
 impl Journal {
@@ -46,6 +61,7 @@ impl Journal {
             pending: Vec::new(),
             start: superblock.position,
             barrier: Barrier::default(),
+            carried_end: 0,
             gap_end: 0,
             overflowed: false,
             runway: Vec::new(),
@@ -55,7 +71,10 @@ impl Journal {
         Shared::new(Self {
             volume: space.volume.clone(),
             space: space.clone(),
-            flushing: Mutex::new(Rank::Commit, ())?,
+            writing: Mutex::new(Rank::Commit, ())?,
+            flushing: Mutex::new(Rank::CommitFlush, ())?,
+            written: AtomicU64::new(superblock.position),
+            commit_asked: AtomicBool::new(false),
             stream: Mutex::new(Rank::Journal, stream)?,
             end: AtomicU64::new(superblock.position),
             durable: AtomicU64::new(superblock.position),
@@ -78,30 +97,25 @@ impl Journal {
         }
     }
 
-    /// Adds segments from `open` until the runway has `length`, or `open` has none to give.
-    pub(crate) fn extend_runway(
-        &self,
-        length: u64,
-        mut open: impl FnMut() -> Result<Option<Head>>,
-    ) -> Result<()> {
-        let mut stream = self.stream.lock();
-        while (stream.runway.len() as u64) < length {
-            stream.runway.reserve(1)?;
-            let Some(head) = open()? else { break };
+    /// Where it stands. The caller holds all changes.
+    pub(crate) fn cut(&self) -> Result<Mark> {
+        let (mut stream, mut runway) = (self.stream.lock(), Vec::new());
+        stream.runway.iter().try_for_each(|head| runway.push(head.segment()))?;
+        stream.overflowed = false;
+        Ok(Mark { epoch: stream.epoch, position: stream.end(), runway })
+    }
+
+    /// Adds segments to the runway of `mark`, until it is whole or clean ones are scarce.
+    pub(crate) fn extend_runway(&self, mark: &mut Mark) -> Result<()> {
+        while (mark.runway.len() as u64) < self.space.runway_length() {
+            let Some(head) = self.space.open_runway()? else { break };
+            mark.runway.push(head.segment())?;
+            let mut stream = self.stream.lock();
             stream.runway.push(head)?;
             stream.unannounced += 1;
         }
+        self.stream.lock().laid = mark.runway.len() as u64;
         Ok(())
-    }
-
-    /// The epoch, position and runway for a checkpoint that is being cut.
-    pub fn cut(&self) -> Result<(u64, u64, Vec<SegmentId>)> {
-        let mut stream = self.stream.lock();
-        let mut runway = Vec::new();
-        stream.runway.iter().try_for_each(|head| runway.push(head.segment()))?;
-        stream.overflowed = false;
-        stream.laid = runway.len() as u64;
-        Ok((stream.epoch, stream.end(), runway))
     }
 
     /// The checkpoint that was cut last, at `position`, is durable.
@@ -122,15 +136,26 @@ impl Journal {
     /// Appends a change that was applied. The caller still holds its fileset's lock.
     pub fn record(&self, fileset: FilesetId, change: &Change<'_>) {
         let most = (self.space.runway_length() * SEGMENT_BLOCKS) as usize * BLOCK_SIZE / 2;
-        let mut stream = self.stream.lock();
+        let (mut stream, most) = (self.stream.lock(), most.min(COMMIT_MAX));
         if !stream.overflowed {
             change.encode(fileset, &mut *stream);
             stream.barrier.note(change);
         }
-        if stream.overflowed || stream.pending.len() > most.min(COMMIT_MAX) {
+        if stream.overflowed || stream.pending.len() > most {
             stream.skip();
         }
         self.end.store(stream.end(), SeqCst);
+        // Inline data does not count: records would write it twice, and a checkpoint once.
+        let is_filling =
+            stream.pending.len().saturating_sub(stream.barrier.inline_bytes) > most / 2;
+        if is_filling && !self.commit_asked.swap(true, SeqCst) {
+            self.volume.work.notify();
+        }
+    }
+
+    /// Whether, since the last call, it has come so close to overflowing that a commit is due.
+    pub(crate) fn take_commit_request(&self) -> bool {
+        self.commit_asked.swap(false, SeqCst)
     }
 
     /// Stands for a change that has no encoding. Nothing after it is durable until it is.
@@ -171,9 +196,8 @@ impl Journal {
 
     /// Stages whole blocks of data for the next commit, if the runway has room. Returns where, and their
     /// digest.
-    pub fn carry(&self, buffer: Buffer) -> Result<Option<(Placement, u64)>> {
+    pub fn carry(&self, buffer: Shared<Buffer>) -> Result<Option<(Placement, u64)>> {
         let blocks = (buffer.len() / BLOCK_SIZE) as u64;
-        let buffer = Shared::new(buffer)?;
         let mut stream = self.stream.lock();
         let (epoch, placement) = (stream.epoch, stream.head_for(blocks).map(|it| it.take(blocks)));
         drop(stream);
@@ -188,9 +212,15 @@ impl Journal {
         Ok(Some((placement, digest)))
     }
 
+    /// Writes the data that has been carried so far, for a checkpoint.
+    pub(crate) fn write_carried(&self) -> Result<()> {
+        let _writing = self.writing.lock();
+        self.write_commit(&[]).map(drop)
+    }
+
     /// Writes the carried data and `records`, and returns whether all was written. The caller holds
-    /// `flushing`. Recovery would stop at what is missing, so then no commit may follow.
-    pub(crate) fn write_commit(&self, records: &[Record]) -> Result<bool> {
+    /// `writing`. Recovery would stop at what is missing, so then no commit may follow.
+    fn write_commit(&self, records: &[Record]) -> Result<bool> {
         let written = self.volume.write_staged(Queue::Commit, records);
         if written != Ok(true) {
             self.record_gap();
@@ -200,36 +230,63 @@ impl Journal {
 
     /// Makes all before `position` durable. Returns false if that takes a checkpoint.
     pub fn commit(&self, position: u64) -> Result<bool> {
+        let writing = self.writing.lock();
+        // Whoever held the lock, or a checkpoint, may have done it for us.
+        if self.written.load(SeqCst) >= position || self.is_durable(position) {
+            drop(writing);
+            self.await_flush();
+            return Ok(self.is_durable(position));
+        }
+        let Some(end) = self.write_pending()? else { return Ok(false) };
         let _flushing = self.flushing.lock();
-        // Whoever held the lock may have done it for us.
-        if self.is_durable(position) {
-            return Ok(true);
-        }
-        self.volume.check_running()?;
-        let mut stream = self.stream.lock();
-        let flushed = self.durable.load(SeqCst);
-        if flushed < stream.gap_end || self.volume.staging.stranded().is_some() {
-            return Ok(false);
-        }
-        let Some(records) = stream.make_records(flushed)? else { return Ok(false) };
-        let (end, before_barrier) =
-            (stream.end(), records.len() - usize::from(stream.needs_barrier()));
-        (stream.start, stream.barrier) = (end, Barrier::default());
-        stream.pending.clear();
-        drop(stream);
-        let (first, last) = records.split_at(before_barrier);
-        for records in [first].into_iter().chain((!last.is_empty()).then_some(last)) {
-            match self.write_commit(records) {
-                Ok(true) => self.volume.flush()?,
-                Ok(false) | Err(Error::NoMemory) => return Ok(false),
-                Err(error) => return Err(error),
-            }
-        }
+        self.written.store(end, SeqCst);
+        drop(writing);
+        self.volume.flush()?;
         self.durable.fetch_max(end, SeqCst);
         self.volume.statistics.commits.add(1);
         if self.is_runway_short() {
             self.space.ask_for_checkpoint();
         }
         Ok(true)
+    }
+
+    fn await_flush(&self) {
+        drop(self.flushing.lock());
+    }
+
+    /// Writes the pending changes, so that one more flush makes them durable. Returns their end, or
+    /// none if they cannot be written. The caller holds `writing`.
+    fn write_pending(&self) -> Result<Option<u64>> {
+        let mut stream = self.stream.lock();
+        if stream.barrier.counts_on_data && !self.is_durable(stream.carried_end) {
+            drop(stream);
+            self.await_flush();
+            stream = self.stream.lock();
+        }
+        self.volume.check_running()?;
+        let flushed = self.durable.load(SeqCst);
+        if flushed < stream.gap_end || self.volume.staging.stranded().is_some() {
+            return Ok(None);
+        }
+        let Some(records) = stream.make_records(flushed)? else { return Ok(None) };
+        let (end, has_barrier) = (stream.end(), stream.needs_barrier());
+        if stream.barrier.has_carried_data {
+            stream.carried_end = end;
+        }
+        (stream.start, stream.barrier) = (end, Barrier::default());
+        stream.pending.clear();
+        drop(stream);
+
+        let write = |records| match self.write_commit(records) {
+            Err(Error::NoMemory) => Ok(false),
+            written => written,
+        };
+        let (first, last) = records.split_at(records.len() - usize::from(has_barrier));
+        let mut is_written = write(first)?;
+        if is_written && has_barrier {
+            self.volume.flush()?;
+            is_written = write(last)?;
+        }
+        Ok(is_written.then_some(end))
     }
 }

@@ -4,8 +4,8 @@
 //! how much of the journal had been flushed when it was made. A gap above the highest such mark is
 //! the tail that the crash tore. A gap below it is damage.
 //!
-//! Carried data above that mark may not have arrived. Then its file loses the data of the commit
-//! from there on, and all other changes are kept.
+//! Carried data above that mark may not have arrived. Then its file loses its data from there on,
+//! and all other changes are kept.
 
 use super::Journal;
 use crate::core::format::VnodeId;
@@ -14,8 +14,8 @@ use crate::core::format::{BLOCK_SIZE, COMMIT_MAX, SEGMENT_BLOCKS};
 use crate::core::sys::{self, crc32c, Buffer, Vec};
 use crate::core::{Error, Result};
 
-/// More files than a commit without a barrier can carry data for.
-const TORN_FILES_MAX: usize = 4096;
+/// More files than two commits without a barrier can carry data for.
+const TORN_FILES_MAX: usize = 8192;
 
 /// What to do with a change that was found.
 pub enum Replay<'a> {
@@ -61,7 +61,7 @@ impl Journal {
         let flushed = records.iter().map(|record| record.flushed).max().unwrap_or(0);
 
         let (mut reached, mut commits) = (checkpoint.position, 0);
-        let (mut commit, mut damaged) = (Vec::new(), false);
+        let (mut commit, mut torn, mut damaged) = (Vec::new(), Vec::new(), false);
         for record in records.iter().filter(|record| record.end() > checkpoint.position) {
             let next = reached + commit.len() as u64;
             if record.length > 0 && record.end() == next {
@@ -94,7 +94,8 @@ impl Journal {
                     Err(error) => return Err(error),
                 }
             }
-            damaged |= self.replay_commit(checkpoint, &commit, is_flushed, buffer, apply)?;
+            damaged |=
+                self.replay_commit(checkpoint, (&commit, is_flushed), &mut torn, buffer, apply)?;
             reached = record.end();
             commits += 1;
             commit.clear();
@@ -109,12 +110,12 @@ impl Journal {
     fn replay_commit(
         &self,
         checkpoint: &Superblock,
-        commit: &[u8],
-        is_flushed: bool,
+        (commit, is_flushed): (&[u8], bool),
+        torn: &mut Vec<(FilesetId, VnodeId)>,
         buffer: &mut Buffer,
         apply: &mut dyn FnMut(FilesetId, Replay<'_>) -> Result<()>,
     ) -> Result<bool> {
-        let (mut torn, mut any_unreadable) = (Vec::new(), false);
+        let mut any_unreadable = false;
         each_change(commit, |fileset, change| {
             let (vnode, block) = match *change {
                 Change::Attach(Attach { vnode, first, .. }) => (vnode, first),

@@ -19,6 +19,8 @@ pub(super) struct Stream {
     pub start: u64,
     /// What the pending changes ask for.
     pub barrier: Barrier,
+    /// The end of the last commit that has carried data.
+    pub carried_end: u64,
     /// Changes before this position were not kept, so only a checkpoint can save them.
     pub gap_end: u64,
     /// Nothing is kept until the next checkpoint is cut.
@@ -93,7 +95,7 @@ impl Stream {
                 is_keyed: !has_barrier,
             };
             records.push(self.record(header, placement)?)?;
-            if self.barrier.needs_twins && length > 0 {
+            if self.barrier.inline_bytes > 0 && length > 0 {
                 let Some(twin) = self.head_for(blocks).map(|head| head.take(blocks)) else {
                     return Ok(None);
                 };

@@ -15,6 +15,10 @@ use crate::core::{Error, Result};
 /// The most operations in one list. All changes to the aggregate wait while it is applied.
 pub const OPERATIONS_MAX: usize = 256;
 
+/// An edit seals the filesets that it looks at. If more than this is dirty, they are sealed before
+/// changes are held too, so that little is left.
+const SEALED_UNDER_GATE_BYTES: u64 = 1 << 20;
+
 /// Something done to whole filesets, which it names. What would pull the content from under a
 /// mounted fileset fails with [`Error::Busy`].
 #[allow(missing_docs)]
@@ -77,6 +81,7 @@ impl Registry {
         };
         let mut apply = || {
             self.edit_durably(|edit| {
+                *failed = None;
                 for (index, operation) in operations.iter().enumerate() {
                     edit.apply(operation).inspect_err(|_| *failed = Some(index))?;
                 }
@@ -125,7 +130,7 @@ impl Registry {
         self.checkpoints.take_checkpoint(&mut upkeep, false).map(|()| held)
     }
 
-    fn edit_durably<T>(&self, work: impl FnOnce(&mut Edit<'_>) -> Result<T>) -> Result<T> {
+    fn edit_durably<T>(&self, work: impl FnMut(&mut Edit<'_>) -> Result<T>) -> Result<T> {
         let mut upkeep = self.checkpoints.upkeep.lock();
         let result = self.edit_visibly(&mut upkeep, work)?;
         self.checkpoints.take_checkpoint(&mut upkeep, false).map(|()| result)
@@ -135,14 +140,21 @@ impl Registry {
     fn edit_visibly<T>(
         &self,
         upkeep: &mut Upkeep,
-        work: impl FnOnce(&mut Edit<'_>) -> Result<T>,
+        mut work: impl FnMut(&mut Edit<'_>) -> Result<T>,
     ) -> Result<T> {
         self.checkpoints.check_thawed()?;
         self.checkpoints.find_room(upkeep)?;
-        let _gate = self.checkpoints.gate.write();
-        let result = self.edit(work)?;
-        self.space.end_generation(upkeep);
-        self.journal.record_gap();
+        let mut table = self.table.lock();
+        if self.space.dirty_bytes() > SEALED_UNDER_GATE_BYTES {
+            table.open.0.iter().try_for_each(|open| self.space.loading(|it| open.seal(it)))?;
+        }
+        let result = self.space.loading(|loader| {
+            let _gate = self.checkpoints.gate.write();
+            let result = Edit::run(&mut table, loader, &mut work)?;
+            self.space.end_generation(upkeep);
+            self.journal.record_gap();
+            Ok(result)
+        })?;
         Self::end_naming_epoch();
         self.ask_for_reaping();
         Ok(result)

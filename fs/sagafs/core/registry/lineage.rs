@@ -4,17 +4,17 @@
 //! all about it, so a clone is a copy of a record. At the commit the fileset adopts the result.
 
 use super::Registry;
-use crate::core::fileset::table::{boxed, load, Items, Open, Record};
+use crate::core::fileset::table::{boxed, load, Items, Open, Record, Table};
 use crate::core::fileset::Fileset;
 use crate::core::format::{Features, FilesetId, FilesetRecord, Origin, Owner, RegistryKey, Role};
-use crate::core::space::Space;
+use crate::core::space::Loader;
 use crate::core::sys::{self, Shared, Vec};
 use crate::core::tree::Batch;
 use crate::core::{Error, Result};
 use core::sync::atomic::Ordering::SeqCst;
 
 pub(super) struct Edit<'a> {
-    pub space: &'a Space,
+    pub space: &'a Loader<'a>,
     pub batch: Batch<'a>,
     open: &'a mut Open,
     /// The records that were put.
@@ -25,9 +25,24 @@ pub(super) struct Edit<'a> {
 }
 
 impl Registry {
-    /// Runs `work` as one batch. The caller holds the gate alone, or is the only user.
-    pub(super) fn edit<T>(&self, work: impl FnOnce(&mut Edit<'_>) -> Result<T>) -> Result<T> {
-        let (space, table) = (&*self.space, &mut *self.table.lock());
+    /// Runs `work` as one batch while all changes are held, and again after each node that it lacks.
+    /// The caller holds the upkeep, or is the only user.
+    pub(super) fn edit<T>(&self, mut work: impl FnMut(&mut Edit<'_>) -> Result<T>) -> Result<T> {
+        let mut table = self.table.lock();
+        self.space.loading(|loader| {
+            let _gate = self.checkpoints.gate.write();
+            Edit::run(&mut table, loader, &mut work)
+        })
+    }
+}
+
+impl Edit<'_> {
+    /// Runs `work` as one batch. Unless the caller holds the gate alone, it must touch no open fileset.
+    pub fn run<T>(
+        table: &mut Table,
+        space: &Loader<'_>,
+        work: impl FnOnce(&mut Edit<'_>) -> Result<T>,
+    ) -> Result<T> {
         let (nodes, mut fresh) = (space.catalog_nodes(), Vec::new());
         let batch = table.tree.batch(&nodes)?;
         let mut edit = Edit {
@@ -44,9 +59,6 @@ impl Registry {
         }
         result
     }
-}
-
-impl Edit<'_> {
     fn commit(self) -> Result<()> {
         self.open.0.reserve(self.fresh.len())?;
         self.batch.commit();
@@ -97,9 +109,7 @@ impl Edit<'_> {
             return boxed(|| Ok(*record));
         }
         match self.open.get(id) {
-            Some(fileset) => fileset
-                .seal(self.space, |_| Ok(false))
-                .and_then(|()| boxed(|| Ok(fileset.record()))),
+            Some(fileset) => fileset.seal(self.space).and_then(|()| boxed(|| Ok(fileset.record()))),
             None => self.items().record(id),
         }
     }

@@ -30,7 +30,7 @@ impl Registry {
         mut visit: impl FnMut(&FilesetRecord) -> Result<bool>,
     ) -> Result<()> {
         let table = self.table.lock();
-        table.items(&self.space).scan(
+        table.items(&self.space.blocking()).scan(
             RegistryKey::Record(first),
             RegistryKey::KIND_PREFIX,
             |key, value| {
@@ -51,7 +51,7 @@ impl Registry {
 
     /// The id of the fileset called `name`.
     pub fn fileset_id(&self, name: &[u8]) -> Result<FilesetId> {
-        self.table.lock().items(&self.space).id_of(name)
+        self.table.lock().items(&self.space.blocking()).id_of(name)
     }
 
     /// The name of the fileset with this public id, which is `hint` if that has it.
@@ -70,7 +70,8 @@ impl Registry {
     /// The record of the fileset called `name`.
     pub fn fileset(&self, name: &[u8]) -> Result<FilesetRecord> {
         let table = self.table.lock();
-        let items = table.items(&self.space);
+        let loader = self.space.blocking();
+        let items = table.items(&loader);
         let id = items.id_of(name)?;
         match table.open.get(id) {
             Some(fileset) => Ok(fileset.record()),

@@ -13,7 +13,7 @@ use super::Registry;
 use crate::core::fileset::{own_data, Fileset};
 use crate::core::format::{Dead, Deletion, FilesetId, Generation, Key, Origin};
 use crate::core::format::{Phase, RegistryKey};
-use crate::core::space::{Event, Upkeep};
+use crate::core::space::{Event, Loader, Upkeep};
 use crate::core::sys::{self, Severity, Shared, Vec};
 use crate::core::tree::dismantle;
 use crate::core::{Error, Result};
@@ -62,25 +62,17 @@ impl Registry {
     }
 
     fn step(&self, upkeep: &mut Upkeep) -> Result<bool> {
-        let deletion = self.table.lock().items(&self.space).deletion()?;
+        let deletion = self.table.lock().items(&self.space.blocking()).deletion()?;
         let Some(mut deletion) = deletion else {
             let Some(id) = self.next_doomed()? else { return Ok(false) };
             self.checkpoints.find_room(upkeep)?;
-            return self.edit_quietly(|edit| edit.start_deletion(id)).map(|()| true);
+            return self.edit(|edit| edit.start_deletion(id)).map(|()| true);
         };
         self.checkpoints.find_room(upkeep)?;
         match deletion.phase {
             Phase::FreeTree | Phase::FreeList => self.free_some(&mut deletion)?,
-            Phase::Purge if self.purge_some(deletion.id)? => {
-                // The heir may have dropped more meanwhile.
-                let _gate = self.checkpoints.gate.write();
-                while !self.purge_some(deletion.id)? {}
-                self.edit(|edit| edit.end_purge(&mut deletion))?;
-            }
-            Phase::Drain if self.drain_some(deletion.id)? => {
-                self.edit_quietly(|edit| edit.end_deletion(deletion.id))?
-            }
-            Phase::Purge | Phase::Drain => {}
+            Phase::Purge => self.purge_some(&deletion)?,
+            Phase::Drain => self.drain_some(deletion.id)?,
         }
         Ok(true)
     }
@@ -89,7 +81,7 @@ impl Registry {
         let table = self.table.lock();
         let mut found = None;
         let first = RegistryKey::Doomed(FilesetId(0));
-        table.items(&self.space).scan(first, RegistryKey::KIND_PREFIX, |key, _| {
+        table.items(&self.space.blocking()).scan(first, RegistryKey::KIND_PREFIX, |key, _| {
             if let RegistryKey::Doomed(id) = key {
                 found = Some(id).filter(|&id| !table.open.is_held(id));
             }
@@ -98,14 +90,9 @@ impl Registry {
         Ok(found)
     }
 
-    fn edit_quietly(&self, work: impl FnOnce(&mut Edit<'_>) -> Result<()>) -> Result<()> {
-        let _gate = self.checkpoints.gate.write();
-        self.edit(work)
-    }
-
     #[inline(never)]
     fn free_some(&self, deletion: &mut Deletion) -> Result<()> {
-        let mut record = self.table.lock().items(&self.space).record(deletion.id)?;
+        let mut record = self.table.lock().items(&self.space.blocking()).record(deletion.id)?;
         let (mut root, floor) = match deletion.phase {
             Phase::FreeTree => (record.root, record.floor()),
             _ => (record.dead, Generation(0)),
@@ -113,7 +100,7 @@ impl Registry {
         let mut deaths = Vec::new();
         for _ in 0..STEP_LEAVES {
             let Some(top) = root else { break };
-            let step = dismantle(top, &*self.space, floor, &mut deletion.cursor)?;
+            let step = dismantle(top, &self.space.blocking(), floor, &mut deletion.cursor)?;
             let leaf = step.leaf.as_ref().filter(|_| deletion.phase == Phase::FreeTree);
             let mut free = |dead: Dead| Event::freeing(&dead).map_or(Ok(()), |it| deaths.push(it));
             let unreadable = match leaf.map(|leaf| own_data(leaf, floor, &mut free)) {
@@ -135,11 +122,9 @@ impl Registry {
             }
             root = root.filter(|_| !deletion.cursor.is_empty());
         }
-        // Only this fileset's record is touched, and nobody else has it, so the gate is not needed.
-        let finishes = root.is_none() && deletion.phase == Phase::FreeList;
-        let _gate = finishes.then(|| self.checkpoints.gate.write());
-        self.edit(|edit| {
-            match (root, deletion.phase) {
+        let phase = deletion.phase;
+        let mut advance = |edit: &mut Edit<'_>| {
+            match (root, phase) {
                 (Some(_), _) => edit.put_deletion(deletion)?,
                 (None, Phase::FreeTree) => {
                     record.root = None;
@@ -149,34 +134,56 @@ impl Registry {
                 }
                 (None, _) => edit.end_deletion(deletion.id)?,
             }
-            self.space.note(&deaths)
-        })
+            edit.space.note(&deaths)
+        };
+        if root.is_none() && phase == Phase::FreeList {
+            return self.edit(advance);
+        }
+        // Only this fileset's record is touched, and nobody else has it, so the gate is not needed.
+        self.space.loading(|loader| Edit::run(&mut self.table.lock(), loader, &mut advance))
     }
 
     /// The dissolving fileset and its heir.
     fn pair(&self, id: FilesetId) -> Result<[Shared<Fileset>; 2]> {
         let mut table = self.table.lock();
-        let heir = table.items(&self.space).heirs(id)?[0].ok_or(NO_HEIR)?;
-        Ok([table.by_id(&self.space, id)?, table.by_id(&self.space, heir)?])
+        let heir = table.items(&self.space.blocking()).heirs(id)?[0].ok_or(NO_HEIR)?;
+        Ok([table.by_id(&self.space.blocking(), id)?, table.by_id(&self.space.blocking(), heir)?])
     }
 
-    fn purge_some(&self, id: FilesetId) -> Result<bool> {
-        let [husk, heir] = self.pair(id)?;
-        let floor = husk.with_record(|record| record.floor());
-        let (bytes, done) = heir.with_dead_list(|list, _| list.purge_some(&self.space, floor))?;
-        husk.with_dead_list(|_, record| {
-            record.totals.stored_bytes = record.totals.stored_bytes.saturating_sub(bytes)
-        });
-        Ok(done)
+    #[inline(never)]
+    fn purge_some(&self, deletion: &Deletion) -> Result<()> {
+        let [deleted, heir] = self.pair(deletion.id)?;
+        let floor = deleted.with_record(|record| record.floor());
+        let purge = |loader: &Loader<'_>| {
+            let (bytes, done) = heir.with_dead_list(|list, _| list.purge_some(loader, floor))?;
+            deleted.with_dead_list(|_, record| {
+                record.totals.stored_bytes = record.totals.stored_bytes.saturating_sub(bytes)
+            });
+            Ok(done)
+        };
+        if !self.space.loading(purge)? {
+            return Ok(());
+        }
+        self.edit(|edit| {
+            // The heir may have dropped more meanwhile.
+            while !purge(edit.space)? {}
+            edit.end_purge(deletion)
+        })
     }
 
-    fn drain_some(&self, id: FilesetId) -> Result<bool> {
-        let [husk, heir] = self.pair(id)?;
-        // Two filesets' locks cannot be held at once.
-        let mut rest = husk.with_dead_list(|list, _| core::mem::take(list));
-        let done = heir.with_dead_list(|list, _| list.take_some(&self.space, &mut rest));
-        husk.with_dead_list(|list, _| *list = rest);
-        done
+    fn drain_some(&self, id: FilesetId) -> Result<()> {
+        let [deleted, heir] = self.pair(id)?;
+        let is_drained = self.space.loading(|loader| {
+            // Two filesets' locks cannot be held at once.
+            let mut rest = deleted.with_dead_list(|list, _| core::mem::take(list));
+            let done = heir.with_dead_list(|list, _| list.take_some(loader, &mut rest));
+            deleted.with_dead_list(|list, _| *list = rest);
+            done
+        })?;
+        if is_drained {
+            self.edit(|edit| edit.end_deletion(id))?;
+        }
+        Ok(())
     }
 }
 
@@ -206,26 +213,25 @@ impl Edit<'_> {
         self.put_deletion(&Deletion { id, phase, cursor: Key::new() })
     }
 
-    /// Hands what is left of the husk's own data to the heir, which thereby descends from the
-    /// husk's origin in all but the link.
+    /// Hands what is left of the deleted fileset's own data to the heir, which thereby descends from the
+    /// deleted fileset's origin in all but the link.
     #[inline(never)]
-    fn end_purge(&mut self, deletion: &mut Deletion) -> Result<()> {
-        let mut husk = self.get(deletion.id)?;
-        let mut heir = self.get(self.items().heirs(husk.id)?[0].ok_or(NO_HEIR)?)?;
-        let handed_over = husk.totals.stored_bytes.saturating_sub(husk.totals.shared_bytes);
+    fn end_purge(&mut self, deletion: &Deletion) -> Result<()> {
+        let mut deleted = self.get(deletion.id)?;
+        let mut heir = self.get(self.items().heirs(deleted.id)?[0].ok_or(NO_HEIR)?)?;
+        let handed_over = deleted.totals.stored_bytes.saturating_sub(deleted.totals.shared_bytes);
         heir.totals.shared_bytes = heir.totals.shared_bytes.saturating_sub(handed_over);
-        husk.totals.stored_bytes = husk.totals.shared_bytes;
-        let charged_bytes = husk.origin.map_or(0, |origin| origin.charged_bytes);
-        heir.origin = Some(Origin { id: husk.id, floor: husk.floor(), charged_bytes });
+        deleted.totals.stored_bytes = deleted.totals.shared_bytes;
+        let charged_bytes = deleted.origin.map_or(0, |origin| origin.charged_bytes);
+        heir.origin = Some(Origin { id: deleted.id, floor: deleted.floor(), charged_bytes });
         // The shorter list is the one that gets moved.
-        if husk.dead_items > heir.dead_items {
-            core::mem::swap(&mut husk.dead, &mut heir.dead);
-            core::mem::swap(&mut husk.dead_items, &mut heir.dead_items);
+        if deleted.dead_items > heir.dead_items {
+            core::mem::swap(&mut deleted.dead, &mut heir.dead);
+            core::mem::swap(&mut deleted.dead_items, &mut heir.dead_items);
         }
-        self.put(&husk)?;
+        self.put(&deleted)?;
         self.put(&heir)?;
-        deletion.phase = Phase::Drain;
-        self.put_deletion(deletion)
+        self.put_deletion(&Deletion { phase: Phase::Drain, ..*deletion })
     }
 
     #[inline(never)]

@@ -6,6 +6,7 @@ use super::session::{Session, Visit};
 use super::suspects::Stretch;
 use super::{Finding, Scrub, Stage};
 use crate::core::format::{Address, Content, Extent, Item, Key, NodePointer, VnodeId, BLOCK_SIZE};
+use crate::core::space::Loader;
 use crate::core::sys::{Buffer, Shared};
 use crate::core::tree::Node;
 use crate::core::{Aggregate, Mapping, OpenFileset};
@@ -131,18 +132,21 @@ impl Scrub {
         session: &Session,
         limit: &mut Key,
     ) -> Result<Option<Piece>> {
-        let space = &*fileset.aggregate.space;
         let Self { stage, key, block, verified_blocks, .. } = self;
         let is_verified =
             |birth, stretch: Stretch| birth <= visit.floor && !session.suspects.overlap(&stretch);
-        let mut enter = |pointer: &NodePointer, is_new: bool, limit: &[u8]| {
+        let before = *verified_blocks;
+        let enter = |loader: &Loader<'_>,
+                     verified: &mut u64,
+                     pointer: &NodePointer,
+                     is_new: bool,
+                     limit: &[u8]| {
             if is_verified(pointer.birth, Stretch::of_keys(key, limit)) {
                 return Ok(false);
             }
             if is_new && *stage == Stage::Nodes {
-                // The descent then finds the node in the cache, and does not read it again.
-                space.cache.insert(pointer, Shared::new(space.read_node(pointer)?)?);
-                *verified_blocks += u64::from(pointer.blocks);
+                loader.reread(pointer)?;
+                *verified += u64::from(pointer.blocks);
             }
             Ok(true)
         };
@@ -160,9 +164,13 @@ impl Scrub {
             }
             Ok(None)
         };
-        fileset
-            .view(|view| view.tree.descend(space, key, limit, &mut enter, first_piece))
-            .map(Option::flatten)
+        let found = fileset.view_with(|view, loader| {
+            (*verified_blocks, *limit) = (before, Key::new());
+            let enter =
+                &mut |it: &_, is_new, limit: &_| enter(loader, verified_blocks, it, is_new, limit);
+            view.tree.descend(loader, key, limit, enter, first_piece)
+        });
+        found.map(Option::flatten)
     }
 
     /// Checks a first part of `piece`, with at most one bad stretch. Returns where it stopped.

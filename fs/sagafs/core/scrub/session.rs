@@ -135,7 +135,8 @@ impl Session {
     #[inline(never)]
     fn plan(&self, aggregate: &Aggregate, id: FilesetId) -> Result<Option<Visit>> {
         let table = aggregate.registry.table.lock();
-        let items = table.items(&aggregate.space);
+        let loader = aggregate.space.blocking();
+        let items = table.items(&loader);
         let record = match items.record(id) {
             Err(Error::NoFileset) => return Ok(None),
             record => record?,
@@ -176,7 +177,8 @@ impl Session {
         let (span, mut done) = (address.span().0, 0);
         while done < blocks {
             let next = address.plus(done);
-            let Ok((is_shared, count)) = aggregate.space.is_shared(next, blocks - done) else {
+            let Ok((is_shared, count)) = aggregate.space.blocking().is_shared(next, blocks - done)
+            else {
                 break;
             };
             let has_room = self.reflinked.bytes() < sys::memory_bytes() / MEMORY_DIVISOR;
@@ -202,7 +204,7 @@ fn list(aggregate: &Aggregate, wanted: impl Fn(&FilesetRecord) -> bool) -> Resul
         }
         Ok(true)
     };
-    aggregate.registry.table.lock().items(&aggregate.space).scan(
+    aggregate.registry.table.lock().items(&aggregate.space.blocking()).scan(
         first,
         RegistryKey::KIND_PREFIX,
         add,

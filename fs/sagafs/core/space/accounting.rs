@@ -33,6 +33,8 @@ pub(super) struct Usage {
     /// Entries of the ledger that are not folded.
     pub events: Gauge,
     pub dirty_nodes: Gauge,
+    /// Spans that have frozen nodes, and no segment yet.
+    pub unopened_spans: Gauge,
     pub dirty_catalog: Gauge,
     /// The blocks of the catalog's stored nodes, counting one copy.
     pub catalog_blocks: Gauge,
@@ -58,6 +60,7 @@ impl Usage {
             unwritten: Gauge::new(superblock.unwritten_blocks),
             events: Gauge::new(0),
             dirty_nodes: Gauge::new(0),
+            unopened_spans: Gauge::new(0),
             dirty_catalog: Gauge::new(0),
             catalog_blocks: Gauge::new(superblock.catalog_blocks),
             suspect: AtomicU64::new(0),
@@ -98,6 +101,7 @@ fn with_extents(blocks: u64) -> u64 {
 impl Space {
     /// Copies the map's counts to where they can be read without its lock.
     pub(super) fn publish(&self, map: &Map) {
+        self.spares.set(map.counts.spares);
         self.usage.clean.set(map.counts.clean());
         self.usage.quarantined.set(map.counts.quarantined);
         self.usage.next_span.set(map.counts.totals.next_span.0);
@@ -239,6 +243,7 @@ impl Space {
     pub(super) fn checkpoint_segments(&self) -> u64 {
         let catalog_nodes = self.usage.catalog_blocks.get() / 2 + self.usage.dirty_catalog.get();
         self.usage.dirty_nodes.get().div_ceil(NODES_PER_SEGMENT)
+            + self.usage.unopened_spans.get()
             + 2 * (catalog_nodes / NODES_PER_SEGMENT + 1)
     }
 

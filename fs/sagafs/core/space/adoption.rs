@@ -14,7 +14,7 @@ const SKIPPED_SEGMENTS_MAX: u64 = 1 << 16;
 impl Space {
     /// Makes the map agree with `attach`, which a commit after `checkpoint` holds.
     pub fn adopt(&self, attach: &Attach<'_>, checkpoint: &Superblock) -> Result<()> {
-        self.map.write().edit(self, |edit| edit.adopt(attach, checkpoint))
+        self.edit(|edit| edit.adopt(attach, checkpoint))
     }
 }
 

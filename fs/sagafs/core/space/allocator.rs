@@ -3,7 +3,7 @@
 //! The clean segments: which is used next, and borrowing some for I/O without the map's lock.
 
 use super::map::Edit;
-use super::Space;
+use super::{Loader, Space};
 use crate::core::format::{verify, Segment, SegmentId, SUPERBLOCK_SEGMENTS};
 use crate::core::sys::Vec;
 use crate::core::volume::Pin;
@@ -36,6 +36,12 @@ impl Space {
     /// The next clean segments of `walk`, at most `most`, and perhaps none before it is done. Nobody
     /// writes to one while its pin exists.
     pub(super) fn pin_clean(&self, walk: &mut CleanWalk, most: usize) -> Result<Vec<Pin>> {
+        self.loading(|loader| loader.pin_step(walk, most))
+    }
+}
+
+impl Loader<'_> {
+    fn pin_step(&self, walk: &mut CleanWalk, most: usize) -> Result<Vec<Pin>> {
         let mut pins = Vec::with_capacity(most)?;
         // A segment is only taken under this lock. It is held alone, so that two walks that pin at
         // the same time see each other.

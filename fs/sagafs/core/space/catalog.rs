@@ -6,12 +6,11 @@
 //! in the oldest are made dirty, and the checkpoint moves them.
 
 use super::map::Map;
-use super::{Space, Upkeep};
-use crate::core::format::{NodePointer, Place, Segment, SegmentId, SegmentState};
+use super::{Loader, Space, Upkeep};
+use crate::core::format::{FilesetId, Key, NodePointer, Place, Segment, SegmentId, SegmentState};
 use crate::core::format::{NODE_BLOCKS, SEGMENT_BLOCKS};
 use crate::core::sys::{Buffer, Severity, Shared, Vec};
 use crate::core::tree::{Destination, Node, Source, Tree};
-use crate::core::volume::Queue;
 use crate::core::{Error, Result};
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -24,12 +23,24 @@ const RING_STEP_MAX: u64 = 32;
 pub(super) type Roots = [Option<NodePointer>; 2];
 
 /// Loads the nodes of the catalog.
-pub struct CatalogNodes<'a>(pub &'a Space);
+pub(super) struct CatalogNodes<'a>(pub &'a Loader<'a>);
 
-impl Space {
+impl Loader<'_> {
     /// The source of the registry's nodes.
     pub fn catalog_nodes(&self) -> impl Source + '_ {
         CatalogNodes(self)
+    }
+}
+
+impl Space {
+    pub(super) fn read_either_copy(&self, pointer: &NodePointer) -> Result<Node> {
+        let [first, second] = pointer.places()?;
+        match self.read_copy(pointer, first) {
+            Err(error) if error != Error::NoMemory => {
+                self.read_copy(pointer, second).inspect(|_| self.suspect(first, error))
+            }
+            node => node,
+        }
     }
 
     /// Reads and verifies one copy of a catalog node.
@@ -52,20 +63,8 @@ impl Space {
 
 impl Source for CatalogNodes<'_> {
     fn load(&self, pointer: &NodePointer) -> Result<Shared<Node>> {
-        let space = self.0;
-        let [first, second] = pointer.places()?;
-        if let Some(node) = space.cache.get(pointer) {
-            return Ok(node);
-        }
-        let node = Shared::new(match space.read_copy(pointer, first) {
-            Ok(node) => node,
-            Err(Error::NoMemory) => return Err(Error::NoMemory),
-            Err(error) => {
-                space.read_copy(pointer, second).inspect(|_| space.suspect(first, error))?
-            }
-        })?;
-        space.cache.insert(pointer, node.clone());
-        Ok(node)
+        pointer.places()?;
+        self.0.node(pointer)
     }
 
     fn retire(&self, pointer: &NodePointer) -> Result<()> {
@@ -114,38 +113,26 @@ struct CatalogWriter<'a> {
 
 impl Destination for CatalogWriter<'_> {
     fn save(&mut self, node: &Node) -> Result<NodePointer> {
-        let mut buffer = Buffer::zeroed(node.blocks() as usize)?;
         let places = self.head.take(node.blocks())?;
-        let pointer =
-            node.encode(&mut buffer, 0, places.map(|place| place.0), self.space.generation());
-        let buffer = Shared::new(buffer)?;
-        for place in places {
-            self.space.volume.staging.add(Queue::Checkpoint, place, buffer.clone(), None)?;
-        }
+        let pointer = self.space.provisional(node, places.map(|place| place.0))?;
         self.space.usage.catalog_blocks.add(node.blocks());
         Ok(pointer)
     }
 
     fn saved(&mut self, pointer: &NodePointer, node: Node) {
-        self.space.keep(pointer, node);
+        self.space.keep_frozen(pointer, FilesetId(0), node);
     }
 }
 
 impl Map {
-    /// Stages both trees.
-    pub fn seal_catalog(
+    /// Freezes both trees.
+    pub fn freeze_catalog(
         &mut self,
-        space: &Space,
+        space: &Loader<'_>,
         upkeep: &mut Upkeep,
         registry: &mut Tree,
     ) -> Result<Roots> {
         let head = &mut upkeep.catalog_head;
-        if let Some(roots) = upkeep.unmounted_at.take() {
-            // Whatever is in the way, a new pair will do.
-            *head = self.find_head(space, &roots).ok().flatten().unwrap_or_default();
-        }
-        self.leave_bad_segments(space, head, registry)?;
-        self.shorten_ring(space, head, registry)?;
         // Taking segments dirties the map, so all are taken before any node is written.
         while head.room() < space.usage.dirty_catalog.get() {
             head.pairs.reserve(1)?;
@@ -162,11 +149,24 @@ impl Map {
         let (nodes, writer) = (CatalogNodes(space), &mut CatalogWriter { space, head });
         Ok([self.tree.seal(&nodes, writer)?, registry.seal(&nodes, writer)?])
     }
+}
+
+impl Space {
+    /// Makes the nodes dirty that are to leave their segments.
+    pub(super) fn turn_ring(&self, upkeep: &mut Upkeep, registry: &mut Tree) -> Result<()> {
+        let head = &mut upkeep.catalog_head;
+        if let Some(roots) = upkeep.unmounted_at.take() {
+            // Whatever is in the way, a new pair will do.
+            *head = self.find_head(&roots).ok().flatten().unwrap_or_default();
+        }
+        self.leave_bad_segments(head, registry)?;
+        self.shorten_ring(head, registry)
+    }
 
     /// The head as an unmount left it: after the root that was written last. A new pair for each
     /// mount would push a full one out of the ring, to be rewritten while a command waits.
     #[inline(never)]
-    fn find_head(&self, space: &Space, roots: &Roots) -> Result<Option<CatalogHead>> {
+    fn find_head(&self, roots: &Roots) -> Result<Option<CatalogHead>> {
         let Some(last) = roots.iter().flatten().max_by_key(|root| root.birth) else {
             return Ok(None);
         };
@@ -175,7 +175,7 @@ impl Map {
         let [next, mirror_next] = places.map(|at| at.0 % SEGMENT_BLOCKS + u64::from(last.blocks));
         let mut usable = pair[0] != pair[1] && next == mirror_next;
         for id in pair {
-            usable &= self.view(space).used_segment(id)?.state == SegmentState::Catalog;
+            usable &= self.view(|view| view.used_segment(id))?.state == SegmentState::Catalog;
         }
         // The format does not promise that a root comes last, so this makes sure.
         let lies_beyond = |pointer: &NodePointer| {
@@ -185,7 +185,8 @@ impl Map {
             })
         };
         for &root in roots {
-            usable &= !Tree::new(root).has_pointer(&CatalogNodes(space), &lies_beyond)?;
+            usable &=
+                !Tree::new(root).has_pointer(&CatalogNodes(&self.blocking()), &lies_beyond)?;
         }
         let mut pairs = Vec::new();
         pairs.push(pair)?;
@@ -193,48 +194,35 @@ impl Map {
     }
 
     /// Moves out of the segments in which a write failed, or a copy was found damaged.
-    fn leave_bad_segments(
-        &mut self,
-        space: &Space,
-        head: &mut CatalogHead,
-        registry: &mut Tree,
-    ) -> Result<()> {
-        let suspect = Some(SegmentId(space.usage.suspect.swap(0, Relaxed))).filter(|id| id.0 != 0);
-        let stranded = space.volume.staging.stranded_segments()?;
+    fn leave_bad_segments(&self, head: &mut CatalogHead, registry: &mut Tree) -> Result<()> {
+        let suspect = Some(SegmentId(self.usage.suspect.swap(0, Relaxed))).filter(|id| id.0 != 0);
+        let stranded = self.volume.staging.stranded_segments()?;
         for id in stranded.iter().copied().chain(suspect) {
-            if self
-                .view(space)
-                .segment(id)?
-                .is_none_or(|found| found.state != SegmentState::Catalog)
-            {
+            let found = self.view(|view| view.segment(id))?;
+            if found.is_none_or(|found| found.state != SegmentState::Catalog) {
                 continue;
             }
             if head.holds(id) {
                 *head = CatalogHead::default();
             }
-            self.vacate(space, registry, &[id])?;
+            self.vacate(registry, &[id])?;
             match stranded.contains(&id) {
-                true => self.give_up(space, id)?,
-                false => self.edit(space, |edit| edit.release(id))?,
+                true => self.give_up(id)?,
+                false => self.edit(|edit| edit.release(id))?,
             }
         }
         Ok(())
     }
 
-    fn shorten_ring(
-        &mut self,
-        space: &Space,
-        head: &CatalogHead,
-        registry: &mut Tree,
-    ) -> Result<()> {
-        let allowed = 2 * ((2 * space.catalog_size()).div_ceil(SEGMENT_BLOCKS) + 1);
-        let excess = self.counts.totals.catalog.saturating_sub(allowed);
+    fn shorten_ring(&self, head: &CatalogHead, registry: &mut Tree) -> Result<()> {
+        let allowed = 2 * ((2 * self.catalog_size()).div_ceil(SEGMENT_BLOCKS) + 1);
+        let excess = self.map.read().counts.totals.catalog.saturating_sub(allowed);
         // Going on for the head's own length keeps pace with the largest checkpoints.
-        let step = RING_STEP_MAX + 4 * space.usage.dirty_catalog.get() / NODES_PER_SEGMENT;
+        let step = RING_STEP_MAX + 4 * self.usage.dirty_catalog.get() / NODES_PER_SEGMENT;
         let mut oldest = Vec::new();
         while (oldest.len() as u64) < excess.min(step) {
             let unchosen = |id| !head.holds(id) && !oldest.contains(&id);
-            match self.view(space).first_queued(SegmentState::Catalog, 0, unchosen)? {
+            match self.view(|view| view.first_queued(SegmentState::Catalog, 0, unchosen))? {
                 Some((id, _)) => oldest.push(id)?,
                 None => break,
             }
@@ -242,18 +230,24 @@ impl Map {
         if oldest.is_empty() {
             return Ok(());
         }
-        self.vacate(space, registry, &oldest)?;
-        self.edit(space, |edit| oldest.iter().try_for_each(|&id| edit.release(id)))
+        self.vacate(registry, &oldest)?;
+        self.edit(|edit| oldest.iter().try_for_each(|&id| edit.release(id)))
     }
 
     /// Makes every node dirty that has a copy in one of `segments`.
-    fn vacate(&mut self, space: &Space, registry: &mut Tree, segments: &[SegmentId]) -> Result<()> {
+    fn vacate(&self, registry: &mut Tree, segments: &[SegmentId]) -> Result<()> {
         let inside = |pointer: &NodePointer| {
             [pointer.location, pointer.mirror]
                 .iter()
                 .any(|&at| segments.contains(&Place(at).segment()))
         };
-        self.tree.rewrite(&CatalogNodes(space), &inside)?;
-        registry.rewrite(&CatalogNodes(space), &inside)
+        let key = &mut Key::new();
+        while self
+            .loading(|it| self.map.write().tree.rewrite_next(&CatalogNodes(it), key, &inside))?
+        {
+        }
+        key.set(&[]);
+        while registry.rewrite_next(&CatalogNodes(&self.blocking()), key, &inside)? {}
+        Ok(())
     }
 }

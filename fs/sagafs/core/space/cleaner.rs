@@ -3,9 +3,9 @@
 //! It changes the map and nothing else. It copies bytes without looking at them, and the checksums
 //! stay with the pointers, so a damaged block is as damaged after the move as before.
 
-use super::heads::SURVIVOR_HEADS;
-use super::map::Map;
-use super::{Placement, Space, Upkeep};
+use super::heads::{Addresses, SURVIVOR_HEADS};
+use super::map::{Map, View};
+use super::{Loader, Placement, Space, Upkeep};
 use crate::core::format::{Bitmap, Run, Segment, SegmentId, SegmentState};
 use crate::core::format::{BLOCK_SIZE, SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
 use crate::core::sys::{self, Buffer, Severity, Vec, Write};
@@ -51,10 +51,13 @@ impl Space {
         let may_copy = policy == Policy::Greedy || !self.volume.is_full();
         while may_copy && self.usage.clean.get() + self.usage.quarantined.get() < target {
             let is_desperate = policy == Policy::Greedy && self.usage.quarantined.get() == 0;
-            let (victim, is_last_try) = match self.choose_victim(policy, false)? {
-                None if is_desperate => (self.choose_victim(policy, true)?, true),
-                victim => (victim, unreadable == UNREADABLE_MAX),
-            };
+            let (victim, is_last_try) =
+                match self.view(|view| self.choose_victim(view, policy, false))? {
+                    None if is_desperate => {
+                        (self.view(|view| self.choose_victim(view, policy, true))?, true)
+                    }
+                    victim => (victim, unreadable == UNREADABLE_MAX),
+                };
             let Some(victim) = victim else { break };
             if self.usage.clean.get() <= self.checkpoint_need() {
                 break;
@@ -88,11 +91,11 @@ impl Space {
     pub(super) fn evacuate_failing(&self) -> Result<()> {
         loop {
             let failing =
-                self.map.read().view(self).first_queued(SegmentState::Failing, 0, |_| true)?;
+                self.view(|view| view.first_queued(SegmentState::Failing, 0, |_| true))?;
             let Some((id, segment)) = failing else { return Ok(()) };
             if !self.volume.staging.shadows(id) && !self.volume.troubles.is_bad_media(id) {
                 let closed = Segment { state: SegmentState::Closed, ..segment };
-                self.map.write().edit(self, |edit| edit.set_live(id, closed, segment.live))?;
+                self.edit(|edit| edit.set_live(id, closed, segment.live))?;
                 continue;
             }
             // Blocks that were written well can wait for space. Stranded ones cannot.
@@ -101,15 +104,19 @@ impl Space {
                 return Ok(());
             }
             if self.empty(id, &mut Buffer::zeroed(SEGMENT_BLOCKS as usize)?)?.is_none() {
-                self.map.write().give_up(self, id)?;
+                self.give_up(id)?;
             }
         }
     }
 
     /// For each number of live blocks, the queue's first segment is the oldest and so the best.
-    fn choose_victim(&self, policy: Policy, takes_avoided: bool) -> Result<Option<SegmentId>> {
-        let map = self.map.read();
-        let (view, now) = (map.view(self), map.counts.totals.next_span.0);
+    fn choose_victim(
+        &self,
+        view: View<'_>,
+        policy: Policy,
+        takes_avoided: bool,
+    ) -> Result<Option<SegmentId>> {
+        let now = self.usage.next_span.get();
         let is_wanted = |id| takes_avoided || !self.volume.troubles.avoids(id);
         let emptiest = |state| view.first_queued(state, 0, is_wanted);
         if policy == Policy::Greedy {
@@ -146,7 +153,7 @@ impl Space {
     /// Moves all live blocks out of a segment. If some cannot be read it returns why, and they all
     /// stay, since they may be readable another day.
     fn empty(&self, id: SegmentId, buffer: &mut Buffer) -> Result<Option<Error>> {
-        let runs = self.map.read().view(self).residents(id)?;
+        let runs = self.view(|view| view.residents(id))?;
         let mut read = self.read_live(&runs, buffer);
         if matches!(read, Err(Error::ReadFailed(_))) {
             // While the whole device is away, as behind a loose cable, no segment is to blame.
@@ -165,7 +172,7 @@ impl Space {
             result => result?,
         }
         let moves = self.write_survivors(&runs, buffer)?;
-        self.map.write().edit(self, |edit| {
+        self.edit(|edit| {
             runs.iter().try_for_each(|run| edit.remove_run(run))?;
             for Move { run, .. } in moves.iter() {
                 edit.add_run(run)?;
@@ -186,13 +193,13 @@ impl Space {
             let is_lasting = self.volume.troubles.is_bad_media(id);
             return Err(if is_lasting { self.volume.halt(error) } else { error });
         }
-        let mut map = self.map.write();
-        let retires = map.may_retire(self, id);
-        let state = if retires { SegmentState::Retired } else { SegmentState::Closed };
-        map.edit(self, |edit| {
-            let segment = edit.view().used_segment(id)?;
-            edit.set_segment(id, Segment { state, ..segment })
-        })?;
+        let retires = self.retire_if_bad(id)?;
+        if !retires {
+            self.edit(|edit| {
+                let segment = edit.view().used_segment(id)?;
+                edit.set_segment(id, Segment { state: SegmentState::Closed, ..segment })
+            })?;
+        }
         let fate = if retires { "retired" } else { "left for later" };
         self.volume.say(Severity::Error, format_args!("{error}; segment {} is {fate}", id.0));
         Ok(())
@@ -222,7 +229,7 @@ impl Space {
         let mut error = Error::NoSpace;
         for _ in 0..WRITE_ATTEMPTS {
             self.check_writable()?;
-            let moves = self.map.write().place_survivors(self, runs)?;
+            let moves = self.place_survivors(runs)?;
             let mut writes = Vec::with_capacity(moves.len())?;
             for Move { from, to, .. } in moves.iter() {
                 let blocks = *from..from + to.blocks() as usize;
@@ -241,16 +248,14 @@ impl Space {
         }
         Err(error)
     }
-}
-
-impl Map {
-    fn place_survivors(&mut self, space: &Space, runs: &[Run]) -> Result<Vec<Move>> {
+    fn place_survivors(&self, runs: &[Run]) -> Result<Vec<Move>> {
         let mut moves = Vec::new();
         let mut from = 0;
         for run in runs {
             let mut left = run.live;
             while left != Bitmap::EMPTY {
-                let to = self.place_survivor(space, space.age_class(run.span), left.count())?;
+                let (class, blocks) = (self.age_class(run.span), left.count());
+                let to = self.loading(|it| self.map.write().place_survivor(it, class, blocks))?;
                 let stored = left.lowest(to.blocks());
                 left = left & !stored;
                 let run = Run { span: run.span, place: to.place(), stored, live: stored };
@@ -260,10 +265,12 @@ impl Map {
         }
         Ok(moves)
     }
+}
 
+impl Map {
     fn place_survivor(
         &mut self,
-        space: &Space,
+        space: &Loader<'_>,
         mut class: usize,
         blocks: u64,
     ) -> Result<Placement> {
@@ -276,7 +283,7 @@ impl Map {
         }
         let head = match self.heads.survivors[class].take() {
             Some(head) if head.room() > 0 => head,
-            _ => self.open_head(space, false)?,
+            _ => self.open_head(space, Addresses::Kept)?,
         };
         Ok(self.heads.survivors[class].insert(head).take(blocks))
     }

@@ -3,7 +3,7 @@
 use super::catalog::CatalogNodes;
 use super::{Space, Upkeep};
 use crate::core::format::{Key, NodePointer, Place, Superblock};
-use crate::core::sys::{Buffer, Severity};
+use crate::core::sys::{Buffer, Severity, Vec};
 use crate::core::tree::Tree;
 use crate::core::{Error, Result};
 
@@ -39,9 +39,18 @@ impl Space {
     /// Reads both copies of the nodes on the path to `key`, in the registry or else in the map, and
     /// moves `key` to the next leaf. It is left empty after the last.
     pub fn check_catalog(&self, registry: Option<&Tree>, key: &mut Key) -> Result<Copies> {
-        let map = self.map.read();
+        let (mut path, mut limit) = (Vec::new(), Key::new());
+        let descent = self.loading(|loader| {
+            let map = self.map.read();
+            (path, limit) = (Vec::new(), Key::new());
+            let mut add = |pointer: &NodePointer| match self.is_frozen(pointer) {
+                true => Ok(()),
+                false => path.push((*pointer, loader.pin_copies(pointer))),
+            };
+            let tree = registry.unwrap_or(&map.tree);
+            tree.inspect(&CatalogNodes(loader), key, &mut limit, &mut add, |_| Ok(()))
+        });
         let mut copies = Copies::default();
-        let mut limit = Key::new();
         let mut check = |pointer: &NodePointer| {
             let mut first_bad = None;
             for place in pointer.places()? {
@@ -66,8 +75,8 @@ impl Space {
             }
             Ok(())
         };
-        let tree = registry.unwrap_or(&map.tree);
-        match tree.inspect(&CatalogNodes(self), key, &mut limit, &mut check, |_| Ok(())) {
+        path.iter().try_for_each(|(pointer, _pins)| check(pointer))?;
+        match descent {
             Err(error) if !copies.lost => return Err(error),
             _ => *key = limit,
         }

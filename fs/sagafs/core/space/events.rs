@@ -3,9 +3,8 @@
 //! What the layers above tell the log about their blocks.
 
 use super::ledger::Entry;
-use super::Space;
+use super::Loader;
 use crate::core::format::{Address, Dead, BLOCK_BYTES};
-use crate::core::sys::Vec;
 use crate::core::Result;
 
 /// A change in what points to blocks, which lie in one span.
@@ -47,7 +46,7 @@ impl Event {
     }
 
     /// What it means for blocks that have a single reference.
-    fn entry(&self) -> Option<Entry> {
+    pub(super) fn entry(&self) -> Option<Entry> {
         match *self {
             Self::Birth { address, blocks } => Some(Entry { address, blocks, born: true }),
             Self::Death { address, blocks } | Self::Release { address, blocks, .. } => {
@@ -58,7 +57,7 @@ impl Event {
     }
 }
 
-impl Space {
+impl Loader<'_> {
     /// Notes all of `events`, or none.
     pub fn note(&self, events: &[Event]) -> Result<()> {
         if self.concern_shares(events)? {
@@ -74,15 +73,15 @@ impl Space {
         Ok(())
     }
 
-    /// If not, that stays so: a reference that is being dropped cannot be copied meanwhile, and
-    /// these blocks have no other.
+    /// Whether any of the blocks is or becomes shared. An answer of no holds after the map's lock is
+    /// dropped, since nobody can copy a block's only reference while it is being dropped.
     fn concern_shares(&self, events: &[Event]) -> Result<bool> {
         let mut unshared = None;
         for event in events {
             match *event {
                 Event::Share { .. } => return Ok(true),
                 Event::Release { address, .. } if unshared != Some(address.span()) => {
-                    if self.map.read().view(self).has_shares(address.span())? {
+                    if self.map.read().shares(self, address.span(), |_| Ok(()))?.is_some() {
                         return Ok(true);
                     }
                     unshared = Some(address.span());
@@ -91,22 +90,5 @@ impl Space {
             }
         }
         Ok(false)
-    }
-
-    #[inline(never)]
-    fn note_with_shares(&self, events: &[Event]) -> Result<()> {
-        self.map.write().edit(self, |edit| {
-            let mut entries = Vec::new();
-            for event in events {
-                match *event {
-                    Event::Share { address, blocks } => edit.share(address, blocks)?,
-                    Event::Release { address, blocks, references } => {
-                        edit.unshare(address, blocks, references, &mut entries)?
-                    }
-                    _ => event.entry().map_or(Ok(()), |entry| entries.push(entry))?,
-                }
-            }
-            self.enter(entries.iter().copied())
-        })
     }
 }

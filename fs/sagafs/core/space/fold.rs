@@ -8,22 +8,52 @@ use crate::core::sort::sort_by_key;
 use crate::core::sys::{self, Severity, Vec};
 use crate::core::Result;
 
+/// The ledger was cut off at one instant, and what it had is the upkeep's backlog.
+pub(crate) struct Cut {
+    /// The open segments that had no lease, and what they become.
+    idle: Vec<(SegmentId, SegmentState)>,
+    pub(super) unwritten_blocks: u64,
+}
+
 impl Space {
     /// Folds in every event noted so far, and closes the segments that had no lease when it began.
     pub fn fold(&self, upkeep: &mut Upkeep) -> Result<()> {
-        // A birth is noted before its lease is dropped, so these get no more than is folded below.
-        let idle = self.idle_segments()?;
+        // A checkpoint that failed may have left any of these.
+        self.encode_frozen()?;
         self.fold_backlog(upkeep)?;
-        upkeep.backlog = core::mem::take(&mut *self.ledger.lock());
-        sort_by_key(&mut upkeep.backlog, |event| event.address.span());
-        self.fold_backlog(upkeep)?;
+        self.store_deferred()?;
 
-        for &(id, state) in idle.iter() {
-            let mut map = self.map.write();
-            map.edit(self, |edit| edit.close(id, state))?;
-            map.open.retain(|active| active.segment() != id);
-        }
-        Ok(())
+        self.drop_node_head(false);
+        let cut = self.cut_ledger(upkeep)?;
+        self.fold_cut(upkeep, &cut)
+    }
+
+    /// Like the start of [`Self::fold`], which has just run. The caller holds all changes. Until the
+    /// space is sealed, later ones leave no trace in the map but the segments that they open.
+    pub(crate) fn cut(&self, upkeep: &mut Upkeep) -> Result<Cut> {
+        self.map.write().deferred.is_on = true;
+        self.cut_ledger(upkeep)
+    }
+
+    fn cut_ledger(&self, upkeep: &mut Upkeep) -> Result<Cut> {
+        // A birth is noted before its lease is dropped, so these get no more than is taken below.
+        let idle = self.idle_segments()?;
+        upkeep.backlog = core::mem::take(&mut *self.ledger.lock());
+        Ok(Cut { idle, unwritten_blocks: self.usage.unwritten.get() })
+    }
+
+    /// Brings the map to the instant of `cut`.
+    pub(crate) fn fold_cut(&self, upkeep: &mut Upkeep, cut: &Cut) -> Result<()> {
+        self.encode_frozen()?;
+        self.fold_backlog(upkeep)?;
+        cut.idle.iter().try_for_each(|&(id, state)| {
+            self.loading(|loader| {
+                let mut map = self.map.write();
+                map.edit(loader, |edit| edit.close(id, state))?;
+                map.open.retain(|active| active.segment() != id);
+                Ok(())
+            })
+        })
     }
 
     fn idle_segments(&self) -> Result<Vec<(SegmentId, SegmentState)>> {
@@ -45,12 +75,13 @@ impl Space {
 
     fn fold_backlog(&self, upkeep: &mut Upkeep) -> Result<()> {
         let backlog = &mut upkeep.backlog;
+        sort_by_key(backlog, |event| event.address.span());
         while let Some(span) = backlog.last().map(|event| event.address.span()) {
             let count =
                 backlog.iter().rev().take_while(|event| event.address.span() == span).count();
             let rest = backlog.len() - count;
             let events = &backlog[rest..];
-            let actual = self.map.write().edit(self, |edit| edit.fold_span(span, events))?;
+            let actual = self.edit(|edit| edit.fold_span(span, events))?;
             let noted: i64 = events.iter().map(Entry::change).sum();
             if actual != noted {
                 // Only a corrupt fileset does this. It is no reason to stop the others.
@@ -97,6 +128,7 @@ impl Edit<'_> {
             self.set_live(id, segment, (segment.live + run.live.count()).saturating_sub(before))?;
             total += run.live.count() as i64 - before as i64;
         }
+        self.counts.live = self.counts.live.saturating_add_signed(total);
         Ok(total)
     }
 

@@ -1,7 +1,7 @@
 //! Opening segments, and handing out their blocks in order.
 
 use super::map::{Edit, Map};
-use super::Space;
+use super::{Loader, Space};
 use crate::core::format::{verify, Address, Bitmap, Place, Run, Span, SEGMENT_BLOCKS};
 use crate::core::format::{FilesetId, Segment, SegmentId, SegmentState, VnodeId};
 use crate::core::sys::{Fault, Shared, Vec};
@@ -33,8 +33,18 @@ pub(super) struct Heads {
     pub data: [Option<Head>; 2],
     /// The one that was used last is last.
     pub streams: Vec<((FilesetId, VnodeId), Head)>,
-    pub nodes: Option<Head>,
     pub survivors: [Option<Head>; SURVIVOR_HEADS],
+}
+
+/// Which addresses the blocks of a new segment have.
+#[derive(Clone, Copy)]
+pub(super) enum Addresses {
+    /// Those of a new span.
+    New,
+    /// Those of a span that was taken earlier.
+    Of(Span),
+    /// Those that they had before the cleaner moved them.
+    Kept,
 }
 
 /// The end of the log in one segment.
@@ -48,6 +58,14 @@ pub(crate) struct Head {
 impl Head {
     pub fn segment(&self) -> SegmentId {
         self.lease.open().segment()
+    }
+
+    pub fn span(&self) -> Span {
+        self.span
+    }
+
+    pub fn lease(&self) -> Lease {
+        self.lease.clone()
     }
 
     /// The blocks that it can still hand out.
@@ -116,13 +134,16 @@ impl Edit<'_> {
 }
 
 impl Map {
-    /// Opens a segment. One for the cleaner does not have `fresh` addresses.
-    pub fn open_head(&mut self, space: &Space, fresh: bool) -> Result<Head> {
+    pub fn open_head(&mut self, space: &Loader<'_>, addresses: Addresses) -> Result<Head> {
         let active = self.new_active()?;
         let (id, span) = self.edit(space, |edit| {
             let id = edit.take_segment()?;
-            let span = if fresh { edit.new_span() } else { edit.counts.totals.next_span };
-            edit.open(id, span, fresh)?;
+            let span = match addresses {
+                Addresses::New => edit.counts.new_span(),
+                Addresses::Of(span) => span,
+                Addresses::Kept => edit.counts.totals.next_span,
+            };
+            edit.open(id, span, !matches!(addresses, Addresses::Kept))?;
             Ok((id, span))
         })?;
         Ok(Head { lease: self.track(active, id)?, span, next: 0 })
@@ -141,7 +162,7 @@ impl Map {
     }
 }
 
-impl Space {
+impl Loader<'_> {
     /// Hands out up to `blocks` blocks for file data, or none if clean space must be made first.
     pub fn place_data(
         &self,
@@ -158,7 +179,7 @@ impl Space {
         let mut head = match head {
             Some(head) if head.room() > 0 => head,
             _ if self.is_short_of_room() => return Ok(None),
-            _ => map.open_head(self, true).inspect(|_| self.ask_for_cleaning())?,
+            _ => map.open_head(self, Addresses::New).inspect(|_| self.ask_for_cleaning())?,
         };
         head.lease.use_for_data(matches!(lifetime, Lifetime::Stream(_)));
         let placement = head.take(blocks);
@@ -171,6 +192,12 @@ impl Space {
             map.heads.data[shared] = Some(head);
         }
         Ok(Some(placement))
+    }
+}
+
+impl Space {
+    pub(super) fn open_head(&self, addresses: Addresses) -> Result<Head> {
+        self.loading(|loader| self.map.write().open_head(loader, addresses))
     }
 
     /// Gives up the rest of a stream's open segment.
@@ -207,16 +234,6 @@ impl Space {
         }
     }
 
-    /// Hands out exactly `blocks` blocks for a node.
-    pub(super) fn place_node(&self, blocks: u64) -> Result<Placement> {
-        let mut map = self.map.write();
-        let head = match map.heads.nodes.take() {
-            Some(head) if head.room() >= blocks => head,
-            _ => map.open_head(self, true).inspect(|_| self.ask_for_cleaning())?,
-        };
-        Ok(map.heads.nodes.insert(head).take(blocks))
-    }
-
     /// Says that the host's write to `placement` failed.
     pub fn fail_placement(&self, placement: Placement, fault: Fault) {
         self.volume.count(Error::write_failed(placement.place, fault));
@@ -227,7 +244,7 @@ impl Space {
 impl Heads {
     /// Lets go of the segments to which a write failed.
     pub fn drop_failed(&mut self) {
-        for head in self.data.iter_mut().chain([&mut self.nodes]).chain(&mut self.survivors) {
+        for head in self.data.iter_mut().chain(&mut self.survivors) {
             head.take_if(|head| head.room() == 0);
         }
         self.streams.retain(|(_, head)| head.room() > 0);

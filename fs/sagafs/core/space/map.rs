@@ -2,9 +2,10 @@
 
 use super::catalog::CatalogNodes;
 use super::heads::Heads;
-use super::Space;
+use super::shares::Deferred;
+use super::{Loader, Space};
 use crate::core::format::{verify, Address, Generation, MapKey, Place, Run, Span, Superblock};
-use crate::core::format::{Segment, SegmentId, SegmentState, Shares, Totals};
+use crate::core::format::{Segment, SegmentId, SegmentState, Totals};
 use crate::core::format::{SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
 use crate::core::sys::{Shared, Vec};
 use crate::core::tree::{Batch, Tree};
@@ -16,6 +17,7 @@ pub(super) struct Map {
     pub tree: Tree,
     pub counts: Counts,
     pub heads: Heads,
+    pub deferred: Deferred,
     /// The segments in the state `Open`.
     pub open: Vec<Shared<OpenSegment>>,
     /// The newest durable checkpoint.
@@ -25,6 +27,8 @@ pub(super) struct Map {
 #[derive(Clone, Copy)]
 pub(super) struct Counts {
     pub totals: Totals,
+    /// The live blocks, without what the ledger holds.
+    pub live: u64,
     /// The free segments that wait for a checkpoint before they can be reused.
     pub quarantined: u64,
     /// The free segments that are spares. They are counted when writing starts.
@@ -37,6 +41,13 @@ impl Counts {
         let Totals { segments, untouched, free, .. } = self.totals;
         let superblocks = SUPERBLOCK_SEGMENTS.iter().filter(|&&id| id >= untouched).count() as u64;
         (segments - untouched.0 - superblocks) + free.saturating_sub(self.quarantined)
+    }
+
+    /// Marks the first span that is not used as used, and returns it.
+    pub fn new_span(&mut self) -> Span {
+        let span = self.totals.next_span;
+        self.totals.next_span = Span(span.0 + 1);
+        span
     }
 
     fn of(&mut self, state: SegmentState) -> Option<&mut u64> {
@@ -53,21 +64,27 @@ impl Map {
     pub fn new(superblock: &Superblock) -> Self {
         Self {
             tree: Tree::new(superblock.map),
-            counts: Counts { totals: superblock.totals, quarantined: 0, spares: 0 },
+            counts: Counts {
+                totals: superblock.totals,
+                live: superblock.live_blocks,
+                quarantined: 0,
+                spares: 0,
+            },
             heads: Heads::default(),
+            deferred: Deferred::default(),
             open: Vec::new(),
             durable: superblock.generation,
         }
     }
 
-    pub fn view<'a>(&'a self, space: &'a Space) -> View<'a> {
+    pub fn view<'a>(&'a self, space: &'a Loader<'a>) -> View<'a> {
         View { tree: &self.tree, nodes: CatalogNodes(space) }
     }
 
     /// Runs `work` as one atomic batch.
     pub fn edit<T>(
         &mut self,
-        space: &Space,
+        space: &Loader<'_>,
         work: impl FnOnce(&mut Edit<'_>) -> Result<T>,
     ) -> Result<T> {
         let nodes = CatalogNodes(space);
@@ -76,7 +93,6 @@ impl Map {
         let result = work(&mut edit)?;
         self.counts = edit.counts;
         edit.commit();
-        space.spares.set(self.counts.spares);
         space.publish(self);
         Ok(result)
     }
@@ -84,8 +100,8 @@ impl Map {
 
 /// Reads the map.
 pub(super) struct View<'a> {
-    tree: &'a Tree,
-    nodes: CatalogNodes<'a>,
+    pub tree: &'a Tree,
+    pub nodes: CatalogNodes<'a>,
 }
 
 impl View<'_> {
@@ -109,14 +125,6 @@ impl View<'_> {
         located
             .filter(|&(_, blocks)| blocks > 0)
             .ok_or(Error::Corrupt("an address is not in the map"))
-    }
-
-    pub fn has_shares(&self, span: Span) -> Result<bool> {
-        Ok(self.tree.get(&self.nodes, &MapKey::Shares(span).encode(), |_| Ok(()))?.is_some())
-    }
-
-    pub fn shares(&self, span: Span) -> Result<Option<Shares>> {
-        self.tree.get(&self.nodes, &MapKey::Shares(span).encode(), Shares::decode)
     }
 
     pub fn segment(&self, id: SegmentId) -> Result<Option<Segment>> {
@@ -184,7 +192,7 @@ const MISPLACED: Error = Error::Corrupt("a key in the map is out of place");
 
 /// Changes the map.
 pub(super) struct Edit<'a> {
-    pub space: &'a Space,
+    pub space: &'a Loader<'a>,
     pub counts: Counts,
     pub durable: Generation,
     batch: Batch<'a>,
@@ -252,23 +260,39 @@ impl Edit<'_> {
         self.batch.remove(&MapKey::Run(run.last()).encode()).map(drop)
     }
 
-    pub fn put_shares(&mut self, span: Span, shares: &Shares) -> Result<()> {
-        let (key, value) = (MapKey::Shares(span).encode(), shares.encode()?);
+    /// Stores the encoded shares of a span.
+    pub fn put_shares(&mut self, span: Span, value: &[u8]) -> Result<()> {
+        let key = MapKey::Shares(span).encode();
         match value.is_empty() {
             true => self.batch.remove(&key).map(drop),
-            false => self.batch.put(&key, &value),
+            false => self.batch.put(&key, value),
         }
-    }
-
-    /// Marks the first span that no segment was given as used, and returns it.
-    pub fn new_span(&mut self) -> Span {
-        let span = self.counts.totals.next_span;
-        self.counts.totals.next_span = Span(span.0 + 1);
-        span
     }
 }
 
 impl Space {
+    /// Runs `work` beside other readers of the map, again after each node that it lacks.
+    pub(super) fn view<T>(&self, mut work: impl FnMut(View<'_>) -> Result<T>) -> Result<T> {
+        self.loading(|loader| work(self.map.read().view(loader)))
+    }
+
+    /// Runs `work` as one atomic batch, again after each node that it lacks.
+    pub(super) fn edit<T>(&self, mut work: impl FnMut(&mut Edit<'_>) -> Result<T>) -> Result<T> {
+        self.loading(|loader| self.map.write().edit(loader, &mut work))
+    }
+
+    /// Takes a span that has no segment yet.
+    pub(super) fn new_span(&self) -> Span {
+        self.map.write().counts.new_span()
+    }
+
+    /// Like [`Loader::locate`], for a caller that holds no lock.
+    pub fn locate(&self, address: Address, blocks: u64) -> Result<(Place, u64, Pin)> {
+        self.loading(|loader| loader.locate(address, blocks))
+    }
+}
+
+impl Loader<'_> {
     /// The place of a live address, and how many of the `blocks` from it lie in a row there. The
     /// caller must keep the address live until this returns, and the pin until its read is done.
     pub fn locate(&self, address: Address, blocks: u64) -> Result<(Place, u64, Pin)> {

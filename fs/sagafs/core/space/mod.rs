@@ -17,8 +17,10 @@ mod cleaner;
 mod copies;
 mod events;
 mod fold;
+mod frozen;
 mod heads;
 mod ledger;
+mod loader;
 mod lookahead;
 mod map;
 mod nodes;
@@ -34,9 +36,11 @@ pub use accounting::Capacity;
 pub use cleaner::Policy;
 pub use copies::Copies;
 pub use events::Event;
+pub(crate) use fold::Cut;
+pub use frozen::Freezer;
 pub(crate) use heads::Head;
 pub use heads::{Lifetime, Placement};
-pub use nodes::NodeWriter;
+pub use loader::Loader;
 pub use report::{Report, HISTOGRAM_BUCKETS};
 pub use retired::RetiredCursor;
 pub(crate) use seal::Sealed;
@@ -68,6 +72,7 @@ pub struct Space {
     generation: AtomicU64,
     map: RwLock<map::Map>,
     ledger: Mutex<Vec<ledger::Entry>>,
+    frozen: frozen::Frozen,
     refusals_for_reads: AtomicU64,
     lookahead: lookahead::Lookahead,
     usage: accounting::Usage,
@@ -112,6 +117,7 @@ impl Space {
             generation: AtomicU64::new(superblock.generation.0 + 1),
             map: RwLock::new(Rank::Map, map::Map::new(superblock))?,
             ledger: Mutex::new(Rank::Ledger, Vec::new())?,
+            frozen: frozen::Frozen::new()?,
             refusals_for_reads: AtomicU64::new(0),
             lookahead: lookahead::Lookahead::new()?,
             usage: accounting::Usage::new(superblock),

@@ -50,7 +50,7 @@ impl Space {
                 Some(Fault::Full) => (failed, error) = (FAILED_MAX, Error::DeviceFull),
                 Some(fault) => {
                     self.volume.troubles.note(pin.segment(), fault);
-                    self.map.write().retire_if_free(self, pin.segment())?;
+                    self.retire_if_free(pin.segment())?;
                     failed += 1;
                 }
             }

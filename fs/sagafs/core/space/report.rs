@@ -79,17 +79,20 @@ impl Space {
         for state in [SegmentState::Open, SegmentState::Closed, SegmentState::Stream] {
             let mut next = Some((Segment { state, live: 0, stamp: 0 }, SegmentId(0)));
             while let Some(from) = next.take().filter(|_| goes_on()) {
-                let mut counted = 0;
-                self.map.read().view(self).queue_from(from, &mut |id, segment| {
-                    if counted >= SEGMENTS_PER_TURN {
-                        next = Some((segment, id));
-                        return Ok(false);
-                    }
-                    let tenths =
-                        segment.live as usize * HISTOGRAM_BUCKETS / SEGMENT_BLOCKS as usize;
-                    histogram[tenths.min(HISTOGRAM_BUCKETS - 1)] += 1;
-                    counted += 1;
-                    Ok(true)
+                let (before, mut counted) = (*histogram, 0);
+                self.view(|view| {
+                    (*histogram, counted) = (before, 0);
+                    view.queue_from(from, &mut |id, segment| {
+                        if counted >= SEGMENTS_PER_TURN {
+                            next = Some((segment, id));
+                            return Ok(false);
+                        }
+                        let tenths =
+                            segment.live as usize * HISTOGRAM_BUCKETS / SEGMENT_BLOCKS as usize;
+                        histogram[tenths.min(HISTOGRAM_BUCKETS - 1)] += 1;
+                        counted += 1;
+                        Ok(true)
+                    })
                 })?;
             }
         }

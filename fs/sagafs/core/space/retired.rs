@@ -2,7 +2,6 @@
 
 //! Retiring segments that have bad media, and giving them back once they work again.
 
-use super::map::Map;
 use super::{Space, Upkeep};
 use crate::core::format::{verify, Segment, SegmentId, SegmentState, SEGMENT_BLOCKS};
 use crate::core::sys::{self, Buffer, Severity, Vec, Write};
@@ -12,53 +11,54 @@ use crate::core::{Error, Result};
 const STEP_SEGMENTS: usize = 16;
 const BLOCKS: core::ops::Range<usize> = 0..SEGMENT_BLOCKS as usize;
 
-const RETIRED: Segment = Segment { state: SegmentState::Retired, ..Segment::FREE };
-
 /// A place in the queue of retired segments: live blocks, stamp and segment. Zeros are its start.
 pub type RetiredCursor = [u64; 3];
 
-impl Map {
-    /// Whether a segment in which I/O has failed is to be retired.
-    pub fn may_retire(&self, space: &Space, id: SegmentId) -> bool {
-        space.volume.troubles.is_bad_media(id) && self.counts.totals.retired < space.retired_max()
+impl Space {
+    /// Gives a segment in which I/O has failed the state `Retired`, if it is to be retired. It is in
+    /// the map, and keeps its live blocks. Returns whether it is retired.
+    pub(super) fn retire_if_bad(&self, id: SegmentId) -> Result<bool> {
+        self.edit(|edit| {
+            let retires = self.volume.troubles.is_bad_media(id)
+                && edit.counts.totals.retired < self.retired_max();
+            if retires {
+                let segment = edit.view().used_segment(id)?;
+                let kept = if segment.live > 0 { segment } else { Segment::FREE };
+                edit.set_segment(id, Segment { state: SegmentState::Retired, ..kept })?;
+            }
+            Ok(retires)
+        })
     }
 
     /// Retires a clean segment that failed a probe, if it may be. The caller has pinned it.
-    pub fn retire_if_free(&mut self, space: &Space, id: SegmentId) -> Result<()> {
-        if self.may_retire(space, id) && self.view(space).segment(id)?.is_some() {
-            self.edit(space, |edit| edit.set_segment(id, RETIRED))?;
-            space.volume.say(Severity::Warning, format_args!("segment {} is retired", id.0));
+    pub(super) fn retire_if_free(&self, id: SegmentId) -> Result<()> {
+        if self.view(|view| view.segment(id))?.is_some() && self.retire_if_bad(id)? {
+            self.volume.say(Severity::Warning, format_args!("segment {} is retired", id.0));
         }
         Ok(())
     }
 
     /// Retires an empty segment to which a write failed, or else frees it.
-    pub fn give_up(&mut self, space: &Space, id: SegmentId) -> Result<()> {
-        let retires = self.may_retire(space, id);
-        self.edit(space, |edit| {
-            verify(edit.view().used_segment(id)?.live == 0, "a retiring segment is not empty")?;
-            match retires {
-                true => edit.set_segment(id, RETIRED),
-                false => edit.release(id),
-            }
-        })?;
-        space.volume.staging.mark_moved(id);
-        if retires {
-            space.volume.say(Severity::Warning, format_args!("segment {} is retired", id.0));
+    pub(super) fn give_up(&self, id: SegmentId) -> Result<()> {
+        let live = self.view(|view| view.used_segment(id))?.live;
+        verify(live == 0, "a retiring segment is not empty")?;
+        match self.retire_if_bad(id)? {
+            true => self.volume.say(Severity::Warning, format_args!("segment {} is retired", id.0)),
+            false => self.edit(|edit| edit.release(id))?,
         }
+        self.volume.staging.mark_moved(id);
         Ok(())
     }
-}
 
-impl Space {
     /// The next retired segments from `cursor` on, for one step.
     pub fn retired_from(&self, cursor: RetiredCursor) -> Result<Vec<(SegmentId, Segment)>> {
-        let ([live, stamp, id], mut found) = (cursor, Vec::new());
+        let [live, stamp, id] = cursor;
         let from = (Segment { state: SegmentState::Retired, live, stamp }, SegmentId(id));
-        self.map.read().view(self).queue_from(from, &mut |id, segment| {
-            found.push((id, segment)).map(|()| found.len() < STEP_SEGMENTS)
-        })?;
-        Ok(found)
+        self.view(|view| {
+            let mut found = Vec::new();
+            let add = &mut |id, it| found.push((id, it)).map(|()| found.len() < STEP_SEGMENTS);
+            view.queue_from(from, add).map(|()| found)
+        })
     }
 
     /// Gives a retired segment back if its live blocks can be read, or if it has none and holds what
@@ -67,7 +67,7 @@ impl Space {
     pub fn try_again(&self, _upkeep: &mut Upkeep, id: SegmentId, segment: Segment) -> Result<()> {
         let buffer = &mut Buffer::zeroed(BLOCKS.end)?;
         let works = if segment.live > 0 {
-            let runs = self.map.read().view(self).residents(id)?;
+            let runs = self.view(|view| view.residents(id))?;
             self.read_live(&runs, buffer)
         } else {
             self.write_and_compare(id, buffer)
@@ -78,7 +78,7 @@ impl Space {
         }
         self.volume.troubles.forget(id);
         let closed = Segment { state: SegmentState::Closed, ..segment };
-        self.map.write().edit(self, |edit| edit.set_live(id, closed, segment.live))?;
+        self.edit(|edit| edit.set_live(id, closed, segment.live))?;
         self.volume.say(Severity::Info, format_args!("segment {} works again", id.0));
         Ok(())
     }

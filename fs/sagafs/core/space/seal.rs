@@ -1,7 +1,8 @@
 //! The part that space has in a checkpoint.
 
 use super::catalog::Roots;
-use super::{Head, Space, Upkeep};
+use super::heads::Addresses;
+use super::{Cut, Head, Space, Upkeep};
 use crate::core::format::{Generation, Segment, SegmentId, SegmentState, Totals};
 use crate::core::format::{SEGMENT_BLOCKS, VERSION};
 use crate::core::sys::Vec;
@@ -28,7 +29,8 @@ impl Space {
         let mut map = self.map.write();
         let mut left_open = Vec::new();
         let first = (Segment { state: SegmentState::Open, live: 0, stamp: 0 }, SegmentId(0));
-        map.view(self).queue_from(first, &mut |id, _| left_open.push(id).map(|()| true))?;
+        map.view(&self.blocking())
+            .queue_from(first, &mut |id, _| left_open.push(id).map(|()| true))?;
         let tracked = map.open.len();
         for &id in left_open.iter() {
             if !map.open[..tracked].iter().any(|active| active.segment() == id) {
@@ -40,8 +42,11 @@ impl Space {
     }
 
     /// Lets go of every open segment, before the last checkpoint.
-    pub fn end_epoch(&self) {
+    pub fn end_epoch(&self) -> Result<()> {
+        self.encode_frozen()?;
+        self.drop_node_head(true);
         self.map.write().heads = Default::default();
+        Ok(())
     }
 
     /// Starts a new generation without a checkpoint, so that what is born from now on can be told
@@ -67,25 +72,41 @@ impl Space {
         {
             return Ok(None);
         }
-        match self.map.write().open_head(self, true) {
+        match self.open_head(Addresses::New) {
             Err(Error::NoSpace) => Ok(None),
             head => head.map(Some),
         }
     }
 
-    /// Stages the catalog, and ends the generation.
-    pub(crate) fn seal(&self, upkeep: &mut Upkeep, registry: &mut Tree) -> Result<Sealed> {
-        let mut map = self.map.write();
-        let roots = map.seal_catalog(self, upkeep, registry)?;
-        Ok(Sealed {
-            generation: Generation(self.generation.fetch_add(1, Relaxed)),
-            roots,
-            totals: map.counts.totals,
-            live_blocks: self.usage.live.get(),
-            catalog_blocks: self.usage.catalog_blocks.get(),
-            unwritten_blocks: self.usage.unwritten.get(),
-            released: map.counts.quarantined,
-        })
+    /// Stages the catalog, and ends the generation. `cut` is folded, and `registry` has the roots of
+    /// that instant. No fileset has a provisional pointer left.
+    pub(crate) fn seal(
+        &self,
+        upkeep: &mut Upkeep,
+        cut: &Cut,
+        registry: &mut Tree,
+    ) -> Result<Sealed> {
+        self.turn_ring(upkeep, registry)?;
+        let mut sealed = self.loading(|loader| {
+            let mut map = self.map.write();
+            let roots = map.freeze_catalog(loader, upkeep, registry)?;
+            map.deferred.is_on = false;
+            Ok(Sealed {
+                generation: Generation(self.generation.fetch_add(1, Relaxed)),
+                roots,
+                totals: map.counts.totals,
+                live_blocks: map.counts.live,
+                catalog_blocks: self.usage.catalog_blocks.get(),
+                unwritten_blocks: cut.unwritten_blocks,
+                released: map.counts.quarantined,
+            })
+        })?;
+        self.encode_frozen()?;
+        sealed.roots = sealed.roots.map(|root| self.resolve_root(root));
+        registry.resolve(&|pointer| self.resolve(pointer));
+        self.map.write().tree.resolve(&|pointer| self.resolve(pointer));
+        self.forget_frozen();
+        Ok(sealed)
     }
 
     /// Makes clean the segments that were waiting for `sealed`, which is now durable.
@@ -105,9 +126,8 @@ impl Space {
     /// yet. No more enter it meanwhile, since that takes the upkeep.
     fn discard_released(&self) -> Result<()> {
         let mut stretches = Vec::<(SegmentId, u64)>::new();
-        let map = self.map.read();
-        let first = Segment { state: SegmentState::Free, live: 0, stamp: map.durable.0 + 1 };
-        map.view(self).queue_from((first, SegmentId(0)), &mut |id, segment| {
+        let first = Segment { stamp: self.map.read().durable.0 + 1, ..Segment::FREE };
+        let add = |stretches: &mut Vec<(SegmentId, u64)>, id: SegmentId, segment| {
             self.volume.check_bounds(id.place(0), SEGMENT_BLOCKS)?;
             match stretches.last_mut() {
                 _ if self.volume.is_pinned(id) || segment == Segment::SPARE => {}
@@ -115,8 +135,11 @@ impl Space {
                 _ => stretches.push((id, 1))?,
             }
             Ok(true)
+        };
+        self.view(|view| {
+            stretches.clear();
+            view.queue_from((first, SegmentId(0)), &mut |id, it| add(&mut stretches, id, it))
         })?;
-        drop(map);
         for &(start, length) in stretches.iter() {
             self.volume.discard(start, length)?;
         }

@@ -2,77 +2,166 @@
 
 //! Counting the references to blocks that reflinks have shared.
 //!
-//! The counts change in the map at once, and only a last reference reaches the ledger. So the
-//! count of live blocks is exact at all times, and the cleaner knows nothing of sharing.
+//! The counts change at once, and only a last reference reaches the ledger. So the count of live
+//! blocks is exact at all times, and the cleaner knows nothing of sharing.
 
 use super::ledger::Entry;
-use super::map::Edit;
-use super::Space;
-use crate::core::format::{Address, Shares};
+use super::map::Map;
+use super::{Event, Loader, Space};
+use crate::core::format::{Address, MapKey, Shares, Span};
 use crate::core::sys::Vec;
 use crate::core::{Error, Result};
 use core::ops::Range;
+
+/// Counts that have changed since a checkpoint's cut. Replay would change them again, so they are
+/// kept out of the map until that is frozen.
+#[derive(Default)]
+pub(super) struct Deferred {
+    pub is_on: bool,
+    /// Encoded, by span.
+    spans: Vec<(Span, Vec<u8>)>,
+}
+
+impl Deferred {
+    fn position(&self, span: Span) -> core::result::Result<usize, usize> {
+        self.spans.binary_search_by_key(&span, |(span, _)| *span)
+    }
+
+    fn put(&mut self, span: Span, value: Vec<u8>) -> Result<()> {
+        match self.position(span) {
+            Ok(index) => self.spans[index].1 = value,
+            Err(index) => self.spans.insert(index, (span, value))?,
+        }
+        Ok(())
+    }
+}
 
 fn positions(address: Address, blocks: u64) -> Range<usize> {
     address.index() as usize..(address.index() + blocks) as usize
 }
 
-impl Edit<'_> {
-    fn shares_or_none(&self, address: Address) -> Result<Shares> {
-        self.view().shares(address.span())?.map_or_else(Shares::none, Ok)
+fn share(counts: &mut [u32]) -> Result<()> {
+    for count in counts {
+        // All the references, with the first, must fit the type too.
+        *count = count.checked_add(2).ok_or(Error::TooManyLinks)? - 1;
     }
+    Ok(())
+}
 
-    pub fn share(&mut self, address: Address, blocks: u16) -> Result<()> {
-        self.view().locate(address)?;
-        let mut shares = self.shares_or_none(address)?;
-        for count in &mut shares.counts_mut()[positions(address, blocks.into())] {
-            // All the references, with the first, must fit the type too.
-            *count = count.checked_add(2).ok_or(Error::TooManyLinks)? - 1;
+/// Drops references to the blocks from `next` on, and adds those that have none left to `deaths`.
+fn unshare(
+    counts: &mut [u32],
+    mut next: Address,
+    references: u32,
+    deaths: &mut Vec<Entry>,
+) -> Result<()> {
+    for alike in counts.chunk_by_mut(|left, right| left == right) {
+        if alike[0] < references {
+            deaths.push(Entry { address: next, blocks: alike.len() as u16, born: false })?;
         }
-        self.put_shares(address.span(), &shares)
+        alike.fill(alike[0].saturating_sub(references));
+        next = next.plus(alike.len() as u64);
     }
+    Ok(())
+}
 
-    /// Drops references, and adds the blocks that have none left to `deaths`.
-    pub fn unshare(
-        &mut self,
-        address: Address,
-        blocks: u16,
-        references: u32,
-        deaths: &mut Vec<Entry>,
-    ) -> Result<()> {
-        let mut shares = self.shares_or_none(address)?;
-        let counts = &mut shares.counts_mut()[positions(address, blocks.into())];
-        let mut next = address;
-        for alike in counts.chunk_by_mut(|left, right| left == right) {
-            if alike[0] < references {
-                deaths.push(Entry { address: next, blocks: alike.len() as u16, born: false })?;
-            }
-            alike.fill(alike[0].saturating_sub(references));
-            next = next.plus(alike.len() as u64);
-        }
-        self.put_shares(address.span(), &shares)
+impl Map {
+    /// Passes the shares of `span`, if it has any, to `decode`.
+    pub fn shares<T>(
+        &self,
+        loader: &Loader<'_>,
+        span: Span,
+        decode: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let Ok(index) = self.deferred.position(span) else {
+            return self.tree.get(&loader.catalog_nodes(), &MapKey::Shares(span).encode(), decode);
+        };
+        let value = &self.deferred.spans[index].1;
+        (!value.is_empty()).then(|| decode(value)).transpose()
     }
 }
 
 impl Space {
+    /// Ends the deferring, and puts what it has kept into the map.
+    pub(super) fn store_deferred(&self) -> Result<()> {
+        let store_one = |loader: &Loader<'_>| {
+            let mut map = self.map.write();
+            map.deferred.is_on = false;
+            let Some((span, value)) = map.deferred.spans.pop() else { return Ok(false) };
+            let stored = map.edit(loader, |edit| edit.put_shares(span, &value));
+            stored
+                .map(|()| true)
+                .or_else(|error| map.deferred.spans.push((span, value)).and(Err(error)))
+        };
+        while self.loading(store_one)? {}
+        Ok(())
+    }
+}
+
+impl Loader<'_> {
+    #[inline(never)]
+    pub(super) fn note_with_shares(&self, events: &[Event]) -> Result<()> {
+        let mut map = self.map.write();
+        let (mut changed, mut entries) = (Deferred::default(), Vec::new());
+        for event in events {
+            let (Event::Share { address, blocks } | Event::Release { address, blocks, .. }) =
+                *event
+            else {
+                event.entry().map_or(Ok(()), |entry| entries.push(entry))?;
+                continue;
+            };
+            let (span, position) = (address.span(), changed.position(address.span()));
+            let old = match position.map(|index| &changed.spans[index].1) {
+                Ok(value) => (!value.is_empty()).then(|| Shares::decode(value)).transpose()?,
+                Err(_) => map.shares(self, span, Shares::decode)?,
+            };
+            let mut shares = old.map_or_else(Shares::none, Ok)?;
+            let counts = &mut shares.counts_mut()[positions(address, blocks.into())];
+            match *event {
+                Event::Release { references, .. } => {
+                    unshare(counts, address, references, &mut entries)?
+                }
+                _ => map.view(self).locate(address).and_then(|_| share(counts))?,
+            }
+            changed.put(span, shares.encode()?)?;
+        }
+
+        let is_deferred = |(span, _): &(Span, _)| map.deferred.position(*span).is_ok();
+        if !map.deferred.is_on && !changed.spans.iter().any(is_deferred) {
+            return map.edit(self, |edit| {
+                changed.spans.iter().try_for_each(|(span, value)| edit.put_shares(*span, value))?;
+                self.enter(entries.iter().copied())
+            });
+        }
+        map.deferred.spans.reserve(changed.spans.len())?;
+        self.enter(entries.iter().copied())?;
+        changed.spans.into_iter().try_for_each(|(span, value)| map.deferred.put(span, value))
+    }
+
     /// How many references the block at `address` has, and how many of the `blocks` from there,
     /// which are at least one and lie in one span, have as many.
     pub fn references(&self, address: Address, blocks: u64) -> Result<(u64, u64)> {
-        let shares = self.map.read().view(self).shares(address.span())?;
-        let Some(shares) = shares else { return Ok((1, blocks)) };
-        let counts = &shares.counts()[positions(address, blocks)];
-        let extra = counts.first().copied().unwrap_or(0);
-        let alike = counts.iter().take_while(|&&count| count == extra).count();
-        Ok((u64::from(extra) + 1, alike as u64))
+        self.first_alike(address, blocks, |extra| u64::from(extra) + 1)
     }
 
     /// Whether the block at `address` has several references, and for how many of the `blocks`
     /// from there, which are at least one and lie in one span, the answer is the same.
     pub fn is_shared(&self, address: Address, blocks: u64) -> Result<(bool, u64)> {
-        let shares = self.map.read().view(self).shares(address.span())?;
-        let Some(shares) = shares else { return Ok((false, blocks)) };
+        self.first_alike(address, blocks, |extra| extra > 0)
+    }
+
+    /// What `judge` makes of the first block's count, and of how many blocks it makes the same.
+    fn first_alike<T: PartialEq>(
+        &self,
+        address: Address,
+        blocks: u64,
+        judge: impl Fn(u32) -> T,
+    ) -> Result<(T, u64)> {
+        let shares = self.map.read().shares(self, address.span(), Shares::decode)?;
+        let Some(shares) = shares else { return Ok((judge(0), blocks)) };
         let counts = &shares.counts()[positions(address, blocks)];
-        let shared = counts.first().is_some_and(|&count| count > 0);
-        Ok((shared, counts.iter().take_while(|&&count| (count > 0) == shared).count() as u64))
+        let first = judge(counts.first().copied().unwrap_or(0));
+        let alike = counts.iter().take_while(|&&count| judge(count) == first).count();
+        Ok((first, alike as u64))
     }
 }

@@ -54,10 +54,9 @@ impl Space {
             match write[0].fault {
                 Some(Fault::Full) => return Err(Error::DeviceFull),
                 Some(_) => break,
-                None if self.lacks_spares() => self
-                    .map
-                    .write()
-                    .edit(self, |edit| edit.set_segment(pin.segment(), Segment::SPARE))?,
+                None if self.lacks_spares() => {
+                    self.edit(|edit| edit.set_segment(pin.segment(), Segment::SPARE))?
+                }
                 None => self.volume.note_room(),
             }
         }
@@ -67,7 +66,7 @@ impl Space {
     }
 
     fn pin_future_spare(&self) -> Result<Option<Pin>> {
-        self.map.write().edit(self, |edit| {
+        self.edit(|edit| {
             let Some(id) = edit.take_unless_spare(&mut false)? else { return Ok(None) };
             edit.set_segment(id, Segment::FREE)?;
             Ok(Some(self.volume.pin(id)))
@@ -77,7 +76,7 @@ impl Space {
     /// Counts the spares that earlier mounts have left.
     pub(super) fn count_spares(&self) -> Result<()> {
         let (mut map, mut spares) = (self.map.write(), 0);
-        map.view(self).queue_from((Segment::SPARE, SegmentId(0)), &mut |_, _| {
+        map.view(&self.blocking()).queue_from((Segment::SPARE, SegmentId(0)), &mut |_, _| {
             spares += 1;
             Ok(spares < SPARES_MAX)
         })?;

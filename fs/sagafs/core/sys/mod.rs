@@ -27,18 +27,26 @@ pub enum Rank {
     Maintenance,
     /// One trial of the device after a failed write at a time.
     Probe,
-    /// One commit record in flight at a time.
+    /// One commit makes and writes its records at a time.
     Commit,
+    /// One commit waits for its flush at a time.
+    CommitFlush,
+    /// One flush of the device at a time.
+    Flush,
+    /// The registry's tree and the list of open filesets. No change to a file takes it.
+    Registry,
     /// Shared by every change, and held alone while a checkpoint is cut.
     Gate,
-    /// The registry and the list of open filesets.
-    Registry,
     /// One fileset's tree and counters.
     Fileset,
+    /// Where the nodes of filesets go.
+    NodeHead,
     /// The changes that no commit record holds yet.
     Journal,
     /// The address map, the segment table and the heads.
     Map,
+    /// The nodes that a checkpoint has yet to encode.
+    Frozen,
     /// Births and deaths of blocks that the map does not show yet.
     Ledger,
     /// Blocks that have a place but are not yet written.

@@ -123,7 +123,7 @@ impl Walk<'_> {
         for _ in 0..stretches {
             let is_whole = self.whole != VnodeId::FILESET;
             let roots = [base.filter(|_| !is_whole).and_then(|base| base.root), snapshot.root];
-            let space = &*snapshot.fileset.aggregate.space;
+            let space = &snapshot.fileset.aggregate.space.blocking();
             let ended = diff(roots, space, key, &mut |key, old, new| {
                 let (vnode, item) = Item::decode(key)?;
                 self.stop = self.visit(vnode, item, [old, new])?;

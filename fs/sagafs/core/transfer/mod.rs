@@ -81,7 +81,7 @@ fn lasting_uuid(
     let table = aggregate.registry.table.lock();
     for _ in 0..NAMELESS_ANCESTORS_MAX {
         let Some(Origin { id, .. }) = origin else { break };
-        let ancestor = table.items(&aggregate.space).record(id)?;
+        let ancestor = table.items(&aggregate.space.blocking()).record(id)?;
         if !ancestor.is_deleted() {
             return Ok(Some(ancestor.uuid).filter(|_| ancestor.root == root).unwrap_or_default());
         }
@@ -103,8 +103,8 @@ impl Claim {
     pub fn new(aggregate: &Shared<Aggregate>, name: &[u8]) -> Result<Self> {
         let shortcuts = Mutex::new(Rank::Cache, Table::default())?;
         let mut table = aggregate.registry.table.lock();
-        let id = table.items(&aggregate.space).id_of(name)?;
-        let fileset = table.by_id(&aggregate.space, id)?;
+        let id = table.items(&aggregate.space.blocking()).id_of(name)?;
+        let fileset = table.by_id(&aggregate.space.blocking(), id)?;
         if fileset.claimed.swap(true, SeqCst) {
             return Err(Error::Claimed);
         }

@@ -3,11 +3,11 @@
 //! Each put or removal either happens whole or leaves the items as they were, and notes what it
 //! replaced. Undoing them in reverse cannot fail. Their paths are dirty, so nothing is read. Nodes
 //! are only split during a batch, never merged, so each old item fits where it goes back. Merging
-//! follows both a commit and an undo.
+//! follows both a commit and an undo. A merge that lacks a sibling is left to the next commit.
 
 use super::reshape::{self, is_sparse};
 use super::{Node, Root, Source, Tree};
-use crate::core::format::{ITEM_HEADER, KEY_MAX, NODE_CAPACITY, NODE_SIZE, VALUE_MAX};
+use crate::core::format::{Key, ITEM_HEADER, KEY_MAX, NODE_CAPACITY, NODE_SIZE, VALUE_MAX};
 use crate::core::sys::Vec;
 use crate::core::{Error, Result};
 
@@ -29,6 +29,8 @@ pub(super) struct Scratch {
     bytes: Vec<u8>,
     /// See [`Node::insert`].
     spare: Vec<u8>,
+    /// Where merges wait for a node that was not cached, and whether the leaf there shrank.
+    untidy: Vec<(Key, bool)>,
 }
 
 /// Changes that are undone on drop, unless committed.
@@ -43,6 +45,11 @@ impl Tree {
         self.scratch.spare.clear();
         self.scratch.spare.reserve(NODE_SIZE)?;
         Ok(Batch { tree: self, source })
+    }
+
+    /// Whether a merge waits for the next commit.
+    pub fn is_untidy(&self) -> bool {
+        !self.scratch.untidy.is_empty()
     }
 }
 
@@ -107,17 +114,31 @@ impl Batch<'_> {
     /// Ends the batch. What `was_undone` may have left any of its leaves sparse.
     fn tidy(&mut self, was_undone: bool) {
         let Tree { root, scratch } = &mut *self.tree;
+        // A sparse node is only wasteful, so a failure to merge it is no failure.
+        let mut lacks_node = |key: &[u8], shrank| {
+            reshape::tidy(root, self.source, key, shrank, &mut scratch.spare)
+                == Err(Error::Uncached)
+        };
+        while scratch.untidy.last().is_some_and(|(key, shrank)| !lacks_node(key, *shrank)) {
+            scratch.untidy.pop();
+        }
         while let Some(undo) = scratch.undo.pop() {
             let start = undo.start(&scratch.bytes);
             let shrank = undo.left_sparse || was_undone;
             if shrank || undo.split {
                 let key = &scratch.bytes[start..][..undo.key_length.into()];
-                // A sparse node is only wasteful, so a failure to merge it is no failure.
-                let _ = reshape::tidy(root, self.source, key, shrank, &mut scratch.spare);
+                if lacks_node(key, shrank) {
+                    remember(&mut scratch.untidy, key, shrank);
+                }
             }
             scratch.bytes.truncate(start);
         }
     }
+}
+
+#[inline(never)]
+fn remember(untidy: &mut Vec<(Key, bool)>, key: &[u8], shrank: bool) {
+    let _ = Key::copy_of(key).map(|key| untidy.push((key, shrank)));
 }
 
 impl Drop for Batch<'_> {
@@ -173,7 +194,11 @@ impl Scratch {
     }
 }
 
-fn dirty_leaf<'a>(root: &'a mut Root, source: &dyn Source, key: &[u8]) -> Result<&'a mut Node> {
+pub(super) fn dirty_leaf<'a>(
+    root: &'a mut Root,
+    source: &dyn Source,
+    key: &[u8],
+) -> Result<&'a mut Node> {
     let mut dirty = Tree::dirty_root(root, source)?;
     while !dirty.node.is_leaf() {
         dirty = dirty.dirty_child(dirty.node.route(key), source)?;

@@ -41,7 +41,7 @@ pub trait Source {
 pub trait Destination {
     /// Gives `node` a location, from which the source can load it from now on.
     fn save(&mut self, node: &Node) -> Result<NodePointer>;
-    /// Offers the saved node for caching.
+    /// Hands over the node that was saved last.
     fn saved(&mut self, pointer: &NodePointer, node: Node);
 }
 
@@ -86,6 +86,15 @@ impl Tree {
         }
         self.scratch = Default::default();
         Ok(if let Root::Stored(pointer) = self.root { Some(pointer) } else { None })
+    }
+
+    /// Replaces each pointer in the root and the dirty nodes for which `resolve` has another.
+    pub fn resolve(&mut self, resolve: &dyn Fn(&NodePointer) -> Option<NodePointer>) {
+        match &mut self.root {
+            Root::Empty => {}
+            Root::Stored(pointer) => *pointer = resolve(pointer).unwrap_or(*pointer),
+            Root::Dirty(dirty) => dirty.resolve(resolve),
+        }
     }
 
     /// Drops the dirty nodes unsaved.
@@ -162,8 +171,12 @@ impl Dirty {
                 destination.saved(&pointer, child.into_inner().node);
             }
         }
-        self.node.verify()?;
         destination.save(&self.node)
+    }
+
+    fn resolve(&mut self, resolve: &dyn Fn(&NodePointer) -> Option<NodePointer>) {
+        self.node.resolve_pointers(resolve);
+        self.children.iter_mut().flatten().for_each(|child| child.resolve(resolve));
     }
 }
 

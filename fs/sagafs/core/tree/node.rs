@@ -54,7 +54,8 @@ impl Node {
         Ok(Self { level, size: 0, slots: Vec::new(), heap: Vec::with_capacity(NODE_SIZE)? })
     }
 
-    pub(super) fn editable_copy(&self) -> Result<Self> {
+    /// A copy that has room to grow.
+    pub fn editable_copy(&self) -> Result<Self> {
         let mut copy = Self::empty(self.level)?;
         copy.slots.reserve(self.len() + 16)?;
         copy.slots.extend_from_slice(&self.slots)?;
@@ -89,7 +90,7 @@ impl Node {
     }
 
     /// Runs after a node is read and before it is written.
-    pub(super) fn verify(&self) -> Result<()> {
+    pub fn verify(&self) -> Result<()> {
         verify(self.size <= NODE_CAPACITY, "a node is overfull")?;
         for (index, slot) in self.slots.iter().enumerate() {
             let fits = slot.key().len() <= KEY_MAX && slot.value().len() <= VALUE_MAX;
@@ -198,6 +199,15 @@ impl Node {
 
     pub(super) fn set_pointer(&mut self, index: usize, pointer: &NodePointer) {
         self.heap[self.slots[index].value()].copy_from_slice(&NodePointer::encode(Some(pointer)));
+    }
+
+    /// Replaces each pointer for which `resolve` has another.
+    pub fn resolve_pointers(&mut self, resolve: &dyn Fn(&NodePointer) -> Option<NodePointer>) {
+        for index in 0..if self.is_leaf() { 0 } else { self.len() } {
+            if let Some(real) = self.pointer(index).ok().and_then(|pointer| resolve(&pointer)) {
+                self.set_pointer(index, &real);
+            }
+        }
     }
 
     /// Makes sure that `count` more insertions allocate nothing.

@@ -1,5 +1,6 @@
 //! Reading a tree.
 
+use super::batch::dirty_leaf;
 use super::{load_child, Dirty, Node, Root, Source, Tree};
 use crate::core::format::{Key, NodePointer};
 use crate::core::sys::{self, Shared};
@@ -223,21 +224,18 @@ impl Tree {
         take(step.node()).map(Some)
     }
 
-    /// Makes every node dirty whose pointer is `wanted`, so that the next seal moves it. Of the
-    /// leaves, it reads only those.
-    pub fn rewrite(
+    /// Makes the next node dirty whose pointer is `wanted`, so that the next seal moves it. `key`
+    /// says how far the search has come. Returns false if none is left. It reads no other leaf.
+    pub fn rewrite_next(
         &mut self,
         source: &dyn Source,
+        key: &mut Key,
         wanted: &dyn Fn(&NodePointer) -> bool,
-    ) -> Result<()> {
-        let mut key = Key::new();
-        while self.seek_pointer(source, &mut key, wanted)? {
-            let mut dirty = Self::dirty_root(&mut self.root, source)?;
-            while !dirty.node.is_leaf() {
-                dirty = dirty.dirty_child(dirty.node.route(&key), source)?;
-            }
+    ) -> Result<bool> {
+        if !self.seek_pointer(source, key, wanted)? {
+            return Ok(false);
         }
-        Ok(())
+        dirty_leaf(&mut self.root, source, key).map(|_| true)
     }
 
     /// Whether any pointer is `wanted`. It reads no leaf but the root.

@@ -4,7 +4,7 @@
 
 use super::View;
 use crate::core::format::{Content, Generation, VnodeId, BLOCK_BYTES};
-use crate::core::space::Space;
+use crate::core::space::Loader;
 use crate::core::Result;
 use core::ops::Range;
 
@@ -32,7 +32,7 @@ impl View<'_> {
     /// `floor` is a clone's too. `end` is the offset at which the write ends.
     pub fn occupant(
         &self,
-        space: &Space,
+        space: &Loader<'_>,
         floor: Generation,
         vnode: VnodeId,
         blocks: Range<u64>,
@@ -83,7 +83,7 @@ impl View<'_> {
     /// How many blocks it would free to make `blocks` a hole. It stops counting at `enough`.
     pub fn freed_by_removing(
         &self,
-        space: &Space,
+        space: &Loader<'_>,
         floor: Generation,
         vnode: VnodeId,
         mut blocks: Range<u64>,

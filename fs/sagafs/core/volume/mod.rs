@@ -48,6 +48,7 @@ pub struct Volume {
     excused_failures: Gauge,
     failed_writes: Gauge,
     probing: Mutex<()>,
+    flushing: Mutex<()>,
     away_since_ms: AtomicU64,
     full: AtomicBool,
     damaged: AtomicBool,
@@ -76,6 +77,7 @@ impl Volume {
             excused_failures: Gauge::new(0),
             failed_writes: Gauge::new(0),
             probing: Mutex::new(Rank::Probe, ())?,
+            flushing: Mutex::new(Rank::Flush, ())?,
             away_since_ms: AtomicU64::new(NEVER),
             full,
             damaged,
@@ -177,6 +179,8 @@ impl Volume {
     /// After a failed flush nobody knows which writes were lost, and the data of most is no longer
     /// in memory. So no later checkpoint or commit may be written.
     pub(crate) fn flush(&self) -> Result<()> {
+        // Beside one that fails, another flush could succeed with nothing left to write.
+        let _alone = self.flushing.lock();
         self.check_running()?;
         self.device.flush().map_err(|error| {
             self.count(error);

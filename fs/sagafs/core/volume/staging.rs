@@ -1,8 +1,8 @@
 //! Blocks that have their place but are not on the disk yet.
 //!
-//! Nodes are staged while a checkpoint is cut, and written once writers are running again; carried
-//! data is staged until the next commit. Until then reads find them here. A block whose write
-//! fails stays, *stranded*, until it has been moved like any other block of a failing segment.
+//! Nodes are staged as a checkpoint encodes them, and written together; carried data is staged until
+//! the next commit. Until then reads find them here. A block whose write fails stays, *stranded*,
+//! until it has been moved like any other block of a failing segment.
 
 use super::{Lease, Volume};
 use crate::core::format::{Place, SegmentId, BLOCK_SIZE};
@@ -44,20 +44,46 @@ impl Staged {
     }
 }
 
+/// What is staged for one segment.
+struct Group {
+    segment: SegmentId,
+    /// By place. There is at least one.
+    entries: Vec<Staged>,
+    /// A bit for each [`Queue`] that has any of them.
+    queues: u8,
+}
+
+impl Group {
+    fn has(&self, queue: Queue) -> bool {
+        self.queues & (1 << queue as u8) != 0
+    }
+
+    fn entries_in(&self, queue: Queue) -> impl Iterator<Item = &Staged> {
+        let entries = if self.has(queue) { &self.entries[..] } else { &[] };
+        entries.iter().filter(move |entry| entry.queue == queue)
+    }
+}
+
 pub(crate) struct Staging {
-    staged: Mutex<Vec<Staged>>,
+    /// By segment.
+    groups: Mutex<Vec<Group>>,
     /// Spares most reads the lock.
     occupied: AtomicBool,
+}
+
+fn position(groups: &[Group], segment: SegmentId) -> core::result::Result<usize, usize> {
+    groups.binary_search_by_key(&segment, |group| group.segment)
 }
 
 impl Staging {
     pub fn new() -> Result<Self> {
         Ok(Self {
-            staged: Mutex::new(Rank::Staging, Vec::new())?,
+            groups: Mutex::new(Rank::Staging, Vec::new())?,
             occupied: AtomicBool::new(false),
         })
     }
 
+    /// Stages `buffer`, in place of one that is staged for the same place.
     pub fn add(
         &self,
         queue: Queue,
@@ -65,62 +91,82 @@ impl Staging {
         buffer: Shared<Buffer>,
         lease: Option<Lease>,
     ) -> Result<()> {
-        let mut staged = self.staged.lock();
+        let (mut groups, segment) = (self.groups.lock(), place.segment());
         self.occupied.store(true, SeqCst);
-        staged.push(Staged { place, buffer, lease, queue })
+        let index = position(&groups, segment).or_else(|index| {
+            let entries = Vec::with_capacity(1)?;
+            groups.insert(index, Group { segment, entries, queues: 0 }).map(|()| index)
+        })?;
+        let (group, new) = (&mut groups[index], Staged { place, buffer, lease, queue });
+        match group.entries.binary_search_by_key(&place, |entry| entry.place) {
+            Ok(index) => group.entries[index] = new,
+            Err(index) => group.entries.insert(index, new)?,
+        }
+        group.queues |= 1 << queue as u8;
+        Ok(())
     }
 
-    /// The first staged buffer that overlaps `places`, with the places that it covers.
+    /// The first staged buffer that overlaps `places`, which lie in one segment, with the places
+    /// that it covers.
     fn find(&self, places: Range<u64>) -> Option<(Range<u64>, Shared<Buffer>)> {
         if !self.occupied.load(SeqCst) {
             return None;
         }
-        let staged = self.staged.lock();
-        let overlapping = staged
-            .iter()
-            .filter(|entry| entry.places().start < places.end && places.start < entry.places().end);
-        overlapping
-            .min_by_key(|entry| entry.place)
-            .map(|entry| (entry.places(), entry.buffer.clone()))
+        let groups = self.groups.lock();
+        let entries = &groups[position(&groups, Place(places.start).segment()).ok()?].entries;
+        let next = entries.get(entries.partition_point(|it| it.places().end <= places.start))?;
+        (next.place.0 < places.end).then(|| (next.places(), next.buffer.clone()))
     }
 
-    /// How many blocks are waiting to be written.
+    /// Lets `edit` change the entries of the groups that are `wanted`, and keeps those that it says.
+    fn retain(&self, wanted: impl Fn(&Group) -> bool, edit: impl Fn(&mut Staged) -> bool) {
+        let mut groups = self.groups.lock();
+        groups.retain(|group| {
+            if wanted(group) {
+                group.entries.retain(&edit);
+                group.queues = group.entries.iter().fold(0, |all, it| all | (1 << it.queue as u8));
+            }
+            !group.entries.is_empty()
+        });
+        self.occupied.store(!groups.is_empty(), SeqCst);
+    }
+
+    /// How many blocks the next checkpoint has to write.
     pub fn waiting_blocks(&self) -> u64 {
-        let is_waiting = |entry: &&Staged| matches!(entry.queue, Queue::Checkpoint | Queue::Commit);
-        let staged = self.staged.lock();
-        staged.iter().filter(is_waiting).map(|entry| (entry.buffer.len() / BLOCK_SIZE) as u64).sum()
+        let groups = self.groups.lock();
+        let queues = [Queue::Checkpoint, Queue::Commit];
+        let waiting =
+            groups.iter().flat_map(|group| queues.map(|it| group.entries_in(it))).flatten();
+        waiting.map(|entry| (entry.buffer.len() / BLOCK_SIZE) as u64).sum()
     }
 
     /// A place whose write failed and which has not been moved.
     pub fn stranded(&self) -> Option<Place> {
-        self.staged
-            .lock()
-            .iter()
-            .find(|entry| entry.queue == Queue::Stranded)
-            .map(|entry| entry.place)
+        let groups = self.groups.lock();
+        groups.iter().find_map(|group| Some(group.entries_in(Queue::Stranded).next()?.place))
     }
 
     /// The segments that have stranded blocks.
     pub fn stranded_segments(&self) -> Result<Vec<SegmentId>> {
-        let mut segments = Vec::new();
-        for entry in self.staged.lock().iter().filter(|entry| entry.queue == Queue::Stranded) {
-            if !segments.contains(&entry.place.segment()) {
-                segments.push(entry.place.segment())?;
-            }
+        let (groups, mut segments) = (self.groups.lock(), Vec::new());
+        for group in groups.iter().filter(|group| group.has(Queue::Stranded)) {
+            segments.push(group.segment)?;
         }
         Ok(segments)
     }
 
     /// Whether a read from `segment` might be answered from memory.
     pub fn shadows(&self, segment: SegmentId) -> bool {
-        self.find(segment.place(0).0..SegmentId(segment.0 + 1).place(0).0).is_some()
+        self.occupied.load(SeqCst) && position(&self.groups.lock(), segment).is_ok()
     }
 
     /// Says that nothing points into `segment` any more.
     pub fn mark_moved(&self, segment: SegmentId) {
-        let mut staged = self.staged.lock();
-        let there = staged.iter_mut().filter(|entry| entry.place.segment() == segment);
-        there.for_each(|entry| entry.queue = Queue::Moved);
+        let mark = |entry: &mut Staged| {
+            entry.queue = Queue::Moved;
+            true
+        };
+        self.retain(|group| group.segment == segment, mark);
     }
 }
 
@@ -139,15 +185,12 @@ impl Volume {
     /// Forgets the moved blocks of the segments that nobody is reading.
     pub(crate) fn forget_moved(&self) {
         if self.staging.occupied.load(SeqCst) {
-            let is_read = |entry: &Staged| self.is_pinned(entry.place.segment());
-            self.staging
-                .staged
-                .lock()
-                .retain(|entry| entry.queue != Queue::Moved || is_read(entry));
+            let is_unread = |it: &Group| it.has(Queue::Moved) && !self.is_pinned(it.segment);
+            self.staging.retain(is_unread, |entry| entry.queue != Queue::Moved);
         }
     }
 
-    /// Reads blocks, staged or written, into the given blocks of `buffer`.
+    /// Reads blocks of one segment, staged or written, into the given blocks of `buffer`.
     pub fn read(&self, place: Place, buffer: &mut Buffer, blocks: Range<usize>) -> Result<()> {
         let (mut next, end) = (place.0, place.0 + blocks.len() as u64);
         let block_of = |at: u64| blocks.start + (at - place.0) as usize;
@@ -177,7 +220,7 @@ impl Volume {
     /// Only one thread at a time may write a queue.
     pub(crate) fn write_staged(&self, queue: Queue, records: &[Record]) -> Result<bool> {
         let mut queued = Vec::new();
-        for entry in self.staging.staged.lock().iter().filter(|entry| entry.queue == queue) {
+        for entry in self.staging.groups.lock().iter().flat_map(|group| group.entries_in(queue)) {
             queued.push((entry.place, entry.buffer.clone()))?;
         }
         let mut writes = Vec::with_capacity(queued.len() + records.len())?;
@@ -196,16 +239,16 @@ impl Volume {
         for record in records.iter().filter(|record| failed(record.place) == Some(true)) {
             record.lease.fail();
         }
-        let mut staged = self.staging.staged.lock();
-        staged.retain(|entry| match failed(entry.place).filter(|_| entry.queue == queue) {
+        let stays = |entry: &mut Staged| match failed(entry.place).filter(|_| entry.queue == queue)
+        {
             Some(true) => {
                 entry.lease.take().inspect(|lease| lease.fail());
                 entry.queue = Queue::Stranded;
                 true
             }
             written => written.is_none(),
-        });
-        self.staging.occupied.store(!staged.is_empty(), SeqCst);
+        };
+        self.staging.retain(|group| group.has(queue), stays);
         Ok(writes.iter().all(|write| write.fault.is_none()))
     }
 }

@@ -38,6 +38,14 @@ const FLUSH: &str = "self.volume.flush()";
 const EXPORT: &str = "transfer/export.rs";
 
 pub const MUTANTS: &[Mutant] = &[
+    mutant(
+        "shares that change after the cut are in the checkpoint",
+        ["space/shares.rs", "fn note_with_shares", "map.deferred.is_on", "false"],
+    ),
+    mutant(
+        "a frozen node keeps provisional pointers",
+        ["space/frozen.rs", "fn encode_entry", "resolve_in(earlier, child)", "None"],
+    ),
     mutant("no flush after a commit", ["journal/mod.rs", "pub fn commit", FLUSH, "Ok(())"]),
     mutant("no flush before the superblock", ["checkpoint/cut.rs", "fn publish", FLUSH, "Ok(())"]),
     mutant("no flush after the superblock", ["checkpoint/cut.rs", "write_slot(", FLUSH, "Ok(())"]),
@@ -102,7 +110,7 @@ pub const MUTANTS: &[Mutant] = &[
     ),
     mutant(
         "a commit follows a gap in the journal",
-        ["journal/mod.rs", "pub fn commit", "flushed < stream.gap_end", "false"],
+        ["journal/mod.rs", "fn write_pending", "flushed < stream.gap_end", "false"],
     ),
     mutant(
         "a failed write leaves no gap in the journal",
@@ -147,18 +155,18 @@ pub const MUTANTS: &[Mutant] = &[
     ),
     mutant(
         "a reflink is not counted",
-        ["space/events.rs", "fn note_with_shares", "edit.share(address, blocks)?", "()"],
+        ["space/shares.rs", "fn note_with_shares", "share(counts)", "Ok(())"],
     ),
     mutant(
         "a shared block dies with its first reference",
-        ["space/shares.rs", "pub fn unshare", "alike[0] < references", "true"],
+        ["space/shares.rs", "fn unshare", "alike[0] < references", "true"],
     ),
     mutant(
         "a release ignores the counts of shares",
         [
             "space/events.rs",
             "fn concern_shares",
-            "self.map.read().view(self).has_shares(address.span())?",
+            "self.map.read().shares(self, address.span(), |_| Ok(()))?.is_some()",
             "false",
         ],
     ),
@@ -189,8 +197,8 @@ pub const MUTANTS: &[Mutant] = &[
         [
             "fileset/mod.rs",
             "pub fn apply",
-            "author == Author::Replay",
-            "author == Author::Replay || matches!(change, Change::Share(_))",
+            "journal.is_none()",
+            "journal.is_none() || matches!(change, Change::Share(_))",
         ],
     ),
     mutant(

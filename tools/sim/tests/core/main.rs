@@ -32,3 +32,4 @@ mod streams;
 mod tenants;
 mod threads;
 mod tree;
+mod waiting;

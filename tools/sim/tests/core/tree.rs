@@ -170,7 +170,8 @@ impl Subject {
     fn rewrite(&mut self, stride: u64) -> Result<()> {
         let saved = self.store.saves.get() * NODE_BLOCKS;
         let wanted = |at: u64| at <= saved && (at / NODE_BLOCKS).is_multiple_of(stride);
-        self.tree.rewrite(&self.store, &|pointer| wanted(pointer.location))?;
+        let key = &mut Default::default();
+        while self.tree.rewrite_next(&self.store, key, &|pointer| wanted(pointer.location))? {}
         assert!(!self.store.nodes.borrow().keys().any(|&at| wanted(at)), "a node was passed over");
         Ok(())
     }

@@ -1,0 +1,217 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Nodes that a checkpoint has taken from their trees, and has yet to encode.
+//!
+//! Freezing a node gives it its location, and does nothing that depends on its size. Its checksum is
+//! not known yet, so its pointer is *provisional*: it has the node's index in this list in place of
+//! the checksum. Writers treat it as any stored node. Once the nodes are encoded, each tree resolves
+//! its provisional pointers, and the list is cleared.
+
+use super::heads::Addresses;
+use super::{Event, Head, Space};
+use crate::core::format::{Address, FilesetId, NodePointer, Place};
+use crate::core::sys::{self, Buffer, Mutex, Rank, RwLock, Shared, Vec};
+use crate::core::tree::{Destination, Node};
+use crate::core::volume::{Lease, Queue};
+use crate::core::{Error, Result};
+
+const NOT_FROZEN: Error = Error::Corrupt("a frozen node went missing");
+
+/// Only the holder of the upkeep changes it.
+pub(super) struct Frozen {
+    /// Children come before their parents.
+    list: RwLock<Vec<Entry>>,
+    head: Mutex<NodeHead>,
+}
+
+struct Entry {
+    provisional: NodePointer,
+    owner: FilesetId,
+    /// Until it is encoded.
+    node: Option<Node>,
+    /// From then on.
+    checksum: u32,
+}
+
+/// Where the nodes of filesets go. A span gets its segment only when its first node is encoded.
+#[derive(Default)]
+struct NodeHead {
+    /// The address of the next node that is frozen, unless that takes a new span.
+    next: Option<Address>,
+    /// Where the next node that is encoded goes.
+    open: Option<Head>,
+}
+
+/// What a provisional pointer leads to.
+pub(super) enum Found {
+    Node(Shared<Node>),
+    Encoded(NodePointer),
+}
+
+impl Frozen {
+    pub fn new() -> Result<Self> {
+        let head = Mutex::new(Rank::NodeHead, NodeHead::default())?;
+        Ok(Self { list: RwLock::new(Rank::Frozen, Vec::new())?, head })
+    }
+}
+
+fn entry_of<'a>(list: &'a [Entry], pointer: &NodePointer) -> Option<&'a Entry> {
+    list.get(pointer.checksum as usize).filter(|entry| entry.provisional == *pointer)
+}
+
+fn resolve_in(list: &[Entry], pointer: &NodePointer) -> Option<NodePointer> {
+    let encoded = entry_of(list, pointer).filter(|entry| entry.node.is_none())?;
+    Some(NodePointer { checksum: encoded.checksum, ..*pointer })
+}
+
+/// Freezes the nodes of one fileset's tree.
+pub struct Freezer<'a> {
+    /// Where to.
+    pub space: &'a Space,
+    /// Whose.
+    pub owner: FilesetId,
+}
+
+impl Destination for Freezer<'_> {
+    fn save(&mut self, node: &Node) -> Result<NodePointer> {
+        let (space, blocks) = (self.space, node.blocks());
+        let mut head = space.frozen.head.lock();
+        let has_failed = head.open.as_ref().is_some_and(|open| open.room() == 0);
+        let (address, is_new) = match head.next.filter(|next| next.holds(blocks)) {
+            Some(next) if !has_failed || space.usage.unopened_spans.get() > 0 => (next, false),
+            _ => (space.new_span().address(0), true),
+        };
+        let pointer = space.provisional(node, [address.0, 0])?;
+        space.blocking().note(&[Event::birth(address, blocks)])?;
+        space.usage.unopened_spans.add(is_new.into());
+        head.next = Some(address.plus(blocks)).filter(|next| next.span() == address.span());
+        Ok(pointer)
+    }
+
+    fn saved(&mut self, pointer: &NodePointer, node: Node) {
+        self.space.keep_frozen(pointer, self.owner, node);
+    }
+}
+
+impl Space {
+    /// The pointer of the next node that is kept, for which it makes room.
+    pub(super) fn provisional(
+        &self,
+        node: &Node,
+        [location, mirror]: [u64; 2],
+    ) -> Result<NodePointer> {
+        let mut list = self.frozen.list.write();
+        list.reserve(1)?;
+        let (birth, checksum) = (self.generation(), list.len() as u32);
+        Ok(NodePointer { location, mirror, birth, checksum, blocks: node.blocks() as u8 })
+    }
+
+    pub(super) fn keep_frozen(&self, &provisional: &NodePointer, owner: FilesetId, node: Node) {
+        let entry = Entry { provisional, owner, node: Some(node), checksum: 0 };
+        // `provisional` has made room.
+        let _ = self.frozen.list.write().push(entry);
+    }
+
+    /// Looks `pointer` up, in case it is provisional.
+    pub(super) fn find_frozen(&self, pointer: &NodePointer) -> Result<Option<Found>> {
+        let list = self.frozen.list.read();
+        let Some(node) = entry_of(&list, pointer).and_then(|entry| entry.node.as_ref()) else {
+            return Ok(resolve_in(&list, pointer).map(Found::Encoded));
+        };
+        let copy = Shared::new(node.editable_copy()?)?;
+        self.cache.insert(pointer, copy.clone());
+        Ok(Some(Found::Node(copy)))
+    }
+
+    /// Whether `pointer` is provisional.
+    pub(super) fn is_frozen(&self, pointer: &NodePointer) -> bool {
+        entry_of(&self.frozen.list.read(), pointer).is_some()
+    }
+
+    /// The real pointer, if `pointer` is provisional and its node is encoded.
+    pub fn resolve(&self, pointer: &NodePointer) -> Option<NodePointer> {
+        resolve_in(&self.frozen.list.read(), pointer)
+    }
+
+    /// Like [`Self::resolve`], for the root of a tree. Any other root stays as it is.
+    pub fn resolve_root(&self, root: Option<NodePointer>) -> Option<NodePointer> {
+        root.map(|root| self.resolve(&root).unwrap_or(root))
+    }
+
+    /// Encodes and stages all frozen nodes. After an error, the next call goes on.
+    pub fn encode_frozen(&self) -> Result<()> {
+        let mut head = self.frozen.head.lock();
+        let list = self.frozen.list.read();
+        let waiting = list.partition_point(|entry| entry.node.is_none())..list.len();
+        drop(list);
+        for index in waiting {
+            self.encode_entry(&mut head, index)?;
+            sys::relax();
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn encode_entry(&self, head: &mut NodeHead, index: usize) -> Result<()> {
+        let mut list = self.frozen.list.write();
+        let (earlier, rest) = list.split_at_mut(index);
+        let Some(Entry { provisional, owner, node: Some(node), .. }) = rest.first_mut() else {
+            return Err(NOT_FROZEN);
+        };
+        node.resolve_pointers(&|child| resolve_in(earlier, child));
+        node.verify()?;
+        let (provisional, mut buffer) = (*provisional, Buffer::zeroed(node.blocks() as usize)?);
+        let locations = [provisional.location, provisional.mirror];
+        let pointer = node.encode(&mut buffer, owner.0, locations, provisional.birth);
+        drop(list);
+
+        let (staging, buffer) = (&self.volume.staging, Shared::new(buffer)?);
+        if pointer.mirror == 0 {
+            let (place, lease) = self.place_of(head, pointer.address()?)?;
+            staging.add(Queue::Checkpoint, place, buffer, Some(lease))?;
+        } else {
+            for place in pointer.places()? {
+                staging.add(Queue::Checkpoint, place, buffer.clone(), None)?;
+            }
+        }
+
+        let mut list = self.frozen.list.write();
+        let entry = list.get_mut(index).ok_or(NOT_FROZEN)?;
+        entry.checksum = pointer.checksum;
+        self.cache.forget(&provisional);
+        // The cache can do without it.
+        if let Some(Ok(node)) = entry.node.take().map(Shared::new) {
+            self.cache.insert(&pointer, node);
+        }
+        Ok(())
+    }
+
+    fn place_of(&self, head: &mut NodeHead, address: Address) -> Result<(Place, Lease)> {
+        let open = match head.open.take_if(|open| open.span() == address.span()) {
+            Some(open) => open,
+            None => {
+                let open = self.open_head(Addresses::Of(address.span()))?;
+                self.usage.unopened_spans.change(-1);
+                self.ask_for_cleaning();
+                open
+            }
+        };
+        let open = head.open.insert(open);
+        Ok((open.segment().place(address.index()), open.lease()))
+    }
+
+    /// Lets go of the segment that nodes go to: in any case, or if it takes no more. All frozen
+    /// nodes are encoded.
+    pub(super) fn drop_node_head(&self, in_any_case: bool) {
+        let mut head = self.frozen.head.lock();
+        if in_any_case || head.next.is_none() || head.open.as_ref().is_some_and(|it| it.room() == 0)
+        {
+            *head = NodeHead::default();
+        }
+    }
+
+    /// Clears the list. No tree has a provisional pointer left.
+    pub(super) fn forget_frozen(&self) {
+        *self.frozen.list.write() = Vec::new();
+    }
+}
