@@ -3,6 +3,7 @@
 //! Each part calls only those listed after it:
 //!
 //! - [`scrub`], [`transfer`]: verifying all that is stored; export and import.
+//! - [`io`]: the one path of file data.
 //! - [`files`]: the operations on files, through an [`OpenFileset`].
 //! - [`aggregate`]: opens and closes the device, and wires the parts.
 //! - [`registry`]: filesets by name, their descent, and freeing the deleted ones.
@@ -28,6 +29,7 @@ pub mod files;
 pub mod fileset;
 pub mod format;
 pub mod gauge;
+pub mod io;
 pub mod journal;
 pub mod registry;
 pub mod scrub;

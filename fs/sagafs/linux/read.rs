@@ -14,6 +14,7 @@ use super::payer::Payer;
 use super::transfer::Memory;
 use super::{c, from_count, zeroed, Operations, Tables};
 use crate::core::format::{FileFlags, Place, BLOCK_SIZE};
+use crate::core::io::read::{Piece, Unread};
 use kernel::alloc::flags::{GFP_KERNEL, GFP_KERNEL_ACCOUNT, GFP_NOWAIT};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
@@ -145,13 +146,6 @@ impl<T: ReadOps> Drop for UnreadBlocks<T> {
     }
 }
 
-/// A part of one read.
-pub(crate) enum Piece<T: ReadOps> {
-    Wanted(UnreadBlocks<T>),
-    /// Blocks that are read only since they lie between those that are wanted.
-    Gap(Gap),
-}
-
 /// Room, from kmalloc, for whole blocks that nobody looks at.
 pub(crate) struct Gap {
     start: *mut u8,
@@ -176,7 +170,10 @@ impl Gap {
 
 // SAFETY: Wanted blocks are ours to fill, by their invariants. A gap is one allocation, which kmalloc
 // aligns to a block, and which nothing else uses.
-unsafe impl<T: ReadOps> Memory for Piece<T> {
+unsafe impl<T: ReadOps> Memory for Piece<UnreadBlocks<T>>
+where
+    UnreadBlocks<T>: Unread<Gap = Gap>,
+{
     fn span(&self) -> (*mut u8, usize) {
         match self {
             Self::Wanted(blocks) => (blocks.start, blocks.len),

@@ -40,7 +40,9 @@ pub(crate) trait WritebackOps: BusyOps {
     fn return_space(inode: &Inode<Self>, space: Reservation);
 }
 
-/// Blocks under writeback, whose contents do not change. Dropping them ends their writeback, and
+/// Blocks under writeback. The superblock has stable writes, but a task that took a reference to a
+/// page earlier, as for /proc/PID/mem, can still change it, and then dirties it again. So no Rust
+/// reference to the bytes is ever made. Dropping them ends their writeback, and
 /// reports them as lost unless they were [ended](Self::end) with success.
 ///
 /// # Invariants
@@ -150,14 +152,17 @@ impl<T: WritebackOps> DirtyBlocks<T> {
         self.file_end.min(self.range().end * BLOCK_SIZE as u64)
     }
 
-    /// The contents. Past the end of the file they are zeros.
-    pub(crate) fn bytes(&self) -> &[u8] {
-        // SAFETY: A bounce buffer is ours alone. For a folio,
-        // the superblock has stable writes, so write(), faults and truncation all wait for
-        // the writeback, and mappings are write-protected. What DMA could change is a copy. A task
-        // that took an unpinned reference before, as for /proc/PID/mem, can still change bytes. They
-        // are only checksummed and copied, and that task dirties the folio again.
-        unsafe { core::slice::from_raw_parts(self.start, self.len) }
+    /// The CRC-32C of one of the blocks, or of the last if there are fewer.
+    pub(crate) fn crc32c(&self, index: usize) -> u32 {
+        let block = self.start.wrapping_add((index * BLOCK_SIZE).min(self.len - BLOCK_SIZE));
+        // SAFETY: By the invariants the block is mapped, and C only reads it.
+        !unsafe { c::crc32c(!0, block.cast(), BLOCK_SIZE) }
+    }
+
+    /// Copies as much of the contents as `target` takes. Past the end of the file they are zeros.
+    pub(crate) fn copy_to(&self, target: &mut [u8]) {
+        // SAFETY: Both have the length. `target` is borrowed, and so is no part of the page cache.
+        unsafe { c::memcpy(target.as_mut_ptr().cast(), self.start.cast(), target.len().min(self.len)) };
     }
 
     /// Splits into the first `count` blocks, at least one, and the rest if there is any.
@@ -255,7 +260,7 @@ unsafe fn take<T: Operations>(
         // the write use a copy, and the space stays set aside for the next time.
         let mut copy: KVec<u8> = super::compat::zeros(BLOCK_SIZE, host::small_flags())?;
         // SAFETY: Both are a block long, and they are different memory.
-        unsafe { start.copy_to_nonoverlapping(copy.as_mut_ptr(), BLOCK_SIZE) };
+        unsafe { c::memcpy(copy.as_mut_ptr().cast(), start.cast(), BLOCK_SIZE) };
         start = copy.as_ptr();
         (BLOCK_SIZE, Reservation::default(), Some(copy))
     } else {

@@ -8,7 +8,7 @@
 //! flusher does not wait with them: it has the cgroup's files in other filesets to write too.
 
 use super::store::Store;
-use super::writeback::Batch;
+use super::writeback::{admit, Batch};
 use crate::core::format::{FilesetId, SegmentId};
 use crate::core::sys::Vec;
 use crate::linux::host::small_flags;
@@ -117,7 +117,7 @@ impl Lanes {
         }
         let Ok(node) = RBTreeNodeReservation::new(small_flags()) else { return Some(batch) };
         lane.tickets += 1;
-        let queue = &mut lane.waiting[usize::from(batch.is_awaited())];
+        let queue = &mut lane.waiting[usize::from(batch.first().is_some_and(|first| first.is_awaited()))];
         queue.insert(node.into_node(ticket.map_or(lane.tickets, |ticket| ticket.0), batch));
         settle(store, &mut lanes, id);
         None
@@ -146,6 +146,6 @@ fn drain(store: &Arc<Store>, id: LaneId) {
             return settle(store, &mut lanes, id);
         };
         drop(lanes);
-        batch.submit_in_turn(Some(ticket));
+        batch.submit_while(|batch| admit(batch, Some(ticket)));
     }
 }

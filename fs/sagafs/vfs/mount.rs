@@ -89,16 +89,7 @@ impl Mount {
 
     /// Logs an error about a vnode of this fileset.
     pub(super) fn complain(&self, vnode: VnodeId, line: Arguments<'_>) {
-        self.log(Severity::Error, vnode, line);
-    }
-
-    pub(super) fn log(&self, severity: Severity, vnode: VnodeId, line: Arguments<'_>) {
-        let (device, name) = (self.store.device(), self.name.lock());
-        sys::log(
-            device,
-            severity,
-            format_args!("fileset {}, vnode {}: {line}", name.escape_ascii(), vnode.0),
-        );
+        self.fileset.log(Severity::Error, vnode, line);
     }
 
     fn start_writing(&self, context: &Context) -> Result {

@@ -6,7 +6,7 @@
 
 use super::{Exclusive, Inode, Sagafs, BLOCK};
 use crate::core::format::BLOCK_SIZE;
-use crate::core::{sys, Attributes, OpenFileset, Region};
+use crate::core::{io, sys, Attributes, Region};
 use crate::linux::check_alive;
 use crate::linux::layout::LayoutOps;
 use crate::linux::ranges::RangeOps;
@@ -86,7 +86,7 @@ impl RangeOps for Sagafs {
         inode.forget_summary();
         held?;
         blocks_of(&bytes)
-            .take_while(|&block| block < OpenFileset::INLINE_BLOCKS)
+            .take_while(|&block| block < io::INLINE_BLOCKS)
             .try_for_each(|block| store_whole(file, block))
     }
 

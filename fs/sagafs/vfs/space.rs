@@ -10,7 +10,7 @@
 use super::block_set::BlockSet;
 use super::{Inode, Sagafs, BLOCK};
 use crate::core::sys::Vec;
-use crate::core::{self as saga, Cost, Error::NoSpace, Error::OverQuota, OpenFileset, Reservation};
+use crate::core::{self as saga, io, Cost, Error::NoSpace, Error::OverQuota, Reservation};
 use crate::linux::write::WriteOps;
 use core::ops::Range;
 use kernel::prelude::*;
@@ -133,7 +133,7 @@ impl Inode {
     /// reservations before their folio is locked.
     fn reserve_cached(&self, blocks: Range<u64>, end: u64) -> saga::Result<Reservation> {
         let size = self.size();
-        let whole_end = OpenFileset::inline_tail(size).unwrap_or(size.div_ceil(BLOCK));
+        let whole_end = io::inline_tail(size).unwrap_or(size.div_ceil(BLOCK));
         let mut state = self.state();
         let (is_dirty, alike_end) = state.delayed.reserved.stretch(blocks.clone());
         if is_dirty && blocks.start < whole_end {

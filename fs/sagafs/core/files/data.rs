@@ -1,19 +1,20 @@
-//! File data, for a host that does its own I/O.
+//! The steps from which `io` makes reads and writes.
 //!
-//! To write, it reserves space, asks for a [`Placement`], writes it, and then has it attached. So a
-//! file never points to blocks whose write has not succeeded. To read, it asks for a [`Mapping`],
-//! reads it, and has each block verified.
+//! A write reserves space, asks for a [`Placement`], writes it, and then has it attached. So a file
+//! never points to blocks whose write has not succeeded. A read asks for a [`Mapping`], reads it, and
+//! has each block verified.
 
 use super::OpenFileset;
 use crate::core::checkpoint::{outlast_writes, ReadWait};
 use crate::core::fileset::Purpose;
-use crate::core::format::{Attach, Change, Content, Extent, FileFlags, Place, VnodeId};
-use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, INLINE_MAX};
+use crate::core::format::{Attach, Change, Content, Extent, Place, VnodeId};
+use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX};
 use crate::core::space::{Lifetime, Loader, Placement};
 use crate::core::sys::{crc32c, Buffer, Fault, Severity, Shared, Vec};
 use crate::core::vnode::Outcome;
 use crate::core::volume::Pin;
 use crate::core::{Error, Result};
+use core::fmt::Arguments;
 
 /// Where some blocks of a file are.
 pub enum Mapping {
@@ -84,9 +85,6 @@ impl OpenFileset {
     /// The most blocks that [`Self::carry`] takes. For more, the copy costs more than it saves.
     pub const CARRY_MAX_BLOCKS: usize = 16;
 
-    /// A longer file has no inline tail: the space saved is small beside it, and it is likely to grow.
-    pub const INLINE_BLOCKS: u64 = 2;
-
     /// Maps between one and `max_blocks` blocks of a file, from `block` on.
     pub fn map(&self, vnode: VnodeId, block: u64, max_blocks: u64) -> Result<Mapping> {
         let space = &self.aggregate.space;
@@ -131,6 +129,14 @@ impl OpenFileset {
         );
     }
 
+    /// Writes a line about a file to the host's log.
+    #[inline(never)]
+    pub fn log(&self, severity: Severity, vnode: VnodeId, line: Arguments<'_>) {
+        let name = self.name();
+        let (name, vnode) = (name.escape_ascii(), vnode.0);
+        self.aggregate.volume.say(severity, format_args!("fileset {name}, vnode {vnode}: {line}"));
+    }
+
     /// How long the next content of a file's block is likely to live, going by how long the present
     /// one has. Apart, the short-lived blocks leave segments that empty by themselves.
     pub fn lifetime(&self, vnode: VnodeId, block: u64) -> Lifetime {
@@ -143,12 +149,6 @@ impl OpenFileset {
             })
         });
         expected.ok().flatten().unwrap_or_default()
-    }
-
-    /// The lifetime of all the data of a file, if that is a stream.
-    pub(crate) fn stream_lifetime(&self, vnode: VnodeId) -> Option<Lifetime> {
-        let is_stream = self.status(vnode).is_ok_and(|status| status.flags.has(FileFlags::STREAM));
-        is_stream.then_some(Lifetime::Stream(vnode))
     }
 
     /// Says that no more of a stream is to be expected.
@@ -219,12 +219,6 @@ impl OpenFileset {
         self.aggregate.space.fail_placement(placement, fault);
     }
 
-    /// The block of a file of this size that is best stored inline, if any. It is the last.
-    pub fn inline_tail(file_size: u64) -> Option<u64> {
-        let short = (1..=INLINE_MAX as u64).contains(&(file_size % BLOCK_BYTES));
-        (short && file_size < Self::INLINE_BLOCKS * BLOCK_BYTES).then_some(file_size / BLOCK_BYTES)
-    }
-
     /// Whether a block of the file has a whole block of space. Going inline would give that up,
     /// though it may have been preallocated.
     pub fn holds_whole_block(&self, vnode: VnodeId, block: u64) -> Result<bool> {
@@ -250,6 +244,17 @@ impl OpenFileset {
         }
         let mut buffer = Buffer::zeroed(blocks)?;
         buffer.copy_from_slice(bytes);
+        self.carry_buffer(vnode, first, buffer, size)
+    }
+
+    /// Like [`Self::carry`], for blocks that are copied already.
+    pub(crate) fn carry_buffer(
+        &self,
+        vnode: VnodeId,
+        first: u64,
+        buffer: Buffer,
+        size: u64,
+    ) -> Result<bool> {
         let checksums = checksum_bytes(buffer.chunks(BLOCK_SIZE).map(crc32c))?;
         let (space, journal, buffer) =
             (&self.aggregate.space, &*self.aggregate.journal, Shared::new(buffer)?);
@@ -262,7 +267,7 @@ impl OpenFileset {
             let outcome = self.fileset.apply(loader, Purpose::Reserved, &change, Some(journal))?;
             Ok(!matches!(outcome, Outcome::MustTrim(_)))
         })?;
-        space.volume.statistics.user_bytes.add(if carried { bytes.len() as u64 } else { 0 });
+        space.volume.statistics.user_bytes.add(if carried { buffer.len() as u64 } else { 0 });
         Ok(carried)
     }
 }

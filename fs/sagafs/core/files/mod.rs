@@ -2,7 +2,6 @@
 
 mod acls;
 mod building;
-mod copying;
 mod data;
 mod fid;
 mod mount_points;

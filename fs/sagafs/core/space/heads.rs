@@ -110,15 +110,6 @@ impl Placement {
     pub fn address(&self) -> Address {
         self.address
     }
-
-    /// Splits off up to `blocks` blocks from its start.
-    pub fn take(&mut self, blocks: u64) -> Self {
-        let blocks = blocks.min(self.blocks);
-        let start = Self { lease: self.lease.clone(), blocks, ..*self };
-        (self.address, self.place) = (self.address.plus(blocks), Place(self.place.0 + blocks));
-        self.blocks -= blocks;
-        start
-    }
 }
 
 impl Edit<'_> {

@@ -5,7 +5,7 @@ use super::Claim;
 use crate::core::format::{Step, Steps, VnodeId, BATCH_MAX, BLOCK_SIZE};
 use crate::core::format::{FILE_BLOCKS_MAX, SEGMENT_BLOCKS};
 use crate::core::space::Lifetime;
-use crate::core::sys::{crc32c, Buffer, Vec};
+use crate::core::sys::{Buffer, Vec};
 use crate::core::{Error, Result};
 use core::ops::Range;
 
@@ -119,7 +119,7 @@ impl Import<'_> {
         if count == 0 || block + count as u64 > FILE_BLOCKS_MAX {
             return Err(Error::Invalid("a step's data is empty, or lies past the largest file"));
         }
-        let lifetime = self.fileset.stream_lifetime(vnode).unwrap_or_default();
+        let lifetime = self.fileset.as_stream(vnode).map_or(Lifetime::Short, Lifetime::Stream);
         if self.used + count > BUFFER_BLOCKS || lifetime != self.lifetime {
             self.write_waiting()?;
         }
@@ -139,35 +139,12 @@ impl Import<'_> {
     #[inline(never)]
     fn write_waiting(&mut self) -> Result<()> {
         let blocks = self.used as u64;
-        if blocks == 0 {
-            return Ok(());
-        }
+        let Some(buffer) = self.buffer.as_ref().filter(|_| blocks > 0) else { return Ok(()) };
         self.fileset.reserve(blocks)?;
-        let written = self.write_reserved();
+        let written = self.fileset.write_packed(self.lifetime, buffer, &self.waiting);
         self.fileset.release(blocks);
         self.waiting.clear();
         (self.used, self.highest) = (0, VnodeId(0));
         written
-    }
-
-    fn write_reserved(&mut self) -> Result<()> {
-        let Some(buffer) = &self.buffer else { return Ok(()) };
-        let (mut done, mut owners, mut checksums) =
-            (0, self.waiting.iter_mut().peekable(), Vec::new());
-        while done < self.used {
-            let mut written = self.fileset.write_out(self.lifetime, buffer, done..self.used)?;
-            while let (Some((vnode, blocks)), 1..) = (owners.peek_mut(), written.blocks()) {
-                let part = written.take(blocks.end - blocks.start);
-                let count = part.blocks();
-                let stored = buffer[done * BLOCK_SIZE..].chunks(BLOCK_SIZE).take(count as usize);
-                checksums.clear();
-                stored.map(crc32c).try_for_each(|checksum| checksums.push(checksum))?;
-                // The size came with the vnode, and what lies past it is dropped.
-                self.fileset.finish_write(part, *vnode, blocks.start, &checksums, 0)?;
-                (done, blocks.start) = (done + count as usize, blocks.start + count);
-                owners.next_if(|(_, blocks)| blocks.start == blocks.end);
-            }
-        }
-        Ok(())
     }
 }

@@ -23,7 +23,7 @@ pub use superblocks::{read_superblock, write_all_slots, Newest};
 use crate::core::format::{verify, Features, Identity, Label, Place, Statistics, Superblock};
 use crate::core::format::{SegmentId, SEGMENT_BLOCKS};
 use crate::core::gauge::Gauge;
-use crate::core::sys::{Buffer, Device, Mutex, Rank, Severity, Shared, Signal, Write};
+use crate::core::sys::{Buffer, Device, Fault, Mutex, Rank, Severity, Shared, Signal, Write};
 use crate::core::Result;
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicU8};
@@ -140,6 +140,18 @@ impl Volume {
         blocks: Range<usize>,
     ) -> Result<()> {
         self.device.read(place, buffer, blocks)
+    }
+
+    /// Writes file data. The caller counts it when it attaches it, or else counts the fault.
+    pub(crate) fn write_data(
+        &self,
+        place: Place,
+        buffer: &Buffer,
+        blocks: Range<usize>,
+    ) -> core::result::Result<(), Fault> {
+        let mut write = [Write::new(place, buffer, blocks)];
+        self.device.write(&mut write);
+        write[0].fault.map_or(Ok(()), Err)
     }
 
     /// Whether the device may have less space behind it than its size.

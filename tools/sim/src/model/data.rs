@@ -4,7 +4,7 @@ use super::{Fileset, Refusal, Vnode, INVALID};
 use crate::disk::Block;
 use sagafs_core::format::{Change, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
 use sagafs_core::format::{FILE_BLOCKS_MAX, FILE_SIZE_MAX, INLINE_MAX};
-use sagafs_core::{Error, OpenFileset};
+use sagafs_core::{io, Error};
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -70,7 +70,7 @@ impl Vnode {
 
     /// Makes whole blocks of the inline ones past the first blocks, but for those that `stay`.
     pub(super) fn limit_inline(&mut self, stay: impl Fn(u64, &Stored) -> bool) {
-        for (&index, stored) in self.blocks.range_mut(OpenFileset::INLINE_BLOCKS..) {
+        for (&index, stored) in self.blocks.range_mut(io::INLINE_BLOCKS..) {
             if stored.inline.is_some() && !stay(index, stored) {
                 *stored = Stored::new(stored.block.clone(), None);
             }
@@ -179,7 +179,7 @@ impl Fileset {
         let vnode = self.touch(id);
         let block =
             vnode.block(index).edited(|block| block[skip..][..bytes.len()].copy_from_slice(bytes));
-        let is_tail = OpenFileset::inline_tail(final_size) == Some(index);
+        let is_tail = io::inline_tail(final_size) == Some(index);
         let goes_inline = is_tail && !vnode.holds_whole_block(index);
         let inline = goes_inline.then_some(final_size % BLOCK_BYTES);
         vnode.store(index, [Stored::new(block, inline)], offset + bytes.len() as u64);

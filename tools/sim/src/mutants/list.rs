@@ -232,12 +232,15 @@ pub const MUTANTS: &[Mutant] = &[
     ),
     mutant(
         "a tail goes inline over a whole block",
-        [
-            "files/copying.rs",
-            "fn write_chunk",
-            "Self::inline_tail(size) == Some(last) && !self.holds_whole_block(vnode, last)?",
-            "Self::inline_tail(size) == Some(last)",
-        ],
+        ["io/write.rs", "fn ends_inline", "blocks.stored()?.1 < BLOCK_BYTES", "true"],
+    ),
+    mutant(
+        "a run has the checksum of its first block for all",
+        ["io/request.rs", "fn add_run", "piece.checksum(at)", "piece.checksum(0)"],
+    ),
+    mutant(
+        "a write that failed is attached",
+        ["io/request.rs", "let outcome = match", "written", "Ok::<(), Fault>(())"],
     ),
     mutant(
         "an export leaves out the space past the end",

@@ -1,0 +1,35 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The one path of file data: where blocks go, what is stored inline, checksums, merging and retries.
+//!
+//! It plans requests, and a host carries them out. The module does so with folios and bios, and
+//! [`buffers`] with plain memory, for the tools and the simulator.
+
+pub mod buffers;
+pub mod read;
+mod request;
+mod write;
+
+pub use request::{Batch, Request};
+pub use write::{inline_tail, Dirty, Writer, INLINE_BLOCKS};
+
+use crate::core::format::VnodeId;
+use crate::core::OpenFileset;
+use core::ops::Range;
+
+/// Neighbouring blocks of one file, in a host's memory. Dropping them fails them.
+pub trait Blocks: Sized {
+    /// The file's fileset.
+    fn fileset(&self) -> &OpenFileset;
+    /// The file.
+    fn vnode(&self) -> VnodeId;
+    /// Their numbers in the file. There is at least one.
+    fn range(&self) -> Range<u64>;
+    /// Splits into the first `count` blocks, at least one, and the rest if there is any.
+    fn split(self, count: u64) -> (Self, Option<Self>);
+
+    /// How many there are.
+    fn count(&self) -> u64 {
+        self.range().end - self.range().start
+    }
+}
