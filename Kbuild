@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 #
-# The module is one Rust crate, and the C shims that bindgen writes around inline functions.
+# The module is one Rust crate, the C shims that bindgen writes around inline functions, and the
+# definitions of its tracepoints.
 
 wrappers := fs/sagafs/linux
 bindings := $(wrappers)/bindings_generated.rs
@@ -8,7 +9,7 @@ shims := $(wrappers)/shims
 targets += $(bindings) $(shims).c
 
 obj-m := sagafs.o
-sagafs-y := fs/sagafs/sagafs.o $(shims).o
+sagafs-y := fs/sagafs/sagafs.o $(shims).o $(wrappers)/tracepoints.o
 
 # shims.c names bindings.h as bindgen was given it, which can be relative to the source.
 ccflags-y := -I$(src)/include -I$(src)

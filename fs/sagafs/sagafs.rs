@@ -27,7 +27,6 @@ struct Module {
 
 impl kernel::Module for Module {
     fn init(module: &'static ThisModule) -> Result<Self> {
-        linux::host::choose_checksum()?;
         Ok(Self { _registration: linux::Registration::new(module)? })
     }
 }

@@ -33,7 +33,6 @@ pub mod io;
 pub mod journal;
 pub mod registry;
 pub mod scrub;
-pub mod sort;
 pub mod space;
 pub mod sys;
 pub mod table;

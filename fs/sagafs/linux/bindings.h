@@ -37,10 +37,12 @@
 #include <linux/security.h>
 #include <linux/shrinker.h>
 #include <linux/siphash.h>
+#include <linux/sort.h>
 #include <linux/splice.h>
 #include <linux/statfs.h>
 #include <linux/writeback.h>
 #include <linux/xattr.h>
+#include <trace/events/sagafs.h>
 #include <uapi/linux/sagafs.h>
 
 #include "compat.h"

@@ -17,7 +17,7 @@ use super::ioctl::Call;
 use super::namespace::{check_move, Name};
 use super::{c, check_alive, host, zeroed, FileSystem, Operations};
 use crate::core::format::FileType;
-use crate::core::sort::sort_by_key;
+use crate::core::sys::sort_by_key;
 use core::ptr;
 use core::sync::atomic::Ordering;
 use kernel::alloc::flags::GFP_KERNEL_ACCOUNT;

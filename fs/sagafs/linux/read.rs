@@ -108,7 +108,7 @@ impl<T: ReadOps> UnreadBlocks<T> {
 
     /// Fills the blocks from `place` on, and waits for that.
     pub(crate) fn fill(&mut self, device: &Device, place: Place) -> crate::core::Result<()> {
-        device.read_into(place, self.bytes(), c::REQ_META)
+        device.read_into(&[(place, 0..self.count() as usize)], self.bytes(), c::REQ_META)
     }
 
     /// Splits into the first `count` blocks, at least one, and the rest if there is any.

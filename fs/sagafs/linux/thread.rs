@@ -40,14 +40,21 @@ unsafe impl<J: Job> Send for Thread<J> {}
 unsafe impl<J: Job> Sync for Thread<J> {}
 
 impl<J: Job> Thread<J> {
-    /// Starts a thread that is named after `device`.
-    pub(crate) fn spawn(device: &Device, job: J) -> Result<Self> {
+    /// Starts a thread whose name is `prefix` and that of `device`.
+    pub(crate) fn spawn(prefix: &CStr, device: &Device, job: J) -> Result<Self> {
         let control = Arc::new(Control { job, stopping: AtomicBool::new(false) }, GFP_KERNEL)?;
         let argument = Arc::as_ptr(&control).cast_mut().cast();
-        let (any_node, format) = (-1, c"sagafs/%s".as_char_ptr());
-        // SAFETY: The format takes one C string. `control` outlives the thread, as `drop` waits.
+        let (any_node, format, prefix) = (-1, c"%s%s".as_char_ptr(), prefix.as_char_ptr());
+        // SAFETY: The format takes two C strings. `control` outlives the thread, as `drop` waits.
         let task = from_err_ptr(unsafe {
-            c::kthread_create_on_node(Some(repeat::<J>), argument, any_node, format, device.name())
+            c::kthread_create_on_node(
+                Some(repeat::<J>),
+                argument,
+                any_node,
+                format,
+                prefix,
+                device.name(),
+            )
         })?;
         // SAFETY: The thread has not run yet, so it cannot have exited.
         unsafe { c::wake_up_process(c::get_task_struct(task)) };

@@ -162,7 +162,9 @@ impl<T: WritebackOps> DirtyBlocks<T> {
     /// Copies as much of the contents as `target` takes. Past the end of the file they are zeros.
     pub(crate) fn copy_to(&self, target: &mut [u8]) {
         // SAFETY: Both have the length. `target` is borrowed, and so is no part of the page cache.
-        unsafe { c::memcpy(target.as_mut_ptr().cast(), self.start.cast(), target.len().min(self.len)) };
+        unsafe {
+            c::memcpy(target.as_mut_ptr().cast(), self.start.cast(), target.len().min(self.len))
+        };
     }
 
     /// Splits into the first `count` blocks, at least one, and the rest if there is any.

@@ -117,7 +117,8 @@ impl Lanes {
         }
         let Ok(node) = RBTreeNodeReservation::new(small_flags()) else { return Some(batch) };
         lane.tickets += 1;
-        let queue = &mut lane.waiting[usize::from(batch.first().is_some_and(|first| first.is_awaited()))];
+        let queue =
+            &mut lane.waiting[usize::from(batch.first().is_some_and(|first| first.is_awaited()))];
         queue.insert(node.into_node(ticket.map_or(lane.tickets, |ticket| ticket.0), batch));
         settle(store, &mut lanes, id);
         None

@@ -8,7 +8,7 @@ use super::store::Store;
 use super::stores::{Lease, Stores};
 use super::{Inode, Sagafs, SuperBlock};
 use crate::core::format::{FileFlags, FileType, FilesetName, VnodeId};
-use crate::core::sys::{self, Severity};
+use crate::core::sys::Severity;
 use crate::core::{self as saga, Aggregate, OpenFileset, OpenOptions};
 use crate::linux::automounts::Automounts;
 use crate::linux::instance::Instance;

@@ -74,7 +74,7 @@ impl MountPointOps for Sagafs {
 
     /// Any user can cause these lines, so they must not use up the rate that errors are allowed.
     fn explain(point: &Inode, reason: Arguments<'_>) {
-        let (mount, id) = (point.mount(), point.id());
-        mount.log(Severity::Warning, id, format_args!("cannot enter the mount point: {reason}"));
+        let (fileset, id) = (point.fileset(), point.id());
+        fileset.log(Severity::Warning, id, format_args!("cannot enter the mount point: {reason}"));
     }
 }

@@ -78,7 +78,8 @@ impl Unread for UnreadBlocks {
 
     /// Copies from what was read along with another small file.
     fn fill_from_memory(pieces: &mut [Self], places: Range<u64>) -> Option<()> {
-        let is_small = |it: &&Self| it.inode().size() <= SMALL_FILE_BLOCKS * BLOCK && !it.is_direct();
+        let is_small =
+            |it: &&Self| it.inode().size() <= SMALL_FILE_BLOCKS * BLOCK && !it.is_direct();
         let first = pieces.first().filter(is_small)?;
         let store = &first.inode().mount().store;
         let window = store.neighbours.window(store.aggregate(), &places, first.first() == 0)?;

@@ -44,6 +44,7 @@ pub(super) struct Store {
     pub(super) names: Arc<Mutex<()>>,
     pub(super) handles: Pin<KBox<Handles>>,
     _maintainer: Thread<Maintainer>,
+    _cleaner: Thread<Cleaner>,
     _shrinker: Shrinker<Shared<Aggregate>>,
     _counters: Counters<Shared<Aggregate>>,
     pub(super) acls: AclCache,
@@ -86,7 +87,8 @@ impl Store {
             direct_ends: Queue::unbound(c"direct", device)?,
             lanes: KBox::pin_init(Lanes::new(), GFP_KERNEL)?,
             neighbours: KBox::pin_init(Neighbours::new(), GFP_KERNEL)?,
-            _maintainer: Thread::spawn(device, maintainer)?,
+            _maintainer: Thread::spawn(c"sagafs/", device, maintainer)?,
+            _cleaner: Thread::spawn(c"sagafs-cleaner/", device, Cleaner(aggregate.clone()))?,
             _shrinker: Shrinker::register(device, aggregate.clone())?,
             _counters: Counters::publish(device, &aggregate, counters::ALL)?,
             acls: AclCache::new()?,
@@ -175,11 +177,28 @@ impl Job for Maintainer {
 
     fn run(&self) {
         self.announce_alarms();
-        self.aggregate.maintain();
+        self.aggregate.run_committer();
     }
 
     fn wake(&self) {
         self.aggregate.checkpoints.wake();
+    }
+}
+
+/// The work of the thread that cleans.
+struct Cleaner(Shared<Aggregate>);
+
+impl Job for Cleaner {
+    fn wait(&self) {
+        self.0.space.cleaner_work.wait(u64::MAX);
+    }
+
+    fn run(&self) {
+        self.0.run_cleaner();
+    }
+
+    fn wake(&self) {
+        self.0.space.cleaner_work.notify();
     }
 }
 

@@ -110,8 +110,11 @@ impl Dirty for DirtyBlocks {
     fn end(self, outcome: Result<()>) {
         if let Err(cause) = outcome {
             let (fileset, offset) = (self.fileset(), self.range().start * BLOCK);
-            let line = format_args!("lost a write at offset {offset}: {cause}");
-            fileset.log(Severity::Error, self.vnode(), line);
+            fileset.log(
+                Severity::Error,
+                self.vnode(),
+                format_args!("lost a write at offset {offset}: {cause}"),
+            );
             if !self.is_direct() {
                 fileset.aggregate().volume.count_lost_write();
             }

@@ -3,7 +3,7 @@
 use super::external::{read_entry, read_header, Writer, HEADER, TOO_LONG};
 use super::{require, Cell, Entry, Rights, Tag, ACL_MAX};
 use crate::core::format::Reader;
-use crate::core::sort::sort_by_key;
+use crate::core::sys::sort_by_key;
 use crate::core::sys::Vec;
 use crate::core::{Error, Result};
 

@@ -1,4 +1,4 @@
-//! What the host's background thread does.
+//! What the host's background threads do.
 
 use super::Aggregate;
 use crate::core::sys::Severity;
@@ -9,14 +9,27 @@ const REAPING_STEPS: usize = 16;
 impl Aggregate {
     /// Cleans, checkpoints, commits and frees deleted filesets, as far as each is due. Failures are logged.
     pub fn maintain(&self) {
-        // A cleaner or a checkpoint that fails must not put off the commit.
-        let duties: [fn(&Self) -> Result<()>; 5] = [
+        self.run_cleaner();
+        self.run_committer();
+    }
+
+    /// The part of [`Self::maintain`] that cleans, for a thread of its own.
+    pub fn run_cleaner(&self) {
+        self.perform(&[|it| it.checkpoints.clean_in_background()]);
+    }
+
+    /// The rest of [`Self::maintain`].
+    pub fn run_committer(&self) {
+        self.perform(&[
             |it| it.checkpoints.watch_device(),
-            |it| it.checkpoints.clean_in_background(),
             |it| it.checkpoints.checkpoint_in_background(),
             |it| it.checkpoints.commit_in_background(),
             Self::reap_in_background,
-        ];
+        ]);
+    }
+
+    /// A duty that fails does not put off the next.
+    fn perform(&self, duties: &[fn(&Self) -> Result<()>]) {
         for duty in duties {
             match duty(self) {
                 Ok(()) => {}

@@ -70,7 +70,7 @@ impl Aggregate {
     #[inline(never)]
     fn at(device: Device, newest: &Newest, options: &OpenOptions) -> Result<Shared<Self>> {
         let memory = options.memory_bytes.unwrap_or_else(sys::memory_bytes);
-        let cached_nodes = (memory / 8 / NODE_MEMORY).min(1 << 16);
+        let cached_nodes = memory / 8 / NODE_MEMORY;
         let volume = Volume::new(device, &newest.superblock)?;
         let space = Space::new(&volume, &newest.superblock, cached_nodes as usize)?;
         space.set_discard(options.discard);

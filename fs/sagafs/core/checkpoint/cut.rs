@@ -8,7 +8,7 @@ use crate::core::fileset::table::Roots;
 use crate::core::format::{Superblock, SUPERBLOCK_SEGMENTS, VERSION};
 use crate::core::journal::Mark;
 use crate::core::space::{Cut, Sealed, Upkeep};
-use crate::core::sys::Boxed;
+use crate::core::sys::{Boxed, Step, Trace};
 use crate::core::volume::Queue;
 use crate::core::Result;
 
@@ -16,6 +16,7 @@ impl Checkpoints {
     /// After a failed write, another try moves what was not written. The `last` checkpoint of a
     /// mount has no runway.
     pub(super) fn try_checkpoint(&self, upkeep: &mut Upkeep, last: bool) -> Result<()> {
+        self.trace(Step::Start);
         self.journal.drop_spent_heads();
         self.space.prepare_cut(upkeep)?;
         let (roots, cut, mut mark) = self.cut(upkeep)?;
@@ -26,8 +27,13 @@ impl Checkpoints {
         }
         let sealed = self.space.seal(upkeep, &cut, &mut self.table.lock().tree)?;
         self.publish(upkeep, &*self.superblock(&sealed, mark, last)?)?;
+        self.trace(Step::Durable);
         self.space.end_quarantine(upkeep, &sealed);
         Ok(())
+    }
+
+    fn trace(&self, step: Step) {
+        self.volume.trace(Trace::Checkpoint { step, dirty_bytes: self.space.dirty_bytes() });
     }
 
     #[inline(never)]
@@ -35,8 +41,12 @@ impl Checkpoints {
         let table = self.table.lock();
         self.space.loading(|loader| {
             let _gate = self.gate.write();
-            let roots = table.freeze(loader)?;
-            Ok((roots, self.space.cut(upkeep)?, self.journal.cut()?))
+            self.trace(Step::Hold);
+            let roots = table.freeze(loader);
+            let cut =
+                roots.and_then(|roots| Ok((roots, self.space.cut(upkeep)?, self.journal.cut()?)));
+            self.trace(Step::Release);
+            cut
         })
     }
 

@@ -27,6 +27,8 @@ pub struct Checkpoints {
     pub(crate) space: Shared<Space>,
     pub(crate) journal: Shared<Journal>,
     pub(crate) table: Shared<Mutex<Table>>,
+    /// See [`Rank::Cleaning`].
+    cleaning: Mutex<()>,
     pub(crate) upkeep: Mutex<Upkeep>,
     /// See [`Rank::Gate`].
     pub(crate) gate: RwLock<()>,
@@ -47,6 +49,7 @@ impl Checkpoints {
             space: space.clone(),
             journal: Journal::new(space, &newest.superblock)?,
             table: Shared::new(Mutex::new(Rank::Registry, table)?)?,
+            cleaning: Mutex::new(Rank::Cleaning, ())?,
             upkeep: Mutex::new(Rank::Maintenance, Upkeep::new(newest))?,
             gate: RwLock::new(Rank::Gate, ())?,
             writing: AtomicBool::new(false),
@@ -73,6 +76,7 @@ impl Checkpoints {
     }
 
     pub(crate) fn stop_writing(&self) -> Result<()> {
+        let _no_cleaning = self.cleaning.lock();
         let mut upkeep = self.upkeep.lock();
         if !self.writing.swap(false, SeqCst) {
             return Ok(());

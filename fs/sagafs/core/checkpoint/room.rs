@@ -3,7 +3,7 @@
 use super::Checkpoints;
 use super::ReadWait;
 use crate::core::fileset::Fileset;
-use crate::core::space::{Loader, Policy, Upkeep};
+use crate::core::space::{Access, Loader, Policy, Upkeep};
 use crate::core::{Error, Result};
 
 /// How many rounds of cleaning in a row may bring no new clean segment. Each round's gain carries
@@ -88,7 +88,7 @@ impl Checkpoints {
             }
             let target =
                 self.space.watermarks().1.min(self.space.room_threshold() + WAITER_BATCH_MAX);
-            let emptied = self.clean_toward(upkeep, Policy::Greedy, target)?;
+            let emptied = self.clean_toward(Access::Held(upkeep), Policy::Greedy, target)?;
             let stuck =
                 emptied == 0 && self.space.clean_segments().1 == 0 && self.space.dirty_bytes() == 0;
             if stuck {
@@ -114,7 +114,7 @@ impl Checkpoints {
             if before >= target {
                 return Ok(());
             }
-            self.clean_toward(&mut upkeep, Policy::Greedy, target)?;
+            self.clean_toward(Access::Held(&mut upkeep), Policy::Greedy, target)?;
             self.take_checkpoint(&mut upkeep, false)?;
             if self.space.clean_segments().0 <= before {
                 return Ok(());
@@ -125,7 +125,7 @@ impl Checkpoints {
     /// Runs the cleaner. Returns how many segments it emptied.
     pub(crate) fn clean_toward(
         &self,
-        upkeep: &mut Upkeep,
+        mut upkeep: Access<'_>,
         policy: Policy,
         target: u64,
     ) -> Result<u64> {
@@ -133,7 +133,7 @@ impl Checkpoints {
         self.journal.drop_spent_heads();
         let mut reads = ReadWait::new(&self.space);
         loop {
-            match self.space.clean(upkeep, policy, target) {
+            match self.space.clean(&mut upkeep, policy, target) {
                 // Other cleaning can be left for later, and must not hold up commits.
                 Err(Error::NoSpace) if policy == Policy::Greedy && reads.waits(&self.space) => {}
                 result => return result.map_err(|error| self.upkeep_failed(error)),

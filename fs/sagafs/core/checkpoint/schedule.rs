@@ -3,7 +3,7 @@
 //! When commits, checkpoints and cleaning are due, if nobody asks for them.
 
 use super::Checkpoints;
-use crate::core::space::Policy;
+use crate::core::space::{Access, Policy};
 use crate::core::sys;
 use crate::core::{Error, Result};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -12,7 +12,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 const COMMIT_INTERVAL_MS: u64 = 5_000;
 /// Bounds the time that recovery takes, and that freed segments wait.
 const CHECKPOINT_INTERVAL_MS: u64 = 30_000;
-/// How many segments the cleaner frees before others get a turn at the upkeep.
+/// How many segments the cleaner frees before it looks at what is wanted again.
 const CLEANING_STEP: u64 = 4;
 pub(super) struct Schedule {
     next_commit_ms: AtomicU64,
@@ -84,17 +84,15 @@ impl Checkpoints {
     fn clean_until(&self, target: impl Fn() -> u64) -> Result<()> {
         let mut best = 0;
         loop {
-            let mut upkeep = self.upkeep.lock();
+            let _cleaning = self.cleaning.lock();
             self.check_thawed()?;
             let (clean, waiting) = self.space.clean_segments();
             let step = target().min(clean + waiting + CLEANING_STEP);
-            if self.clean_toward(&mut upkeep, Policy::CostBenefit, step)? > 0
-                && !self.space.is_checkpoint_asked()
-            {
+            if self.clean_toward(Access::Shared(&self.upkeep), Policy::CostBenefit, step)? > 0 {
                 continue;
             }
-            if self.space.clean_segments().1 > 0 || self.space.is_checkpoint_asked() {
-                self.take_checkpoint(&mut upkeep, false)?;
+            if self.space.clean_segments().1 > 0 {
+                self.checkpoint_unless_frozen()?;
             }
             let clean = self.space.clean_segments().0;
             // The checkpoint's own segments are not worth another round.
@@ -130,6 +128,7 @@ impl Checkpoints {
 
     /// Takes a checkpoint, and stops writing in the background. The host stops the changes.
     pub fn freeze(&self) -> Result<()> {
+        let _no_cleaning = self.cleaning.lock();
         let mut upkeep = self.upkeep.lock();
         if self.writing.load(SeqCst) {
             self.take_checkpoint(&mut upkeep, false)?;

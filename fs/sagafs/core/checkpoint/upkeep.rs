@@ -5,7 +5,7 @@
 
 use super::Checkpoints;
 use crate::core::format::{Label, SEGMENTS_MAX};
-use crate::core::space::{Policy, RetiredCursor, Trim};
+use crate::core::space::{Access, Policy, RetiredCursor, Trim};
 use crate::core::{Error, Result};
 
 /// Others wait for the upkeep while one call cleans, so it does no more than this.
@@ -43,7 +43,7 @@ impl Checkpoints {
         self.check_thawed()?;
         self.take_checkpoint(&mut upkeep, false)?;
         let target = self.space.clean_segments().0 + wanted.min(CLEAN_STEP_MAX);
-        let emptied = self.clean_toward(&mut upkeep, Policy::Worthwhile, target)?;
+        let emptied = self.clean_toward(Access::Held(&mut upkeep), Policy::Worthwhile, target)?;
         if emptied > 0 {
             self.take_checkpoint(&mut upkeep, false)?;
         }

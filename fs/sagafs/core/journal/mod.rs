@@ -21,7 +21,7 @@ pub use replay::Replay;
 use crate::core::format::{Change, FilesetId, RecordHeader, SegmentId, Superblock};
 use crate::core::format::{BLOCK_SIZE, COMMIT_MAX, SEGMENT_BLOCKS};
 use crate::core::space::{Placement, Space};
-use crate::core::sys::{Buffer, Mutex, Rank, Shared, Vec};
+use crate::core::sys::{Buffer, Mutex, Rank, Shared, Trace, Vec};
 use crate::core::volume::{Queue, Record, Volume};
 use crate::core::{Error, Result};
 use barrier::Barrier;
@@ -270,6 +270,8 @@ impl Journal {
         }
         let Some(records) = stream.make_records(flushed)? else { return Ok(None) };
         let (end, has_barrier) = (stream.end(), stream.needs_barrier());
+        let bytes = stream.pending.len() as u64;
+        self.volume.trace(Trace::Commit { bytes, records: records.len() as u64, has_barrier });
         if stream.barrier.has_carried_data {
             stream.carried_end = end;
         }

@@ -10,7 +10,7 @@ use super::suspects::Suspects;
 use crate::core::aggregate::Aggregate;
 use crate::core::format::{Address, Bitmap, FilesetId, FilesetRecord, Generation, Origin};
 use crate::core::format::{RegistryKey, Role};
-use crate::core::sort::sort_by_key;
+use crate::core::sys::sort_by_key;
 use crate::core::sys::{self, Boxed, Vec};
 use crate::core::table::Table;
 use crate::core::{Error, Result};

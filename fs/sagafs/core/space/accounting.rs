@@ -43,6 +43,8 @@ pub(super) struct Usage {
     pub reserved: AtomicU64,
     /// At most this many blocks of nodes are shared by filesets that are being written.
     shared_nodes: Gauge,
+    /// 1 while the background cleaner has survivors that the map does not show yet.
+    pub copying: Gauge,
     pub clean: Gauge,
     pub quarantined: Gauge,
     pub next_span: Gauge,
@@ -66,6 +68,7 @@ impl Usage {
             suspect: AtomicU64::new(0),
             reserved: AtomicU64::new(0),
             shared_nodes: Gauge::new(0),
+            copying: Gauge::new(0),
             clean: Gauge::new(0),
             quarantined: Gauge::new(0),
             next_span: Gauge::new(0),
@@ -217,7 +220,9 @@ impl Space {
     pub fn try_reserve(&self, blocks: u64) -> bool {
         let fits = |&reserved: &u64| self.free_blocks(reserved).is_some();
         let grown = |old: u64| old.checked_add(blocks).filter(fits);
-        self.usage.reserved.fetch_update(Relaxed, Relaxed, grown).is_ok()
+        let is_granted = self.usage.reserved.fetch_update(Relaxed, Relaxed, grown).is_ok();
+        self.volume.trace(sys::Trace::Reserve { blocks, is_granted });
+        is_granted
     }
 
     /// Promises `blocks` blocks out of the reserve.
@@ -317,7 +322,7 @@ impl Space {
     /// Has the host clean in the background.
     pub fn start_cleaner(&self) {
         self.usage.cleaning_asked.store(true, Relaxed);
-        self.volume.work.notify();
+        self.cleaner_work.notify();
     }
 
     /// Whether background cleaning was asked for since the last call.

@@ -2,14 +2,19 @@
 //!
 //! It changes the map and nothing else. It copies bytes without looking at them, and the checksums
 //! stay with the pointers, so a damaged block is as damaged after the move as before.
+//!
+//! In the background it copies without the upkeep, so checkpoints go on. Blocks may die meanwhile, or
+//! be moved by a writer that cleans for itself; only those that are still there get their new place.
 
 use super::heads::{Addresses, SURVIVOR_HEADS};
-use super::map::{Map, View};
+use super::map::{Edit, Map, View};
 use super::{Loader, Placement, Space, Upkeep};
-use crate::core::format::{Bitmap, Run, Segment, SegmentId, SegmentState};
+use crate::core::format::{Bitmap, Place, Run, Segment, SegmentId, SegmentState};
 use crate::core::format::{BLOCK_SIZE, SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
-use crate::core::sys::{self, Buffer, Severity, Vec, Write};
+use crate::core::sys::{self, Buffer, Mutex, Severity, Vec, Write};
+use crate::core::volume::Pin;
 use crate::core::{Error, Result};
+use core::ops::Range;
 
 /// A fuller segment is not worth a copy. The margin guarantees that an emptier one exists.
 const VICTIM_LIVE_MAX: u64 = SEGMENT_BLOCKS - 4;
@@ -19,6 +24,26 @@ const ASSURED_LIVE_MAX: u64 = SEGMENT_BLOCKS - 12;
 const WRITE_ATTEMPTS: usize = 3;
 /// How many victims may be unreadable before the round ends.
 const UNREADABLE_MAX: u64 = 64;
+
+/// How many victims are read together, and then written together, if clean segments allow.
+const IN_FLIGHT_MAX: u64 = 4;
+
+/// How the cleaner comes by the upkeep.
+pub enum Access<'a> {
+    /// Its caller holds it.
+    Held(&'a mut Upkeep),
+    /// It takes it only to change the map.
+    Shared(&'a Mutex<Upkeep>),
+}
+
+impl Access<'_> {
+    fn with<T>(&mut self, work: impl FnOnce(&mut Upkeep) -> T) -> T {
+        match self {
+            Self::Held(upkeep) => work(upkeep),
+            Self::Shared(upkeep) => work(&mut upkeep.lock()),
+        }
+    }
+}
 
 /// How victims are chosen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,45 +63,45 @@ struct Move {
     from: usize,
     to: Placement,
     run: Run,
+    /// The run that they were part of.
+    source: Run,
 }
 
 impl Space {
     /// Empties victims until `target` segments are clean or wait for a checkpoint, nothing is to be
     /// gained, or there is no room to copy into. Returns how many it emptied.
-    pub fn clean(&self, upkeep: &mut Upkeep, policy: Policy, target: u64) -> Result<u64> {
-        self.fold(upkeep)?;
-        let mut buffer = None;
+    pub fn clean(&self, upkeep: &mut Access<'_>, policy: Policy, target: u64) -> Result<u64> {
+        upkeep.with(|upkeep| self.fold(upkeep))?;
         let (mut emptied, mut unreadable) = (0, 0);
         // On a device that is out of space, copies would only use up the spares.
         let may_copy = policy == Policy::Greedy || !self.volume.is_full();
-        while may_copy && self.usage.clean.get() + self.usage.quarantined.get() < target {
-            let is_desperate = policy == Policy::Greedy && self.usage.quarantined.get() == 0;
-            let (victim, is_last_try) =
-                match self.view(|view| self.choose_victim(view, policy, false))? {
-                    None if is_desperate => {
-                        (self.view(|view| self.choose_victim(view, policy, true))?, true)
-                    }
-                    victim => (victim, unreadable == UNREADABLE_MAX),
-                };
-            let Some(victim) = victim else { break };
-            if self.usage.clean.get() <= self.checkpoint_need() {
+        let lacking =
+            || target.saturating_sub(self.usage.clean.get() + self.usage.quarantined.get());
+        while may_copy && lacking() > 0 {
+            // A victim can open a segment for each age of survivors.
+            let room = self.usage.clean.get().saturating_sub(self.checkpoint_need());
+            let most = (room / (SURVIVOR_HEADS as u64 + 1)).clamp(1, IN_FLIGHT_MAX).min(lacking());
+            let mut victims = self.choose_victims(policy, most, false)?;
+            let is_desperate =
+                victims.is_empty() && policy == Policy::Greedy && self.usage.quarantined.get() == 0;
+            if is_desperate {
+                victims = self.choose_victims(policy, 1, true)?;
+            }
+            if victims.is_empty() || room == 0 {
                 break;
             }
-            let buffer = match &mut buffer {
-                Some(buffer) => buffer,
-                None => buffer.insert(Buffer::zeroed(SEGMENT_BLOCKS as usize)?),
-            };
+            let is_last_try = is_desperate || unreadable == UNREADABLE_MAX;
             let refusals = self.refusals_for_reads();
-            let outcome = self.empty(victim, buffer);
-            // Reads hold the clean segments, and only a writer that waits is worth waiting for them.
-            if policy != Policy::Greedy
-                && outcome == Err(Error::NoSpace)
-                && self.refusals_for_reads() != refusals
-            {
+            let outcome = self.empty(upkeep, &mut victims);
+            // Reads hold the clean segments, or writers have taken them. Only a writer that waits is
+            // worth waiting for more.
+            let is_crowded =
+                self.refusals_for_reads() != refusals || matches!(upkeep, Access::Shared(_));
+            if policy != Policy::Greedy && outcome == Err(Error::NoSpace) && is_crowded {
                 break;
             }
             match outcome? {
-                None => emptied += 1,
+                None => emptied += victims.len() as u64,
                 Some(error) if is_last_try && emptied == 0 => return Err(error),
                 Some(_) if is_last_try => break,
                 Some(_) => unreadable += 1,
@@ -88,7 +113,7 @@ impl Space {
 
     /// Deals with the segments to which a write failed. What is stranded in one, or lies on bad
     /// media, is moved out.
-    pub(super) fn evacuate_failing(&self) -> Result<()> {
+    pub(super) fn evacuate_failing(&self, upkeep: &mut Upkeep) -> Result<()> {
         loop {
             let failing =
                 self.view(|view| view.first_queued(SegmentState::Failing, 0, |_| true))?;
@@ -103,10 +128,30 @@ impl Space {
             if segment.live > 0 && !has_room && self.volume.staging.stranded().is_none() {
                 return Ok(());
             }
-            if self.empty(id, &mut Buffer::zeroed(SEGMENT_BLOCKS as usize)?)?.is_none() {
+            let mut victims = Vec::new();
+            victims.push(id)?;
+            if self.empty(&mut Access::Held(upkeep), &mut victims)?.is_none() {
                 self.give_up(id)?;
             }
         }
+    }
+
+    fn choose_victims(
+        &self,
+        policy: Policy,
+        most: u64,
+        takes_avoided: bool,
+    ) -> Result<Vec<SegmentId>> {
+        let mut victims = Vec::new();
+        while (victims.len() as u64) < most {
+            let is_wanted =
+                |id| !victims.contains(&id) && (takes_avoided || !self.volume.troubles.avoids(id));
+            match self.view(|view| self.choose_victim(view, policy, &is_wanted))? {
+                Some(victim) => victims.push(victim)?,
+                None => break,
+            }
+        }
+        Ok(victims)
     }
 
     /// For each number of live blocks, the queue's first segment is the oldest and so the best.
@@ -114,10 +159,9 @@ impl Space {
         &self,
         view: View<'_>,
         policy: Policy,
-        takes_avoided: bool,
+        is_wanted: &dyn Fn(SegmentId) -> bool,
     ) -> Result<Option<SegmentId>> {
         let now = self.usage.next_span.get();
-        let is_wanted = |id| takes_avoided || !self.volume.troubles.avoids(id);
         let emptiest = |state| view.first_queued(state, 0, is_wanted);
         if policy == Policy::Greedy {
             let live = emptiest(SegmentState::Closed)?.map_or(u64::MAX, |(_, it)| it.live);
@@ -150,44 +194,65 @@ impl Space {
         Ok(best.map(|(_, id)| id))
     }
 
-    /// Moves all live blocks out of a segment. If some cannot be read it returns why, and they all
-    /// stay, since they may be readable another day.
-    fn empty(&self, id: SegmentId, buffer: &mut Buffer) -> Result<Option<Error>> {
-        let runs = self.view(|view| view.residents(id))?;
-        let mut read = self.read_live(&runs, buffer);
+    /// Moves all live blocks out of `victims`. If they cannot be read together, only the first stays
+    /// a victim. If some of that cannot be read it returns why, and all its blocks stay, since they may
+    /// be readable another day.
+    fn empty(
+        &self,
+        upkeep: &mut Access<'_>,
+        victims: &mut Vec<SegmentId>,
+    ) -> Result<Option<Error>> {
+        let (mut runs, mut pins) = self.pin_residents(victims)?;
+        let mut read = self.read_live(&runs);
         if matches!(read, Err(Error::ReadFailed(_))) {
             // While the whole device is away, as behind a loose cable, no segment is to blame.
-            let reads =
-                |id: &SegmentId| self.volume.read_quietly(id.place(0), buffer, 0..1).is_ok();
+            let block = &mut Buffer::zeroed(1)?;
+            let reads = |id: &SegmentId| self.volume.read_quietly(id.place(0), block, 0..1).is_ok();
             if !SUPERBLOCK_SEGMENTS.iter().any(reads) {
-                return read.map(|()| None);
+                return read.map(|_| None);
             }
-            read = self.read_live(&runs, buffer);
+            victims.truncate(1);
+            (runs, pins) = self.pin_residents(victims)?;
+            read = self.read_live(&runs);
         }
-        match read {
+        drop(pins);
+        let buffer = match read {
             Err(error @ Error::ReadFailed(failed)) => {
+                let id = failed.place.segment();
                 self.volume.troubles.note(id, failed.fault);
-                return self.leave_unreadable(id, error).map(|()| Some(error));
+                return upkeep.with(|_| self.leave_unreadable(id, error)).map(|()| Some(error));
             }
-            result => result?,
-        }
-        let moves = self.write_survivors(&runs, buffer)?;
-        self.edit(|edit| {
-            runs.iter().try_for_each(|run| edit.remove_run(run))?;
-            for Move { run, .. } in moves.iter() {
-                edit.add_run(run)?;
-                let target = edit.view().used_segment(run.place.segment())?;
-                edit.set_live(run.place.segment(), target, target.live + run.live.count())?;
-            }
-            let victim = edit.view().used_segment(id)?;
-            edit.set_live(id, victim, 0)
-        })?;
-        self.volume.statistics.moved_blocks.add(runs.iter().map(|run| run.live.count()).sum());
-        self.volume.statistics.cleaned_segments.add(1);
+            buffer => buffer?,
+        };
+        let is_shared = matches!(upkeep, Access::Shared(_));
+        self.usage.copying.add(is_shared.into());
+        let moved = self.write_survivors(&runs, &buffer, is_shared).and_then(|moves| {
+            upkeep.with(|_| self.edit(|edit| edit.relocate(victims, &runs, &moves)))
+        });
+        self.usage.copying.change(-i64::from(is_shared));
+        let (segments, moved_blocks) = (victims.len() as u64, moved?);
+        self.volume.statistics.moved_blocks.add(moved_blocks);
+        self.volume.statistics.cleaned_segments.add(segments);
+        self.volume.trace(sys::Trace::Clean { segments, moved_blocks });
         Ok(None)
     }
 
+    /// The runs in `segments`, which stay readable while the pins exist.
+    pub(super) fn pin_residents(&self, segments: &[SegmentId]) -> Result<(Vec<Run>, Vec<Pin>)> {
+        self.view(|view| {
+            let (mut runs, mut pins) = (Vec::new(), Vec::new());
+            for &id in segments {
+                runs.extend_from_slice(&view.residents(id)?)?;
+                pins.push(self.volume.pin(id))?;
+            }
+            Ok((runs, pins))
+        })
+    }
+
     fn leave_unreadable(&self, id: SegmentId, error: Error) -> Result<()> {
+        if !self.view(|view| view.used_segment(id)).map(is_victim)? {
+            return Ok(());
+        }
         if self.volume.staging.shadows(id) {
             // No checkpoint can be taken until what is stranded in it has been moved.
             let is_lasting = self.volume.troubles.is_bad_media(id);
@@ -205,31 +270,48 @@ impl Space {
         Ok(())
     }
 
-    /// Packs the live blocks of `runs`, which share a segment, at the start of `buffer`.
-    pub(super) fn read_live(&self, runs: &[Run], buffer: &mut Buffer) -> Result<()> {
-        let places =
-            || runs.iter().flat_map(|run| run.live.positions().map(|index| run.place_of(index)));
-        let (Some(first), Some(last)) = (places().min(), places().max()) else { return Ok(()) };
-        let length = (last.0 - first.0) as usize + 1;
-        let mut whole = Buffer::zeroed(length)?;
-        // One request is cheaper than many. If it fails, the fault may lie in a dead block.
-        let at_once = self.volume.read(first, &mut whole, 0..length).is_ok();
-        for (packed, place) in places().enumerate() {
+    /// The live blocks of `runs`, packed. The runs of a segment are next to each other.
+    pub(super) fn read_live(&self, runs: &[Run]) -> Result<Buffer> {
+        fn places(runs: &[Run]) -> impl Iterator<Item = Place> + '_ {
+            runs.iter().flat_map(|run| run.live.positions().map(|index| run.place_of(index)))
+        }
+        let by_segment =
+            || runs.chunk_by(|left, right| left.place.segment() == right.place.segment());
+        let (mut reads, mut length) = (Vec::<(Place, Range<usize>)>::new(), 0);
+        for runs in by_segment() {
+            let (first, last) = (places(runs).min().unwrap_or(Place(0)), places(runs).max());
+            let blocks = last.map_or(0, |last| (last.0 - first.0) as usize + 1);
+            reads.push((first, length..length + blocks))?;
+            length += blocks;
+        }
+        let (mut whole, mut buffer) =
+            (Buffer::zeroed(length)?, Buffer::zeroed(places(runs).count())?);
+        // One request for each segment is cheaper than many. If it fails, the fault may lie in a dead block.
+        let at_once = self.volume.read_together(&reads, &mut whole).is_ok();
+        let found = by_segment().zip(reads.iter());
+        let found = found.flat_map(|(runs, read)| places(runs).map(move |place| (place, read)));
+        for (packed, (place, (first, blocks))) in found.enumerate() {
             if at_once {
-                let block = &whole[(place.0 - first.0) as usize * BLOCK_SIZE..][..BLOCK_SIZE];
-                buffer[packed * BLOCK_SIZE..][..BLOCK_SIZE].copy_from_slice(block);
+                let block = &whole[(blocks.start + (place.0 - first.0) as usize) * BLOCK_SIZE..];
+                buffer[packed * BLOCK_SIZE..][..BLOCK_SIZE].copy_from_slice(&block[..BLOCK_SIZE]);
             } else {
-                self.volume.read(place, buffer, packed..packed + 1)?;
+                self.volume.read(place, &mut buffer, packed..packed + 1)?;
             }
         }
-        Ok(())
+        Ok(buffer)
     }
 
-    fn write_survivors(&self, runs: &[Run], buffer: &Buffer) -> Result<Vec<Move>> {
+    /// One that `is_beside_writers` leaves a checkpoint the segments that it needs.
+    fn write_survivors(
+        &self,
+        runs: &[Run],
+        buffer: &Buffer,
+        is_beside_writers: bool,
+    ) -> Result<Vec<Move>> {
         let mut error = Error::NoSpace;
         for _ in 0..WRITE_ATTEMPTS {
             self.check_writable()?;
-            let moves = self.place_survivors(runs)?;
+            let moves = self.place_survivors(runs, is_beside_writers)?;
             let mut writes = Vec::with_capacity(moves.len())?;
             for Move { from, to, .. } in moves.iter() {
                 let blocks = *from..from + to.blocks() as usize;
@@ -248,22 +330,69 @@ impl Space {
         }
         Err(error)
     }
-    fn place_survivors(&self, runs: &[Run]) -> Result<Vec<Move>> {
+    fn place_survivors(&self, runs: &[Run], is_beside_writers: bool) -> Result<Vec<Move>> {
         let mut moves = Vec::new();
         let mut from = 0;
-        for run in runs {
+        for run @ &source in runs {
             let mut left = run.live;
             while left != Bitmap::EMPTY {
+                if is_beside_writers && self.usage.clean.get() <= self.checkpoint_need() {
+                    return Err(Error::NoSpace);
+                }
                 let (class, blocks) = (self.age_class(run.span), left.count());
                 let to = self.loading(|it| self.map.write().place_survivor(it, class, blocks))?;
                 let stored = left.lowest(to.blocks());
                 left = left & !stored;
                 let run = Run { span: run.span, place: to.place(), stored, live: stored };
-                moves.push(Move { from, to, run })?;
+                moves.push(Move { from, to, run, source })?;
                 from += stored.count() as usize;
             }
         }
         Ok(moves)
+    }
+}
+
+/// Whether the cleaner may take blocks out of it.
+fn is_victim(segment: Segment) -> bool {
+    matches!(segment.state, SegmentState::Closed | SegmentState::Stream | SegmentState::Failing)
+}
+
+impl Edit<'_> {
+    /// What has become of `run`, if it is still where it was, in a victim.
+    fn remains_of(&self, run: &Run) -> Result<Option<Run>> {
+        let is_same = |now: &Run| (now.place, now.stored) == (run.place, run.stored);
+        let now = self.view().run_from(run.last())?.filter(is_same);
+        let segment = self.view().used_segment(run.place.segment())?;
+        Ok(now.filter(|_| is_victim(segment)))
+    }
+
+    /// Gives what remains of `runs`, which were in `victims`, the places of `moves`. Returns how many
+    /// blocks those are.
+    fn relocate(&mut self, victims: &[SegmentId], runs: &[Run], moves: &[Move]) -> Result<u64> {
+        let (mut moves, mut moved) = (moves.iter().peekable(), 0);
+        for run in runs {
+            let remains = self.remains_of(run)?;
+            remains.map(|it| self.remove_run(&it)).transpose()?;
+            let is_part = |it: &&Move| (it.source.place, it.source.span) == (run.place, run.span);
+            while let Some(Move { run: part, .. }) = moves.next_if(is_part) {
+                let live = part.live & remains.map_or(Bitmap::EMPTY, |it| it.live);
+                if live != Bitmap::EMPTY {
+                    self.add_run(&Run { live, ..*part })?;
+                    let target = self.view().used_segment(part.place.segment())?;
+                    self.set_live(part.place.segment(), target, target.live + live.count())?;
+                    moved += live.count();
+                }
+            }
+        }
+        for &id in victims {
+            let victim = self.view().used_segment(id)?;
+            if is_victim(victim) {
+                // It may have been emptied and filled again meanwhile.
+                let live = self.view().residents(id)?.iter().map(|run| run.live.count()).sum();
+                self.set_live(id, victim, live)?;
+            }
+        }
+        Ok(moved)
     }
 }
 

@@ -196,12 +196,13 @@ impl Space {
         self.map.write().heads.take_stream((fileset, vnode));
     }
 
-    /// How many placements of file data are out. Each keeps a segment from the cleaner.
+    /// How many placements of file data, or of the background cleaner, are out. Each keeps a segment
+    /// from being cleaned.
     pub fn writes_in_flight(&self) -> u64 {
         let map = self.map.read();
         let leases: usize = map.open.iter().map(|open| open.data_leases()).sum();
-        leases.saturating_sub(map.heads.data.iter().flatten().count() + map.heads.streams.len())
-            as u64
+        let heads = map.heads.data.iter().flatten().count() + map.heads.streams.len();
+        leases.saturating_sub(heads) as u64 + self.usage.copying.get()
     }
 
     /// How often no segment could be taken, while a read kept a free one from reuse.

@@ -33,7 +33,7 @@ mod spares;
 mod trim;
 
 pub use accounting::Capacity;
-pub use cleaner::Policy;
+pub use cleaner::{Access, Policy};
 pub use copies::Copies;
 pub use events::Event;
 pub(crate) use fold::Cut;
@@ -48,7 +48,7 @@ pub use trim::Trim;
 
 use crate::core::format::{Generation, Superblock};
 use crate::core::gauge::Gauge;
-use crate::core::sys::{Mutex, Rank, RwLock, Shared, Vec};
+use crate::core::sys::{Mutex, Rank, RwLock, Shared, Signal, Vec};
 use crate::core::tree::Cache;
 use crate::core::volume::{Newest, Volume};
 use crate::core::Result;
@@ -62,6 +62,8 @@ pub struct Space {
     pub(crate) volume: Shared<Volume>,
     /// The stored nodes of all trees.
     pub(crate) cache: Cache,
+    /// Wakes the host's thread that cleans.
+    pub cleaner_work: Signal,
     /// Whether freed segments are discarded.
     discard: AtomicBool,
     /// The format's version in the newest durable checkpoint.
@@ -111,6 +113,7 @@ impl Space {
         let space = Shared::new(Self {
             volume: volume.clone(),
             cache: Cache::new(cached_nodes)?,
+            cleaner_work: Signal::new()?,
             discard: AtomicBool::new(false),
             version: Gauge::new(superblock.version.into()),
             spares: Gauge::new(0),

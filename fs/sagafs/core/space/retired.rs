@@ -65,12 +65,10 @@ impl Space {
     /// is written to it. The caller has taken a checkpoint since it got `upkeep`, so nothing durable
     /// points into an empty one.
     pub fn try_again(&self, _upkeep: &mut Upkeep, id: SegmentId, segment: Segment) -> Result<()> {
-        let buffer = &mut Buffer::zeroed(BLOCKS.end)?;
         let works = if segment.live > 0 {
-            let runs = self.view(|view| view.residents(id))?;
-            self.read_live(&runs, buffer)
+            self.read_live(&self.view(|view| view.residents(id))?).map(drop)
         } else {
-            self.write_and_compare(id, buffer)
+            self.write_and_compare(id, &mut Buffer::zeroed(BLOCKS.end)?)
         };
         match works {
             Err(Error::ReadFailed(_) | Error::WriteFailed(_) | Error::Busy) => return Ok(()),

@@ -61,7 +61,7 @@ impl Space {
         self.check_writable()?;
         self.volume.forget_moved();
         self.fold(upkeep)?;
-        self.evacuate_failing()
+        self.evacuate_failing(upkeep)
     }
 
     /// Opens a segment for commit records, unless clean ones are scarce.

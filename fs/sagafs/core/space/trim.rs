@@ -5,7 +5,7 @@
 use super::allocator::CleanWalk;
 use super::Space;
 use crate::core::format::{SegmentId, SEGMENT_BLOCKS};
-use crate::core::sort::sort_by_key;
+use crate::core::sys::sort_by_key;
 use crate::core::Result;
 use core::ops::Range;
 

@@ -6,6 +6,9 @@
 
 #[cfg(not(MODULE))]
 pub mod hosted;
+mod trace;
+
+pub use trace::{Step, Trace};
 
 #[cfg(MODULE)]
 use crate::linux::host;
@@ -13,8 +16,8 @@ use crate::linux::host;
 use hosted as host;
 
 pub use host::{
-    crc32c, log, memory_bytes, monotonic_ms, now, random, relax, sha256, siphash, sleep_ms, Boxed,
-    Buffer, Device, Mutex, RwLock, Shared, Signal, Vec,
+    crc32c, log, memory_bytes, monotonic_ms, now, random, relax, sha256, siphash, sleep_ms,
+    sort_by_key, trace, Boxed, Buffer, Device, Mutex, RwLock, Shared, Signal, Vec,
 };
 
 use crate::core::format::Place;
@@ -23,7 +26,9 @@ use crate::core::{Error, Result};
 /// The lock order. A thread may take a lock only while all that it holds rank lower.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rank {
-    /// One checkpoint or round of cleaning at a time.
+    /// A round of cleaning in the background, which a freeze or an unmount waits for.
+    Cleaning,
+    /// One checkpoint, or one change to the map's live blocks, at a time.
     Maintenance,
     /// One trial of the device after a failed write at a time.
     Probe,

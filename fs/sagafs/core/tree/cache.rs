@@ -1,18 +1,19 @@
 //! The cache of stored nodes, for all trees of an aggregate.
 //!
 //! A pointer always means the same bytes, so nothing here is ever stale, and any node can be
-//! dropped at any time. The table has a fixed size. A pointer hashes to one small set, in which a
+//! dropped at any time. The table's size follows the memory. A pointer hashes to one small set, in which a
 //! node that was used since the last eviction gets a second chance.
 
 use super::Node;
 use crate::core::format::NodePointer;
-use crate::core::sys::{Mutex, Rank, Shared, Vec};
+use crate::core::sys::{Boxed, Mutex, Rank, Shared, Vec};
 use crate::core::Result;
 use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 const WAYS: usize = 8;
-/// Enough locks that readers seldom meet.
-const SHARDS: usize = 16;
+/// How many locks there are at least and at most. Machines with more memory have more processors.
+const SHARDS: (usize, usize) = (16, 1024);
+const NODES_PER_SHARD: usize = 4096;
 
 struct Cached {
     pointer: NodePointer,
@@ -24,7 +25,7 @@ type Set = [Option<Cached>; WAYS];
 
 /// Nodes by pointer.
 pub struct Cache {
-    shards: Vec<Mutex<Vec<Set>>>,
+    shards: Vec<Mutex<Vec<Option<Boxed<Set>>>>>,
     sets_per_shard: usize,
     count: AtomicU64,
     /// The next set that [`Self::shrink`] looks at.
@@ -34,29 +35,37 @@ pub struct Cache {
 impl Cache {
     /// A cache for about `capacity` nodes.
     pub fn new(capacity: usize) -> Result<Self> {
-        let sets_per_shard = (capacity / (SHARDS * WAYS)).max(1);
-        let mut shards = Vec::with_capacity(SHARDS)?;
-        for _ in 0..SHARDS {
+        let count = (capacity / NODES_PER_SHARD).clamp(SHARDS.0, SHARDS.1).next_power_of_two();
+        let sets_per_shard = (capacity / (count * WAYS)).max(1);
+        let mut shards = Vec::with_capacity(count)?;
+        for _ in 0..count {
             let mut sets = Vec::with_capacity(sets_per_shard)?;
-            (0..sets_per_shard).try_for_each(|_| sets.push(Set::default()))?;
+            (0..sets_per_shard).try_for_each(|_| sets.push(None))?;
             shards.push(Mutex::new(Rank::Cache, sets)?)?;
         }
         Ok(Self { shards, sets_per_shard, count: AtomicU64::new(0), hand: AtomicUsize::new(0) })
     }
 
-    fn with_set<T>(&self, number: usize, work: impl FnOnce(&mut Set) -> T) -> T {
-        work(&mut self.shards[number % SHARDS].lock()[number / SHARDS % self.sets_per_shard])
+    /// A set has no memory until it is first used.
+    fn with_set<T>(&self, number: usize, work: impl FnOnce(&mut Option<Boxed<Set>>) -> T) -> T {
+        let (shard, rest) = (number & (self.shards.len() - 1), number >> self.shards.len().ilog2());
+        work(&mut self.shards[shard].lock()[rest % self.sets_per_shard])
     }
 
     /// The checksum is as good as a hash.
-    fn with_set_of<T>(&self, pointer: &NodePointer, work: impl FnOnce(&mut Set) -> T) -> T {
+    fn with_set_of<T>(
+        &self,
+        pointer: &NodePointer,
+        work: impl FnOnce(&mut Option<Boxed<Set>>) -> T,
+    ) -> T {
         self.with_set((u64::from(pointer.checksum) ^ pointer.location) as usize, work)
     }
 
     /// The node under `pointer`, if it is here.
     pub fn get(&self, pointer: &NodePointer) -> Option<Shared<Node>> {
         self.with_set_of(pointer, |set| {
-            let cached = set.iter_mut().flatten().find(|cached| cached.pointer == *pointer)?;
+            let cached =
+                set.as_mut()?.iter_mut().flatten().find(|cached| cached.pointer == *pointer)?;
             cached.used = true;
             Some(cached.node.clone())
         })
@@ -64,19 +73,25 @@ impl Cache {
 
     /// Adds a node, evicting another if its set is full.
     pub fn insert(&self, pointer: &NodePointer, node: Shared<Node>) {
+        // The shrinker takes the lock, so nothing is allocated under it.
+        let is_new = self.with_set_of(pointer, |set| set.is_none());
+        let new = is_new.then(|| Boxed::new(Set::default()).ok()).flatten();
         let evicted = self.with_set_of(pointer, |set| {
+            *set = set.take().or(new);
+            let set = set.as_mut()?;
             let way = way_of(set, pointer).or_else(|| set.iter().position(Option::is_none));
             let way = way.unwrap_or_else(|| make_way(set));
-            set[way].replace(Cached { pointer: *pointer, node, used: false })
+            Some(set[way].replace(Cached { pointer: *pointer, node, used: false }))
         });
-        if evicted.is_none() {
+        if let Some(None) = evicted {
             self.count.fetch_add(1, Relaxed);
         }
     }
 
     /// Drops the node under `pointer`, which will not be asked for again.
     pub fn forget(&self, pointer: &NodePointer) {
-        if self.with_set_of(pointer, |set| set[way_of(set, pointer)?].take()).is_some() {
+        let take = |set: &mut Boxed<Set>| way_of(set, pointer).and_then(|way| set[way].take());
+        if self.with_set_of(pointer, |set| set.as_mut().and_then(take)).is_some() {
             self.count.fetch_sub(1, Relaxed);
         }
     }
@@ -90,12 +105,12 @@ impl Cache {
     /// Drops about `wanted` nodes, sparing those in use if it can. Returns how many went.
     pub fn shrink(&self, wanted: u64) -> u64 {
         let mut dropped = 0;
-        for _ in 0..2 * SHARDS * self.sets_per_shard {
+        for _ in 0..2 * self.shards.len() * self.sets_per_shard {
             if dropped >= wanted {
                 break;
             }
             self.with_set(self.hand.fetch_add(1, Relaxed), |set| {
-                for way in set {
+                for way in set.iter_mut().flat_map(|set| set.iter_mut()) {
                     let idle = way.take_if(|cached| !core::mem::take(&mut cached.used));
                     dropped += u64::from(idle.is_some());
                 }

@@ -3,7 +3,7 @@
 //! What is wrong with the device, and what follows from each class of fault.
 
 use super::Volume;
-use crate::core::sys::{self, Fault, Severity};
+use crate::core::sys::{self, Fault, Severity, Trace};
 use crate::core::{Error, Result};
 use core::fmt::Arguments;
 use core::sync::atomic::Ordering::SeqCst;
@@ -44,6 +44,10 @@ impl Volume {
     /// Writes a line to the host's log.
     pub fn say(&self, severity: Severity, line: Arguments<'_>) {
         sys::log(&self.device, severity, line);
+    }
+
+    pub(crate) fn trace(&self, event: Trace) {
+        sys::trace(&self.device, event);
     }
 
     /// Has the host tell those who watch.
@@ -130,6 +134,9 @@ impl Volume {
 
     /// Counts `error` and draws its consequences, if it is a fault of the disk.
     pub fn count(&self, error: Error) {
+        if let Error::ReadFailed(failed) | Error::WriteFailed(failed) = error {
+            self.trace(Trace::IoError { is_write: matches!(error, Error::WriteFailed(_)), failed });
+        }
         let (count, alarm) = match error {
             Error::ReadFailed(failed) if failed.fault == Fault::Media => {
                 (&self.statistics.read_errors, Alarm::Damage)

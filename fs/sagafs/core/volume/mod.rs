@@ -24,7 +24,7 @@ use crate::core::format::{verify, Features, Identity, Label, Place, Statistics, 
 use crate::core::format::{SegmentId, SEGMENT_BLOCKS};
 use crate::core::gauge::Gauge;
 use crate::core::sys::{Buffer, Device, Fault, Mutex, Rank, Severity, Shared, Signal, Write};
-use crate::core::Result;
+use crate::core::{Error, Result};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicU8};
 use health::NEVER;
@@ -140,6 +140,20 @@ impl Volume {
         blocks: Range<usize>,
     ) -> Result<()> {
         self.device.read(place, buffer, blocks)
+    }
+
+    /// Fills the given blocks of `buffer` from each place, with all the requests in flight at once.
+    /// It fails without counting that, also if any of the segments has staged blocks.
+    pub(crate) fn read_together(
+        &self,
+        reads: &[(Place, Range<usize>)],
+        buffer: &mut Buffer,
+    ) -> Result<()> {
+        for (place, blocks) in reads {
+            self.check_bounds(*place, blocks.len() as u64)?;
+            (!self.staging.shadows(place.segment())).then_some(()).ok_or(Error::Busy)?;
+        }
+        self.device.read_together(reads, buffer)
     }
 
     /// Writes file data. The caller counts it when it attaches it, or else counts the fault.

@@ -83,27 +83,41 @@ impl Device {
 
     /// Fills the given blocks of `buffer` from `place` on.
     pub fn read(&self, place: Place, buffer: &mut Buffer, blocks: Range<usize>) -> Result<()> {
-        let target =
-            buffer.get_mut(bytes(&blocks)).ok_or(Error::read_failed(place, Fault::Away))?;
-        self.read_into(place, target, c::REQ_META)
+        self.read_together(&[(place, blocks)], buffer)
+    }
+
+    /// Like [`Self::read`] for each of `reads`, all at once.
+    pub fn read_together(
+        &self,
+        reads: &[(Place, Range<usize>)],
+        buffer: &mut Buffer,
+    ) -> Result<()> {
+        self.read_into(reads, buffer, c::REQ_META)
     }
 
     /// Fills `buffer` with file data. Unlike metadata, that waits for the cgroup's limits.
     pub(crate) fn read_data(&self, place: Place, buffer: &mut Buffer) -> Result<()> {
-        self.read_into(place, buffer, 0)
+        self.read_into(&[(place, 0..buffer.len() / BLOCK_SIZE)], buffer, 0)
     }
 
-    /// Fills `target`, which is whole blocks of a [`Buffer`] or of a folio, from `place` on.
+    /// Fills the given blocks of `target`, which is a [`Buffer`] or part of a folio, from each place.
     pub(in crate::linux) fn read_into(
         &self,
-        place: Place,
+        reads: &[(Place, Range<usize>)],
         target: &mut [u8],
         flags: c::blk_opf_t,
     ) -> Result<()> {
+        let failure = |fault| Error::read_failed(reads.first().map_or(Place(0), |it| it.0), fault);
+        if reads.iter().any(|(_, blocks)| target.get(bytes(blocks)).is_none()) {
+            return Err(failure(Fault::Away));
+        }
         let (start, len) = (target.as_mut_ptr(), target.len());
-        let mut chain = Chain::new(self, c::REQ_OP_READ | flags, len / BLOCK_SIZE);
-        // SAFETY: `target` is borrowed mutably until the wait below is over.
-        unsafe { chain.add(place, start, len) };
+        let blocks = reads.iter().map(|(_, blocks)| blocks.len()).sum();
+        let mut chain = Chain::new(self, c::REQ_OP_READ | flags, blocks);
+        for (place, blocks) in reads.iter().filter(|(_, blocks)| !blocks.is_empty()) {
+            // SAFETY: The blocks lie in `target`, which is borrowed mutably until the wait is over.
+            unsafe { chain.add(*place, start.add(bytes(blocks).start), bytes(blocks).len()) };
+        }
         let done = chain.wait();
         // SAFETY: The range is mapped. Some processors cache a vmalloc range apart from its pages.
         unsafe {
@@ -111,7 +125,7 @@ impl Device {
                 c::invalidate_kernel_vmap_range(start.cast(), len as i32);
             }
         }
-        done.map_err(|fault| Error::read_failed(place, fault))
+        done.map_err(failure)
     }
 
     /// Writes all the pieces at once and marks those that failed.

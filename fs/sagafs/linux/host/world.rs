@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The clock, randomness and hashes.
+//! The clock, randomness, hashes and sorting.
 
 use crate::core::format::Timestamp;
 use crate::linux::{c, zeroed};
 use kernel::page::PAGE_SIZE;
+use kernel::prelude::{c_int, c_void};
 
 impl From<c::timespec64> for Timestamp {
     fn from(time: c::timespec64) -> Self {
@@ -55,6 +56,42 @@ pub fn random() -> u64 {
 pub fn memory_bytes() -> u64 {
     // SAFETY: There are no preconditions.
     unsafe { c::totalram_pages() as u64 * PAGE_SIZE as u64 }
+}
+
+/// Sorts `items` in place. The library's sort does not pass the kernel's check of stack frames.
+pub fn sort_by_key<T, K: Ord, F: Fn(&T) -> K>(items: &mut [T], key: F) {
+    /// # Safety
+    ///
+    /// The arguments point to two `T` and an `F`.
+    unsafe extern "C" fn compare<T, K: Ord, F: Fn(&T) -> K>(
+        left: *const c_void,
+        right: *const c_void,
+        key: *const c_void,
+    ) -> c_int {
+        // SAFETY: By the caller's promise.
+        let (left, right, key) = unsafe { (&*left.cast(), &*right.cast(), &*key.cast::<F>()) };
+        key(left).cmp(&key(right)) as c_int
+    }
+    if !items.is_sorted_by_key(&key) {
+        let (start, key) = (items.as_mut_ptr().cast(), (&raw const key).cast());
+        // SAFETY: It swaps whole elements byte for byte, which moves any Rust value.
+        unsafe {
+            c::sort_r_nonatomic(
+                start,
+                items.len(),
+                size_of::<T>(),
+                Some(compare::<T, K, F>),
+                None,
+                key,
+            )
+        };
+    }
+}
+
+/// The standard CRC-32C.
+pub fn crc32c(bytes: &[u8]) -> u32 {
+    // SAFETY: The pointer and the length are those of a slice.
+    !unsafe { c::crc32c(!0, bytes.as_ptr().cast(), bytes.len()) }
 }
 
 /// SipHash-2-4 under `key`.

@@ -13,7 +13,7 @@ use std::thread;
 use anyhow::{anyhow, Context, Result};
 use fastrand::Rng;
 
-use super::{clock, Table, OURS};
+use super::{clock, cut, verdict, Table, OURS};
 use crate::files::Volume;
 use crate::system::{run as run_program, timed};
 use crate::workloads::Data;
@@ -64,10 +64,9 @@ pub fn run(filesystems: &[&str]) -> Result<()> {
     if let Some(ours) = table.column(OURS) {
         println!("\nTargets");
         for ((name, ..), time) in OPERATIONS.iter().zip(ours).filter(|(it, _)| it.1) {
-            let ratio = time / ours[0];
-            let verdict = if ratio <= TARGET { "met" } else { "MISSED" };
-            println!("  {verdict:8}{name}, times stat's: {ratio:.2}, and at most {TARGET:.2}");
+            verdict(&format!("{name}, times stat's"), time / ours[0], TARGET);
         }
+        cut::run(&data)?;
     }
     Ok(())
 }

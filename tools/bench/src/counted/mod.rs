@@ -5,6 +5,7 @@
 mod clock;
 pub mod cost;
 pub mod crowd;
+mod cut;
 
 /// The filesystem that the others are compared with.
 const BASELINE: &str = "ext4";
@@ -33,6 +34,11 @@ impl Table<'_> {
             self.print_line(&format!("  {row}"), |_, figures| format!("{:.0}", figures[index]));
         }
     }
+}
+
+fn verdict(what: &str, figure: f64, most: f64) {
+    let verdict = if figure <= most { "met" } else { "MISSED" };
+    println!("  {verdict:8}{what}: {figure:.2}, and at most {most:.2}");
 }
 
 /// Of the ratios of `figures` to `baseline`.

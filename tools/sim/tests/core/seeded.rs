@@ -37,9 +37,10 @@ fn a_crash_leaves_a_prefix_with_all_that_was_synced() {
 
 #[test]
 fn so_does_one_among_faults() {
-    let tally = runs(Profile::Faults, |tally| tally.crash_states >= 6000 && tally.partly_done > 0);
+    let enough = |tally: &Tally| tally.partly_done > 0 && tally.halts > 5;
+    let tally = runs(Profile::Faults, |tally| tally.crash_states >= 6000 && enough(tally));
     assert!(tally.partial_faults > 100 && tally.retired_segments > 0);
-    assert!(tally.failures > 100 && tally.halts > 5 && tally.restarts > 50);
+    assert!(tally.failures > 100 && tally.restarts > 50);
     assert!(tally.rebuilds > 2 && tally.half_built > 10);
     assert!(tally.reflinks > 50 && tally.preallocations > 50 && tally.shutdowns > 1);
 }

@@ -170,6 +170,35 @@ fn changes_after_the_cut_are_not_in_the_checkpoint_and_are_replayed_once() {
 }
 
 #[test]
+fn checkpoints_and_removals_go_on_while_the_cleaner_copies() {
+    let (device, rig) = mount(host::formatted(128));
+    let (file, blocks) = (rig.put("file", &filled(1, 90 << 8)).unwrap(), 90 << 8);
+    (0..blocks / 2).for_each(|pair| rig.open.punch(file, 2 * pair..2 * pair + 1).unwrap());
+    rig.put("filler", &filled(2, 16 << 8)).unwrap();
+    let (same, punched) = (rig.clone(), Arc::new(Mutex::new(0)));
+    let (count, mut has_written) = (punched.clone(), false);
+    // The cleaner reads its victims, and then writes. Its checkpoint comes after that.
+    let neighbour = move |request| {
+        has_written |= request == Request::Write;
+        if !has_written {
+            let mut count = count.lock().unwrap();
+            same.open.punch(file, *count * 200..(*count + 1) * 200).unwrap();
+            same.aggregate.checkpoints.checkpoint().unwrap();
+            *count += 1;
+        }
+    };
+    rig.aggregate.space.start_cleaner();
+    device.run(neighbour, || rig.aggregate.run_cleaner());
+    let (end, rig) = (*punched.lock().unwrap() * 200, rig.remount());
+    let report = rig.aggregate.space.report().unwrap();
+    assert!(end > 0 && report.statistics.moved_blocks > 0, "{end} {report:?}");
+    for block in 0..blocks {
+        let byte = u8::from(block >= end && block % 2 == 1);
+        assert!(rig.read_block(file, block) == Ok(filled(byte, 1)), "block {block}");
+    }
+}
+
+#[test]
 fn a_commit_is_written_while_the_last_one_flushes() {
     let (device, rig) = mount(host::formatted(64));
     let (same, disk) = (rig.clone(), rig.disk.clone());

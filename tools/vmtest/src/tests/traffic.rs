@@ -324,7 +324,7 @@ fn fstrim(filesystem: &Filesystem) -> Outcome {
 /// How often the module's threads have been on a processor, and for how many ticks.
 fn background_work() -> Outcome<(usize, usize)> {
     let (mut switches, mut ticks) = (0, 0);
-    for pid in run("pgrep", &["^sagafs/"]).lines() {
+    for pid in run("pgrep", &["^sagafs(/|-cleaner)"]).lines() {
         let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
         for (_, count) in status.lines().filter_map(|line| line.split_once("ctxt_switches:")) {
             switches += count.trim().parse::<usize>()?;

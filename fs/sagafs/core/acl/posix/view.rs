@@ -2,7 +2,7 @@
 
 use super::{lookup, PosixEntry, PosixTag};
 use crate::core::acl::{Acl, Cell, Rights, Tag};
-use crate::core::sort::sort_by_key;
+use crate::core::sys::sort_by_key;
 use crate::core::sys::Vec;
 use crate::core::Result;
 

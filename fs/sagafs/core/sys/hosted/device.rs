@@ -78,6 +78,15 @@ impl Device {
             .map_err(|error| Error::read_failed(place, error.into()))
     }
 
+    /// Like [`Self::read`] for each of `reads`, all at once. A failure need not name the right place.
+    pub fn read_together(
+        &self,
+        reads: &[(Place, Range<usize>)],
+        buffer: &mut Buffer,
+    ) -> Result<()> {
+        reads.iter().try_for_each(|(place, blocks)| self.read(*place, buffer, blocks.clone()))
+    }
+
     /// Writes all the pieces at once and marks those that failed. Neighbours in the slice that are
     /// neighbours on the disk go out as one request.
     pub fn write(&self, writes: &mut [Write<'_>]) {

@@ -12,5 +12,5 @@ pub use locks::{wait_for_locks_with, Mutex, RwLock, Signal};
 pub use memory::{fail_allocations, Boxed, Buffer, Shared, Vec};
 pub use world::{
     crc32c, log, memory_bytes, monotonic_ms, now, random, relax, set_logger, sha256, simulate,
-    siphash, sleep_ms,
+    siphash, sleep_ms, sort_by_key, trace,
 };

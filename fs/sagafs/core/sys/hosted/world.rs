@@ -82,6 +82,14 @@ pub fn sleep_ms(milliseconds: u64) {
     }
 }
 
+/// Tells a tracer, which only the kernel has.
+pub fn trace(_device: &super::Device, _event: crate::core::sys::Trace) {}
+
+/// Sorts `items` in place. It allocates nothing, and need not keep the order of equal ones.
+pub fn sort_by_key<T, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
+    items.sort_unstable_by_key(key);
+}
+
 /// Lets other threads run, in a long loop.
 pub fn relax() {}
 
