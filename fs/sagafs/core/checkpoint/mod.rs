@@ -7,7 +7,7 @@ mod schedule;
 mod upkeep;
 mod waits;
 
-pub(crate) use waits::{outlast_writes, ReadWait};
+pub(crate) use waits::{retry_during_writes, ReadWait};
 
 use crate::core::fileset::table::Table;
 use crate::core::journal::Journal;

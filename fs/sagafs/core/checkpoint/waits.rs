@@ -11,7 +11,7 @@ const PAUSE_MIN_MS: u64 = 10;
 const PAUSE_MAX_MS: u64 = 1000;
 
 /// Repeats `step` for as long as it finds no space while writes of file data are in flight.
-pub(crate) fn outlast_writes(space: &Space, step: impl Fn() -> Result<()>) -> Result<()> {
+pub(crate) fn retry_during_writes(space: &Space, step: impl Fn() -> Result<()>) -> Result<()> {
     loop {
         let before = space.writes_in_flight();
         match step() {

@@ -5,7 +5,7 @@
 //! has each block verified.
 
 use super::OpenFileset;
-use crate::core::checkpoint::{outlast_writes, ReadWait};
+use crate::core::checkpoint::{retry_during_writes, ReadWait};
 use crate::core::fileset::Purpose;
 use crate::core::format::{Attach, Change, Content, Extent, Place, VnodeId};
 use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX};
@@ -178,7 +178,7 @@ impl OpenFileset {
             space.check_writable()?;
             match self.try_begin_write(lifetime, blocks) {
                 Ok(Some(placement)) => return Ok(placement),
-                Ok(None) => outlast_writes(space, make_room)?,
+                Ok(None) => retry_during_writes(space, make_room)?,
                 Err(Error::NoSpace) if reads.waits(space) => {}
                 // Another write has found that out meanwhile.
                 Err(Error::DeviceFull) => {}

@@ -4,7 +4,7 @@ use super::overdraft::Meter;
 use crate::core::format::{
     verify, Dead, FilesetId, Generation, NodePointer, COUNTER_MAX, NODE_BLOCKS,
 };
-use crate::core::space::{Event, Freezer, Loader};
+use crate::core::space::{Event, Loader};
 use crate::core::sys::{Shared, Vec};
 use crate::core::tree::{Batch, Node, Source, Tree};
 use crate::core::Result;
@@ -72,7 +72,7 @@ impl DeadList {
 
     /// Freezes the dirty nodes, and returns the root.
     pub(super) fn freeze(&mut self, space: &Loader<'_>) -> Result<Option<NodePointer>> {
-        let root = self.tree.seal(space, &mut Freezer { space, owner: DEAD_LIST_OWNER })?;
+        let root = self.tree.seal(space, &mut space.freezer(DEAD_LIST_OWNER))?;
         self.pending = Vec::new();
         Ok(root)
     }

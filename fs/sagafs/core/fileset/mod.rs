@@ -25,7 +25,7 @@ pub use turnstile::{Position, Turnstile};
 use crate::core::acl::Cell;
 use crate::core::format::{Change, Dead, FilesetId, FilesetRecord, NodePointer, Role};
 use crate::core::journal::Journal;
-use crate::core::space::{Event, Freezer, Loader, Space};
+use crate::core::space::{Event, Loader, Space};
 use crate::core::sys::{Rank, RwLock, Severity, Vec};
 use crate::core::tree::Tree;
 use crate::core::vnode::{Outcome, Transaction, View};
@@ -328,8 +328,9 @@ impl Fileset {
             Ok(()) => {}
         }
         let (dead, dead_items) = (state.dead.freeze(space)?, state.dead.items);
-        let mut nodes = Refunding { destination: Freezer { space, owner: self.id }, bytes: 0 };
+        let mut nodes = Refunding { destination: space.freezer(self.id), bytes: 0 };
         let root = state.tree.seal(space, &mut nodes);
+        drop(nodes.destination);
         state.drawn.add(space, -nodes.bytes);
         let mut record = boxed(|| Ok(state.record))?;
         (record.root, record.dead, record.dead_items) = (root?, dead, dead_items);

@@ -9,11 +9,12 @@
 
 use super::heads::Addresses;
 use super::{Event, Head, Space};
-use crate::core::format::{Address, FilesetId, NodePointer, Place};
+use crate::core::format::{Address, FilesetId, Generation, NodePointer, Place};
 use crate::core::sys::{self, Buffer, Mutex, Rank, RwLock, Shared, Vec};
 use crate::core::tree::{Destination, Node};
 use crate::core::volume::{Lease, Queue};
 use crate::core::{Error, Result};
+use core::ops::DerefMut;
 
 const NOT_FROZEN: Error = Error::Corrupt("a frozen node went missing");
 
@@ -64,52 +65,83 @@ fn resolve_in(list: &[Entry], pointer: &NodePointer) -> Option<NodePointer> {
     Some(NodePointer { checksum: encoded.checksum, ..*pointer })
 }
 
-/// Freezes the nodes of one fileset's tree.
-pub struct Freezer<'a> {
-    /// Where to.
-    pub space: &'a Space,
-    /// Whose.
-    pub owner: FilesetId,
+/// Freezes the nodes of one fileset's tree. Writers wait meanwhile, so it takes its locks once for
+/// each span, and not for each node.
+struct Freezer<'a, H, L> {
+    space: &'a Space,
+    owner: FilesetId,
+    head: H,
+    list: Option<L>,
+    lock_list: fn(&'a RwLock<Vec<Entry>>) -> L,
 }
 
-impl Destination for Freezer<'_> {
+impl<H: DerefMut<Target = NodeHead>, L: DerefMut<Target = Vec<Entry>>> Destination
+    for Freezer<'_, H, L>
+{
     fn save(&mut self, node: &Node) -> Result<NodePointer> {
-        let (space, blocks) = (self.space, node.blocks());
-        let mut head = space.frozen.head.lock();
+        let (space, head, blocks) = (self.space, &mut *self.head, node.blocks());
         let has_failed = head.open.as_ref().is_some_and(|open| open.room() == 0);
         let (address, is_new) = match head.next.filter(|next| next.holds(blocks)) {
             Some(next) if !has_failed || space.usage.unopened_spans.get() > 0 => (next, false),
-            _ => (space.new_span().address(0), true),
+            _ => {
+                self.list = None;
+                (space.new_span().address(0), true)
+            }
         };
-        let pointer = space.provisional(node, [address.0, 0])?;
-        space.blocking().note(&[Event::birth(address, blocks)])?;
-        space.usage.unopened_spans.add(is_new.into());
+        let list = self.list.get_or_insert_with(|| (self.lock_list)(&space.frozen.list));
+        let pointer = provisional_in(list, node, [address.0, 0], space.generation())?;
+        space.enter(Event::birth(address, blocks).entry().into_iter())?;
+        if is_new {
+            space.usage.unopened_spans.add(1);
+        }
         head.next = Some(address.plus(blocks)).filter(|next| next.span() == address.span());
         Ok(pointer)
     }
 
     fn saved(&mut self, pointer: &NodePointer, node: Node) {
-        self.space.keep_frozen(pointer, self.owner, node);
+        if let Some(list) = &mut self.list {
+            keep_in(list, pointer, self.owner, node);
+        }
     }
 }
 
+/// The pointer of the next node that `list` keeps, for which it makes room.
+fn provisional_in(
+    list: &mut Vec<Entry>,
+    node: &Node,
+    [location, mirror]: [u64; 2],
+    birth: Generation,
+) -> Result<NodePointer> {
+    list.reserve(1)?;
+    let (checksum, blocks) = (list.len() as u32, node.blocks() as u8);
+    Ok(NodePointer { location, mirror, birth, checksum, blocks })
+}
+
+fn keep_in(list: &mut Vec<Entry>, &provisional: &NodePointer, owner: FilesetId, node: Node) {
+    // `provisional_in` has made room.
+    let _ = list.push(Entry { provisional, owner, node: Some(node), checksum: 0 });
+}
+
 impl Space {
-    /// The pointer of the next node that is kept, for which it makes room.
-    pub(super) fn provisional(
-        &self,
-        node: &Node,
-        [location, mirror]: [u64; 2],
-    ) -> Result<NodePointer> {
-        let mut list = self.frozen.list.write();
-        list.reserve(1)?;
-        let (birth, checksum) = (self.generation(), list.len() as u32);
-        Ok(NodePointer { location, mirror, birth, checksum, blocks: node.blocks() as u8 })
+    /// Where the dirty nodes of `owner` go. No node can be loaded while the result exists.
+    pub fn freezer(&self, owner: FilesetId) -> impl Destination + '_ {
+        let head = self.frozen.head.lock();
+        Freezer { space: self, owner, head, list: None, lock_list: RwLock::write }
     }
 
-    pub(super) fn keep_frozen(&self, &provisional: &NodePointer, owner: FilesetId, node: Node) {
-        let entry = Entry { provisional, owner, node: Some(node), checksum: 0 };
-        // `provisional` has made room.
-        let _ = self.frozen.list.write().push(entry);
+    /// Grows the list beforehand for the nodes that are dirty now, and some more.
+    pub(super) fn make_room_to_freeze(&self) {
+        let dirty = self.usage.dirty_nodes.get() as usize;
+        // Without the memory, the cut asks for less at a time.
+        let _ = self.frozen.list.write().reserve(dirty + dirty / 4);
+    }
+
+    pub(super) fn provisional(&self, node: &Node, locations: [u64; 2]) -> Result<NodePointer> {
+        provisional_in(&mut self.frozen.list.write(), node, locations, self.generation())
+    }
+
+    pub(super) fn keep_frozen(&self, pointer: &NodePointer, owner: FilesetId, node: Node) {
+        keep_in(&mut self.frozen.list.write(), pointer, owner, node);
     }
 
     /// Looks `pointer` up, in case it is provisional.

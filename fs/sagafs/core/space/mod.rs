@@ -37,7 +37,6 @@ pub use cleaner::{Access, Policy};
 pub use copies::Copies;
 pub use events::Event;
 pub(crate) use fold::Cut;
-pub use frozen::Freezer;
 pub(crate) use heads::Head;
 pub use heads::{Lifetime, Placement};
 pub use loader::Loader;

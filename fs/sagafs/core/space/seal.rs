@@ -58,10 +58,13 @@ impl Space {
     /// Does what can be done before changes are held.
     pub fn prepare_cut(&self, upkeep: &mut Upkeep) -> Result<()> {
         self.usage.checkpoint_asked.store(false, Relaxed);
+
         self.check_writable()?;
         self.volume.forget_moved();
         self.fold(upkeep)?;
-        self.evacuate_failing(upkeep)
+        self.evacuate_failing(upkeep)?;
+        self.make_room_to_freeze();
+        Ok(())
     }
 
     /// Opens a segment for commit records, unless clean ones are scarce.

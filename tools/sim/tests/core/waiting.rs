@@ -176,12 +176,12 @@ fn checkpoints_and_removals_go_on_while_the_cleaner_copies() {
     (0..blocks / 2).for_each(|pair| rig.open.punch(file, 2 * pair..2 * pair + 1).unwrap());
     rig.put("filler", &filled(2, 16 << 8)).unwrap();
     let (same, punched) = (rig.clone(), Arc::new(Mutex::new(0)));
-    let (count, mut has_written) = (punched.clone(), false);
-    // The cleaner reads its victims, and then writes. Its checkpoint comes after that.
+    let count = punched.clone();
+    rig.aggregate.checkpoints.checkpoint().unwrap();
+    // The map is in memory, so all that the cleaner reads is its victims.
     let neighbour = move |request| {
-        has_written |= request == Request::Write;
-        if !has_written {
-            let mut count = count.lock().unwrap();
+        let mut count = count.lock().unwrap();
+        if request == Request::Read && *count < 20 {
             same.open.punch(file, *count * 200..(*count + 1) * 200).unwrap();
             same.aggregate.checkpoints.checkpoint().unwrap();
             *count += 1;
