@@ -1,7 +1,9 @@
 //! The model's operations on whole filesets, and its quotas. A clone is simply a copy.
 
 use super::{Fileset, Model, Refusal, INVALID};
-use sagafs_core::format::{Role, Settings, Status, ITEM_CHARGE, VNODE_CHARGE, XATTR_CHUNK};
+use sagafs_core::format::{
+    Role, Settings, Status, VnodeId, ITEM_CHARGE, VNODE_CHARGE, XATTR_CHUNK,
+};
 use sagafs_core::{Error, Operation};
 use std::sync::Arc;
 
@@ -46,7 +48,8 @@ impl Fileset {
     }
 
     /// What a restore of it onto `base` gives. That has no orphans, and no mark is lowered.
-    pub fn restored(&self, base: Option<&Self>, name: &[u8]) -> Self {
+    /// The inline blocks that were `sent` can include some that the base has too.
+    pub fn restored(&self, base: Option<&Self>, name: &[u8], sent: &[(VnodeId, u64)]) -> Self {
         let mut copy = self.copy(name, Role::Clone);
         copy.vnodes.retain(|_, vnode| vnode.status.links > 0);
         for (id, vnode) in &mut copy.vnodes {
@@ -56,9 +59,10 @@ impl Fileset {
             let old = old.filter(|old| is_same(&old.status));
             Arc::make_mut(vnode).limit_inline(|index, new| {
                 let old = old.and_then(|old| old.blocks.get(&index));
-                old.is_some_and(|old| {
-                    old.inline == new.inline && old.block.bytes() == new.block.bytes()
-                })
+                !sent.contains(&(*id, index))
+                    && old.is_some_and(|old| {
+                        old.inline == new.inline && old.block.bytes() == new.block.bytes()
+                    })
             });
         }
         let Some(base) = base else { return copy };

@@ -6,7 +6,7 @@ use super::Run;
 use crate::disk::Disk;
 use crate::model::Fileset;
 use crate::{host, transfer};
-use sagafs_core::format::Role;
+use sagafs_core::format::{Role, Step, Steps};
 use sagafs_core::sys::Shared;
 use sagafs_core::{Aggregate, Claim, Error, OpenFileset, Operation, Result, Snapshot};
 use std::sync::Arc;
@@ -112,9 +112,16 @@ impl Run {
         for next in increments {
             self.say(format_args!("import {}", next.model.name.escape_ascii()));
             let (mut rng, base) = (self.rng.fork(), from.replace(next).map(|it| &it.snapshot));
-            let import = &mut |batch: &[u8]| claim.import(batch, || true);
+            let mut sent = Vec::new();
+            let import = &mut |batch: &[u8]| {
+                sent.extend(Steps::new(batch).filter_map(|step| match step {
+                    Ok((vnode, Step::Inline { block, .. })) => Some((vnode, block)),
+                    _ => None,
+                }));
+                claim.import(batch, || true)
+            };
             self.attempt_in_space(60, || transfer::send(&next.snapshot, base, &mut rng, import))?;
-            expected = Some(Arc::new(next.model.restored(expected.as_deref(), name)));
+            expected = Some(Arc::new(next.model.restored(expected.as_deref(), name, &sent)));
             if self.one_in(4) {
                 self.attempt_in_space(20, || target.checkpoints.checkpoint())?;
             }

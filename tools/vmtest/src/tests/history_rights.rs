@@ -156,6 +156,7 @@ fn a_clone_behind_a_mount_point_follows_its_fileset(_: &Filesystem) -> Outcome {
     assert_readable("old/file", false)?;
     assert_file("old/file", b"text");
     fs::remove_file("/tmp/elsewhere")?;
+    sagafs("rmmount home");
     run("umount", &["old", "published"]);
     Ok(())
 }
