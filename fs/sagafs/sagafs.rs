@@ -22,11 +22,11 @@ module! {
 }
 
 struct Module {
-    _registration: linux::Registration<vfs::Sagafs>,
+    _registration: linux::mount::Registration,
 }
 
 impl kernel::Module for Module {
     fn init(module: &'static ThisModule) -> Result<Self> {
-        Ok(Self { _registration: linux::Registration::new(module)? })
+        Ok(Self { _registration: linux::mount::Registration::new(module)? })
     }
 }

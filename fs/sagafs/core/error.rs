@@ -233,4 +233,20 @@ impl fmt::Display for FailedIo {
     }
 }
 
+impl Error {
+    /// Those that have a `SAGAFS_CAUSE_*`, in the order of their codes.
+    const CODED: [Self; 6] =
+        [Self::Busy, Self::Claimed, Self::Guarded, Self::Exists, Self::Changed, Self::NoSpace];
+
+    /// Its code in an ioctl's answer, or 0.
+    pub fn code(&self) -> u8 {
+        Self::CODED.iter().position(|it| it == self).map_or(0, |at| at as u8 + 1)
+    }
+
+    /// Undoes [`Self::code`].
+    pub fn from_code(code: u8) -> Option<Self> {
+        Self::CODED.get(usize::from(code).checked_sub(1)?).copied()
+    }
+}
+
 impl core::error::Error for Error {}

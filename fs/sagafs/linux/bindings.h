@@ -75,7 +75,7 @@ static inline void sagafs_cond_resched(void)
 	cond_resched();
 }
 
-static inline bool sagafs_shuns_io(void)
+static inline bool sagafs_is_noio(void)
 {
 	return current->flags & PF_MEMALLOC_NOIO;
 }
@@ -190,7 +190,7 @@ static inline void sagafs_set_automount(struct dentry *dentry, bool on)
 {
 	spin_lock(&dentry->d_lock);
 	if (on)
-		dentry->d_flags |= DCACHE_NEED_AUTOMOUNT;
+		dentry->d_flags |= DCACHE_NEED_AUTOMOUNT | DCACHE_MANAGE_TRANSIT;
 	else
 		dentry->d_flags &= ~(DCACHE_NEED_AUTOMOUNT | DCACHE_MANAGE_TRANSIT);
 	spin_unlock(&dentry->d_lock);
@@ -244,16 +244,6 @@ static inline bool sagafs_inode_is_new(struct inode *inode)
 	return inode_state_read_once(inode) & I_NEW;
 }
 
-static inline bool sagafs_is_sync(const struct inode *inode)
-{
-	return IS_SYNC(inode);
-}
-
-static inline bool sagafs_is_dirsync(const struct inode *inode)
-{
-	return IS_DIRSYNC(inode);
-}
-
 /* Whether somebody has seen a ctime that the coarse clock may not have passed yet. */
 static inline bool sagafs_needs_fine_stamp(struct inode *inode)
 {
@@ -287,11 +277,6 @@ static inline unsigned int sagafs_name_length(const struct dentry *dentry)
 static inline const struct qstr *sagafs_name(const struct dentry *dentry)
 {
 	return &dentry->d_name;
-}
-
-static inline struct vfsmount *sagafs_file_mount(const struct file *file)
-{
-	return file->f_path.mnt;
 }
 
 static inline const struct path *sagafs_file_path(const struct file *file)
@@ -399,11 +384,6 @@ static inline bool sagafs_is_sigbus(vm_fault_t result)
 static inline struct folio *sagafs_fault_folio(const struct vm_fault *fault)
 {
 	return page_folio(fault->page);
-}
-
-static inline struct inode *sagafs_folio_inode(const struct folio *folio)
-{
-	return folio->mapping->host;
 }
 
 static inline bool sagafs_is_single_sync(const struct writeback_control *wbc)

@@ -63,7 +63,7 @@ static inline void sagafs_begin_holder_call(struct block_device *bdev)
 }
 
 /* A call that has put the module's last reference is still running the module's code. */
-static inline void sagafs_outlast_holder_calls(void)
+static inline void sagafs_wait_for_holder_calls(void)
 {
 	synchronize_rcu_tasks();
 }

@@ -2,8 +2,8 @@
 
 //! Counters in `/sys/fs/TYPE/DEVICE`.
 
+use super::c;
 use super::host::Device;
-use super::{c, zeroed};
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicPtr, Ordering};
 use kernel::error::to_result;

@@ -106,9 +106,3 @@ static inline void sagafs_seal_mount(struct vfsmount *mount)
 {
 	atomic_or(MNT_READONLY | MNT_LOCK_READONLY, (atomic_t *)&mount->mnt_flags);
 }
-
-static inline u64 sagafs_statx_attributes(bool immutable, bool append, bool no_dump)
-{
-	return (immutable ? STATX_ATTR_IMMUTABLE : 0) | (append ? STATX_ATTR_APPEND : 0) |
-	       (no_dump ? STATX_ATTR_NODUMP : 0);
-}

@@ -1,76 +1,47 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Linux's entry points, translated into calls of the core. It holds no filesystem logic: only
-//! what keeps the VFS's caches and the core in step.
+//! sagafs as Linux sees it: who may do what, and keeping the VFS's caches and the core in step.
 //!
 //! `Documentation/kernel.rst` has the lock order and the paths of I/O.
 
 #![forbid(unsafe_code)]
 
-mod access;
-mod acls;
-mod attributes;
-mod block_set;
-mod busy;
-mod commit;
-mod common_ioctls;
-mod counters;
-mod direct;
 mod errno;
-mod export;
-mod failure;
-mod filesets;
-mod handles;
-mod history;
+mod file;
+mod inode;
 mod ioctl;
-mod lanes;
-mod listing;
-mod marks;
 mod mount;
-mod mount_point;
-mod namespace;
-mod neighbours;
-mod options;
-mod original;
-mod present;
-mod ranges;
-mod read;
-mod space;
-mod store;
-mod stores;
-mod vnode;
-mod writeback;
-mod writers;
-mod xattr;
 
-use crate::linux::{FileSystem, Operations};
-use kernel::prelude::*;
+use crate::core::format::BLOCK_BYTES as BLOCK;
 
-/// The filesystem type.
-pub(crate) struct Sagafs;
+/// All that `linux` asks of the filesystem.
+pub(crate) mod ops {
+    pub(crate) use super::file::layout::{fiemap, seek};
+    pub(crate) use super::file::ranges::{copy_by_sharing, fallocate, remap};
+    pub(crate) use super::file::read::{begin_read, read_direct};
+    pub(crate) use super::file::space::{begin_fault, begin_write, end_write, settle_fault, wrote};
+    pub(crate) use super::file::space::{read_now, reserve_direct, return_space, take_space};
+    pub(crate) use super::file::writeback::{is_delayed, report_lost_write, stored_size};
+    pub(crate) use super::file::writeback::{write_behind, writer};
+    pub(crate) use super::inode::acls::{get_acl, set_acl};
+    pub(crate) use super::inode::attributes::{fsync, getattr, read_link, setattr};
+    pub(crate) use super::inode::caller::check_key;
+    pub(crate) use super::inode::export::{encode_handle, find_by_handle, parent};
+    pub(crate) use super::inode::flags::{check_mutable, get_flags, set_flags};
+    pub(crate) use super::inode::listing::list;
+    pub(crate) use super::inode::mount_point::{admit_walk, automount, automounts, naming_epoch};
+    pub(crate) use super::inode::namespace::{create, link, lookup, remove, rename};
+    pub(crate) use super::inode::permission::permission;
+    pub(crate) use super::inode::xattr::{getxattr, listxattr, setxattr, SYSTEM_XATTRS};
+    pub(crate) use super::inode::Vnode as InodeData;
+    pub(crate) use super::ioctl::{handles::show_fdinfo, ioctl, release};
+    pub(crate) use super::mount::attach::{mount_again, open, remount, start, stop};
+    pub(crate) use super::mount::busy::{begin_change, check_up, wait_while_busy, Change};
+    pub(crate) use super::mount::super_block::{delete, evict, freeze, thaw, write_inode};
+    pub(crate) use super::mount::super_block::{show_options, shut_down, statfs, sync};
+    pub(crate) use super::mount::{options::Options, stores::Stores as Shared, Mount as SuperData};
+    pub(crate) use crate::core::format::{BLOCK_SIZE, LINK_MAX, STATFS_MAGIC};
 
-type Inode = crate::linux::inode::Inode<Sagafs>;
-type Call<'a> = crate::linux::ioctl::Call<'a, Sagafs>;
-type Exclusive<'a> = crate::linux::exclusive::Exclusive<'a, Sagafs>;
-type SuperBlock = crate::linux::super_block::SuperBlock<Sagafs>;
-
-/// The size of a block, for arithmetic on offsets.
-const BLOCK: u64 = crate::core::format::BLOCK_SIZE as u64;
-
-impl FileSystem for Sagafs {
-    const NAME: &'static CStr = c"sagafs";
-    type Shared = stores::Stores;
-    type Data = mount::Mount;
-    type InodeData = vnode::Vnode;
-    type Acl = kernel::sync::Arc<access::ObjectAcl>;
-
-    fn shared() -> impl PinInit<stores::Stores> {
-        stores::Stores::new()
-    }
-
-    fn inode_data() -> impl PinInit<vnode::Vnode> {
-        vnode::Vnode::new()
-    }
+    /// The type that `mount -t` names.
+    pub(crate) const NAME: &core::ffi::CStr = c"sagafs";
 }
-
-impl Operations for Sagafs {}

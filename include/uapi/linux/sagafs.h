@@ -198,6 +198,14 @@ struct sagafs_operation {
 	__u64 reserved[1];
 };
 
+/* Why a call was refused, where that tells its caller what to do. */
+#define SAGAFS_CAUSE_MOUNTED	1
+#define SAGAFS_CAUSE_CLAIMED	2	/* another handle builds it or keeps it busy */
+#define SAGAFS_CAUSE_GUARDED	3
+#define SAGAFS_CAUSE_EXISTS	4
+#define SAGAFS_CAUSE_CHANGED	5
+#define SAGAFS_CAUSE_NO_SPACE	6
+
 /*
  * Applies all the operations or none, at one instant and durably. A clone of a
  * mounted fileset has every write that returned before the call. The structure
@@ -207,7 +215,8 @@ struct sagafs_administer {
 	__u64 flags;
 	__u64 count;			/* in: up to SAGAFS_OPERATIONS_MAX */
 	__u64 failed;			/* the operation at fault, or count if none is */
-	__u8 reason[SAGAFS_MESSAGE_SIZE];	/* for people; ends with NUL */
+	__u8 reason[SAGAFS_MESSAGE_SIZE - 1];	/* for people; ends with NUL */
+	__u8 cause;			/* for programs: SAGAFS_CAUSE_*, or 0 */
 	__u64 operations;		/* in: the address of the first */
 };
 
@@ -232,7 +241,8 @@ struct sagafs_open {
 	/* What is read: for a read-write fileset, a nameless clone. Its uuid is
 	 * zeros unless another clone has the same content. */
 	struct sagafs_fileset fileset;
-	__u8 reason[SAGAFS_MESSAGE_SIZE];
+	__u8 reason[SAGAFS_MESSAGE_SIZE - 1];
+	__u8 cause;
 };
 
 struct sagafs_close {

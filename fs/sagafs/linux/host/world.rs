@@ -3,7 +3,7 @@
 //! The clock, randomness, hashes and sorting.
 
 use crate::core::format::Timestamp;
-use crate::linux::{c, zeroed};
+use crate::linux::c;
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::{c_int, c_void};
 

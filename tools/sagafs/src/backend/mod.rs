@@ -151,7 +151,7 @@ const ADVICE: [(Error, &str); 8] = [
 ];
 
 /// Says what `operation` was to do, and why it was not done.
-fn refusal(operation: Option<&Operation<'_>>, reason: &str) -> anyhow::Error {
+fn refusal(operation: Option<&Operation<'_>>, cause: Option<Error>, reason: &str) -> anyhow::Error {
     let attempt = match operation {
         Some(Operation::Create { name, .. }) => format!("create {}", escape(name)),
         Some(Operation::Clone { source, name, .. }) => {
@@ -180,8 +180,7 @@ fn refusal(operation: Option<&Operation<'_>>, reason: &str) -> anyhow::Error {
         }
         None => "change the filesets".into(),
     };
-    // The module gives only the text.
-    let known = ADVICE.iter().find(|(error, _)| error.to_string() == reason);
+    let known = ADVICE.iter().find(|(error, _)| Some(*error) == cause);
     let advice = known.map_or("", |(_, advice)| advice);
     anyhow!("cannot {attempt}: {reason}{advice}")
 }

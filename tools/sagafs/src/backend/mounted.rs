@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use sagafs_core::fileset::{Dropped, DroppedBy};
 use sagafs_core::format::{Encoded, Role, Settings};
 use sagafs_core::format::{FilesetId, Generation, Place, Statistics, VnodeId, STATFS_MAGIC};
-use sagafs_core::{Capacity, Finding, Operation, Report, Scrub};
+use sagafs_core::{Capacity, Error, Finding, Operation, Report, Scrub};
 use std::os::fd::OwnedFd;
 use std::path::Path;
 
@@ -284,7 +284,8 @@ impl Backend for Mounted {
             reason if reason.is_empty() => explain(errno),
             reason => {
                 let failed = operations.get(answer.failed as usize);
-                Holders::add_to(refusal(failed, &reason), &reason, self, &needed_by(failed))
+                let cause = Error::from_code(answer.cause);
+                Holders::add_to(refusal(failed, cause, &reason), cause, self, &needed_by(failed))
             }
         })
     }
@@ -340,7 +341,7 @@ impl Backend for Mounted {
         });
         outcome.map_err(|errno| {
             let refusal = explain_with(&answer.reason, errno);
-            Holders::add_to(refusal, &escape(&terminated(&answer.reason)), self, &[name])
+            Holders::add_to(refusal, Error::from_code(answer.cause), self, &[name])
         })?;
         Ok((answer.handle, describe(&answer.fileset)?))
     }

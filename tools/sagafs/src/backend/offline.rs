@@ -136,7 +136,7 @@ impl Backend for Offline {
         self.start_writing()?;
         let mut failed = None;
         self.aggregate.registry.administer(operations, &mut failed).map_err(|cause| {
-            refusal(failed.and_then(|index| operations.get(index)), &cause.to_string())
+            refusal(failed.and_then(|index| operations.get(index)), Some(cause), &cause.to_string())
         })
     }
 

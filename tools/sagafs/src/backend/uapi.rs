@@ -283,7 +283,8 @@ structures! {
         flags: u64,
         count: u64,
         failed: u64,
-        reason: [u8; 128],
+        reason: [u8; 127],
+        cause: u8,
         operations: u64,
     }
     Open = 10 {
@@ -292,7 +293,8 @@ structures! {
         name: [u8; 112],
         handle: u64,
         fileset: Fileset,
-        reason: [u8; 128],
+        reason: [u8; 127],
+        cause: u8,
     }
     Close = 11 {
         flags: u64,
@@ -434,7 +436,7 @@ structures! {
 mod tests {
     use super::*;
     use sagafs_core::format::{FileFlags, Step, VnodeId, BATCH_MAX, BATCH_MIN, STATFS_MAGIC};
-    use sagafs_core::Parts;
+    use sagafs_core::{Error, Parts};
     use std::process::Command;
 
     /// What the core encodes by itself.
@@ -490,6 +492,15 @@ mod tests {
             ("SAGAFS_PART_UNNAMED", Parts::UNNAMED.0),
         ];
         facts.extend(others.map(|(name, value)| (name.into(), value)));
+        let causes = [
+            ("MOUNTED", Error::Busy),
+            ("CLAIMED", Error::Claimed),
+            ("GUARDED", Error::Guarded),
+            ("EXISTS", Error::Exists),
+            ("CHANGED", Error::Changed),
+            ("NO_SPACE", Error::NoSpace),
+        ];
+        facts.extend(causes.map(|(name, it)| (format!("SAGAFS_CAUSE_{name}"), it.code().into())));
         let flags = [
             ("IMMUTABLE", FileFlags::IMMUTABLE),
             ("APPEND", FileFlags::APPEND),

@@ -70,20 +70,20 @@ impl Holders {
         Self { has_named_one: true, ..self }
     }
 
-    /// `refusal` with its holders, if the module's `reason` is that one of the filesets is in use.
+    /// `refusal` with its holders, if its `cause` is that one of the filesets is in use.
     pub fn add_to(
         refusal: anyhow::Error,
-        reason: &str,
+        cause: Option<Error>,
         aggregate: &dyn Backend,
         names: &[&[u8]],
     ) -> anyhow::Error {
         let filesets = names.iter().filter_map(|name| aggregate.fileset(name).ok().flatten());
-        let held = if reason == Error::Busy.to_string() {
-            Held::Filesets(filesets.map(|it| (it.public_id, it.name)).collect())
-        } else if reason == Error::Claimed.to_string() {
-            Held::Claims(filesets.map(|it| it.public_id).collect())
-        } else {
-            return refusal;
+        let held = match cause {
+            Some(Error::Busy) => {
+                Held::Filesets(filesets.map(|it| (it.public_id, it.name)).collect())
+            }
+            Some(Error::Claimed) => Held::Claims(filesets.map(|it| it.public_id).collect()),
+            _ => return refusal,
         };
         anyhow::anyhow!("{refusal:#}{}", search::run(held))
     }

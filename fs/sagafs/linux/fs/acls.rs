@@ -1,0 +1,91 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! POSIX ACLs, as lists of entries with their ids as they are stored.
+
+use super::{Dentry, Inode};
+use crate::core::acl::posix::{PosixEntry, PosixTag};
+use crate::linux::callback::FromC;
+use crate::linux::mount::Idmap;
+use crate::linux::task::Caller;
+use crate::linux::{c, host, ops};
+use kernel::prelude::*;
+
+/// The two POSIX ACLs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum PosixKind {
+    Access,
+    Default,
+}
+
+impl FromC for PosixKind {
+    type C = c_int;
+    unsafe fn from_c(code: c_int) -> Self {
+        [Self::Access, Self::Default][usize::from(code == c::ACL_TYPE_DEFAULT)]
+    }
+}
+
+callbacks! {
+    pub(super) fn get(
+        inode: &Inode,
+        kind: PosixKind,
+        under_rcu: bool,
+    ) -> Result<*mut c::posix_acl> {
+        let entries = if under_rcu { Err(ECHILD) } else { ops::get_acl(inode, kind) }?;
+        if entries.is_empty() {
+            return Ok(core::ptr::null_mut());
+        }
+        // SAFETY: There are no preconditions.
+        let acl = unsafe { c::posix_acl_alloc(entries.len() as u32, c::GFP_NOFS) };
+        if acl.is_null() {
+            return Err(ENOMEM);
+        }
+        for (index, entry) in entries.iter().enumerate() {
+            let (tag, id) = match entry.tag {
+                PosixTag::UserObj => (c::ACL_USER_OBJ, u32::MAX),
+                PosixTag::User(id) => (c::ACL_USER, id),
+                PosixTag::GroupObj => (c::ACL_GROUP_OBJ, u32::MAX),
+                PosixTag::Group(id) => (c::ACL_GROUP, id),
+                PosixTag::Mask => (c::ACL_MASK, u32::MAX),
+                PosixTag::Other => (c::ACL_OTHER, u32::MAX),
+            };
+            // SAFETY: The ACL is ours, and has that many entries.
+            unsafe {
+                c::sagafs_set_posix_entry(inode.as_raw(), acl, index, tag, entry.permissions, id)
+            };
+        }
+        Ok(acl)
+    }
+
+    pub(super) fn set(
+        idmap: &Idmap,
+        dentry: &Dentry,
+        acl: *mut c::posix_acl,
+        kind: PosixKind,
+    ) -> Result {
+        let inode = dentry.inode().ok_or(ENOENT)?;
+        let (mut entries, mut code, mut permissions, mut id) = (host::Vec::new(), 0, 0, 0);
+        // SAFETY: The ACL is null or valid, and the shim checks the index.
+        while unsafe {
+            c::sagafs_posix_entry(
+                inode.as_raw(),
+                acl,
+                entries.len(),
+                &mut code,
+                &mut permissions,
+                &mut id,
+            )
+        } {
+            let tag = match code {
+                c::ACL_USER_OBJ => PosixTag::UserObj,
+                c::ACL_USER => PosixTag::User(id),
+                c::ACL_GROUP_OBJ => PosixTag::GroupObj,
+                c::ACL_GROUP => PosixTag::Group(id),
+                c::ACL_MASK => PosixTag::Mask,
+                c::ACL_OTHER => PosixTag::Other,
+                _ => return Err(EINVAL),
+            };
+            entries.push(PosixEntry { tag, permissions })?;
+        }
+        ops::set_acl(&Caller { idmap, inode }, kind, &entries)
+    }
+}

@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The inode of a file that is about to be made, from which the security modules work out its labels.
+
+use super::{Found, Inode, Name, NewInode, TYPE_SHIFT};
+use crate::core::format::{Forecast, NewVnode, SecurityLabels, VnodeId};
+use crate::linux::c;
+use core::mem::ManuallyDrop;
+use core::ptr::NonNull;
+use kernel::error::to_result;
+use kernel::prelude::*;
+use kernel::sync::aref::ARef;
+
+/// An inode that nobody can look up yet. Dropping it frees it, and touches no vnode.
+///
+/// # Invariants
+///
+/// It owns a reference to `inode`, which is not hashed.
+pub(crate) struct Draft<'a> {
+    inode: NonNull<Inode>,
+    directory: &'a Inode,
+    name: Option<Name<'a>>,
+}
+
+impl<'a> Draft<'a> {
+    pub(crate) fn new(directory: &'a Inode, name: Option<Name<'a>>) -> Result<Self> {
+        // SAFETY: The superblock is live.
+        let inode = NonNull::new(unsafe { c::new_inode(directory.super_block().as_raw()) });
+        Ok(Self { inode: inode.ok_or(ENOMEM)?.cast(), directory, name })
+    }
+
+    /// Asks the security modules for the labels of `new`. Without a `forecast` they see no inode
+    /// number, and the mode as it is before an initial ACL limits it.
+    #[inline(never)]
+    pub(crate) fn labels(
+        &mut self,
+        new: &NewVnode<'_>,
+        forecast: Option<Forecast>,
+    ) -> Result<SecurityLabels> {
+        let (raw, mut labels) =
+            (self.inode.as_ptr().cast::<c::inode>(), SecurityLabels::new(forecast));
+        let permissions = forecast.map_or(new.owner.permissions, |forecast| forecast.permissions);
+        // SAFETY: Nothing else reads these fields of an inode that is not hashed. The directory is
+        // live, the name is null or valid, and `collect` is given the list that it expects.
+        to_result(unsafe {
+            (*raw).i_mode = ((new.file_type as u16) << TYPE_SHIFT) | (permissions & c::S_IALLUGO);
+            c::i_uid_write(raw, new.owner.uid);
+            c::i_gid_write(raw, new.owner.gid);
+            if let Some(Forecast { vnode, uniquifier, .. }) = forecast {
+                ((*raw).i_ino, (*raw).i_generation) = (vnode.0, uniquifier);
+            }
+            let (directory, list) = (self.directory.as_raw(), (&raw mut labels).cast());
+            let name =
+                self.name.map_or(core::ptr::null(), |it| c::sagafs_name(it.dentry().as_raw()));
+            c::security_inode_init_security(raw, directory, name, Some(collect), list)
+        })?;
+        Ok(labels)
+    }
+
+    /// Makes it the inode with the given number, to be loaded, unless there is one already.
+    pub(crate) fn insert(self, mut id: VnodeId) -> Result<Found> {
+        let raw = self.inode.as_ptr().cast::<c::inode>();
+        // SAFETY: The inode is not hashed, and `has_number` is given the number that it expects.
+        let found = unsafe {
+            (*raw).i_ino = id.0;
+            c::inode_insert5(raw, id.0, Some(has_number), None, (&raw mut id.0).cast())
+        };
+        if found == raw {
+            // INVARIANT: The call has put the inode in the state `I_NEW`, and our reference passes on.
+            return Ok(Found::New(NewInode(ManuallyDrop::new(self).inode)));
+        }
+        let found = NonNull::new(found).ok_or(EBUSY)?;
+        // SAFETY: The call gave us a reference to a loaded inode of the same superblock.
+        Ok(Found::Cached(unsafe { ARef::from_raw(found.cast()) }))
+    }
+}
+
+impl Drop for Draft<'_> {
+    fn drop(&mut self) {
+        // SAFETY: The reference is ours. The filesystem is not told of a bad inode's eviction.
+        unsafe {
+            c::make_bad_inode(self.inode.as_ptr().cast());
+            c::iput(self.inode.as_ptr().cast());
+        }
+    }
+}
+
+callbacks! {
+    fn has_number(inode: *mut c::inode, number: *mut c_void) -> c_int {
+        // SAFETY: `insert` has passed a `u64`. The number of a hashed inode never changes.
+        unsafe { (*inode).i_ino == *number.cast::<u64>() }.into()
+    }
+
+    fn collect(_inode: *mut c::inode, labels: *const c::xattr, list: *mut c_void) -> Result {
+        // SAFETY: `labels` has passed a list that nothing else uses. The labels are an array that
+        // ends with a null name, and each has a C string and a value.
+        unsafe {
+            (0..).map(|at| &*labels.add(at)).take_while(|it| !it.name.is_null()).try_for_each(
+                |it| {
+                    let value = core::slice::from_raw_parts(it.value.cast(), it.value_len);
+                    let name = CStr::from_char_ptr(it.name).to_bytes();
+                    Ok((*list.cast::<SecurityLabels>()).push(name, value)?)
+                },
+            )
+        }
+    }
+}

@@ -1,0 +1,71 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An open directory.
+
+use super::{file, File};
+use crate::core::format::{Entry, FIRST_ENTRY_OFFSET, NAME_MAX};
+use crate::linux::compat::EFSCORRUPTED;
+use crate::linux::{c, ops};
+use kernel::prelude::*;
+
+// The VFS gives the offsets 0 and 1 to `.` and `..`.
+static_assert!(FIRST_ENTRY_OFFSET == 2);
+
+/// One call of getdents.
+///
+/// # Invariants
+///
+/// `context` is that of the running callback.
+pub(crate) struct Listing<'a> {
+    context: *mut c::dir_context,
+    /// A number that is kept with the open directory. It is zero after an open or a rewind.
+    pub(crate) memo: &'a mut u64,
+}
+
+impl Listing<'_> {
+    /// The least offset that is still wanted.
+    pub(crate) fn offset(&self) -> u64 {
+        // SAFETY: The context is valid.
+        unsafe { (*self.context).pos as u64 }
+    }
+
+    /// Copies an entry to the caller, and says whether it fitted. This may fault, so no lock that
+    /// a fault needs may be held.
+    pub(crate) fn emit(&mut self, name: &[u8], entry: Entry) -> Result<bool> {
+        let offset = i64::try_from(entry.offset).map_err(|_| EFSCORRUPTED)?;
+        // An offset that went back would never let the listing end.
+        if entry.offset < self.offset() || offset == i64::MAX || name.len() > NAME_MAX {
+            return Err(EFSCORRUPTED);
+        }
+        // SAFETY: The context is valid, and the name is a slice.
+        unsafe {
+            (*self.context).pos = offset;
+            let (len, file_type) = (name.len() as c_int, entry.file_type as u32);
+            let fitted = c::dir_emit(self.context, name.as_ptr(), len, entry.vnode.0, file_type);
+            (*self.context).pos += i64::from(fitted);
+            Ok(fitted)
+        }
+    }
+}
+
+pub(super) const DIRECTORY: &c::file_operations = &c::file_operations {
+    llseek: Some(c::generic_file_llseek),
+    read: Some(c::generic_read_dir),
+    iterate_shared: Some(iterate),
+    ..*file::ANY
+};
+
+callbacks! {
+    fn iterate(file: &File, context: *mut c::dir_context) -> Result {
+        let raw = file.as_raw();
+        // SAFETY: The context is valid. The file's private word is ours, and the calls on one open
+        // directory run one at a time.
+        unsafe {
+            let mut memo = if (*context).pos == 0 { 0 } else { (*raw).private_data as u64 };
+            let listed = c::dir_emit_dots(raw, context)
+                .then(|| ops::list(file.inode(), &mut Listing { context, memo: &mut memo }));
+            (*raw).private_data = memo as *mut c_void;
+            listed.unwrap_or(Ok(()))
+        }
+    }
+}

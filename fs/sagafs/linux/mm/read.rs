@@ -1,0 +1,374 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading into the page cache.
+//!
+//! iomap keeps the state of each block of a folio, and is told that the whole file is mapped. It
+//! then hands over each range that is not up to date, as [`UnreadBlocks`], and the filesystem looks
+//! up where they are while their folio is locked. So no mapping can go stale.
+
+use super::direct::{self, Home};
+use crate::core::format::{Place, BLOCK_SIZE};
+use crate::core::io::read::{Piece, Reader};
+use crate::linux::block::{IoCgroup, Memory};
+use crate::linux::fs::{File, Inode};
+use crate::linux::host::Device;
+use crate::linux::{c, ops, to_count, to_status};
+use kernel::alloc::flags::{GFP_KERNEL, GFP_KERNEL_ACCOUNT, GFP_NOWAIT};
+use kernel::error::{from_err_ptr, to_result};
+use kernel::prelude::*;
+
+/// Blocks that wait for their contents. Dropping them fails them, unless they were
+/// [accepted](Self::accept).
+///
+/// # Invariants
+///
+/// `start` and `len` are whole blocks of the home's memory, which nothing else uses. iomap counts
+/// them as being read, so `inode` stays live.
+pub(crate) struct UnreadBlocks {
+    inode: *const Inode,
+    home: Home,
+    start: *mut u8,
+    len: usize,
+    first: u64,
+    outcome: Result,
+}
+
+// SAFETY: Any thread may end the read of a folio or of a bio.
+unsafe impl Send for UnreadBlocks {}
+
+/// Keeps a direct read from ending.
+pub(crate) struct HeldOpen {
+    _home: Home,
+}
+
+// SAFETY: It holds a bounce buffer, and any task may end the bio of one.
+unsafe impl Send for HeldOpen {}
+
+impl UnreadBlocks {
+    /// # Safety
+    ///
+    /// The arguments meet the invariants.
+    pub(super) unsafe fn new(
+        inode: &Inode,
+        home: Home,
+        (start, len): (*mut u8, usize),
+        position: i64,
+    ) -> Self {
+        let first = position as u64 / BLOCK_SIZE as u64;
+        Self { inode, home, start, len, first, outcome: Err(EIO) }
+    }
+
+    /// The file.
+    pub(crate) fn inode(&self) -> &Inode {
+        // SAFETY: By the invariants.
+        unsafe { &*self.inode }
+    }
+
+    /// Whether the caller has asked to bypass all caches.
+    pub(crate) fn is_direct(&self) -> bool {
+        matches!(self.home, Home::Bounce(_))
+    }
+
+    /// Keeps the direct read that these blocks belong to, if any, from ending.
+    pub(crate) fn hold_open(&self) -> Option<HeldOpen> {
+        matches!(self.home, Home::Bounce(_)).then(|| HeldOpen { _home: self.home.clone() })
+    }
+
+    /// The number of the first block in the file.
+    pub(crate) fn first(&self) -> u64 {
+        self.first
+    }
+
+    /// How many blocks there are. It is never zero.
+    pub(crate) fn count(&self) -> u64 {
+        (self.len / BLOCK_SIZE) as u64
+    }
+
+    /// The contents, which are arbitrary until they are filled.
+    pub(crate) fn bytes(&mut self) -> &mut [u8] {
+        // SAFETY: By the invariants, the range is ours alone.
+        unsafe { core::slice::from_raw_parts_mut(self.start, self.len) }
+    }
+
+    /// Fills the blocks from `place` on, and waits for that.
+    pub(crate) fn fill(&mut self, device: &Device, place: Place) -> crate::core::Result<()> {
+        device.read_into(&[(place, 0..self.count() as usize)], self.bytes(), c::REQ_META)
+    }
+
+    /// Splits into the first `count` blocks, at least one, and the rest if there is any.
+    pub(crate) fn split(mut self, count: u64) -> (Self, Option<Self>) {
+        let count = count.clamp(1, self.count());
+        let len = count as usize * BLOCK_SIZE;
+        let rest = (len < self.len).then(|| Self {
+            home: self.home.clone(),
+            start: self.start.wrapping_add(len),
+            len: self.len - len,
+            first: self.first + count,
+            ..self
+        });
+        self.len = len;
+        (self, rest)
+    }
+
+    /// Marks the blocks as up to date.
+    pub(crate) fn accept(mut self) {
+        self.outcome = Ok(());
+    }
+}
+
+impl Drop for UnreadBlocks {
+    fn drop(&mut self) {
+        match self.home {
+            // SAFETY: iomap counts the range as being read, and this ends that once, in a task.
+            Home::Cache(folio) => unsafe {
+                let offset = self.start as usize - c::folio_address(folio) as usize;
+                c::flush_dcache_folio(folio);
+                c::iomap_finish_folio_read(folio, offset, self.len, to_status(self.outcome));
+            },
+            Home::Bounce(ref bounce) => bounce.note(self.outcome),
+        }
+    }
+}
+
+/// Room, from kmalloc, for whole blocks that nobody looks at.
+pub(crate) struct Gap {
+    start: *mut u8,
+    len: usize,
+    _memory: KVec<u8>,
+}
+
+// SAFETY: The pointer is to memory that it owns.
+unsafe impl Send for Gap {}
+
+impl Gap {
+    /// None unless the memory is at hand.
+    pub(crate) fn new(blocks: u8) -> Option<Self> {
+        let len = usize::from(blocks) * BLOCK_SIZE;
+        // The reader's cgroup pays, since its throttled reads can keep many of these waiting. A direct
+        // read that a worker starts is charged to nobody, but the limit on bouncing bounds those.
+        let flags = GFP_NOWAIT | (GFP_KERNEL_ACCOUNT & !GFP_KERNEL);
+        let mut memory = KVec::with_capacity(len, flags).ok().filter(|_| len > 0)?;
+        Some(Self { start: memory.as_mut_ptr(), len, _memory: memory })
+    }
+}
+
+// SAFETY: Wanted blocks are ours to fill, by their invariants. A gap is one allocation, which kmalloc
+// aligns to a block, and which nothing else uses.
+unsafe impl Memory for Piece<UnreadBlocks> {
+    fn span(&self) -> (*mut u8, usize) {
+        match self {
+            Self::Wanted(blocks) => (blocks.start, blocks.len),
+            Self::Gap(gap) => (gap.start, gap.len),
+        }
+    }
+
+    fn operation(&self) -> c::blk_opf_t {
+        c::REQ_OP_READ
+    }
+
+    fn cgroup(&self) -> Option<&IoCgroup> {
+        match self {
+            Self::Wanted(blocks) => blocks.home.cgroup(),
+            Self::Gap(_) => None,
+        }
+    }
+}
+
+/// Tells iomap that a range has contents, without saying where.
+///
+/// # Safety
+///
+/// `map` is valid for writing.
+pub(super) unsafe fn map_opaque(map: *mut c::iomap, start: i64, len: u64) {
+    let opaque = c::iomap { type_: c::IOMAP_MAPPED, offset: start, length: len, ..zeroed!() };
+    // SAFETY: By the caller's promise.
+    unsafe { map.write(opaque) };
+}
+
+const READ_MAP: &c::iomap_ops = &c::iomap_ops { iomap_begin: Some(begin), ..zeroed!() };
+const READ: &c::iomap_read_ops =
+    &c::iomap_read_ops { read_folio_range: Some(read_range), ..zeroed!() };
+
+/// Dropping it starts all the I/O that it holds back.
+fn reader_to(start: i64, len: usize) -> Reader<UnreadBlocks> {
+    Reader::new((start as u64 + len as u64) / BLOCK_SIZE as u64)
+}
+
+/// Only a folio that is wholly up to date can be mapped, so one bad block would cost a mapping all
+/// its neighbours. This replaces such a folio with one for just the page at `index`.
+///
+/// # Safety
+///
+/// `file` is open on an inode of ours, and the caller has none of its folios locked.
+unsafe fn read_page_alone(file: *mut c::file, index: usize) -> Result {
+    // SAFETY: The file keeps its mapping live, and the folio is used only until it is put.
+    unsafe {
+        let mapping = (*file).f_mapping;
+        let folio = from_err_ptr(c::filemap_get_folio(mapping, index))?;
+        let is_spoilt = c::folio_test_large(folio) && !c::folio_test_uptodate(folio);
+        c::folio_put(folio);
+        if is_spoilt {
+            cache_page_alone(file, index)
+        } else {
+            Err(EIO)
+        }
+    }
+}
+
+/// Replaces the large folio that has the page at `index` with a folio of just that page. It fails
+/// with `EBUSY` if the large one stays.
+///
+/// # Safety
+///
+/// As for [`read_page_alone`].
+pub(super) unsafe fn cache_page_alone(file: *mut c::file, index: usize) -> Result {
+    // SAFETY: The file keeps its mapping live, and the folio is used only until it is put. Folios
+    // are added under `invalidate_lock`.
+    unsafe {
+        let (mapping, start) = ((*file).f_mapping, (index * kernel::page::PAGE_SIZE) as i64);
+        // Some of its blocks may be dirty.
+        to_result(c::filemap_write_and_wait_range(mapping, start, start))?;
+        c::filemap_invalidate_lock_shared(mapping);
+        c::invalidate_inode_pages2_range(mapping, index, index);
+        let alone = from_err_ptr(c::read_cache_folio(mapping, index, None, file));
+        c::filemap_invalidate_unlock_shared(mapping);
+        let folio = alone?;
+        let is_large = c::folio_test_large(folio);
+        c::folio_put(folio);
+        (!is_large).then_some(()).ok_or(EBUSY)
+    }
+}
+
+/// One bad block fails a read of its whole folio. The good blocks before it are up to date by then,
+/// so a read of one block at a time gets them, and ends short at the damage.
+///
+/// # Safety
+///
+/// The arguments are those of a running read.
+unsafe fn read_by_blocks(request: *mut c::kiocb, target: *mut c::iov_iter) -> Result<usize> {
+    let mut total = 0;
+    loop {
+        // SAFETY: By the caller's promise. The target regains what was cut off it.
+        let count = to_count(unsafe {
+            let (wanted, block) = (c::iov_iter_count(target), BLOCK_SIZE as u64);
+            c::iov_iter_truncate(target, block - (*request).ki_pos as u64 % block);
+            let cut = wanted - c::iov_iter_count(target);
+            let count = c::filemap_read(request, target, 0);
+            c::iov_iter_reexpand(target, c::iov_iter_count(target) + cut);
+            count
+        });
+        match count {
+            Ok(count @ 1..) => total += count,
+            _ => return if total > 0 { Ok(total) } else { count },
+        }
+    }
+}
+
+callbacks! {
+    fn begin(
+        _inode: &Inode,
+        start: i64,
+        len: i64,
+        _flags: u32,
+        map: *mut c::iomap,
+        _source: *mut c::iomap,
+    ) -> c_int {
+        // SAFETY: The map is ours to fill in.
+        unsafe { map_opaque(map, start, len as u64) };
+        0
+    }
+
+    fn read_range(
+        iter: *const c::iomap_iter,
+        context: *mut c::iomap_read_folio_ctx,
+        len: usize,
+    ) -> c_int {
+        // SAFETY: The iterator's private data is a reader. Once we return zero, iomap counts `len`
+        // bytes of the current folio from the iterator's position as being read, and it allows them
+        // to be finished before that. They are whole blocks, as folios and our one mapping are.
+        unsafe {
+            let (folio, position) = ((*context).cur_folio, (*iter).pos);
+            let offset = (position - c::folio_pos(folio)) as usize;
+            let span = (c::folio_address(folio).cast::<u8>().add(offset), len);
+            let inode = Inode::from_raw((*iter).inode);
+            let blocks = UnreadBlocks::new(inode, Home::Cache(folio), span, position);
+            (*(*iter).private.cast::<Reader<UnreadBlocks>>()).read(blocks);
+        }
+        0
+    }
+
+    pub(in crate::linux) fn read_folio(_file: *mut c::file, folio: *mut c::folio) -> c_int {
+        let mut context = c::iomap_read_folio_ctx { ops: READ, cur_folio: folio, ..zeroed!() };
+        // SAFETY: The folio is locked and ours, and iomap unlocks it. The reader outlives the call.
+        unsafe {
+            let mut reader = reader_to(c::folio_pos(folio), c::folio_size(folio));
+            c::iomap_read_folio(READ_MAP, &mut context, (&raw mut reader).cast());
+        }
+        0
+    }
+
+    pub(in crate::linux) fn readahead(rac: *mut c::readahead_control) {
+        let mut context = c::iomap_read_folio_ctx { ops: READ, rac, ..zeroed!() };
+        // SAFETY: The folios are locked and ours. The reader outlives the call.
+        unsafe {
+            let mut reader = reader_to(c::readahead_pos(rac), c::readahead_length(rac));
+            c::iomap_readahead(READ_MAP, &mut context, (&raw mut reader).cast());
+        }
+    }
+
+    pub(in crate::linux) fn read_iter(
+        request: *mut c::kiocb,
+        target: *mut c::iov_iter,
+    ) -> Result<usize> {
+        // SAFETY: These are the callback's arguments, so the file is open on an inode of ours.
+        unsafe {
+            let file = File::from_raw((*request).ki_filp);
+            ops::begin_read(file)?;
+            if direct::can_bypass(request, target) {
+                return direct::read(file.inode(), request, target);
+            }
+            match to_count(c::filemap_read(request, target, 0)) {
+                Err(EIO) => read_by_blocks(request, target),
+                count => count,
+            }
+        }
+    }
+
+    /// A folio with a bad block cannot be lent to a pipe, so its good blocks are copied.
+    pub(in crate::linux) fn splice_read(
+        file: &File,
+        position: *mut i64,
+        pipe: *mut c::pipe_inode_info,
+        len: usize,
+        flags: u32,
+    ) -> Result<usize> {
+        ops::begin_read(file)?;
+        // SAFETY: These are the callback's arguments, which a call that fails leaves as they were.
+        unsafe {
+            match to_count(c::filemap_splice_read(file.as_raw(), position, pipe, len, flags)) {
+                Err(EIO) => {
+                    to_count(c::copy_splice_read(file.as_raw(), position, pipe, len, flags))
+                }
+                count => count,
+            }
+        }
+    }
+
+    pub(in crate::linux) fn fault(fault: *mut c::vm_fault) -> u32 {
+        // SAFETY: This is the callback's argument. A fault that ends in SIGBUS has kept its locks,
+        // so its file is still open and it can be tried again.
+        unsafe {
+            let file = c::sagafs_fault_file(fault);
+            if let Err(error) = ops::check_up(File::from_raw(file).inode()) {
+                return c::vmf_fs_error(error.to_errno());
+            }
+            let result = c::filemap_fault(fault);
+            if c::sagafs_is_sigbus(result)
+                && read_page_alone(file, c::sagafs_fault_index(fault)).is_ok()
+            {
+                return c::filemap_fault(fault);
+            }
+            result
+        }
+    }
+}

@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A mounted filesystem, and the callbacks that concern the whole of it.
+
+use super::Instance;
+use crate::linux::fs::{inode, Dentry, Inode};
+use crate::linux::{c, ops};
+use kernel::prelude::*;
+use kernel::seq_file::SeqFile;
+use kernel::types::Opaque;
+
+/// # Invariants
+///
+/// It is live, has its device open, and `s_fs_info` is a `KBox<Instance>`.
+#[repr(transparent)]
+pub(crate) struct SuperBlock(Opaque<c::super_block>);
+
+wraps!(SuperBlock, c::super_block);
+
+impl SuperBlock {
+    pub(in crate::linux) fn instance(&self) -> &Instance {
+        // SAFETY: By the invariants.
+        unsafe { &*(*self.as_raw()).s_fs_info.cast() }
+    }
+
+    pub(in crate::linux) fn device(&self) -> *mut c::block_device {
+        // SAFETY: The superblock is live.
+        unsafe { (*self.as_raw()).s_bdev }
+    }
+
+    /// The filesystem's own state.
+    pub(crate) fn data(&self) -> &ops::SuperData {
+        &self.instance().data
+    }
+
+    /// Whether one of the flags `SB_*` is set.
+    pub(crate) fn has_flag(&self, flag: u32) -> bool {
+        // SAFETY: The superblock is live. The VFS too reads the field without a lock.
+        unsafe { (&raw const (*self.as_raw()).s_flags).read_volatile() & flag as usize != 0 }
+    }
+
+    pub(crate) fn read_only(&self) -> bool {
+        self.has_flag(c::SB_RDONLY)
+    }
+
+    pub(crate) fn is_frozen(&self) -> bool {
+        // SAFETY: The superblock is live.
+        unsafe { c::sagafs_is_frozen(self.as_raw()) }
+    }
+
+    pub(crate) fn is_device_read_only(&self) -> bool {
+        // SAFETY: The device is open.
+        unsafe { c::bdev_read_only(self.device()) }
+    }
+
+    /// Whether its device is frozen, or is being frozen or thawed.
+    pub(super) fn is_device_frozen(&self) -> bool {
+        // SAFETY: The device is open.
+        unsafe { c::sagafs_is_device_frozen(self.device()) }
+    }
+
+    /// Waits while its device is frozen. It fails if the caller is being killed.
+    pub(crate) fn wait_for_thaw(&self) -> Result {
+        // SAFETY: The device is open.
+        unsafe { c::sagafs_wait_for_thaw(self.device()) }.then_some(()).ok_or(EINTR)
+    }
+
+    /// Tells fanotify of an error that concerns no one file.
+    pub(crate) fn announce(&self, error: Error) {
+        // SAFETY: The superblock is live. An unmount waits for the events that are queued.
+        unsafe { c::fserror_report_metadata(self.as_raw(), error.to_errno(), c::GFP_NOFS) };
+    }
+}
+
+pub(super) const SUPER: &c::super_operations = &c::super_operations {
+    alloc_inode: Some(inode::allocate),
+    free_inode: Some(inode::free),
+    write_inode: Some(write_inode),
+    evict_inode: Some(evict_inode),
+    put_super: Some(put_super),
+    sync_fs: Some(sync_fs),
+    freeze_fs: Some(freeze_fs),
+    unfreeze_fs: Some(unfreeze_fs),
+    shutdown: Some(shutdown),
+    statfs: Some(statfs),
+    show_options: Some(show_options),
+    ..zeroed!()
+};
+
+callbacks! {
+    fn write_inode(inode: &Inode, control: *mut c::writeback_control) -> Result {
+        // SAFETY: The control is valid. sync(2) commits once, at its end.
+        ops::write_inode(inode, unsafe { c::sagafs_is_single_sync(control) })
+    }
+
+    fn evict_inode(inode: &Inode) {
+        let (raw, sb) = (inode.as_raw(), inode.super_block().as_raw());
+        // SAFETY: The inode is being freed, so nothing else uses it once its folios are gone. A bad
+        // inode was never loaded.
+        unsafe {
+            c::truncate_inode_pages_final(inode.mapping());
+            if !c::is_bad_inode(raw) {
+                ops::evict(inode);
+                if inode.links() == 0 {
+                    c::sb_start_intwrite(sb);
+                    ops::delete(inode);
+                    c::sb_end_intwrite(sb);
+                }
+            }
+            c::clear_inode(raw);
+        }
+    }
+
+    pub(super) fn put_super(sb: &SuperBlock) {
+        ops::stop(sb);
+        sb.instance().roster.leave(sb.instance().key);
+    }
+
+    fn sync_fs(sb: &SuperBlock, wait: c_int) -> Result {
+        if wait == 0 {
+            Ok(())
+        } else {
+            ops::sync(sb)
+        }
+    }
+
+    fn freeze_fs(sb: &SuperBlock) -> Result {
+        ops::freeze(sb)
+    }
+
+    fn unfreeze_fs(sb: &SuperBlock) -> c_int {
+        ops::thaw(sb);
+        0
+    }
+
+    fn shutdown(sb: &SuperBlock) {
+        // SAFETY: The device is open.
+        ops::shut_down(sb, unsafe { c::sagafs_is_being_removed(sb.device()) });
+    }
+
+    fn statfs(dentry: &Dentry, report: &mut c::kstatfs) -> c_int {
+        // SAFETY: A superblock outlives its dentries.
+        ops::statfs(unsafe { SuperBlock::from_raw((*dentry.as_raw()).d_sb) }, report);
+        0
+    }
+
+    fn show_options(file: *mut c::seq_file, root: &Dentry) -> Result {
+        // SAFETY: This thread has the use of the file.
+        let file = unsafe { SeqFile::from_raw(file.cast()) };
+        root.inode().map(|root| ops::show_options(root.super_block(), file)).ok_or(ENOENT)
+    }
+}

@@ -1,0 +1,92 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The task that asks for something, with its ids as they are stored. Nothing here sleeps.
+
+use crate::linux::c;
+use crate::linux::fs::Inode;
+use crate::linux::mount::Idmap;
+use kernel::prelude::*;
+
+/// The calling task, as seen from one inode through one mount. An id that the mount does not map
+/// is `u32::MAX`.
+#[derive(Clone, Copy)]
+pub(crate) struct Caller<'a> {
+    pub(crate) idmap: &'a Idmap,
+    pub(crate) inode: &'a Inode,
+}
+
+impl Caller<'_> {
+    /// Passes the payload of its key for `uid`, if it has one, to `look`, which must not sleep.
+    pub(crate) fn with_key<R>(uid: u32, look: impl FnOnce(&[u8]) -> R) -> Option<R> {
+        #[cfg(CONFIG_KEYS)]
+        return super::keys::with_payload(uid, look);
+        #[cfg(not(CONFIG_KEYS))]
+        None.map(|_: u32| look(&uid.to_ne_bytes()))
+    }
+
+    pub(crate) fn uid(&self) -> u32 {
+        // SAFETY: The idmap and the inode are live.
+        unsafe { c::sagafs_stored_fsuid(self.idmap.as_raw(), self.inode.as_raw()) }
+    }
+
+    /// The group at `index`. The fsgid is the first.
+    pub(crate) fn group(&self, index: usize) -> u32 {
+        // SAFETY: The idmap and the inode are live, and the shim checks the index.
+        unsafe { c::sagafs_stored_group(self.idmap.as_raw(), self.inode.as_raw(), index) }
+    }
+
+    pub(crate) fn is_in_group(&self, gid: u32) -> bool {
+        // SAFETY: The idmap and the inode are live.
+        unsafe { c::sagafs_is_in_stored_group(self.idmap.as_raw(), self.inode.as_raw(), gid) }
+    }
+
+    /// Its uid, and the number of its groups, which are copied if they fit in `room`.
+    #[inline]
+    pub(crate) fn ids(&self, room: &mut [u32]) -> (u32, usize) {
+        let (idmap, inode, mut uid) = (self.idmap.as_raw(), self.inode.as_raw(), u32::MAX);
+        // SAFETY: Both are live. The shim writes no more ids than it is told there is room for.
+        let count = unsafe {
+            c::sagafs_copy_stored_ids(idmap, inode, &mut uid, room.as_mut_ptr(), room.len())
+        };
+        (uid, count)
+    }
+
+    /// The bits that it keeps from what it creates.
+    pub(crate) fn umask(&self) -> u16 {
+        // SAFETY: A task that makes a file has a umask.
+        unsafe { c::current_umask() as u16 }
+    }
+
+    /// Whether it has `capability` in a user namespace that maps the inode's owner.
+    pub(crate) fn is_capable(&self, capability: c_int) -> bool {
+        // SAFETY: The idmap and the inode are live.
+        unsafe { c::capable_wrt_inode_uidgid(self.idmap.as_raw(), self.inode.as_raw(), capability) }
+    }
+
+    /// Whether the VFS takes it for the owner, or for one who may act as the owner.
+    pub(crate) fn passes_for_owner(&self) -> bool {
+        // SAFETY: The idmap and the inode are live.
+        unsafe { c::inode_owner_or_capable(self.idmap.as_raw(), self.inode.as_raw()) }
+    }
+
+    /// Whether the inode may stay setgid when it changes the mode.
+    pub(crate) fn may_keep_setgid(&self) -> bool {
+        let (idmap, inode) = (self.idmap.as_raw(), self.inode.as_raw());
+        // SAFETY: Both are live.
+        unsafe { c::in_group_or_capable(idmap, inode, c::i_gid_into_vfsgid(idmap, inode)) }
+    }
+
+    /// The check of the mode alone, for a mask of `MAY_*`, as a status.
+    pub(crate) fn check_mode(&self, mask: c_int) -> c_int {
+        // SAFETY: The idmap and the inode are live.
+        unsafe { c::generic_permission(self.idmap.as_raw(), self.inode.as_raw(), mask) }
+    }
+
+    /// All the checks of the VFS, the filesystem and the security modules. This one may sleep.
+    pub(crate) fn check(&self, mask: c_int) -> Result {
+        // SAFETY: The idmap and the inode are live.
+        kernel::error::to_result(unsafe {
+            c::inode_permission(self.idmap.as_raw(), self.inode.as_raw(), mask)
+        })
+    }
+}

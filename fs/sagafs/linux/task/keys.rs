@@ -1,0 +1,91 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A key type with the filesystem's name. A key's description is a uid in decimal.
+
+use crate::core::format::{Encoded, Sink};
+use crate::linux::{c, ops};
+use kernel::error::{from_err_ptr, to_result};
+use kernel::prelude::*;
+use kernel::sync::rcu;
+use kernel::types::Opaque;
+
+struct Type(Opaque<c::key_type>);
+
+// SAFETY: It is written once, before it is registered. From then on the kernel guards it.
+unsafe impl Sync for Type {}
+
+static TYPE: Type = Type(Opaque::zeroed());
+
+/// The registered key type. Dropping it destroys the keys.
+pub(in crate::linux) struct KeyType(());
+
+impl KeyType {
+    /// # Safety
+    ///
+    /// It is called once, and the result outlives every call of [`with_payload`].
+    pub(in crate::linux) unsafe fn register(name: &'static CStr) -> Result<Self> {
+        // There is no `update`, so a payload stays as the administrator made it.
+        let description = c::key_type {
+            name: name.as_char_ptr(),
+            preparse: Some(preparse),
+            free_preparse: Some(c::user_free_preparse),
+            instantiate: Some(c::generic_key_instantiate),
+            revoke: Some(c::user_revoke),
+            destroy: Some(c::user_destroy),
+            describe: Some(c::user_describe),
+            read: Some(c::user_read),
+            ..zeroed!()
+        };
+        // SAFETY: By the caller's promise, nothing else uses the type.
+        to_result(unsafe {
+            TYPE.0.get().write(description);
+            c::register_key_type(TYPE.0.get())
+        })?;
+        Ok(Self(()))
+    }
+}
+
+impl Drop for KeyType {
+    fn drop(&mut self) {
+        // SAFETY: The type is registered.
+        unsafe { c::unregister_key_type(TYPE.0.get()) };
+    }
+}
+
+callbacks! {
+    /// It runs in the task that supplies the payload.
+    fn preparse(request: &mut c::key_preparsed_payload) -> Result {
+        let (data, length) = (request.data.cast::<u8>(), request.datalen);
+        // SAFETY: The request has that many bytes of data, unless they are null.
+        unsafe {
+            ops::check_key(if data.is_null() {
+                &[]
+            } else {
+                core::slice::from_raw_parts(data, length)
+            })?;
+            to_result(c::user_preparse(request))
+        }
+    }
+}
+
+/// Passes to `look`, which must not sleep, the payload of the calling task's key for `uid`.
+pub(super) fn with_payload<R>(uid: u32, look: impl FnOnce(&[u8]) -> R) -> Option<R> {
+    let mut description = Encoded::<11>::new();
+    let powers = (0..=uid.checked_ilog10().unwrap_or(0)).rev().map(|power| 10u32.pow(power));
+    powers.for_each(|power| description.u8(b'0' + (uid / power % 10) as u8));
+    description.u8(0);
+    let _reading = rcu::read_lock();
+    // SAFETY: The type is registered, and the description is a C string. The search returns a
+    // reference, which is given back at once. The payload is null unless the key is ours and valid, and else
+    // has that many bytes, and is freed only after a grace period or with the key.
+    unsafe {
+        let found = c::request_key_rcu(TYPE.0.get(), description.as_ptr(), core::ptr::null_mut());
+        let key = from_err_ptr(found).ok()?;
+        let mut length = 0;
+        let payload = c::sagafs_key_payload(key, TYPE.0.get(), &mut length);
+        let bytes = (!payload.is_null()).then(|| core::slice::from_raw_parts(payload, length));
+        let seen = bytes.map(look);
+        c::key_put(key);
+        seen
+    }
+}

@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The calling task, kernel threads, and ways to wait.
+
+mod caller;
+#[cfg(CONFIG_KEYS)]
+pub(super) mod keys;
+mod rcu;
+mod thread;
+
+pub(crate) use caller::Caller;
+pub(crate) use rcu::{Prepared, RcuCell};
+pub(crate) use thread::{Job, Thread};
+
+use super::c;
+use core::sync::atomic::AtomicU64;
+use kernel::prelude::*;
+
+macro_rules! questions {
+    ($($(#[$doc:meta])* $name:ident -> $answer:ty = $shim:path;)*) => {$(
+        $(#[$doc])*
+        pub(crate) fn $name() -> $answer {
+            // SAFETY: The shim only reads the state of the current task.
+            unsafe { $shim() }
+        }
+    )*};
+}
+
+questions! {
+    is_kernel_thread -> bool = c::sagafs_is_kernel_thread;
+    /// Whether it must not wait for the disk, as in a read with `RWF_NOWAIT`.
+    is_noio -> bool = c::sagafs_is_noio;
+    /// Its fsuid, before any mapping.
+    kernel_uid -> u32 = c::sagafs_current_fsuid;
+    /// Whether the kernel acts for it under someone else's credentials, as overlayfs does.
+    has_borrowed_credentials -> bool = c::sagafs_has_borrowed_credentials;
+    /// Whether it may list the attributes in `trusted`.
+    may_see_trusted -> bool = c::sagafs_may_see_trusted;
+    /// Whether its system call is one of those that `ls -l` makes, other than getxattr.
+    call_only_looks -> bool = c::sagafs_call_only_looks;
+    call_gets_xattr -> bool = c::sagafs_call_gets_xattr;
+    /// Where its system call has the name of an attribute, or 0.
+    call_xattr_name -> usize = c::sagafs_call_xattr_name;
+}
+
+/// Tells the calling task from all others, and is not 0.
+pub(crate) fn id() -> u64 {
+    current!().as_ptr() as u64
+}
+
+/// Whether the calling task has a capability in the initial user namespace.
+pub(crate) fn is_capable(capability: c_int) -> bool {
+    // SAFETY: There are no preconditions.
+    unsafe { c::capable(capability) }
+}
+
+/// Fails if the calling task is being killed.
+pub(crate) fn check_alive() -> Result {
+    // SAFETY: The current task is live.
+    let dying = unsafe { c::fatal_signal_pending(c::get_current()) } != 0;
+    (!dying).then_some(()).ok_or(EINTR)
+}
+
+/// Sleeps until `word` is not `seen`. Whoever changes it so that it matters calls [`wake`].
+pub(crate) fn wait_for_change(word: &AtomicU64, seen: u64) -> Result {
+    // SAFETY: The word is live, and is only read, atomically.
+    let killed = unsafe { c::sagafs_wait_for_change(word.as_ptr(), seen) } != 0;
+    (!killed).then_some(()).ok_or(EINTR)
+}
+
+/// Wakes all who wait for `word` to change.
+pub(crate) fn wake(word: &AtomicU64) {
+    // SAFETY: The address is only compared.
+    unsafe { c::sagafs_wake_waiters(word.as_ptr()) };
+}

@@ -1,0 +1,281 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Listing and setting ACLs, as DFS has them or through the POSIX view.
+
+use super::access::bit;
+use super::permission::Standing;
+use crate::core::acl::posix::{self, Initial, PosixEntry};
+use crate::core::acl::{Access, Acl, Bundle, Site, BUNDLE_XATTR};
+use crate::core::format::{AclKind, FileType};
+use crate::core::sys::{Severity, Vec};
+use crate::core::{self as saga, XattrMode};
+use crate::linux::c;
+use crate::linux::compat::{ENODATA, EOPNOTSUPP};
+use crate::linux::fs::{Inode, PosixKind};
+use crate::linux::task::{has_borrowed_credentials, Caller};
+use crate::vfs::mount::busy::begin_change;
+use core::sync::atomic::Ordering;
+use kernel::prelude::{Error, KBox, Result, EEXIST, EPERM, GFP_KERNEL};
+
+const POSIX_XATTRS: [&[u8]; 2] = [b"system.posix_acl_access", b"system.posix_acl_default"];
+
+/// A caller that has control of an inode, which is locked.
+struct Control<'a> {
+    caller: &'a Caller<'a>,
+    standing: Standing,
+}
+
+impl<'a> Control<'a> {
+    fn of(caller: &'a Caller<'a>) -> Result<Self> {
+        caller.inode.check_not_hidden()?;
+        Ok(Self { caller, standing: caller.standing()? })
+    }
+}
+
+impl Inode {
+    fn has_acl(&self, kind: AclKind) -> bool {
+        self.data().acl_kinds.load(Ordering::Relaxed) & bit(kind) != 0
+    }
+
+    fn note_acl(&self, kind: AclKind, exists: bool) {
+        let others = self.data().acl_kinds.load(Ordering::Relaxed) & !bit(kind);
+        self.data().acl_kinds.store(others | if exists { bit(kind) } else { 0 }, Ordering::Relaxed);
+    }
+
+    pub(crate) fn shown_acl(&self, kind: AclKind) -> Result<Option<Acl>> {
+        Ok(self.has_acl(kind).then(|| self.fileset().acl(self.id(), kind)).transpose()?.flatten())
+    }
+
+    fn initial_acls(&self) -> Result<[Option<Acl>; 2]> {
+        Ok([self.shown_acl(AclKind::InitialObject)?, self.shown_acl(AclKind::InitialContainer)?])
+    }
+
+    /// Its ACLs, and which of them POSIX cannot express. They are too large for the stack.
+    #[inline(never)]
+    fn bundle(&self) -> Result<(KBox<Bundle>, [bool; 3])> {
+        let mut bundle = KBox::new(Bundle([None, None, None]), GFP_KERNEL)?;
+        for (kind, acl) in AclKind::ALL.into_iter().zip(&mut bundle.0) {
+            *acl = self.shown_acl(kind)?;
+        }
+        let beyond =
+            bundle.beyond_posix(self.fileset().local_cell(), self.is(FileType::Directory))?;
+        Ok((bundle, beyond))
+    }
+
+    /// The value of [`BUNDLE_XATTR`], which exists while POSIX cannot express one of the ACLs.
+    pub(crate) fn bundle_value(&self) -> Result<Vec<u8>> {
+        let (bundle, beyond) = self.bundle()?;
+        Ok(beyond.contains(&true).then(|| bundle.encode()).ok_or(ENODATA)??)
+    }
+
+    /// The attributes that a copy needs, to have the same ACLs. Other filesystems refuse the DFS
+    /// ones, so those are left out where the POSIX view says all.
+    #[inline(never)]
+    pub(crate) fn acl_xattrs(&self) -> Result<[Option<&'static [u8]>; 6]> {
+        if !AclKind::ALL.into_iter().any(|kind| self.has_acl(kind)) {
+            return Ok([None; 6]);
+        }
+        let (bundle, beyond) = self.bundle()?;
+        let [object, files, directories] =
+            AclKind::ALL.map(|kind| beyond[kind as usize].then_some(kind.xattr().to_bytes()));
+        let [access, default] = POSIX_XATTRS;
+        Ok([
+            object,
+            files,
+            directories,
+            beyond.contains(&true).then_some(BUNDLE_XATTR.to_bytes()),
+            (!self.access_view(bundle.0[0].as_ref())?.is_empty()).then_some(access),
+            bundle.0[1..].iter().any(Option::is_some).then_some(default),
+        ])
+    }
+
+    /// The POSIX access ACL for this object ACL, or no entries if the mode says the same.
+    fn access_view(&self, acl: Option<&Acl>) -> Result<Vec<PosixEntry>> {
+        let Some(acl) = acl else { return Ok(Vec::new()) };
+        let cell = self.fileset().local_cell();
+        let mut view = posix::access_view(acl, cell, self.is(FileType::Directory))?;
+        let bits = view.iter().take(3).fold(0, |bits, entry| (bits << 3) | entry.permissions);
+        if view.len() == 3 && bits == acl.mode_bits() {
+            view.clear();
+        }
+        Ok(view)
+    }
+
+    /// What the ACLs become when [`BUNDLE_XATTR`] is set, or removed. `None` if they stay.
+    #[inline(never)]
+    fn next_bundle(&self, value: Option<&[u8]>, mode: XattrMode) -> Result<Option<KBox<Bundle>>> {
+        let (mut bundle, beyond) = self.bundle()?;
+        let (cell, is_directory) = (self.fileset().local_cell(), self.is(FileType::Directory));
+        *bundle = match (value, beyond.contains(&true), mode) {
+            // A program that removes each name of an earlier list may have removed the ACLs already.
+            (None, false, _) => return Ok(None),
+            (None, true, _) => bundle.reduced_to_posix(cell, is_directory),
+            (Some(_), true, XattrMode::Create) => return Err(EEXIST),
+            (Some(_), false, XattrMode::Replace) => return Err(ENODATA),
+            (Some(value), ..) => Bundle::decode(value),
+        }
+        .map_err(|cause| self.refuse_acl(cause))?;
+        Ok(Some(bundle))
+    }
+
+    /// An errno cannot say which rule an ACL breaks.
+    fn refuse_acl(&self, cause: saga::Error) -> Error {
+        if let saga::Error::Invalid(rule) = cause {
+            self.fileset().log(
+                Severity::Info,
+                self.id(),
+                format_args!("an ACL was refused: {rule}"),
+            );
+        }
+        cause.into()
+    }
+
+    fn replace_object_acl(&self, control: &Control<'_>, acl: Option<&Acl>) -> Result {
+        let (fileset, is_directory) = (self.fileset(), self.is(FileType::Directory));
+        // A foreign owner's cell is that of the ACL, so another cell would be another owner.
+        let site = Site { cell: fileset.local_cell(), administrators: None };
+        let owners = |acl| {
+            let access = Access::of(&site, acl, control.caller.inode.owner(), is_directory);
+            (access.owner, access.group)
+        };
+        if owners(self.shown_acl(AclKind::Object)?.as_ref()) != owners(acl)
+            && !control.caller.overrides(c::CAP_CHOWN)
+        {
+            return Err(EPERM);
+        }
+        // Once the core has it, nothing may keep the inode from following.
+        let stored = acl.map(|acl| acl.to_store(site.cell, is_directory)).transpose()?.flatten();
+        let cached =
+            stored.map(|stored| self.mount().store.acls.add(fileset, stored)).transpose()?;
+        self.disarm(control.standing)?;
+        let (now, kept_bits) = (self.now(), control.caller.bits_to_keep(control.standing));
+        let permissions =
+            self.with_space(|| fileset.set_object_acl(self.id(), acl, kept_bits, now))?;
+        self.note_acl(AclKind::Object, cached.is_some());
+        self.set_acl(cached, permissions);
+        self.touched(now);
+        Ok(())
+    }
+
+    fn replace_initial_acls(&self, acls: [Option<Option<&Acl>>; 2]) -> Result {
+        let now = self.now();
+        self.with_space(|| self.fileset().set_initial_acls(self.id(), acls, now))?;
+        for (kind, acl) in [AclKind::InitialObject, AclKind::InitialContainer].into_iter().zip(acls)
+        {
+            acl.inspect(|acl| self.note_acl(kind, acl.is_some()));
+        }
+        self.forget_posix_acls();
+        self.touched(now);
+        Ok(())
+    }
+}
+
+/// Sets or removes a DFS ACL, or without a `kind` the bundle of them all.
+pub(super) fn set_dfs(
+    caller: &Caller<'_>,
+    kind: Option<AclKind>,
+    value: Option<&[u8]>,
+    mode: XattrMode,
+) -> Result {
+    let control = Control::of(caller)?;
+    // overlayfs passes these attributes down unchecked, as its mounter. Its copy-up goes on without
+    // them only after this error.
+    if has_borrowed_credentials() {
+        return Err(EOPNOTSUPP);
+    }
+    match kind {
+        Some(kind) => set_one(caller.inode, &control, kind, value, mode),
+        None => set_bundle(caller.inode, &control, value, mode),
+    }
+}
+
+/// Sets a POSIX ACL, which the VFS has found valid, or with no entries removes it.
+pub(crate) fn set_acl(caller: &Caller<'_>, kind: PosixKind, entries: &[PosixEntry]) -> Result {
+    set_posix(caller.inode, &Control::of(caller)?, kind, entries)?;
+    caller.inode.sync_if_asked()
+}
+
+fn set_one(
+    inode: &Inode,
+    control: &Control<'_>,
+    kind: AclKind,
+    value: Option<&[u8]>,
+    mode: XattrMode,
+) -> Result {
+    let _change = begin_change(inode)?;
+    if inode.is(FileType::Symlink) || (kind != AclKind::Object && !inode.is(FileType::Directory)) {
+        return Err(EOPNOTSUPP);
+    }
+    match (inode.has_acl(kind), mode) {
+        (true, XattrMode::Create) => return Err(EEXIST),
+        (false, XattrMode::Replace) => return Err(ENODATA),
+        _ => {}
+    }
+    let acl = value.map(Acl::decode).transpose().map_err(|cause| inode.refuse_acl(cause))?;
+    match kind {
+        AclKind::Object => inode.replace_object_acl(control, acl.as_ref()),
+        AclKind::InitialObject => inode.replace_initial_acls([Some(acl.as_ref()), None]),
+        AclKind::InitialContainer => inode.replace_initial_acls([None, Some(acl.as_ref())]),
+    }
+}
+
+/// Without a value it drops what POSIX cannot express of the ACLs.
+fn set_bundle(
+    inode: &Inode,
+    control: &Control<'_>,
+    value: Option<&[u8]>,
+    mode: XattrMode,
+) -> Result {
+    let _change = begin_change(inode)?;
+    let Some(bundle) = inode.next_bundle(value, mode)? else { return Ok(()) };
+    let [object, files, directories] = bundle.0.each_ref().map(Option::as_ref);
+    let is_directory = inode.is(FileType::Directory);
+    if inode.is(FileType::Symlink) || (!is_directory && files.or(directories).is_some()) {
+        return Err(EOPNOTSUPP);
+    }
+    inode.replace_object_acl(control, object)?;
+    match is_directory {
+        true => inode.replace_initial_acls([Some(files), Some(directories)]),
+        false => Ok(()),
+    }
+}
+
+/// The entries of a POSIX ACL, in order, or none.
+pub(crate) fn get_acl(inode: &Inode, kind: PosixKind) -> Result<Vec<PosixEntry>> {
+    let cell = inode.fileset().local_cell();
+    if kind == PosixKind::Default {
+        let [object, container] = inode.initial_acls()?;
+        return Ok(posix::default_view(
+            Initial { object: object.as_ref(), container: container.as_ref() },
+            cell,
+        )?);
+    }
+    inode.access_view(inode.shown_acl(AclKind::Object)?.as_ref())
+}
+
+fn set_posix(
+    inode: &Inode,
+    control: &Control<'_>,
+    kind: PosixKind,
+    entries: &[PosixEntry],
+) -> Result {
+    let _change = begin_change(inode)?;
+    let (cell, is_directory) = (inode.fileset().local_cell(), inode.is(FileType::Directory));
+    let refuse = |cause| inode.refuse_acl(cause);
+    if kind == PosixKind::Default {
+        let [object, container] = inode.initial_acls()?;
+        let old = Initial { object: object.as_ref(), container: container.as_ref() };
+        let (object, container) = posix::set_default(old, entries, cell).map_err(refuse)?;
+        return inode.replace_initial_acls([Some(object.as_ref()), Some(container.as_ref())]);
+    }
+    let old = match inode.shown_acl(AclKind::Object)? {
+        Some(old) => old,
+        None if entries.is_empty() => return Ok(()),
+        None => Acl::from_mode(cell, control.caller.inode.owner().permissions, is_directory)?,
+    };
+    let new = match entries {
+        [] => posix::check_remove_access(&old, cell, is_directory).map(|()| None),
+        _ => posix::set_access(&old, entries, cell, is_directory).map(Some),
+    };
+    inode.replace_object_acl(control, new.map_err(refuse)?.as_ref())
+}

@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A mounted fileset, and what the mounts of one aggregate share.
+
+pub(crate) mod attach;
+pub(crate) mod busy;
+mod counters;
+pub(crate) mod options;
+mod roster;
+pub(crate) mod store;
+pub(crate) mod stores;
+pub(crate) mod super_block;
+mod writers;
+
+use self::stores::Lease;
+use crate::core::format::{FilesetName, VnodeId};
+use crate::core::sys::Severity;
+use crate::core::OpenFileset;
+use crate::linux::mount::{AnonymousDevice, Instance, VfsMount};
+use crate::vfs::inode::original::Original;
+use core::fmt::Arguments;
+use core::sync::atomic::{AtomicBool, AtomicU64};
+use kernel::prelude::*;
+use kernel::sync::aref::ARef;
+use kernel::sync::{new_mutex, Mutex};
+
+/// Flipped in the key of a clone's superblock behind mount points.
+const ENTERED_PAST: u64 = 1 << 63;
+
+/// How a clone was reached. Each way checks other rights, and so has a superblock of its own.
+pub(crate) enum Past {
+    /// It is no clone, or an administrator has mounted it.
+    No,
+    /// By a mount point.
+    Entered,
+    /// By an ioctl on this mount of the present.
+    Of(ARef<VfsMount>),
+}
+
+/// The state of one superblock. Its flags change only under `s_umount`.
+pub(crate) struct Mount {
+    pub(crate) fileset: OpenFileset,
+    pub(crate) store: Lease,
+    /// What file handles know the fileset by.
+    pub(crate) public_id: u64,
+    pub(crate) original: Original,
+    /// A copy, so that reading `/proc/mounts` never waits for the disk. A backup that was refreshed
+    /// keeps the last name that it had.
+    name: Pin<KBox<Mutex<FilesetName>>>,
+    /// It counts among the store's writers.
+    is_writing: AtomicBool,
+    /// Orphans are reclaimed only the first time it is writable, when none can be open.
+    was_writable: AtomicBool,
+    /// A remount made it read-only, which entering a mount point does not undo.
+    was_made_read_only: AtomicBool,
+    is_clone: bool,
+    /// How many writes of data or of an inode have failed. The VFS's own record cannot show a
+    /// repeated error without hiding the first from syncfs.
+    pub(crate) losses: AtomicU64,
+    /// The highest number of a file that has lost data, or 0.
+    pub(crate) newest_damaged: AtomicU64,
+    /// The `st_dev` of its mount points.
+    pub(crate) mount_points: AnonymousDevice,
+    past: Past,
+}
+
+impl Mount {
+    #[inline(never)]
+    pub(crate) fn instance(
+        fileset: OpenFileset,
+        name: &[u8],
+        store: Lease,
+        past: Past,
+    ) -> Result<KBox<Instance>> {
+        let name = FilesetName::copy_of(name).unwrap_or_default();
+        let name = KBox::pin_init(new_mutex!(name), GFP_KERNEL)?;
+        let key = fileset.id().0
+            ^ match &past {
+                Past::No => 0,
+                Past::Entered => ENTERED_PAST,
+                // Ids are random. The address stands for the mount for as long as this holds that.
+                Past::Of(present) => present.as_raw().addr() as u64,
+            };
+        Instance::new(
+            store.mounts.clone(),
+            key,
+            Self {
+                public_id: fileset.public_id(),
+                is_clone: fileset.is_read_only(),
+                original: Original::new()?,
+                mount_points: AnonymousDevice::new()?,
+                is_writing: false.into(),
+                was_writable: false.into(),
+                was_made_read_only: false.into(),
+                losses: 0.into(),
+                newest_damaged: 0.into(),
+                fileset,
+                store,
+                name,
+                past,
+            },
+        )
+    }
+
+    /// Follows a rename. The roster's visits run one at a time, so the newest name is stored last.
+    pub(crate) fn refresh_name(&self) {
+        let name = self.fileset.name();
+        if !name.is_empty() {
+            *self.name.lock() = name;
+        }
+    }
+
+    /// Logs an error about a vnode of this fileset.
+    pub(crate) fn complain(&self, vnode: VnodeId, line: Arguments<'_>) {
+        self.fileset.log(Severity::Error, vnode, line);
+    }
+
+    /// Whether it is mounted read-only, whatever was asked for.
+    pub(crate) fn is_write_protected(&self) -> bool {
+        self.is_clone
+    }
+
+    pub(crate) fn uuid(&self) -> [u8; 16] {
+        self.fileset.mount_uuid()
+    }
+
+    /// The mount through which it was opened as the past, if it was.
+    pub(crate) fn present(&self) -> Option<&VfsMount> {
+        match &self.past {
+            Past::Of(present) => Some(present),
+            _ => None,
+        }
+    }
+
+    /// Whether reading it takes the rights of now too.
+    pub(crate) fn is_past(&self) -> bool {
+        !matches!(self.past, Past::No)
+    }
+}

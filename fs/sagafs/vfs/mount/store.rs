@@ -1,0 +1,212 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An open aggregate with what Linux runs for it. All the mounts of its filesets share one.
+
+use super::counters;
+use super::stores::Listed;
+use super::writers::Writers;
+use crate::core::sys::{self, Device, Severity, Shared};
+use crate::core::{Aggregate, Alarm};
+use crate::linux::block::Queue;
+use crate::linux::compat::{EFSCORRUPTED, ESHUTDOWN};
+use crate::linux::mm::{Cache, Shrinker};
+use crate::linux::mount::{Automounts, Roster};
+use crate::linux::sysfs::Counters;
+use crate::linux::task::{Job, Thread};
+use crate::vfs::file::lanes::Lanes;
+use crate::vfs::file::neighbours::Neighbours;
+use crate::vfs::inode::access::AclCache;
+use crate::vfs::ioctl::handles::Handles;
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use kernel::prelude::*;
+use kernel::sync::{new_mutex, Arc, Mutex};
+
+/// The fields are dropped in order: all that works on the aggregate ends before it is closed.
+pub(crate) struct Store {
+    /// Places again what could not be written.
+    pub(crate) retries: Queue,
+    /// Verifies what was read. It is apart from `writes`, whose work can wait for the core's locks.
+    pub(crate) reads: Queue,
+    /// Places the writes that have waited in a lane. That can wait for the work of `writes`.
+    pub(crate) placing: Queue,
+    /// Tells the core what was written.
+    pub(crate) writes: Queue,
+    /// Hands what was read directly to its caller.
+    pub(crate) direct_ends: Queue,
+    pub(crate) lanes: Pin<KBox<Lanes>>,
+    pub(crate) neighbours: Pin<KBox<Neighbours>>,
+    /// The superblocks, by the ids of their filesets.
+    pub(crate) mounts: Arc<Roster>,
+    pub(crate) automounts: Pin<KBox<Automounts>>,
+    pub(crate) writers: Pin<KBox<Mutex<Writers>>>,
+    /// While it is held, no name of a fileset changes its meaning.
+    pub(crate) names: Arc<Mutex<()>>,
+    pub(crate) handles: Pin<KBox<Handles>>,
+    _maintainer: Thread<Maintainer>,
+    _cleaner: Thread<Cleaner>,
+    _shrinker: Shrinker<Shared<Aggregate>>,
+    _counters: Counters<Shared<Aggregate>>,
+    pub(crate) acls: AclCache,
+    /// A gid, or `u32::MAX`.
+    administrators: AtomicU32,
+    discard: AtomicBool,
+    is_shut_down: AtomicBool,
+    open: Open,
+    entry: Listed,
+}
+
+/// Tries the last checkpoint again when it is dropped, if the last read-write mount failed to.
+struct Open(Shared<Aggregate>);
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        if let Err(cause) = self.0.stop_writing() {
+            let device = self.0.volume.device();
+            sys::log(device, Severity::Error, format_args!("the last checkpoint failed: {cause}"));
+        }
+    }
+}
+
+impl Store {
+    #[inline(never)]
+    pub(crate) fn new(entry: Listed, aggregate: Shared<Aggregate>) -> Result<Arc<Self>> {
+        let device = aggregate.volume.device();
+        let mounts = Roster::new()?;
+        let maintainer = Maintainer { aggregate: aggregate.clone(), mounts: mounts.clone() };
+        let store = Self {
+            mounts,
+            automounts: KBox::pin_init(Automounts::new(), GFP_KERNEL)?,
+            writers: KBox::pin_init(new_mutex!(Writers::default()), GFP_KERNEL)?,
+            names: Arc::pin_init(new_mutex!(()), GFP_KERNEL)?,
+            handles: KBox::pin_init(Handles::new(), GFP_KERNEL)?,
+            reads: Queue::unbound(c"read", device)?,
+            placing: Queue::unbound(c"place", device)?,
+            writes: Queue::per_cpu(c"write", device)?,
+            retries: Queue::serial(c"retry", device)?,
+            direct_ends: Queue::unbound(c"direct", device)?,
+            lanes: KBox::pin_init(Lanes::new(), GFP_KERNEL)?,
+            neighbours: KBox::pin_init(Neighbours::new(), GFP_KERNEL)?,
+            _maintainer: Thread::spawn(c"sagafs/", device, maintainer)?,
+            _cleaner: Thread::spawn(c"sagafs-cleaner/", device, Cleaner(aggregate.clone()))?,
+            _shrinker: Shrinker::register(device, aggregate.clone())?,
+            _counters: Counters::publish(device, &aggregate, counters::ALL)?,
+            acls: AclCache::new()?,
+            administrators: AtomicU32::new(u32::MAX),
+            discard: AtomicBool::new(false),
+            is_shut_down: AtomicBool::new(false),
+            open: Open(aggregate),
+            entry,
+        };
+        Ok(Arc::new(store, GFP_KERNEL)?)
+    }
+
+    /// Waits for the work that has begun on its queues, none of which has I/O left to start.
+    pub(crate) fn flush_queues(&self) {
+        [&self.reads, &self.placing, &self.writes, &self.retries, &self.direct_ends]
+            .into_iter()
+            .for_each(Queue::flush);
+    }
+
+    pub(crate) fn entry(&self) -> &Listed {
+        &self.entry
+    }
+
+    pub(crate) fn aggregate(&self) -> &Shared<Aggregate> {
+        &self.open.0
+    }
+
+    pub(crate) fn device(&self) -> &Device {
+        self.aggregate().volume.device()
+    }
+
+    /// The group whose members have control of every file.
+    pub(crate) fn administrators(&self) -> Option<u32> {
+        Some(self.administrators.load(Ordering::Relaxed)).filter(|&gid| gid != u32::MAX)
+    }
+
+    pub(crate) fn set_administrators(&self, gid: Option<u32>) {
+        self.administrators.store(gid.unwrap_or(u32::MAX), Ordering::Relaxed);
+    }
+
+    /// Stops all its filesets, until the last is unmounted.
+    pub(crate) fn shut_down(&self) {
+        self.is_shut_down.store(true, Ordering::Relaxed);
+        self.aggregate().volume.shut_down();
+    }
+
+    pub(crate) fn check_up(&self) -> Result {
+        (!self.is_shut_down.load(Ordering::Relaxed)).then_some(()).ok_or(EIO)
+    }
+
+    pub(crate) fn discards(&self) -> bool {
+        self.discard.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn set_discard(&self, on: bool) {
+        self.discard.store(on, Ordering::Relaxed);
+        self.aggregate().space.set_discard(on);
+    }
+}
+
+/// The background thread's work.
+struct Maintainer {
+    aggregate: Shared<Aggregate>,
+    mounts: Arc<Roster>,
+}
+
+impl Maintainer {
+    /// The filesets share the disk, so whoever watches any of them is told.
+    fn announce_alarms(&self) {
+        for alarm in self.aggregate.volume.take_alarms() {
+            let error = match alarm {
+                Alarm::DeviceError => EIO,
+                Alarm::DeviceFull => ENOSPC,
+                Alarm::Damage => EFSCORRUPTED,
+                Alarm::Halt => ESHUTDOWN,
+            };
+            self.mounts.visit(None, |sb| sb.announce(error));
+        }
+    }
+}
+
+impl Job for Maintainer {
+    fn wait(&self) {
+        self.aggregate.checkpoints.wait_for_work();
+    }
+
+    fn run(&self) {
+        self.announce_alarms();
+        self.aggregate.run_committer();
+    }
+
+    fn wake(&self) {
+        self.aggregate.checkpoints.wake();
+    }
+}
+
+/// The work of the thread that cleans.
+struct Cleaner(Shared<Aggregate>);
+
+impl Job for Cleaner {
+    fn wait(&self) {
+        self.0.space.cleaner_work.wait(u64::MAX);
+    }
+
+    fn run(&self) {
+        self.0.run_cleaner();
+    }
+
+    fn wake(&self) {
+        self.0.space.cleaner_work.notify();
+    }
+}
+
+impl Cache for Shared<Aggregate> {
+    fn count(&self) -> u64 {
+        self.space.cached_nodes()
+    }
+
+    fn shrink(&self, count: u64) -> u64 {
+        self.space.shrink(count)
+    }
+}
