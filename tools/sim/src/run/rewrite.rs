@@ -2,7 +2,7 @@
 
 use super::Run;
 use sagafs_core::format::{VnodeId, BLOCK_BYTES, BLOCK_SIZE};
-use sagafs_core::Storage;
+use sagafs_core::{OpenFileset, Storage};
 
 impl Run {
     pub(super) fn rewrite(&mut self) {
@@ -24,17 +24,22 @@ impl Run {
         let mut blocks = (region.blocks.end - first).min(longest);
         self.say(format_args!("rewrite {blocks} of {vnode:?} at {first}"));
         let (open, bytes) = (self.open(), first * BLOCK_BYTES..(first + blocks) * BLOCK_BYTES);
-        let before = open.capacity();
-        let Some(granted) = self.attempt(3, |open| open.reserve_range(vnode, bytes)) else {
-            return;
+        let mut before = open.capacity();
+        let reserve = |open: &OpenFileset| {
+            // On a device that was full, the first reservation writes spares, which changes the map.
+            open.end_reservation(open.reserve_range(vnode, bytes.clone())?);
+            before = open.capacity();
+            open.reserve_range(vnode, bytes)
         };
+        let Some(granted) = self.attempt(3, reserve) else { return };
         let reservation =
             granted.unwrap_or_else(|error| panic!("{region:?} is refused: {error:?}"));
         self.tally.rewrites_when_full += u64::from(before.1 < blocks);
         let is_alone = self.mount.job.is_none();
         assert!(
             !is_alone || open.capacity() == before,
-            "an overwrite of {region:?} is counted twice"
+            "an overwrite of {region:?} is counted twice: {before:?}, then {:?}",
+            open.capacity()
         );
         while blocks > 0 {
             let Some(mut write) = self.place_reserved(blocks) else { break };

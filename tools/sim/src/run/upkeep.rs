@@ -135,6 +135,8 @@ impl Run {
         let retired =
             |run: &Self| run.mount.aggregate.space.report().expect("the report").retired_segments;
         self.tally.retired_segments += retired(self);
+        // A crash may have taken the fileset of the last step.
+        self.set = 0;
         self.perform(Task::RetryRetired, 0);
         assert_eq!(retired(self), 0, "segments stay retired");
     }
