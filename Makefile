@@ -63,7 +63,7 @@ xfstests-report: have-cargo
 # Documentation/simulator.rst describes these.
 test-long: have-cargo
 	$(CARGO) run --package sagafs-sim -- run $(call option,STATES,states) $(call option,SEED,seed)
-	$(CARGO) test --package sagafs-sim -- --ignored
+	$(CARGO) test --package sagafs-core --package sagafs-sim -- --ignored
 
 test-cleaner: have-cargo
 	$(CARGO) run --package sagafs-sim -- amplification

@@ -34,8 +34,8 @@ impl Dentry {
 
     /// What it stands for. Once it does, it goes on doing so while others hold it too.
     pub(crate) fn inode(&self) -> Option<&Inode> {
-        // SAFETY: Only the holder of the sole reference can take a dentry's inode away, and no
-        // wrapper does that while a dentry is borrowed.
+        // SAFETY: Only the holder of the sole reference can take a dentry's inode away, and the one
+        // wrapper that does so, `Locks::follow`, holds the inode for as long as the dentry.
         unsafe {
             let inode = (&raw const (*self.as_raw()).d_inode).read_volatile();
             (!inode.is_null()).then(|| Inode::from_raw(inode))

@@ -15,8 +15,8 @@ use kernel::types::ScopeGuard;
 pub(crate) struct Seen {
     dentry: ARef<Dentry>,
     stamp: u32,
-    pub(crate) parent: ARef<Dentry>,
-    pub(crate) inode: Option<ARef<Inode>>,
+    parent: ARef<Dentry>,
+    inode: Option<ARef<Inode>>,
 }
 
 impl Seen {
@@ -34,6 +34,14 @@ impl Seen {
 
     pub(crate) fn dentry(&self) -> &Dentry {
         &self.dentry
+    }
+
+    pub(crate) fn parent(&self) -> &Dentry {
+        &self.parent
+    }
+
+    pub(crate) fn inode(&self) -> Option<&Inode> {
+        self.inode.as_deref()
     }
 
     pub(crate) fn is_current(&self) -> bool {
@@ -128,9 +136,10 @@ fn to_qstr(name: &[u8]) -> c::qstr {
 impl Name<'_> {
     /// The VFS's checks for a removal of the name, or if it stands for nothing, for its creation.
     pub(crate) fn check_changeable(&self, idmap: &Idmap, is_directory: bool) -> Result {
-        let (idmap, directory, dentry) = (idmap.as_raw(), self.directory.as_raw(), self.dentry());
-        // SAFETY: All three are live, and the dentry's parent is locked.
+        let (idmap, dentry) = (idmap.as_raw(), self.dentry());
+        // SAFETY: Both are live, and the dentry's parent is locked.
         to_result(unsafe {
+            let directory = (*(*dentry.as_raw()).d_parent).d_inode;
             match dentry.inode() {
                 Some(_) => c::may_delete_dentry(idmap, directory, dentry.as_raw(), is_directory),
                 None => c::may_create_dentry(idmap, directory, dentry.as_raw()),

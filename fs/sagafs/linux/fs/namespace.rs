@@ -6,7 +6,7 @@
 //! directories and of the inodes whose links change.
 
 use super::inode::{from_dev_t, into_raw, TYPE_SHIFT};
-use super::{inode_ops, Dentry, File, Inode, Name};
+use super::{inode_ops, Dentry, Inode, Name};
 use crate::core::format::FileType;
 use crate::linux::mount::Idmap;
 use crate::linux::task::Caller;
@@ -90,16 +90,16 @@ callbacks! {
         make(idmap, name, (FileType::Symlink, 0o777), 0, target.to_bytes()).map(drop)
     }
 
-    fn tmpfile(idmap: &Idmap, directory: &Inode, file: &File, mode: u16) -> c_int {
+    fn tmpfile(idmap: &Idmap, directory: &Inode, file: *mut c::file, mode: u16) -> c_int {
         let (caller, kind) = (Caller { idmap, inode: directory }, (FileType::Regular, mode));
         // SAFETY: The directory is live. The file has a negative dentry, which takes the reference.
         unsafe {
             // As for any other create, what it inherits must stay as it is.
             c::inode_lock_shared(directory.as_raw());
             let made = ops::create(&caller, None, kind, from_dev_t(0), &[])
-                .map(|inode| c::sagafs_mark_tmpfile(file.as_raw(), into_raw(inode)));
+                .map(|inode| c::sagafs_mark_tmpfile(file, into_raw(inode)));
             c::inode_unlock_shared(directory.as_raw());
-            c::finish_open_simple(file.as_raw(), to_status(made))
+            c::finish_open_simple(file, to_status(made))
         }
     }
 

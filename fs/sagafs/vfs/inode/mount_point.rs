@@ -92,7 +92,7 @@ fn open_target(point: &Inode) -> Result<KBox<Instance>> {
         }
     })?;
     let past = if fileset.leads_only_to_reading() { Past::Entered } else { Past::No };
-    Mount::instance(fileset, &name, store.another(), past)
+    Mount::instance(store.another(), fileset, &name, past)
 }
 
 /// Mounts the target of `point` once the device is thawed, if `check` accepts its id.

@@ -220,12 +220,13 @@ fn make(
 
 pub(crate) fn link(name @ Name { directory, bytes, .. }: Name<'_>, inode: &Inode) -> Result {
     directory.check_noted_rights(Rights::INSERT).and_then(|()| inode.check_no_namesake())?;
-    let _change = begin_change(directory)?;
+    let change = begin_change(directory)?;
     let now = directory.now().max(inode.now());
     directory.with_space(|| directory.fileset().link(directory.id(), bytes, inode.id(), now))?;
     inode.set_links(inode.links().saturating_add(1));
     inode.touched(now);
     directory.modified(now);
+    drop(change);
     sync_if_asked(&[name])
 }
 
@@ -233,7 +234,7 @@ pub(crate) fn remove(name @ Name { directory, bytes, .. }: Name<'_>) -> Result {
     let inode = name.dentry().inode().ok_or(ENOENT)?;
     directory.check_noted_rights(Rights::DELETE).and_then(|()| check_losable(name))?;
     directory.check_not_rehearsing()?;
-    let _change = begin_change(directory)?;
+    let change = begin_change(directory)?;
     inode.check_linked()?;
     inode.check_not_mount_point()?;
     let now = directory.now().max(inode.now());
@@ -243,6 +244,7 @@ pub(crate) fn remove(name @ Name { directory, bytes, .. }: Name<'_>) -> Result {
         directory.fileset().unlink(directory.id(), bytes, now)?;
     }
     inode.follow_removal(directory, now);
+    drop(change);
     sync_if_asked(&[name])
 }
 
@@ -255,7 +257,7 @@ pub(crate) fn rename(idmap: &Idmap, from: Name<'_>, to: Name<'_>, flags: u32) ->
     }
     check_move(idmap, from, Some(to), has_whiteout || exchange)?;
     from.directory.check_not_rehearsing()?;
-    let _change = begin_change(inode)?;
+    let change = begin_change(inode)?;
     let (caller, replace) =
         (Caller { idmap, inode: from.directory }, flags & c::RENAME_NOREPLACE == 0);
     let mode = match replace {
@@ -291,5 +293,6 @@ pub(crate) fn rename(idmap: &Idmap, from: Name<'_>, to: Name<'_>, flags: u32) ->
         old.with_space(|| rename(&SecurityLabels::default()))?;
     }
     inode.follow_rename([old, new], target, exchange, now);
+    drop(change);
     sync_if_asked(&[from, to])
 }

@@ -81,7 +81,7 @@ pub(crate) fn open(call: &Call<'_>) -> Result<usize> {
     let past = Past::Of(here.mount().into());
     super::past::open(
         here,
-        Mount::instance(clone, &name, mount.store.another(), past)?,
+        Mount::instance(mount.store.another(), clone, &name, past)?,
         text(&request.path)?,
     )
 }

@@ -71,14 +71,12 @@ impl Rehearsed {
     }
 
     fn target(&self) -> Option<&Inode> {
-        self.1.as_ref()?.inode.as_deref()
+        self.1.as_ref()?.inode()
     }
 
     /// POSIX leaves two names of one file as they are.
     fn is_idle(&self) -> bool {
-        self.target()
-            .zip(self.0.inode.as_deref())
-            .is_some_and(|(target, inode)| ptr::eq(target, inode))
+        self.target().zip(self.0.inode()).is_some_and(|(target, inode)| ptr::eq(target, inode))
     }
 }
 
@@ -138,7 +136,7 @@ impl<'a> Batch<'a> {
 
     /// The files that are renamed.
     pub(crate) fn moving(&self) -> impl Iterator<Item = &Inode> {
-        self.moves.iter().filter(|it| it.1.is_some()).filter_map(|it| it.0.inode.as_deref())
+        self.moves.iter().filter(|it| it.1.is_some()).filter_map(|it| it.0.inode())
     }
 
     /// The directory of `path`, and the name in it.
@@ -220,7 +218,7 @@ impl<'a> Batch<'a> {
         }
         let mut checked = ptr::null_mut();
         for (index, entry) in self.moves.iter().enumerate() {
-            let Some(Seen { parent, .. }) = &entry.1 else { continue };
+            let Some(parent) = entry.1.as_ref().map(Seen::parent) else { continue };
             let moves =
                 |it: &Dentry| names.binary_search_by_key(&it.as_raw(), |name| name.0).is_ok();
             let is_new = core::mem::replace(&mut checked, parent.as_raw()) != parent.as_raw();
@@ -252,8 +250,8 @@ impl<'a> Batch<'a> {
         for name in self.moves.iter().flat_map(Rehearsed::names) {
             // A name that has lost its place says nothing of its inode's depth.
             name.is_current().then_some(()).ok_or(EAGAIN)?;
-            add(&name.parent, name.parent.inode().ok_or(ENOENT)?)?;
-            name.inode.as_deref().map_or(Ok(()), |inode| add(name.dentry(), inode))?;
+            add(name.parent(), name.parent().inode().ok_or(ENOENT)?)?;
+            name.inode().map_or(Ok(()), |inode| add(name.dentry(), inode))?;
         }
         sort_by_key(&mut order, |&(depth, inode)| (depth, inode.as_raw()));
         let mut last = ptr::null_mut();
@@ -271,12 +269,8 @@ impl<'a> Batch<'a> {
         for (index, entry) in self.moves.iter().enumerate() {
             let (from, to) =
                 (locks.name(&entry.0)?, entry.1.as_ref().map(|to| locks.name(to)).transpose()?);
-            let step = Step {
-                from,
-                inode: entry.0.inode.as_deref().ok_or(ENOENT)?,
-                to,
-                target: entry.target(),
-            };
+            let step =
+                Step { from, inode: entry.0.inode().ok_or(ENOENT)?, to, target: entry.target() };
             if !entry.is_idle() {
                 let checked = check_locked(self.target.mount().idmap(), &step, recall);
                 checked.map_err(|error| Refusal::of(index, error, ""))?;

@@ -35,7 +35,7 @@ impl Mount {
         let fileset = opened.map_err(|cause| {
             context.refuse(cause.into(), format_args!("fileset '{}': {cause}", name.escape_ascii()))
         })?;
-        Self::instance(fileset, name, store, Past::No)
+        Self::instance(store, fileset, name, Past::No)
     }
 
     fn start_writing(&self, context: &Context) -> Result {

@@ -67,9 +67,9 @@ pub(crate) struct Mount {
 impl Mount {
     #[inline(never)]
     pub(crate) fn instance(
+        store: Lease,
         fileset: OpenFileset,
         name: &[u8],
-        store: Lease,
         past: Past,
     ) -> Result<KBox<Instance>> {
         let name = FilesetName::copy_of(name).unwrap_or_default();

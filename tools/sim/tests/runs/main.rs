@@ -1,0 +1,5 @@
+//! Short runs of the simulator and of the fuzz targets.
+
+mod fuzz;
+mod mutants;
+mod seeded;
