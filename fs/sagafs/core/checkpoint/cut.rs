@@ -42,12 +42,13 @@ impl Checkpoints {
         self.space.loading(|loader| {
             let _gate = self.gate.write();
             self.trace(Step::Hold);
-            let roots = table.freeze(loader);
-            let cut =
-                roots.and_then(|roots| Ok((roots, self.space.cut(upkeep)?, self.journal.cut()?)));
+            // Only the freezing can be repeated, so a later error is kept from the loader.
+            let cut = table
+                .freeze(loader)
+                .map(|roots| Ok((roots, self.space.cut(upkeep)?, self.journal.cut()?)));
             self.trace(Step::Release);
             cut
-        })
+        })?
     }
 
     #[inline(never)]

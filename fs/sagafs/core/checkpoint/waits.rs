@@ -15,10 +15,10 @@ pub(crate) fn retry_during_writes(space: &Space, step: impl Fn() -> Result<()>) 
     loop {
         let before = space.writes_in_flight();
         match step() {
-            Err(Error::NoSpace) if before > 0 => {}
+            Err(Error::NoSpace) if before > 0 || space.writes_in_flight() > 0 => {}
             result => return result,
         }
-        while space.writes_in_flight() == before {
+        while before > 0 && space.writes_in_flight() == before {
             space.volume.check_running()?;
             sys::sleep_ms(PAUSE_MIN_MS);
         }

@@ -237,13 +237,16 @@ impl Space {
         Ok(None)
     }
 
-    /// The runs in `segments`, which stay readable while the pins exist.
-    pub(super) fn pin_residents(&self, segments: &[SegmentId]) -> Result<(Vec<Run>, Vec<Pin>)> {
+    /// The runs in those of `segments` that are still victims. They stay readable while the pins exist.
+    fn pin_residents(&self, segments: &[SegmentId]) -> Result<(Vec<Run>, Vec<Pin>)> {
         self.view(|view| {
             let (mut runs, mut pins) = (Vec::new(), Vec::new());
             for &id in segments {
-                runs.extend_from_slice(&view.residents(id)?)?;
-                pins.push(self.volume.pin(id))?;
+                // One that was freed and opened again has blocks that the map does not show yet.
+                if is_victim(view.used_segment(id)?) {
+                    runs.extend_from_slice(&view.residents(id)?)?;
+                    pins.push(self.volume.pin(id))?;
+                }
             }
             Ok((runs, pins))
         })
@@ -301,7 +304,8 @@ impl Space {
         Ok(buffer)
     }
 
-    /// One that `is_beside_writers` leaves a checkpoint the segments that it needs.
+    /// One that `is_beside_writers` leaves a checkpoint the segments that it needs, and one more
+    /// for a writer that has begun to clean.
     fn write_survivors(
         &self,
         runs: &[Run],
@@ -336,11 +340,14 @@ impl Space {
         for run @ &source in runs {
             let mut left = run.live;
             while left != Bitmap::EMPTY {
-                if is_beside_writers && self.usage.clean.get() <= self.checkpoint_need() {
-                    return Err(Error::NoSpace);
-                }
                 let (class, blocks) = (self.age_class(run.span), left.count());
-                let to = self.loading(|it| self.map.write().place_survivor(it, class, blocks))?;
+                let to = self.loading(|loader| {
+                    let mut map = self.map.write();
+                    if is_beside_writers && self.usage.clean.get() <= self.checkpoint_need() + 1 {
+                        return Err(Error::NoSpace);
+                    }
+                    map.place_survivor(loader, class, blocks)
+                })?;
                 let stored = left.lowest(to.blocks());
                 left = left & !stored;
                 let run = Run { span: run.span, place: to.place(), stored, live: stored };
@@ -358,9 +365,11 @@ fn is_victim(segment: Segment) -> bool {
 }
 
 impl Edit<'_> {
-    /// What has become of `run`, if it is still where it was, in a victim.
+    /// What has become of `run`, if it is still where it was, in a victim, and has gained no block.
     fn remains_of(&self, run: &Run) -> Result<Option<Run>> {
-        let is_same = |now: &Run| (now.place, now.stored) == (run.place, run.stored);
+        let is_same = |now: &Run| {
+            (now.place, now.stored, now.live & !run.live) == (run.place, run.stored, Bitmap::EMPTY)
+        };
         let now = self.view().run_from(run.last())?.filter(is_same);
         let segment = self.view().used_segment(run.place.segment())?;
         Ok(now.filter(|_| is_victim(segment)))

@@ -265,7 +265,7 @@ pub const MUTANTS: &[Mutant] = &[
             "format/status.rs",
             "pub fn inherited_by",
             "Self::NO_DUMP.0 | Self::NO_ATIME.0",
-            "Self::ALL",
+            "u8::MAX",
         ],
     ),
     mutant(
