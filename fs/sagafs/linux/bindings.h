@@ -447,7 +447,42 @@ static inline void sagafs_put_cgroup(void *css)
 #endif
 }
 
-/* sysfs. */
+/* sysfs, and counts for it that each processor keeps. */
+
+struct sagafs_tally {
+	u64 events, bytes;
+};
+
+static inline unsigned long sagafs_tally_alloc(void)
+{
+	return (unsigned long)alloc_percpu(struct sagafs_tally);
+}
+
+static inline void sagafs_tally_free(unsigned long tally)
+{
+	free_percpu((void __percpu *)tally);
+}
+
+static inline void sagafs_tally_add(unsigned long tally, u64 bytes)
+{
+	struct sagafs_tally __percpu *own = (struct sagafs_tally __percpu *)tally;
+
+	this_cpu_inc(own->events);
+	this_cpu_add(own->bytes, bytes);
+}
+
+static inline struct sagafs_tally sagafs_tally_sum(unsigned long tally)
+{
+	struct sagafs_tally __percpu *all = (struct sagafs_tally __percpu *)tally;
+	struct sagafs_tally sum = {};
+	int cpu;
+
+	for_each_possible_cpu(cpu) {
+		sum.events += READ_ONCE(per_cpu_ptr(all, cpu)->events);
+		sum.bytes += READ_ONCE(per_cpu_ptr(all, cpu)->bytes);
+	}
+	return sum;
+}
 
 static inline struct kobject *sagafs_sysfs_root(const char *name)
 {

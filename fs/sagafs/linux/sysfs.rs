@@ -64,7 +64,7 @@ struct File<S> {
     read: fn(&S) -> u64,
 }
 
-/// The counters of one device.
+/// A folder of counters.
 ///
 /// # Invariants
 ///
@@ -76,22 +76,44 @@ pub(crate) struct Counters<S> {
 
 // SAFETY: Only sysfs uses the attributes, and it only shares the sources.
 unsafe impl<S: Send + Sync> Send for Counters<S> {}
-// SAFETY: It has no method that takes a shared reference.
+// SAFETY: A shared reference gives only the folder, which sysfs guards.
 unsafe impl<S: Send + Sync> Sync for Counters<S> {}
 
 impl<S: Clone + Send + Sync> Counters<S> {
     /// Shows the `counters` of `source` under the device's name.
     pub(crate) fn publish(device: &Device, source: &S, counters: &[Counter<S>]) -> Result<Self> {
+        // SAFETY: The name is a C string. A device is open only under a registration, which has the root.
+        unsafe { Self::add(ROOT.load(Ordering::Relaxed), device.name(), source, counters) }
+    }
+
+    /// Likewise, in a folder within `parent`, which has nothing of that name.
+    pub(crate) fn publish_in<P>(
+        parent: &Counters<P>,
+        name: &CStr,
+        source: &S,
+        counters: &[Counter<S>],
+    ) -> Result<Self> {
+        // SAFETY: The parent has a reference to its folder.
+        unsafe { Self::add(parent.folder.0.as_ptr(), name.as_char_ptr(), source, counters) }
+    }
+
+    /// # Safety
+    ///
+    /// `parent` is a live folder, and `name` is a C string.
+    unsafe fn add(
+        parent: *mut c::kobject,
+        name: *const c_char,
+        source: &S,
+        counters: &[Counter<S>],
+    ) -> Result<Self> {
         let mut files = KVec::with_capacity(counters.len(), GFP_KERNEL)?;
         for &(_, read) in counters {
             let attribute: c::kobj_attribute = zeroed!();
             let file = File { attribute: Opaque::new(attribute), source: source.clone(), read };
             files.push(file, GFP_KERNEL)?;
         }
-        // SAFETY: The name is a C string, and is copied. A device is open only under a
-        // registration, which has the root.
-        let folder =
-            unsafe { c::kobject_create_and_add(device.name(), ROOT.load(Ordering::Relaxed)) };
+        // SAFETY: By the caller's promise. The name is copied.
+        let folder = unsafe { c::kobject_create_and_add(name, parent) };
         let published = Self { folder: Folder(NonNull::new(folder).ok_or(ENOMEM)?), files };
         for (file, (name, _)) in published.files.iter().zip(counters) {
             // SAFETY: By the invariants, the attribute outlives its file. The name is static.

@@ -18,9 +18,11 @@ use crate::core::format::BLOCK_BYTES as BLOCK;
 pub(crate) mod ops {
     pub(crate) use super::file::layout::{fiemap, seek};
     pub(crate) use super::file::ranges::{copy_by_sharing, fallocate, remap};
-    pub(crate) use super::file::read::{begin_read, read_direct};
+    pub(crate) use super::file::read::{read_direct, reading};
     pub(crate) use super::file::space::{begin_fault, begin_write, end_write, settle_fault, wrote};
-    pub(crate) use super::file::space::{read_now, reserve_direct, return_space, take_space};
+    pub(crate) use super::file::space::{
+        count_write, read_now, reserve_direct, return_space, take_space,
+    };
     pub(crate) use super::file::writeback::{is_delayed, report_lost_write, stored_size};
     pub(crate) use super::file::writeback::{write_behind, writer};
     pub(crate) use super::inode::acls::{get_acl, set_acl};

@@ -323,14 +323,15 @@ callbacks! {
         // SAFETY: These are the callback's arguments, so the file is open on an inode of ours.
         unsafe {
             let file = File::from_raw((*request).ki_filp);
-            ops::begin_read(file)?;
-            if direct::can_bypass(request, target) {
-                return direct::read(file.inode(), request, target);
-            }
-            match to_count(c::filemap_read(request, target, 0)) {
-                Err(EIO) => read_by_blocks(request, target),
-                count => count,
-            }
+            ops::reading(file, c::iov_iter_count(target), || {
+                if direct::can_bypass(request, target) {
+                    return direct::read(file.inode(), request, target);
+                }
+                match to_count(c::filemap_read(request, target, 0)) {
+                    Err(EIO) => read_by_blocks(request, target),
+                    count => count,
+                }
+            })
         }
     }
 
@@ -342,16 +343,15 @@ callbacks! {
         len: usize,
         flags: u32,
     ) -> Result<usize> {
-        ops::begin_read(file)?;
         // SAFETY: These are the callback's arguments, which a call that fails leaves as they were.
-        unsafe {
+        ops::reading(file, len, || unsafe {
             match to_count(c::filemap_splice_read(file.as_raw(), position, pipe, len, flags)) {
                 Err(EIO) => {
                     to_count(c::copy_splice_read(file.as_raw(), position, pipe, len, flags))
                 }
                 count => count,
             }
-        }
+        })
     }
 
     pub(in crate::linux) fn fault(fault: *mut c::vm_fault) -> u32 {

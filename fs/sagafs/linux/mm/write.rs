@@ -212,7 +212,11 @@ callbacks! {
         source: *mut c::iov_iter,
     ) -> Result<usize> {
         // SAFETY: These are the callback's arguments, so the file is open on an inode of ours.
-        unsafe { write(File::from_raw((*request).ki_filp).inode(), request, source) }
+        unsafe {
+            let (inode, wanted) =
+                (File::from_raw((*request).ki_filp).inode(), c::iov_iter_count(source));
+            ops::count_write(inode, wanted, write(inode, request, source))
+        }
     }
 
     fn begin(

@@ -6,10 +6,12 @@ mod caller;
 #[cfg(CONFIG_KEYS)]
 pub(super) mod keys;
 mod rcu;
+mod tally;
 mod thread;
 
 pub(crate) use caller::Caller;
 pub(crate) use rcu::{Prepared, RcuCell};
+pub(crate) use tally::Tally;
 pub(crate) use thread::{Job, Thread};
 
 use super::c;

@@ -11,8 +11,10 @@ use crate::core::{OpenFileset, Result};
 use crate::linux::block::{Completion, MAX_PIECES};
 use crate::linux::fs::File;
 use crate::linux::mm::{Gap, UnreadBlocks};
+use crate::linux::task::Tally;
 use crate::vfs::BLOCK;
 use core::ops::Range;
+use kernel::error;
 
 // Each piece has a block at least, so a segment always fits a bio.
 const _: () = assert!(SEGMENT_BLOCKS <= MAX_PIECES as u64);
@@ -20,12 +22,33 @@ const _: () = assert!(SEGMENT_BLOCKS <= MAX_PIECES as u64);
 /// Enough segments that a disk stays busy while the reader is not.
 const STREAM_READAHEAD_BYTES: u32 = 16 << 20;
 
+/// Runs `read`, which asks for `wanted` bytes.
+///
 /// The VFS sets a file's readahead after it has been opened, so each read sees to that of a stream.
-pub(crate) fn begin_read(file: &File) -> kernel::error::Result {
+pub(crate) fn reading(
+    file: &File,
+    wanted: usize,
+    read: impl FnOnce() -> error::Result<usize>,
+) -> error::Result<usize> {
     if file.inode().flags().has(FileFlags::STREAM) {
         file.deepen_readahead(STREAM_READAHEAD_BYTES);
     }
-    file.inode().mount().store.check_up()
+    file.inode().mount().store.check_up()?;
+    counted(&file.inode().mount().traffic.reads, wanted, read())
+}
+
+/// Adds a read or a write to `tally`. One that ends after its call counts for all that it `wanted`.
+pub(super) fn counted(
+    tally: &Tally,
+    wanted: usize,
+    outcome: error::Result<usize>,
+) -> error::Result<usize> {
+    match outcome {
+        Ok(bytes) => tally.add(bytes),
+        Err(error::code::EIOCBQUEUED) => tally.add(wanted),
+        Err(_) => {}
+    }
+    outcome
 }
 
 /// Unless it `may_wait`, it waits neither for the disk nor for a lock.

@@ -302,3 +302,8 @@ pub(crate) fn settle_fault(credit: &mut Credit<'_>, blocks: Range<u64>) -> Resul
     delayed.was_written = true;
     Ok(())
 }
+
+/// Follows a write() that asked for `wanted` bytes.
+pub(crate) fn count_write(inode: &Inode, wanted: usize, outcome: Result<usize>) -> Result<usize> {
+    super::read::counted(&inode.mount().traffic.writes, wanted, outcome)
+}

@@ -86,6 +86,7 @@ pub(crate) fn begin_change(inode: &Inode) -> Result<Change<'_>> {
         }
         wait_for_change(turnstile.word(), closed.0)?;
     }
+    inode.mount().traffic.changes.add(0);
     Ok(Change(turnstile))
 }
 

@@ -1,13 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What sysfs shows of an aggregate.
+//! What sysfs shows of an aggregate, and of each of its filesets that is mounted.
 
 use crate::core::sys::Shared;
 use crate::core::Aggregate;
-use crate::linux::sysfs::Counter;
+use crate::linux::sysfs::{Counter, Counters};
+use crate::linux::task::Tally;
 use crate::vfs::BLOCK;
+use kernel::prelude::*;
+use kernel::rbtree::RBTree;
+use kernel::str::CString;
+use kernel::sync::{new_mutex, Arc, Mutex};
 
-pub(crate) const ALL: &[Counter<Shared<Aggregate>>] = &[
+const AGGREGATE: &[Counter<Shared<Aggregate>>] = &[
     (c"capacity_bytes", |it| it.space.capacity().total_blocks * BLOCK),
     (c"free_bytes", |it| it.space.capacity().free_blocks * BLOCK),
     (c"cached_nodes", |it| it.space.cached_nodes()),
@@ -22,3 +27,70 @@ pub(crate) const ALL: &[Counter<Shared<Aggregate>>] = &[
     (c"lost_writes", |it| it.volume.statistics().lost_writes),
     (c"dropped_changes", |it| it.volume.statistics().dropped_changes),
 ];
+
+const FILESET: &[Counter<Arc<Traffic>>] = &[
+    (c"reads", |it| it.reads.sum().events),
+    (c"read_bytes", |it| it.reads.sum().bytes),
+    (c"writes", |it| it.writes.sum().events),
+    (c"written_bytes", |it| it.writes.sum().bytes),
+    (c"changes", |it| it.changes.sum().events),
+];
+
+/// What callers have asked of one fileset.
+pub(crate) struct Traffic {
+    pub(crate) reads: Tally,
+    pub(crate) writes: Tally,
+    pub(crate) changes: Tally,
+}
+
+struct Shown {
+    traffic: Arc<Traffic>,
+    superblocks: usize,
+    _folder: Counters<Arc<Traffic>>,
+}
+
+/// The folder of an aggregate, and those within it.
+pub(crate) struct Folders {
+    /// By public id, which several superblocks can have.
+    filesets: Pin<KBox<Mutex<RBTree<u64, Shown>>>>,
+    top: Counters<Shared<Aggregate>>,
+}
+
+impl Folders {
+    pub(super) fn new(aggregate: &Shared<Aggregate>) -> Result<Self> {
+        let filesets = KBox::pin_init(new_mutex!(RBTree::new()), GFP_KERNEL)?;
+        Ok(Self {
+            filesets,
+            top: Counters::publish(aggregate.volume.device(), aggregate, AGGREGATE)?,
+        })
+    }
+
+    /// The counts of a fileset, which are shown until each call is undone by [`Self::hide`].
+    #[inline(never)]
+    pub(super) fn show(&self, id: u64) -> Result<Arc<Traffic>> {
+        let mut filesets = self.filesets.lock();
+        if let Some(shown) = filesets.get_mut(&id) {
+            shown.superblocks += 1;
+            return Ok(shown.traffic.clone());
+        }
+        let traffic =
+            Traffic { reads: Tally::new()?, writes: Tally::new()?, changes: Tally::new()? };
+        let (traffic, name) =
+            (Arc::new(traffic, GFP_KERNEL)?, CString::try_from_fmt(fmt!("{:016x}", id))?);
+        let _folder = Counters::publish_in(&self.top, &name, &traffic, FILESET)?;
+        filesets.try_create_and_insert(
+            id,
+            Shown { traffic: traffic.clone(), superblocks: 1, _folder },
+            GFP_KERNEL,
+        )?;
+        Ok(traffic)
+    }
+
+    pub(super) fn hide(&self, id: u64) {
+        let mut filesets = self.filesets.lock();
+        match filesets.get_mut(&id) {
+            Some(Shown { superblocks: count @ 2.., .. }) => *count -= 1,
+            _ => drop(filesets.remove(&id)),
+        }
+    }
+}

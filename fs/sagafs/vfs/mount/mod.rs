@@ -12,6 +12,7 @@ pub(crate) mod stores;
 pub(crate) mod super_block;
 mod writers;
 
+use self::counters::Traffic;
 use self::stores::Lease;
 use crate::core::format::{FilesetName, VnodeId};
 use crate::core::sys::Severity;
@@ -22,7 +23,7 @@ use core::fmt::Arguments;
 use core::sync::atomic::{AtomicBool, AtomicU64};
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
-use kernel::sync::{new_mutex, Mutex};
+use kernel::sync::{new_mutex, Arc, Mutex};
 
 /// Flipped in the key of a clone's superblock behind mount points.
 const ENTERED_PAST: u64 = 1 << 63;
@@ -61,7 +62,14 @@ pub(crate) struct Mount {
     pub(crate) newest_damaged: AtomicU64,
     /// The `st_dev` of its mount points.
     pub(crate) mount_points: AnonymousDevice,
+    pub(crate) traffic: Arc<Traffic>,
     past: Past,
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        self.store.folders.hide(self.public_id);
+    }
 }
 
 impl Mount {
@@ -74,6 +82,7 @@ impl Mount {
     ) -> Result<KBox<Instance>> {
         let name = FilesetName::copy_of(name).unwrap_or_default();
         let name = KBox::pin_init(new_mutex!(name), GFP_KERNEL)?;
+        let public_id = fileset.public_id();
         let key = fileset.id().0
             ^ match &past {
                 Past::No => 0,
@@ -85,10 +94,12 @@ impl Mount {
             store.mounts.clone(),
             key,
             Self {
-                public_id: fileset.public_id(),
+                public_id,
                 is_clone: fileset.is_read_only(),
                 original: Original::new()?,
                 mount_points: AnonymousDevice::new()?,
+                // Nothing may fail after this.
+                traffic: store.folders.show(public_id)?,
                 is_writing: false.into(),
                 was_writable: false.into(),
                 was_made_read_only: false.into(),

@@ -2,7 +2,7 @@
 
 //! An open aggregate with what Linux runs for it. All the mounts of its filesets share one.
 
-use super::counters;
+use super::counters::Folders;
 use super::stores::Listed;
 use super::writers::Writers;
 use crate::core::sys::{self, Device, Severity, Shared};
@@ -11,7 +11,6 @@ use crate::linux::block::Queue;
 use crate::linux::compat::{EFSCORRUPTED, ESHUTDOWN};
 use crate::linux::mm::{Cache, Shrinker};
 use crate::linux::mount::{Automounts, Roster};
-use crate::linux::sysfs::Counters;
 use crate::linux::task::{Job, Thread};
 use crate::vfs::file::lanes::Lanes;
 use crate::vfs::file::neighbours::Neighbours;
@@ -45,7 +44,7 @@ pub(crate) struct Store {
     _maintainer: Thread<Maintainer>,
     _cleaner: Thread<Cleaner>,
     _shrinker: Shrinker<Shared<Aggregate>>,
-    _counters: Counters<Shared<Aggregate>>,
+    pub(super) folders: Folders,
     pub(crate) acls: AclCache,
     /// A gid, or `u32::MAX`.
     administrators: AtomicU32,
@@ -89,7 +88,7 @@ impl Store {
             _maintainer: Thread::spawn(c"sagafs/", device, maintainer)?,
             _cleaner: Thread::spawn(c"sagafs-cleaner/", device, Cleaner(aggregate.clone()))?,
             _shrinker: Shrinker::register(device, aggregate.clone())?,
-            _counters: Counters::publish(device, &aggregate, counters::ALL)?,
+            folders: Folders::new(&aggregate)?,
             acls: AclCache::new()?,
             administrators: AtomicU32::new(u32::MAX),
             discard: AtomicBool::new(false),

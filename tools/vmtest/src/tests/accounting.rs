@@ -2,7 +2,8 @@
 
 //! Where the kernel shows what was done, and for whom: cgroups and sysfs.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::Read;
 
 use rustix::io::ReadWriteFlags;
 
@@ -88,6 +89,17 @@ fn sysfs_counts_for_each_aggregate(filesystem: &Filesystem) -> Outcome {
     for name in ["read_errors", "write_errors", "checksum_errors"] {
         assert_eq!(read("vda", name)?, 0);
     }
+
+    let id = json("info /mnt home")["id"].as_str().ok_or("no id")?.to_owned();
+    let traffic = || {
+        ["writes", "written_bytes", "reads", "read_bytes", "changes"]
+            .map(|name| read("vda", &format!("{id}/{name}")).ok())
+    };
+    let [writes, written, _, _, changes] = traffic();
+    assert_eq!((writes, written), (Some(1), Some(MIB)));
+    File::open(home.path("file"))?.read_exact(&mut [0; 100])?;
+    fs::read("file").and(fs::create_dir(home.path("new")))?;
+    assert_eq!(traffic(), [writes, written, Some(1), Some(100), changes.map(|it| it + 1)]);
 
     // A directory lasts as long as any mount of its aggregate.
     drop(other);
