@@ -82,7 +82,12 @@ pub const MUTANTS: &[Mutant] = &[
     ),
     mutant(
         "no space is reserved",
-        ["registry/mod.rs", "fn reserve", "self.space.try_reserve(blocks)", "true"],
+        [
+            "fileset/quota.rs",
+            "Measure::Allocated, blocks, grace",
+            "space.try_reserve(blocks)",
+            "true",
+        ],
     ),
     mutant(
         "replay does not check a commit's data",

@@ -33,6 +33,17 @@ impl Run {
         self.commit();
     }
 
+    /// Shares blocks while a checkpoint, which has to read its catalog again, is past its cut.
+    pub(super) fn reflink_beside_a_checkpoint(&mut self) {
+        self.finish_job();
+        self.mount.aggregate.space.shrink(u64::MAX);
+        self.start_beside(Task::Checkpoint);
+        for _ in 0..6 {
+            self.reflink();
+            (0..4).for_each(|_| lockstep::maybe_pass());
+        }
+    }
+
     /// Crashes again and again, until a mount lays its runway over the records of an earlier one.
     pub(super) fn crash_repeatedly(&mut self) {
         for _ in 0..self.rng.u8(1..4) {

@@ -78,6 +78,7 @@ const STEPS: &[(u32, Step)] = &[
     (2, Run::pause_writing),
     (3, Run::remount),
     (4, Run::commit_at_the_end_of_the_runway),
+    (4, Run::reflink_beside_a_checkpoint),
     (1, Run::crash_repeatedly),
 ];
 
