@@ -8,7 +8,7 @@ use crate::core::format::{INLINE_MAX, SEGMENT_BLOCKS};
 use crate::core::space::Lifetime;
 use crate::core::sys::{crc32c, Buffer, Shared, Vec};
 use crate::core::{Error, OpenFileset, Result};
-use core::cell::{Cell, RefCell};
+use core::cell::Cell;
 use core::ops::Range;
 
 const CHUNK_BYTES: usize = SEGMENT_BLOCKS as usize * BLOCK_SIZE;
@@ -118,7 +118,16 @@ struct Writing<'a> {
     job: Job<'a>,
     buffer: &'a Buffer,
     /// What is to be tried again, and what follows it.
-    waiting: RefCell<Vec<Batch<Source<'a>>>>,
+    waiting: Cell<Vec<Batch<Source<'a>>>>,
+}
+
+impl<'a> Writing<'a> {
+    fn with_waiting<T>(&self, work: impl FnOnce(&mut Vec<Batch<Source<'a>>>) -> T) -> T {
+        let mut waiting = self.waiting.take();
+        let result = work(&mut waiting);
+        self.waiting.set(waiting);
+        result
+    }
 }
 
 /// Blocks of the buffer of a [`Writing`].
@@ -193,7 +202,7 @@ impl Dirty for Source<'_> {
 
     fn admit(batch: Batch<Self>) -> Option<Batch<Self>> {
         let writing = Self::writing_of(&batch)?;
-        if !writing.waiting.borrow().is_empty() {
+        if !writing.with_waiting(|it| it.is_empty()) {
             Self::retry(batch, 0);
             return None;
         }
@@ -210,7 +219,7 @@ impl Dirty for Source<'_> {
 
     fn retry(batch: Batch<Self>, _pause_ms: u64) {
         let Some(writing) = Self::writing_of(&batch) else { return };
-        let queued = writing.waiting.borrow_mut().push(batch);
+        let queued = writing.with_waiting(|it| it.push(batch));
         writing.job.end(0, queued);
     }
 }
@@ -363,9 +372,9 @@ impl OpenFileset {
         start: impl FnOnce(Shared<Writing<'a>>),
     ) -> Result<()> {
         let job = Job::new(self, blocks);
-        let writing = Shared::new(Writing { job, buffer, waiting: RefCell::default() })?;
+        let writing = Shared::new(Writing { job, buffer, waiting: Cell::default() })?;
         start(writing.clone());
-        while !writing.waiting.borrow().is_empty() {
+        while !writing.with_waiting(|it| it.is_empty()) {
             writing.waiting.take().into_iter().for_each(Batch::submit);
         }
         writing.job.outcome()

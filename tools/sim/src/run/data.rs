@@ -296,7 +296,7 @@ impl Run {
     }
 
     pub(super) fn begin_read(&mut self) {
-        if self.mount.reads.len() == IN_FLIGHT_MAX {
+        if self.mount.reads.lock().unwrap().len() == IN_FLIGHT_MAX {
             self.end_read();
         }
         let (vnode, model) = (self.choose_stored_file(), self.model());
@@ -305,7 +305,7 @@ impl Run {
         match self.judge(None, None, |open| open.map(vnode, first, 8)) {
             Some(Mapping::Stored(stored)) => {
                 let expected = (first..first + stored.blocks()).map(|at| file.block(at).clone());
-                self.mount.reads.push(PendingRead(stored, expected.collect()));
+                self.mount.reads.lock().unwrap().push(PendingRead(stored, expected.collect()));
             }
             Some(Mapping::Bytes(bytes)) => assert!(file.block(first).bytes().starts_with(&bytes)),
             Some(Mapping::Hole { .. }) => panic!("block {first} of {vnode:?} is a hole"),
@@ -315,8 +315,10 @@ impl Run {
 
     /// Whatever has happened to the file and its segment since, the blocks are still there.
     pub(super) fn end_read(&mut self) {
-        let Some(index) = self.rng.choice(0..self.mount.reads.len()) else { return };
-        let PendingRead(stored, expected) = self.mount.reads.swap_remove(index);
+        let mut reads = self.mount.reads.lock().unwrap();
+        let Some(index) = self.rng.choice(0..reads.len()) else { return };
+        let PendingRead(stored, expected) = reads.swap_remove(index);
+        drop(reads);
         let mut bytes = vec![0; expected.len() * BLOCK_SIZE];
         self.disk.read_at(stored.place().0 * BLOCK_BYTES, &mut bytes).expect("no fault is armed");
         for (index, block) in bytes.chunks_mut(BLOCK_SIZE).enumerate() {

@@ -157,6 +157,7 @@ impl Run {
         let writable = (0..self.present().len()).filter(|&set| self.present()[set].is_writable());
         self.set = self.choose(&writable.collect::<Vec<_>>());
         let step = self.choose_weighted(STEPS);
+        sagafs_core::sys::hosted::on_sleep(self.mount.reads_that_end());
         step(self);
         self.tally.steps += 1;
         self.tend_job();

@@ -10,14 +10,14 @@ use crate::{compare, host};
 use sagafs_core::format::VnodeId;
 use sagafs_core::sys::Shared;
 use sagafs_core::{Aggregate, Error, OpenFileset, OpenOptions, Result};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 /// All that a crash wipes out.
 pub(super) struct Mount {
     pub aggregate: Shared<Aggregate>,
     pub filesets: Vec<OpenFileset>,
     pub writes: Vec<PendingWrite>,
-    pub reads: Vec<PendingRead>,
+    pub reads: Arc<Mutex<Vec<PendingRead>>>,
     /// A temporary clone, and what it must hold.
     pub temporary: Option<(OpenFileset, Arc<Fileset>)>,
     /// Earlier states that have a scratch clone, oldest first.
@@ -27,6 +27,16 @@ pub(super) struct Mount {
 }
 
 impl Mount {
+    /// What ends the reads in flight once a thread has slept a few times, as it may be waiting for them.
+    pub fn reads_that_end(&self) -> Box<dyn FnMut() + Send> {
+        let (reads, mut sleeps) = (Arc::downgrade(&self.reads), 0);
+        Box::new(move || {
+            sleeps += 1;
+            if let Some(reads) = reads.upgrade().filter(|_| sleeps > 8) {
+                reads.lock().unwrap().clear();
+            }
+        })
+    }
     /// Recovers in memory.
     pub fn open(disk: &Arc<Disk>, options: &OpenOptions) -> Result<Self> {
         let aggregate = Aggregate::open(disk.device(), options)?;
@@ -38,7 +48,7 @@ impl Mount {
             cleaned_before: aggregate.space.report()?.statistics.cleaned_segments,
             aggregate,
             writes: Vec::new(),
-            reads: Vec::new(),
+            reads: Arc::default(),
             temporary: None,
             kept: Vec::new(),
             job: None,

@@ -104,8 +104,9 @@ impl Run {
         self.faulted |= starved;
         self.say(format_args!("{task:?} beside, failing allocations {failures:?}"));
         let (aggregate, disk) = (self.mount.aggregate.clone(), self.disk.clone());
-        let state = self.history.len() - 1;
+        let (state, reads) = (self.history.len() - 1, self.mount.reads_that_end());
         self.mount.job = Some(Job::start(self.rng.u64(..), move || {
+            sagafs_core::sys::hosted::on_sleep(reads);
             fail_allocations(failures);
             if task.perform(&aggregate)? {
                 disk.promise(state);

@@ -11,6 +11,6 @@ pub use file::FileDevice;
 pub use locks::{wait_for_locks_with, Mutex, RwLock, Signal};
 pub use memory::{fail_allocations, Boxed, Buffer, Shared, Vec};
 pub use world::{
-    crc32c, log, memory_bytes, monotonic_ms, now, random, relax, set_logger, sha256, simulate,
-    siphash, sleep_ms, sort_by_key, trace,
+    crc32c, log, memory_bytes, monotonic_ms, now, on_sleep, random, relax, set_logger, sha256,
+    simulate, siphash, sleep_ms, sort_by_key, trace,
 };

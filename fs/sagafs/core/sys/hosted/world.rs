@@ -17,6 +17,14 @@ struct Simulation {
 
 std::thread_local! {
     static SIMULATION: Cell<Option<Simulation>> = const { Cell::new(None) };
+static ON_SLEEP: Cell<Option<OnSleep>> = const { Cell::new(None) };
+}
+
+type OnSleep = std::boxed::Box<dyn FnMut()>;
+
+/// Runs `meanwhile` in each simulated sleep of this thread, for what other threads would do.
+pub fn on_sleep(meanwhile: OnSleep) {
+    ON_SLEEP.set(Some(meanwhile));
 }
 
 static LOGGER: OnceLock<fn(Severity, Arguments<'_>)> = OnceLock::new();
@@ -76,7 +84,11 @@ pub fn monotonic_ms() -> u64 {
 pub fn sleep_ms(milliseconds: u64) {
     match SIMULATION.get() {
         Some(old) => {
-            SIMULATION.set(Some(Simulation { clock_ms: old.clock_ms + milliseconds, ..old }))
+            SIMULATION.set(Some(Simulation { clock_ms: old.clock_ms + milliseconds, ..old }));
+            ON_SLEEP.set(ON_SLEEP.take().map(|mut meanwhile| {
+                meanwhile();
+                meanwhile
+            }));
         }
         None => std::thread::sleep(Duration::from_millis(milliseconds)),
     }
