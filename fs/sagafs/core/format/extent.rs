@@ -7,6 +7,8 @@ use core::ops::Range;
 
 /// The most inline bytes. Above this a block of its own wastes little, and keeps leaves small.
 pub const INLINE_MAX: usize = 3072;
+/// A longer file has no inline tail: the space saved is small beside it, and it is likely to grow.
+pub const INLINE_BLOCKS: u64 = 2;
 
 const INLINE: u8 = 0;
 const BLOCKS: u8 = 1;

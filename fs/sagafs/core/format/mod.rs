@@ -34,7 +34,7 @@ pub use change::{Share, XattrMode};
 pub use codec::{Encoded, Reader, Sink};
 pub use dead::Dead;
 pub use extension::Tag;
-pub use extent::{Content, Extent, INLINE_MAX};
+pub use extent::{Content, Extent, INLINE_BLOCKS, INLINE_MAX};
 pub use fileset::{check_fileset_name, FilesetName, FilesetRecord, FilesetTotals, Origin, Role};
 pub use fileset::{fileset_uuid, FILESET_NAME_MAX, ITEM_CHARGE, ROOT_FILESET, VNODE_CHARGE};
 pub use foreign::{foreign_signature, MD_MAGIC, SIGNATURE_BLOCKS};

@@ -10,8 +10,9 @@ pub mod read;
 mod request;
 mod write;
 
+pub use crate::core::format::INLINE_BLOCKS;
 pub use request::{Batch, Request};
-pub use write::{inline_tail, Dirty, Writer, INLINE_BLOCKS};
+pub use write::{inline_tail, Dirty, Writer};
 
 use crate::core::format::VnodeId;
 use crate::core::OpenFileset;

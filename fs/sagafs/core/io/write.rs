@@ -6,13 +6,11 @@
 //! inline, after the blocks before it. The blocks of a small fsync go out with the commit record.
 
 use super::{Batch, Blocks, Request};
-use crate::core::format::{Place, VnodeId, BLOCK_BYTES, INLINE_MAX, SEGMENT_BLOCKS};
+use crate::core::format::{Place, VnodeId, BLOCK_BYTES, INLINE_BLOCKS, INLINE_MAX, SEGMENT_BLOCKS};
 use crate::core::space::Lifetime;
 use crate::core::sys::Vec;
 use crate::core::{OpenFileset, Result};
 
-/// A longer file has no inline tail: the space saved is small beside it, and it is likely to grow.
-pub const INLINE_BLOCKS: u64 = 2;
 /// A longer piece is taken for part of a stream.
 const SCATTERED_BLOCKS: u64 = 16;
 

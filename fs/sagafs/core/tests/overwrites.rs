@@ -139,3 +139,12 @@ fn inline_data_can_be_overwritten_but_not_extended_when_nothing_is_left() {
         assert_eq!(rig.remount().get("file").unwrap(), b"after!");
     }
 }
+
+#[test]
+fn an_inline_tail_that_a_write_makes_whole_counts_as_a_new_block() {
+    let rig = Rig::new(64);
+    let file = rig.create("file").unwrap();
+    rig.open.write_inline(file, 2, b"before").unwrap();
+    rig.set_quota(rig.open.record().visible());
+    assert_eq!(rig.open.write(file, 2 * BLOCK_BYTES, b"after!"), Err(Error::OverQuota));
+}

@@ -3,7 +3,7 @@
 //! What a write to some blocks of a file would replace, or their removal would free.
 
 use super::View;
-use crate::core::format::{Content, Generation, VnodeId, BLOCK_BYTES};
+use crate::core::format::{Content, Generation, VnodeId, BLOCK_BYTES, INLINE_BLOCKS};
 use crate::core::space::Loader;
 use crate::core::Result;
 use core::ops::Range;
@@ -52,7 +52,8 @@ impl View<'_> {
                     _ if part.first > first => return Ok((Occupant::Hole, part.first)),
                     Content::Inline { bytes, .. } => {
                         let is_tail = first * BLOCK_BYTES + bytes.len() as u64 == status.size;
-                        match is_tail && end <= status.size {
+                        // Format 1 had later inline blocks too, which a write makes whole.
+                        match is_tail && end <= status.size && first < INLINE_BLOCKS {
                             true if is_own => Occupant::OwnTail,
                             true => Occupant::ClonedTail,
                             false => Occupant::Hole,
