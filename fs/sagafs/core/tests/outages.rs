@@ -31,7 +31,7 @@ fn churn(rig: &Rig, seed: u64, writes: usize) -> usize {
     let (mut random, file) = (fastrand::Rng::with_seed(seed), rig.find("file").unwrap());
     let mut write = |number: usize| {
         rig.open.write(file, random.u64(..FILE_BLOCKS - 16) * BLOCK_BYTES, &filled(1, 16))?;
-        if number.is_multiple_of(50) {
+        if number % 50 == 0 {
             rig.aggregate.maintain();
             rig.aggregate.checkpoints.commit()?;
         }

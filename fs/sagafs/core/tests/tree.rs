@@ -169,7 +169,7 @@ impl Subject {
     /// Moves the nodes whose numbers are multiples of `stride`.
     fn rewrite(&mut self, stride: u64) -> Result<()> {
         let saved = self.store.saves.get() * NODE_BLOCKS;
-        let wanted = |at: u64| at <= saved && (at / NODE_BLOCKS).is_multiple_of(stride);
+        let wanted = |at: u64| at <= saved && (at / NODE_BLOCKS) % stride == 0;
         let key = &mut Default::default();
         while self.tree.rewrite_next(&self.store, key, &|pointer| wanted(pointer.location))? {}
         assert!(!self.store.nodes.borrow().keys().any(|&at| wanted(at)), "a node was passed over");

@@ -14,6 +14,7 @@ use std::io;
 use std::sync::{Arc, Mutex};
 
 type Neighbour = Box<dyn FnMut(Request) + Send>;
+type Work<'a> = &'a dyn Fn(&Rig);
 
 struct Holding {
     disk: Arc<Disk>,
@@ -105,7 +106,7 @@ fn reads_and_writes_go_on_beside_each_request_of_another() {
             .unwrap();
         rig.aggregate.registry.finish_deletions().unwrap();
     };
-    let works: [(&str, &dyn Fn(&Rig)); 14] = [
+    let works: [(&str, Work<'_>); 14] = [
         ("stat", &|rig| _ = rig.open.status(file(rig, 100)).unwrap()),
         ("list", &|rig| rig.open.read_dir(ROOT, 0, |_, _| true).unwrap()),
         ("chmod", &|rig| rig.open.set_attributes(file(rig, 200), &mode).unwrap()),
