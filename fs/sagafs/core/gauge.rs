@@ -6,6 +6,7 @@ use crate::core::format::COUNTER_MAX;
 use core::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 /// A count that any thread can change. It reads as 0 if a corrupt disk drives it below that.
+#[derive(Default)]
 pub struct Gauge(AtomicI64);
 
 impl Gauge {

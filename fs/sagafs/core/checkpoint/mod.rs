@@ -12,7 +12,7 @@ pub(crate) use waits::{retry_during_writes, ReadWait};
 use crate::core::fileset::table::Table;
 use crate::core::journal::Journal;
 use crate::core::space::{Space, Upkeep};
-use crate::core::sys::{self, Fault, Mutex, Rank, RwLock, Shared};
+use crate::core::sys::{self, Fault, Gate, Mutex, Rank, Shared};
 use crate::core::volume::{Newest, Volume};
 use crate::core::{Error, Result};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -31,7 +31,7 @@ pub struct Checkpoints {
     cleaning: Mutex<()>,
     pub(crate) upkeep: Mutex<Upkeep>,
     /// See [`Rank::Gate`].
-    pub(crate) gate: RwLock<()>,
+    pub(crate) gate: Gate,
     /// Changes are accepted. Set and cleared under `upkeep`.
     writing: AtomicBool,
     /// Writers wait for a checkpoint when dirty nodes take this much memory.
@@ -51,7 +51,7 @@ impl Checkpoints {
             table: Shared::new(Mutex::new(Rank::Registry, table)?)?,
             cleaning: Mutex::new(Rank::Cleaning, ())?,
             upkeep: Mutex::new(Rank::Maintenance, Upkeep::new(newest))?,
-            gate: RwLock::new(Rank::Gate, ())?,
+            gate: Gate::new()?,
             writing: AtomicBool::new(false),
             dirty_limit: (memory / 16).clamp(256 << 10, 256 << 20),
             schedule: schedule::Schedule::new(newest.superblock.statistics.lost_writes),

@@ -9,7 +9,8 @@
 
 use crate::core::format::{NodePointer, BLOCK_BYTES, NODE_BLOCKS};
 use crate::core::space::Space;
-use crate::core::tree::{Destination, Node};
+use crate::core::sys::Boxed;
+use crate::core::tree::{Destination, Dirty, Node};
 use crate::core::{Error, Result};
 use core::cell::Cell;
 
@@ -121,8 +122,8 @@ impl<D: Destination> Destination for Refunding<D> {
         self.destination.save(node)
     }
 
-    fn saved(&mut self, pointer: &NodePointer, node: Node) {
+    fn saved(&mut self, pointer: &NodePointer, dirty: Boxed<Dirty>) {
         self.bytes += (NODE_BLOCKS.saturating_sub(pointer.blocks.into()) * BLOCK_BYTES) as i64;
-        self.destination.saved(pointer, node);
+        self.destination.saved(pointer, dirty);
     }
 }

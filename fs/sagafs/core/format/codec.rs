@@ -33,6 +33,7 @@ pub trait Sink {
     }
 
     /// Appends seven bits to a byte, the lowest first.
+    #[inline]
     fn number(&mut self, mut value: u64) {
         while value >= 0x80 {
             self.u8(value as u8 | 0x80);
@@ -42,6 +43,7 @@ pub trait Sink {
     }
 
     /// Appends a count of bytes, then that many big-endian bytes with no leading zero.
+    #[inline]
     fn ordinal(&mut self, value: u64) {
         let length = 8 - value.leading_zeros() / 8;
         self.u8(length as u8);
@@ -205,23 +207,21 @@ impl<'a> Reader<'a> {
     }
 
     /// See [`Sink::number`]. It must fit `T`.
+    #[inline]
     pub fn number<T: TryFrom<u64>>(&mut self) -> Result<T> {
         let mut value = 0;
-        let mut shift = 0;
-        loop {
-            let byte = self.u8()?;
-            if shift == 63 && byte > 1 {
-                return Err(OUT_OF_RANGE);
-            }
-            value |= u64::from(byte & 0x7f) << shift;
+        for (index, &byte) in self.0.iter().enumerate().take(10) {
+            value |= u64::from(byte & 0x7f) << (7 * index);
             if byte < 0x80 {
-                return T::try_from(value).map_err(|_| OUT_OF_RANGE);
+                self.0 = &self.0[index + 1..];
+                return T::try_from(value).ok().filter(|_| index < 9 || byte <= 1).ok_or(OUT_OF_RANGE);
             }
-            shift += 7;
         }
+        Err(if self.0.len() < 10 { TOO_SHORT } else { OUT_OF_RANGE })
     }
 
     /// A number below [`COUNTER_MAX`].
+    #[inline]
     pub fn counter(&mut self) -> Result<u64> {
         self.number().and_then(bounded)
     }

@@ -56,7 +56,17 @@ pub enum Item<'a> {
 impl<'a> Item<'a> {
     /// The key of this item of `vnode`. A name must be within [`NAME_MAX`].
     pub fn key(self, vnode: VnodeId) -> Key {
-        let mut key = Key::new();
+        self.encode(vnode)
+    }
+
+    /// Like [`Self::key`], for an item whose key is numbers alone. It has less to clear and copy.
+    pub fn short_key(self, vnode: VnodeId) -> Encoded<24> {
+        self.encode(vnode)
+    }
+
+    #[inline(always)]
+    fn encode<const N: usize>(self, vnode: VnodeId) -> Encoded<N> {
+        let mut key = Encoded::new();
         key.ordinal(vnode.0);
         key.u8(self.kind());
         match self {
@@ -95,6 +105,11 @@ impl<'a> Item<'a> {
     /// How many bytes all keys of `vnode` have in common. Those of one kind share one more.
     pub fn vnode_prefix(vnode: VnodeId) -> usize {
         9 - vnode.0.leading_zeros() as usize / 8
+    }
+
+    /// The offset, block or vnode that follows the kind in a key, given the `rest` from there.
+    pub fn number_in(rest: &[u8]) -> Result<u64> {
+        Reader::whole(rest, Reader::ordinal)
     }
 
     /// Takes a key apart.

@@ -25,6 +25,7 @@ const CATALOG_COST: u64 = 6;
 const BLOCKS_PER_METADATA_BLOCK: u64 = 64;
 
 /// The figures that writers consult without a lock.
+#[derive(Default)]
 pub(super) struct Usage {
     /// Live blocks, as the map will show them once the ledger is folded.
     pub live: Gauge,
@@ -40,7 +41,6 @@ pub(super) struct Usage {
     pub catalog_blocks: Gauge,
     /// A catalog segment with a damaged copy in it, or 0. Any others are found again later.
     pub suspect: AtomicU64,
-    pub reserved: AtomicU64,
     /// At most this many blocks of nodes are shared by filesets that are being written.
     shared_nodes: Gauge,
     /// 1 while the background cleaner has survivors that the map does not show yet.
@@ -60,22 +60,8 @@ impl Usage {
         Self {
             live: Gauge::new(superblock.live_blocks),
             unwritten: Gauge::new(superblock.unwritten_blocks),
-            events: Gauge::new(0),
-            dirty_nodes: Gauge::new(0),
-            unopened_spans: Gauge::new(0),
-            dirty_catalog: Gauge::new(0),
             catalog_blocks: Gauge::new(superblock.catalog_blocks),
-            suspect: AtomicU64::new(0),
-            reserved: AtomicU64::new(0),
-            shared_nodes: Gauge::new(0),
-            copying: Gauge::new(0),
-            clean: Gauge::new(0),
-            quarantined: Gauge::new(0),
-            next_span: Gauge::new(0),
-            retired: Gauge::new(0),
-            busy: Gauge::new(0),
-            cleaning_asked: AtomicBool::new(false),
-            checkpoint_asked: AtomicBool::new(false),
+            ..Self::default()
         }
     }
 }
@@ -178,11 +164,12 @@ impl Space {
 
     /// By how many blocks what is used and promised is beyond the capacity.
     pub fn overdraft(&self) -> u64 {
-        let promised = with_extents(self.usage.reserved.load(Relaxed));
-        self.used_blocks()
-            .saturating_add(promised)
-            .saturating_sub(self.total_blocks())
-            .min(COUNTER_MAX / BLOCK_BYTES)
+        let (used, total) = (self.used_blocks(), self.total_blocks());
+        let excess = |reserved| used.saturating_add(with_extents(reserved)).saturating_sub(total);
+        match excess(self.reserved.at_most()) {
+            0 => 0,
+            _ => excess(self.reserved.sum()).min(COUNTER_MAX / BLOCK_BYTES),
+        }
     }
 
     /// The blocks of the reserve that the overdraft leaves.
@@ -207,7 +194,7 @@ impl Space {
 
     /// The capacity, and what is left of it.
     pub fn capacity(&self) -> Capacity {
-        let free_blocks = self.free_blocks(self.usage.reserved.load(Relaxed)).unwrap_or(0);
+        let free_blocks = self.free_blocks(self.reserved.sum()).unwrap_or(0);
         Capacity { total_blocks: self.total_blocks(), free_blocks }
     }
 
@@ -218,24 +205,19 @@ impl Space {
 
     /// Promises `blocks` blocks, if they fit.
     pub fn try_reserve(&self, blocks: u64) -> bool {
-        let fits = |&reserved: &u64| self.free_blocks(reserved).is_some();
-        let grown = |old: u64| old.checked_add(blocks).filter(fits);
-        let is_granted = self.usage.reserved.fetch_update(Relaxed, Relaxed, grown).is_ok();
+        let is_granted = self.reserved.try_add(blocks, |all| self.free_blocks(all).is_some());
         self.volume.trace(sys::Trace::Reserve { blocks, is_granted });
         is_granted
     }
 
     /// Promises `blocks` blocks out of the reserve.
     pub fn overdraw(&self, blocks: u64) {
-        self.usage.reserved.fetch_add(blocks, Relaxed);
+        self.reserved.change(blocks as i64);
     }
 
     /// Ends a promise.
     pub fn release(&self, blocks: u64) {
-        let _ = self
-            .usage
-            .reserved
-            .fetch_update(Relaxed, Relaxed, |old| Some(old.saturating_sub(blocks)));
+        self.reserved.change(-(blocks as i64));
     }
 
     /// The memory that a checkpoint would free, in bytes.

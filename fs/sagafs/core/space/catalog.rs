@@ -9,8 +9,8 @@ use super::map::Map;
 use super::{Loader, Space, Upkeep};
 use crate::core::format::{FilesetId, Key, NodePointer, Place, Segment, SegmentId, SegmentState};
 use crate::core::format::{NODE_BLOCKS, SEGMENT_BLOCKS};
-use crate::core::sys::{Buffer, Severity, Shared, Vec};
-use crate::core::tree::{Destination, Node, Source, Tree};
+use crate::core::sys::{Boxed, Buffer, Severity, Shared, Vec};
+use crate::core::tree::{Destination, Dirty, Node, Source, Tree};
 use crate::core::{Error, Result};
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -119,8 +119,8 @@ impl Destination for CatalogWriter<'_> {
         Ok(pointer)
     }
 
-    fn saved(&mut self, pointer: &NodePointer, node: Node) {
-        self.space.keep_frozen(pointer, FilesetId(0), node);
+    fn saved(&mut self, pointer: &NodePointer, dirty: Boxed<Dirty>) {
+        self.space.keep_frozen(pointer, FilesetId(0), dirty);
     }
 }
 

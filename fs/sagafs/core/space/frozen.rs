@@ -8,10 +8,10 @@
 //! its provisional pointers, and the list is cleared.
 
 use super::heads::Addresses;
-use super::{Event, Head, Space};
+use super::{ledger, Head, Space};
 use crate::core::format::{Address, FilesetId, Generation, NodePointer, Place};
-use crate::core::sys::{self, Buffer, Mutex, Rank, RwLock, Shared, Vec};
-use crate::core::tree::{Destination, Node};
+use crate::core::sys::{self, Boxed, Buffer, Mutex, Rank, RwLock, Shared, Vec};
+use crate::core::tree::{Destination, Dirty, Node};
 use crate::core::volume::{Lease, Queue};
 use crate::core::{Error, Result};
 use core::ops::DerefMut;
@@ -29,7 +29,7 @@ struct Entry {
     provisional: NodePointer,
     owner: FilesetId,
     /// Until it is encoded.
-    node: Option<Node>,
+    node: Option<Boxed<Dirty>>,
     /// From then on.
     checksum: u32,
 }
@@ -67,16 +67,20 @@ fn resolve_in(list: &[Entry], pointer: &NodePointer) -> Option<NodePointer> {
 
 /// Freezes the nodes of one fileset's tree. Writers wait meanwhile, so it takes its locks once for
 /// each span, and not for each node.
-struct Freezer<'a, H, L> {
+struct Freezer<'a, H, L, E> {
     space: &'a Space,
     owner: FilesetId,
     head: H,
-    list: Option<L>,
-    lock_list: fn(&'a RwLock<Vec<Entry>>) -> L,
+    /// The list and the ledger.
+    locked: Option<(L, E)>,
+    lock: fn(&'a Space) -> (L, E),
 }
 
-impl<H: DerefMut<Target = NodeHead>, L: DerefMut<Target = Vec<Entry>>> Destination
-    for Freezer<'_, H, L>
+impl<H, L, E> Destination for Freezer<'_, H, L, E>
+where
+    H: DerefMut<Target = NodeHead>,
+    L: DerefMut<Target = Vec<Entry>>,
+    E: DerefMut<Target = Vec<ledger::Entry>>,
 {
     fn save(&mut self, node: &Node) -> Result<NodePointer> {
         let (space, head, blocks) = (self.space, &mut *self.head, node.blocks());
@@ -84,13 +88,13 @@ impl<H: DerefMut<Target = NodeHead>, L: DerefMut<Target = Vec<Entry>>> Destinati
         let (address, is_new) = match head.next.filter(|next| next.holds(blocks)) {
             Some(next) if !has_failed || space.usage.unopened_spans.get() > 0 => (next, false),
             _ => {
-                self.list = None;
+                self.locked = None;
                 (space.new_span().address(0), true)
             }
         };
-        let list = self.list.get_or_insert_with(|| (self.lock_list)(&space.frozen.list));
+        let (list, ledger) = self.locked.get_or_insert_with(|| (self.lock)(space));
         let pointer = provisional_in(list, node, [address.0, 0], space.generation())?;
-        space.enter(Event::birth(address, blocks).entry().into_iter())?;
+        space.enter_in(ledger, ledger::Entry { address, blocks: blocks as u16, born: true })?;
         if is_new {
             space.usage.unopened_spans.add(1);
         }
@@ -98,8 +102,8 @@ impl<H: DerefMut<Target = NodeHead>, L: DerefMut<Target = Vec<Entry>>> Destinati
         Ok(pointer)
     }
 
-    fn saved(&mut self, pointer: &NodePointer, node: Node) {
-        if let Some(list) = &mut self.list {
+    fn saved(&mut self, pointer: &NodePointer, node: Boxed<Dirty>) {
+        if let Some((list, _)) = &mut self.locked {
             keep_in(list, pointer, self.owner, node);
         }
     }
@@ -117,16 +121,17 @@ fn provisional_in(
     Ok(NodePointer { location, mirror, birth, checksum, blocks })
 }
 
-fn keep_in(list: &mut Vec<Entry>, &provisional: &NodePointer, owner: FilesetId, node: Node) {
+fn keep_in(list: &mut Vec<Entry>, pointer: &NodePointer, owner: FilesetId, node: Boxed<Dirty>) {
     // `provisional_in` has made room.
-    let _ = list.push(Entry { provisional, owner, node: Some(node), checksum: 0 });
+    let _ = list.push(Entry { provisional: *pointer, owner, node: Some(node), checksum: 0 });
 }
 
 impl Space {
     /// Where the dirty nodes of `owner` go. No node can be loaded while the result exists.
-    pub fn freezer(&self, owner: FilesetId) -> impl Destination + '_ {
+    pub fn freezer<'a>(&'a self, owner: FilesetId) -> impl Destination + 'a {
         let head = self.frozen.head.lock();
-        Freezer { space: self, owner, head, list: None, lock_list: RwLock::write }
+        let lock = |space: &'a Self| (space.frozen.list.write(), space.ledger.lock());
+        Freezer { space: self, owner, head, locked: None, lock }
     }
 
     /// Grows the list beforehand for the nodes that are dirty now, and some more.
@@ -140,17 +145,17 @@ impl Space {
         provisional_in(&mut self.frozen.list.write(), node, locations, self.generation())
     }
 
-    pub(super) fn keep_frozen(&self, pointer: &NodePointer, owner: FilesetId, node: Node) {
+    pub(super) fn keep_frozen(&self, pointer: &NodePointer, owner: FilesetId, node: Boxed<Dirty>) {
         keep_in(&mut self.frozen.list.write(), pointer, owner, node);
     }
 
     /// Looks `pointer` up, in case it is provisional.
     pub(super) fn find_frozen(&self, pointer: &NodePointer) -> Result<Option<Found>> {
         let list = self.frozen.list.read();
-        let Some(node) = entry_of(&list, pointer).and_then(|entry| entry.node.as_ref()) else {
+        let Some(dirty) = entry_of(&list, pointer).and_then(|entry| entry.node.as_ref()) else {
             return Ok(resolve_in(&list, pointer).map(Found::Encoded));
         };
-        let copy = Shared::new(node.editable_copy()?)?;
+        let copy = Shared::new(dirty.node.editable_copy()?)?;
         self.cache.insert(pointer, copy.clone());
         Ok(Some(Found::Node(copy)))
     }
@@ -187,9 +192,10 @@ impl Space {
     fn encode_entry(&self, head: &mut NodeHead, index: usize) -> Result<()> {
         let mut list = self.frozen.list.write();
         let (earlier, rest) = list.split_at_mut(index);
-        let Some(Entry { provisional, owner, node: Some(node), .. }) = rest.first_mut() else {
+        let Some(Entry { provisional, owner, node: Some(dirty), .. }) = rest.first_mut() else {
             return Err(NOT_FROZEN);
         };
+        let node = &mut dirty.node;
         node.resolve_pointers(&|child| resolve_in(earlier, child));
         node.verify()?;
         let (provisional, mut buffer) = (*provisional, Buffer::zeroed(node.blocks() as usize)?);
@@ -212,7 +218,7 @@ impl Space {
         entry.checksum = pointer.checksum;
         self.cache.forget(&provisional);
         // The cache can do without it.
-        if let Some(Ok(node)) = entry.node.take().map(Shared::new) {
+        if let Some(Ok(node)) = entry.node.take().map(|it| Shared::new(it.into_inner().node)) {
             self.cache.insert(&pointer, node);
         }
         Ok(())

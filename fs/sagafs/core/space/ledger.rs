@@ -5,6 +5,7 @@
 
 use super::Space;
 use crate::core::format::{Address, Bitmap};
+use crate::core::sys::Vec;
 use crate::core::Result;
 
 /// Some addresses of one span became live, or stopped being so.
@@ -45,15 +46,17 @@ impl Space {
         }
         let mut ledger = self.ledger.lock();
         ledger.reserve(count)?;
-        let before = ledger.len();
-        for entry in entries {
-            match ledger.last_mut() {
-                Some(last) if last.is_continued_by(&entry) => last.blocks += entry.blocks,
-                _ => ledger.push(entry)?,
-            }
-            self.usage.live.change(entry.change());
+        entries.into_iter().try_for_each(|entry| self.enter_in(&mut ledger, entry))
+    }
+
+    /// Adds `entry` to the ledger, which the caller has locked.
+    #[inline]
+    pub(super) fn enter_in(&self, ledger: &mut Vec<Entry>, entry: Entry) -> Result<()> {
+        match ledger.last_mut() {
+            Some(last) if last.is_continued_by(&entry) => last.blocks += entry.blocks,
+            _ => ledger.push(entry).map(|()| self.usage.events.add(1))?,
         }
-        self.usage.events.add((ledger.len() - before) as u64);
+        self.usage.live.change(entry.change());
         Ok(())
     }
 }

@@ -47,7 +47,7 @@ pub use trim::Trim;
 
 use crate::core::format::{Generation, Superblock};
 use crate::core::gauge::Gauge;
-use crate::core::sys::{Mutex, Rank, RwLock, Shared, Signal, Vec};
+use crate::core::sys::{Budget, Mutex, Rank, RwLock, Shared, Signal, Vec};
 use crate::core::tree::Cache;
 use crate::core::volume::{Newest, Volume};
 use crate::core::Result;
@@ -77,6 +77,8 @@ pub struct Space {
     refusals_for_reads: AtomicU64,
     lookahead: lookahead::Lookahead,
     usage: accounting::Usage,
+    /// The blocks that are promised to writers.
+    reserved: Budget,
 }
 
 /// What checkpoints and the cleaner keep between runs. Holding it is the right to run them.
@@ -123,6 +125,7 @@ impl Space {
             refusals_for_reads: AtomicU64::new(0),
             lookahead: lookahead::Lookahead::new()?,
             usage: accounting::Usage::new(superblock),
+            reserved: Budget::new()?,
         })?;
         space.publish(&space.map.read());
         Ok(space)

@@ -6,8 +6,10 @@
 
 #[cfg(not(MODULE))]
 pub mod hosted;
+mod per_cpu;
 mod trace;
 
+pub use per_cpu::{Budget, Gate, PerCpu};
 pub use trace::{Step, Trace};
 
 #[cfg(MODULE)]
@@ -16,8 +18,8 @@ use crate::linux::host;
 use hosted as host;
 
 pub use host::{
-    crc32c, log, memory_bytes, monotonic_ms, now, random, relax, sha256, siphash, sleep_ms,
-    sort_by_key, trace, Boxed, Buffer, Device, Mutex, RwLock, Shared, Signal, Vec,
+    cpu, cpus, crc32c, log, memory_bytes, monotonic_ms, now, random, relax, sha256, siphash, sleep_ms,
+    sort_by_key, trace, Boxed, Buffer, Device, Mutex, Once, RwLock, Shared, Signal, Vec,
 };
 
 use crate::core::format::Place;
@@ -42,6 +44,8 @@ pub enum Rank {
     Registry,
     /// Shared by every change, and held alone while a checkpoint is cut.
     Gate,
+    /// One processor's part of the gate.
+    GateReaders,
     /// One fileset's tree and counters.
     Fileset,
     /// Where the nodes of filesets go.

@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use sagafs_core::format::{Generation, NodePointer, Place, KEY_MAX, NODE_BLOCKS, VALUE_MAX};
 use sagafs_core::sys::hosted::fail_allocations;
 use sagafs_core::sys::{Buffer, Shared};
-use sagafs_core::tree::{Destination, Node, Source, Tree};
+use sagafs_core::tree::{Destination, Dirty, Node, Source, Tree};
 use sagafs_core::{Error, Result};
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -62,7 +62,7 @@ impl Destination for &Store {
         Ok(pointer)
     }
 
-    fn saved(&mut self, _: &NodePointer, _: Node) {}
+    fn saved(&mut self, _: &NodePointer, _: sagafs_core::sys::Boxed<Dirty>) {}
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -24,7 +24,7 @@ pub use dismantle::{dismantle, Dismantled};
 pub use node::Node;
 
 use crate::core::format::{verify, NodePointer};
-use crate::core::sys::{Boxed, Shared, Vec};
+use crate::core::sys::{Boxed, Once, Shared, Vec};
 use crate::core::Result;
 
 /// Where a tree's stored nodes come from.
@@ -42,20 +42,27 @@ pub trait Destination {
     /// Gives `node` a location, from which the source can load it from now on.
     fn save(&mut self, node: &Node) -> Result<NodePointer>;
     /// Hands over the node that was saved last.
-    fn saved(&mut self, pointer: &NodePointer, node: Node);
+    fn saved(&mut self, pointer: &NodePointer, dirty: Boxed<Dirty>);
 }
 
 /// A node that has changed since it was stored.
-struct Dirty {
-    node: Node,
+pub struct Dirty {
+    pub(crate) node: Node,
     /// One for each item of an interior node. Where one is present, the item's pointer is stale.
     children: Vec<Option<Boxed<Dirty>>>,
 }
 
 enum Root {
     Empty,
-    Stored(NodePointer),
+    /// Every search starts here, so an interior root is kept, and is not taken from the cache.
+    Stored(NodePointer, Once<Shared<Node>>),
     Dirty(Boxed<Dirty>),
+}
+
+impl Root {
+    fn stored(pointer: NodePointer) -> Self {
+        Self::Stored(pointer, Once::new())
+    }
 }
 
 /// An ordered map.
@@ -67,7 +74,7 @@ pub struct Tree {
 impl Tree {
     /// The tree with the given root, or an empty one.
     pub fn new(root: Option<NodePointer>) -> Self {
-        Self { root: root.map_or(Root::Empty, Root::Stored), scratch: Default::default() }
+        Self { root: root.map_or(Root::Empty, Root::stored), scratch: Default::default() }
     }
 
     /// Saves the dirty nodes, children first, and returns the root. After an error the tree is
@@ -79,20 +86,20 @@ impl Tree {
     ) -> Result<Option<NodePointer>> {
         if let Root::Dirty(dirty) = &mut self.root {
             let pointer = dirty.save(source, destination)?;
-            if let Root::Dirty(dirty) = core::mem::replace(&mut self.root, Root::Stored(pointer)) {
+            if let Root::Dirty(dirty) = core::mem::replace(&mut self.root, Root::stored(pointer)) {
                 source.count_dirty(-1);
-                destination.saved(&pointer, dirty.into_inner().node);
+                destination.saved(&pointer, dirty);
             }
         }
         self.scratch = Default::default();
-        Ok(if let Root::Stored(pointer) = self.root { Some(pointer) } else { None })
+        Ok(if let Root::Stored(pointer, _) = self.root { Some(pointer) } else { None })
     }
 
     /// Replaces each pointer in the root and the dirty nodes for which `resolve` has another.
     pub fn resolve(&mut self, resolve: &dyn Fn(&NodePointer) -> Option<NodePointer>) {
         match &mut self.root {
             Root::Empty => {}
-            Root::Stored(pointer) => *pointer = resolve(pointer).unwrap_or(*pointer),
+            Root::Stored(pointer, _) => self.root = Root::stored(resolve(pointer).unwrap_or(*pointer)),
             Root::Dirty(dirty) => dirty.resolve(resolve),
         }
     }
@@ -108,7 +115,7 @@ impl Tree {
     fn dirty_root<'a>(root: &'a mut Root, source: &dyn Source) -> Result<&'a mut Dirty> {
         match root {
             Root::Empty => *root = Root::Dirty(Dirty::new(Node::empty(0)?, 0, source)?),
-            Root::Stored(pointer) => {
+            Root::Stored(pointer, _) => {
                 *root = Root::Dirty(Dirty::replacing(pointer, &*source.load(pointer)?, source)?)
             }
             Root::Dirty(_) => {}
@@ -168,7 +175,7 @@ impl Dirty {
             self.node.set_pointer(index, &pointer);
             if let Some(child) = slot.take() {
                 source.count_dirty(-1);
-                destination.saved(&pointer, child.into_inner().node);
+                destination.saved(&pointer, child);
             }
         }
         destination.save(&self.node)

@@ -5,6 +5,7 @@ use crate::core::format::{BLOCK_SIZE, ITEM_HEADER, KEY_MAX, VALUE_MAX};
 use crate::core::format::{NODE_CAPACITY, NODE_HEADER, NODE_SIZE};
 use crate::core::sys::{Buffer, Vec};
 use crate::core::Result;
+use core::cmp::Ordering;
 use core::ops::Range;
 
 #[derive(Clone, Copy)]
@@ -34,7 +35,8 @@ impl Slot {
 fn prefix_of(key: &[u8]) -> u64 {
     match key.first_chunk() {
         Some(bytes) => u64::from_be_bytes(*bytes),
-        None => key.iter().zip((0..8).rev()).map(|(&byte, at)| u64::from(byte) << (8 * at)).sum(),
+        None if key.is_empty() => 0,
+        None => key.iter().fold(0, |all, &byte| (all << 8) | u64::from(byte)) << (64 - 8 * key.len()),
     }
 }
 
@@ -177,12 +179,21 @@ impl Node {
     /// The index of `key`, or else where it would go.
     pub fn find(&self, key: &[u8]) -> core::result::Result<usize, usize> {
         let prefix = prefix_of(key);
-        self.slots.binary_search_by(|slot| {
+        let first = self.slots.partition_point(|slot| slot.prefix < prefix);
+        let order = |slot: &Slot| {
             slot.prefix.cmp(&prefix).then_with(|| match slot.key_length <= 8 || key.len() <= 8 {
                 true => usize::from(slot.key_length).cmp(&key.len()),
                 false => self.heap[slot.key()][8..].cmp(&key[8..]),
             })
-        })
+        };
+        match self.slots.get(first).map_or(Ordering::Greater, order) {
+            Ordering::Greater => Err(first),
+            Ordering::Equal => Ok(first),
+            Ordering::Less => {
+                let found = self.slots[first..].binary_search_by(order);
+                found.map(|at| first + at).map_err(|at| first + at)
+            }
+        }
     }
 
     /// The child of an interior node under which `key` belongs.

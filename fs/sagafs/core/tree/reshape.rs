@@ -139,7 +139,7 @@ pub(super) fn tidy(
             [] if node.is_empty() => Root::Empty,
             [only] => match only.take() {
                 Some(child) => Root::Dirty(child),
-                None => Root::Stored(node.pointer(0)?),
+                None => Root::stored(node.pointer(0)?),
             },
             _ => break,
         };

@@ -16,6 +16,7 @@ type Enter<'a> = dyn FnMut(&NodePointer, bool, &[u8]) -> Result<bool> + 'a;
 /// A node on the way down.
 enum Step<'a> {
     Dirty(&'a Dirty),
+    Root(&'a Node),
     Stored(Shared<Node>),
 }
 
@@ -23,6 +24,7 @@ impl<'a> Step<'a> {
     fn node(&self) -> &Node {
         match self {
             Step::Dirty(dirty) => &dirty.node,
+            Step::Root(node) => node,
             Step::Stored(node) => node,
         }
     }
@@ -30,7 +32,7 @@ impl<'a> Step<'a> {
     fn dirty_child(&self, index: usize) -> Option<&'a Dirty> {
         match self {
             Step::Dirty(dirty) => dirty.children[index].as_deref(),
-            Step::Stored(_) => None,
+            _ => None,
         }
     }
 
@@ -51,7 +53,17 @@ impl Tree {
     fn top(&self, source: &dyn Source) -> Result<Option<Step<'_>>> {
         Ok(match &self.root {
             Root::Empty => None,
-            Root::Stored(pointer) => Some(Step::Stored(source.load(pointer)?)),
+            Root::Stored(pointer, kept) => Some(match kept.as_ref() {
+                Some(node) => Step::Root(node),
+                None => {
+                    let node = source.load(pointer)?;
+                    // The shrinker cannot take it, and many small filesets may be open.
+                    if !node.is_leaf() {
+                        kept.populate(node.clone());
+                    }
+                    Step::Stored(node)
+                }
+            }),
             Root::Dirty(dirty) => Some(Step::Dirty(dirty)),
         })
     }
@@ -204,7 +216,7 @@ impl Tree {
         take: impl FnOnce(&Node) -> Result<T>,
     ) -> Result<Option<T>> {
         let mut starts = key.is_empty();
-        if let Root::Stored(pointer) = &self.root {
+        if let Root::Stored(pointer, _) = &self.root {
             if !enter(pointer, starts, limit)? {
                 return Ok(None);
             }
@@ -254,7 +266,7 @@ impl Tree {
         key: &mut Key,
         wanted: &dyn Fn(&NodePointer) -> bool,
     ) -> Result<bool> {
-        if matches!(&self.root, Root::Stored(pointer) if wanted(pointer)) {
+        if matches!(&self.root, Root::Stored(pointer, _) if wanted(pointer)) {
             return Ok(true);
         }
         loop {

@@ -32,7 +32,7 @@ impl View<'_> {
     /// A vnode's status and marks, in one search.
     pub fn status_and_marks(&self, vnode: VnodeId) -> Result<(Status, Marks)> {
         let (mut status, mut marks) = (None, Marks::default());
-        let (first, prefix) = (Item::Status.key(vnode), Item::vnode_prefix(vnode));
+        let (first, prefix) = (Item::Status.short_key(vnode), Item::vnode_prefix(vnode));
         self.tree.scan(self.source, &first, prefix, &mut |key, value| {
             match Item::decode(key)?.1 {
                 Item::Status => status = Some(Status::decode(value)?),

@@ -67,7 +67,7 @@ impl Transaction<'_> {
             FileType::Regular => self.resize(vnode, &mut status, wanted.size, wanted.overhangs)?,
             FileType::Symlink => {
                 self.charge(target.len() as i64 - old.size as i64);
-                self.batch.put(&Item::Target.key(vnode), target)?;
+                self.batch.put(&Item::Target.short_key(vnode), target)?;
                 status.size = target.len() as u64;
             }
             _ => {}

@@ -186,7 +186,7 @@ impl Transaction<'_> {
     ) -> Result<()> {
         status.stored_bytes += extent.stored_bytes();
         let (head, tail) = extent.encode();
-        self.batch.put_joined(&Item::Data(extent.end() - 1).key(vnode), [&head, tail])
+        self.batch.put_joined(&Item::Data(extent.end() - 1).short_key(vnode), [&head, tail])
     }
 
     fn remove_extent(
@@ -198,7 +198,7 @@ impl Transaction<'_> {
         let left = status.stored_bytes.checked_sub(extent.stored_bytes());
         status.stored_bytes = left.ok_or(Error::Corrupt("a file has more data than it counts"))?;
         verify(
-            self.batch.remove(&Item::Data(extent.end() - 1).key(vnode))?,
+            self.batch.remove(&Item::Data(extent.end() - 1).short_key(vnode))?,
             "an item is in the wrong leaf",
         )
     }

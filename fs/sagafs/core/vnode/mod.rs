@@ -156,7 +156,7 @@ impl Transaction<'_> {
     ) -> Result<()> {
         new.verify()?;
         if old.is_some_and(Status::is_orphan) != new.is_orphan() {
-            let key = Item::Orphan(vnode).key(VnodeId::FILESET);
+            let key = Item::Orphan(vnode).short_key(VnodeId::FILESET);
             match new.is_orphan() {
                 true => self.batch.put(&key, &[])?,
                 false => drop(self.batch.remove(&key)?),
@@ -165,7 +165,7 @@ impl Transaction<'_> {
         self.totals.vnodes += u64::from(old.is_none());
         self.totals.stored_bytes = (self.totals.stored_bytes + new.stored_bytes)
             .saturating_sub(old.map_or(0, |old| old.stored_bytes));
-        self.batch.put(&Item::Status.key(vnode), &new.encode())
+        self.batch.put(&Item::Status.short_key(vnode), &new.encode())
     }
 
     /// Adds to what the fileset's metadata counts for.

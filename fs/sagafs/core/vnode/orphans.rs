@@ -22,7 +22,7 @@ impl Transaction<'_> {
 
     /// Makes the leaf dirty in which the orphan list would name `vnode`, and changes no item.
     pub fn touch_orphan_list(&mut self, vnode: VnodeId) -> Result<()> {
-        let key = Item::Orphan(vnode).key(VnodeId::FILESET);
+        let key = Item::Orphan(vnode).short_key(VnodeId::FILESET);
         if self.batch.remove(&key)? {
             self.batch.put(&key, &[])?;
         }
@@ -46,7 +46,7 @@ impl Transaction<'_> {
             self.remove_charged(vnode, Item::Target)?;
         }
         self.remove_charged(vnode, Item::Status)?;
-        self.batch.remove(&Item::Orphan(vnode).key(VnodeId::FILESET))?;
+        self.batch.remove(&Item::Orphan(vnode).short_key(VnodeId::FILESET))?;
         self.totals.vnodes = self.totals.vnodes.saturating_sub(1);
         self.totals.stored_bytes = self.totals.stored_bytes.saturating_sub(old.stored_bytes);
         Ok(true)

@@ -18,27 +18,14 @@ pub struct View<'a> {
 }
 
 impl View<'_> {
-    /// Visits the items of `vnode` that are of the kind of `from`, starting there.
-    fn scan(
-        &self,
-        vnode: VnodeId,
-        from: Item<'_>,
-        visit: &mut dyn FnMut(Item<'_>, &[u8]) -> Result<bool>,
-    ) -> Result<()> {
-        let prefix = Item::vnode_prefix(vnode) + 1;
-        self.tree.scan(self.source, &from.key(vnode), prefix, &mut |key, value| {
-            visit(Item::decode(key)?.1, value)
-        })
-    }
-
     /// A vnode's status.
     pub fn status(&self, vnode: VnodeId) -> Result<Status> {
-        self.tree.get(self.source, &Item::Status.key(vnode), Status::decode)?.ok_or(Error::Stale)
+        self.tree.get(self.source, &Item::Status.short_key(vnode), Status::decode)?.ok_or(Error::Stale)
     }
 
     /// The status of the vnode that a directory entry names.
     pub fn status_of(&self, entry: &Entry) -> Result<Status> {
-        let status = self.tree.get(self.source, &Item::Status.key(entry.vnode), Status::decode)?;
+        let status = self.tree.get(self.source, &Item::Status.short_key(entry.vnode), Status::decode)?;
         let named = status.filter(|status| status.file_type == entry.file_type && status.links > 0);
         named.ok_or(Error::Corrupt("a directory entry disagrees with its vnode"))
     }
@@ -56,11 +43,10 @@ impl View<'_> {
         offset: u64,
         visit: &mut dyn FnMut(&[u8], Entry) -> bool,
     ) -> Result<()> {
-        self.scan(dir, Item::Offset(offset), &mut |item, value| match item {
-            Item::Offset(offset) => {
-                Entry::decode_by_offset(offset, value).map(|(name, entry)| visit(name, entry))
-            }
-            _ => Ok(false),
+        let (from, prefix) = (Item::Offset(offset).short_key(dir), Item::vnode_prefix(dir) + 1);
+        self.tree.scan(self.source, &from, prefix, &mut |key, value| {
+            let (name, entry) = Entry::decode_by_offset(Item::number_in(&key[prefix..])?, value)?;
+            Ok(visit(name, entry))
         })
     }
 
@@ -99,7 +85,7 @@ impl View<'_> {
         }
         let mut target = Vec::new();
         self.tree
-            .get(self.source, &Item::Target.key(vnode), |value| target.extend_from_slice(value))?;
+            .get(self.source, &Item::Target.short_key(vnode), |value| target.extend_from_slice(value))?;
         let sound = target.len() as u64 == status.size && !target.contains(&0);
         verify(sound, "a symbolic link's target is missing or malformed")?;
         Ok(target)
@@ -145,26 +131,16 @@ impl View<'_> {
         block: u64,
         mut take: impl FnMut(Extent<'_>) -> Result<T>,
     ) -> Result<Option<T>> {
-        let mut taken = None;
-        self.scan(vnode, Item::Data(block), &mut |item, value| {
-            if let Item::Data(last) = item {
-                taken = Some(take(Extent::decode(last, value)?)?);
-            }
-            Ok(false)
-        })?;
-        Ok(taken)
+        let (from, prefix) = (Item::Data(block).short_key(vnode), Item::vnode_prefix(vnode) + 1);
+        self.tree.first(self.source, &from, prefix, |key, value| {
+            take(Extent::decode(Item::number_in(&key[prefix..])?, value)?)
+        })
     }
 
     /// The first vnode on the orphan list, from `from` on.
     pub fn orphan_from(&self, from: VnodeId) -> Result<Option<VnodeId>> {
-        let mut found = None;
-        self.scan(VnodeId::FILESET, Item::Orphan(from), &mut |item, _| {
-            if let Item::Orphan(vnode) = item {
-                found = Some(vnode);
-            }
-            Ok(false)
-        })?;
-        Ok(found)
+        let (from, prefix) = (Item::Orphan(from).short_key(VnodeId::FILESET), Item::vnode_prefix(VnodeId::FILESET) + 1);
+        self.tree.first(self.source, &from, prefix, |key, _| Item::number_in(&key[prefix..]).map(VnodeId))
     }
 }
 

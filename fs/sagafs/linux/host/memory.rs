@@ -9,6 +9,7 @@
 use crate::core::format::BLOCK_SIZE;
 use crate::core::{Error, Result};
 use crate::linux::c;
+use core::mem::{take, ManuallyDrop};
 use core::ops::{Deref, DerefMut};
 use kernel::alloc::{AllocError, Flags, KVBox, KVVec};
 use kernel::page::PAGE_SIZE;
@@ -41,12 +42,12 @@ fn no_memory(_: AllocError) -> Error {
 
 /// A growable array. No method allocates, or fails, while the capacity suffices.
 #[derive(Debug)]
-pub struct Vec<T>(KVVec<T>);
+pub struct Vec<T>(ManuallyDrop<KVVec<T>>);
 
 impl<T> Vec<T> {
     /// An empty array, which owns no memory.
     pub const fn new() -> Self {
-        Self(KVVec::new())
+        Self(ManuallyDrop::new(KVVec::new()))
     }
 
     /// An empty array with room for `capacity` elements.
@@ -136,11 +137,21 @@ impl<T> Default for Vec<T> {
     }
 }
 
+impl<T> Drop for Vec<T> {
+    #[inline]
+    fn drop(&mut self) {
+        // `KVVec` calls the allocator even if it owns no memory.
+        if self.0.capacity() > 0 {
+            drop(take(&mut *self.0));
+        }
+    }
+}
+
 impl<T> IntoIterator for Vec<T> {
     type Item = T;
     type IntoIter = <KVVec<T> as IntoIterator>::IntoIter;
-    fn into_iter(self) -> Self::IntoIter {
-        self.0.into_iter()
+    fn into_iter(mut self) -> Self::IntoIter {
+        take(&mut *self.0).into_iter()
     }
 }
 

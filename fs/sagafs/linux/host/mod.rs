@@ -10,11 +10,12 @@ mod trace;
 mod world;
 
 pub use device::Device;
+pub use kernel::sync::SetOnce as Once;
 pub use locks::{Mutex, RwLock, Signal};
 pub use log::log;
 pub use memory::{Boxed, Buffer, Shared, Vec};
 pub use trace::trace;
-pub use world::{
+pub use world::{cpu, cpus,
     crc32c, memory_bytes, monotonic_ms, now, random, relax, sha256, siphash, sleep_ms, sort_by_key,
 };
 

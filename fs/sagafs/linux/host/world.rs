@@ -52,6 +52,16 @@ pub fn random() -> u64 {
     unsafe { c::get_random_u64() }
 }
 
+/// How many numbers of processors there can be.
+pub fn cpus() -> usize {
+    kernel::cpu::nr_cpu_ids() as usize
+}
+
+/// The processor that the caller was on just now.
+pub fn cpu() -> usize {
+    kernel::cpu::CpuId::current().as_u32() as usize
+}
+
 /// All of the machine's memory.
 pub fn memory_bytes() -> u64 {
     // SAFETY: There are no preconditions.

@@ -23,11 +23,18 @@ fn others_nanoseconds() -> Result<HashMap<u32, u64>> {
     Ok(fs::read_dir("/proc")?.flatten().filter_map(time_of).collect())
 }
 
-/// The instructions that the guest runs during `work`.
-pub fn instructions(work: impl FnOnce() -> Result<()>) -> Result<u64> {
-    let (others, start) = (others_nanoseconds()?, own_nanoseconds());
+fn seconds() -> String {
+    let time = clock_gettime(ClockId::Monotonic);
+    format!("{}.{:06}", time.tv_sec, time.tv_nsec / 1000)
+}
+
+/// The instructions that the guest runs during `work`. It logs when that was, in the form that
+/// `perf report --time` takes.
+pub fn instructions(name: &str, work: impl FnOnce() -> Result<()>) -> Result<u64> {
+    let (others, from, start) = (others_nanoseconds()?, seconds(), own_nanoseconds());
     work()?;
     let own = own_nanoseconds() - start;
+    eprintln!("  {from},{} {name}", seconds());
     let since = |(id, now): (u32, u64)| now.saturating_sub(others.get(&id).copied().unwrap_or(0));
     Ok(own + others_nanoseconds()?.into_iter().map(since).sum::<u64>())
 }

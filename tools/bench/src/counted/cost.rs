@@ -82,7 +82,7 @@ pub fn run(filesystems: &[&str]) -> Result<()> {
         for operations in MOUNTS {
             volume.mounted(|| {
                 operations.iter().try_for_each(|&(name, count, work)| {
-                    let all = clock::instructions(|| work(&data, count)).context(name)?;
+                    let all = clock::instructions(name, || work(&data, count)).context(name)?;
                     costs.push(all as f64 / count as f64);
                     Ok(())
                 })

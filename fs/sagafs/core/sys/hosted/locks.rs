@@ -5,6 +5,7 @@ use crate::core::sys::Rank;
 use crate::core::Result;
 use core::cell::Cell;
 use core::ops::{Deref, DerefMut};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{self, PoisonError, TryLockError};
 
 std::thread_local! {
@@ -16,6 +17,18 @@ std::thread_local! {
 /// can run its threads in turn.
 pub fn wait_for_locks_with(waiter: Option<fn()>) {
     WAITER.set(waiter);
+}
+
+/// How many numbers of processors there can be.
+pub fn cpus() -> usize {
+    4
+}
+
+/// The processor that the caller was on just now. Here each thread stays on one.
+pub fn cpu() -> usize {
+    static THREADS: AtomicUsize = AtomicUsize::new(0);
+    std::thread_local!(static NUMBER: usize = THREADS.fetch_add(1, Relaxed));
+    NUMBER.with(|number| number % cpus())
 }
 
 struct Held(Rank);

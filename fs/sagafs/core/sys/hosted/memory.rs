@@ -184,6 +184,27 @@ impl<T> Deref for Shared<T> {
     }
 }
 
+/// A value that is set at most once, through a shared reference.
+pub struct Once<T>(std::sync::OnceLock<T>);
+
+impl<T> Once<T> {
+    /// One that is not set.
+    #[allow(clippy::new_without_default)]
+    pub const fn new() -> Self {
+        Self(std::sync::OnceLock::new())
+    }
+
+    /// The value, if it is set.
+    pub fn as_ref(&self) -> Option<&T> {
+        self.0.get()
+    }
+
+    /// Sets the value, unless another thread has. Returns whether it did.
+    pub fn populate(&self, value: T) -> bool {
+        self.0.set(value).is_ok()
+    }
+}
+
 /// Whole blocks of memory that the device can read and write directly. The core asks for at most
 /// a segment, and mostly for one to four blocks.
 pub struct Buffer(std::vec::Vec<u8>);
