@@ -6,9 +6,11 @@
 
 #[cfg(not(MODULE))]
 pub mod hosted;
+mod memory;
 mod per_cpu;
 mod trace;
 
+pub use memory::{Boxed, Buffer, Shared, Vec};
 pub use per_cpu::{Budget, Gate, PerCpu};
 pub use trace::{Step, Trace};
 
@@ -19,7 +21,7 @@ use hosted as host;
 
 pub use host::{
     cpu, cpus, crc32c, log, memory_bytes, monotonic_ms, now, random, relax, sha256, siphash, sleep_ms,
-    sort_by_key, trace, Boxed, Buffer, Device, Mutex, Once, RwLock, Shared, Signal, Vec,
+    sort_by_key, trace, Device, Mutex, Once, RwLock, Signal,
 };
 
 use crate::core::format::Place;
