@@ -40,7 +40,7 @@ impl Baton {
     }
 }
 
-/// A thread's part in the lock step.
+/// Makes a thread run in turn with the other, until it is dropped.
 struct Seat(Arc<Baton>);
 
 impl Seat {
@@ -94,7 +94,7 @@ pub struct Job<T> {
 }
 
 impl<T: Send + 'static> Job<T> {
-    /// Starts `work`, and returns when that first passes the baton.
+    /// Starts `work`, and returns when its thread first passes the baton.
     pub fn start(seed: u64, work: impl FnOnce() -> T + Send + 'static) -> Self {
         let turn = Turn { second_runs: true, alone: false, waits: 0, rng: Rng::with_seed(seed) };
         let baton = Arc::new(Baton { turn: Mutex::new(turn), passed: Condvar::new() });

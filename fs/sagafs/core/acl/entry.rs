@@ -76,12 +76,12 @@ impl Tag<'_> {
 /// One entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry<'a> {
-    /// Whom it is for.
+    /// Whom the entry is for.
     pub tag: Tag<'a>,
     /// Whether it counts only for a delegate (8.4). `MaskObj` and `Extended` have no such form,
     /// and that of a required entry is kept but never counts.
     pub delegate: bool,
-    /// What it grants, before the mask.
+    /// What the entry grants, before the mask.
     pub rights: Rights,
 }
 

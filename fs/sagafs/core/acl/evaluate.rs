@@ -4,7 +4,7 @@ use super::list::{Base, Class, Slot};
 use super::mode::mirror;
 use super::{Acl, Cell, Entry, Group, Groups, Identity, Principal, Rights, Tag};
 
-/// What holds for every object of a mount.
+/// The settings that apply to every object of a mount.
 #[derive(Clone, Copy, Debug)]
 pub struct Site {
     /// The cell of the local users.
@@ -13,10 +13,10 @@ pub struct Site {
     pub administrators: Option<u32>,
 }
 
-/// All that guards one object.
+/// The ACL, owner and mode that decide access to one object.
 #[derive(Clone, Copy, Debug)]
 pub struct Access<'a> {
-    /// Where the object is.
+    /// The settings of the object's mount.
     pub site: &'a Site,
     /// Its object ACL. `mode` overrides the entries that mirror it.
     pub acl: Option<&'a Acl>,

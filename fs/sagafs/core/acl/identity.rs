@@ -85,7 +85,7 @@ impl<F: Fn(u32) -> bool> Groups for F {
 /// An authenticated initiator or a delegate, to be encoded.
 #[derive(Clone, Copy, Debug)]
 pub struct Party<'a> {
-    /// Who it is.
+    /// The party's user.
     pub principal: Principal,
     /// Its groups, the primary one first.
     pub groups: &'a [u32],

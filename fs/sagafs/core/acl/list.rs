@@ -40,7 +40,7 @@ pub(super) struct Slot {
 }
 
 /// A bit for the hash of each key in the index. Most of a caller's ids are in no entry, and this
-/// spares them the search.
+/// saves searching for them.
 #[derive(Clone, Copy, Debug, Default)]
 struct Sieve([u64; 8]);
 

@@ -20,7 +20,7 @@ pub(super) fn mirror(stored: Rights, bits: u16, directory: bool) -> Rights {
     }
 }
 
-/// The least from which [`mirror`] gives `rights` back.
+/// The fewest rights from which [`mirror`] gives `rights` back.
 fn strip(rights: Rights, directory: bool) -> Rights {
     match rights & Rights::WID {
         Rights::WID if directory => rights - Rights::RWX - Rights::ID,

@@ -57,7 +57,7 @@ impl Rights {
         (((self.0 >> 2) & 1) | (self.0 & 2) | ((self.0 & 1) << 2)) as u16
     }
 
-    /// What can be used of these: insert and delete need a directory, and write and execute on it.
+    /// The rights that take effect: insert and delete need a directory, and write and execute too.
     #[inline]
     pub fn usable(self, directory: bool) -> Self {
         if directory && self.contains(Self::WX) {

@@ -10,7 +10,7 @@ use crate::core::sys::{self, Boxed, Device, Vec};
 use crate::core::volume::{read_superblock, write_all_slots, Newest};
 use crate::core::{Error, Result};
 
-/// What to make.
+/// The identity and the root directory's owner of a new aggregate.
 #[derive(Clone, Copy, Debug)]
 pub struct FormatOptions {
     /// See [`Identity::uuid`].

@@ -46,7 +46,7 @@ pub struct Aggregate {
     pub registry: Registry,
     /// What the scrubs that are under way remember of the filesets.
     pub(crate) scrubs: Mutex<Sessions>,
-    /// Writing would make the loss of flushed commits final.
+    /// Recovery lost flushed commits. Writing would make that loss final.
     journal_damaged: AtomicBool,
     /// See [`OpenOptions::skip_recovery`].
     unrecovered: bool,
@@ -66,7 +66,7 @@ impl Aggregate {
         Ok(aggregate)
     }
 
-    // Its large frame must be gone before recovery, which needs most of the kernel's stack.
+    // This function's large frame must be gone before recovery, which needs most of the kernel's stack.
     #[inline(never)]
     fn at(device: Device, newest: &Newest, options: &OpenOptions) -> Result<Shared<Self>> {
         let memory = options.memory_bytes.unwrap_or_else(sys::memory_bytes);
@@ -102,8 +102,8 @@ impl Aggregate {
         self.checkpoints.start_writing()
     }
 
-    /// Stops accepting changes, and takes a checkpoint that needs no recovery. After an error it
-    /// still accepts them, if it can.
+    /// Stops accepting changes, and takes a checkpoint that needs no recovery. After an error the
+    /// aggregate still accepts changes, unless it has halted.
     pub fn stop_writing(&self) -> Result<()> {
         self.checkpoints.stop_writing()
     }

@@ -20,7 +20,7 @@ impl Aggregate {
             };
             match replayed {
                 Ok(()) => {}
-                // These may pass, and then nothing need be lost.
+                // These errors may be transient, so the mount fails rather than drop the commits.
                 Err(error @ Error::NoMemory) => return Err(error),
                 Err(error @ Error::ReadFailed(_)) if !accept_damage => return Err(error),
                 Err(error) => {

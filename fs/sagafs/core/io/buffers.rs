@@ -13,10 +13,10 @@ use core::ops::Range;
 
 const CHUNK_BYTES: usize = SEGMENT_BLOCKS as usize * BLOCK_SIZE;
 
-/// How one call is going.
+/// The progress of one read or write call.
 struct Job<'a> {
     fileset: &'a OpenFileset,
-    /// The blocks that have not ended well.
+    /// How many blocks have yet to succeed.
     left: Cell<u64>,
     error: Cell<Option<Error>>,
 }
@@ -117,7 +117,7 @@ impl Unread for Target<'_> {
 struct Writing<'a> {
     job: Job<'a>,
     buffer: &'a Buffer,
-    /// What is to be tried again, and what follows it.
+    /// The batches that are to be tried again, and those that must wait behind them.
     waiting: Cell<Vec<Batch<Source<'a>>>>,
 }
 
@@ -135,7 +135,7 @@ struct Source<'a> {
     writing: Shared<Writing<'a>>,
     vnode: VnodeId,
     range: Range<u64>,
-    /// Their first block in the buffer.
+    /// The index of the first block in the buffer.
     start: usize,
     /// The file's size afterwards, or 0 if it is to stay.
     size: u64,
@@ -329,7 +329,7 @@ impl OpenFileset {
         written
     }
 
-    /// The file itself, if it is a stream.
+    /// `vnode`, if the file is a stream.
     #[inline(never)]
     pub(crate) fn as_stream(&self, vnode: VnodeId) -> Option<VnodeId> {
         self.status(vnode).is_ok_and(|status| status.flags.has(FileFlags::STREAM)).then_some(vnode)
@@ -364,7 +364,7 @@ impl OpenFileset {
         })
     }
 
-    /// Lets `start` submit so many `blocks` of `buffer`, and sees them through.
+    /// Lets `start` submit `blocks` blocks of `buffer`, and retries until each has ended.
     fn writing<'a>(
         &'a self,
         buffer: &'a Buffer,

@@ -2,7 +2,7 @@
 
 //! The one path of file data: where blocks go, what is stored inline, checksums, merging and retries.
 //!
-//! It plans requests, and a host carries them out. The module does so with folios and bios, and
+//! This part plans requests, and a host carries them out: the module with folios and bios, and
 //! [`buffers`] with plain memory, for the tools and the simulator.
 
 pub mod buffers;
@@ -24,12 +24,12 @@ pub trait Blocks: Sized {
     fn fileset(&self) -> &OpenFileset;
     /// The file.
     fn vnode(&self) -> VnodeId;
-    /// Their numbers in the file. There is at least one.
+    /// The blocks' numbers in the file. The range is never empty.
     fn range(&self) -> Range<u64>;
     /// Splits into the first `count` blocks, at least one, and the rest if there is any.
     fn split(self, count: u64) -> (Self, Option<Self>);
 
-    /// How many there are.
+    /// The number of blocks.
     fn count(&self) -> u64 {
         self.range().end - self.range().start
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading file data, with each block verified before it ends.
+//! Reading file data, with each block verified before its read ends.
 //!
 //! Blocks that lie together on the disk go out as one request, straight into their memory. The short
 //! extents of one pass are sorted by place first, and those that lie near each other share a
@@ -16,7 +16,7 @@ use core::ops::Range;
 
 /// An extent of this many blocks is worth a request of its own, at once.
 const LONG_BLOCKS: u64 = 64;
-/// Reading this many blocks in vain costs less than another request.
+/// Reading this many unwanted blocks costs less than another request.
 const GAP_BLOCKS_MAX: u8 = 8;
 /// How many short extents are sorted at a time. Each keeps its segment from being reused.
 const HELD_MAX: usize = 1024;
@@ -28,9 +28,9 @@ pub trait Unread: Blocks {
 
     /// The contents, which are arbitrary until they are filled.
     fn bytes(&mut self) -> &mut [u8];
-    /// Ends their read.
+    /// Ends the read of these blocks.
     fn end(self, outcome: Result<()>);
-    /// Fills them from `place` on, and waits for that.
+    /// Reads these blocks from `place` on, synchronously.
     fn read_now(&mut self, place: Place) -> Result<()>;
     /// Room for a gap, if the memory is at hand.
     fn gap(blocks: u8) -> Option<Self::Gap>;
@@ -58,7 +58,7 @@ pub struct Reader<U: Unread> {
     /// The end of the last hole that was met.
     hole_end: u64,
     gathering: Option<Request<U>>,
-    /// Short ones, which wait for their neighbours on the disk.
+    /// Requests for short extents, which wait for their neighbours on the disk.
     held: Vec<Request<U>>,
 }
 
@@ -95,7 +95,7 @@ impl<U: Unread> Reader<U> {
         }
     }
 
-    /// Deals with a start of `blocks`, and returns the rest.
+    /// Fills or queues the first of `blocks`, and returns the rest.
     fn read_start(&mut self, blocks: U) -> Option<U> {
         let first = blocks.range().start;
         if first < self.hole_end {
@@ -146,7 +146,7 @@ impl<U: Unread> Reader<U> {
         if request.next - request.extent.first >= LONG_BLOCKS || self.held.reserve(1).is_err() {
             return submit([request]);
         }
-        // It has room.
+        // `held` has the capacity, so this cannot fail.
         let _ = self.held.push(request);
         if self.held.len() == HELD_MAX {
             self.submit_held();

@@ -2,8 +2,8 @@
 
 //! Turning a batch of dirty blocks into requests, and trying again when those fail.
 //!
-//! Each run of neighbours in a file gets a placement, and placements that follow each other on the
-//! disk share one request, so scattered blocks are written as fast as a stream. A run is attached to
+//! Each extent of a file gets a placement, and placements that follow each other on the
+//! disk share one request, so scattered blocks are written as fast as a stream. An extent is attached to
 //! its file when the request completes, and only then do its blocks end: whoever waits for them can
 //! commit them.
 
@@ -32,11 +32,11 @@ pub struct Batch<D> {
     is_broken: bool,
 }
 
-/// The tries that some blocks have had.
+/// The failed attempts to write a batch.
 #[derive(Clone, Copy, Default)]
 struct Failures {
     count: u32,
-    /// When the first failed.
+    /// When the first attempt failed.
     since_ms: u64,
 }
 
@@ -50,7 +50,7 @@ impl Failures {
         if self.count == 0 {
             self.since_ms = sys::monotonic_ms();
         }
-        // An outage leaves the tries that bad media may need after it.
+        // An outage resets the count, as bad media may need the attempts afterwards.
         self.count = if cause == Error::Unwritable { 1 } else { self.count.saturating_add(1) };
         let volume = &piece.fileset().aggregate().volume;
         match cause {
@@ -66,13 +66,13 @@ impl Failures {
 /// worth of blocks.
 pub struct Request<D> {
     runs: Vec<Run>,
-    /// One for each block of the runs.
+    /// One for each block of the extents.
     checksums: Vec<u32>,
-    /// Takes what is left to do afterwards.
+    /// The blocks to submit after completion: the inline tail, and any whose write failed.
     sequel: Batch<D>,
 }
 
-/// Neighbours in a file that fill one placement.
+/// Consecutive blocks of a file that fill one placement.
 struct Run {
     placement: Placement,
     /// The size that the file has at least, once these blocks are in it.
@@ -87,12 +87,12 @@ impl<D: Dirty> Batch<D> {
         Self { pieces, blocks: 0, tail: None, lifetime, failures, is_broken: false }
     }
 
-    /// Another, for blocks that have had the same tries.
+    /// An empty batch with the same lifetime and failed attempts.
     fn sequel(&self) -> Self {
         Self { failures: self.failures, ..Self::new(self.lifetime) }
     }
 
-    /// Its first blocks.
+    /// The batch's first piece.
     pub fn first(&self) -> Option<&D> {
         self.pieces.first().or(self.tail.as_ref())
     }
@@ -137,12 +137,12 @@ impl<D: Dirty> Batch<D> {
         }
     }
 
-    /// Ends all its blocks. The size must not grow past lost blocks on the strength of the tail.
+    /// Fails all the blocks, and the tail too, which would grow the file past the lost blocks.
     pub fn abandon(self, cause: Error) {
         self.pieces.into_iter().chain(self.tail).for_each(|piece| piece.end(Err(cause)));
     }
 
-    /// Follows a failure to write the blocks.
+    /// Has the blocks tried again after a failed write, or abandons them.
     #[inline(never)]
     fn fail(mut self, cause: Error) {
         let first = self.pieces.first().or(self.tail.as_ref());
@@ -213,7 +213,7 @@ fn run_length<D: Dirty>(stack: &[D], limit: u64) -> u64 {
 }
 
 impl<D: Dirty> Request<D> {
-    /// The segments in which it starts and ends, when it starts at `place`.
+    /// The first and last segment of the request, given that it starts at `place`.
     pub fn segments(&self, place: Place) -> [SegmentId; 2] {
         [0, self.checksums.len().saturating_sub(1)].map(|at| place.plus(at as u64).segment())
     }
@@ -233,7 +233,7 @@ impl<D: Dirty> Request<D> {
             let placement = match (spare.take(), next_place) {
                 (Some(placement), _) => placement,
                 (None, None) => fileset.begin_write_for(lifetime, blocks)?,
-                // A spare would be written even after this request had failed.
+                // A leftover placement would be written even after this request had failed.
                 (None, Some(next)) if D::IS_SYNCHRONOUS && next == next.segment().place(0) => break,
                 (None, Some(_)) => match fileset.try_begin_write(lifetime, blocks) {
                     Ok(Some(placement)) => placement,
@@ -274,8 +274,8 @@ impl<D: Dirty> Request<D> {
         self.runs.push(run)
     }
 
-    /// Attaches what was `written`, and ends its blocks or has them tried again. It drops `held` as
-    /// soon as it has given up its placements.
+    /// Attaches what was `written`, and ends its blocks or has them tried again. Drops `held` as
+    /// soon as the request has given up its placements.
     pub fn complete<H>(self, pieces: Vec<D>, written: core::result::Result<(), Fault>, held: H) {
         let (mut pieces, mut checksums) = (pieces.into_iter(), &self.checksums[..]);
         let (mut sequel, mut failure) = (self.sequel, None);

@@ -11,10 +11,10 @@ use crate::core::space::Lifetime;
 use crate::core::sys::Vec;
 use crate::core::{OpenFileset, Result};
 
-/// A longer piece is taken for part of a stream.
+/// A piece with more blocks counts as a sequential write, and not as a scattered overwrite.
 const SCATTERED_BLOCKS: u64 = 16;
 
-/// The block of a file of this size that is best stored inline, if any. It is the last.
+/// The block of a file of this size that is best stored inline, if any: always the last.
 pub fn inline_tail(file_size: u64) -> Option<u64> {
     let short = (1..=INLINE_MAX as u64).contains(&(file_size % BLOCK_BYTES));
     (short && file_size < INLINE_BLOCKS * BLOCK_BYTES).then_some(file_size / BLOCK_BYTES)
@@ -30,13 +30,13 @@ pub trait Dirty: Blocks {
     fn end_offset(&self) -> u64;
     /// The CRC-32C of one of the blocks.
     fn checksum(&self, index: usize) -> u32;
-    /// Copies as much of their start as `target` takes. Past the end of the file they are zeros.
+    /// Fills `target` from the start of the blocks, with zeros past the end of the file.
     fn copy_to(&self, target: &mut [u8]);
     /// The file's stored size and stored bytes, which a host may have at hand.
     fn stored(&self) -> Result<(u64, u64)>;
     /// Whether a failure reaches a writer who waits, and who still has the data.
     fn tells_writer(&self) -> bool;
-    /// Ends their write.
+    /// Ends the write of these blocks.
     fn end(self, outcome: Result<()>);
 
     /// Gives `batch` back if it may be placed now, and otherwise submits it later.
@@ -49,20 +49,20 @@ pub trait Dirty: Blocks {
 
 /// One pass over a file.
 pub struct Writer<D> {
-    /// New data, and what replaces young data. Of a stream, all.
+    /// New data, what replaces young data, and all the data of a stream.
     short: Batch<D>,
     /// What replaces old data, and goes to another head.
     long: Batch<D>,
     /// The block after the last piece, and that piece's lifetime.
     last: Option<(u64, Lifetime)>,
-    /// The size that the file had, once it has been asked for.
+    /// The file's stored size, fetched when the pass first needs it.
     stored_size: Option<u64>,
     /// The pass is for an fsync, and is still small enough to go out with the commit.
     may_carry: bool,
 }
 
 impl<D: Dirty> Writer<D> {
-    /// Starts a pass over a file that may be a `stream`. If it `precedes_commit`, one follows at once.
+    /// Starts a pass over a file, maybe a `stream`. With `precedes_commit`, a commit follows it.
     pub fn new(stream: Option<VnodeId>, precedes_commit: bool) -> Self {
         let usual = stream.map_or(Lifetime::Short, Lifetime::Stream);
         let [short, long] = [usual, Lifetime::Long].map(Batch::new);
@@ -108,7 +108,7 @@ impl<D: Dirty> Writer<D> {
     }
 
     /// Sorts a piece by how long it is likely to live. Only a scattered overwrite is worth a search:
-    /// a stream dies together, whatever it replaces.
+    /// blocks that are written sequentially die together, whatever they replace.
     fn batch_for(&mut self, piece: &D) -> &mut Batch<D> {
         let range = piece.range();
         let stored_size = || piece.stored().map_or(0, |(size, _)| size);

@@ -8,12 +8,12 @@
 
 use crate::core::format::{Attach, Attributes, Change};
 
-/// What the changes of one commit ask for.
+/// The properties of a commit's changes that decide whether it needs a barrier.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Barrier {
     pub is_needed: bool,
     /// Inline data is part of a record, so damage to one file's would break the record for all. A
-    /// commit with any has each record twice.
+    /// commit with inline data has each record twice.
     pub inline_bytes: usize,
     pub has_carried_data: bool,
     has_removed_data: bool,
@@ -39,7 +39,7 @@ impl Barrier {
                 (self.has_removed_data, self.counts_on_data) = (true, true);
                 self.has_carried_data
             }
-            // Each may publish the data, or depend on where the file has some.
+            // Each of these changes may publish the data, or depend on where the file has some.
             Change::Link { .. }
             | Change::Rename(_)
             | Change::Moves { .. }

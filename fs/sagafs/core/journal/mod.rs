@@ -34,7 +34,7 @@ pub struct Journal {
     pub(crate) space: Shared<Space>,
     /// Held from making a commit's records until its last flush can begin.
     writing: Mutex<()>,
-    /// Held for that flush.
+    /// Held for a commit's last flush.
     flushing: Mutex<()>,
     stream: Mutex<Stream>,
     /// The position after the last change.
@@ -81,7 +81,7 @@ impl Journal {
         })
     }
 
-    /// Gives up the runway, and starts records that nothing written so far can be taken for.
+    /// Gives up the runway, and starts a new epoch, so that replay accepts no earlier record.
     pub fn begin_epoch(&self, epoch: u64) {
         let mut stream = self.stream.lock();
         stream.epoch = epoch;
@@ -97,7 +97,7 @@ impl Journal {
         }
     }
 
-    /// Where it stands. The caller holds all changes.
+    /// Where the journal stands, for a checkpoint's cut. The caller holds the gate alone.
     pub(crate) fn cut(&self) -> Result<Mark> {
         let (mut stream, mut runway) = (self.stream.lock(), Vec::new());
         stream.runway.iter().try_for_each(|head| runway.push(head.segment()))?;
@@ -153,12 +153,12 @@ impl Journal {
         }
     }
 
-    /// Whether, since the last call, it has come so close to overflowing that a commit is due.
+    /// Whether, since the last call, the journal has become so full that a commit is due.
     pub(crate) fn take_commit_request(&self) -> bool {
         self.commit_asked.swap(false, SeqCst)
     }
 
-    /// Stands for a change that has no encoding. Nothing after it is durable until it is.
+    /// Notes a change that has no encoding. Only a checkpoint makes it, or a later one, durable.
     pub fn record_gap(&self) {
         let mut stream = self.stream.lock();
         stream.skip();
@@ -186,8 +186,8 @@ impl Journal {
         self.space.runway_length().saturating_sub(self.stream.lock().runway.len() as u64)
     }
 
-    /// Called when a commit had to be a checkpoint. If that could not lay the whole runway, the
-    /// next would be one too.
+    /// Starts the cleaner if the runway is short after a commit that had to be a checkpoint.
+    /// Without more runway, the next commit would be a checkpoint too.
     pub fn ask_for_runway(&self) {
         if self.runway_wanted() > 0 {
             self.space.start_cleaner();
@@ -228,10 +228,10 @@ impl Journal {
         written
     }
 
-    /// Makes all before `position` durable. Returns false if that takes a checkpoint.
+    /// Makes all before `position` durable. Returns false if only a checkpoint can.
     pub fn commit(&self, position: u64) -> Result<bool> {
         let writing = self.writing.lock();
-        // Whoever held the lock, or a checkpoint, may have done it for us.
+        // Whoever held the lock, or a checkpoint, may have written these changes already.
         if self.written.load(SeqCst) >= position || self.is_durable(position) {
             drop(writing);
             self.await_flush();

@@ -19,9 +19,9 @@ const TORN_FILES_MAX: usize = 8192;
 
 /// What to do with a change that was found.
 pub enum Replay<'a> {
-    /// Make it.
+    /// Apply the change.
     Apply(&'a Change<'a>),
-    /// It would have written the file from this block on, and its data is torn or damaged.
+    /// The change would have written the file from this block on, but its data is torn or damaged.
     Drop(VnodeId, u64),
 }
 
@@ -31,7 +31,7 @@ struct Found {
     records: Vec<RecordHeader>,
     /// The position up to which the last unreadable block follows.
     unreadable: Option<u64>,
-    /// The highest position that a record claims which is not whole.
+    /// The highest position that a torn or damaged record claims.
     broken: Option<u64>,
 }
 
@@ -65,7 +65,7 @@ impl Journal {
         for record in records.iter().filter(|record| record.end() > checkpoint.position) {
             let next = reached + commit.len() as u64;
             if record.length > 0 && record.end() == next {
-                // The twin of the record before.
+                // The second copy of the record before.
                 continue;
             }
             // Only at the start can the checkpoint hold a part of a record already.

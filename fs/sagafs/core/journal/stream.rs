@@ -17,13 +17,13 @@ pub(super) struct Stream {
     /// The changes from `start` on.
     pub pending: Vec<u8>,
     pub start: u64,
-    /// What the pending changes ask for.
+    /// Whether the pending changes need a barrier.
     pub barrier: Barrier,
     /// The end of the last commit that has carried data.
     pub carried_end: u64,
     /// Changes before this position were not kept, so only a checkpoint can save them.
     pub gap_end: u64,
-    /// Nothing is kept until the next checkpoint is cut.
+    /// No change is kept until the next checkpoint is cut.
     pub overflowed: bool,
     pub runway: Vec<Head>,
     /// How many segments at the end of the runway no durable checkpoint names yet.
@@ -45,7 +45,7 @@ impl Stream {
         self.start + self.pending.len() as u64
     }
 
-    /// Leaves a gap, after which keeping changes is of no use.
+    /// Leaves a gap, and keeps no more changes until the next checkpoint is cut.
     pub fn skip(&mut self) {
         self.start = self.end() + 1;
         self.gap_end = self.start;
@@ -74,7 +74,7 @@ impl Stream {
     }
 
     /// Turns the pending changes into records, or returns none if they do not fit. With a barrier,
-    /// the last is to be written after it.
+    /// the last record is to be written after the barrier's flush.
     pub fn make_records(&mut self, flushed: u64) -> Result<Option<Vec<Record>>> {
         let (mut records, has_barrier) = (Vec::new(), self.needs_barrier());
         let (mut done, mut is_ended) = (0, self.pending.is_empty());

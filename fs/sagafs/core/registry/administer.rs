@@ -19,7 +19,7 @@ pub const OPERATIONS_MAX: usize = 256;
 /// changes are held too, so that little is left.
 const SEALED_UNDER_GATE_BYTES: u64 = 1 << 20;
 
-/// Something done to whole filesets, which it names. What would pull the content from under a
+/// An operation on whole filesets, by name. An operation that would take the content from under a
 /// mounted fileset fails with [`Error::Busy`].
 #[allow(missing_docs)]
 #[derive(Clone, Copy, Debug)]
@@ -114,7 +114,7 @@ impl Registry {
         })
     }
 
-    /// Makes a read-only clone that is deleted from the start. It lasts for as long as `hold` sees to.
+    /// Makes a read-only clone that is deleted from the start. It lasts while `hold` holds it.
     pub(crate) fn clone_without_name<T>(
         &self,
         source: FilesetId,
@@ -125,7 +125,7 @@ impl Registry {
             let mut clone = edit.clone_of(source, Role::Clone)?;
             edit.delete(&mut clone).map(|()| clone.id)
         })?;
-        // The upkeep keeps the reaper off it until it is held.
+        // The upkeep lock keeps the reaper from the clone until the clone is held.
         let held = hold(id)?;
         self.checkpoints.take_checkpoint(&mut upkeep, false).map(|()| held)
     }
@@ -279,7 +279,7 @@ impl Edit<'_> {
         self.put(record)
     }
 
-    // The kernel's stack is small, so these must not share one frame.
+    // The kernel's stack is small, so the operations must not share one frame.
     #[inline(never)]
     fn create(&mut self, name: &[u8], owner: Owner) -> Result<()> {
         let mut record = self.new_record()?;
@@ -361,7 +361,7 @@ impl Edit<'_> {
         core::mem::swap(&mut a.settings, &mut b.settings);
         core::mem::swap(&mut a.role, &mut b.role);
         if a.role == Role::ReadWrite {
-            // Under each name, no vnode number or version comes again.
+            // Under each name, no vnode number or version may be reused.
             let next_vnode = a.totals.next_vnode.max(b.totals.next_vnode);
             let version = a.totals.version.max(b.totals.version);
             let sequence = self.sequence_after(a.sequence.max(b.sequence));

@@ -1,7 +1,7 @@
 //! Editing the registry: one atomic batch over filesets' records, while all changes are held.
 //!
 //! A fileset in memory is sealed when its record is first asked for. From then on the record says
-//! all about it, so a clone is a copy of a record. At the commit the fileset adopts the result.
+//! all about it, so a clone is a copy of a record. The fileset adopts the batch's result.
 
 use super::Registry;
 use crate::core::fileset::table::{boxed, load, Items, Open, Record, Table};
@@ -37,7 +37,7 @@ impl Registry {
 }
 
 impl Edit<'_> {
-    /// Runs `work` as one batch. Unless the caller holds the gate alone, it must touch no open fileset.
+    /// Runs `work` as one batch. It may touch an open fileset only if the gate is held alone.
     pub fn run<T>(
         table: &mut Table,
         space: &Loader<'_>,
@@ -146,7 +146,7 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// Changes the name in `record`, which the caller puts. An empty name is none.
+    /// Changes the name in `record`, which the caller puts. An empty name removes the name.
     pub fn set_name(&mut self, record: &mut FilesetRecord, name: &[u8]) -> Result<()> {
         if !name.is_empty() {
             if self.items().find(name)?.is_some() {
@@ -224,7 +224,7 @@ impl Edit<'_> {
         Ok(clone)
     }
 
-    /// Like [`Self::clone_of`], for a writable clone. That of a read-write fileset needs a hidden
+    /// Like [`Self::clone_of`], for a writable clone. Cloning a read-write fileset needs a hidden
     /// origin, which both descend from.
     pub fn writable_clone_of(&mut self, source: &FilesetRecord) -> Result<Record> {
         let mut origin = source.id;

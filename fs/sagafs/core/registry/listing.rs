@@ -23,7 +23,7 @@ impl Registry {
         self.records_from(first, |record| Ok(record.is_deleted() || visit(record)?))
     }
 
-    /// Like [`Self::filesets_from`], with those that are deleted and not yet freed.
+    /// Like [`Self::filesets_from`], but also visits deleted filesets that are not yet freed.
     pub fn records_from(
         &self,
         first: FilesetId,
@@ -54,7 +54,7 @@ impl Registry {
         self.table.lock().items(&self.space.blocking()).id_of(name)
     }
 
-    /// The name of the fileset with this public id, which is `hint` if that has it.
+    /// The name of the fileset with this public id, looking first at the name `hint`.
     #[inline(never)]
     pub fn name_with_public_id(&self, id: u64, hint: &[u8]) -> Result<FilesetName> {
         let mut name = self.fileset(hint).ok().filter(|it| it.public_id == id).map(|it| it.name);

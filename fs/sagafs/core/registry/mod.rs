@@ -18,7 +18,7 @@ use crate::core::sys::{Mutex, Shared};
 use crate::core::{Error, Result};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-/// One for all aggregates, so that a host can read it where it cannot keep one from closing.
+/// Shared by all aggregates, so that a host can read it without keeping an aggregate open.
 static NAMING_EPOCH: AtomicU64 = AtomicU64::new(0);
 
 /// The filesets of one aggregate.
@@ -47,7 +47,7 @@ impl Registry {
         NAMING_EPOCH.load(SeqCst)
     }
 
-    /// Follows a change to the filesets' names, or to a mount point.
+    /// Advances [`Self::naming_epoch`], after a change to a fileset's name or to a mount point.
     pub fn end_naming_epoch() {
         NAMING_EPOCH.fetch_add(1, SeqCst);
     }

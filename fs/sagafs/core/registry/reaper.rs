@@ -1,7 +1,7 @@
 //! Freeing deleted filesets, one at a time, in steps that survive a crash.
 //!
-//! One that has no heir frees what was born after its origin. One with a single heir dissolves
-//! into it: of the heir's dead list, what was born after its own origin was its alone, and is
+//! A fileset with no heir frees what was born after its origin. One with a single heir dissolves
+//! into the heir: items of the heir's dead list born after the deleted fileset's origin are
 //! freed; the rest of both lists becomes the heir's. One with more heirs stays, hidden, until only
 //! one is left.
 //!
@@ -44,7 +44,7 @@ impl Registry {
             return Ok(false);
         }
         let stepped = self.step(&mut upkeep);
-        // After damage the deletions wait for fsck, or for the next one to be asked for.
+        // After damage the deletions wait for fsck, or until another is asked for.
         if stepped.unwrap_or_else(|error| !error.is_damage()) {
             self.reaping.store(true, SeqCst);
         }
@@ -206,7 +206,7 @@ impl Edit<'_> {
             [Some(_), Some(_)] => return Ok(()),
         };
         if phase == Phase::Purge {
-            // Each of its nodes is in the heir's tree or on the heir's dead list.
+            // Each node of the deleted fileset is in the heir's tree or on the heir's dead list.
             record.root = None;
         }
         self.put(&record)?;

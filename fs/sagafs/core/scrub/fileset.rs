@@ -82,7 +82,7 @@ impl Scrub {
         Ok(finding)
     }
 
-    /// Checks a leaf of the list of what the fileset's origin has and it has not.
+    /// Checks a leaf of the fileset's dead list.
     #[inline(never)]
     fn check_dead_list(
         &mut self,

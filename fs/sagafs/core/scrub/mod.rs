@@ -22,18 +22,18 @@ use session::Session;
 const STEP_BLOCKS: u64 = 8192;
 const STEP_PIECES: usize = 1024;
 
-/// What a scrub came upon.
+/// What a step of a scrub reports.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Finding {
     /// The scrub is over.
     Finished,
     /// A copy of the superblock or of a catalog node was bad, and has been written again.
     Healed(Place),
-    /// The same, in an aggregate that is not being written.
+    /// Such a copy is bad, and stays so because the aggregate is read-only.
     BadCopy(Place),
     /// Both copies of a catalog node are bad.
     BadCatalog(Place),
-    /// A node of a fileset is bad, which held items of these vnodes. With none, it is its dead list's.
+    /// A fileset's node is bad: one with items of these vnodes, or, with none, of the dead list.
     BadNode(FilesetId, Range<VnodeId>),
     /// These blocks of a file are bad.
     BadData(FilesetId, VnodeId, Range<u64>),
@@ -45,7 +45,7 @@ enum Stage {
     Superblock,
     Map,
     Registry,
-    /// Trying retired segments again. The key holds how far.
+    /// Trying retired segments again. The key holds the position among them.
     Retired,
     /// At the start of a leaf of a fileset.
     Nodes,
@@ -64,7 +64,7 @@ pub struct Scrub {
     fileset: u64,
     /// The token of its [`Session`], which the aggregate keeps.
     session: u64,
-    /// It only rises. An extent is keyed by its end, so the key cannot name a block within one.
+    /// The key only rises. An extent is keyed by its end, so no key names a block within one.
     key: Key,
     /// The next block of the extent under the key, or 0.
     block: u64,
@@ -117,7 +117,7 @@ impl Scrub {
         if let Some(session) = session.filter(|_| self.stage != Stage::Finished) {
             aggregate.scrubs.lock().keep(session);
         }
-        // Also what the device cannot read, whatever reason it gives.
+        // What the device cannot read counts as damage too, whatever reason it gives.
         if let Ok(Some(Finding::BadData(..) | Finding::BadNode(..) | Finding::BadCatalog(_))) =
             finding
         {
@@ -159,7 +159,7 @@ impl Scrub {
         let reader = &mut Reader::new(&self.key);
         let cursor = core::array::from_fn(|_| reader.u64().unwrap_or(0));
         let next = match aggregate.checkpoints.retry_retired(cursor) {
-            // A try writes. Whatever stands in the way of that, the rest can still be verified.
+            // Trying a segment writes. If that fails, the rest can still be verified.
             Err(error) if error != Error::NoMemory => None,
             next => next?,
         };

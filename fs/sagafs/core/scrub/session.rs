@@ -16,8 +16,8 @@ use crate::core::table::Table;
 use crate::core::{Error, Result};
 use core::cmp::Reverse;
 
-/// So many scrubs can run at once before one loses its session. One that was killed leaves its
-/// session until then.
+/// How many scrubs can run at once before one loses its session. A killed scrub's session stays
+/// until a newer one displaces it.
 const SESSIONS_MAX: usize = 4;
 /// How far a fileset looks for a verified ancestor. A damaged registry can have a loop.
 const ANCESTORS_MAX: usize = 1024;
@@ -51,15 +51,15 @@ pub(super) struct Visit {
     pub floor: Generation,
     /// Users can see the fileset. The damage of a hidden origin is for its heirs to report.
     pub is_visible: bool,
-    /// It cannot change, and this session saw the start of its turn.
+    /// Heirs can rely on this visit: the fileset is read-only, and the session saw its turn start.
     vouches: bool,
 }
 
-/// A fileset's place in the order: when it was frozen, its floor, and its id.
+/// A fileset's position in the order: when it was frozen, its floor, and its id.
 type Turn = (u64, u64, u64);
 
 pub(super) struct Session {
-    /// What the cursor finds the session by.
+    /// Identifies the session in a scrub's cursor.
     pub token: u64,
     pub suspects: Suspects,
     /// The filesets still to visit, the next one last.
@@ -94,7 +94,7 @@ impl Session {
         if let Some(index) = self.waiting.iter().position(|turn| turn.2 == id.0) {
             self.waiting.truncate(index);
             self.visit = self.plan(aggregate, id)?.map(|visit| Visit { vouches: false, ..visit });
-            // They would be all the clones that the lost session has verified.
+            // Listing new clones would list all those that the lost session has verified.
             self.has_latecomers = false;
         }
         Ok(())

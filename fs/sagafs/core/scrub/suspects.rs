@@ -2,7 +2,7 @@
 
 //! Where in filesets' trees a scrub has met damage.
 //!
-//! A clone has a shared block at the same place in the same file as its origin. So a fileset reads
+//! A clone has a shared block at the same offset in the same file as its origin. So a fileset reads
 //! again what it shares at these positions, and thereby every fileset reports its own damage.
 
 use crate::core::format::{Item, VnodeId, COUNTER_MAX, SEGMENT_BLOCKS};
@@ -16,7 +16,7 @@ const STRETCHES_MAX: usize = 4096;
 /// A vnode, and a block of it.
 type Position = (u64, u64);
 
-/// The positions from `first` to `last`, with both.
+/// The positions from `first` to `last`, inclusive.
 #[derive(Clone, Copy)]
 pub(super) struct Stretch {
     first: Position,
@@ -29,7 +29,7 @@ impl Stretch {
         Self { first: (vnode.0, blocks.start), last: (vnode.0, blocks.end.saturating_sub(1)) }
     }
 
-    /// All that the items from `key` on and before `limit` can concern. An empty limit is none.
+    /// All that the items from `key` on and before `limit` can concern. An empty limit is the end.
     pub fn of_keys(key: &[u8], limit: &[u8]) -> Self {
         let (vnode, block) = position_of(key);
         let last = if limit.is_empty() { (COUNTER_MAX, 0) } else { position_of(limit) };

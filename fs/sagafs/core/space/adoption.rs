@@ -8,7 +8,7 @@ use crate::core::format::{verify, Attach, Segment, SegmentId, SegmentState, Span
 use crate::core::format::{COUNTER_MAX, SEGMENT_BLOCKS, SUPERBLOCK_SEGMENTS};
 use crate::core::{Error, Result};
 
-/// The most unused segments that an honest log skips between two checkpoints: 64 GiB.
+/// The most unused segments that an undamaged log skips between two checkpoints: 64 GiB.
 const SKIPPED_SEGMENTS_MAX: u64 = 1 << 16;
 
 impl Space {

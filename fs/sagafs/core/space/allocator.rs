@@ -11,9 +11,9 @@ use crate::core::{Error, Result};
 use core::ops::Range;
 use core::sync::atomic::Ordering::SeqCst;
 
-/// How far a walk through the clean segments has come. It leaves out the spares.
+/// The position of a walk through the clean segments, which leaves out the spares.
 pub(super) struct CleanWalk {
-    /// The segments that are wanted. Those before the start that were never used are done.
+    /// The segments to visit. After the queue, the start moves past each never-used one visited.
     wanted: Range<u64>,
     /// The next entry in the queue of free segments, until the queue is done.
     next_free: Option<(Segment, SegmentId)>,
@@ -43,8 +43,8 @@ impl Space {
 impl Loader<'_> {
     fn pin_step(&self, walk: &mut CleanWalk, most: usize) -> Result<Vec<Pin>> {
         let mut pins = Vec::with_capacity(most)?;
-        // A segment is only taken under this lock. It is held alone, so that two walks that pin at
-        // the same time see each other.
+        // A segment is only allocated under the map's lock. Taking it for writing makes two walks
+        // see each other's pins.
         let map = self.map.write();
         let totals = map.counts.totals;
         let mut pin = |id: SegmentId| {
@@ -101,7 +101,7 @@ impl Edit<'_> {
         found.ok_or(Error::NoSpace)
     }
 
-    /// Picks a clean segment that is no spare, and has not failed lately. Used ones come first,
+    /// Picks a clean segment that is no spare, and has not failed lately. Used segments come first,
     /// which keeps an image sparse.
     pub fn take_unless_spare(&mut self, any_pinned: &mut bool) -> Result<Option<SegmentId>> {
         if let Some(id) = self.first_free(Segment::FREE, false, any_pinned)? {

@@ -19,7 +19,7 @@ pub(super) const NODES_PER_SEGMENT: u64 = SEGMENT_BLOCKS / NODE_BLOCKS;
 /// The most segments that one checkpoint takes out of the ring for their age. It bounds the work.
 const RING_STEP_MAX: u64 = 32;
 
-/// Those of the map and the registry, in the order in which they are written.
+/// The roots of the map and the registry, in the order in which the trees are written.
 pub(super) type Roots = [Option<NodePointer>; 2];
 
 /// Loads the nodes of the catalog.
@@ -125,7 +125,7 @@ impl Destination for CatalogWriter<'_> {
 }
 
 impl Map {
-    /// Freezes both trees.
+    /// Freezes the dirty nodes of the map and the registry.
     pub fn freeze_catalog(
         &mut self,
         space: &Loader<'_>,
@@ -156,7 +156,7 @@ impl Space {
     pub(super) fn turn_ring(&self, upkeep: &mut Upkeep, registry: &mut Tree) -> Result<()> {
         let head = &mut upkeep.catalog_head;
         if let Some(roots) = upkeep.unmounted_at.take() {
-            // Whatever is in the way, a new pair will do.
+            // If the old head cannot be found, for any reason, a new pair of segments is opened.
             *head = self.find_head(&roots).ok().flatten().unwrap_or_default();
         }
         self.leave_bad_segments(head, registry)?;
@@ -217,7 +217,7 @@ impl Space {
     fn shorten_ring(&self, head: &CatalogHead, registry: &mut Tree) -> Result<()> {
         let allowed = 2 * ((2 * self.catalog_size()).div_ceil(SEGMENT_BLOCKS) + 1);
         let excess = self.map.read().counts.totals.catalog.saturating_sub(allowed);
-        // Going on for the head's own length keeps pace with the largest checkpoints.
+        // The step grows with the dirty nodes, to keep pace with the largest checkpoints.
         let step = RING_STEP_MAX + 4 * self.usage.dirty_catalog.get() / NODES_PER_SEGMENT;
         let mut oldest = Vec::new();
         while (oldest.len() as u64) < excess.min(step) {

@@ -1,10 +1,10 @@
 //! The cleaner: it empties segments by moving their live blocks to the survivors' heads.
 //!
-//! It changes the map and nothing else. It copies bytes without looking at them, and the checksums
+//! Only the map changes. The cleaner copies bytes without looking at them, and the checksums
 //! stay with the pointers, so a damaged block is as damaged after the move as before.
 //!
-//! In the background it copies without the upkeep, so checkpoints go on. Blocks may die meanwhile, or
-//! be moved by a writer that cleans for itself; only those that are still there get their new place.
+//! The background cleaner copies without the upkeep lock, so checkpoints go on. Blocks may die or
+//! be moved by another cleaner meanwhile; only the blocks still in the victim get their new place.
 
 use super::heads::{Addresses, SURVIVOR_HEADS};
 use super::map::{Edit, Map, View};
@@ -18,7 +18,7 @@ use core::ops::Range;
 
 /// A fuller segment is not worth a copy. The margin guarantees that an emptier one exists.
 const VICTIM_LIVE_MAX: u64 = SEGMENT_BLOCKS - 4;
-/// The margin guarantees a segment with no more live blocks than this. It may be a stream's.
+/// The margin guarantees that some segment, maybe a stream's, has no more live blocks than this.
 const ASSURED_LIVE_MAX: u64 = SEGMENT_BLOCKS - 12;
 /// How many victims in a row may fail to be written before the round gives up.
 const WRITE_ATTEMPTS: usize = 3;
@@ -28,11 +28,11 @@ const UNREADABLE_MAX: u64 = 64;
 /// How many victims are read together, and then written together, if clean segments allow.
 const IN_FLIGHT_MAX: u64 = 4;
 
-/// How the cleaner comes by the upkeep.
+/// How the cleaner gets the upkeep lock.
 pub enum Access<'a> {
-    /// Its caller holds it.
+    /// The cleaner's caller holds the lock.
     Held(&'a mut Upkeep),
-    /// It takes it only to change the map.
+    /// The cleaner takes the lock only to change the map.
     Shared(&'a Mutex<Upkeep>),
 }
 
@@ -59,11 +59,11 @@ pub enum Policy {
 
 /// Live blocks of one run, on their way to one place.
 struct Move {
-    /// Their first block in the packed buffer.
+    /// The index of the first block in the buffer from [`Space::read_live`].
     from: usize,
     to: Placement,
     run: Run,
-    /// The run that they were part of.
+    /// The victim's run that the blocks come from.
     source: Run,
 }
 
@@ -111,8 +111,8 @@ impl Space {
         Ok(emptied)
     }
 
-    /// Deals with the segments to which a write failed. What is stranded in one, or lies on bad
-    /// media, is moved out.
+    /// Closes the segments to which a write failed. A segment that has stranded blocks or bad
+    /// media is emptied instead.
     pub(super) fn evacuate_failing(&self, upkeep: &mut Upkeep) -> Result<()> {
         loop {
             let failing =
@@ -194,9 +194,9 @@ impl Space {
         Ok(best.map(|(_, id)| id))
     }
 
-    /// Moves all live blocks out of `victims`. If they cannot be read together, only the first stays
-    /// a victim. If some of that cannot be read it returns why, and all its blocks stay, since they may
-    /// be readable another day.
+    /// Moves all live blocks out of `victims`. If reading them fails, only the first stays a victim.
+    /// If a live block of that victim is unreadable too, returns the read error and moves nothing,
+    /// since the block may be readable another day.
     fn empty(
         &self,
         upkeep: &mut Access<'_>,
@@ -237,12 +237,12 @@ impl Space {
         Ok(None)
     }
 
-    /// The runs in those of `segments` that are still victims. They stay readable while the pins exist.
+    /// The runs in those `segments` that are still victims, and pins that keep the runs readable.
     fn pin_residents(&self, segments: &[SegmentId]) -> Result<(Vec<Run>, Vec<Pin>)> {
         self.view(|view| {
             let (mut runs, mut pins) = (Vec::new(), Vec::new());
             for &id in segments {
-                // One that was freed and opened again has blocks that the map does not show yet.
+                // A victim that was freed and opened again has blocks that the map lacks.
                 if is_victim(view.used_segment(id)?) {
                     runs.extend_from_slice(&view.residents(id)?)?;
                     pins.push(self.volume.pin(id))?;
@@ -257,7 +257,7 @@ impl Space {
             return Ok(());
         }
         if self.volume.staging.shadows(id) {
-            // No checkpoint can be taken until what is stranded in it has been moved.
+            // No checkpoint can be taken until the segment's stranded blocks have been moved.
             let is_lasting = self.volume.troubles.is_bad_media(id);
             return Err(if is_lasting { self.volume.halt(error) } else { error });
         }
@@ -304,8 +304,8 @@ impl Space {
         Ok(buffer)
     }
 
-    /// One that `is_beside_writers` leaves a checkpoint the segments that it needs, and one more
-    /// for a writer that has begun to clean.
+    /// Writes the live blocks of `runs` to new places. A cleaner that `is_beside_writers` leaves
+    /// clean the segments that a checkpoint needs, and one for a writer that has begun to clean.
     fn write_survivors(
         &self,
         runs: &[Run],
@@ -359,13 +359,13 @@ impl Space {
     }
 }
 
-/// Whether the cleaner may take blocks out of it.
+/// Whether the cleaner may take blocks out of `segment`.
 fn is_victim(segment: Segment) -> bool {
     matches!(segment.state, SegmentState::Closed | SegmentState::Stream | SegmentState::Failing)
 }
 
 impl Edit<'_> {
-    /// What has become of `run`, if it is still where it was, in a victim, and has gained no block.
+    /// `run` as the map has it now, unless it has moved, gained a block, or is in no victim.
     fn remains_of(&self, run: &Run) -> Result<Option<Run>> {
         let is_same = |now: &Run| {
             (now.place, now.stored, now.live & !run.live) == (run.place, run.stored, Bitmap::EMPTY)
@@ -396,7 +396,7 @@ impl Edit<'_> {
         for &id in victims {
             let victim = self.view().used_segment(id)?;
             if is_victim(victim) {
-                // It may have been emptied and filled again meanwhile.
+                // Count again: the victim may have been emptied and refilled during the copy.
                 let live = self.view().residents(id)?.iter().map(|run| run.live.count()).sum();
                 self.set_live(id, victim, live)?;
             }

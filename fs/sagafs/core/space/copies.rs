@@ -1,4 +1,4 @@
-//! Checking what is stored twice.
+//! Checking both copies of the superblock and of the catalog's nodes.
 
 use super::catalog::CatalogNodes;
 use super::{Space, Upkeep};
@@ -10,11 +10,11 @@ use crate::core::{Error, Result};
 /// What reading both copies of some catalog nodes showed.
 #[derive(Default)]
 pub struct Copies {
-    /// The blocks that were right.
+    /// How many blocks passed verification.
     pub verified_blocks: u64,
     /// A copy that is bad.
     pub bad: Option<Place>,
-    /// Its twin is bad too.
+    /// The other copy of `bad` is bad too.
     pub lost: bool,
 }
 
@@ -37,7 +37,7 @@ impl Space {
     }
 
     /// Reads both copies of the nodes on the path to `key`, in the registry or else in the map, and
-    /// moves `key` to the next leaf. It is left empty after the last.
+    /// moves `key` to the next leaf. After the last leaf, `key` is empty.
     pub fn check_catalog(&self, registry: Option<&Tree>, key: &mut Key) -> Result<Copies> {
         let (mut path, mut limit) = (Vec::new(), Key::new());
         let descent = self.loading(|loader| {

@@ -13,11 +13,11 @@ use crate::core::sys::{Buffer, Mutex, Rank, Shared};
 use crate::core::tree::Node;
 use crate::core::Result;
 
-/// A disk reads this many in about the time that it takes to read one.
+/// A disk reads this many blocks in about the time that it takes to read one.
 const WINDOW_BLOCKS: u64 = 32;
 /// How far after the last node the next may start, and still count as following it.
 const GAP_BLOCKS: u64 = 2 * NODE_BLOCKS;
-/// So many reads must have followed each other. A search from the root down does not.
+/// How many sequential reads start readahead. A search from the root down makes fewer.
 const STREAK: u32 = 3;
 /// How many walks can go on at once, such as one through names and one through files.
 const WALKS: usize = 4;
@@ -65,7 +65,7 @@ impl Lookahead {
 
     fn keep(&self, end: u64, window: Option<Shared<Window>>) {
         if let Some(walk) = self.0.lock().iter_mut().find(|walk| walk.end == end) {
-            // A bad sector is slow to fail, so after one the walk must prove itself again.
+            // A bad sector is slow to fail, so a failed readahead resets the walk's streak.
             (walk.streak, walk.window) = (if window.is_some() { walk.streak } else { 0 }, window);
         }
     }
@@ -82,7 +82,7 @@ impl Window {
 }
 
 impl Space {
-    /// The node, if it has been read ahead or it is time to. Any failure is left to the plain read.
+    /// The node, if readahead has it or is due. After any failure the caller reads the node itself.
     #[inline(never)]
     pub(super) fn read_node_ahead(&self, pointer: &NodePointer) -> Option<Node> {
         let walk = self.lookahead.follow(pointer);

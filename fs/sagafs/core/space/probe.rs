@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding out, after a failed write, whether writing on has a chance.
+//! Finding out, after a failed write, whether the device takes enough writes to go on.
 //!
 //! Each failed write spoils a segment until the next checkpoint. While the device, or the part of it
 //! that has the clean segments, is away, trying on would spoil them all, and leave none for that
@@ -12,9 +12,9 @@ use crate::core::format::{Place, SUPERBLOCK_SEGMENTS, SUPERBLOCK_SLOTS};
 use crate::core::sys::{Buffer, Fault, Write};
 use crate::core::{Error, Result};
 
-/// So many clean segments that work are enough to go on with.
+/// A probe succeeds once this many clean segments have taken a write.
 const GOOD_MAX: u64 = 16;
-/// The search for them ends after so many that fail.
+/// A probe ends once this many clean segments have failed a write.
 const FAILED_MAX: u64 = 64;
 
 impl Space {

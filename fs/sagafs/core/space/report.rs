@@ -1,4 +1,4 @@
-//! The state of the log, for people.
+//! The report on space that `sagafs status` shows.
 
 use super::{Capacity, Space};
 use crate::core::format::{
@@ -17,17 +17,17 @@ const SEGMENTS_PER_TURN: u64 = 4096;
 pub struct Report {
     /// The newest durable checkpoint.
     pub generation: Generation,
-    /// As `df` has it.
+    /// The capacity and the free space, as `df` shows them.
     pub space: Capacity,
     /// The blocks of data and of filesets' nodes.
     pub live_blocks: u64,
     /// All segments.
     pub segments: u64,
-    /// Those that are empty.
+    /// The segments that are empty.
     pub free_segments: u64,
-    /// Those that hold the map and the registry.
+    /// The segments that hold the map and the registry.
     pub catalog_segments: u64,
-    /// Those that are out of use after a fault.
+    /// The segments that are out of use after a fault.
     pub retired_segments: u64,
     /// The open and closed segments, by the tenths of them that are live.
     pub histogram: [u64; HISTOGRAM_BUCKETS],
@@ -35,7 +35,7 @@ pub struct Report {
     pub statistics: Statistics,
     /// The version of the format on the disk.
     pub format: u64,
-    /// What is wrong.
+    /// The aggregate's present faults.
     pub condition: Condition,
 }
 
@@ -45,7 +45,7 @@ impl Space {
         self.report_while(|| true)
     }
 
-    /// Likewise. The histogram lags by what the ledger holds, and lacks those that were
+    /// Like [`Self::report`]. The histogram lags by what the ledger holds, and lacks the segments
     /// left when `goes_on` said no, or that cannot be read after a halt or in an outage.
     pub fn report_while(&self, goes_on: impl Fn() -> bool) -> Result<Report> {
         let mut histogram = [0; HISTOGRAM_BUCKETS];

@@ -11,12 +11,12 @@ use crate::core::{Error, Result};
 const STEP_SEGMENTS: usize = 16;
 const BLOCKS: core::ops::Range<usize> = 0..SEGMENT_BLOCKS as usize;
 
-/// A place in the queue of retired segments: live blocks, stamp and segment. Zeros are its start.
+/// A position in the queue of retired segments: live blocks, stamp and segment. Zeros are its start.
 pub type RetiredCursor = [u64; 3];
 
 impl Space {
-    /// Gives a segment in which I/O has failed the state `Retired`, if it is to be retired. It is in
-    /// the map, and keeps its live blocks. Returns whether it is retired.
+    /// Retires the segment `id`, in which I/O has failed, if its media is bad and the limit allows.
+    /// The segment must be in the map, and keeps its live blocks. Returns whether it is retired.
     pub(super) fn retire_if_bad(&self, id: SegmentId) -> Result<bool> {
         self.edit(|edit| {
             let retires = self.volume.troubles.is_bad_media(id)

@@ -1,4 +1,4 @@
-//! The part that space has in a checkpoint.
+//! The steps of a checkpoint that [`Space`] takes.
 
 use super::catalog::Roots;
 use super::heads::Addresses;
@@ -55,7 +55,7 @@ impl Space {
         self.generation.fetch_add(1, Relaxed);
     }
 
-    /// Does what can be done before changes are held.
+    /// Does the work of a checkpoint that can precede the cut, while changes still go on.
     pub fn prepare_cut(&self, upkeep: &mut Upkeep) -> Result<()> {
         self.usage.checkpoint_asked.store(false, Relaxed);
 
@@ -115,7 +115,7 @@ impl Space {
     /// Makes clean the segments that were waiting for `sealed`, which is now durable.
     pub(crate) fn end_quarantine(&self, _upkeep: &mut Upkeep, sealed: &Sealed) {
         if self.discard.load(Relaxed) {
-            // Only a hint is lost.
+            // A discard is only a hint, so its failure is ignored.
             let _ = self.discard_released();
         }
         let mut map = self.map.write();
@@ -126,7 +126,7 @@ impl Space {
     }
 
     /// Discards the segments in quarantine, whose checkpoint is durable but which nobody can take
-    /// yet. No more enter it meanwhile, since that takes the upkeep.
+    /// yet. No segment enters the quarantine meanwhile, since freeing one takes the upkeep lock.
     fn discard_released(&self) -> Result<()> {
         let mut stretches = Vec::<(SegmentId, u64)>::new();
         let first = Segment { stamp: self.map.read().durable.0 + 1, ..Segment::FREE };

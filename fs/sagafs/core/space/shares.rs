@@ -14,7 +14,7 @@ use crate::core::{Error, Result};
 use core::ops::Range;
 
 /// Counts that have changed since a checkpoint's cut. Replay would change them again, so they are
-/// kept out of the map until that is frozen.
+/// kept out of the map until the checkpoint has frozen the map.
 #[derive(Default)]
 pub(super) struct Deferred {
     pub is_on: bool,
@@ -82,7 +82,7 @@ impl Map {
 }
 
 impl Space {
-    /// Ends the deferring, and puts what it has kept into the map.
+    /// Stops deferring, and puts the deferred counts into the map.
     pub(super) fn store_deferred(&self) -> Result<()> {
         let store_one = |loader: &Loader<'_>| {
             let mut map = self.map.write();
@@ -150,7 +150,7 @@ impl Loader<'_> {
         self.first_alike(address, blocks, |extra| extra > 0)
     }
 
-    /// What `judge` makes of the first block's count, and of how many blocks it makes the same.
+    /// `judge` of the first block's count, and how many blocks in a row have the same result.
     fn first_alike<T: PartialEq>(
         &self,
         address: Address,

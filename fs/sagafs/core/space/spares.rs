@@ -46,7 +46,7 @@ impl Space {
             let (place, blocks) = (pin.segment().place(0), 0..SEGMENT_BLOCKS as usize);
             let mut write = [Write::new(place, &buffer, blocks)];
             if self.volume.is_full() {
-                // It is only a question, and another refusal is no news.
+                // This write only tests for room, so a refusal is not logged or counted.
                 self.volume.write_quietly(&mut write)?;
             } else {
                 self.volume.write(&mut write)?;
@@ -60,7 +60,7 @@ impl Space {
                 None => self.volume.note_room(),
             }
         }
-        // The next write finds out whether it still is.
+        // The next write finds out whether the device is still full.
         self.volume.note_room();
         Ok(())
     }

@@ -23,7 +23,7 @@ impl Cursor {
         Self { key, block: 0, whole: VnodeId::FILESET }
     }
 
-    /// Writes it for a caller to keep.
+    /// Encodes the cursor for a caller to keep.
     pub fn encode(&self, bytes: &mut [u8; Self::SIZE]) {
         bytes.fill(0);
         let mut sink = &mut bytes[..];

@@ -33,7 +33,7 @@ impl Parts {
     const ALL: Self = Self(0x7f);
 
     /// The exports that, imported in this order and followed by [`Step::End`], turn the base into
-    /// the snapshot. No order of renames can break it, since all names go before any comes.
+    /// the snapshot. No order of renames can break it, since all unlinks precede all entries.
     pub const PASSES: [Self; 3] =
         [Self::UNLINKS, Self(Self::VNODES.0 | Self::XATTRS.0 | Self::DATA.0), Self::ENTRIES];
 
@@ -45,11 +45,11 @@ impl Parts {
 /// What to export: how `snapshot` differs from `base`, or all of it.
 #[derive(Clone, Copy)]
 pub struct Export<'a> {
-    /// The result.
+    /// The content that the steps lead to.
     pub snapshot: &'a Snapshot,
     /// Where the steps start from. It must be of the same aggregate.
     pub base: Option<&'a Snapshot>,
-    /// Which steps.
+    /// The kinds of step to make.
     pub parts: Parts,
     /// The vnodes from this one on are left out.
     pub end: VnodeId,
@@ -109,10 +109,10 @@ pub(super) struct Walk<'a> {
     pub output: Output<'a>,
     pub block: u64,
     pub whole: VnodeId,
-    /// Whose statuses these are: in the base, and in the snapshot.
+    /// The vnode whose statuses, in the base and in the snapshot, are in `statuses`.
     pub vnode: VnodeId,
     pub statuses: [Option<Status>; 2],
-    /// The first key of the attribute that was exported last. It can have many.
+    /// The first key of the attribute that was exported last. An attribute can have many keys.
     last_xattr: Key,
     stop: Option<Stop>,
 }
@@ -209,7 +209,7 @@ impl Walk<'_> {
         self.statuses[side].as_ref().filter(counts)
     }
 
-    /// Whether a vnode may have to go first, though the snapshot has one of that number.
+    /// Whether the copy may have an older vnode of this number, which must be deleted first.
     fn is_reborn(&self) -> bool {
         self.present(1).is_some_and(|new| match self.present(0) {
             Some(old) => old.file_type != new.file_type,

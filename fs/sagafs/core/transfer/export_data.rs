@@ -54,7 +54,7 @@ impl Walk<'_> {
         Ok(found.unwrap_or((false, new.end())))
     }
 
-    /// Exports a start of `blocks`, which `extent` has, and returns the end of that start.
+    /// Exports the first of `blocks`, which `extent` has. Returns the block after those exported.
     fn put_data(&mut self, extent: &Extent<'_>, blocks: Range<u64>, size: u64) -> Result<u64> {
         let (block, count) = (blocks.start, blocks.end - blocks.start);
         let step = match extent.content {
@@ -88,7 +88,7 @@ fn common_start(old: &Extent<'_>, new: &Extent<'_>, by_checksum: bool) -> (bool,
                 alike => (alike, old.end()),
             }
         }
-        // Otherwise it is sent again, as a truncation may have taken it from the copy.
+        // Otherwise the extent is sent again, as a truncation may have taken it from the copy.
         (Content::Unwritten { .. }, Content::Unwritten { .. }) => (by_checksum, old.end()),
         _ => (false, old.end()),
     }

@@ -42,13 +42,13 @@ impl Claim {
 struct Import<'a> {
     fileset: &'a Claim,
     buffer: Option<Buffer>,
-    /// In blocks.
+    /// How many blocks of the buffer are filled.
     used: usize,
-    /// Whose blocks the buffer has, in its order.
+    /// The file and the block numbers of each part of the buffer, in order.
     waiting: Vec<(VnodeId, Range<u64>)>,
-    /// No later vnode is waiting.
+    /// No vnode in `waiting` has a higher number.
     highest: VnodeId,
-    /// That of all the blocks that are waiting.
+    /// The lifetime that all the blocks in the buffer share.
     lifetime: Lifetime,
 }
 

@@ -55,12 +55,12 @@ impl Snapshot {
         Ok(Self { fileset, root, uuid, next_vnode })
     }
 
-    /// What it reads from.
+    /// The fileset that the snapshot reads from.
     pub fn fileset(&self) -> &OpenFileset {
         &self.fileset
     }
 
-    /// Its counters. The UUID is zeros unless a lasting clone has this content.
+    /// The snapshot's record. The UUID is zeros unless a lasting clone has this content.
     pub fn record(&self) -> FilesetRecord {
         FilesetRecord { uuid: self.uuid, ..self.fileset.record() }
     }
@@ -147,7 +147,7 @@ impl Claim {
         work: impl Fn(&mut Transaction<'_>, &mut Table<VnodeId>) -> Result<()>,
     ) -> Result<()> {
         self.build(|step| {
-            // The fileset's lock keeps others out while the shortcuts are away from their own.
+            // The fileset's lock keeps others out while the shortcuts are out of their mutex.
             let mut shortcuts = core::mem::take(&mut *self.shortcuts.lock());
             let result = work(step, &mut shortcuts);
             *self.shortcuts.lock() = shortcuts;

@@ -19,7 +19,7 @@ pub(super) struct Output<'a> {
     fileset: &'a OpenFileset,
     batch: &'a mut [u8],
     used: usize,
-    /// They follow each other on the disk.
+    /// The pending reads, whose blocks are consecutive on the disk.
     owed: Vec<Owed>,
     owed_blocks: usize,
     buffer: Option<Buffer>,
@@ -103,7 +103,7 @@ impl<'a> Output<'a> {
         Ok(())
     }
 
-    /// Reads what is still owed, and returns how many bytes of the batch are filled.
+    /// Does the pending reads, and returns how many bytes of the batch are filled.
     pub fn finish(&mut self) -> Result<usize> {
         self.read_owed().map(|()| self.used)
     }

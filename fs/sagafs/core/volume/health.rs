@@ -11,7 +11,7 @@ use core::sync::atomic::Ordering::SeqCst;
 /// For how long data that nobody waits for is kept for a device that is away.
 const OUTAGE_MAX_MS: u64 = 60_000;
 
-/// What a host tells those who watch the filesystem.
+/// An event that the host reports to programs that monitor the filesystem.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Alarm {
     /// The device failed a request.
@@ -33,7 +33,7 @@ pub struct Condition {
     pub device_away: bool,
     /// The device has no space behind it.
     pub device_full: bool,
-    /// Something stored was found wrong, or had bad media, since it was opened.
+    /// Something stored was found wrong, or had bad media, since the aggregate was opened.
     pub damaged: bool,
 }
 
@@ -50,7 +50,7 @@ impl Volume {
         sys::trace(&self.device, event);
     }
 
-    /// Has the host tell those who watch.
+    /// Has the host report `alarm` to programs that monitor the filesystem.
     pub fn raise(&self, alarm: Alarm) {
         self.damaged.fetch_or(alarm == Alarm::Damage, SeqCst);
         self.alarms.fetch_or(1 << alarm as u8, SeqCst);
@@ -64,7 +64,7 @@ impl Volume {
         all.into_iter().filter(move |&alarm| raised & (1 << alarm as u8) != 0)
     }
 
-    /// What is wrong now. It takes no lock.
+    /// The aggregate's present faults. This takes no lock.
     pub fn condition(&self) -> Condition {
         Condition {
             halted: self.halted.load(SeqCst),
@@ -84,7 +84,7 @@ impl Volume {
         cause
     }
 
-    /// Fails once the disk was halted.
+    /// Fails once [`Self::halt`] has stopped all writing.
     pub fn check_running(&self) -> Result<()> {
         if self.halted.load(SeqCst) {
             return Err(Error::Halted);
@@ -92,7 +92,7 @@ impl Volume {
         Ok(())
     }
 
-    /// Runs `probe` if a write has failed since it last succeeded, and records the result.
+    /// Runs `probe` if a write has failed since the last good probe, and records the result.
     pub(crate) fn settle_doubt(&self, probe: impl FnOnce() -> Result<()>) -> Result<()> {
         let is_in_doubt = || self.failed_writes.get() != self.excused_failures.get();
         if !is_in_doubt() {
@@ -132,7 +132,7 @@ impl Volume {
         self.full.store(false, SeqCst);
     }
 
-    /// Counts `error` and draws its consequences, if it is a fault of the disk.
+    /// If `error` is a fault of the disk, counts it, raises its alarm, and notes a failed write.
     pub fn count(&self, error: Error) {
         if let Error::ReadFailed(failed) | Error::WriteFailed(failed) = error {
             self.trace(Trace::IoError { is_write: matches!(error, Error::WriteFailed(_)), failed });

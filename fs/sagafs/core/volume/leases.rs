@@ -15,20 +15,20 @@ pub(crate) struct OpenSegment {
     segment: AtomicU64,
     leases: AtomicUsize,
     failed: AtomicBool,
-    /// The host writes file data to it.
+    /// The host writes file data to the segment.
     is_for_data: AtomicBool,
     is_for_stream: AtomicBool,
 }
 
 impl OpenSegment {
-    /// One that has no segment yet, so that opening a segment need not allocate.
+    /// Allocated before its segment is chosen, so that opening a segment need not allocate.
     pub fn new() -> Result<Shared<Self>> {
         let (segment, leases) = (AtomicU64::new(0), AtomicUsize::new(1));
         let [failed, is_for_data, is_for_stream] = [false; 3].map(AtomicBool::new);
         Shared::new(Self { segment, leases, failed, is_for_data, is_for_stream })
     }
 
-    /// How many leases it has, if it takes file data.
+    /// The number of leases if the segment takes file data, and else 0.
     pub fn data_leases(&self) -> usize {
         usize::from(self.is_for_data.load(SeqCst)) * self.leases.load(SeqCst)
     }
@@ -37,7 +37,7 @@ impl OpenSegment {
         SegmentId(self.segment.load(SeqCst))
     }
 
-    /// Once true, this stays true: a lease is only made from another.
+    /// Whether no lease is left. That stays so, as a lease is only made from another.
     pub fn is_idle(&self) -> bool {
         self.leases.load(SeqCst) == 0
     }
@@ -46,7 +46,7 @@ impl OpenSegment {
         self.failed.load(SeqCst)
     }
 
-    /// What it becomes when it is closed.
+    /// The state that the segment gets when it is closed.
     pub fn next_state(&self) -> SegmentState {
         match self {
             _ if self.has_failed() => SegmentState::Failing,
@@ -76,7 +76,7 @@ impl Lease {
         self.0.is_for_stream.store(is_stream, SeqCst);
     }
 
-    /// Says that a write to the segment failed, so that it gets no more.
+    /// Says that a write to the segment failed, so that its head places no more blocks there.
     pub fn fail(&self) {
         self.0.failed.store(true, SeqCst);
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Whose disk it is. Another mkfs can leave most of an aggregate readable, and writing to that
+//! Detecting a reformatted disk. Another mkfs can leave most of an aggregate readable. Writing that
 //! aggregate would destroy what the disk holds now.
 
 use super::Volume;

@@ -19,11 +19,11 @@ pub(crate) enum Queue {
     Commit,
     /// Nobody: the write failed.
     Stranded,
-    /// Nobody: it was stranded, and has been moved. A reader may still come for the old place.
+    /// Nobody: the block was stranded, and has moved. A reader may still come for the old place.
     Moved,
 }
 
-/// Blocks that go out with a queue. Nobody reads them meanwhile, so they are not staged.
+/// A commit record, written with a queue. Nobody reads it meanwhile, so it is not staged.
 pub(crate) struct Record {
     pub place: Place,
     pub buffer: Buffer,
@@ -33,7 +33,7 @@ pub(crate) struct Record {
 struct Staged {
     place: Place,
     buffer: Shared<Buffer>,
-    /// Catalog segments have none.
+    /// Keeps the block's segment open. Catalog segments have no leases.
     lease: Option<Lease>,
     queue: Queue,
 }
@@ -47,9 +47,9 @@ impl Staged {
 /// What is staged for one segment.
 struct Group {
     segment: SegmentId,
-    /// By place. There is at least one.
+    /// Sorted by place, and never empty.
     entries: Vec<Staged>,
-    /// A bit for each [`Queue`] that has any of them.
+    /// A bit for each [`Queue`] that has any of the entries.
     queues: u8,
 }
 
@@ -67,7 +67,7 @@ impl Group {
 pub(crate) struct Staging {
     /// By segment.
     groups: Mutex<Vec<Group>>,
-    /// Spares most reads the lock.
+    /// Whether anything is staged, so that most reads need not take the lock.
     occupied: AtomicBool,
 }
 
@@ -118,7 +118,7 @@ impl Staging {
         (next.place.0 < places.end).then(|| (next.places(), next.buffer.clone()))
     }
 
-    /// Lets `edit` change the entries of the groups that are `wanted`, and keeps those that it says.
+    /// Lets `edit` change each entry of the `wanted` groups, and drops the entry if it says false.
     fn retain(&self, wanted: impl Fn(&Group) -> bool, edit: impl Fn(&mut Staged) -> bool) {
         let mut groups = self.groups.lock();
         groups.retain(|group| {

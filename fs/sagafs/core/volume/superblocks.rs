@@ -16,9 +16,9 @@ use crate::core::{Error, Result};
 
 /// The newest checkpoint on a device.
 pub struct Newest {
-    /// Its root.
+    /// The checkpoint's superblock.
     pub superblock: Boxed<Superblock>,
-    /// Where that is.
+    /// The slot that holds the superblock.
     pub slot: u64,
     /// Both copies of the next slot are torn or damaged, so a later checkpoint may be lost.
     pub next_is_broken: bool,
@@ -68,7 +68,7 @@ pub fn read_superblock(device: &Device, salvage: bool) -> Result<Newest> {
         }
     }
     let (superblock, slot) = newest.ok_or(failure)?;
-    // A newer checkpoint would be there. Format 1 took slot 0 in turn too.
+    // A newer checkpoint would be in the next slot. Format 1 took slot 0 in turn too.
     let in_format_1 = (superblock.version == 1).then_some((slot + 1) % SUPERBLOCK_SLOTS);
     let mut next_is_broken = false;
     for next in in_format_1.into_iter().chain([Superblock::next_slot(slot)]) {

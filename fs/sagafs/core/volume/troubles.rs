@@ -29,7 +29,7 @@ struct Trouble {
 pub(crate) struct Troubles {
     /// By segment.
     list: Mutex<Vec<Trouble>>,
-    /// No segment is avoided from this time on, which spares a sound device the lock.
+    /// No segment is avoided from this time on, so a sound device need not take the lock.
     quiet_from_ms: AtomicU64,
     counted: AtomicU64,
 }

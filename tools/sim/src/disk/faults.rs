@@ -7,13 +7,13 @@ use std::ops::Range;
 /// The kinds of request that can fail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Request {
-    /// Of some blocks.
+    /// A read of some blocks.
     Read,
-    /// Of some blocks.
+    /// A write of some blocks.
     Write,
-    /// Of the whole cache.
+    /// A flush of the whole cache.
     Flush,
-    /// Of some blocks.
+    /// A discard of some blocks.
     Discard,
 }
 

@@ -28,7 +28,7 @@ impl Block {
         }
     }
 
-    /// Its bytes.
+    /// The block's bytes.
     pub fn bytes(&self) -> Cow<'_, [u8]> {
         match self {
             Self::Filled(byte) => vec![*byte; BLOCK_SIZE].into(),
@@ -63,7 +63,7 @@ impl Image {
         Self(vec![zeros; mebibytes as usize])
     }
 
-    /// The same, with `mebibytes` of zeros after it.
+    /// This image, with `mebibytes` of zeros after it.
     pub fn extended(mut self, mebibytes: u64) -> Self {
         self.0.extend(Self::blank(mebibytes).0);
         self

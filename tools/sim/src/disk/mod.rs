@@ -85,13 +85,13 @@ fn torn(old: &Block, new: &Block, rng: &mut Rng) -> Block {
 /// What a disk was asked to do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
-    /// Requests.
+    /// Read requests.
     pub reads: u64,
-    /// Requests.
+    /// Write requests.
     pub writes: u64,
-    /// Requests.
+    /// Flush requests.
     pub flushes: u64,
-    /// Requests.
+    /// Discard requests.
     pub discards: u64,
     /// The requests that failed.
     pub failures: u64,
@@ -182,7 +182,7 @@ impl Disk {
         self.state().now.durable.clone()
     }
 
-    /// What it was asked to do so far.
+    /// The requests so far.
     pub fn traffic(&self) -> Traffic {
         self.state().traffic
     }

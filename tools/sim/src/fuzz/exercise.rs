@@ -19,7 +19,7 @@ const STEPS_MAX: usize = 2000;
 pub enum Reached {
     /// The image, or the frames of the dump, were refused.
     Refused,
-    /// It was opened, and then some call failed.
+    /// The aggregate was opened, and then some call failed.
     Errors,
     /// No call failed.
     Sound,

@@ -21,7 +21,7 @@ pub static TWO_STATES: LazyLock<Image> = LazyLock::new(|| two_states().expect("i
 /// Enough groups of files that the root fileset has several leaves.
 const GROUPS: u8 = 30;
 
-/// It has commits to replay.
+/// The sample has commits to replay.
 pub fn image() -> Image {
     simulate(1);
     let disk = host::formatted(64);

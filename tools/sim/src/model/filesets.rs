@@ -8,7 +8,7 @@ use sagafs_core::{Error, Operation};
 use std::sync::Arc;
 
 impl Fileset {
-    /// What its vnodes, names, targets, ACLs and attributes count for against a quota.
+    /// What the fileset's vnodes, names, targets, ACLs and attributes count for against a quota.
     pub fn charged_bytes(&self) -> u64 {
         let item = |bytes: usize| ITEM_CHARGE + bytes as u64;
         let mut total = self.acl_charge();
@@ -23,7 +23,7 @@ impl Fileset {
         total
     }
 
-    /// What it would take if it shared nothing.
+    /// The space that the fileset would take if it shared nothing.
     pub fn visible(&self) -> u64 {
         self.charged_bytes() + self.vnodes.values().map(|it| it.status.stored_bytes).sum::<u64>()
     }
@@ -47,7 +47,7 @@ impl Fileset {
         next
     }
 
-    /// What a restore of it onto `base` gives. That has no orphans, and no mark is lowered.
+    /// The result of restoring this fileset onto `base`: it has no orphans, and no mark is lowered.
     /// The inline blocks that were `sent` can include some that the base has too.
     pub fn restored(&self, base: Option<&Self>, name: &[u8], sent: &[(VnodeId, u64)]) -> Self {
         let mut copy = self.copy(name, Role::Clone);

@@ -74,7 +74,7 @@ pub struct Fileset {
     pub name: Vec<u8>,
     /// Whether it is a clone, and of which kind.
     pub role: Role,
-    /// Its limits.
+    /// The fileset's limits.
     pub settings: Settings,
     /// How many changes it has seen.
     pub version: u64,

@@ -13,7 +13,7 @@ use std::ops::Range;
 /// that a change makes dirty, and the metadata that is reserved with data.
 const FREE_BLOCKS_TOLERATED: u64 = 32;
 
-/// What an injected fault can cause.
+/// The errors that an injected fault can cause.
 pub(super) fn is_fault(error: Error) -> bool {
     use Error::{FlushFailed, Halted, NoMemory, ReadFailed, Unwritable, WriteFailed};
     matches!(error, NoMemory | ReadFailed(_) | WriteFailed(_) | Unwritable | FlushFailed | Halted)
@@ -197,7 +197,7 @@ impl Run {
         self.say(format_args!("{change:?}"));
         let expected = self.model().after(&change, data);
         let blocks = match change {
-            // What it inherits may be new to the fileset.
+            // An inherited ACL may be new to the fileset.
             Change::Create { .. } => {
                 let made = expected.iter().filter_map(|next| next.vnodes.values().last());
                 let acls = made.flat_map(|vnode| vnode.acls.iter().flatten());

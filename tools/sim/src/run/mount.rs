@@ -27,7 +27,7 @@ pub(super) struct Mount {
 }
 
 impl Mount {
-    /// What ends the reads in flight once a thread has slept a few times, as it may be waiting for them.
+    /// Ends the reads in flight once a thread has slept a few times, as it may wait for them.
     pub fn reads_that_end(&self) -> Box<dyn FnMut() + Send> {
         let (reads, mut sleeps) = (Arc::downgrade(&self.reads), 0);
         Box::new(move || {

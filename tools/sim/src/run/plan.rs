@@ -29,7 +29,7 @@ impl fmt::Display for Profile {
 #[derive(Clone, Copy, Debug)]
 pub struct Plan {
     pub(super) mebibytes: u64,
-    /// What the aggregate can grow by.
+    /// How much the aggregate can grow.
     pub(super) spare_mebibytes: u64,
     pub(super) options: OpenOptions,
     pub(super) steps: u32,

@@ -9,9 +9,9 @@ use sagafs_core::sys::Shared;
 use sagafs_core::{Aggregate, Error, OpenFileset, Operation};
 use std::sync::Arc;
 
-/// It has this name only for as long as it is inconsistent.
+/// The name of a fileset that is being built, for as long as it is inconsistent.
 pub(super) const BUILT: &[u8] = b"scratch.built";
-/// What restores end in.
+/// The name that a finished restore gets.
 pub(super) const COPIES: [&[u8]; 2] = [b"scratch.copy0", b"scratch.copy1"];
 const KEPT: [&[u8]; 3] = [b"scratch.kept0", b"scratch.kept1", b"scratch.kept2"];
 

@@ -19,7 +19,7 @@ pub(super) enum Task {
     RetryRetired,
     Grow,
     Scrub,
-    /// So many steps in freeing deleted filesets.
+    /// This many steps of the reaper.
     Reap(u8),
 }
 

@@ -99,7 +99,7 @@ pub fn is_access_exact(acl: &Acl, local_cell: Cell, directory: bool) -> Result<b
     Ok(is_exact(&view::of(acl, local_cell, directory)?, acl, local_cell, directory))
 }
 
-/// Likewise for the default view, and both initial ACLs.
+/// Like [`is_access_exact`], for the default view and both initial ACLs.
 pub fn is_default_exact(initial: Initial<'_>, local_cell: Cell) -> Result<bool> {
     let (Some(object), Some(container)) = (initial.object, initial.container) else {
         return Ok(initial.object.is_none() && initial.container.is_none());
