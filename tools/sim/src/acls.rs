@@ -9,7 +9,7 @@ pub const LOCAL: Cell = Cell(DEFAULT_CELL);
 pub const FOREIGN: Cell = Cell([9; 16]);
 /// An ACL that names this many users takes two items.
 pub const MANY_USERS: u32 = 180;
-/// An ACL with this many named entries is too long once each entry needs a cell, for a foreign creator.
+/// An ACL with this many named entries is too long once a foreign creator adds a cell to each.
 pub const TOO_MANY_USERS: u32 = 210;
 
 /// The ACL that `mode` stands for, with entries for so many `users` of `cell`.

@@ -41,17 +41,17 @@ impl Baton {
 }
 
 /// Makes a thread run in turn with the other, until it is dropped.
-struct Seat(Arc<Baton>);
+struct Participant(Arc<Baton>);
 
-impl Seat {
-    fn take(baton: Arc<Baton>) -> Self {
+impl Participant {
+    fn join(baton: Arc<Baton>) -> Self {
         BATON.set(Some(baton.clone()));
         wait_for_locks_with(Some(pass_for_lock));
         Self(baton)
     }
 }
 
-impl Drop for Seat {
+impl Drop for Participant {
     fn drop(&mut self) {
         BATON.set(None);
         wait_for_locks_with(None);
@@ -89,7 +89,7 @@ pub fn maybe_pass() {
 
 /// Work on the second thread.
 pub struct Job<T> {
-    seat: Seat,
+    participant: Participant,
     thread: JoinHandle<T>,
 }
 
@@ -98,24 +98,24 @@ impl<T: Send + 'static> Job<T> {
     pub fn start(seed: u64, work: impl FnOnce() -> T + Send + 'static) -> Self {
         let turn = Turn { second_runs: true, alone: false, waits: 0, rng: Rng::with_seed(seed) };
         let baton = Arc::new(Baton { turn: Mutex::new(turn), passed: Condvar::new() });
-        let seat = Seat::take(baton.clone());
+        let participant = Participant::join(baton.clone());
         let thread = thread::spawn(move || {
-            let _seat = Seat::take(baton);
+            let _participant = Participant::join(baton);
             simulate(seed);
             work()
         });
-        seat.0.await_turn(seat.0.turn(), false);
-        Self { seat, thread }
+        participant.0.await_turn(participant.0.turn(), false);
+        Self { participant, thread }
     }
 
     /// Whether the work has ended.
     pub fn is_done(&self) -> bool {
-        self.seat.0.turn().alone
+        self.participant.0.turn().alone
     }
 
     /// Lets the work run to its end.
     pub fn finish(self) -> T {
-        drop(self.seat);
+        drop(self.participant);
         self.thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 }

@@ -66,7 +66,7 @@ impl Aggregate {
         Ok(aggregate)
     }
 
-    // This function's large frame must be gone before recovery, which needs most of the kernel's stack.
+    // This large frame must be gone before recovery, which needs most of the kernel's stack.
     #[inline(never)]
     fn at(device: Device, newest: &Newest, options: &OpenOptions) -> Result<Shared<Self>> {
         let memory = options.memory_bytes.unwrap_or_else(sys::memory_bytes);

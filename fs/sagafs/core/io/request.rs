@@ -2,10 +2,10 @@
 
 //! Turning a batch of dirty blocks into requests, and trying again when those fail.
 //!
-//! Each extent of a file gets a placement, and placements that follow each other on the
-//! disk share one request, so scattered blocks are written as fast as a stream. An extent is attached to
-//! its file when the request completes, and only then do its blocks end: whoever waits for them can
-//! commit them.
+//! Each extent of a file gets a placement, and placements that follow each other on the disk share
+//! one request, so scattered blocks are written as fast as a stream. An extent is attached to its
+//! file when the request completes, and only then do its blocks' writes end: whoever waits for them
+//! can commit them.
 
 use super::Dirty;
 use crate::core::format::{Place, SegmentId, BLOCK_BYTES, SEGMENT_BLOCKS};
@@ -65,15 +65,15 @@ impl Failures {
 /// A write that has its place, with what to attach when it completes. It has at most a segment's
 /// worth of blocks.
 pub struct Request<D> {
-    runs: Vec<Run>,
+    extents: Vec<Extent>,
     /// One for each block of the extents.
     checksums: Vec<u32>,
     /// The blocks to submit after completion: the inline tail, and any whose write failed.
-    sequel: Batch<D>,
+    followup: Batch<D>,
 }
 
 /// Consecutive blocks of a file that fill one placement.
-struct Run {
+struct Extent {
     placement: Placement,
     /// The size that the file has at least, once these blocks are in it.
     size: u64,
@@ -88,7 +88,7 @@ impl<D: Dirty> Batch<D> {
     }
 
     /// An empty batch with the same lifetime and failed attempts.
-    fn sequel(&self) -> Self {
+    fn followup(&self) -> Self {
         Self { failures: self.failures, ..Self::new(self.lifetime) }
     }
 
@@ -156,26 +156,26 @@ impl<D: Dirty> Batch<D> {
     fn submit_some(mut self) -> Self {
         self.pieces.reverse();
         // A placement that did not follow the request before it starts the next one.
-        let mut spare = None;
+        let mut leftover = None;
         loop {
-            let (runs, checksums, mut pieces) = Default::default();
-            let mut request = Request { runs, checksums, sequel: self.sequel() };
-            if let Err(cause) = request.gather(&mut self.pieces, &mut pieces, &mut spare) {
+            let (extents, checksums, mut pieces) = Default::default();
+            let mut request = Request { extents, checksums, followup: self.followup() };
+            if let Err(cause) = request.gather(&mut self.pieces, &mut pieces, &mut leftover) {
                 let (mut rest, lifetime) =
-                    (Self { tail: self.tail.take(), ..self.sequel() }, self.lifetime);
+                    (Self { tail: self.tail.take(), ..self.followup() }, self.lifetime);
                 self.pieces.reverse();
                 pieces.into_iter().chain(self.pieces).for_each(|piece| rest.push(piece));
-                drop((request, spare));
+                drop((request, leftover));
                 rest.fail(cause);
                 return Self::new(lifetime);
             }
             if self.pieces.is_empty() {
-                request.sequel.tail = self.tail.take();
+                request.followup.tail = self.tail.take();
             }
-            if let Some(place) = request.runs.first().map(|run| run.placement.place()) {
+            if let Some(place) = request.extents.first().map(|extent| extent.placement.place()) {
                 D::submit(place, pieces, request);
             }
-            if spare.is_none() {
+            if leftover.is_none() {
                 self.pieces.reverse();
                 return self;
             }
@@ -198,7 +198,7 @@ fn store_inline(tail: &impl Dirty) -> Result<()> {
 }
 
 /// How many blocks follow each other in a file from the top of `stack` on, up to `limit`.
-fn run_length<D: Dirty>(stack: &[D], limit: u64) -> u64 {
+fn extent_length<D: Dirty>(stack: &[D], limit: u64) -> u64 {
     let Some((vnode, first)) = stack.last().map(|top| (top.vnode(), top.range().start)) else {
         return 0;
     };
@@ -223,14 +223,14 @@ impl<D: Dirty> Request<D> {
         &mut self,
         stack: &mut Vec<D>,
         pieces: &mut Vec<D>,
-        spare: &mut Option<Placement>,
+        leftover: &mut Option<Placement>,
     ) -> Result<()> {
-        let (lifetime, mut next_place) = (self.sequel.lifetime, None::<Place>);
+        let (lifetime, mut next_place) = (self.followup.lifetime, None::<Place>);
         while let (Some(top), room @ 1..) =
             (stack.last(), SEGMENT_BLOCKS - self.checksums.len() as u64)
         {
-            let (fileset, blocks) = (top.fileset(), run_length(stack, room));
-            let placement = match (spare.take(), next_place) {
+            let (fileset, blocks) = (top.fileset(), extent_length(stack, room));
+            let placement = match (leftover.take(), next_place) {
                 (Some(placement), _) => placement,
                 (None, None) => fileset.begin_write_for(lifetime, blocks)?,
                 // A leftover placement would be written even after this request had failed.
@@ -242,23 +242,23 @@ impl<D: Dirty> Request<D> {
                 },
             };
             if next_place.is_some_and(|place| place != placement.place()) {
-                *spare = Some(placement);
+                *leftover = Some(placement);
                 break;
             }
             next_place = Some(placement.place().plus(placement.blocks()));
-            self.add_run(placement, stack, pieces)?;
+            self.add_extent(placement, stack, pieces)?;
         }
         Ok(())
     }
 
     /// Fills `placement` from `stack`.
-    fn add_run(
+    fn add_extent(
         &mut self,
         placement: Placement,
         stack: &mut Vec<D>,
         pieces: &mut Vec<D>,
     ) -> Result<()> {
-        let (mut room, mut run) = (placement.blocks(), Run { placement, size: 0, pieces: 0 });
+        let (mut room, mut extent) = (placement.blocks(), Extent { placement, size: 0, pieces: 0 });
         self.checksums.reserve(room as usize)?;
         while room > 0 {
             pieces.reserve(1)?;
@@ -268,20 +268,20 @@ impl<D: Dirty> Request<D> {
             (0..piece.count() as usize)
                 .try_for_each(|at| self.checksums.push(piece.checksum(at)))?;
             room -= piece.count();
-            (run.size, run.pieces) = (piece.end_offset(), run.pieces + 1);
+            (extent.size, extent.pieces) = (piece.end_offset(), extent.pieces + 1);
             pieces.push(piece)?;
         }
-        self.runs.push(run)
+        self.extents.push(extent)
     }
 
     /// Attaches what was `written`, and ends its blocks or has them tried again. Drops `held` as
     /// soon as the request has given up its placements.
     pub fn complete<H>(self, pieces: Vec<D>, written: core::result::Result<(), Fault>, held: H) {
         let (mut pieces, mut checksums) = (pieces.into_iter(), &self.checksums[..]);
-        let (mut sequel, mut failure) = (self.sequel, None);
-        for Run { placement, size, pieces: count } in self.runs {
-            let mut run = pieces.by_ref().take(count).peekable();
-            let Some(first) = run.peek() else { break };
+        let (mut followup, mut failure) = (self.followup, None);
+        for Extent { placement, size, pieces: count } in self.extents {
+            let mut extent = pieces.by_ref().take(count).peekable();
+            let Some(first) = extent.peek() else { break };
             let (fileset, vnode, own);
             (fileset, vnode) = (first.fileset(), first.vnode());
             (own, checksums) = checksums.split_at(checksums.len().min(placement.blocks() as usize));
@@ -295,17 +295,17 @@ impl<D: Dirty> Request<D> {
                 }
             };
             match outcome {
-                Ok(()) => run.for_each(|piece| piece.end(outcome)),
+                Ok(()) => extent.for_each(|piece| piece.end(outcome)),
                 Err(cause) => {
                     failure = failure.filter(|&first| first != Error::NoMemory).or(Some(cause));
-                    run.for_each(|piece| sequel.push(piece));
+                    extent.for_each(|piece| followup.push(piece));
                 }
             }
         }
         drop(held);
         match failure {
-            None => sequel.submit(),
-            Some(cause) => sequel.fail(cause),
+            None => followup.submit(),
+            Some(cause) => followup.fail(cause),
         }
     }
 }

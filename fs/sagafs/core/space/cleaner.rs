@@ -194,7 +194,7 @@ impl Space {
         Ok(best.map(|(_, id)| id))
     }
 
-    /// Moves all live blocks out of `victims`. If reading them fails, only the first stays a victim.
+    /// Moves all live blocks out of `victims`. If a read fails, only the first stays a victim.
     /// If a live block of that victim is unreadable too, returns the read error and moves nothing,
     /// since the block may be readable another day.
     fn empty(

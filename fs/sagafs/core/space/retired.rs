@@ -11,7 +11,7 @@ use crate::core::{Error, Result};
 const STEP_SEGMENTS: usize = 16;
 const BLOCKS: core::ops::Range<usize> = 0..SEGMENT_BLOCKS as usize;
 
-/// A position in the queue of retired segments: live blocks, stamp and segment. Zeros are its start.
+/// A position in the queue of retired segments: live blocks, stamp and segment. Zeros start it.
 pub type RetiredCursor = [u64; 3];
 
 impl Space {

@@ -8,7 +8,7 @@ use crate::core::{Mapping, OpenFileset, StoredBlocks};
 use core::ops::Range;
 
 /// Blocks that have room in the batch, and are not read yet.
-struct Owed {
+struct PendingRead {
     stored: StoredBlocks,
     vnode: VnodeId,
     block: u64,
@@ -20,8 +20,8 @@ pub(super) struct Output<'a> {
     batch: &'a mut [u8],
     used: usize,
     /// The pending reads, whose blocks are consecutive on the disk.
-    owed: Vec<Owed>,
-    owed_blocks: usize,
+    pending: Vec<PendingRead>,
+    pending_blocks: usize,
     buffer: Option<Buffer>,
 }
 
@@ -30,7 +30,7 @@ impl<'a> Output<'a> {
     const READ_BLOCKS: usize = 256;
 
     pub fn new(fileset: &'a OpenFileset, batch: &'a mut [u8]) -> Self {
-        Self { fileset, batch, used: 0, owed: Vec::new(), owed_blocks: 0, buffer: None }
+        Self { fileset, batch, used: 0, pending: Vec::new(), pending_blocks: 0, buffer: None }
     }
 
     /// Adds all of `steps`, or none if they do not fit.
@@ -61,35 +61,35 @@ impl<'a> Output<'a> {
             Mapping::Hole { .. } => return Err(Error::Changed),
         };
         let (count, place) = (stored.blocks(), stored.place().0);
-        let next = self.owed.first().map(|first| first.stored.place().0 + self.owed_blocks as u64);
-        if next != Some(place) || self.owed_blocks + count as usize > Self::READ_BLOCKS {
-            self.read_owed()?;
+        let next = self.pending.first().map(|it| it.stored.place().0 + self.pending_blocks as u64);
+        if next != Some(place) || self.pending_blocks + count as usize > Self::READ_BLOCKS {
+            self.read_pending()?;
         }
         let room = self.used + head..self.used + head + within(count);
         let padding =
             Step::encode_data_head(vnode, block, room.len(), &mut &mut self.batch[self.used..]);
         self.used = room.end + padding;
         self.batch[room.end..self.used].fill(0);
-        self.owed.push(Owed { stored, vnode, block, room })?;
-        self.owed_blocks += count as usize;
+        self.pending.push(PendingRead { stored, vnode, block, room })?;
+        self.pending_blocks += count as usize;
         Ok(block + count)
     }
 
-    fn read_owed(&mut self) -> Result<()> {
-        let Some(first) = self.owed.first() else { return Ok(()) };
+    fn read_pending(&mut self) -> Result<()> {
+        let Some(first) = self.pending.first() else { return Ok(()) };
         let buffer = match self.buffer.take() {
-            Some(buffer) if buffer.len() >= self.owed_blocks * BLOCK_SIZE => buffer,
-            _ => Buffer::zeroed(self.owed_blocks)?,
+            Some(buffer) if buffer.len() >= self.pending_blocks * BLOCK_SIZE => buffer,
+            _ => Buffer::zeroed(self.pending_blocks)?,
         };
         let (buffer, fileset) = (self.buffer.insert(buffer), self.fileset);
         let read = fileset.aggregate.volume.read_quietly(
             first.stored.place(),
             buffer,
-            0..self.owed_blocks,
+            0..self.pending_blocks,
         );
         read.inspect_err(|&error| fileset.report_damage(first.vnode, first.block, error))?;
         let mut blocks = buffer.chunks_mut(BLOCK_SIZE);
-        for Owed { stored, vnode, block, room } in self.owed.iter() {
+        for PendingRead { stored, vnode, block, room } in self.pending.iter() {
             let pieces = self.batch[room.clone()].chunks_mut(BLOCK_SIZE);
             for (index, (piece, bytes)) in pieces.zip(&mut blocks).enumerate() {
                 let report =
@@ -98,13 +98,13 @@ impl<'a> Output<'a> {
                 piece.copy_from_slice(&bytes[..piece.len()]);
             }
         }
-        self.owed.clear();
-        self.owed_blocks = 0;
+        self.pending.clear();
+        self.pending_blocks = 0;
         Ok(())
     }
 
     /// Does the pending reads, and returns how many bytes of the batch are filled.
     pub fn finish(&mut self) -> Result<usize> {
-        self.read_owed().map(|()| self.used)
+        self.read_pending().map(|()| self.used)
     }
 }

@@ -240,8 +240,8 @@ pub const MUTANTS: &[Mutant] = &[
         ["io/write.rs", "fn ends_inline", "blocks.stored()?.1 < BLOCK_BYTES", "true"],
     ),
     mutant(
-        "a run has the checksum of its first block for all",
-        ["io/request.rs", "fn add_run", "piece.checksum(at)", "piece.checksum(0)"],
+        "an extent has the checksum of its first block for all",
+        ["io/request.rs", "fn add_extent", "piece.checksum(at)", "piece.checksum(0)"],
     ),
     mutant(
         "a write that failed is attached",

@@ -27,7 +27,7 @@ pub(super) struct Mount {
 }
 
 impl Mount {
-    /// Ends the reads in flight once a thread has slept a few times, as it may wait for them.
+    /// A hook that ends the reads in flight after a few sleeps, as the sleeper may wait for them.
     pub fn reads_that_end(&self) -> Box<dyn FnMut() + Send> {
         let (reads, mut sleeps) = (Arc::downgrade(&self.reads), 0);
         Box::new(move || {

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 /// The name of a fileset that is being built, for as long as it is inconsistent.
 pub(super) const BUILT: &[u8] = b"scratch.built";
-/// The name that a finished restore gets.
+/// The names that finished restores get.
 pub(super) const COPIES: [&[u8]; 2] = [b"scratch.copy0", b"scratch.copy1"];
 const KEPT: [&[u8]; 3] = [b"scratch.kept0", b"scratch.kept1", b"scratch.kept2"];
 
