@@ -19,6 +19,7 @@ mod outages;
 mod overwrites;
 mod ownership;
 mod preallocation;
+mod races;
 mod reflinks;
 mod reserve;
 mod rig;
