@@ -31,3 +31,4 @@ mod tenants;
 mod threads;
 mod tree;
 mod waiting;
+mod writeback;
