@@ -6,7 +6,7 @@
 use super::Checkpoints;
 use crate::core::fileset::table::Roots;
 use crate::core::format::{Superblock, SUPERBLOCK_SEGMENTS, VERSION};
-use crate::core::journal::Mark;
+use crate::core::journal::JournalCut;
 use crate::core::space::{Cut, Sealed, Upkeep};
 use crate::core::sys::{Boxed, Step, Trace};
 use crate::core::volume::Queue;
@@ -19,14 +19,14 @@ impl Checkpoints {
         self.trace(Step::Start);
         self.journal.drop_spent_heads();
         self.space.prepare_cut(upkeep)?;
-        let (roots, cut, mut mark) = self.cut(upkeep)?;
+        let (roots, cut, mut journal) = self.cut(upkeep)?;
         self.space.fold_cut(upkeep, &cut)?;
         self.table.lock().store(&self.space, roots)?;
         if !last {
-            self.journal.extend_runway(&mut mark)?;
+            self.journal.extend_runway(&mut journal)?;
         }
         let sealed = self.space.seal(upkeep, &cut, &mut self.table.lock().tree)?;
-        self.publish(upkeep, &*self.superblock(&sealed, mark, last)?)?;
+        self.publish(upkeep, &*self.superblock(&sealed, journal, last)?)?;
         self.trace(Step::Durable);
         self.space.end_quarantine(upkeep, &sealed);
         Ok(())
@@ -37,7 +37,7 @@ impl Checkpoints {
     }
 
     #[inline(never)]
-    fn cut(&self, upkeep: &mut Upkeep) -> Result<(Roots, Cut, Mark)> {
+    fn cut(&self, upkeep: &mut Upkeep) -> Result<(Roots, Cut, JournalCut)> {
         let table = self.table.lock();
         self.space.loading(|loader| {
             let _gate = self.gate.write();
@@ -52,8 +52,8 @@ impl Checkpoints {
     }
 
     #[inline(never)]
-    fn superblock(&self, sealed: &Sealed, mark: Mark, last: bool) -> Result<Boxed<Superblock>> {
-        let Mark { epoch, position, runway } = mark;
+    fn superblock(&self, sealed: &Sealed, journal: JournalCut, last: bool) -> Result<Boxed<Superblock>> {
+        let JournalCut { epoch, position, runway } = journal;
         // The stored count includes this checkpoint's own writes, or each unmount would lose them.
         let mut statistics = self.volume.statistics();
         statistics.written_blocks +=

@@ -13,9 +13,10 @@ const PAUSE_MAX_MS: u64 = 1000;
 /// Repeats `step` for as long as it finds no space while writes of file data are in flight.
 pub(crate) fn retry_during_writes(space: &Space, step: impl Fn() -> Result<()>) -> Result<()> {
     loop {
-        let before = space.writes_in_flight();
+        let (copy_steps, before) = (space.copy_steps(), space.writes_in_flight());
         match step() {
             Err(Error::NoSpace) if before > 0 || space.writes_in_flight() > 0 => {}
+            Err(Error::NoSpace) if copy_steps != space.copy_steps() => {}
             result => return result,
         }
         while before > 0 && space.writes_in_flight() == before {

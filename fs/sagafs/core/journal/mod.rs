@@ -47,7 +47,7 @@ pub struct Journal {
 }
 
 /// Where the journal stood at a checkpoint's cut.
-pub(crate) struct Mark {
+pub(crate) struct JournalCut {
     pub epoch: u64,
     pub position: u64,
     /// The segments that later records may be in.
@@ -98,23 +98,23 @@ impl Journal {
     }
 
     /// Where the journal stands, for a checkpoint's cut. The caller holds the gate alone.
-    pub(crate) fn cut(&self) -> Result<Mark> {
+    pub(crate) fn cut(&self) -> Result<JournalCut> {
         let (mut stream, mut runway) = (self.stream.lock(), Vec::new());
         stream.runway.iter().try_for_each(|head| runway.push(head.segment()))?;
         stream.overflowed = false;
-        Ok(Mark { epoch: stream.epoch, position: stream.end(), runway })
+        Ok(JournalCut { epoch: stream.epoch, position: stream.end(), runway })
     }
 
-    /// Adds segments to the runway of `mark`, until it is whole or clean ones are scarce.
-    pub(crate) fn extend_runway(&self, mark: &mut Mark) -> Result<()> {
-        while (mark.runway.len() as u64) < self.space.runway_length() {
+    /// Adds segments to the runway of `cut`, until it is whole or clean ones are scarce.
+    pub(crate) fn extend_runway(&self, cut: &mut JournalCut) -> Result<()> {
+        while (cut.runway.len() as u64) < self.space.runway_length() {
             let Some(head) = self.space.open_runway()? else { break };
-            mark.runway.push(head.segment())?;
+            cut.runway.push(head.segment())?;
             let mut stream = self.stream.lock();
             stream.runway.push(head)?;
             stream.unannounced += 1;
         }
-        self.stream.lock().laid = mark.runway.len() as u64;
+        self.stream.lock().laid = cut.runway.len() as u64;
         Ok(())
     }
 

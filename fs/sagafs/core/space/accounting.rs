@@ -43,8 +43,8 @@ pub(super) struct Usage {
     pub suspect: AtomicU64,
     /// At most this many blocks of nodes are shared by filesets that are being written.
     shared_nodes: Gauge,
-    /// 1 while the background cleaner has survivors that the map does not show yet.
-    pub copying: Gauge,
+    /// Counts the starts and ends of the background cleaner's copies, so it is odd during one.
+    pub copy_steps: Gauge,
     pub clean: Gauge,
     pub quarantined: Gauge,
     pub next_span: Gauge,

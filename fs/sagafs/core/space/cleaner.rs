@@ -225,11 +225,11 @@ impl Space {
             buffer => buffer?,
         };
         let is_shared = matches!(upkeep, Access::Shared(_));
-        self.usage.copying.add(is_shared.into());
+        self.usage.copy_steps.add(is_shared.into());
         let moved = self.write_survivors(&runs, &buffer, is_shared).and_then(|moves| {
             upkeep.with(|_| self.edit(|edit| edit.relocate(victims, &runs, &moves)))
         });
-        self.usage.copying.change(-i64::from(is_shared));
+        self.usage.copy_steps.add(is_shared.into());
         let (segments, moved_blocks) = (victims.len() as u64, moved?);
         self.volume.statistics.moved_blocks.add(moved_blocks);
         self.volume.statistics.cleaned_segments.add(segments);

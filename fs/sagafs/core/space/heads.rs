@@ -202,7 +202,12 @@ impl Space {
         let map = self.map.read();
         let leases: usize = map.open.iter().map(|open| open.data_leases()).sum();
         let heads = map.heads.data.iter().flatten().count() + map.heads.streams.len();
-        leases.saturating_sub(heads) as u64 + self.usage.copying.get()
+        leases.saturating_sub(heads) as u64 + self.copy_steps() % 2
+    }
+
+    /// A number that changes whenever the background cleaner starts or ends a copy.
+    pub fn copy_steps(&self) -> u64 {
+        self.usage.copy_steps.get()
     }
 
     /// How often no segment could be taken, while a read kept a free one from reuse.
