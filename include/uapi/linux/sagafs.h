@@ -8,6 +8,9 @@
  * come back as zeros. Those from SAGAFS_IOC_LIST to SAGAFS_IOC_IMPORT need
  * CAP_SYS_ADMIN in the initial user namespace. The later ones act on the file
  * itself, with the caller's rights. Long work is done in steps, one to a call.
+ *
+ * tools/sagafs/build.rs translates this file, so it keeps to plain structures
+ * and #defines, with one declaration to a line.
  */
 #ifndef _UAPI_LINUX_SAGAFS_H
 #define _UAPI_LINUX_SAGAFS_H

@@ -230,7 +230,7 @@ impl SagaFile {
     /// Opens what `path` led to from this directory in `clone`. What is neither a regular file nor
     /// a directory is opened with `O_PATH`.
     pub fn open_past(&self, clone: &Past, path: &[u8]) -> io::Result<OwnedFd> {
-        let mut request = uapi::Past { flags: 0, clone: clone.id, path: [0; 4096] };
+        let mut request = uapi::Past { flags: 0, clone: clone.id, path: [0; _] };
         let field = request.path.get_mut(..=path.len()).ok_or(Errno::NAMETOOLONG)?;
         field[..path.len()].copy_from_slice(path);
         uapi::open_past(self, request)

@@ -1,12 +1,10 @@
-//! `include/uapi/linux/sagafs.h` in Rust, so that building the tools needs no libclang.
-//!
-//! The macros also list what they declare, and a test has the C compiler check it all.
+//! Making the ioctls of `include/uapi/linux/sagafs.h`, which `build.rs` translates into Rust.
 
 use rustix::ioctl::{ioctl, opcode, Ioctl, IoctlOutput, Opcode};
 use std::ffi::c_void;
 use std::os::fd::{AsFd, FromRawFd, OwnedFd};
 
-const IOC_MAGIC: u8 = 0xd5;
+pub use header::*;
 
 /// The argument of an ioctl.
 ///
@@ -93,343 +91,22 @@ pub fn export(
     })
 }
 
-macro_rules! constants {
-    ($($name:ident = $value:expr,)*) => {
-        $(pub const $name: u64 = $value;)*
-
-        #[cfg(test)]
-        const CONSTANTS: &[(&str, u64)] = &[$((stringify!($name), $name)),*];
-    };
-}
-
-macro_rules! structures {
-    ($($name:ident $(= $number:literal)? { $($field:ident: $type:ty,)* })*) => {
-        $(
-            #[repr(C)]
-            pub struct $name { $(pub $field: $type,)* }
-
-            // SAFETY: the structures hold only integers, and only `Export` has an address to write to.
-            $(unsafe impl Request for $name {
-                const OPCODE: Opcode = opcode::read_write::<$name>(IOC_MAGIC, $number);
-            })?
-        )*
-
-        /// C expressions, and the values that they have here.
-        #[cfg(test)]
-        fn layouts() -> Vec<(String, u64)> {
-            let mut facts = Vec::new();
-            $(
-                let name = stringify!($name);
-                let c = format!("struct sagafs_{}", name.to_lowercase());
-                facts.push((format!("sizeof({c})"), size_of::<$name>() as u64));
-                $(
-                    let (field, offset) = (stringify!($field), std::mem::offset_of!($name, $field));
-                    facts.push((format!("offsetof({c}, {field})"), offset as u64));
-                    facts.push((format!("sizeof((({c} *)0)->{field})"), size_of::<$type>() as u64));
-                )*
-                $(
-                    let number = format!("SAGAFS_IOC_{}", name.to_uppercase());
-                    facts.push((format!("_IOC_NR({number})"), $number));
-                    facts.push((number, $name::OPCODE.into()));
-                )?
-            )*
-            facts
+macro_rules! request {
+    ($argument:ident = $number:literal) => {
+        // SAFETY: `build.rs` admits only integers as fields. Of the header's structures, only
+        // `Export` has an address to write to.
+        unsafe impl Request for $argument {
+            const OPCODE: Opcode = opcode::read_write::<$argument>(IOC_MAGIC as u8, $number);
         }
     };
 }
 
-constants! {
-    STATE_HALTED = 1,
-    STATE_JOURNAL_DAMAGED = 2,
-    STATE_DEVICE_AWAY = 4,
-    STATE_DEVICE_FULL = 8,
-    STATE_DAMAGED = 0x10,
-    FILESET_DAMAGED = 1,
-    FILESET_INCONSISTENT = 2,
-    FILESET_OFFLINE = 4,
-    FILESET_MOUNTED = 8,
-    FILESET_GUARDED = 0x10,
-    FILESET_CUT = 0x20,
-    FILESET_BEING_READ = 0x40,
-    INFO_SETTLE = 1,
-    LIST_DELETED = 1,
-    CLONES_DAMAGED = 1,
-    DROPPED_OWN = 1,
-    OP_CREATE = 1,
-    OP_CLONE = 2,
-    OP_RECLONE = 3,
-    OP_SET = 4,
-    OP_RENAME = 5,
-    OP_DELETE = 6,
-    OP_SWAP = 7,
-    OP_ROLLBACK = 8,
-    OP_BEGIN = 9,
-    OP_FINISH = 10,
-    OP_IDENTIFY = 11,
-    OP_EVICT = 12,
-    OP_EXPECT = 13,
-    OP_STAMP = 14,
-    OPEN_READ = 1,
-    OPEN_BUILD = 2,
-    OPEN_BUSY = 3,
-    OPERATIONS_MAX = 256,
-    MOVE_RENAME = 1,
-    MOVE_UNLINK = 2,
-    MOVE_DISCARD = 3,
-    MOVE_WITHDRAW = 4,
-    IF_ABSENT = 1,
-    IF_VERSION = 2,
-    TOKEN_FORGET = 1,
-    MARK_COVERED = 0x100,
-    MARK_CUT = 0x200,
-    NAMES_REVERSE = 1,
-    SCRUB_NOTHING = 0,
-    SCRUB_FINISHED = 1,
-    SCRUB_HEALED = 2,
-    SCRUB_BAD_COPY = 3,
-    SCRUB_BAD_CATALOG = 4,
-    SCRUB_BAD_NODE = 5,
-    SCRUB_BAD_DATA = 6,
-}
+/// The header's constants without `SAGAFS_`, and its structures: `sagafs_status` is `Status`.
+#[allow(dead_code, unused_braces, clippy::unnecessary_cast)]
+mod header {
+    use super::{opcode, Opcode, Request};
 
-structures! {
-    Status = 1 {
-        flags: u64,
-        state: u64,
-        uuid: [u8; 16],
-        cell: [u8; 16],
-        label: [u8; 256],
-        created: i64,
-        generation: u64,
-        total_blocks: u64,
-        free_blocks: u64,
-        live_blocks: u64,
-        segments: u64,
-        free_segments: u64,
-        catalog_segments: u64,
-        retired_segments: u64,
-        histogram: [u64; 10],
-        user_bytes: u64,
-        written_blocks: u64,
-        moved_blocks: u64,
-        cleaned_segments: u64,
-        commits: u64,
-        read_errors: u64,
-        write_errors: u64,
-        checksum_errors: u64,
-        lost_writes: u64,
-        dropped_changes: u64,
-        format: u64,
-        reserved: [u64; 13],
-    }
-    Policy {
-        write_delay: u32,
-        keep: [u16; 5],
-        reserved: u16,
-        group: [u8; 32],
-    }
-    Fileset {
-        id: u64,
-        state: u64,
-        name: [u8; 112],
-        created: i64,
-        version: u64,
-        vnodes: u64,
-        stored_bytes: u64,
-        public_id: u64,
-        clone_of: u64,
-        role: u64,
-        visible: u64,
-        allocated: u64,
-        quota: u64,
-        alloc_limit: u64,
-        uuid: [u8; 16],
-        message: [u8; 128],
-        next_vnode: u64,
-        policy: Policy,
-        origin: u64,
-        generation: u64,
-        history_limit: u64,
-        sequence: u64,
-        reserved: [u64; 1],
-    }
-    Info = 7 {
-        flags: u64,
-        fileset: Fileset,
-    }
-    Operation {
-        kind: u64,
-        name: [u8; 112],
-        other: [u8; 112],
-        keep_as: [u8; 112],
-        role: u64,
-        uid: u64,
-        gid: u64,
-        permissions: u64,
-        state: u64,
-        quota: u64,
-        alloc_limit: u64,
-        message: [u8; 128],
-        id: u64,
-        clone_of: u64,
-        version: u64,
-        uuid: [u8; 16],
-        policy: Policy,
-        history_limit: u64,
-        created: i64,
-        reserved: [u64; 1],
-    }
-    Administer = 8 {
-        flags: u64,
-        count: u64,
-        failed: u64,
-        reason: [u8; 127],
-        cause: u8,
-        operations: u64,
-    }
-    Open = 10 {
-        flags: u64,
-        purpose: u64,
-        name: [u8; 112],
-        handle: u64,
-        fileset: Fileset,
-        reason: [u8; 127],
-        cause: u8,
-    }
-    Close = 11 {
-        flags: u64,
-        handle: u64,
-    }
-    Export = 12 {
-        flags: u64,
-        handle: u64,
-        base: u64,
-        parts: u64,
-        first: u64,
-        end: u64,
-        buffer: u64,
-        size: u64,
-        length: u64,
-        finished: u64,
-        cursor: [u8; 304],
-        reason: [u8; 128],
-    }
-    Import = 13 {
-        flags: u64,
-        handle: u64,
-        buffer: u64,
-        length: u64,
-        reason: [u8; 128],
-    }
-    Reap = 9 {
-        flags: u64,
-        more: u64,
-    }
-    List = 2 {
-        flags: u64,
-        after: u64,
-        count: u64,
-        filesets: [Fileset; 16],
-    }
-    Clean = 3 {
-        flags: u64,
-        wanted: u64,
-        emptied: u64,
-    }
-    Grow = 4 {
-        flags: u64,
-        old_segments: u64,
-        new_segments: u64,
-    }
-    Scrub = 5 {
-        flags: u64,
-        cursor: [u8; 288],
-        verified_blocks: u64,
-        finding: u64,
-        fileset: u64,
-        vnode: u64,
-        block: u64,
-        count: u64,
-    }
-    Path = 6 {
-        flags: u64,
-        fileset: u64,
-        vnode: u64,
-        path: [u8; 4096],
-    }
-    Move {
-        kind: u32,
-        condition: u32,
-        data_version: u64,
-    }
-    Commit = 14 {
-        flags: u64,
-        source: u64,
-        moves: u64,
-        length: u64,
-        token: [u8; 136],
-        repeated: u64,
-        failed: u64,
-        reason: [u8; 128],
-    }
-    Token = 15 {
-        flags: u64,
-        token: [u8; 136],
-        found: u64,
-    }
-    Version = 16 {
-        flags: u64,
-        data_version: u64,
-    }
-    Mark = 17 {
-        flags: u64,
-        set: u64,
-        clear: u64,
-        marks: u64,
-    }
-    Names = 18 {
-        flags: u64,
-        low_length: u64,
-        high_length: u64,
-        low: [u8; 256],
-        high: [u8; 256],
-        limit: u64,
-        count: u64,
-        names: [u8; 8192],
-    }
-    Clone {
-        id: u64,
-        created: i64,
-        generation: u64,
-        name: [u8; 112],
-    }
-    Clones = 19 {
-        flags: u64,
-        cursor: u64,
-        count: u64,
-        clones: [Clone; 64],
-    }
-    Past = 20 {
-        flags: u64,
-        clone: u64,
-        path: [u8; 4096],
-    }
-    Blocks {
-        birth: u64,
-        count: u64,
-        address: u64,
-        references: u64,
-        total: u64,
-    }
-    Dropped = 21 {
-        flags: u64,
-        fileset: u64,
-        cursor: [u64; 3],
-        key: [u8; 288],
-        finished: u64,
-        count: u64,
-        blocks: [Blocks; 256],
-    }
+    include!(concat!(env!("OUT_DIR"), "/uapi.rs"));
 }
 
 #[cfg(test)]
@@ -517,8 +194,7 @@ mod tests {
 
     #[test]
     fn matches_the_header() {
-        let mut facts = layouts();
-        facts.extend(CONSTANTS.iter().map(|(name, value)| (format!("SAGAFS_{name}"), *value)));
+        let mut facts: Vec<_> = CHECKS.iter().map(|&(c, value)| (c.to_owned(), value)).collect();
         facts.push(("SAGAFS_SUPER_MAGIC".into(), STATFS_MAGIC.into()));
         facts.extend(transfer_facts());
         let mut program = String::from("#include <stddef.h>\n#include <linux/sagafs.h>\n");
