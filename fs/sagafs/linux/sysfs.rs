@@ -5,13 +5,13 @@
 use super::c;
 use super::host::Device;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicPtr, Ordering};
 use kernel::error::to_result;
 use kernel::prelude::*;
+use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::types::Opaque;
 
 /// The folder of the only [`Root`], while it exists.
-static ROOT: AtomicPtr<c::kobject> = AtomicPtr::new(ptr::null_mut());
+static ROOT: Atomic<*mut c::kobject> = Atomic::new(ptr::null_mut());
 
 /// A folder in sysfs. Dropping it removes its files, and waits for their readers.
 ///
@@ -48,7 +48,7 @@ impl Root {
         // SAFETY: The name is a C string, and is copied.
         let folder = unsafe { c::sagafs_sysfs_root(name.as_char_ptr()) };
         let folder = NonNull::new(folder).ok_or(ENOMEM)?;
-        ROOT.store(folder.as_ptr(), Ordering::Relaxed);
+        ROOT.store(folder.as_ptr(), Relaxed);
         Ok(Self { _folder: Folder(folder) })
     }
 }
@@ -83,7 +83,7 @@ impl<S: Clone + Send + Sync> Counters<S> {
     /// Shows the `counters` of `source` under the device's name.
     pub(crate) fn publish(device: &Device, source: &S, counters: &[Counter<S>]) -> Result<Self> {
         // SAFETY: The name is a C string. A device is open only under a registration, which has the root.
-        unsafe { Self::add(ROOT.load(Ordering::Relaxed), device.name(), source, counters) }
+        unsafe { Self::add(ROOT.load(Relaxed), device.name(), source, counters) }
     }
 
     /// Likewise, in a folder within `parent`, which has nothing of that name.

@@ -7,16 +7,21 @@ use super::{monotonic_ms, Device};
 use crate::core::sys::Severity;
 use crate::linux::c;
 use core::fmt::Arguments;
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use kernel::sync::atomic::{Atomic, Relaxed};
 
 const PERIOD_MS: u64 = 5_000;
 const LINES_PER_PERIOD: u64 = 10;
 
 /// The lines of one severity that were asked for since a period began.
-#[derive(Default)]
 pub(super) struct Allowance {
-    ends_ms: AtomicU64,
-    lines: AtomicU64,
+    ends_ms: Atomic<u64>,
+    lines: Atomic<u64>,
+}
+
+impl Default for Allowance {
+    fn default() -> Self {
+        Self { ends_ms: Atomic::new(0), lines: Atomic::new(0) }
+    }
 }
 
 /// Writes one line to the kernel's log, under the device's name and at a limited rate.
@@ -30,9 +35,9 @@ pub fn log(device: &Device, severity: Severity, line: Arguments<'_>) {
     let print = |line: Arguments<'_>| unsafe { shim(device.as_raw(), (&raw const line).cast()) };
     let (Allowance { ends_ms, lines }, now) =
         (&device.allowances[severity as usize], monotonic_ms());
-    if ends_ms.fetch_update(Relaxed, Relaxed, |end| (now >= end).then_some(now + PERIOD_MS)).is_ok()
-    {
-        if let left_out @ 1.. = lines.swap(0, Relaxed).saturating_sub(LINES_PER_PERIOD) {
+    let end = ends_ms.load(Relaxed);
+    if now >= end && ends_ms.cmpxchg(end, now + PERIOD_MS, Relaxed).is_ok() {
+        if let left_out @ 1.. = lines.xchg(0, Relaxed).saturating_sub(LINES_PER_PERIOD) {
             print(format_args!("{left_out} lines were left out"));
         }
     }

@@ -3,8 +3,8 @@
 //! The mounts that were made at the mount points of one device, and the timer that ends idle ones.
 
 use crate::linux::c;
-use core::sync::atomic::{AtomicU32, Ordering};
 use kernel::prelude::*;
+use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::types::Opaque;
 
 /// Mounts that expire. The superblock of each must keep this alive.
@@ -19,7 +19,7 @@ pub(crate) struct Automounts {
     timer: Opaque<c::delayed_work>,
     #[pin]
     mounts: Opaque<c::list_head>,
-    seconds: AtomicU32,
+    seconds: Atomic<u32>,
 }
 
 // SAFETY: Any thread may use the timer and the list.
@@ -37,17 +37,17 @@ impl Automounts {
             timer <- Opaque::ffi_init(|slot| unsafe { c::sagafs_init_timer(slot, Some(expire)) }),
             // SAFETY: The slot is valid, and pinned.
             mounts <- Opaque::ffi_init(|slot| unsafe { c::sagafs_init_list(slot) }),
-            seconds: AtomicU32::new(Self::DEFAULT_INTERVAL),
+            seconds: Atomic::new(Self::DEFAULT_INTERVAL),
         })
     }
 
     /// A mount ends when it has been idle for one to two times this many seconds; with 0, never.
     pub(crate) fn interval(&self) -> u32 {
-        self.seconds.load(Ordering::Relaxed)
+        self.seconds.load(Relaxed)
     }
 
     pub(crate) fn set_interval(&self, seconds: u32) {
-        if self.seconds.swap(seconds, Ordering::Relaxed) != seconds {
+        if self.seconds.xchg(seconds, Relaxed) != seconds {
             // SAFETY: The timer is initialised.
             unsafe { c::cancel_delayed_work_sync(self.timer.get()) };
             self.wind();

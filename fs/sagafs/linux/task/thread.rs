@@ -4,9 +4,9 @@
 
 use crate::linux::c;
 use crate::linux::host::Device;
-use core::sync::atomic::{AtomicBool, Ordering};
 use kernel::error::from_err_ptr;
 use kernel::prelude::*;
+use kernel::sync::atomic::{Acquire, AtomicFlag, Release};
 use kernel::sync::Arc;
 
 /// What a [`Thread`] does.
@@ -21,7 +21,7 @@ pub(crate) trait Job: Send + Sync + 'static {
 
 struct Control<J> {
     job: J,
-    stopping: AtomicBool,
+    stopping: AtomicFlag,
 }
 
 /// A running thread. Dropping it waits for the round in progress.
@@ -42,7 +42,7 @@ unsafe impl<J: Job> Sync for Thread<J> {}
 impl<J: Job> Thread<J> {
     /// Starts a thread whose name is `prefix` and that of `device`.
     pub(crate) fn spawn(prefix: &CStr, device: &Device, job: J) -> Result<Self> {
-        let control = Arc::new(Control { job, stopping: AtomicBool::new(false) }, GFP_KERNEL)?;
+        let control = Arc::new(Control { job, stopping: AtomicFlag::new(false) }, GFP_KERNEL)?;
         let argument = Arc::as_ptr(&control).cast_mut().cast();
         let (any_node, format, prefix) = (-1, c"%s%s".as_char_ptr(), prefix.as_char_ptr());
         // SAFETY: The format takes two C strings. `control` outlives the thread, as `drop` waits.
@@ -64,7 +64,7 @@ impl<J: Job> Thread<J> {
 
 impl<J: Job> Drop for Thread<J> {
     fn drop(&mut self) {
-        self.control.stopping.store(true, Ordering::Release);
+        self.control.stopping.store(true, Release);
         self.control.job.wake();
         // SAFETY: The reference keeps the task valid even if it has exited, and is given up here.
         unsafe { c::kthread_stop_put(self.task) };
@@ -79,11 +79,11 @@ unsafe extern "C" fn repeat<J: Job>(control: *mut c_void) -> c_int {
     let control = unsafe { &*control.cast::<Control<J>>() };
     // SAFETY: This is a kernel thread.
     unsafe { c::set_freezable() };
-    while !control.stopping.load(Ordering::Acquire) {
+    while !control.stopping.load(Acquire) {
         control.job.wait();
         // SAFETY: This is a freezable kernel thread that holds no lock.
         unsafe { c::kthread_freezable_should_stop(core::ptr::null_mut()) };
-        if !control.stopping.load(Ordering::Acquire) {
+        if !control.stopping.load(Acquire) {
             control.job.run();
         }
     }

@@ -13,6 +13,7 @@ use crate::linux::mm::DirtyBlocks;
 use crate::vfs::BLOCK;
 use core::ops::Range;
 use core::sync::atomic::Ordering;
+use kernel::sync::atomic::{Acquire, Full};
 
 pub(crate) type Batch = io::Batch<DirtyBlocks>;
 
@@ -46,8 +47,11 @@ pub(crate) fn stored_size(inode: &Inode) -> kernel::error::Result<u64> {
 
 /// Makes the next fsync of each open file, and the next syncfs, fail with `error`.
 pub(crate) fn report_lost_write(inode: &Inode, error: kernel::error::Error) {
-    inode.mount().newest_damaged.fetch_max(inode.id().0, Ordering::SeqCst);
-    inode.mount().losses.fetch_add(1, Ordering::SeqCst);
+    let (newest, mut seen) = (&inode.mount().newest_damaged, 0);
+    while let Err(other) = newest.cmpxchg(seen, seen.max(inode.id().0), Full) {
+        seen = other;
+    }
+    inode.mount().losses.fetch_add(1, Full);
     inode.report_failed_sync(error);
 }
 
@@ -55,7 +59,7 @@ impl Inode {
     /// Whether it, or a file that it holds, may have lost a write during this mount. The VFS
     /// reports an error once, and forgets it with the inode.
     pub(crate) fn may_have_lost_data(&self) -> bool {
-        let newest = self.mount().newest_damaged.load(Ordering::SeqCst);
+        let newest = self.mount().newest_damaged.load(Acquire);
         // A directory can hold files that are older than it.
         self.id().0 <= newest || (newest != 0 && self.is(FileType::Directory))
     }

@@ -37,6 +37,7 @@ use crate::vfs::mount::Mount;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicU8, Ordering};
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
+use kernel::sync::atomic::Atomic;
 use kernel::sync::{new_mutex, Arc, Mutex, MutexGuard};
 
 /// The state of one inode. A path walk may read it under RCU, so dropping it must not sleep.
@@ -64,7 +65,7 @@ pub(crate) struct Vnode {
     pub(crate) is_rehearsing: AtomicBool,
     /// How many mounts that came to this mount point after its target had changed may yet be
     /// detached. The inode's lock guards it.
-    late_mounts: AtomicU8,
+    late_mounts: Atomic<i8>,
     /// The task that is mounting on this mount point for a walk that ends there, or 0.
     entering: AtomicU64,
 }
@@ -108,7 +109,7 @@ impl Vnode {
             is_past: AtomicBool::new(false),
             noted_rights: AtomicU32::new(0),
             is_rehearsing: AtomicBool::new(false),
-            late_mounts: AtomicU8::new(0),
+            late_mounts: Atomic::new(0),
             entering: AtomicU64::new(0),
         })
     }

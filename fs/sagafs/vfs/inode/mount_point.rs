@@ -18,13 +18,14 @@ use crate::linux::mount::{Automounts, Instance, NewMount, Path, Position};
 use crate::linux::{c, task};
 use crate::vfs::mount::{Mount, Past};
 use core::fmt::Arguments;
-use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::Ordering::{self, SeqCst};
 use kernel::prelude::*;
+use kernel::sync::atomic::Relaxed;
 use kernel::sync::Arc;
 
 /// How many late mounts are detached after a target has changed. In a namespace of their own, users
 /// can bind what looks like one, and must not be able to detach others' mounts again and again.
-const LATE_MOUNTS_MAX: u8 = 64;
+const LATE_MOUNTS_MAX: i8 = 64;
 /// How many mounts may lie above a new one. It keeps the search for a cycle short.
 const DEPTH_MAX: usize = 256;
 
@@ -216,7 +217,7 @@ pub(crate) fn admit_walk(path: Path<'_>, is_current: bool) -> Result {
     point.check_attached()?;
     // The mount is made by a second walk, which comes here too.
     let entering = &point.inode.data().entering;
-    if entering.load(Relaxed) == task::id() || !must_mount(point.inode)? {
+    if entering.load(Ordering::Relaxed) == task::id() || !must_mount(point.inode)? {
         return Ok(());
     }
     while let Err(other) = entering.compare_exchange(0, task::id(), SeqCst, SeqCst) {

@@ -10,9 +10,9 @@ use crate::core::format::{FileType, VnodeId};
 use crate::core::{self as saga, Aggregate, OpenFileset, OpenOptions};
 use crate::linux::fs::Inode;
 use crate::linux::mount::{Context, Instance, Source, SuperBlock};
-use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
+use kernel::sync::atomic::Relaxed;
 use kernel::sync::Arc;
 
 const RECOVERY_DIFFERS: &str = "all mounts of an aggregate must agree on norecovery";
@@ -42,12 +42,12 @@ impl Mount {
         if self.fileset.is_read_only() {
             return Err(context.refuse(EROFS, format_args!("the fileset is a read-only clone")));
         }
-        if !self.is_writing.load(Ordering::Relaxed) {
+        if !self.is_writing.load(Relaxed) {
             let added = self.store.writers.lock().add(self.store.aggregate());
             added.map_err(|cause| refuse(context, cause))?;
-            self.is_writing.store(true, Ordering::Relaxed);
+            self.is_writing.store(true, Relaxed);
         }
-        if !self.was_writable.swap(true, Ordering::Relaxed) {
+        if !self.was_writable.xchg(true, Relaxed) {
             // An orphan that stays costs only space, which is no reason to keep users out.
             if let Err(cause) = self.fileset.reclaim_orphans() {
                 self.complain(VnodeId::ROOT, format_args!("could not free deleted files: {cause}"));
@@ -57,9 +57,9 @@ impl Mount {
     }
 
     fn stop_writing(&self) -> saga::Result<()> {
-        if self.is_writing.load(Ordering::Relaxed) {
+        if self.is_writing.load(Relaxed) {
             self.store.writers.lock().remove(self.store.aggregate())?;
-            self.is_writing.store(false, Ordering::Relaxed);
+            self.is_writing.store(false, Relaxed);
         }
         Ok(())
     }
@@ -121,7 +121,7 @@ pub(crate) fn mount_again(context: &Context, sb: &SuperBlock) -> Result<bool> {
     let (mount, is_submount) = (sb.data(), context.parent().is_some());
     let stays_read_only = context.read_only()
         || mount.is_clone
-        || (is_submount && (sb.is_frozen() || mount.was_made_read_only.load(Ordering::Relaxed)));
+        || (is_submount && (sb.is_frozen() || mount.was_made_read_only.load(Relaxed)));
     let becomes_writable = sb.read_only() && !stays_read_only;
     if becomes_writable {
         if sb.is_frozen() {
@@ -163,7 +163,7 @@ pub(crate) fn remount(context: &Context, sb: &SuperBlock) -> Result {
     }
     mount.apply(options);
     if !sb.read_only() {
-        mount.was_made_read_only.store(context.read_only(), Ordering::Relaxed);
+        mount.was_made_read_only.store(context.read_only(), Relaxed);
     }
     Ok(())
 }

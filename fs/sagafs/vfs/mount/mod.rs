@@ -20,9 +20,9 @@ use crate::core::OpenFileset;
 use crate::linux::mount::{AnonymousDevice, Instance, VfsMount};
 use crate::vfs::inode::original::Original;
 use core::fmt::Arguments;
-use core::sync::atomic::{AtomicBool, AtomicU64};
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
+use kernel::sync::atomic::{Atomic, AtomicFlag};
 use kernel::sync::{new_mutex, Arc, Mutex};
 
 /// Flipped in the key of a clone's superblock behind mount points.
@@ -49,17 +49,17 @@ pub(crate) struct Mount {
     /// keeps the last name that it had.
     name: Pin<KBox<Mutex<FilesetName>>>,
     /// It counts among the store's writers.
-    is_writing: AtomicBool,
+    is_writing: AtomicFlag,
     /// Orphans are reclaimed only the first time it is writable, when none can be open.
-    was_writable: AtomicBool,
+    was_writable: AtomicFlag,
     /// A remount made it read-only, which entering a mount point does not undo.
-    was_made_read_only: AtomicBool,
+    was_made_read_only: AtomicFlag,
     is_clone: bool,
     /// How many writes of data or of an inode have failed. The VFS's own record cannot show a
     /// repeated error without hiding the first from syncfs.
-    pub(crate) losses: AtomicU64,
+    pub(crate) losses: Atomic<u64>,
     /// The highest number of a file that has lost data, or 0.
-    pub(crate) newest_damaged: AtomicU64,
+    pub(crate) newest_damaged: Atomic<u64>,
     /// The `st_dev` of its mount points.
     pub(crate) mount_points: AnonymousDevice,
     pub(crate) traffic: Arc<Traffic>,
@@ -100,11 +100,11 @@ impl Mount {
                 mount_points: AnonymousDevice::new()?,
                 // Nothing may fail after this.
                 traffic: store.folders.show(public_id)?,
-                is_writing: false.into(),
-                was_writable: false.into(),
-                was_made_read_only: false.into(),
-                losses: 0.into(),
-                newest_damaged: 0.into(),
+                is_writing: AtomicFlag::new(false),
+                was_writable: AtomicFlag::new(false),
+                was_made_read_only: AtomicFlag::new(false),
+                losses: Atomic::new(0),
+                newest_damaged: Atomic::new(0),
                 fileset,
                 store,
                 name,

@@ -8,8 +8,8 @@ use crate::core::sys;
 use crate::linux::mount::Held;
 use crate::linux::task::check_alive;
 use core::ops::RangeInclusive;
-use core::sync::atomic::Ordering::SeqCst;
 use kernel::prelude::*;
+use kernel::sync::atomic::Acquire;
 
 /// How long to let a remount, a freeze or an unmount go on before looking again.
 const BUSY_WAIT_MS: u64 = 10;
@@ -42,9 +42,9 @@ impl Store {
         while let Some((_, held)) = self.mounts.try_hold_from(id).filter(|found| found.0 == id) {
             if let Some(held) = held {
                 let losses = &held.super_block().data().losses;
-                let lost = losses.load(SeqCst);
+                let lost = losses.load(Acquire);
                 held.write_back();
-                return (losses.load(SeqCst) == lost).then_some(()).ok_or(EIO);
+                return (losses.load(Acquire) == lost).then_some(()).ok_or(EIO);
             }
             check_alive()?;
             sys::sleep_ms(BUSY_WAIT_MS);

@@ -18,6 +18,7 @@ use crate::vfs::inode::access::AclCache;
 use crate::vfs::ioctl::handles::Handles;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use kernel::prelude::*;
+use kernel::sync::atomic::{AtomicFlag, Relaxed};
 use kernel::sync::{new_mutex, Arc, Mutex};
 
 /// The fields are dropped in order: all that works on the aggregate ends before it is closed.
@@ -48,7 +49,7 @@ pub(crate) struct Store {
     pub(crate) acls: AclCache,
     /// A gid, or `u32::MAX`.
     administrators: AtomicU32,
-    discard: AtomicBool,
+    discard: AtomicFlag,
     is_shut_down: AtomicBool,
     open: Open,
     entry: Listed,
@@ -91,7 +92,7 @@ impl Store {
             folders: Folders::new(&aggregate)?,
             acls: AclCache::new()?,
             administrators: AtomicU32::new(u32::MAX),
-            discard: AtomicBool::new(false),
+            discard: AtomicFlag::new(false),
             is_shut_down: AtomicBool::new(false),
             open: Open(aggregate),
             entry,
@@ -138,11 +139,11 @@ impl Store {
     }
 
     pub(crate) fn discards(&self) -> bool {
-        self.discard.load(Ordering::Relaxed)
+        self.discard.load(Relaxed)
     }
 
     pub(crate) fn set_discard(&self, on: bool) {
-        self.discard.store(on, Ordering::Relaxed);
+        self.discard.store(on, Relaxed);
         self.aggregate().space.set_discard(on);
     }
 }

@@ -7,9 +7,9 @@ use crate::core::format::{FileFlags, VnodeId, BLOCK_SIZE, NAME_MAX, STATFS_MAGIC
 use crate::linux::c;
 use crate::linux::fs::Inode;
 use crate::linux::mount::{Automounts, SuperBlock};
-use core::sync::atomic::Ordering::SeqCst;
 use kernel::prelude::*;
 use kernel::seq_file::SeqFile;
+use kernel::sync::atomic::{Acquire, Full};
 
 static_assert!(c::SAGAFS_SUPER_MAGIC == STATFS_MAGIC);
 
@@ -74,7 +74,7 @@ pub(crate) fn show_options(sb: &SuperBlock, out: &SeqFile) {
         condition.halted || is_damaged,
         store.check_up().is_err(),
         condition.damaged || is_damaged,
-        mount.losses.load(SeqCst) > 0,
+        mount.losses.load(Acquire) > 0,
     ];
     let settings =
         [("discard", store.discards()), ("norecovery", store.aggregate().is_unrecovered())];
@@ -94,7 +94,7 @@ pub(crate) fn show_options(sb: &SuperBlock, out: &SeqFile) {
 pub(crate) fn write_inode(inode: &Inode, durable: bool) -> Result {
     let stored =
         inode.store_times().and_then(|()| if durable { sync(inode.super_block()) } else { Ok(()) });
-    stored.inspect_err(|_| _ = inode.mount().losses.fetch_add(1, SeqCst))
+    stored.inspect_err(|_| _ = inode.mount().losses.fetch_add(1, Full))
 }
 
 /// Forgets an inode whose cached data is gone.
