@@ -14,7 +14,7 @@ mod mount;
 
 use crate::core::format::BLOCK_BYTES as BLOCK;
 
-/// All that `linux` asks of the filesystem.
+/// All that `linux` knows of the filesystem: its operations, limits, and the types that it passes on.
 pub(crate) mod ops {
     pub(crate) use super::file::layout::{fiemap, seek};
     pub(crate) use super::file::ranges::{copy_by_sharing, fallocate, remap};
@@ -25,7 +25,7 @@ pub(crate) mod ops {
     };
     pub(crate) use super::file::writeback::{is_delayed, report_lost_write, stored_size};
     pub(crate) use super::file::writeback::{write_behind, writer};
-    pub(crate) use super::inode::acls::{get_acl, set_acl};
+    pub(crate) use super::inode::acls::{decode_acl_entry, encode_acl_entry, get_acl, set_acl};
     pub(crate) use super::inode::attributes::{fsync, getattr, read_link, setattr};
     pub(crate) use super::inode::caller::check_key;
     pub(crate) use super::inode::export::{encode_handle, find_by_handle, parent};
@@ -42,7 +42,15 @@ pub(crate) mod ops {
     pub(crate) use super::mount::super_block::{delete, evict, freeze, thaw, write_inode};
     pub(crate) use super::mount::super_block::{show_options, shut_down, statfs, sync};
     pub(crate) use super::mount::{options::Options, stores::Stores as Shared, Mount as SuperData};
-    pub(crate) use crate::core::format::{BLOCK_SIZE, LINK_MAX, STATFS_MAGIC};
+    pub(crate) use crate::core::format::{FileType, SecurityLabels, Timestamp};
+    pub(crate) use crate::core::format::{
+        BLOCK_BYTES, BLOCK_SIZE, LINK_MAX, NAME_MAX, STATFS_MAGIC,
+    };
+    pub(crate) use crate::core::io::read::{Piece as ReadPiece, Reader};
+    pub(crate) use crate::core::{io::Writer, sys::Fault as IoError, Reservation};
+
+    /// The longest extent, and so the most that one bio of direct I/O takes.
+    pub(crate) const EXTENT_BYTES_MAX: u64 = crate::core::format::SEGMENT_BLOCKS * BLOCK_BYTES;
 
     /// The type that `mount -t` names.
     pub(crate) const NAME: &core::ffi::CStr = c"sagafs";

@@ -3,13 +3,12 @@
 //! I/O of file data that nobody waits for.
 //!
 //! A request is one bio. It owns the memory that the device works on, and hands it to a
-//! [`Completion`] on a workqueue, where the completion may sleep and call the core.
+//! [`Completion`] on a workqueue, where the completion may sleep.
 
 use super::IoCgroup;
-use crate::core::format::Place;
-use crate::core::sys::Fault;
 use crate::linux::c;
 use crate::linux::host::{self, Device, Vec};
+use crate::linux::ops::IoError;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering};
 use kernel::prelude::{CStr, KBox, Result, ENOMEM, GFP_KERNEL};
@@ -41,7 +40,7 @@ pub(crate) trait Completion: Send + 'static {
     /// The memory that it moves.
     type Piece: Memory;
     /// Takes the memory back.
-    fn complete(self, pieces: Vec<Self::Piece>, outcome: Result<(), Fault>);
+    fn complete(self, pieces: Vec<Self::Piece>, outcome: Result<(), IoError>);
 }
 
 /// A workqueue for completions, which makes progress when memory is short.
@@ -65,7 +64,7 @@ struct Request<C: Completion> {
     work: Opaque<c::work_struct>,
     workqueue: *mut c::workqueue_struct,
     in_flight: *const AtomicUsize,
-    outcome: Result<(), Fault>,
+    outcome: Result<(), IoError>,
     pieces: Vec<C::Piece>,
     completion: C,
 }
@@ -122,17 +121,17 @@ impl Queue {
         }
     }
 
-    /// Moves `pieces`, one to [`MAX_PIECES`] of them, to or from the blocks from `place` on.
+    /// Moves `pieces`, one to [`MAX_PIECES`] of them, to or from the device, from `block` on.
     pub(crate) fn submit<C: Completion>(
         &self,
         device: &Device,
-        place: Place,
+        block: u64,
         pieces: Vec<C::Piece>,
         completion: C,
     ) {
         let slot = KBox::<Request<C>>::new_uninit(host::small_flags());
         let (Ok(slot), 1..=MAX_PIECES) = (slot, pieces.len()) else {
-            return completion.complete(pieces, Err(Fault::Away));
+            return completion.complete(pieces, host::outcome_of(c::BLK_STS_IOERR));
         };
         // SAFETY: The device is open. With flags that let it wait, the allocation cannot fail, and
         // the bio has a vector for each piece. The request owns the pieces until the bio is over.
@@ -150,7 +149,7 @@ impl Queue {
             work: Opaque::uninit(),
             workqueue: self.workqueue.as_ptr(),
             in_flight: &raw const *self.in_flight,
-            outcome: Err(Fault::Away),
+            outcome: host::outcome_of(c::BLK_STS_IOERR),
             pieces,
             completion,
         }));
@@ -158,7 +157,7 @@ impl Queue {
         // `run`, and does not move.
         unsafe {
             c::sagafs_init_work(request.cast(), Some(run::<C>));
-            (*bio).bi_iter.bi_sector = host::sector(place);
+            (*bio).bi_iter.bi_sector = host::sector(block);
             (*bio).bi_private = request.cast();
             (*bio).bi_end_io = Some(end_io::<C>);
             c::submit_bio(bio);

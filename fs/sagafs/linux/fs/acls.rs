@@ -3,7 +3,6 @@
 //! POSIX ACLs, as lists of entries with their ids as they are stored.
 
 use super::{Dentry, Inode};
-use crate::core::acl::posix::{PosixEntry, PosixTag};
 use crate::linux::callback::FromC;
 use crate::linux::mount::Idmap;
 use crate::linux::task::Caller;
@@ -40,18 +39,9 @@ callbacks! {
             return Err(ENOMEM);
         }
         for (index, entry) in entries.iter().enumerate() {
-            let (tag, id) = match entry.tag {
-                PosixTag::UserObj => (c::ACL_USER_OBJ, u32::MAX),
-                PosixTag::User(id) => (c::ACL_USER, id),
-                PosixTag::GroupObj => (c::ACL_GROUP_OBJ, u32::MAX),
-                PosixTag::Group(id) => (c::ACL_GROUP, id),
-                PosixTag::Mask => (c::ACL_MASK, u32::MAX),
-                PosixTag::Other => (c::ACL_OTHER, u32::MAX),
-            };
+            let (tag, bits, id) = ops::encode_acl_entry(entry);
             // SAFETY: The ACL is ours, and has that many entries.
-            unsafe {
-                c::sagafs_set_posix_entry(inode.as_raw(), acl, index, tag, entry.permissions, id)
-            };
+            unsafe { c::sagafs_set_posix_entry(inode.as_raw(), acl, index, tag, bits, id) };
         }
         Ok(acl)
     }
@@ -63,28 +53,13 @@ callbacks! {
         kind: PosixKind,
     ) -> Result {
         let inode = dentry.inode().ok_or(ENOENT)?;
-        let (mut entries, mut code, mut permissions, mut id) = (host::Vec::new(), 0, 0, 0);
+        let (raw, mut entries) = (inode.as_raw(), host::Vec::new());
+        let (mut tag, mut bits, mut id) = (0, 0, 0);
         // SAFETY: The ACL is null or valid, and the shim checks the index.
         while unsafe {
-            c::sagafs_posix_entry(
-                inode.as_raw(),
-                acl,
-                entries.len(),
-                &mut code,
-                &mut permissions,
-                &mut id,
-            )
+            c::sagafs_posix_entry(raw, acl, entries.len(), &mut tag, &mut bits, &mut id)
         } {
-            let tag = match code {
-                c::ACL_USER_OBJ => PosixTag::UserObj,
-                c::ACL_USER => PosixTag::User(id),
-                c::ACL_GROUP_OBJ => PosixTag::GroupObj,
-                c::ACL_GROUP => PosixTag::Group(id),
-                c::ACL_MASK => PosixTag::Mask,
-                c::ACL_OTHER => PosixTag::Other,
-                _ => return Err(EINVAL),
-            };
-            entries.push(PosixEntry { tag, permissions })?;
+            entries.push(ops::decode_acl_entry(tag, bits, id)?)?;
         }
         ops::set_acl(&Caller { idmap, inode }, kind, &entries)
     }

@@ -2,16 +2,15 @@
 
 //! The inode of a file that is about to be made, from which the security modules work out its labels.
 
-use super::{Found, Inode, Name, NewInode, TYPE_SHIFT};
-use crate::core::format::{Forecast, NewVnode, SecurityLabels, VnodeId};
-use crate::linux::c;
+use super::{Found, Inode, Name, NewInode};
+use crate::linux::{c, ops::SecurityLabels};
 use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
 use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 
-/// An inode that nobody can look up yet. Dropping it frees it, and touches no vnode.
+/// An inode that nobody can look up yet. Dropping it frees it, without a call to the filesystem.
 ///
 /// # Invariants
 ///
@@ -29,25 +28,25 @@ impl<'a> Draft<'a> {
         Ok(Self { inode: inode.ok_or(ENOMEM)?.cast(), directory, name })
     }
 
-    /// Asks the security modules for the labels of `new`. Without a `forecast` they see no inode
-    /// number, and the mode as it is before an initial ACL limits it.
-    #[inline(never)]
+    /// Adds to `labels` those that the security modules give an inode with this mode and owner, and
+    /// if they are known, this number and generation.
+    #[inline(always)]
     pub(crate) fn labels(
         &mut self,
-        new: &NewVnode<'_>,
-        forecast: Option<Forecast>,
+        mode: u16,
+        (uid, gid): (u32, u32),
+        identity: Option<(u64, u32)>,
+        mut labels: SecurityLabels,
     ) -> Result<SecurityLabels> {
-        let (raw, mut labels) =
-            (self.inode.as_ptr().cast::<c::inode>(), SecurityLabels::new(forecast));
-        let permissions = forecast.map_or(new.owner.permissions, |forecast| forecast.permissions);
+        let raw = self.inode.as_ptr().cast::<c::inode>();
         // SAFETY: Nothing else reads these fields of an inode that is not hashed. The directory is
         // live, the name is null or valid, and `collect` is given the list that it expects.
         to_result(unsafe {
-            (*raw).i_mode = ((new.file_type as u16) << TYPE_SHIFT) | (permissions & c::S_IALLUGO);
-            c::i_uid_write(raw, new.owner.uid);
-            c::i_gid_write(raw, new.owner.gid);
-            if let Some(Forecast { vnode, uniquifier, .. }) = forecast {
-                ((*raw).i_ino, (*raw).i_generation) = (vnode.0, uniquifier);
+            (*raw).i_mode = mode;
+            c::i_uid_write(raw, uid);
+            c::i_gid_write(raw, gid);
+            if let Some(identity) = identity {
+                ((*raw).i_ino, (*raw).i_generation) = identity;
             }
             let (directory, list) = (self.directory.as_raw(), (&raw mut labels).cast());
             let name =
@@ -58,12 +57,12 @@ impl<'a> Draft<'a> {
     }
 
     /// Makes it the inode with the given number, to be loaded, unless there is one already.
-    pub(crate) fn insert(self, mut id: VnodeId) -> Result<Found> {
+    pub(crate) fn insert(self, mut number: u64) -> Result<Found> {
         let raw = self.inode.as_ptr().cast::<c::inode>();
         // SAFETY: The inode is not hashed, and `has_number` is given the number that it expects.
         let found = unsafe {
-            (*raw).i_ino = id.0;
-            c::inode_insert5(raw, id.0, Some(has_number), None, (&raw mut id.0).cast())
+            (*raw).i_ino = number;
+            c::inode_insert5(raw, number, Some(has_number), None, (&raw mut number).cast())
         };
         if found == raw {
             // INVARIANT: The call has put the inode in the state `I_NEW`, and our reference passes on.

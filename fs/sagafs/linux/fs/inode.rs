@@ -3,10 +3,9 @@
 //! An inode: its life from allocation to the end of an RCU grace period, and its fields.
 
 use super::{file, inode_ops, listing, namespace};
-use crate::core::format::{DeviceNumber, FileType, Status, Timestamp, VnodeId};
-use crate::core::Owner;
 use crate::linux::compat::{init_in_place, EFSCORRUPTED};
 use crate::linux::mount::{inode_cache, SuperBlock};
+use crate::linux::ops::Timestamp;
 use crate::linux::{c, offset, ops};
 use core::mem::ManuallyDrop;
 use core::ops::{Deref, Range};
@@ -20,14 +19,6 @@ use kernel::types::{Opaque, ScopeGuard};
 /// Where the file type sits in a mode.
 pub(crate) const TYPE_SHIFT: u32 = 12;
 const MINOR_MASK: u32 = (1 << c::MINORBITS) - 1;
-
-/// The times that change.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Times {
-    pub(crate) atime: Timestamp,
-    pub(crate) mtime: Timestamp,
-    pub(crate) ctime: Timestamp,
-}
 
 /// Its attributes are plain fields that the VFS reads without a lock. They are changed only in
 /// callbacks where the VFS holds the locks that order writers.
@@ -77,14 +68,13 @@ impl Inode {
         unsafe { SuperBlock::from_raw((*self.as_raw()).i_sb) }
     }
 
-    /// The inode number.
-    pub(crate) fn id(&self) -> VnodeId {
+    pub(crate) fn number(&self) -> u64 {
         // SAFETY: The inode is live, and the field never changes.
-        VnodeId(unsafe { (*self.as_raw()).i_ino })
+        unsafe { (*self.as_raw()).i_ino }
     }
 
-    /// What tells it from other inodes that have had its number.
-    pub(crate) fn uniquifier(&self) -> u32 {
+    /// Tells the inode from others that have had its number. DFS calls this the uniquifier.
+    pub(crate) fn generation(&self) -> u32 {
         // SAFETY: The inode is live, and the field never changes.
         unsafe { (*self.as_raw()).i_generation }
     }
@@ -107,16 +97,12 @@ impl Inode {
         unsafe { c::forget_all_cached_acls(self.as_raw()) };
     }
 
-    pub(crate) fn is(&self, file_type: FileType) -> bool {
-        self.mode() >> TYPE_SHIFT == file_type as u16
-    }
-
-    /// The owner and the permissions, as they are stored.
-    pub(crate) fn owner(&self) -> Owner {
-        let mut owner = Owner { uid: 0, gid: 0, permissions: self.mode() & c::S_IALLUGO };
+    /// The uid and the gid, as they are stored.
+    pub(crate) fn ids(&self) -> (u32, u32) {
+        let (mut uid, mut gid) = (0, 0);
         // SAFETY: The inode is live. The VFS too reads these fields without a lock.
-        unsafe { c::sagafs_stored_owner(self.as_raw(), &mut owner.uid, &mut owner.gid) };
-        owner
+        unsafe { c::sagafs_stored_owner(self.as_raw(), &mut uid, &mut gid) };
+        (uid, gid)
     }
 
     /// Whether one of the VFS's flags `S_*` is set.
@@ -161,13 +147,17 @@ impl Inode {
         })
     }
 
-    /// If the times are being changed, the changer marks the inode dirty afterwards.
-    pub(crate) fn times(&self) -> Times {
+    /// The atime, mtime and ctime. Whoever changes them meanwhile marks the inode dirty afterwards.
+    pub(crate) fn times(&self) -> [Timestamp; 3] {
         let raw = self.as_raw();
         // SAFETY: The inode is live.
-        let [atime, mtime, ctime] =
-            unsafe { [c::inode_get_atime(raw), c::inode_get_mtime(raw), c::inode_get_ctime(raw)] };
-        Times { atime: atime.into(), mtime: mtime.into(), ctime: ctime.into() }
+        unsafe {
+            [
+                c::inode_get_atime(raw).into(),
+                c::inode_get_mtime(raw).into(),
+                c::inode_get_ctime(raw).into(),
+            ]
+        }
     }
 
     /// Sets the times that are given, without making the inode dirty.
@@ -281,9 +271,9 @@ pub(crate) enum Found {
 
 impl SuperBlock {
     /// Finds the inode with the given number, or makes one to load.
-    pub(crate) fn find(&self, id: VnodeId) -> Result<Found> {
+    pub(crate) fn find(&self, number: u64) -> Result<Found> {
         // SAFETY: The superblock is live.
-        let raw = NonNull::new(unsafe { c::iget_locked(self.as_raw(), id.0) }).ok_or(ENOMEM)?;
+        let raw = NonNull::new(unsafe { c::iget_locked(self.as_raw(), number) }).ok_or(ENOMEM)?;
         // SAFETY: The call gave us a reference to an inode of this superblock.
         Ok(unsafe {
             match c::sagafs_inode_is_new(raw.as_ptr()) {
@@ -292,6 +282,20 @@ impl SuperBlock {
             }
         })
     }
+}
+
+/// What an inode is loaded with. Unless it `has_acls`, the VFS never asks for any.
+pub(crate) struct Fields {
+    pub(crate) mode: u16,
+    pub(crate) ids: (u32, u32),
+    pub(crate) links: u32,
+    pub(crate) size: u64,
+    pub(crate) times: [Timestamp; 3],
+    pub(crate) generation: u32,
+    pub(crate) version: u64,
+    pub(crate) device: (u32, u32),
+    pub(crate) flags: u32,
+    pub(crate) has_acls: bool,
 }
 
 /// An inode that others wait for until it is loaded. Dropping it fails it.
@@ -308,43 +312,42 @@ impl NewInode {
         unsafe { self.0.as_ref() }.data()
     }
 
-    /// Fills the inode in, with the VFS's `flags`, and lets others use it. Unless it `has_acls`, the
-    /// VFS never asks for any. It refuses what the VFS cannot hold.
-    pub(crate) fn load(self, status: &Status, flags: u32, has_acls: bool) -> Result<ARef<Inode>> {
-        let size = i64::try_from(status.size).map_err(|_| EFSCORRUPTED)?;
-        let DeviceNumber { major, minor } = status.device;
+    /// Fills the inode in and lets others use it, unless the VFS cannot hold the size or the device.
+    #[inline(always)]
+    pub(crate) fn load(self, fields: Fields) -> Result<ARef<Inode>> {
+        let Fields { mode, device: (major, minor), .. } = fields;
+        let size = i64::try_from(fields.size).map_err(|_| EFSCORRUPTED)?;
         if major > u32::MAX >> c::MINORBITS || minor > MINOR_MASK {
             return Err(EFSCORRUPTED);
         }
-        let mode = ((status.file_type as u16) << TYPE_SHIFT) | (status.permissions & c::S_IALLUGO);
         // SAFETY: The reference passes from `self`, which is not dropped.
         let inode = unsafe { ARef::from_raw(ManuallyDrop::new(self).0) };
-        inode.set_links(status.links);
-        inode.set_times([status.atime, status.mtime, status.ctime].map(Some));
+        inode.set_links(fields.links);
+        inode.set_times(fields.times.map(Some));
         let raw = inode.as_raw();
         // SAFETY: Nothing else uses the inode until it is unlocked. The tables are static.
         unsafe {
-            ((*raw).i_mode, (*raw).i_size, (*raw).i_generation) = (mode, size, status.uniquifier);
-            (*raw).i_flags |= flags;
-            c::inode_set_iversion_queried(raw, status.fileset_version);
-            c::i_uid_write(raw, status.uid);
-            c::i_gid_write(raw, status.gid);
-            if !has_acls {
+            ((*raw).i_mode, (*raw).i_size, (*raw).i_generation) = (mode, size, fields.generation);
+            (*raw).i_flags |= fields.flags;
+            c::inode_set_iversion_queried(raw, fields.version);
+            c::i_uid_write(raw, fields.ids.0);
+            c::i_gid_write(raw, fields.ids.1);
+            if !fields.has_acls {
                 c::cache_no_acl(raw);
             }
             (*raw).i_op = inode_ops::ANY;
-            match status.file_type {
-                FileType::Regular => {
+            match mode & c::S_IFMT {
+                c::S_IFREG => {
                     (*raw).i_op = inode_ops::REGULAR;
                     c::sagafs_set_file_operations(raw, file::REGULAR);
                     (*inode.mapping()).a_ops = file::PAGE_CACHE;
                     c::mapping_set_large_folios(inode.mapping());
                 }
-                FileType::Directory => {
+                c::S_IFDIR => {
                     (*raw).i_op = namespace::DIRECTORY;
                     c::sagafs_set_file_operations(raw, listing::DIRECTORY);
                 }
-                FileType::Symlink => (*raw).i_op = inode_ops::SYMLINK,
+                c::S_IFLNK => (*raw).i_op = inode_ops::SYMLINK,
                 _ => c::init_special_inode(raw, mode, (major << c::MINORBITS) | minor),
             }
             c::unlock_new_inode(raw);
@@ -360,8 +363,8 @@ impl Drop for NewInode {
     }
 }
 
-pub(super) fn from_dev_t(device: c::dev_t) -> DeviceNumber {
-    DeviceNumber { major: device >> c::MINORBITS, minor: device & MINOR_MASK }
+pub(super) fn from_dev_t(device: c::dev_t) -> (u32, u32) {
+    (device >> c::MINORBITS, device & MINOR_MASK)
 }
 
 /// Gives up a reference, for a C function that takes one.

@@ -3,7 +3,6 @@
 //! What can be asked of any inode: rights, attributes and flags. Also a symbolic link's target.
 
 use super::{acls, file, xattr, Dentry, Inode, Locked};
-use crate::core::Attributes;
 use crate::linux::mount::{Idmap, Path};
 use crate::linux::task::Caller;
 use crate::linux::{c, ops};
@@ -39,9 +38,8 @@ pub(crate) struct AttributeRequest<'a> {
 }
 
 impl AttributeRequest<'_> {
-    /// The `ATTR_*` that it has.
-    pub(crate) fn fields(&self) -> u32 {
-        self.raw.ia_valid
+    pub(crate) fn raw(&self) -> &c::iattr {
+        self.raw
     }
 
     pub(crate) fn mode(&mut self) -> &mut u16 {
@@ -50,7 +48,7 @@ impl AttributeRequest<'_> {
 
     /// Makes the VFS's checks, but for those of the fields that are `waived`.
     pub(crate) fn check(&mut self, waived: u32) -> Result {
-        let (idmap, fields) = (self.caller.idmap.as_raw(), self.fields());
+        let (idmap, fields) = (self.caller.idmap.as_raw(), self.raw.ia_valid);
         self.raw.ia_valid &= !waived;
         // SAFETY: These are the callback's arguments.
         let status = unsafe { c::setattr_prepare(idmap, self.dentry.as_raw(), self.raw) };
@@ -58,16 +56,13 @@ impl AttributeRequest<'_> {
         to_result(status)
     }
 
-    /// What it comes to, with ids as they are stored and with [`Inode::now`] for the present.
-    pub(crate) fn resolve(&self) -> Attributes {
+    /// The uid, gid and permissions that the request sets, as they are to be stored.
+    pub(crate) fn new_owner(&self) -> (Option<u32>, Option<u32>, Option<u16>) {
         let (idmap, inode, request) =
             (self.caller.idmap.as_raw(), self.caller.inode.as_raw(), &*self.raw);
-        let (has, now) = (|field| request.ia_valid & field != 0, self.caller.inode.now());
-        let time = |field, given, time: c::timespec64| {
-            has(field).then(|| if has(given) { time.into() } else { now })
-        };
+        let has = |field| request.ia_valid & field != 0;
         // SAFETY: These are the callback's arguments.
-        let (uid, gid, permissions) = unsafe {
+        unsafe {
             let users = c::i_user_ns(inode);
             let uid = || c::from_vfsuid(idmap, users, c::sagafs_requested_uid(request));
             let group = || match has(c::ATTR_GID) {
@@ -83,22 +78,12 @@ impl AttributeRequest<'_> {
                     .then(|| c::from_kgid(users, c::from_vfsgid(idmap, users, group()))),
                 has(c::ATTR_MODE).then(|| request.ia_mode & c::S_IALLUGO & !lost()),
             )
-        };
-        Attributes {
-            permissions,
-            uid,
-            gid,
-            size: has(c::ATTR_SIZE).then_some(request.ia_size as u64),
-            atime: time(c::ATTR_ATIME, c::ATTR_ATIME_SET, request.ia_atime),
-            mtime: time(c::ATTR_MTIME, c::ATTR_MTIME_SET, request.ia_mtime),
-            ctime: time(c::ATTR_CTIME, c::ATTR_CTIME_SET, request.ia_ctime),
-            flags: None,
         }
     }
 
     /// Copies the owner and the mode to the inode.
     pub(crate) fn apply(&self) {
-        let ia_valid = self.fields() & (c::ATTR_MODE | c::ATTR_UID | c::ATTR_GID);
+        let ia_valid = self.raw.ia_valid & (c::ATTR_MODE | c::ATTR_UID | c::ATTR_GID);
         let (idmap, inode) = (self.caller.idmap.as_raw(), self.caller.inode.as_raw());
         // SAFETY: These are the callback's arguments, and the inode is locked.
         unsafe { c::setattr_copy(idmap, inode, &c::iattr { ia_valid, ..*self.raw }) };

@@ -3,13 +3,9 @@
 //! An open directory.
 
 use super::{file, File};
-use crate::core::format::{Entry, FIRST_ENTRY_OFFSET, NAME_MAX};
 use crate::linux::compat::EFSCORRUPTED;
 use crate::linux::{c, ops};
 use kernel::prelude::*;
-
-// The VFS gives the offsets 0 and 1 to `.` and `..`.
-static_assert!(FIRST_ENTRY_OFFSET == 2);
 
 /// One call of getdents.
 ///
@@ -31,17 +27,22 @@ impl Listing<'_> {
 
     /// Copies an entry to the caller, and says whether it fitted. This may fault, so no lock that
     /// a fault needs may be held.
-    pub(crate) fn emit(&mut self, name: &[u8], entry: Entry) -> Result<bool> {
-        let offset = i64::try_from(entry.offset).map_err(|_| EFSCORRUPTED)?;
+    pub(crate) fn emit(
+        &mut self,
+        name: &[u8],
+        offset: u64,
+        inode: u64,
+        d_type: u32,
+    ) -> Result<bool> {
         // An offset that went back would never let the listing end.
-        if entry.offset < self.offset() || offset == i64::MAX || name.len() > NAME_MAX {
+        if offset < self.offset() || offset >= i64::MAX as u64 || name.len() > ops::NAME_MAX {
             return Err(EFSCORRUPTED);
         }
         // SAFETY: The context is valid, and the name is a slice.
         unsafe {
-            (*self.context).pos = offset;
-            let (len, file_type) = (name.len() as c_int, entry.file_type as u32);
-            let fitted = c::dir_emit(self.context, name.as_ptr(), len, entry.vnode.0, file_type);
+            (*self.context).pos = offset as i64;
+            let fitted =
+                c::dir_emit(self.context, name.as_ptr(), name.len() as c_int, inode, d_type);
             (*self.context).pos += i64::from(fitted);
             Ok(fitted)
         }

@@ -19,7 +19,7 @@ pub(crate) use acls::PosixKind;
 pub(crate) use dentry::{Dentry, Name};
 pub(crate) use draft::Draft;
 pub(crate) use file::{Fiemap, File};
-pub(crate) use inode::{Found, Inode, Locked, NewInode, Times, TYPE_SHIFT};
+pub(crate) use inode::{Fields, Found, Inode, Locked, NewInode, TYPE_SHIFT};
 pub(crate) use inode_ops::AttributeRequest;
 pub(crate) use listing::Listing;
 pub(crate) use moves::{Locks, Recall, Seen, Topology};

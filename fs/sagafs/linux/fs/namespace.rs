@@ -7,8 +7,8 @@
 
 use super::inode::{from_dev_t, into_raw, TYPE_SHIFT};
 use super::{inode_ops, Dentry, Inode, Name};
-use crate::core::format::FileType;
 use crate::linux::mount::Idmap;
+use crate::linux::ops::FileType;
 use crate::linux::task::Caller;
 use crate::linux::{c, ops, to_status};
 use core::ptr;
@@ -96,7 +96,7 @@ callbacks! {
         unsafe {
             // As for any other create, what it inherits must stay as it is.
             c::inode_lock_shared(directory.as_raw());
-            let made = ops::create(&caller, None, kind, from_dev_t(0), &[])
+            let made = ops::create(&caller, None, kind, (0, 0), &[])
                 .map(|inode| c::sagafs_mark_tmpfile(file, into_raw(inode)));
             c::inode_unlock_shared(directory.as_raw());
             c::finish_open_simple(file, to_status(made))

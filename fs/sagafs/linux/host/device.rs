@@ -7,7 +7,7 @@ use super::Buffer;
 use crate::core::format::{Place, BLOCK_SIZE};
 use crate::core::sys::{Fault, Write};
 use crate::core::{Error, Result};
-use crate::linux::c;
+use crate::linux::{c, mm::UnreadBlocks};
 use core::ops::Range;
 use core::ptr;
 use kernel::prelude::CStr;
@@ -15,9 +15,9 @@ use kernel::str::CStrExt as _;
 
 const SECTOR_SIZE: usize = 512;
 
-/// The first sector of a block. A place too large for any device stays so, and its I/O fails.
-pub(in crate::linux) fn sector(place: Place) -> u64 {
-    place.0.min(1 << 52) * (BLOCK_SIZE / SECTOR_SIZE) as u64
+/// The first sector of a block. A number too large for any device stays so, and its I/O fails.
+pub(in crate::linux) fn sector(block: u64) -> u64 {
+    block.min(1 << 52) * (BLOCK_SIZE / SECTOR_SIZE) as u64
 }
 
 /// What came of a request that ended with `status`.
@@ -100,8 +100,13 @@ impl Device {
         self.read_into(&[(place, 0..buffer.len() / BLOCK_SIZE)], buffer, 0)
     }
 
+    /// Fills blocks of a file from `place` on.
+    pub(crate) fn read_blocks(&self, place: Place, blocks: &mut UnreadBlocks) -> Result<()> {
+        self.read_into(&[(place, 0..blocks.count() as usize)], blocks.bytes(), c::REQ_META)
+    }
+
     /// Fills the given blocks of `target`, which is a [`Buffer`] or part of a folio, from each place.
-    pub(in crate::linux) fn read_into(
+    fn read_into(
         &self,
         reads: &[(Place, Range<usize>)],
         target: &mut [u8],
@@ -175,7 +180,7 @@ impl Device {
 
     /// Tells the device that the blocks are unused.
     pub fn discard(&self, place: Place, blocks: u64) -> Result<()> {
-        let (first, count) = (sector(place), sector(Place(blocks)));
+        let (first, count) = (sector(place.0), sector(blocks));
         // SAFETY: The device is open, and the block layer checks the range.
         let discard = || unsafe { c::blkdev_issue_discard(self.bdev, first, count, c::GFP_NOFS) };
         (self.can_discard() && discard() == 0).then_some(()).ok_or(Error::DiscardFailed)
@@ -220,8 +225,8 @@ impl<'a> Chain<'a> {
     /// The memory is from kmalloc, vmalloc or a folio, and is lent to the device, for the chain's
     /// operation, until [`Self::wait`] returns.
     unsafe fn add(&mut self, place: Place, start: *mut u8, len: usize) {
-        if self.last.is_null() || sector(place) != self.end {
-            self.begin(sector(place));
+        if self.last.is_null() || sector(place.0) != self.end {
+            self.begin(sector(place.0));
         }
         let mut done = 0;
         while done < len {

@@ -8,10 +8,9 @@
 //! its last block is.
 
 use super::{DirtyBlocks, UnreadBlocks};
-use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, SEGMENT_BLOCKS};
-use crate::core::Reservation;
 use crate::linux::block::IoCgroup;
 use crate::linux::fs::{File, Inode};
+use crate::linux::ops::{Reservation, BLOCK_BYTES, BLOCK_SIZE, EXTENT_BYTES_MAX};
 use crate::linux::{c, host, ops, task, to_count};
 use core::sync::atomic::{AtomicI32, Ordering::SeqCst};
 use kernel::error::to_result;
@@ -21,12 +20,11 @@ use kernel::types::Opaque;
 
 /// What a buffer's address must be a multiple of. Less would let its pieces outnumber a bio's.
 pub(crate) const MEMORY_ALIGNMENT: usize = 512;
-/// The most that one bio bounces.
-const STEP_BYTES: u64 = SEGMENT_BLOCKS * BLOCK_BYTES;
 /// While a superblock bounces more than this, its callers wait.
-const BOUNCED_MAX: u64 = 16 * STEP_BYTES;
+const BOUNCED_MAX: u64 = 16 * EXTENT_BYTES_MAX;
 
 /// Whose memory some blocks are in.
+#[derive(Clone)]
 pub(super) enum Home {
     /// A folio of the file, which stays there, locked for a read or marked for a write.
     Cache(*mut c::folio),
@@ -38,15 +36,6 @@ impl Home {
         match self {
             Self::Cache(_) => None,
             Self::Bounce(bounce) => Some(&bounce.cgroup),
-        }
-    }
-}
-
-impl Clone for Home {
-    fn clone(&self) -> Self {
-        match self {
-            Self::Cache(folio) => Self::Cache(*folio),
-            Self::Bounce(bounce) => Self::Bounce(bounce.clone()),
         }
     }
 }
@@ -269,7 +258,7 @@ callbacks! {
         _source: *mut c::iomap,
     ) -> Result {
         let (first, mut count) =
-            (start as u64 / BLOCK_BYTES, STEP_BYTES.min(len as u64) / BLOCK_BYTES);
+            (start as u64 / BLOCK_BYTES, EXTENT_BYTES_MAX.min(len as u64) / BLOCK_BYTES);
         throttle(inode, flags & c::IOMAP_NOWAIT == 0)?;
         let mut private = core::ptr::null_mut();
         if flags & c::IOMAP_WRITE != 0 {

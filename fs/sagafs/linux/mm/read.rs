@@ -7,11 +7,9 @@
 //! up where they are while their folio is locked. So no mapping can go stale.
 
 use super::direct::{self, Home};
-use crate::core::format::{Place, BLOCK_SIZE};
-use crate::core::io::read::{Piece, Reader};
 use crate::linux::block::{IoCgroup, Memory};
 use crate::linux::fs::{File, Inode};
-use crate::linux::host::Device;
+use crate::linux::ops::{ReadPiece, Reader, BLOCK_SIZE};
 use crate::linux::{c, ops, to_count, to_status};
 use kernel::alloc::flags::{GFP_KERNEL, GFP_KERNEL_ACCOUNT, GFP_NOWAIT};
 use kernel::error::{from_err_ptr, to_result};
@@ -90,11 +88,6 @@ impl UnreadBlocks {
         unsafe { core::slice::from_raw_parts_mut(self.start, self.len) }
     }
 
-    /// Fills the blocks from `place` on, and waits for that.
-    pub(crate) fn fill(&mut self, device: &Device, place: Place) -> crate::core::Result<()> {
-        device.read_into(&[(place, 0..self.count() as usize)], self.bytes(), c::REQ_META)
-    }
-
     /// Splits into the first `count` blocks, at least one, and the rest if there is any.
     pub(crate) fn split(mut self, count: u64) -> (Self, Option<Self>) {
         let count = count.clamp(1, self.count());
@@ -154,7 +147,7 @@ impl Gap {
 
 // SAFETY: Wanted blocks are ours to fill, by their invariants. A gap is one allocation, which kmalloc
 // aligns to a block, and which nothing else uses.
-unsafe impl Memory for Piece<UnreadBlocks> {
+unsafe impl Memory for ReadPiece<UnreadBlocks> {
     fn span(&self) -> (*mut u8, usize) {
         match self {
             Self::Wanted(blocks) => (blocks.start, blocks.len),

@@ -6,17 +6,15 @@
 //! folio's lock, which blocks became dirty.
 
 use super::{direct, read};
-use crate::core::format::BLOCK_SIZE;
 use crate::linux::compat::{EDQUOT, EOPNOTSUPP};
 use crate::linux::fs::{File, Inode};
+use crate::linux::ops::BLOCK_BYTES as BLOCK;
 use crate::linux::{c, ops, to_count, to_status};
 use core::ops::Range;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
 use kernel::types::ScopeGuard;
-
-const BLOCK: u64 = BLOCK_SIZE as u64;
 
 /// The blocks that hold any of `len` bytes from `start`.
 fn blocks(start: i64, len: u64) -> Range<u64> {

@@ -7,11 +7,9 @@
 //! all over a file share one bio.
 
 use super::direct::Home;
-use crate::core::format::BLOCK_SIZE;
-use crate::core::io::Writer;
-use crate::core::Reservation;
 use crate::linux::block::{plugged, IoCgroup, Memory};
 use crate::linux::fs::Inode;
+use crate::linux::ops::{Reservation, Writer, BLOCK_SIZE};
 use crate::linux::{c, compat, host, ops};
 use core::ops::Range;
 use kernel::prelude::*;

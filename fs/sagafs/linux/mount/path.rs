@@ -3,7 +3,6 @@
 //! Mounts, and places in them.
 
 use super::{registration, SuperBlock};
-use crate::core::Owner;
 use crate::linux::c;
 use crate::linux::callback::FromC;
 use crate::linux::fs::{Dentry, Inode};
@@ -19,13 +18,13 @@ pub(crate) struct Idmap(Opaque<c::mnt_idmap>);
 wraps!(Idmap, c::mnt_idmap);
 
 impl Idmap {
-    /// The calling task as an owner in `directory`. An id without a mapping is `u32::MAX`.
-    pub(crate) fn owner_in(&self, directory: &Inode, permissions: u16) -> Owner {
+    /// The calling task's fsuid and fsgid as `directory` stores ids. An unmapped one is `u32::MAX`.
+    pub(crate) fn ids_in(&self, directory: &Inode) -> (u32, u32) {
         // SAFETY: The idmap and the inode are live.
         unsafe {
             let (idmap, users) = (self.as_raw(), c::i_user_ns(directory.as_raw()));
             let uid = c::from_kuid(users, c::mapped_fsuid(idmap, users));
-            Owner { uid, gid: c::from_kgid(users, c::mapped_fsgid(idmap, users)), permissions }
+            (uid, c::from_kgid(users, c::mapped_fsgid(idmap, users)))
         }
     }
 }

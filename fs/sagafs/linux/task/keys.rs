@@ -2,7 +2,6 @@
 
 //! A key type with the filesystem's name. A key's description is a uid in decimal.
 
-use crate::core::format::{Encoded, Sink};
 use crate::linux::{c, ops};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
@@ -70,10 +69,11 @@ callbacks! {
 
 /// Passes to `look`, which must not sleep, the payload of the calling task's key for `uid`.
 pub(super) fn with_payload<R>(uid: u32, look: impl FnOnce(&[u8]) -> R) -> Option<R> {
-    let mut description = Encoded::<11>::new();
+    let mut description = [0u8; 11];
     let powers = (0..=uid.checked_ilog10().unwrap_or(0)).rev().map(|power| 10u32.pow(power));
-    powers.for_each(|power| description.u8(b'0' + (uid / power % 10) as u8));
-    description.u8(0);
+    powers
+        .zip(&mut description)
+        .for_each(|(power, digit)| *digit = b'0' + (uid / power % 10) as u8);
     let _reading = rcu::read_lock();
     // SAFETY: The type is registered, and the description is a C string. The search returns a
     // reference, which is given back at once. The payload is null unless the key is ours and valid, and else

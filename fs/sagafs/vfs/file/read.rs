@@ -95,7 +95,7 @@ impl Unread for UnreadBlocks {
 
     fn read_now(&mut self, place: Place) -> Result<()> {
         let store = self.inode().mount().store.clone();
-        self.fill(store.device(), place)
+        store.device().read_blocks(place, self)
     }
 
     fn gap(blocks: u8) -> Option<Gap> {
@@ -105,7 +105,7 @@ impl Unread for UnreadBlocks {
     fn submit(place: Place, pieces: Vec<Piece<Self>>, merged: Merged) {
         let Some(Piece::Wanted(first)) = pieces.first() else { return };
         let store = first.inode().mount().store.clone();
-        store.reads.submit(store.device(), place, pieces, merged);
+        store.reads.submit(store.device(), place.0, pieces, merged);
     }
 
     /// Copies from what was read along with another small file.

@@ -145,7 +145,7 @@ impl Dirty for DirtyBlocks {
         let Some(first) = pieces.first() else { return };
         let store = first.inode().mount().store.clone();
         let hold = Lanes::hold(&store, lane_of(first), request.segments(place));
-        store.writes.submit(store.device(), place, pieces, InFlight(request, hold));
+        store.writes.submit(store.device(), place.0, pieces, InFlight(request, hold));
     }
 
     fn retry(batch: Batch, pause_ms: u64) {

@@ -127,7 +127,8 @@ impl Inode {
             caller.inode.owner(),
         );
         let is_setgid = parent.permissions & c::S_ISGID != 0;
-        let mut owner = caller.idmap.owner_in(self, mode & c::S_IALLUGO);
+        let (uid, gid) = caller.idmap.ids_in(self);
+        let mut owner = Owner { uid, gid, permissions: mode & c::S_IALLUGO };
         if is_setgid {
             owner.gid = parent.gid;
             owner.permissions |= if is_directory { c::S_ISGID } else { 0 };

@@ -4,7 +4,7 @@
 
 use super::access::bit;
 use super::permission::Standing;
-use crate::core::acl::posix::{self, Initial, PosixEntry};
+use crate::core::acl::posix::{self, Initial, PosixEntry, PosixTag};
 use crate::core::acl::{Access, Acl, Bundle, Site, BUNDLE_XATTR};
 use crate::core::format::{AclKind, FileType};
 use crate::core::sys::{Severity, Vec};
@@ -15,7 +15,7 @@ use crate::linux::fs::{Inode, PosixKind};
 use crate::linux::task::{has_borrowed_credentials, Caller};
 use crate::vfs::mount::busy::begin_change;
 use core::sync::atomic::Ordering;
-use kernel::prelude::{Error, KBox, Result, EEXIST, EPERM, GFP_KERNEL};
+use kernel::prelude::{Error, KBox, Result, EEXIST, EINVAL, EPERM, GFP_KERNEL};
 
 const POSIX_XATTRS: [&[u8]; 2] = [b"system.posix_acl_access", b"system.posix_acl_default"];
 
@@ -238,6 +238,31 @@ fn set_bundle(
         true => inode.replace_initial_acls([Some(files), Some(directories)]),
         false => Ok(()),
     }
+}
+
+/// The tag `ACL_*`, the permissions and the id of an entry.
+pub(crate) fn encode_acl_entry(&PosixEntry { tag, permissions }: &PosixEntry) -> (i16, u16, u32) {
+    match tag {
+        PosixTag::UserObj => (c::ACL_USER_OBJ, permissions, u32::MAX),
+        PosixTag::User(id) => (c::ACL_USER, permissions, id),
+        PosixTag::GroupObj => (c::ACL_GROUP_OBJ, permissions, u32::MAX),
+        PosixTag::Group(id) => (c::ACL_GROUP, permissions, id),
+        PosixTag::Mask => (c::ACL_MASK, permissions, u32::MAX),
+        PosixTag::Other => (c::ACL_OTHER, permissions, u32::MAX),
+    }
+}
+
+pub(crate) fn decode_acl_entry(tag: i16, permissions: u16, id: u32) -> Result<PosixEntry> {
+    let tag = match tag {
+        c::ACL_USER_OBJ => PosixTag::UserObj,
+        c::ACL_USER => PosixTag::User(id),
+        c::ACL_GROUP_OBJ => PosixTag::GroupObj,
+        c::ACL_GROUP => PosixTag::Group(id),
+        c::ACL_MASK => PosixTag::Mask,
+        c::ACL_OTHER => PosixTag::Other,
+        _ => return Err(EINVAL),
+    };
+    Ok(PosixEntry { tag, permissions })
 }
 
 /// The entries of a POSIX ACL, in order, or none.

@@ -5,7 +5,7 @@
 use super::flags::check_mutable;
 use super::idle;
 use super::permission::Standing;
-use crate::core::format::{FileFlags, FileType, VnodeId, COUNTER_MAX};
+use crate::core::format::{FileFlags, FileType, Timestamp, VnodeId, COUNTER_MAX};
 use crate::core::{sys, Attributes};
 use crate::linux::c;
 use crate::linux::fs::{AttributeRequest, Inode, Locked};
@@ -56,7 +56,8 @@ fn check_request(caller: &Caller<'_>, request: &mut AttributeRequest<'_>) -> Res
     const NEED_CONTROL: u32 =
         c::ATTR_MODE | c::ATTR_ATIME_SET | c::ATTR_MTIME_SET | c::ATTR_TIMES_SET;
     // The kernel itself forces a change, as when a write takes the setuid bit away.
-    let asked = if request.fields() & c::ATTR_FORCE == 0 { request.fields() } else { 0 };
+    let asked =
+        if request.raw().ia_valid & c::ATTR_FORCE == 0 { request.raw().ia_valid } else { 0 };
     let gives_away = asked & (c::ATTR_UID | c::ATTR_GID) != 0;
     if gives_away && caller.is_owner_in_doubt() && !caller.overrides(c::CAP_CHOWN) {
         return Err(EPERM);
@@ -80,6 +81,20 @@ fn check_request(caller: &Caller<'_>, request: &mut AttributeRequest<'_>) -> Res
     }
 }
 
+/// The change that `request` asks of the core.
+fn resolve(request: &AttributeRequest<'_>, now: Timestamp) -> Attributes {
+    let (raw, (uid, gid, permissions)) = (request.raw(), request.new_owner());
+    let has = |field| raw.ia_valid & field != 0;
+    let time = |field, given, time: c::timespec64| {
+        has(field).then(|| if has(given) { time.into() } else { now })
+    };
+    let atime = time(c::ATTR_ATIME, c::ATTR_ATIME_SET, raw.ia_atime);
+    let mtime = time(c::ATTR_MTIME, c::ATTR_MTIME_SET, raw.ia_mtime);
+    let ctime = time(c::ATTR_CTIME, c::ATTR_CTIME_SET, raw.ia_ctime);
+    let size = has(c::ATTR_SIZE).then_some(raw.ia_size as u64);
+    Attributes { permissions, uid, gid, size, atime, mtime, ctime, flags: None }
+}
+
 pub(crate) fn setattr(
     inode: &Locked,
     caller: &Caller<'_>,
@@ -89,7 +104,7 @@ pub(crate) fn setattr(
     check_request(caller, &mut request)?;
     check_mutable(inode)?;
     let _change = begin_change(inode)?;
-    let mut change = request.resolve();
+    let mut change = resolve(&request, inode.now());
     if change.size.is_some_and(|size| size != inode.size()) {
         // truncate(2) leaves the times to the filesystem.
         let now = *change.ctime.get_or_insert_with(|| inode.now());

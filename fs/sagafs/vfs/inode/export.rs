@@ -22,7 +22,7 @@ pub(crate) fn encode_handle(inode: &Inode, directory: Option<&Inode>) -> (c_int,
     handle.raw(&inode.mount().public_id.to_le_bytes());
     for inode in [Some(inode), directory].into_iter().flatten() {
         handle.raw(&inode.id().0.to_le_bytes());
-        handle.raw(&inode.uniquifier().to_le_bytes());
+        handle.raw(&inode.generation().to_le_bytes());
     }
     (directory.map_or(ALONE, |_| WITH_DIRECTORY), handle)
 }

@@ -11,7 +11,7 @@
 use super::mount_point::mount_target;
 use crate::core::format::{FileFlags, FileType, MOUNT_POINT_XATTR};
 use crate::linux::compat::ESTALE;
-use crate::linux::fs::{Answer, Dentry, Inode, TYPE_SHIFT};
+use crate::linux::fs::{Answer, Dentry, Inode};
 use crate::linux::{c, task};
 use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
@@ -72,7 +72,7 @@ pub(super) fn show_root(point: &Inode, wanted: u32, stat: &mut c::kstat) -> Resu
         }
         Err(cause) => return Err(cause.into()),
     };
-    stat.mode = ((FileType::Directory as u16) << TYPE_SHIFT) | (status.permissions & c::S_IALLUGO);
+    stat.mode = super::mode_of(FileType::Directory, status.permissions);
     (stat.nlink, stat.size) = (status.links, status.size.min(i64::MAX as u64) as i64);
     stat.blocks = status.stored_bytes.div_ceil(512);
     [stat.atime, stat.mtime, stat.ctime, stat.btime] =

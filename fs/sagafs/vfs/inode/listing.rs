@@ -6,12 +6,15 @@
 //! through a buffer. A listing stops at the offset that was next when it began: a renamed entry
 //! gets a new offset, and renames could else keep it going for ever.
 
-use crate::core::format::{Entry, FileType};
+use crate::core::format::{Entry, FileType, FIRST_ENTRY_OFFSET};
 use crate::core::sys::Vec;
 use crate::linux::c as uapi;
 use crate::linux::fs::{Inode, Listing};
 use crate::vfs::ioctl::{check_flags, Call};
 use kernel::prelude::{Result, EINVAL, ENOMEM, ENOTDIR};
+
+// The VFS gives the offsets 0 and 1 to `.` and `..`.
+const _: () = assert!(FIRST_ENTRY_OFFSET == 2);
 
 /// Entries per visit. More would be wasted when the caller's buffer fills.
 const BATCH: usize = 128;
@@ -40,7 +43,7 @@ pub(crate) fn list(directory: &Inode, listing: &mut Listing<'_>) -> Result {
         for &(len, entry) in entries.iter() {
             let name;
             (name, rest) = rest.split_at(len);
-            if !listing.emit(name, entry)? {
+            if !listing.emit(name, entry.offset, entry.vnode.0, entry.file_type as u32)? {
                 return Ok(());
             }
         }

@@ -25,10 +25,10 @@ pub(crate) mod xattr;
 use self::access::{bit, ObjectAcl};
 use crate::core::format::{AclKind, FileType, Status, Timestamp, VnodeId};
 use crate::core::vnode::Marks;
-use crate::core::{self as saga, Attributes, OpenFileset};
+use crate::core::{self as saga, Attributes, OpenFileset, Owner};
 use crate::linux::c;
 use crate::linux::compat::{EFSCORRUPTED, ESTALE};
-use crate::linux::fs::{Draft, Found, Inode, NewInode, Times};
+use crate::linux::fs::{Draft, Fields, Found, Inode, NewInode, TYPE_SHIFT};
 use crate::linux::mount::SuperBlock;
 use crate::linux::task::RcuCell;
 use crate::vfs::file::space::Delayed;
@@ -76,8 +76,8 @@ pub(crate) struct State {
     pub(crate) delayed: Delayed,
     /// What stat needs of the core's status, unless that has changed since.
     pub(crate) summary: Option<Summary>,
-    /// The times that the core has, if they are known.
-    stored_times: Option<Times>,
+    /// The atime, mtime and ctime that the core has, if they are known.
+    stored_times: Option<[Timestamp; 3]>,
     /// Whether times were stored since the last operation.
     stored_lately: bool,
 }
@@ -115,8 +115,12 @@ impl Vnode {
     }
 }
 
-fn times_of(status: &Status) -> Times {
-    Times { atime: status.atime, mtime: status.mtime, ctime: status.ctime }
+fn times_of(status: &Status) -> [Timestamp; 3] {
+    [status.atime, status.mtime, status.ctime]
+}
+
+fn mode_of(file_type: FileType, permissions: u16) -> u16 {
+    ((file_type as u16) << TYPE_SHIFT) | (permissions & c::S_IALLUGO)
 }
 
 fn load(
@@ -145,7 +149,18 @@ fn load(
     state.delayed.may_overhang = status.overhangs;
     state.stored_times = Some(times_of(status));
     drop(state);
-    new.load(status, flags, kinds != 0)
+    new.load(Fields {
+        mode: mode_of(status.file_type, status.permissions),
+        ids: (status.uid, status.gid),
+        links: status.links,
+        size: status.size,
+        times: times_of(status),
+        generation: status.uniquifier,
+        version: status.fileset_version,
+        device: (status.device.major, status.device.minor),
+        flags,
+        has_acls: kinds != 0,
+    })
 }
 
 impl SuperBlock {
@@ -163,7 +178,7 @@ impl SuperBlock {
             (true, 0) => Err(self.corrupt(id, "it has a name but no links")),
             (true, _) => Ok(()),
         };
-        match self.find(id)? {
+        match self.find(id.0)? {
             Found::Cached(inode) => check(inode.is(file_type), inode.links()).map(|()| inode),
             Found::New(new) => {
                 let (status, marks) =
@@ -184,8 +199,8 @@ impl SuperBlock {
         id: VnodeId,
         is_meant: impl Fn(bool, u32) -> bool,
     ) -> Result<ARef<Inode>> {
-        match self.find(id)? {
-            Found::Cached(inode) if is_meant(inode.is(FileType::Directory), inode.uniquifier()) => {
+        match self.find(id.0)? {
+            Found::Cached(inode) if is_meant(inode.is(FileType::Directory), inode.generation()) => {
                 Ok(inode)
             }
             Found::Cached(_) => Err(ESTALE),
@@ -209,10 +224,10 @@ impl SuperBlock {
         status: &Status,
         has_marks: bool,
     ) -> Result<ARef<Inode>> {
-        let new = match draft.insert(id)? {
+        let new = match draft.insert(id.0)? {
             Found::New(new) => new,
             // Somebody has guessed its handle.
-            Found::Cached(inode) if inode.uniquifier() == status.uniquifier => return Ok(inode),
+            Found::Cached(inode) if inode.generation() == status.uniquifier => return Ok(inode),
             Found::Cached(_) => return Err(self.corrupt(id, "its number was given out twice")),
         };
         let marks = has_marks.then(|| self.data().fileset.status_and_marks(id)).transpose()?;
@@ -221,6 +236,20 @@ impl SuperBlock {
 }
 
 impl Inode {
+    pub(crate) fn id(&self) -> VnodeId {
+        VnodeId(self.number())
+    }
+
+    pub(crate) fn is(&self, file_type: FileType) -> bool {
+        self.mode() >> TYPE_SHIFT == file_type as u16
+    }
+
+    /// The owner and the permissions, as they are stored.
+    pub(crate) fn owner(&self) -> Owner {
+        let (permissions, (uid, gid)) = (self.mode() & c::S_IALLUGO, self.ids());
+        Owner { uid, gid, permissions }
+    }
+
     pub(crate) fn mount(&self) -> &Mount {
         self.super_block().data()
     }
@@ -267,10 +296,10 @@ impl Inode {
         state.summary = None;
         if core::mem::take(&mut state.stored_lately) {
             state.stored_times = None;
-        } else if let Some(stored) = &mut state.stored_times {
-            stored.atime = change.atime.unwrap_or(stored.atime);
-            stored.mtime = change.mtime.unwrap_or(stored.mtime);
-            stored.ctime = change.ctime.unwrap_or(stored.ctime);
+        } else if let Some([atime, mtime, ctime]) = &mut state.stored_times {
+            *atime = change.atime.unwrap_or(*atime);
+            *mtime = change.mtime.unwrap_or(*mtime);
+            *ctime = change.ctime.unwrap_or(*ctime);
         }
         // Under lazytime too, the times that wait in memory go out with any other change.
         if state.stored_times != Some(self.times()) {
@@ -292,7 +321,7 @@ impl Inode {
     /// was refused, stay in memory if space is short.
     pub(crate) fn store_times(&self) -> Result {
         let mut state = self.state();
-        let times = self.times();
+        let times @ [atime, mtime, ctime] = self.times();
         // In a fileset that is busy or has moved away, only reads have changed them.
         let position = self.fileset().turnstile().position();
         if state.stored_times == Some(times) || position.is_still() || position.is_gone() {
@@ -303,16 +332,16 @@ impl Inode {
             Some(stored) => stored,
             None => times_of(&fileset.status(id)?),
         };
-        let is_stored = if (stored.mtime, stored.ctime) == (times.mtime, times.ctime) {
+        let is_stored = if (stored[1], stored[2]) == (mtime, ctime) {
             // Nothing is lost with an access time, so no failure of its own fails a sync.
-            stored == times || fileset.set_access_time(id, times.atime) == Ok(true)
+            stored == times || fileset.set_access_time(id, atime) == Ok(true)
         } else if state.delayed.was_written {
-            fileset.set_times_of_write(id, [times.atime, times.mtime, times.ctime])?;
+            fileset.set_times_of_write(id, times)?;
             // A write that is still dirty may have set the times again meanwhile.
             state.delayed.was_written = state.delayed.blocks() > 0;
             true
         } else {
-            let [atime, mtime, ctime] = [times.atime, times.mtime, times.ctime].map(Some);
+            let [atime, mtime, ctime] = times.map(Some);
             let change = Attributes { atime, mtime, ctime, ..Attributes::default() };
             match fileset.set_attributes(id, &change) {
                 Err(saga::Error::NoSpace) => false,

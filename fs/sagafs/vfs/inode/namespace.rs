@@ -4,8 +4,10 @@
 //!
 //! The VFS has checked the rights to write and search. Those to insert and delete are checked here.
 
+use super::mode_of;
 use crate::core::acl::{Cell, Rights};
-use crate::core::format::{DeviceNumber, FileType, SecurityLabels, Timestamp, VnodeId, NAME_MAX};
+use crate::core::format::{DeviceNumber, FileType, SecurityLabels, Timestamp, VnodeId};
+use crate::core::format::{Forecast, NAME_MAX};
 use crate::core::{self as saga, NewVnode, RenameMode};
 use crate::linux::c;
 use crate::linux::compat::ENAMETOOLONG;
@@ -20,6 +22,19 @@ use kernel::sync::aref::ARef;
 /// EVM's label signs an inode's number, generation and mode.
 const SIGNATURE: &[u8] = b"security.evm";
 
+/// Asks the security modules for the labels of `new`. Without a `forecast` they see no inode
+/// number, and the mode as it is before an initial ACL limits it.
+#[inline(never)]
+fn labels_of(
+    draft: &mut Draft<'_>,
+    new: &NewVnode<'_>,
+    forecast: Option<Forecast>,
+) -> Result<SecurityLabels> {
+    let mode = mode_of(new.file_type, forecast.map_or(new.owner.permissions, |it| it.permissions));
+    let identity = forecast.map(|it| (it.vnode.0, it.uniquifier));
+    draft.labels(mode, (new.owner.uid, new.owner.gid), identity, SecurityLabels::new(forecast))
+}
+
 impl Inode {
     fn is_directory(&self) -> bool {
         self.is(FileType::Directory)
@@ -33,7 +48,7 @@ impl Inode {
         creator: Option<Cell>,
         make: impl Fn(&SecurityLabels) -> saga::Result<R>,
     ) -> Result<R> {
-        let (mut labels, mut is_signed) = (draft.labels(new, None)?, false);
+        let (mut labels, mut is_signed) = (labels_of(draft, new, None)?, false);
         SecurityLabels::each(labels.bytes(), VnodeId::FILESET, |name, _| {
             is_signed |= name == SIGNATURE;
             Ok(())
@@ -41,7 +56,7 @@ impl Inode {
         loop {
             if is_signed {
                 labels =
-                    draft.labels(new, Some(self.fileset().forecast(self.id(), new, creator)?))?;
+                    labels_of(draft, new, Some(self.fileset().forecast(self.id(), new, creator)?))?;
             }
             let made = self.with_space(|| match make(&labels) {
                 // Another new file has taken the number that was signed.
@@ -170,12 +185,12 @@ pub(crate) fn create(
     caller: &Caller<'_>,
     name: Option<Name<'_>>,
     kind: (FileType, u16),
-    device: DeviceNumber,
+    (major, minor): (u32, u32),
     target: &[u8],
 ) -> Result<ARef<Inode>> {
     caller.check_entry_rights(Rights::INSERT)?;
     let (draft, bytes) = (Draft::new(caller.inode, name)?, name.map(|name| name.bytes));
-    let made = make(caller, bytes, kind, (device, target), draft);
+    let made = make(caller, bytes, kind, (DeviceNumber { major, minor }, target), draft);
     // After a failure the name may be there or not, so the cache must not say that it is not.
     let inode = made.inspect_err(|_| name.iter().for_each(|name| name.dentry().forget()))?;
     sync_if_asked(name.as_slice()).map(|()| inode)

@@ -77,7 +77,7 @@ pub(crate) fn ioctl(file: &File, command: u32, address: u64) -> Result<usize> {
         uapi::FS_IOC_SETFSLABEL => common::set_label(store, call),
         uapi::FS_IOC_SHUTDOWN => common::shut_down(store, call),
         uapi::FS_IOC_GETVERSION | uapi::FS_IOC32_GETVERSION => {
-            user(address, size_of::<u32>()).writer().write(&inode.uniquifier())
+            user(address, size_of::<u32>()).writer().write(&inode.generation())
         }
         _ => Err(ENOTTY),
     };
