@@ -26,7 +26,6 @@ CONSTANT(unsigned int, ATTR_TOUCH);
 CONSTANT(unsigned int, ATTR_UID);
 CONSTANT(int, BIOSET_NEED_BVECS);
 CONSTANT(size_t, BIO_MAX_VECS);
-CONSTANT(blk_mode_t, BLK_OPEN_READ);
 CONSTANT(blk_status_t, BLK_STS_IOERR);
 CONSTANT(blk_status_t, BLK_STS_MEDIUM);
 CONSTANT(blk_status_t, BLK_STS_NOSPC);

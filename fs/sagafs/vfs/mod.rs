@@ -39,6 +39,7 @@ pub(crate) mod ops {
     pub(crate) use super::ioctl::{handles::show_fdinfo, ioctl, release};
     pub(crate) use super::mount::attach::{mount_again, open, remount, start, stop};
     pub(crate) use super::mount::busy::{begin_change, check_up, wait_while_busy, Change};
+    pub(crate) use super::mount::store::{count_cached, shrink};
     pub(crate) use super::mount::super_block::{delete, evict, freeze, thaw, write_inode};
     pub(crate) use super::mount::super_block::{show_options, shut_down, statfs, sync};
     pub(crate) use super::mount::{options::Options, stores::Stores as Shared, Mount as SuperData};
@@ -48,6 +49,8 @@ pub(crate) mod ops {
     };
     pub(crate) use crate::core::io::read::{Piece as ReadPiece, Reader};
     pub(crate) use crate::core::{io::Writer, sys::Fault as IoError, Reservation};
+
+    pub(crate) type Cache = crate::core::sys::Shared<crate::core::Aggregate>;
 
     /// The longest extent, and so the most that one bio of direct I/O takes.
     pub(crate) const EXTENT_BYTES_MAX: u64 = crate::core::format::SEGMENT_BLOCKS * BLOCK_BYTES;

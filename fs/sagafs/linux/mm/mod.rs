@@ -12,5 +12,5 @@ pub(super) mod writeback;
 pub(crate) use direct::MEMORY_ALIGNMENT;
 pub(crate) use exclusive::Exclusive;
 pub(crate) use read::{Gap, UnreadBlocks};
-pub(crate) use shrinker::{Cache, Shrinker};
+pub(crate) use shrinker::Shrinker;
 pub(crate) use writeback::DirtyBlocks;

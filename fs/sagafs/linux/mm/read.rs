@@ -15,8 +15,7 @@ use kernel::alloc::flags::{GFP_KERNEL, GFP_KERNEL_ACCOUNT, GFP_NOWAIT};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
-/// Blocks that wait for their contents. Dropping them fails them, unless they were
-/// [accepted](Self::accept).
+/// Blocks that wait for their contents. Dropping them ends their read with `outcome`.
 ///
 /// # Invariants
 ///
@@ -27,8 +26,9 @@ pub(crate) struct UnreadBlocks {
     home: Home,
     start: *mut u8,
     len: usize,
-    first: u64,
-    outcome: Result,
+    /// The number of the first block in the file.
+    pub(crate) first: u64,
+    pub(crate) outcome: Result,
 }
 
 // SAFETY: Any thread may end the read of a folio or of a bio.
@@ -56,7 +56,6 @@ impl UnreadBlocks {
         Self { inode, home, start, len, first, outcome: Err(EIO) }
     }
 
-    /// The file.
     pub(crate) fn inode(&self) -> &Inode {
         // SAFETY: By the invariants.
         unsafe { &*self.inode }
@@ -70,11 +69,6 @@ impl UnreadBlocks {
     /// Keeps the direct read that these blocks belong to, if any, from ending.
     pub(crate) fn hold_open(&self) -> Option<HeldOpen> {
         matches!(self.home, Home::Bounce(_)).then(|| HeldOpen { _home: self.home.clone() })
-    }
-
-    /// The number of the first block in the file.
-    pub(crate) fn first(&self) -> u64 {
-        self.first
     }
 
     /// How many blocks there are. It is never zero.
@@ -101,11 +95,6 @@ impl UnreadBlocks {
         });
         self.len = len;
         (self, rest)
-    }
-
-    /// Marks the blocks as up to date.
-    pub(crate) fn accept(mut self) {
-        self.outcome = Ok(());
     }
 }
 

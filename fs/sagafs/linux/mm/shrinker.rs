@@ -2,8 +2,8 @@
 
 //! Lets the kernel take memory back from a cache.
 
-use crate::linux::c;
 use crate::linux::host::Device;
+use crate::linux::{c, ops};
 use core::ptr::NonNull;
 use kernel::prelude::*;
 use kernel::sync::Arc;
@@ -11,33 +11,24 @@ use kernel::sync::Arc;
 /// `SHRINK_STOP`, which is too large for bindgen.
 const STOP: usize = usize::MAX;
 
-/// A cache of objects that can be read again. Its methods run in reclaim, though never under an
-/// allocation that was made with `GFP_NOFS`.
-pub(crate) trait Cache: Send + Sync + 'static {
-    /// How many objects it could free.
-    fn count(&self) -> u64;
-    /// Tries to free `count` objects, and says how many it freed.
-    fn shrink(&self, count: u64) -> u64;
-}
-
-/// A registered cache.
+/// A registered cache, which reclaim shares between threads.
 ///
 /// # Invariants
 ///
 /// `raw` is a registered shrinker, which borrows `_cache`.
-pub(crate) struct Shrinker<C: Cache> {
+pub(crate) struct Shrinker {
     raw: NonNull<c::shrinker>,
-    _cache: Arc<C>,
+    _cache: Arc<ops::Cache>,
 }
 
-// SAFETY: Any thread may free a shrinker.
-unsafe impl<C: Cache> Send for Shrinker<C> {}
+// SAFETY: Any thread may free a shrinker, and drop the cache.
+unsafe impl Send for Shrinker {}
 // SAFETY: A shared reference gives access to nothing.
-unsafe impl<C: Cache> Sync for Shrinker<C> {}
+unsafe impl Sync for Shrinker {}
 
-impl<C: Cache> Shrinker<C> {
+impl Shrinker {
     /// Registers `cache` under the name of `device`.
-    pub(crate) fn register(device: &Device, cache: C) -> Result<Self> {
+    pub(crate) fn register(device: &Device, cache: ops::Cache) -> Result<Self> {
         let cache = Arc::new(cache, GFP_KERNEL)?;
         // SAFETY: The format takes one C string.
         let raw = unsafe { c::shrinker_alloc(0, c"sagafs:%s".as_char_ptr(), device.name()) };
@@ -45,8 +36,8 @@ impl<C: Cache> Shrinker<C> {
         // SAFETY: The shrinker is ours until it is registered. The cache outlives it.
         unsafe {
             let shrinker = raw.as_ptr();
-            (*shrinker).count_objects = Some(count::<C>);
-            (*shrinker).scan_objects = Some(scan::<C>);
+            (*shrinker).count_objects = Some(count);
+            (*shrinker).scan_objects = Some(scan);
             (*shrinker).private_data = Arc::as_ptr(&cache).cast_mut().cast();
             c::shrinker_register(shrinker);
         }
@@ -54,7 +45,7 @@ impl<C: Cache> Shrinker<C> {
     }
 }
 
-impl<C: Cache> Drop for Shrinker<C> {
+impl Drop for Shrinker {
     fn drop(&mut self) {
         // SAFETY: The shrinker is registered. The call waits for callbacks that are running.
         unsafe { c::shrinker_free(self.raw.as_ptr()) };
@@ -65,31 +56,21 @@ impl<C: Cache> Drop for Shrinker<C> {
 ///
 /// # Safety
 ///
-/// The arguments are those of a running callback of a `Shrinker<C>`.
-unsafe fn cache<'a, C>(raw: *mut c::shrinker, control: *mut c::shrink_control) -> Option<&'a C> {
-    // SAFETY: By the caller's promise, both are valid and the private data is a `C`.
-    unsafe { ((*control).gfp_mask & c::__GFP_FS != 0).then(|| &*(*raw).private_data.cast::<C>()) }
+/// The arguments are those of a running callback of a `Shrinker`.
+unsafe fn cache<'a>(raw: *mut c::shrinker, control: &c::shrink_control) -> Option<&'a ops::Cache> {
+    // SAFETY: By the caller's promise, the shrinker is live, and its private data is the cache.
+    (control.gfp_mask & c::__GFP_FS != 0).then(|| unsafe { &*(*raw).private_data.cast() })
 }
 
-/// # Safety
-///
-/// Reclaim calls it for a `Shrinker<C>`.
-unsafe extern "C" fn count<C: Cache>(
-    raw: *mut c::shrinker,
-    control: *mut c::shrink_control,
-) -> usize {
-    // SAFETY: By the caller's promise.
-    unsafe { cache::<C>(raw, control) }.map_or(0, |cache| cache.count() as usize)
-}
+callbacks! {
+    fn count(raw: *mut c::shrinker, control: &mut c::shrink_control) -> usize {
+        // SAFETY: These are the callback's arguments.
+        unsafe { cache(raw, control) }.map_or(0, |cache| ops::count_cached(cache) as usize)
+    }
 
-/// # Safety
-///
-/// Reclaim calls it for a `Shrinker<C>`.
-unsafe extern "C" fn scan<C: Cache>(
-    raw: *mut c::shrinker,
-    control: *mut c::shrink_control,
-) -> usize {
-    // SAFETY: By the caller's promise.
-    let (cache, wanted) = unsafe { (cache::<C>(raw, control), (*control).nr_to_scan) };
-    cache.map_or(STOP, |cache| cache.shrink(wanted as u64) as usize)
+    fn scan(raw: *mut c::shrinker, control: &mut c::shrink_control) -> usize {
+        // SAFETY: These are the callback's arguments.
+        let cache = unsafe { cache(raw, control) };
+        cache.map_or(STOP, |cache| ops::shrink(cache, control.nr_to_scan as u64) as usize)
+    }
 }

@@ -11,14 +11,12 @@ use crate::linux::block::{plugged, IoCgroup, Memory};
 use crate::linux::fs::Inode;
 use crate::linux::ops::{Reservation, Writer, BLOCK_SIZE};
 use crate::linux::{c, compat, host, ops};
-use core::ops::Range;
 use kernel::prelude::*;
 use kernel::types::ScopeGuard;
 
 /// Blocks under writeback. The superblock has stable writes, but a task that took a reference to a
 /// page earlier, as for /proc/PID/mem, can still change it, and then dirties it again. So no Rust
-/// reference to the bytes is ever made. Dropping them ends their writeback, and
-/// reports them as lost unless they were [ended](Self::end) with success.
+/// reference to the bytes is ever made. Dropping them ends their writeback with `outcome`.
 ///
 /// # Invariants
 ///
@@ -31,12 +29,15 @@ pub(crate) struct DirtyBlocks {
     start: *const u8,
     len: usize,
     _copy: Option<KVec<u8>>,
-    first: u64,
-    file_end: u64,
+    /// The number of the first block in the file.
+    pub(crate) first: u64,
+    pub(crate) file_end: u64,
     space: Reservation,
     operation: c::blk_opf_t,
-    is_background: bool,
-    outcome: Result,
+    /// Their writeback began with nobody waiting for it.
+    pub(crate) is_background: bool,
+    /// An error reaches the direct writer, or else the next fsync.
+    pub(crate) outcome: Result,
 }
 
 // SAFETY: Any thread may end the writeback of a folio or a bio, and put a cgroup.
@@ -86,7 +87,6 @@ impl DirtyBlocks {
         }
     }
 
-    /// The file.
     pub(crate) fn inode(&self) -> &Inode {
         // SAFETY: By the invariants.
         unsafe { &*self.inode }
@@ -102,29 +102,14 @@ impl DirtyBlocks {
         self.operation & c::REQ_SYNC != 0
     }
 
-    /// The numbers of the blocks in the file. There is at least one.
-    pub(crate) fn range(&self) -> Range<u64> {
-        self.first..self.first + self.count()
-    }
-
-    /// Whether their writeback began with nobody waiting for it.
-    pub(crate) fn is_background(&self) -> bool {
-        self.is_background
-    }
-
     /// Whether a failure goes straight to the writer, who still has the data.
     pub(crate) fn is_direct(&self) -> bool {
         matches!(self.home, Home::Bounce(_))
     }
 
-    /// How many blocks there are.
+    /// How many blocks there are. There is at least one.
     pub(crate) fn count(&self) -> u64 {
         (self.len / BLOCK_SIZE) as u64
-    }
-
-    /// The offset where the blocks end, or where the file did if that is within them.
-    pub(crate) fn end_offset(&self) -> u64 {
-        self.file_end.min(self.range().end * BLOCK_SIZE as u64)
     }
 
     /// The CRC-32C of one of the blocks, or of the last if there are fewer.
@@ -162,11 +147,6 @@ impl DirtyBlocks {
         };
         self.len = len;
         (self, Some(rest))
-    }
-
-    /// Ends the writeback. An error reaches the direct writer, or else the next fsync.
-    pub(crate) fn end(mut self, outcome: Result) {
-        self.outcome = outcome;
     }
 }
 

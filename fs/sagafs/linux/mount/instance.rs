@@ -189,6 +189,9 @@ callbacks! {
         old.is_some_and(|old| old.key == new.key && Arc::ptr_eq(&old.roster, &new.roster)).into()
     }
 
+    /// A path walk under RCU holds no reference to a mount, and its `permission` reads the instance.
+    /// Dropping the instance sleeps, and must close the device before umount returns. So this waits
+    /// for a grace period, where other filesystems use `call_rcu`.
     pub(super) fn kill(sb: *mut c::super_block) {
         // SAFETY: The superblock stays allocated until this returns. After the first call it is
         // dead: it has no inodes, and neither a mount nor the block layer looks at its state. After

@@ -54,7 +54,7 @@ pub(super) fn counted(
 /// Unless it `may_wait`, it waits neither for the disk nor for a lock.
 pub(crate) fn read_direct(blocks: UnreadBlocks, may_wait: bool) {
     let store = (!may_wait).then(|| blocks.inode().mount().store.clone());
-    let read = move || Reader::new(blocks.first() + blocks.count()).read(blocks);
+    let read = move || Reader::new(blocks.first + blocks.count()).read(blocks);
     match store {
         // Finding the blocks can take a read of the tree.
         Some(store) => store.reads.defer(read),
@@ -72,7 +72,7 @@ impl Blocks for UnreadBlocks {
     }
 
     fn range(&self) -> Range<u64> {
-        self.first()..self.first() + self.count()
+        self.first..self.first + self.count()
     }
 
     fn split(self, count: u64) -> (Self, Option<Self>) {
@@ -87,10 +87,8 @@ impl Unread for UnreadBlocks {
         self.bytes()
     }
 
-    fn end(self, outcome: Result<()>) {
-        if outcome.is_ok() {
-            self.accept();
-        }
+    fn end(mut self, outcome: Result<()>) {
+        self.outcome = outcome.map_err(|_| error::code::EIO);
     }
 
     fn read_now(&mut self, place: Place) -> Result<()> {
@@ -114,7 +112,7 @@ impl Unread for UnreadBlocks {
             |it: &&Self| it.inode().size() <= SMALL_FILE_BLOCKS * BLOCK && !it.is_direct();
         let first = pieces.first().filter(is_small)?;
         let store = &first.inode().mount().store;
-        let window = store.neighbours.window(store.aggregate(), &places, first.first() == 0)?;
+        let window = store.neighbours.window(store.aggregate(), &places, first.first == 0)?;
         let mut rest = window.bytes(&places)?;
         for piece in pieces {
             let own;

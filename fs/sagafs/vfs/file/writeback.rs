@@ -90,7 +90,7 @@ impl Blocks for DirtyBlocks {
     }
 
     fn range(&self) -> Range<u64> {
-        self.range()
+        self.first..self.first + self.count()
     }
 
     fn split(self, count: u64) -> (Self, Option<Self>) {
@@ -102,7 +102,7 @@ impl Dirty for DirtyBlocks {
     const IS_SYNCHRONOUS: bool = false;
 
     fn end_offset(&self) -> u64 {
-        self.end_offset()
+        self.file_end.min(self.range().end * BLOCK)
     }
 
     fn checksum(&self, index: usize) -> u32 {
@@ -119,12 +119,12 @@ impl Dirty for DirtyBlocks {
     }
 
     fn tells_writer(&self) -> bool {
-        self.is_direct() || (!self.is_background() && is_being_synced(self.inode()))
+        self.is_direct() || (!self.is_background && is_being_synced(self.inode()))
     }
 
-    fn end(self, outcome: Result<()>) {
+    fn end(mut self, outcome: Result<()>) {
         if let Err(cause) = outcome {
-            let (fileset, offset) = (self.fileset(), self.range().start * BLOCK);
+            let (fileset, offset) = (self.fileset(), self.first * BLOCK);
             fileset.log(
                 Severity::Error,
                 self.vnode(),
@@ -134,7 +134,7 @@ impl Dirty for DirtyBlocks {
                 fileset.aggregate().volume.count_lost_write();
             }
         }
-        self.end(outcome.map_err(Into::into));
+        self.outcome = outcome.map_err(Into::into);
     }
 
     fn admit(batch: Batch) -> Option<Batch> {

@@ -14,6 +14,7 @@ use crate::linux::compat::{ENODATA, ESTALE};
 use crate::linux::fs::{copy_array, Inode};
 use crate::vfs::inode::xattr::getxattr;
 use crate::vfs::mount::busy::{begin_change, wait_while_busy};
+use crate::vfs::mount::super_block::sync;
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 
@@ -110,11 +111,6 @@ fn is_found(directory: &Inode, token: Option<&Token>) -> Result<bool> {
     }
 }
 
-fn make_durable(inode: &Inode) -> Result {
-    inode.mount().store.check_up()?;
-    Ok(inode.mount().store.aggregate().checkpoints.commit()?)
-}
-
 #[inline(never)]
 pub(crate) fn token(call: &Call<'_>, io: &mut uapi::sagafs_token) -> Result {
     check_flags(io.flags & !uapi::SAGAFS_TOKEN_FORGET)?;
@@ -131,7 +127,7 @@ pub(crate) fn token(call: &Call<'_>, io: &mut uapi::sagafs_token) -> Result {
     }
     io.found = found.into();
     // A commit that another thread is making must not be reported, and then lost.
-    make_durable(call.inode())
+    sync(call.inode().super_block())
 }
 
 /// Each content of a fileset counts its own versions. They are set apart by its id, so that one from
@@ -149,7 +145,7 @@ pub(crate) fn version(inode: &Inode, out: &mut uapi::sagafs_version) -> Result {
     check_flags(out.flags)?;
     out.data_version = data_version(inode)?;
     // A version that a crash took back could be given out again.
-    make_durable(inode)
+    sync(inode.super_block())
 }
 
 #[inline(never)]
@@ -162,7 +158,7 @@ pub(crate) fn commit(call: &Call<'_>, io: &mut uapi::sagafs_commit) -> Result {
     io.failed = index.map_or(u64::MAX, |index| index as u64);
     set_text(&mut io.reason, reason.as_bytes())?;
     repeated.ok_or(error)?;
-    make_durable(call.inode()).inspect_err(|_| {
+    sync(call.inode().super_block()).inspect_err(|_| {
         let _ = set_text(&mut io.reason, b"the moves were made, but may not survive a crash");
     })
 }

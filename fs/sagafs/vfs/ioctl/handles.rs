@@ -4,6 +4,7 @@
 //! asked for, so it ends with its process.
 
 use super::call::{user, Call, FileId};
+use super::check_flags;
 use super::failure::Failure;
 use super::filesets::{describe, text};
 use crate::core::format::{VnodeId, BATCH_MAX, BLOCK_SIZE};
@@ -99,14 +100,10 @@ pub(crate) fn close_all(store: &Store, owner: FileId) {
 }
 
 pub(crate) fn close(store: &Store, call: &Call<'_>, io: &mut uapi::sagafs_close) -> Result {
-    super::check_flags(io.flags)?;
+    check_flags(io.flags)?;
     let slot =
         store.handles.take(|slot| slot.owner == FileId::of(call.file) && slot.number == io.handle);
     slot.map(drop).ok_or(EBADF)
-}
-
-fn check_flags(flags: u64) -> Outcome {
-    (flags == 0).then_some(()).ok_or(Cause::Invalid("unknown flags").into())
 }
 
 fn write_back(store: &Store, fileset: &OpenFileset) -> Outcome {

@@ -18,8 +18,7 @@ pub(crate) use call::Call;
 use self::call::{user, FileId};
 use self::failure::{cause_of, explain, Failure};
 use crate::core::format::{FilesetId, VnodeId};
-use crate::core::OpenFileset;
-use crate::core::{Finding, Scrub};
+use crate::core::{Error as Cause, Finding, OpenFileset, Scrub};
 use crate::linux::c as uapi;
 use crate::linux::compat::ENAMETOOLONG;
 use crate::linux::fs::File;
@@ -27,7 +26,7 @@ use crate::linux::task::check_alive;
 use crate::vfs::inode::caller::require_admin;
 use crate::vfs::inode::listing;
 use crate::vfs::mount::store::Store;
-use kernel::prelude::{Result, EINVAL, ENOTTY};
+use kernel::prelude::{Result, ENOTTY};
 use kernel::transmute::{AsBytes, FromBytes};
 
 pub(crate) fn ioctl(file: &File, command: u32, address: u64) -> Result<usize> {
@@ -116,17 +115,13 @@ fn change<A: FromBytes + AsBytes>(
     call.exchange(|argument| call.file.writing(|| answer(argument)))
 }
 
-/// No flag is defined yet.
-pub(crate) fn check_flags(flags: u64) -> Result {
-    (flags == 0).then_some(()).ok_or(EINVAL)
+/// Refuses `unknown` flags. To the caller that is `EINVAL`, with a reason if the ioctl gives any.
+pub(crate) fn check_flags(unknown: u64) -> Result<(), Cause> {
+    (unknown == 0).then_some(()).ok_or(Cause::Invalid("unknown flags"))
 }
 
 pub(crate) fn flag(on: bool, bit: u64) -> u64 {
-    if on {
-        bit
-    } else {
-        0
-    }
+    u64::from(on) * bit
 }
 
 /// Fills `field` with `text` and NULs, at least one.

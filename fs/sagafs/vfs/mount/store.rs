@@ -9,7 +9,7 @@ use crate::core::sys::{self, Device, Severity, Shared};
 use crate::core::{Aggregate, Alarm};
 use crate::linux::block::Queue;
 use crate::linux::compat::{EFSCORRUPTED, ESHUTDOWN};
-use crate::linux::mm::{Cache, Shrinker};
+use crate::linux::mm::Shrinker;
 use crate::linux::mount::{Automounts, Roster};
 use crate::linux::task::{Job, Thread};
 use crate::vfs::file::lanes::Lanes;
@@ -44,7 +44,7 @@ pub(crate) struct Store {
     pub(crate) handles: Pin<KBox<Handles>>,
     _maintainer: Thread<Maintainer>,
     _cleaner: Thread<Cleaner>,
-    _shrinker: Shrinker<Shared<Aggregate>>,
+    _shrinker: Shrinker,
     pub(super) folders: Folders,
     pub(crate) acls: AclCache,
     /// A gid, or `u32::MAX`.
@@ -201,12 +201,12 @@ impl Job for Cleaner {
     }
 }
 
-impl Cache for Shared<Aggregate> {
-    fn count(&self) -> u64 {
-        self.space.cached_nodes()
-    }
+/// How many tree nodes reclaim could free.
+pub(crate) fn count_cached(aggregate: &Aggregate) -> u64 {
+    aggregate.space.cached_nodes()
+}
 
-    fn shrink(&self, count: u64) -> u64 {
-        self.space.shrink(count)
-    }
+/// Tries to free `count` tree nodes, and says how many were freed. It never runs under `GFP_NOFS`.
+pub(crate) fn shrink(aggregate: &Aggregate, count: u64) -> u64 {
+    aggregate.space.shrink(count)
 }
