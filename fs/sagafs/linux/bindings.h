@@ -311,12 +311,12 @@ static inline void sagafs_unlock_among_many(struct inode *inode)
 	up_write(&inode->i_rwsem);
 }
 
-static inline int sagafs_lock_topology(struct super_block *sb)
+static inline int sagafs_lock_renames(struct super_block *sb)
 {
 	return mutex_lock_killable(&sb->s_vfs_rename_mutex);
 }
 
-static inline void sagafs_unlock_topology(struct super_block *sb)
+static inline void sagafs_unlock_renames(struct super_block *sb)
 {
 	mutex_unlock(&sb->s_vfs_rename_mutex);
 }
@@ -403,7 +403,7 @@ static inline bool sagafs_is_periodic(const struct writeback_control *wbc)
 }
 
 /* The first folio from `index` on that is dirty, or else being written, as offsets in the file. */
-static inline bool sagafs_find_unsaved(struct address_space *mapping, pgoff_t index, bool dirty,
+static inline bool sagafs_find_tagged(struct address_space *mapping, pgoff_t index, bool dirty,
 				       u64 *start, u64 *end)
 {
 	XA_STATE(cursor, &mapping->i_pages, index);

@@ -19,7 +19,9 @@ pub(crate) mod ops {
     pub(crate) use super::file::layout::{fiemap, seek};
     pub(crate) use super::file::ranges::{copy_by_sharing, fallocate, remap};
     pub(crate) use super::file::read::{read_direct, reading};
-    pub(crate) use super::file::space::{begin_fault, begin_write, end_write, settle_fault, wrote};
+    pub(crate) use super::file::space::{
+        begin_fault, begin_write, end_write, spend_fault_credit, wrote,
+    };
     pub(crate) use super::file::space::{
         count_write, read_now, reserve_direct, return_space, take_space,
     };
@@ -38,7 +40,7 @@ pub(crate) mod ops {
     pub(crate) use super::inode::Vnode as InodeData;
     pub(crate) use super::ioctl::{handles::show_fdinfo, ioctl, release};
     pub(crate) use super::mount::attach::{mount_again, open, remount, start, stop};
-    pub(crate) use super::mount::busy::{begin_change, check_up, wait_while_busy, Change};
+    pub(crate) use super::mount::busy::{begin_change, check_running, wait_while_busy, Change};
     pub(crate) use super::mount::store::{count_cached, shrink};
     pub(crate) use super::mount::super_block::{delete, evict, freeze, thaw, write_inode};
     pub(crate) use super::mount::super_block::{show_options, shut_down, statfs, sync};

@@ -22,11 +22,11 @@ pub(crate) const MAX_PIECES: usize = c::BIO_MAX_VECS;
 ///
 /// # Safety
 ///
-/// `span` gives whole blocks in the kernel's linear map, of one folio or allocation. While the value
-/// lives and is not otherwise used, they stay allocated and may undergo `operation`.
+/// `buffer` gives whole blocks in the kernel's linear map, of one folio or allocation. While the
+/// value lives and is not otherwise used, they stay allocated and may undergo `operation`.
 pub(crate) unsafe trait Memory: Send + 'static {
     /// The address and the length in bytes.
-    fn span(&self) -> (*mut u8, usize);
+    fn buffer(&self) -> (*mut u8, usize);
     /// The bio's operation and flags.
     fn operation(&self) -> c::blk_opf_t;
     /// Who pays for the I/O, if not the task that submits it.
@@ -138,7 +138,7 @@ impl Queue {
         let bio = unsafe {
             let (count, operation) = (pieces.len() as u16, pieces[0].operation());
             let bio = c::bio_alloc(device.as_raw(), count, operation, c::GFP_NOFS);
-            for (address, len) in pieces.iter().map(Memory::span) {
+            for (address, len) in pieces.iter().map(Memory::buffer) {
                 c::bio_add_virt_nofail(bio, address.cast(), len as u32);
             }
             pieces[0].cgroup().inspect(|cgroup| cgroup.charge(bio));

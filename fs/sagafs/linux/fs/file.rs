@@ -87,7 +87,7 @@ impl File {
     }
 
     /// Raises its readahead to `bytes`, unless it has none.
-    pub(crate) fn deepen_readahead(&self, bytes: u32) {
+    pub(crate) fn raise_readahead(&self, bytes: u32) {
         // SAFETY: The file is open.
         unsafe { c::sagafs_set_readahead(self.as_raw(), bytes) };
     }
@@ -188,7 +188,7 @@ impl Fiemap<'_> {
 
 callbacks! {
     fn open(inode: &Inode, file: &File) -> Result {
-        ops::check_up(inode)?;
+        ops::check_running(inode)?;
         // SAFETY: Nothing else uses the file yet.
         to_result(unsafe {
             (*file.as_raw()).f_mode |= c::FMODE_CAN_ODIRECT | c::FMODE_NOWAIT;

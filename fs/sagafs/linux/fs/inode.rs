@@ -200,7 +200,7 @@ impl Inode {
     }
 
     /// Starts to write back `bytes`, which is not empty, as the flusher would.
-    pub(crate) fn flush(&self, bytes: Range<u64>) {
+    pub(crate) fn start_background_write(&self, bytes: Range<u64>) {
         // SAFETY: The inode is live.
         unsafe {
             c::filemap_flush_range(self.mapping(), offset(bytes.start), offset(bytes.end) - 1)
@@ -215,10 +215,10 @@ impl Inode {
     }
 
     /// The first folio that ends after `byte` and is `dirty`, or else is being written back.
-    pub(crate) fn unsaved_from(&self, byte: u64, dirty: bool) -> Option<Range<u64>> {
+    pub(crate) fn tagged_folio_from(&self, byte: u64, dirty: bool) -> Option<Range<u64>> {
         let (mut start, mut end, index) = (0, 0, byte as usize / kernel::page::PAGE_SIZE);
         // SAFETY: The inode is live.
-        unsafe { c::sagafs_find_unsaved(self.mapping(), index, dirty, &mut start, &mut end) }
+        unsafe { c::sagafs_find_tagged(self.mapping(), index, dirty, &mut start, &mut end) }
             .then_some(start..end)
     }
 

@@ -15,7 +15,7 @@ use kernel::prelude::*;
 pub(crate) struct Listing<'a> {
     context: *mut c::dir_context,
     /// A number that is kept with the open directory. It is zero after an open or a rewind.
-    pub(crate) memo: &'a mut u64,
+    pub(crate) private: &'a mut u64,
 }
 
 impl Listing<'_> {
@@ -62,10 +62,10 @@ callbacks! {
         // SAFETY: The context is valid. The file's private word is ours, and the calls on one open
         // directory run one at a time.
         unsafe {
-            let mut memo = if (*context).pos == 0 { 0 } else { (*raw).private_data as u64 };
+            let mut private = if (*context).pos == 0 { 0 } else { (*raw).private_data as u64 };
             let listed = c::dir_emit_dots(raw, context)
-                .then(|| ops::list(file.inode(), &mut Listing { context, memo: &mut memo }));
-            (*raw).private_data = memo as *mut c_void;
+                .then(|| ops::list(file.inode(), &mut Listing { context, private: &mut private }));
+            (*raw).private_data = private as *mut c_void;
             listed.unwrap_or(Ok(()))
         }
     }

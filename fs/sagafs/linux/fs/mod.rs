@@ -22,6 +22,6 @@ pub(crate) use file::{Fiemap, File};
 pub(crate) use inode::{Fields, Found, Inode, Locked, NewInode, TYPE_SHIFT};
 pub(crate) use inode_ops::AttributeRequest;
 pub(crate) use listing::Listing;
-pub(crate) use moves::{Locks, Recall, Seen, Topology};
+pub(crate) use moves::{Delegation, Locks, NameSnapshot, RenameLock};
 pub(crate) use user::copy_array;
-pub(crate) use xattr::Answer;
+pub(crate) use xattr::XattrBuffer;

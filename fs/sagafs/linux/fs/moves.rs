@@ -12,14 +12,14 @@ use kernel::sync::aref::ARef;
 use kernel::types::ScopeGuard;
 
 /// A name as it was found while its directory was locked.
-pub(crate) struct Seen {
+pub(crate) struct NameSnapshot {
     dentry: ARef<Dentry>,
     stamp: u32,
     parent: ARef<Dentry>,
     inode: Option<ARef<Inode>>,
 }
 
-impl Seen {
+impl NameSnapshot {
     /// # Safety
     ///
     /// `raw` is a dentry of this filesystem that is held, and whose parent is locked.
@@ -51,9 +51,9 @@ impl Seen {
 }
 
 /// A delegation that is being recalled.
-pub(crate) struct Recall(c::delegated_inode);
+pub(crate) struct Delegation(c::delegated_inode);
 
-impl Recall {
+impl Delegation {
     /// Runs `attempt`. None if it was stopped by a delegation, which has now ended.
     pub(crate) fn around<R>(attempt: impl FnOnce(&mut Self) -> R) -> Result<Option<R>> {
         let mut recall = Self(zeroed!());
@@ -79,7 +79,7 @@ impl Recall {
         &mut self,
         [(old_path, old_name), (new_path, new_name)]: [(Path<'_>, &[u8]); 2],
         judge: impl FnOnce(&mut dyn FnMut() -> Result) -> Result,
-    ) -> Result<(Seen, Option<Seen>)> {
+    ) -> Result<(NameSnapshot, Option<NameSnapshot>)> {
         let mut data = c::renamedata {
             mnt_idmap: old_path.mount().idmap().as_raw(),
             old_parent: old_path.dentry().as_raw(),
@@ -102,7 +102,7 @@ impl Recall {
                 0,
             ))?;
             judge(&mut || to_result(c::vfs_rename(data)))?;
-            Ok((Seen::new(old), Some(Seen::new(new))))
+            Ok((NameSnapshot::new(old), Some(NameSnapshot::new(new))))
         }
     }
 
@@ -111,7 +111,7 @@ impl Recall {
         &mut self,
         (path, name): (Path<'_>, &[u8]),
         judge: impl FnOnce(&mut dyn FnMut() -> Result) -> Result,
-    ) -> Result<(Seen, Option<Seen>)> {
+    ) -> Result<(NameSnapshot, Option<NameSnapshot>)> {
         let (idmap, path) = (path.mount().idmap().as_raw(), path.to_raw());
         // SAFETY: This is how unlink(2) makes these calls. Between the first and the guard's, the
         // directory is locked, and the dentry is held.
@@ -121,7 +121,7 @@ impl Recall {
             to_result(c::security_path_unlink(&path, dentry))?;
             let directory = (*path.dentry).d_inode;
             judge(&mut || to_result(c::vfs_unlink(idmap, directory, dentry, &mut self.0)))?;
-            Ok((Seen::new(dentry), None))
+            Ok((NameSnapshot::new(dentry), None))
         }
     }
 }
@@ -149,17 +149,20 @@ impl Name<'_> {
 }
 
 /// A superblock in which no directory can move, until this is dropped.
-pub(crate) struct Topology<'a>(&'a SuperBlock);
+pub(crate) struct RenameLock<'a>(&'a SuperBlock);
 
-impl<'a> Topology<'a> {
+impl<'a> RenameLock<'a> {
     /// The calling task has no inode locked.
     pub(crate) fn lock(sb: &'a SuperBlock) -> Result<Self> {
         // SAFETY: The superblock is live.
-        to_result(unsafe { c::sagafs_lock_topology(sb.as_raw()) }).map(|()| Self(sb))
+        to_result(unsafe { c::sagafs_lock_renames(sb.as_raw()) }).map(|()| Self(sb))
     }
 
     /// A directory of this superblock, and its ancestors.
-    pub(crate) fn lineage<'d>(&'d self, directory: &'d Dentry) -> impl Iterator<Item = &'d Dentry> {
+    pub(crate) fn ancestors<'d>(
+        &'d self,
+        directory: &'d Dentry,
+    ) -> impl Iterator<Item = &'d Dentry> {
         // SAFETY: The dentry is held.
         let is_ours = unsafe { (*directory.as_raw()).d_sb } == self.0.as_raw();
         core::iter::successors(is_ours.then_some(directory), |&it| {
@@ -170,10 +173,10 @@ impl<'a> Topology<'a> {
     }
 }
 
-impl Drop for Topology<'_> {
+impl Drop for RenameLock<'_> {
     fn drop(&mut self) {
         // SAFETY: This task has locked it.
-        unsafe { c::sagafs_unlock_topology(self.0.as_raw()) };
+        unsafe { c::sagafs_unlock_renames(self.0.as_raw()) };
     }
 }
 
@@ -186,7 +189,7 @@ pub(crate) struct Locks<'a> {
 impl<'a> Locks<'a> {
     /// The inodes are different, and are in the VFS's order of locking.
     pub(crate) fn take(
-        _topology: &'a Topology<'_>,
+        _topology: &'a RenameLock<'_>,
         order: KVVec<(usize, &'a Inode)>,
     ) -> Result<Self> {
         let mut locks = Self { order, held: 0 };
@@ -199,7 +202,7 @@ impl<'a> Locks<'a> {
     }
 
     /// Fails with `EAGAIN` unless the name is as it was seen, in a directory that is locked.
-    pub(crate) fn name<'n>(&'n self, seen: &'n Seen) -> Result<Name<'n>> {
+    pub(crate) fn name<'n>(&'n self, seen: &'n NameSnapshot) -> Result<Name<'n>> {
         if !seen.parent.inode().is_some_and(Inode::is_locked_here) || !seen.is_current() {
             return Err(EAGAIN);
         }
@@ -208,7 +211,7 @@ impl<'a> Locks<'a> {
     }
 
     /// Brings the cache up to date with a rename, or without `to` an unlink, and tells the watchers.
-    pub(crate) fn follow(&mut self, from: &Seen, to: Option<&Seen>) {
+    pub(crate) fn follow(&mut self, from: &NameSnapshot, to: Option<&NameSnapshot>) {
         let (Ok(old), Some(inode)) = (self.name(from), &from.inode) else {
             return to.into_iter().for_each(|to| to.dentry.forget());
         };

@@ -35,13 +35,13 @@ pub(in crate::linux) const HANDLERS: &[*const c::xattr_handler; 7] = &[
 /// # Invariants
 ///
 /// `start` is valid for writing `size` bytes.
-pub(crate) struct Answer {
+pub(crate) struct XattrBuffer {
     start: *mut u8,
     size: usize,
     len: usize,
 }
 
-impl Answer {
+impl XattrBuffer {
     /// Appends `bytes`, and says whether all has fitted so far.
     pub(crate) fn push(&mut self, bytes: &[u8]) -> bool {
         let offset = self.len;
@@ -76,7 +76,7 @@ callbacks! {
     ) -> Result<u32> {
         // SAFETY: `rest` is what a C string has after the handler's prefix or name.
         let name = unsafe { CStr::from_char_ptr(c::xattr_full_name(handler, rest)) };
-        let mut answer = Answer { start: buffer.cast(), size, len: 0 };
+        let mut answer = XattrBuffer { start: buffer.cast(), size, len: 0 };
         answer.push(&ops::getxattr(inode, name.to_bytes())?);
         answer.finish().map(|len| len as u32)
     }
@@ -101,7 +101,7 @@ callbacks! {
     }
 
     pub(super) fn list(dentry: &Dentry, start: *mut c_char, size: usize) -> Result<usize> {
-        let mut answer = Answer { start, size, len: 0 };
+        let mut answer = XattrBuffer { start, size, len: 0 };
         ops::listxattr(dentry, &mut answer).and_then(|()| answer.finish())
     }
 }

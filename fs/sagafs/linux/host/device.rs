@@ -2,7 +2,7 @@
 
 //! The block device, for I/O that its caller waits for. It bypasses the device's page cache.
 
-use super::log::Allowance;
+use super::log::RateLimit;
 use super::Buffer;
 use crate::core::format::{Place, BLOCK_SIZE};
 use crate::core::sys::{Fault, Write};
@@ -44,7 +44,7 @@ pub struct Device {
     bdev: *mut c::block_device,
     name: [u8; 32],
     /// By severity.
-    pub(super) allowances: [Allowance; 3],
+    pub(super) rate_limits: [RateLimit; 3],
 }
 
 // SAFETY: Any thread may use a block device and drop a reference to a file.
@@ -62,7 +62,7 @@ impl Device {
         unsafe {
             let bdev = c::file_bdev(file);
             c::sagafs_device_name(bdev, name.as_mut_ptr(), name.len());
-            Self { file, bdev, name, allowances: Default::default() }
+            Self { file, bdev, name, rate_limits: Default::default() }
         }
     }
 

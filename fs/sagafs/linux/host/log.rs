@@ -13,12 +13,12 @@ const PERIOD_MS: u64 = 5_000;
 const LINES_PER_PERIOD: u64 = 10;
 
 /// The lines of one severity that were asked for since a period began.
-pub(super) struct Allowance {
+pub(super) struct RateLimit {
     ends_ms: Atomic<u64>,
     lines: Atomic<u64>,
 }
 
-impl Default for Allowance {
+impl Default for RateLimit {
     fn default() -> Self {
         Self { ends_ms: Atomic::new(0), lines: Atomic::new(0) }
     }
@@ -33,8 +33,8 @@ pub fn log(device: &Device, severity: Severity, line: Arguments<'_>) {
     };
     // SAFETY: The device is open, and the shims take a pointer to `Arguments`.
     let print = |line: Arguments<'_>| unsafe { shim(device.as_raw(), (&raw const line).cast()) };
-    let (Allowance { ends_ms, lines }, now) =
-        (&device.allowances[severity as usize], monotonic_ms());
+    let (RateLimit { ends_ms, lines }, now) =
+        (&device.rate_limits[severity as usize], monotonic_ms());
     let end = ends_ms.load(Relaxed);
     if now >= end && ends_ms.cmpxchg(end, now + PERIOD_MS, Relaxed).is_ok() {
         if let left_out @ 1.. = lines.xchg(0, Relaxed).saturating_sub(LINES_PER_PERIOD) {

@@ -25,13 +25,13 @@ const BOUNCED_MAX: u64 = 16 * EXTENT_BYTES_MAX;
 
 /// Whose memory some blocks are in.
 #[derive(Clone)]
-pub(super) enum Home {
+pub(super) enum Backing {
     /// A folio of the file, which stays there, locked for a read or marked for a write.
     Cache(*mut c::folio),
     Bounce(Arc<Bounce>),
 }
 
-impl Home {
+impl Backing {
     pub(super) fn cgroup(&self) -> Option<&IoCgroup> {
         match self {
             Self::Cache(_) => None,
@@ -216,14 +216,14 @@ fn throttle(inode: &Inode, may_wait: bool) -> Result {
 /// # Safety
 ///
 /// The arguments are those of a running `submit_io`.
-unsafe fn adopt(iter: *const c::iomap_iter, bio: *mut c::bio) -> Option<(&'static Inode, Home)> {
+unsafe fn adopt(iter: *const c::iomap_iter, bio: *mut c::bio) -> Option<(&'static Inode, Backing)> {
     // SAFETY: The inode is ours, and is used only until the bio ends or the callback returns.
     // A bounced read's first vector is in a folio of its own, which can be larger than the read.
     let (inode, bytes, cgroup, writes) = unsafe {
         let writes = (*iter).flags & c::IOMAP_WRITE != 0;
         let bytes = match writes {
             true => (*bio).bi_iter.bi_size.into(),
-            false => c::folio_size(c::virt_to_folio(span(bio, 0).0.cast())) as u64,
+            false => c::folio_size(c::virt_to_folio(buffer(bio, 0).0.cast())) as u64,
         };
         (Inode::from_raw((*iter).inode), bytes, IoCgroup::of_bio(bio), writes)
     };
@@ -234,13 +234,13 @@ unsafe fn adopt(iter: *const c::iomap_iter, bio: *mut c::bio) -> Option<(&'stati
     bounce.change = writes.then(|| ops::begin_change(inode)).transpose().ok()?;
     let bounce = Arc::new(bounce, host::small_flags()).ok()?;
     bounce.status.store(0, SeqCst);
-    Some((inode, Home::Bounce(bounce)))
+    Some((inode, Backing::Bounce(bounce)))
 }
 
 /// # Safety
 ///
 /// `bio` is live, and has a vector at `index`.
-unsafe fn span(bio: *mut c::bio, index: usize) -> (*mut u8, usize) {
+unsafe fn buffer(bio: *mut c::bio, index: usize) -> (*mut u8, usize) {
     // SAFETY: By the caller's promise.
     unsafe {
         let vector = (*bio).bi_io_vec.add(index);
@@ -296,24 +296,24 @@ callbacks! {
         // SAFETY: These are the callback's arguments. A bounced read's first vector is its whole
         // buffer, a folio of whole blocks, and the others are the caller's memory.
         unsafe {
-            let Some((inode, home)) = adopt(iter, bio) else { return };
-            let blocks = UnreadBlocks::new(inode, home, span(bio, 0), position);
+            let Some((inode, backing)) = adopt(iter, bio) else { return };
+            let blocks = UnreadBlocks::new(inode, backing, buffer(bio, 0), position);
             ops::read_direct(blocks, (*iter).flags & c::IOMAP_NOWAIT == 0);
         }
     }
 
     fn submit_write(iter: *const c::iomap_iter, bio: *mut c::bio, start: i64) {
-        // SAFETY: These are the callback's arguments, and `home` keeps the bio live. Each vector of
+        // SAFETY: These are the callback's arguments, and `backing` keeps the bio live. Each vector of
         // a bounced write is a folio of its own, of whole blocks, for which `begin` has set space
         // aside. That is in the map's box, which only this task uses, and only `end` frees.
         unsafe {
-            let Some((inode, home)) = adopt(iter, bio) else { return };
+            let Some((inode, backing)) = adopt(iter, bio) else { return };
             let reserved = &mut *(*iter).iomap.private.cast::<Reservation>();
             let (mut writer, mut position) = (ops::writer(inode, false), start);
-            for span in (0..(*bio).bi_vcnt.into()).map(|index| span(bio, index)) {
-                let space = reserved.take((span.1 / BLOCK_SIZE) as u64);
-                writer.write(DirtyBlocks::direct(inode, home.clone(), span, position, space));
-                position += span.1 as i64;
+            for buffer in (0..(*bio).bi_vcnt.into()).map(|index| buffer(bio, index)) {
+                let space = reserved.take((buffer.1 / BLOCK_SIZE) as u64);
+                writer.write(DirtyBlocks::direct(inode, backing.clone(), buffer, position, space));
+                position += buffer.1 as i64;
             }
             writer.finish();
         }

@@ -6,7 +6,7 @@
 //! then hands over each range that is not up to date, as [`UnreadBlocks`], and the filesystem looks
 //! up where they are while their folio is locked. So no mapping can go stale.
 
-use super::direct::{self, Home};
+use super::direct::{self, Backing};
 use crate::linux::block::{IoCgroup, Memory};
 use crate::linux::fs::{File, Inode};
 use crate::linux::ops::{ReadPiece, Reader, BLOCK_SIZE};
@@ -19,11 +19,11 @@ use kernel::prelude::*;
 ///
 /// # Invariants
 ///
-/// `start` and `len` are whole blocks of the home's memory, which nothing else uses. iomap counts
+/// `start` and `len` are whole blocks in `backing`, which nothing else uses. iomap counts
 /// them as being read, so `inode` stays live.
 pub(crate) struct UnreadBlocks {
     inode: *const Inode,
-    home: Home,
+    backing: Backing,
     start: *mut u8,
     len: usize,
     /// The number of the first block in the file.
@@ -35,12 +35,12 @@ pub(crate) struct UnreadBlocks {
 unsafe impl Send for UnreadBlocks {}
 
 /// Keeps a direct read from ending.
-pub(crate) struct HeldOpen {
-    _home: Home,
+pub(crate) struct DirectReadRef {
+    _backing: Backing,
 }
 
 // SAFETY: It holds a bounce buffer, and any task may end the bio of one.
-unsafe impl Send for HeldOpen {}
+unsafe impl Send for DirectReadRef {}
 
 impl UnreadBlocks {
     /// # Safety
@@ -48,12 +48,12 @@ impl UnreadBlocks {
     /// The arguments meet the invariants.
     pub(super) unsafe fn new(
         inode: &Inode,
-        home: Home,
+        backing: Backing,
         (start, len): (*mut u8, usize),
         position: i64,
     ) -> Self {
         let first = position as u64 / BLOCK_SIZE as u64;
-        Self { inode, home, start, len, first, outcome: Err(EIO) }
+        Self { inode, backing, start, len, first, outcome: Err(EIO) }
     }
 
     pub(crate) fn inode(&self) -> &Inode {
@@ -63,12 +63,13 @@ impl UnreadBlocks {
 
     /// Whether the caller has asked to bypass all caches.
     pub(crate) fn is_direct(&self) -> bool {
-        matches!(self.home, Home::Bounce(_))
+        matches!(self.backing, Backing::Bounce(_))
     }
 
     /// Keeps the direct read that these blocks belong to, if any, from ending.
-    pub(crate) fn hold_open(&self) -> Option<HeldOpen> {
-        matches!(self.home, Home::Bounce(_)).then(|| HeldOpen { _home: self.home.clone() })
+    pub(crate) fn direct_read_ref(&self) -> Option<DirectReadRef> {
+        matches!(self.backing, Backing::Bounce(_))
+            .then(|| DirectReadRef { _backing: self.backing.clone() })
     }
 
     /// How many blocks there are. It is never zero.
@@ -87,7 +88,7 @@ impl UnreadBlocks {
         let count = count.clamp(1, self.count());
         let len = count as usize * BLOCK_SIZE;
         let rest = (len < self.len).then(|| Self {
-            home: self.home.clone(),
+            backing: self.backing.clone(),
             start: self.start.wrapping_add(len),
             len: self.len - len,
             first: self.first + count,
@@ -100,14 +101,14 @@ impl UnreadBlocks {
 
 impl Drop for UnreadBlocks {
     fn drop(&mut self) {
-        match self.home {
+        match self.backing {
             // SAFETY: iomap counts the range as being read, and this ends that once, in a task.
-            Home::Cache(folio) => unsafe {
+            Backing::Cache(folio) => unsafe {
                 let offset = self.start as usize - c::folio_address(folio) as usize;
                 c::flush_dcache_folio(folio);
                 c::iomap_finish_folio_read(folio, offset, self.len, to_status(self.outcome));
             },
-            Home::Bounce(ref bounce) => bounce.note(self.outcome),
+            Backing::Bounce(ref bounce) => bounce.note(self.outcome),
         }
     }
 }
@@ -137,7 +138,7 @@ impl Gap {
 // SAFETY: Wanted blocks are ours to fill, by their invariants. A gap is one allocation, which kmalloc
 // aligns to a block, and which nothing else uses.
 unsafe impl Memory for ReadPiece<UnreadBlocks> {
-    fn span(&self) -> (*mut u8, usize) {
+    fn buffer(&self) -> (*mut u8, usize) {
         match self {
             Self::Wanted(blocks) => (blocks.start, blocks.len),
             Self::Gap(gap) => (gap.start, gap.len),
@@ -150,7 +151,7 @@ unsafe impl Memory for ReadPiece<UnreadBlocks> {
 
     fn cgroup(&self) -> Option<&IoCgroup> {
         match self {
-            Self::Wanted(blocks) => blocks.home.cgroup(),
+            Self::Wanted(blocks) => blocks.backing.cgroup(),
             Self::Gap(_) => None,
         }
     }
@@ -187,9 +188,9 @@ unsafe fn read_page_alone(file: *mut c::file, index: usize) -> Result {
     unsafe {
         let mapping = (*file).f_mapping;
         let folio = from_err_ptr(c::filemap_get_folio(mapping, index))?;
-        let is_spoilt = c::folio_test_large(folio) && !c::folio_test_uptodate(folio);
+        let is_incomplete = c::folio_test_large(folio) && !c::folio_test_uptodate(folio);
         c::folio_put(folio);
-        if is_spoilt {
+        if is_incomplete {
             cache_page_alone(file, index)
         } else {
             Err(EIO)
@@ -271,9 +272,9 @@ callbacks! {
         unsafe {
             let (folio, position) = ((*context).cur_folio, (*iter).pos);
             let offset = (position - c::folio_pos(folio)) as usize;
-            let span = (c::folio_address(folio).cast::<u8>().add(offset), len);
+            let buffer = (c::folio_address(folio).cast::<u8>().add(offset), len);
             let inode = Inode::from_raw((*iter).inode);
-            let blocks = UnreadBlocks::new(inode, Home::Cache(folio), span, position);
+            let blocks = UnreadBlocks::new(inode, Backing::Cache(folio), buffer, position);
             (*(*iter).private.cast::<Reader<UnreadBlocks>>()).read(blocks);
         }
         0
@@ -341,7 +342,7 @@ callbacks! {
         // so its file is still open and it can be tried again.
         unsafe {
             let file = c::sagafs_fault_file(fault);
-            if let Err(error) = ops::check_up(File::from_raw(file).inode()) {
+            if let Err(error) = ops::check_running(File::from_raw(file).inode()) {
                 return c::vmf_fs_error(error.to_errno());
             }
             let result = c::filemap_fault(fault);

@@ -22,7 +22,7 @@ pub(crate) struct Shrinker {
 }
 
 // SAFETY: Any thread may free a shrinker, and drop the cache.
-unsafe impl Send for Shrinker {}
+unsafe impl Send for Shrinker where ops::Cache: Send + Sync {}
 // SAFETY: A shared reference gives access to nothing.
 unsafe impl Sync for Shrinker {}
 

@@ -196,7 +196,7 @@ unsafe fn dirty_folio(inode: &Inode, folio: *mut c::folio) -> Result {
         c::folio_lock(folio);
         let locked = ScopeGuard::new(|| c::folio_unlock(folio));
         to_count(c::folio_mkwrite_check_truncate(folio, inode.as_raw()))?;
-        ops::settle_fault(&mut credit, range)?;
+        ops::spend_fault_credit(&mut credit, range)?;
         c::folio_mark_dirty(folio);
         c::folio_wait_stable(folio);
         locked.dismiss();

@@ -6,7 +6,7 @@
 //! iomap's own bios are not used, because they end where the file's range does: here blocks from
 //! all over a file share one bio.
 
-use super::direct::Home;
+use super::direct::Backing;
 use crate::linux::block::{plugged, IoCgroup, Memory};
 use crate::linux::fs::Inode;
 use crate::linux::ops::{Reservation, Writer, BLOCK_SIZE};
@@ -20,11 +20,11 @@ use kernel::types::ScopeGuard;
 ///
 /// # Invariants
 ///
-/// iomap counts `len` bytes of the home's memory as being written, so `inode` stays live.
+/// iomap counts `len` bytes in `backing` as being written, so `inode` stays live.
 /// `start` points to those bytes, or to `_copy`, which is then of one block.
 pub(crate) struct DirtyBlocks {
     inode: *const Inode,
-    home: Home,
+    backing: Backing,
     cgroup: Option<IoCgroup>,
     start: *const u8,
     len: usize,
@@ -45,7 +45,7 @@ unsafe impl Send for DirtyBlocks {}
 
 // SAFETY: By the invariants, the bytes stay until we are dropped, and a write only reads them.
 unsafe impl Memory for DirtyBlocks {
-    fn span(&self) -> (*mut u8, usize) {
+    fn buffer(&self) -> (*mut u8, usize) {
         (self.start.cast_mut(), self.len)
     }
 
@@ -54,7 +54,7 @@ unsafe impl Memory for DirtyBlocks {
     }
 
     fn cgroup(&self) -> Option<&IoCgroup> {
-        self.cgroup.as_ref().or(self.home.cgroup())
+        self.cgroup.as_ref().or(self.backing.cgroup())
     }
 }
 
@@ -66,14 +66,14 @@ impl DirtyBlocks {
     /// The arguments meet the invariants, and nothing changes the bytes.
     pub(super) unsafe fn direct(
         inode: &Inode,
-        home: Home,
+        backing: Backing,
         (start, len): (*mut u8, usize),
         position: i64,
         space: Reservation,
     ) -> Self {
         Self {
             inode,
-            home,
+            backing,
             cgroup: None,
             start,
             len,
@@ -104,7 +104,7 @@ impl DirtyBlocks {
 
     /// Whether a failure goes straight to the writer, who still has the data.
     pub(crate) fn is_direct(&self) -> bool {
-        matches!(self.home, Home::Bounce(_))
+        matches!(self.backing, Backing::Bounce(_))
     }
 
     /// How many blocks there are. There is at least one.
@@ -138,7 +138,7 @@ impl DirtyBlocks {
         let rest = Self {
             start: self.start.wrapping_add(len),
             len: self.len - len,
-            home: self.home.clone(),
+            backing: self.backing.clone(),
             cgroup: self.cgroup.clone(),
             _copy: None,
             first: self.first + count,
@@ -155,9 +155,9 @@ impl Drop for DirtyBlocks {
         let space = core::mem::take(&mut self.space);
         let inode = self.inode();
         ops::return_space(inode, space);
-        let folio = match self.home {
-            Home::Cache(folio) => folio,
-            Home::Bounce(ref bounce) => return bounce.note(self.outcome),
+        let folio = match self.backing {
+            Backing::Cache(folio) => folio,
+            Backing::Bounce(ref bounce) => return bounce.note(self.outcome),
         };
         if let Err(error) = self.outcome {
             ops::report_lost_write(inode, error);
@@ -231,7 +231,7 @@ unsafe fn take(
     };
     Ok(DirtyBlocks {
         inode,
-        home: Home::Cache(folio),
+        backing: Backing::Cache(folio),
         cgroup,
         start,
         len,

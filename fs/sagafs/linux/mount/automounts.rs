@@ -50,7 +50,7 @@ impl Automounts {
         if self.seconds.xchg(seconds, Relaxed) != seconds {
             // SAFETY: The timer is initialised.
             unsafe { c::cancel_delayed_work_sync(self.timer.get()) };
-            self.wind();
+            self.arm_timer();
         }
     }
 
@@ -60,11 +60,11 @@ impl Automounts {
     pub(super) unsafe fn add(&self, mount: *mut c::vfsmount) {
         // SAFETY: By the caller's promise. A mount leaves the list before it lets its superblock go.
         unsafe { c::mnt_set_expiry(mount, self.mounts.get()) };
-        self.wind();
+        self.arm_timer();
     }
 
     /// Starts the timer, unless it runs or has nothing to do.
-    fn wind(&self) {
+    fn arm_timer(&self) {
         let seconds = self.interval();
         // SAFETY: Both are initialised. Whether a list is empty can be asked without its lock.
         unsafe {
@@ -94,6 +94,6 @@ unsafe extern "C" fn expire(work: *mut c::work_struct) {
     if automounts.interval() > 0 {
         // SAFETY: It is an expiry list.
         unsafe { c::mark_mounts_for_expiry(automounts.mounts.get()) };
-        automounts.wind();
+        automounts.arm_timer();
     }
 }

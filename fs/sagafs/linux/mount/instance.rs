@@ -7,7 +7,7 @@
 //! fails with `EAGAIN`, and is made again after the thaw.
 
 use super::super_block::{put_super, SUPER};
-use super::{registration, submount, Context, Roster, Source, SuperBlock};
+use super::{registration, submount, Context, Source, SuperBlock, SuperList};
 use crate::linux::fs::{export, inode, xattr};
 use crate::linux::{c, ops};
 use core::ptr;
@@ -17,9 +17,9 @@ use kernel::prelude::*;
 use kernel::sync::Arc;
 use kernel::types::ScopeGuard;
 
-/// What a call of mount asks for. Calls with the same roster and key share a superblock.
+/// What a call of mount asks for. Calls with the same list and key share a superblock.
 pub(crate) struct Instance {
-    pub(super) roster: Arc<Roster>,
+    pub(super) super_list: Arc<SuperList>,
     pub(super) key: u64,
     /// The bytes in the buffers of direct I/O.
     pub(in crate::linux) bounced: AtomicU64,
@@ -29,9 +29,13 @@ pub(crate) struct Instance {
 }
 
 impl Instance {
-    pub(crate) fn new(roster: Arc<Roster>, key: u64, data: ops::SuperData) -> Result<KBox<Self>> {
+    pub(crate) fn new(
+        super_list: Arc<SuperList>,
+        key: u64,
+        data: ops::SuperData,
+    ) -> Result<KBox<Self>> {
         let (bounced, source) = (AtomicU64::new(0), KVec::new());
-        Ok(KBox::new(Self { roster, key, bounced, source, data }, GFP_KERNEL)?)
+        Ok(KBox::new(Self { super_list, key, bounced, source, data }, GFP_KERNEL)?)
     }
 }
 
@@ -142,7 +146,7 @@ unsafe fn prepare(sb: *mut c::super_block, source: &Source<'_>) -> Result {
     Ok(())
 }
 
-/// Puts the superblock in its roster and gives it a root, or neither: the VFS calls `put_super`
+/// Puts the superblock in its list and gives it a root, or neither: the VFS calls `put_super`
 /// only if there is a root.
 ///
 /// # Safety
@@ -153,7 +157,7 @@ unsafe fn start(sb: &SuperBlock, context: &Context) -> Result {
     // SAFETY: The superblock is ours to fill in. `d_make_root` takes the inode's reference even if
     // it fails. The superblock is not active yet, so no inode stays cached without a reference.
     unsafe {
-        sb.instance().roster.join(sb.instance().key, sb)?;
+        sb.instance().super_list.insert(sb.instance().key, sb)?;
         let rooted = ops::start(context, sb).and_then(|root| {
             (*raw).s_root = c::d_make_root(inode::into_raw(root));
             (!(*raw).s_root.is_null()).then_some(()).ok_or(ENOMEM)
@@ -186,7 +190,8 @@ callbacks! {
         let (old, new) = unsafe {
             ((*sb).s_fs_info.cast::<Instance>().as_ref(), &*(*raw).s_fs_info.cast::<Instance>())
         };
-        old.is_some_and(|old| old.key == new.key && Arc::ptr_eq(&old.roster, &new.roster)).into()
+        old.is_some_and(|old| old.key == new.key && Arc::ptr_eq(&old.super_list, &new.super_list))
+            .into()
     }
 
     /// A path walk under RCU holds no reference to a mount, and its `permission` reads the instance.

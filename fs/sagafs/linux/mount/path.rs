@@ -61,7 +61,7 @@ impl VfsMount {
     }
 
     /// Makes it read-only for good. Its superblock can never be written.
-    pub(crate) fn seal(&self) {
+    pub(crate) fn make_read_only(&self) {
         // SAFETY: The mount is live.
         unsafe { c::sagafs_seal_mount(self.as_raw()) };
     }
@@ -160,9 +160,9 @@ impl<'a> Path<'a> {
 }
 
 /// A reference to a mount of any filesystem, and to a dentry in it.
-pub(crate) struct Position(c::path);
+pub(crate) struct OwnedPath(c::path);
 
-impl Position {
+impl OwnedPath {
     pub(crate) fn new(path: Path<'_>) -> Self {
         // SAFETY: Both parts of the path are held.
         unsafe { c::path_get(&path.to_raw()) };
@@ -191,7 +191,7 @@ impl Position {
     }
 }
 
-impl Drop for Position {
+impl Drop for OwnedPath {
     fn drop(&mut self) {
         // SAFETY: It owns the references.
         unsafe { c::path_put(&self.0) };

@@ -66,7 +66,7 @@ impl SuperBlock {
     }
 
     /// Tells fanotify of an error that concerns no one file.
-    pub(crate) fn announce(&self, error: Error) {
+    pub(crate) fn report_error(&self, error: Error) {
         // SAFETY: The superblock is live. An unmount waits for the events that are queued.
         unsafe { c::fserror_report_metadata(self.as_raw(), error.to_errno(), c::GFP_NOFS) };
     }
@@ -113,7 +113,7 @@ callbacks! {
 
     pub(super) fn put_super(sb: &SuperBlock) {
         ops::stop(sb);
-        sb.instance().roster.leave(sb.instance().key);
+        sb.instance().super_list.remove(sb.instance().key);
     }
 
     fn sync_fs(sb: &SuperBlock, wait: c_int) -> Result {

@@ -10,7 +10,7 @@ mod tally;
 mod thread;
 
 pub(crate) use caller::Caller;
-pub(crate) use rcu::{Prepared, RcuCell};
+pub(crate) use rcu::{RcuBox, RcuCell};
 pub(crate) use tally::Tally;
 pub(crate) use thread::{Job, Thread};
 

@@ -17,9 +17,9 @@ struct Node<V> {
 }
 
 /// A value that can be put in an [`RcuCell`] without a failure.
-pub(crate) struct Prepared<V>(KBox<Node<V>>);
+pub(crate) struct RcuBox<V>(KBox<Node<V>>);
 
-impl<V> Prepared<V> {
+impl<V> RcuBox<V> {
     pub(crate) fn new(value: V) -> Result<Self> {
         Ok(Self(KBox::new(Node { head: Opaque::zeroed(), value }, GFP_KERNEL)?))
     }
@@ -73,7 +73,7 @@ impl<V: Send + Sync + 'static> RcuCell<V> {
         }
     }
 
-    pub(crate) fn set(&self, new: Option<Prepared<V>>) {
+    pub(crate) fn set(&self, new: Option<RcuBox<V>>) {
         let new = new.map_or(ptr::null_mut(), |new| KBox::into_raw(new.0));
         let old = self.node.swap(new, Ordering::AcqRel);
         if !old.is_null() {

@@ -13,7 +13,8 @@ use kernel::prelude::*;
 /// The first bytes that end after `offset` and have data, stored or not.
 fn data_from(inode: &Inode, offset: u64) -> Result<Option<Range<u64>>> {
     // Data goes from each of these states to the next, so in this order none is missed.
-    let (dirty, in_flight) = (inode.unsaved_from(offset, true), inode.unsaved_from(offset, false));
+    let (dirty, in_flight) =
+        (inode.tagged_folio_from(offset, true), inode.tagged_folio_from(offset, false));
     let stored = inode.fileset().data_from(inode.id(), offset / BLOCK)?;
     let stored = stored.map(|blocks| blocks.start * BLOCK..blocks.end * BLOCK);
     Ok([dirty, in_flight, stored].into_iter().flatten().min_by_key(|bytes| bytes.start))

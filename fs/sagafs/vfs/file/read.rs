@@ -31,10 +31,10 @@ pub(crate) fn reading(
     read: impl FnOnce() -> error::Result<usize>,
 ) -> error::Result<usize> {
     if file.inode().flags().has(FileFlags::STREAM) {
-        file.deepen_readahead(STREAM_READAHEAD_BYTES);
+        file.raise_readahead(STREAM_READAHEAD_BYTES);
     }
-    file.inode().mount().store.check_up()?;
-    counted(&file.inode().mount().traffic.reads, wanted, read())
+    file.inode().mount().store.check_running()?;
+    counted(&file.inode().mount().io_counts.reads, wanted, read())
 }
 
 /// Adds a read or a write to `tally`. One that ends after its call counts for all that it `wanted`.
@@ -130,7 +130,7 @@ impl Completion for Merged {
         // All the pieces belong to one read.
         let direct = match pieces.first() {
             Some(Piece::Wanted(first)) => {
-                first.hold_open().map(|read| (read, first.inode().mount().store.clone()))
+                first.direct_read_ref().map(|read| (read, first.inode().mount().store.clone()))
             }
             _ => None,
         };

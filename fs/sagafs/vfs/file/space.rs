@@ -289,7 +289,7 @@ pub(crate) fn begin_fault(inode: &Inode, mut blocks: Range<u64>) -> Result<Credi
 }
 
 /// Spends the credit on `blocks`, whose folio is locked. `EAGAIN` repeats the fault.
-pub(crate) fn settle_fault(credit: &mut Credit<'_>, blocks: Range<u64>) -> Result {
+pub(crate) fn spend_fault_credit(credit: &mut Credit<'_>, blocks: Range<u64>) -> Result {
     let delayed = &mut credit.inode.state().delayed;
     let covered: u64 =
         credit.parts.iter().map(|(part, _)| delayed.reserved.missing(part.clone())).sum();
@@ -305,5 +305,5 @@ pub(crate) fn settle_fault(credit: &mut Credit<'_>, blocks: Range<u64>) -> Resul
 
 /// Follows a write() that asked for `wanted` bytes.
 pub(crate) fn count_write(inode: &Inode, wanted: usize, outcome: Result<usize>) -> Result<usize> {
-    super::read::counted(&inode.mount().traffic.writes, wanted, outcome)
+    super::read::counted(&inode.mount().io_counts.writes, wanted, outcome)
 }

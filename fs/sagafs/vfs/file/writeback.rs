@@ -30,7 +30,7 @@ pub(crate) fn write_behind(inode: &Inode, written: Range<u64>) {
     const STRETCH: u64 = 16 << 20;
     let [start, end] = [written.start, written.end].map(|offset| offset / STRETCH * STRETCH);
     if start < end && inode.fileset().write_delay() == 0 {
-        inode.flush(start..end);
+        inode.start_background_write(start..end);
     }
 }
 

@@ -8,7 +8,7 @@ use crate::core::format::{AclId, AclKind, FileType, VnodeId};
 use crate::core::{OpenFileset, Owner};
 use crate::linux::c;
 use crate::linux::fs::Inode;
-use crate::linux::task::{Caller, Prepared};
+use crate::linux::task::{Caller, RcuBox};
 use crate::vfs::mount::Mount;
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
@@ -75,21 +75,21 @@ impl AclCache {
         fileset: &OpenFileset,
         vnode: VnodeId,
         id: AclId,
-    ) -> Result<Prepared<Arc<ObjectAcl>>> {
+    ) -> Result<RcuBox<Arc<ObjectAcl>>> {
         let cached = self.0.lock()[usize::from(id.0[0])].clone().filter(|cached| cached.id == id);
         match cached {
-            Some(cached) => Prepared::new(cached),
+            Some(cached) => RcuBox::new(cached),
             None => self.add(fileset, fileset.acl_with_id(vnode, id)?),
         }
     }
 
     /// Readies an ACL, in the form in which it is stored, for an inode.
-    pub(crate) fn add(&self, fileset: &OpenFileset, acl: Acl) -> Result<Prepared<Arc<ObjectAcl>>> {
+    pub(crate) fn add(&self, fileset: &OpenFileset, acl: Acl) -> Result<RcuBox<Arc<ObjectAcl>>> {
         let id = AclId::of(acl.bytes());
         let new = Arc::new(ObjectAcl { id, acl, local_cell: fileset.local_cell() }, GFP_KERNEL)?;
         let slot = &mut self.0.lock()[usize::from(id.0[0])];
         slot.take_if(|other| other.id != id);
-        Prepared::new(slot.get_or_insert(new).clone())
+        RcuBox::new(slot.get_or_insert(new).clone())
     }
 }
 

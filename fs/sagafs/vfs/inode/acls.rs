@@ -3,7 +3,7 @@
 //! Listing and setting ACLs, as DFS has them or through the POSIX view.
 
 use super::access::bit;
-use super::permission::Standing;
+use super::permission::Authority;
 use crate::core::acl::posix::{self, Initial, PosixEntry, PosixTag};
 use crate::core::acl::{Access, Acl, Bundle, Site, BUNDLE_XATTR};
 use crate::core::format::{AclKind, FileType};
@@ -22,13 +22,13 @@ const POSIX_XATTRS: [&[u8]; 2] = [b"system.posix_acl_access", b"system.posix_acl
 /// A caller that has control of an inode, which is locked.
 struct Control<'a> {
     caller: &'a Caller<'a>,
-    standing: Standing,
+    authority: Authority,
 }
 
 impl<'a> Control<'a> {
     fn of(caller: &'a Caller<'a>) -> Result<Self> {
         caller.inode.check_not_hidden()?;
-        Ok(Self { caller, standing: caller.standing()? })
+        Ok(Self { caller, authority: caller.authority()? })
     }
 }
 
@@ -147,8 +147,8 @@ impl Inode {
         let stored = acl.map(|acl| acl.to_store(site.cell, is_directory)).transpose()?.flatten();
         let cached =
             stored.map(|stored| self.mount().store.acls.add(fileset, stored)).transpose()?;
-        self.disarm(control.standing)?;
-        let (now, kept_bits) = (self.now(), control.caller.bits_to_keep(control.standing));
+        self.remove_file_caps(control.authority)?;
+        let (now, kept_bits) = (self.now(), control.caller.bits_to_keep(control.authority));
         let permissions =
             self.with_space(|| fileset.set_object_acl(self.id(), acl, kept_bits, now))?;
         self.note_acl(AclKind::Object, cached.is_some());

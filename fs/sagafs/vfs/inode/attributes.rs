@@ -3,8 +3,8 @@
 //! stat, chmod and its kin, truncation, fsync and readlink.
 
 use super::flags::check_mutable;
-use super::idle;
-use super::permission::Standing;
+use super::permission::Authority;
+use super::unmounted;
 use crate::core::format::{FileFlags, FileType, Timestamp, VnodeId, COUNTER_MAX};
 use crate::core::{sys, Attributes};
 use crate::linux::c;
@@ -45,7 +45,7 @@ pub(crate) fn getattr(inode: &Inode, wanted: u32, stat: &mut c::kstat) -> Result
     stat.btime = summary.btime.into();
     stat.result_mask |= c::STATX_BTIME;
     if inode.is_mount_point() {
-        idle::show_root(inode, wanted, stat)
+        unmounted::show_root(inode, wanted, stat)
     } else {
         Ok(())
     }
@@ -65,17 +65,17 @@ fn check_request(caller: &Caller<'_>, request: &mut AttributeRequest<'_>) -> Res
     if asked & c::ATTR_TOUCH != 0 && caller.is_owner_in_doubt() && !caller.may_touch() {
         return Err(EACCES);
     }
-    if asked & NEED_CONTROL == 0 || caller.standing()? == Standing::Owner {
+    if asked & NEED_CONTROL == 0 || caller.authority()? == Authority::Owner {
         return request.check(0);
     }
     let has_mode = asked & c::ATTR_MODE != 0;
     if has_mode && *request.mode() & !caller.inode.mode() & (c::S_ISUID | c::S_ISGID) != 0 {
         return Err(EPERM);
     }
-    *request.mode() &= caller.bits_to_keep(Standing::Controller);
+    *request.mode() &= caller.bits_to_keep(Authority::Controller);
     request.check(asked & NEED_CONTROL)?;
     if has_mode {
-        caller.inode.disarm(Standing::Controller)
+        caller.inode.remove_file_caps(Authority::Controller)
     } else {
         Ok(())
     }
@@ -128,7 +128,7 @@ pub(crate) fn setattr(
 
 /// Makes an inode durable. `write_back` writes its dirty data and waits for it.
 pub(crate) fn fsync(inode: &Inode, data_only: bool, write_back: impl FnOnce() -> Result) -> Result {
-    inode.mount().store.check_up()?;
+    inode.mount().store.check_running()?;
     inode.data().syncs.fetch_add(1, Ordering::Relaxed);
     let written = write_back();
     inode.data().syncs.fetch_sub(1, Ordering::Relaxed);

@@ -63,8 +63,8 @@ pub(crate) fn get_flags(inode: &Inode) -> u32 {
 
 /// `wanted` is None for a request with more than flags. The inode is locked.
 pub(crate) fn set_flags(caller: &Caller<'_>, wanted: Option<u32>) -> Result {
-    // The VFS may have taken a namesake for the owner.
-    caller.standing()?;
+    // The VFS may have taken a local user for the foreign owner who has the same uid.
+    caller.authority()?;
     let (inode, wanted) = (caller.inode, wanted.ok_or(EOPNOTSUPP)?);
     let known = FLAGS.iter().filter(|flag| wanted & flag.1 != 0);
     if known.clone().map(|flag| flag.1).sum::<u32>() != wanted {

@@ -21,10 +21,10 @@ const BATCH: usize = 128;
 
 pub(crate) fn list(directory: &Inode, listing: &mut Listing<'_>) -> Result {
     let fileset = directory.fileset();
-    if *listing.memo == 0 {
-        *listing.memo = fileset.status(directory.id())?.next_offset;
+    if *listing.private == 0 {
+        *listing.private = fileset.status(directory.id())?.next_offset;
     }
-    let end = *listing.memo;
+    let end = *listing.private;
     let (mut names, mut entries) = (Vec::new(), Vec::<(usize, Entry)>::new());
     while listing.offset() < end {
         names.clear();

@@ -13,13 +13,13 @@ pub(crate) mod attributes;
 pub(crate) mod caller;
 pub(crate) mod export;
 pub(crate) mod flags;
-mod idle;
 pub(crate) mod listing;
 pub(crate) mod mount_point;
 pub(crate) mod namespace;
 pub(crate) mod original;
 pub(crate) mod permission;
 mod present;
+mod unmounted;
 pub(crate) mod xattr;
 
 use self::access::{bit, ObjectAcl};
@@ -62,7 +62,7 @@ pub(crate) struct Vnode {
     /// The rights to its entries that the task which has the directory locked was found to have.
     noted_rights: AtomicU32,
     /// The task that has the directory locked is trying a move, which is to be checked and not made.
-    pub(crate) is_rehearsing: AtomicBool,
+    pub(crate) in_dry_run: AtomicBool,
     /// How many mounts that came to this mount point after its target had changed may yet be
     /// detached. The inode's lock guards it.
     late_mounts: Atomic<i8>,
@@ -108,7 +108,7 @@ impl Vnode {
             flags: AtomicU8::new(0),
             is_past: AtomicBool::new(false),
             noted_rights: AtomicU32::new(0),
-            is_rehearsing: AtomicBool::new(false),
+            in_dry_run: AtomicBool::new(false),
             late_mounts: Atomic::new(0),
             entering: AtomicU64::new(0),
         })
@@ -166,7 +166,7 @@ fn load(
 impl SuperBlock {
     /// Logs that a vnode contradicts the rest of the fileset.
     pub(crate) fn corrupt(&self, id: VnodeId, problem: &str) -> Error {
-        self.data().complain(id, format_args!("{problem}; run fsck.sagafs"));
+        self.data().log_error(id, format_args!("{problem}; run fsck.sagafs"));
         EFSCORRUPTED
     }
 

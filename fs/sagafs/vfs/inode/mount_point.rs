@@ -9,12 +9,12 @@
 //! The VFS attaches a mount after we have returned it, so one for an old target can come late. The
 //! walk that attached it passes [`admit_walk`] next, which therefore also looks at the mount itself.
 
-use super::idle::{must_mount, only_looks};
+use super::unmounted::{must_mount, only_looks};
 use crate::core::sys::Severity;
 use crate::core::{Error as Cause, OpenFileset, Registry};
 use crate::linux::compat::{ELOOP, ESTALE};
 use crate::linux::fs::{Dentry, Inode, Locked};
-use crate::linux::mount::{Automounts, Instance, NewMount, Path, Position};
+use crate::linux::mount::{Automounts, Instance, NewMount, OwnedPath, Path};
 use crate::linux::{c, task};
 use crate::vfs::mount::{Mount, Past};
 use core::fmt::Arguments;
@@ -93,7 +93,7 @@ fn open_target(point: &Inode) -> Result<KBox<Instance>> {
         }
     })?;
     let past = if fileset.leads_only_to_reading() { Past::Entered } else { Past::No };
-    Mount::instance(store.another(), fileset, &name, past)
+    Mount::instance(store.for_new_mount(), fileset, &name, past)
 }
 
 /// Mounts the target of `point` once the device is thawed, if `check` accepts its id.
@@ -115,12 +115,12 @@ pub(super) fn mount_target(
 }
 
 /// A mount point that a walk has come to. This task has no inode locked.
-struct Point<'a> {
+struct MountPoint<'a> {
     path: Path<'a>,
     inode: &'a Inode,
 }
 
-impl<'a> Point<'a> {
+impl<'a> MountPoint<'a> {
     /// None if it has just ceased to be a mount point.
     fn new(path: Path<'a>) -> Option<Self> {
         Some(Self { path, inode: path.dentry().inode().filter(|inode| inode.is_mount_point())? })
@@ -133,18 +133,18 @@ impl<'a> Point<'a> {
 
     /// Whether anything is mounted here, in the walker's namespace.
     fn is_covered(&self) -> bool {
-        Position::new(self.path).descend()
+        OwnedPath::new(self.path).descend()
     }
 
     /// The id of the fileset at `position`, if that is of this aggregate.
-    fn fileset_at(&self, position: &Position) -> Option<u64> {
+    fn fileset_at(&self, position: &OwnedPath) -> Option<u64> {
         let mount = position.mount()?.super_block().data();
         Arc::ptr_eq(&mount.store, &self.inode.mount().store).then(|| mount.fileset.id().0)
     }
 
     /// Whether the mount here was made for this mount point, but for another target than `id`.
     fn has_other_mount(&self, id: u64) -> bool {
-        let mut position = Position::new(self.path);
+        let mut position = OwnedPath::new(self.path);
         position.descend()
             && position.mount().is_some_and(|mount| mount.has_flag(c::MNT_SHRINKABLE))
             && self.fileset_at(&position).is_some_and(|found| found != id)
@@ -186,7 +186,7 @@ impl<'a> Point<'a> {
 
     /// Refuses to mount the fileset `id` under itself, so that a tree of mount points is finite.
     fn check_ancestors(&self, id: u64) -> Result {
-        let mut position = Position::new(self.path);
+        let mut position = OwnedPath::new(self.path);
         for _ in 0..DEPTH_MAX {
             if self.fileset_at(&position) == Some(id) {
                 self.inode.explain_mount_point(format_args!("its fileset is mounted above it"));
@@ -203,7 +203,7 @@ impl<'a> Point<'a> {
 
 /// Lets a walk pass, with the present target mounted here unless the walk needs none.
 pub(crate) fn admit_walk(path: Path<'_>, is_current: bool) -> Result {
-    let Some(point) = Point::new(path) else { return Ok(()) };
+    let Some(point) = MountPoint::new(path) else { return Ok(()) };
     if point.is_covered() {
         point.check_attached()?;
         if !is_current || point.has_other_mount(path.dentry().recorded_key()) {
@@ -232,11 +232,11 @@ pub(crate) fn admit_walk(path: Path<'_>, is_current: bool) -> Result {
 /// None if the target changed meanwhile. The VFS gives the mount its parent's flags.
 pub(crate) fn automount(path: Path<'_>) -> Result<Option<NewMount>> {
     // On `EISDIR` the VFS takes it for an ordinary directory.
-    let point = Point::new(path).ok_or(EISDIR)?;
+    let point = MountPoint::new(path).ok_or(EISDIR)?;
     point.check_attached()?;
     let (parent, is_clone) = (point.inode.super_block(), point.inode.mount().is_write_protected());
     if is_clone && point.inode.fileset().leads_only_to_reading() {
-        path.mount().seal();
+        path.mount().make_read_only();
     }
     let read_only = path.mount().has_flag(c::MNT_READONLY) || (parent.read_only() && !is_clone);
     let attempt = |read_only| {

@@ -133,11 +133,11 @@ impl Inode {
 }
 
 /// Fails if the name, which may stand for nothing, must stay whatever the caller's rights.
-fn check_losable(name: Name<'_>) -> Result {
+fn check_removable(name: Name<'_>) -> Result {
     let Some(inode) = name.dentry().inode() else { return Ok(()) };
     if name.directory.mode() & c::S_ISVTX != 0 {
         // This is the part of the sticky bit's rule that the VFS cannot judge.
-        name.directory.check_no_namesake().and_then(|()| inode.check_no_namesake())?;
+        name.directory.check_no_uid_collision().and_then(|()| inode.check_no_uid_collision())?;
     }
     (!name.dentry().is_guarded()).then_some(()).ok_or(EPERM)
 }
@@ -159,7 +159,7 @@ pub(crate) fn check_move(
     };
     has(from, Rights::DELETE, Rights::INSERT, refills)?;
     to.map_or(Ok(()), |to| has(to, Rights::INSERT, Rights::DELETE, to.dentry().inode().is_some()))?;
-    check_losable(from).and_then(|()| to.map_or(Ok(()), check_losable))
+    check_removable(from).and_then(|()| to.map_or(Ok(()), check_removable))
 }
 
 /// Follows a change to `names`, for the mount option `dirsync` and chattr's `D`. After an error the
@@ -234,7 +234,7 @@ fn make(
 }
 
 pub(crate) fn link(name @ Name { directory, bytes, .. }: Name<'_>, inode: &Inode) -> Result {
-    directory.check_noted_rights(Rights::INSERT).and_then(|()| inode.check_no_namesake())?;
+    directory.check_noted_rights(Rights::INSERT).and_then(|()| inode.check_no_uid_collision())?;
     let change = begin_change(directory)?;
     let now = directory.now().max(inode.now());
     directory.with_space(|| directory.fileset().link(directory.id(), bytes, inode.id(), now))?;
@@ -247,8 +247,8 @@ pub(crate) fn link(name @ Name { directory, bytes, .. }: Name<'_>, inode: &Inode
 
 pub(crate) fn remove(name @ Name { directory, bytes, .. }: Name<'_>) -> Result {
     let inode = name.dentry().inode().ok_or(ENOENT)?;
-    directory.check_noted_rights(Rights::DELETE).and_then(|()| check_losable(name))?;
-    directory.check_not_rehearsing()?;
+    directory.check_noted_rights(Rights::DELETE).and_then(|()| check_removable(name))?;
+    directory.decline_dry_run()?;
     let change = begin_change(directory)?;
     inode.check_linked()?;
     inode.check_not_mount_point()?;
@@ -271,7 +271,7 @@ pub(crate) fn rename(idmap: &Idmap, from: Name<'_>, to: Name<'_>, flags: u32) ->
         return Err(EINVAL);
     }
     check_move(idmap, from, Some(to), has_whiteout || exchange)?;
-    from.directory.check_not_rehearsing()?;
+    from.directory.decline_dry_run()?;
     let change = begin_change(inode)?;
     let (caller, replace) =
         (Caller { idmap, inode: from.directory }, flags & c::RENAME_NOREPLACE == 0);

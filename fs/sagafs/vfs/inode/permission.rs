@@ -13,7 +13,7 @@ use crate::core::XattrMode;
 use crate::linux::c;
 use crate::linux::compat::ENODATA;
 use crate::linux::fs::Inode;
-use crate::linux::task::{self, Caller, Prepared};
+use crate::linux::task::{self, Caller, RcuBox};
 use crate::vfs::mount::busy;
 use core::sync::atomic::{fence, Ordering};
 use kernel::error::to_result;
@@ -22,7 +22,7 @@ use kernel::sync::Arc;
 
 /// Why a caller may change an inode's mode, times and ACLs.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Standing {
+pub(crate) enum Authority {
     /// It is the local owner, or privileged.
     Owner,
     /// It has the control right.
@@ -31,7 +31,7 @@ pub(crate) enum Standing {
 
 impl Inode {
     /// Follows a change to the object ACL, and so to the mode. The inode is locked.
-    pub(crate) fn set_acl(&self, acl: Option<Prepared<Arc<ObjectAcl>>>, permissions: u16) {
+    pub(crate) fn set_acl(&self, acl: Option<RcuBox<Arc<ObjectAcl>>>, permissions: u16) {
         // No ACL is read with a right that only the other's mode has: one who reads the new ACL
         // finds this mode or the next, and one who finds the next sees that the ACL has changed.
         self.set_permissions(self.mode() & permissions);
@@ -48,14 +48,14 @@ impl Inode {
 
     /// Fails if the VFS may have let the caller past a rule for owners only because its local uid
     /// is the number under which this inode's foreign owner is stored.
-    pub(crate) fn check_no_namesake(&self) -> Result {
-        let is_namesake = FOREIGN_IDS.contains(&task::kernel_uid()) && self.has_foreign_owner();
-        (!is_namesake).then_some(()).ok_or(EPERM)
+    pub(crate) fn check_no_uid_collision(&self) -> Result {
+        let collides = FOREIGN_IDS.contains(&task::kernel_uid()) && self.has_foreign_owner();
+        (!collides).then_some(()).ok_or(EPERM)
     }
 
     /// Takes away a program's capabilities, as [`Caller::bits_to_keep`] does its set-id bits.
-    pub(crate) fn disarm(&self, standing: Standing) -> Result {
-        if standing == Standing::Owner || !self.is(FileType::Regular) {
+    pub(crate) fn remove_file_caps(&self, authority: Authority) -> Result {
+        if authority == Authority::Owner || !self.is(FileType::Regular) {
             return Ok(());
         }
         match self.store_xattr(b"security.capability", None, XattrMode::Replace) {
@@ -96,7 +96,7 @@ impl Caller<'_> {
     /// Whether it may set the times to now without owning the inode.
     pub(crate) fn may_touch(&self) -> bool {
         self.rights().is_some_and(|rights| rights.contains(Rights::WRITE))
-            || self.standing().is_ok()
+            || self.authority().is_ok()
     }
 
     /// Fails unless the caller, who has passed `permission` for the directory, also has `wanted`.
@@ -111,7 +111,7 @@ impl Caller<'_> {
     }
 
     /// Fails unless the caller has control.
-    pub(crate) fn standing(&self) -> Result<Standing> {
+    pub(crate) fn authority(&self) -> Result<Authority> {
         let is_owner = match self.is_owner_in_doubt() {
             true => self.overrides(c::CAP_FOWNER),
             false => self.passes_for_owner(),
@@ -119,16 +119,16 @@ impl Caller<'_> {
         let has_control =
             || self.inode.data().acl.read(|acl| self.rights_by(acl)).contains(Rights::CONTROL);
         match is_owner {
-            true => Ok(Standing::Owner),
-            false => has_control().then_some(Standing::Controller).ok_or(EPERM),
+            true => Ok(Authority::Owner),
+            false => has_control().then_some(Authority::Controller).ok_or(EPERM),
         }
     }
 
     /// The bits above the nine that may stay when the caller changes the mode. A program whose
     /// rights someone else has changed must not go on running as its owner.
-    pub(crate) fn bits_to_keep(&self, standing: Standing) -> u16 {
-        match standing {
-            Standing::Controller if !self.inode.is(FileType::Directory) => {
+    pub(crate) fn bits_to_keep(&self, authority: Authority) -> u16 {
+        match authority {
+            Authority::Controller if !self.inode.is(FileType::Directory) => {
                 !(c::S_ISUID | c::S_ISGID)
             }
             _ if self.may_keep_setgid() => u16::MAX,
@@ -137,7 +137,7 @@ impl Caller<'_> {
     }
 
     /// Whether a capability makes up for the rights in `wanted`, as it would for the mode.
-    fn is_excused(&self, wanted: Rights) -> bool {
+    fn is_overridden(&self, wanted: Rights) -> bool {
         let is_directory = self.inode.is(FileType::Directory);
         let only_reads =
             if is_directory { !wanted.contains(Rights::WRITE) } else { wanted == Rights::READ };
@@ -167,7 +167,7 @@ pub(crate) fn permission(caller: &Caller<'_>, mask: c_int) -> Result {
         inode.data().noted_rights.store(noted.unwrap_or(both).0, Ordering::Relaxed);
     }
     let judge = |rights: Rights| {
-        (rights.contains(wanted) || caller.is_excused(wanted)).then_some(()).ok_or(EACCES)
+        (rights.contains(wanted) || caller.is_overridden(wanted)).then_some(()).ok_or(EACCES)
     };
     match rights {
         Some(rights) => judge(rights)?,

@@ -2,13 +2,13 @@
 
 //! Extended attributes.
 
-use super::{acls, idle};
+use super::{acls, unmounted};
 use crate::core::acl::BUNDLE_XATTR;
 use crate::core::format::{AclKind, MOUNT_POINT_XATTR};
 use crate::core::{sys, Registry, XattrMode};
 use crate::linux::c;
 use crate::linux::compat::ENODATA;
-use crate::linux::fs::{Answer, Dentry, Inode};
+use crate::linux::fs::{Dentry, Inode, XattrBuffer};
 use crate::linux::task::{self, Caller};
 use crate::vfs::mount::busy::begin_change;
 use core::sync::atomic::Ordering;
@@ -75,10 +75,10 @@ impl Inode {
     }
 }
 
-pub(crate) fn listxattr(dentry: &Dentry, answer: &mut Answer) -> Result {
+pub(crate) fn listxattr(dentry: &Dentry, answer: &mut XattrBuffer) -> Result {
     let inode = dentry.inode().ok_or(ENOENT)?;
     if inode.is_mount_point() && !task::is_kernel_thread() {
-        return idle::list_root_xattrs(dentry, inode, answer);
+        return unmounted::list_root_xattrs(dentry, inode, answer);
     }
     let is_privileged = task::may_see_trusted();
     let mut show = |name: &[u8]| {

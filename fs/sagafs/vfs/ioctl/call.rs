@@ -46,7 +46,7 @@ impl<'a> Call<'a> {
             return Err(EPERM);
         }
         if self.inode().mode() & c::S_ISVTX != 0 {
-            self.caller().standing()?;
+            self.caller().authority()?;
         }
         self.caller().check(c::MAY_WRITE | c::MAY_EXEC)
     }

@@ -18,7 +18,7 @@ use crate::vfs::mount::super_block::sync;
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 
-/// How often a batch is rehearsed while others change its names.
+/// How often a batch is tried while others change its names.
 const ATTEMPTS: usize = 8;
 
 /// The name of the attribute that holds a token.

@@ -43,7 +43,7 @@ pub(crate) fn shut_down(store: &Store, call: &Call<'_>) -> Result {
         uapi::FS_SHUTDOWN_FLAGS_NOLOGFLUSH => (false, false),
         _ => return Err(EINVAL),
     };
-    if store.check_up().is_err() {
+    if store.check_running().is_err() {
         return Ok(());
     }
     if saves_data {

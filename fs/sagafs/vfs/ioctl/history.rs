@@ -81,7 +81,7 @@ pub(crate) fn open(call: &Call<'_>) -> Result<usize> {
     let past = Past::Of(here.mount().into());
     super::past::open(
         here,
-        Mount::instance(mount.store.another(), clone, &name, past)?,
+        Mount::instance(mount.store.for_new_mount(), clone, &name, past)?,
         text(&request.path)?,
     )
 }

@@ -17,7 +17,7 @@ pub(crate) fn mark(call: &Call<'_>, io: &mut uapi::sagafs_mark) -> Result {
     let (mask, marks) = (FileFlags::from_bits(io.set | io.clear)?, FileFlags::from_bits(io.set)?);
     if mask != FileFlags::default() {
         call.locked(|| {
-            call.caller().standing().and_then(|_| check_mutable(inode))?;
+            call.caller().authority().and_then(|_| check_mutable(inode))?;
             let (_change, old) = (begin_change(inode)?, inode.flags());
             inode.store_flags(old.replacing(mask, marks))?;
             let is_guarded = marks.has(FileFlags::GUARDED);

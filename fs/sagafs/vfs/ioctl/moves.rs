@@ -3,7 +3,7 @@
 //! Many renames and unlinks as one.
 //!
 //! Most of the VFS's checks, and those of the security modules, are reached only through
-//! `vfs_rename` and `vfs_unlink`. So each move is *rehearsed*: it goes through them, and our own
+//! `vfs_rename` and `vfs_unlink`. So each move has a *dry run*: it goes through them, and our own
 //! method declines it at the last moment. Then every inode is locked, the names are found to be as
 //! they were, the filesystem makes all the moves, and the VFS's caches and watchers are told.
 //!
@@ -14,7 +14,7 @@ use crate::core::format::{check_name, FileType};
 use crate::core::sys::{self, sort_by_key};
 use crate::linux::c;
 use crate::linux::compat::{ECANCELED, ELOOP};
-use crate::linux::fs::{Dentry, Inode, Locks, Name, Recall, Seen, Topology};
+use crate::linux::fs::{Delegation, Dentry, Inode, Locks, Name, NameSnapshot, RenameLock};
 use crate::linux::mount::{Idmap, Path};
 use crate::linux::task::{check_alive, Caller};
 use crate::vfs::inode::namespace::check_move;
@@ -63,10 +63,10 @@ impl<E: Into<Error>> From<E> for Refusal {
 }
 
 /// The old name and, unless it is an unlink, the new one.
-struct Rehearsed(Seen, Option<Seen>);
+struct CheckedMove(NameSnapshot, Option<NameSnapshot>);
 
-impl Rehearsed {
-    fn names(&self) -> impl Iterator<Item = &Seen> {
+impl CheckedMove {
+    fn names(&self) -> impl Iterator<Item = &NameSnapshot> {
         [Some(&self.0), self.1.as_ref()].into_iter().flatten()
     }
 
@@ -90,32 +90,32 @@ pub(crate) struct Step<'a> {
     pub(crate) target: Option<&'a Inode>,
 }
 
-/// Moves that have been rehearsed. The mount must be writable for as long as this exists.
+/// Moves that passed a dry run. The mount must be writable while the batch exists.
 pub(crate) struct Batch<'a> {
     target: Path<'a>,
     source: ARef<Dentry>,
     /// By [`Side`], the directory of the last path, with its text. Moves tend to come directory by
     /// directory.
     last: [Option<(sys::Vec<u8>, ARef<Dentry>)>; 2],
-    moves: KVVec<Rehearsed>,
+    moves: KVVec<CheckedMove>,
 }
 
 impl Inode {
     /// The last check of a rename or an unlink, in this directory, which is locked.
-    pub(crate) fn check_not_rehearsing(&self) -> Result {
-        if !self.data().is_rehearsing.load(Relaxed) {
+    pub(crate) fn decline_dry_run(&self) -> Result {
+        if !self.data().in_dry_run.load(Relaxed) {
             return Ok(());
         }
-        // Clearing it tells the rehearsal that the error is this one.
-        self.data().is_rehearsing.store(false, Relaxed);
+        // Clearing the flag tells `dry_run` that every other check has passed.
+        self.data().in_dry_run.store(false, Relaxed);
         Err(ECANCELED)
     }
 
     /// Runs `attempt`, which calls the VFS on this locked directory, and says how its checks went.
-    fn rehearse(&self, attempt: &mut dyn FnMut() -> Result) -> Result {
-        self.data().is_rehearsing.store(true, Relaxed);
+    fn dry_run(&self, attempt: &mut dyn FnMut() -> Result) -> Result {
+        self.data().in_dry_run.store(true, Relaxed);
         let outcome = attempt();
-        if self.data().is_rehearsing.swap(false, Relaxed) {
+        if self.data().in_dry_run.swap(false, Relaxed) {
             outcome
         } else {
             Ok(())
@@ -167,33 +167,33 @@ impl<'a> Batch<'a> {
         }
         let (from, to) = (self.split(from)?, to.map(|to| self.split(to)).transpose()?);
         let (mount, directory) = (self.target.mount(), from.0.inode().ok_or(ENOENT)?);
-        let judge = |attempt: &mut dyn FnMut() -> Result| directory.rehearse(attempt);
+        let judge = |attempt: &mut dyn FnMut() -> Result| directory.dry_run(attempt);
         let from = (mount.at(&from.0)?, from.1);
         loop {
             pause()?;
-            let attempt = Recall::around(|recall| match &to {
-                Some(to) => recall.rename([from, (mount.at(&to.0)?, to.1)], judge),
-                None => recall.unlink(from, judge),
+            let attempt = Delegation::around(|delegation| match &to {
+                Some(to) => delegation.rename([from, (mount.at(&to.0)?, to.1)], judge),
+                None => delegation.unlink(from, judge),
             });
             if let Some((from, to)) = attempt?.transpose()? {
-                return Ok(self.moves.push(Rehearsed(from, to), GFP_KERNEL_ACCOUNT)?);
+                return Ok(self.moves.push(CheckedMove(from, to), GFP_KERNEL_ACCOUNT)?);
             }
         }
     }
 
     /// Locks all the inodes, and the target directory, and lets `make` make the moves. It fails
-    /// with `EAGAIN` if they must be rehearsed again.
+    /// with `EAGAIN` if the dry runs must be repeated.
     pub(crate) fn finish(
         self,
         make: impl FnOnce(&[Step<'_>]) -> Result<(), Refusal>,
     ) -> Result<(), Refusal> {
-        let outcome = Recall::around(|recall| {
-            let topology = Topology::lock(self.target.mount().super_block())?;
-            let order = self.lock_order(&topology)?;
-            self.check_independent(&topology)?;
-            let mut locks = Locks::take(&topology, order)?;
-            make(&self.check_again(&locks, recall)?)?;
-            for Rehearsed(from, to) in self.moves.iter().filter(|entry| !entry.is_idle()) {
+        let outcome = Delegation::around(|delegation| {
+            let rename_lock = RenameLock::lock(self.target.mount().super_block())?;
+            let order = self.lock_order(&rename_lock)?;
+            self.check_independent(&rename_lock)?;
+            let mut locks = Locks::take(&rename_lock, order)?;
+            make(&self.check_again(&locks, delegation)?)?;
+            for CheckedMove(from, to) in self.moves.iter().filter(|entry| !entry.is_idle()) {
                 locks.follow(from, to.as_ref());
             }
             Ok(())
@@ -202,7 +202,7 @@ impl<'a> Batch<'a> {
     }
 
     /// Each move was checked alone, which holds for all only if none affects another.
-    fn check_independent(&self, topology: &Topology<'_>) -> Result<(), Refusal> {
+    fn check_independent(&self, rename_lock: &RenameLock<'_>) -> Result<(), Refusal> {
         let mut names = KVVec::with_capacity(2 * self.moves.len(), GFP_KERNEL_ACCOUNT)?;
         for (index, entry) in self.moves.iter().enumerate() {
             for name in entry.names() {
@@ -218,11 +218,11 @@ impl<'a> Batch<'a> {
         }
         let mut checked = ptr::null_mut();
         for (index, entry) in self.moves.iter().enumerate() {
-            let Some(parent) = entry.1.as_ref().map(Seen::parent) else { continue };
+            let Some(parent) = entry.1.as_ref().map(NameSnapshot::parent) else { continue };
             let moves =
                 |it: &Dentry| names.binary_search_by_key(&it.as_raw(), |name| name.0).is_ok();
             let is_new = core::mem::replace(&mut checked, parent.as_raw()) != parent.as_raw();
-            if is_new && topology.lineage(parent).any(moves) {
+            if is_new && rename_lock.ancestors(parent).any(moves) {
                 return Err(Refusal::of(index, EINVAL, "it goes into a directory that moves"));
             }
             pause()?;
@@ -231,7 +231,7 @@ impl<'a> Batch<'a> {
     }
 
     /// Each inode once, with its depth if it is a directory.
-    fn lock_order<'s>(&'s self, topology: &Topology<'_>) -> Result<KVVec<(usize, &'s Inode)>> {
+    fn lock_order<'s>(&'s self, rename_lock: &RenameLock<'_>) -> Result<KVVec<(usize, &'s Inode)>> {
         let (mut order, mut recent) = (KVVec::new(), [ptr::null_mut(); 2]);
         let mut add = |dentry: &Dentry, inode: &'s Inode| {
             let depth = match inode.is(FileType::Directory) {
@@ -239,7 +239,7 @@ impl<'a> Batch<'a> {
                 true => {
                     recent = [inode.as_raw(), recent[0]];
                     pause()?;
-                    let depth = topology.lineage(dentry).skip(1).take(DEPTH_MAX + 1).count();
+                    let depth = rename_lock.ancestors(dentry).skip(1).take(DEPTH_MAX + 1).count();
                     (depth <= DEPTH_MAX).then_some(depth).ok_or(ELOOP)?
                 }
                 false => usize::MAX,
@@ -247,7 +247,7 @@ impl<'a> Batch<'a> {
             order.push((depth, inode), GFP_KERNEL_ACCOUNT).map_err(Error::from)
         };
         add(self.target.dentry(), self.target.dentry().inode().ok_or(ENOENT)?)?;
-        for name in self.moves.iter().flat_map(Rehearsed::names) {
+        for name in self.moves.iter().flat_map(CheckedMove::names) {
             // A name that has lost its place says nothing of its inode's depth.
             name.is_current().then_some(()).ok_or(EAGAIN)?;
             add(name.parent(), name.parent().inode().ok_or(ENOENT)?)?;
@@ -259,11 +259,11 @@ impl<'a> Batch<'a> {
         Ok(order)
     }
 
-    /// Repeats the checks whose outcome others can have changed since the rehearsal.
+    /// Repeats the checks whose outcome others can have changed since the dry run.
     fn check_again<'s>(
         &'s self,
         locks: &'s Locks<'_>,
-        recall: &mut Recall,
+        delegation: &mut Delegation,
     ) -> Result<KVVec<Step<'s>>, Refusal> {
         let mut steps = KVVec::with_capacity(self.moves.len(), GFP_KERNEL_ACCOUNT)?;
         for (index, entry) in self.moves.iter().enumerate() {
@@ -272,7 +272,7 @@ impl<'a> Batch<'a> {
             let step =
                 Step { from, inode: entry.0.inode().ok_or(ENOENT)?, to, target: entry.target() };
             if !entry.is_idle() {
-                let checked = check_locked(self.target.mount().idmap(), &step, recall);
+                let checked = check_locked(self.target.mount().idmap(), &step, delegation);
                 checked.map_err(|error| Refusal::of(index, error, ""))?;
             }
             steps.push(step, GFP_KERNEL_ACCOUNT)?;
@@ -285,7 +285,7 @@ impl<'a> Batch<'a> {
 fn check_locked(
     idmap: &Idmap,
     &Step { from, inode, to, target }: &Step<'_>,
-    recall: &mut Recall,
+    delegation: &mut Delegation,
 ) -> Result {
     let (is_directory, names) =
         (inode.is(FileType::Directory), [Some(from), to].into_iter().flatten());
@@ -300,13 +300,13 @@ fn check_locked(
         return Err(EBUSY);
     }
     let stays = to.is_some() && arrives_in.is_none();
-    recall.check(
+    delegation.check(
         from.directory,
         if stays { c::LEASE_BREAK_DIR_RENAME } else { c::LEASE_BREAK_DIR_DELETE },
     )?;
-    arrives_in.map_or(Ok(()), |to| recall.check(to, c::LEASE_BREAK_DIR_CREATE))?;
+    arrives_in.map_or(Ok(()), |to| delegation.check(to, c::LEASE_BREAK_DIR_CREATE))?;
     [Some(inode), target].into_iter().flatten().filter(|_| !is_directory).try_for_each(|inode| {
         inode.wait_for_direct_io();
-        recall.check(inode, 0)
+        delegation.check(inode, 0)
     })
 }

@@ -4,7 +4,7 @@
 
 use super::options::Options;
 use super::store::Store;
-use super::stores::{Lease, Stores};
+use super::stores::{StoreRef, Stores};
 use super::{Mount, Past};
 use crate::core::format::{FileType, VnodeId};
 use crate::core::{self as saga, Aggregate, OpenFileset, OpenOptions};
@@ -19,7 +19,7 @@ const RECOVERY_DIFFERS: &str = "all mounts of an aggregate must agree on norecov
 
 impl Mount {
     #[inline(never)]
-    fn open(context: &Context, options: &Options, store: Lease) -> Result<KBox<Instance>> {
+    fn open(context: &Context, options: &Options, store: StoreRef) -> Result<KBox<Instance>> {
         let (aggregate, mut name) = (store.aggregate(), options.fileset());
         let by_id;
         if let Some(id) = options.id {
@@ -50,7 +50,10 @@ impl Mount {
         if !self.was_writable.xchg(true, Relaxed) {
             // An orphan that stays costs only space, which is no reason to keep users out.
             if let Err(cause) = self.fileset.reclaim_orphans() {
-                self.complain(VnodeId::ROOT, format_args!("could not free deleted files: {cause}"));
+                self.log_error(
+                    VnodeId::ROOT,
+                    format_args!("could not free deleted files: {cause}"),
+                );
             }
         }
         Ok(())
@@ -89,7 +92,7 @@ pub(crate) fn open(
     source: &Source<'_>,
 ) -> Result<KBox<Instance>> {
     let options = context.options();
-    let store = Stores::lease(stores, source.number(), |entry| {
+    let store = Stores::get_or_open(stores, source.number(), |entry| {
         let how = OpenOptions { skip_recovery: options.skip_recovery, ..Default::default() };
         let aggregate = Aggregate::open(source.claim()?, &how);
         Store::new(entry, aggregate.map_err(|cause| refuse(context, cause))?)
@@ -103,7 +106,7 @@ pub(crate) fn open(
 /// Loads the root directory of a new superblock, and readies it for use.
 pub(crate) fn start(context: &Context, sb: &SuperBlock) -> Result<ARef<Inode>> {
     let mount = sb.data();
-    // A rename since the fileset was opened did not find it in the roster.
+    // A rename since the fileset was opened did not find this superblock in the list.
     mount.store.visit(mount.fileset.id().0, Mount::refresh_name);
     let root = sb.inode(VnodeId::ROOT, FileType::Directory).map_err(|error| {
         context.refuse(error, format_args!("cannot read the root directory; run fsck.sagafs"))
@@ -141,7 +144,7 @@ pub(crate) fn mount_again(context: &Context, sb: &SuperBlock) -> Result<bool> {
 pub(crate) fn stop(sb: &SuperBlock) {
     let mount = sb.data();
     if let Err(cause) = mount.stop_writing() {
-        mount.complain(VnodeId::ROOT, format_args!("the unmount's checkpoint failed: {cause}"));
+        mount.log_error(VnodeId::ROOT, format_args!("the unmount's checkpoint failed: {cause}"));
         mount.store.writers.lock().forget();
     }
 }

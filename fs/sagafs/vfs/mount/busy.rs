@@ -78,7 +78,7 @@ impl Drop for Change<'_> {
 /// Every change that a caller makes to the fileset is made while the result exists. The caller takes
 /// no inode's lock meanwhile.
 pub(crate) fn begin_change(inode: &Inode) -> Result<Change<'_>> {
-    check_up(inode)?;
+    check_running(inode)?;
     let turnstile = inode.fileset().turnstile();
     while let Err(closed) = turnstile.enter() {
         if closed.is_gone() {
@@ -86,7 +86,7 @@ pub(crate) fn begin_change(inode: &Inode) -> Result<Change<'_>> {
         }
         wait_for_change(turnstile.word(), closed.0)?;
     }
-    inode.mount().traffic.changes.add(0);
+    inode.mount().io_counts.changes.add(0);
     Ok(Change(turnstile))
 }
 
@@ -100,6 +100,6 @@ pub(crate) fn wait_while_busy(inode: &Inode) -> Result {
 }
 
 /// Fails if the aggregate was shut down.
-pub(crate) fn check_up(inode: &Inode) -> Result {
-    inode.mount().store.check_up()
+pub(crate) fn check_running(inode: &Inode) -> Result {
+    inode.mount().store.check_running()
 }

@@ -28,7 +28,7 @@ const AGGREGATE: &[Counter<Shared<Aggregate>>] = &[
     (c"dropped_changes", |it| it.volume.statistics().dropped_changes),
 ];
 
-const FILESET: &[Counter<Arc<Traffic>>] = &[
+const FILESET: &[Counter<Arc<IoCounts>>] = &[
     (c"reads", |it| it.reads.sum().events),
     (c"read_bytes", |it| it.reads.sum().bytes),
     (c"writes", |it| it.writes.sum().events),
@@ -37,16 +37,16 @@ const FILESET: &[Counter<Arc<Traffic>>] = &[
 ];
 
 /// What callers have asked of one fileset.
-pub(crate) struct Traffic {
+pub(crate) struct IoCounts {
     pub(crate) reads: Tally,
     pub(crate) writes: Tally,
     pub(crate) changes: Tally,
 }
 
 struct Shown {
-    traffic: Arc<Traffic>,
+    io_counts: Arc<IoCounts>,
     superblocks: usize,
-    _folder: Counters<Arc<Traffic>>,
+    _folder: Counters<Arc<IoCounts>>,
 }
 
 /// The folder of an aggregate, and those within it.
@@ -67,23 +67,23 @@ impl Folders {
 
     /// The counts of a fileset, which are shown until each call is undone by [`Self::hide`].
     #[inline(never)]
-    pub(super) fn show(&self, id: u64) -> Result<Arc<Traffic>> {
+    pub(super) fn show(&self, id: u64) -> Result<Arc<IoCounts>> {
         let mut filesets = self.filesets.lock();
         if let Some(shown) = filesets.get_mut(&id) {
             shown.superblocks += 1;
-            return Ok(shown.traffic.clone());
+            return Ok(shown.io_counts.clone());
         }
-        let traffic =
-            Traffic { reads: Tally::new()?, writes: Tally::new()?, changes: Tally::new()? };
-        let (traffic, name) =
-            (Arc::new(traffic, GFP_KERNEL)?, CString::try_from_fmt(fmt!("{:016x}", id))?);
-        let _folder = Counters::publish_in(&self.top, &name, &traffic, FILESET)?;
+        let io_counts =
+            IoCounts { reads: Tally::new()?, writes: Tally::new()?, changes: Tally::new()? };
+        let (io_counts, name) =
+            (Arc::new(io_counts, GFP_KERNEL)?, CString::try_from_fmt(fmt!("{:016x}", id))?);
+        let _folder = Counters::publish_in(&self.top, &name, &io_counts, FILESET)?;
         filesets.try_create_and_insert(
             id,
-            Shown { traffic: traffic.clone(), superblocks: 1, _folder },
+            Shown { io_counts: io_counts.clone(), superblocks: 1, _folder },
             GFP_KERNEL,
         )?;
-        Ok(traffic)
+        Ok(io_counts)
     }
 
     pub(super) fn hide(&self, id: u64) {

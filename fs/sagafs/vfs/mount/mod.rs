@@ -5,15 +5,15 @@
 pub(crate) mod attach;
 pub(crate) mod busy;
 mod counters;
+mod mounted;
 pub(crate) mod options;
-mod roster;
 pub(crate) mod store;
 pub(crate) mod stores;
 pub(crate) mod super_block;
 mod writers;
 
-use self::counters::Traffic;
-use self::stores::Lease;
+use self::counters::IoCounts;
+use self::stores::StoreRef;
 use crate::core::format::{FilesetName, VnodeId};
 use crate::core::sys::Severity;
 use crate::core::OpenFileset;
@@ -41,7 +41,7 @@ pub(crate) enum Past {
 /// The state of one superblock. Its flags change only under `s_umount`.
 pub(crate) struct Mount {
     pub(crate) fileset: OpenFileset,
-    pub(crate) store: Lease,
+    pub(crate) store: StoreRef,
     /// What file handles know the fileset by.
     pub(crate) public_id: u64,
     pub(crate) original: Original,
@@ -62,7 +62,7 @@ pub(crate) struct Mount {
     pub(crate) newest_damaged: Atomic<u64>,
     /// The `st_dev` of its mount points.
     pub(crate) mount_points: AnonymousDevice,
-    pub(crate) traffic: Arc<Traffic>,
+    pub(crate) io_counts: Arc<IoCounts>,
     past: Past,
 }
 
@@ -75,7 +75,7 @@ impl Drop for Mount {
 impl Mount {
     #[inline(never)]
     pub(crate) fn instance(
-        store: Lease,
+        store: StoreRef,
         fileset: OpenFileset,
         name: &[u8],
         past: Past,
@@ -99,7 +99,7 @@ impl Mount {
                 original: Original::new()?,
                 mount_points: AnonymousDevice::new()?,
                 // Nothing may fail after this.
-                traffic: store.folders.show(public_id)?,
+                io_counts: store.folders.show(public_id)?,
                 is_writing: AtomicFlag::new(false),
                 was_writable: AtomicFlag::new(false),
                 was_made_read_only: AtomicFlag::new(false),
@@ -113,7 +113,7 @@ impl Mount {
         )
     }
 
-    /// Follows a rename. The roster's visits run one at a time, so the newest name is stored last.
+    /// Called after a rename. Calls run one at a time, so the newest name is stored last.
     pub(crate) fn refresh_name(&self) {
         let name = self.fileset.name();
         if !name.is_empty() {
@@ -122,7 +122,7 @@ impl Mount {
     }
 
     /// Logs an error about a vnode of this fileset.
-    pub(crate) fn complain(&self, vnode: VnodeId, line: Arguments<'_>) {
+    pub(crate) fn log_error(&self, vnode: VnodeId, line: Arguments<'_>) {
         self.fileset.log(Severity::Error, vnode, line);
     }
 

@@ -3,14 +3,14 @@
 //! An open aggregate with what Linux runs for it. All the mounts of its filesets share one.
 
 use super::counters::Folders;
-use super::stores::Listed;
+use super::stores::TableEntry;
 use super::writers::Writers;
 use crate::core::sys::{self, Device, Severity, Shared};
 use crate::core::{Aggregate, Alarm};
 use crate::linux::block::Queue;
 use crate::linux::compat::{EFSCORRUPTED, ESHUTDOWN};
 use crate::linux::mm::Shrinker;
-use crate::linux::mount::{Automounts, Roster};
+use crate::linux::mount::{Automounts, SuperList};
 use crate::linux::task::{Job, Thread};
 use crate::vfs::file::lanes::Lanes;
 use crate::vfs::file::neighbours::Neighbours;
@@ -36,13 +36,13 @@ pub(crate) struct Store {
     pub(crate) lanes: Pin<KBox<Lanes>>,
     pub(crate) neighbours: Pin<KBox<Neighbours>>,
     /// The superblocks, by the ids of their filesets.
-    pub(crate) mounts: Arc<Roster>,
+    pub(crate) mounts: Arc<SuperList>,
     pub(crate) automounts: Pin<KBox<Automounts>>,
     pub(crate) writers: Pin<KBox<Mutex<Writers>>>,
     /// While it is held, no name of a fileset changes its meaning.
     pub(crate) names: Arc<Mutex<()>>,
     pub(crate) handles: Pin<KBox<Handles>>,
-    _maintainer: Thread<Maintainer>,
+    _committer: Thread<Committer>,
     _cleaner: Thread<Cleaner>,
     _shrinker: Shrinker,
     pub(super) folders: Folders,
@@ -51,14 +51,14 @@ pub(crate) struct Store {
     administrators: AtomicU32,
     discard: AtomicFlag,
     is_shut_down: AtomicBool,
-    open: Open,
-    entry: Listed,
+    open: OpenAggregate,
+    entry: TableEntry,
 }
 
 /// Tries the last checkpoint again when it is dropped, if the last read-write mount failed to.
-struct Open(Shared<Aggregate>);
+struct OpenAggregate(Shared<Aggregate>);
 
-impl Drop for Open {
+impl Drop for OpenAggregate {
     fn drop(&mut self) {
         if let Err(cause) = self.0.stop_writing() {
             let device = self.0.volume.device();
@@ -69,10 +69,10 @@ impl Drop for Open {
 
 impl Store {
     #[inline(never)]
-    pub(crate) fn new(entry: Listed, aggregate: Shared<Aggregate>) -> Result<Arc<Self>> {
+    pub(crate) fn new(entry: TableEntry, aggregate: Shared<Aggregate>) -> Result<Arc<Self>> {
         let device = aggregate.volume.device();
-        let mounts = Roster::new()?;
-        let maintainer = Maintainer { aggregate: aggregate.clone(), mounts: mounts.clone() };
+        let mounts = SuperList::new()?;
+        let committer = Committer { aggregate: aggregate.clone(), mounts: mounts.clone() };
         let store = Self {
             mounts,
             automounts: KBox::pin_init(Automounts::new(), GFP_KERNEL)?,
@@ -86,7 +86,7 @@ impl Store {
             direct_ends: Queue::unbound(c"direct", device)?,
             lanes: KBox::pin_init(Lanes::new(), GFP_KERNEL)?,
             neighbours: KBox::pin_init(Neighbours::new(), GFP_KERNEL)?,
-            _maintainer: Thread::spawn(c"sagafs/", device, maintainer)?,
+            _committer: Thread::spawn(c"sagafs/", device, committer)?,
             _cleaner: Thread::spawn(c"sagafs-cleaner/", device, Cleaner(aggregate.clone()))?,
             _shrinker: Shrinker::register(device, aggregate.clone())?,
             folders: Folders::new(&aggregate)?,
@@ -94,7 +94,7 @@ impl Store {
             administrators: AtomicU32::new(u32::MAX),
             discard: AtomicFlag::new(false),
             is_shut_down: AtomicBool::new(false),
-            open: Open(aggregate),
+            open: OpenAggregate(aggregate),
             entry,
         };
         Ok(Arc::new(store, GFP_KERNEL)?)
@@ -107,7 +107,7 @@ impl Store {
             .for_each(Queue::flush);
     }
 
-    pub(crate) fn entry(&self) -> &Listed {
+    pub(crate) fn entry(&self) -> &TableEntry {
         &self.entry
     }
 
@@ -134,7 +134,7 @@ impl Store {
         self.aggregate().volume.shut_down();
     }
 
-    pub(crate) fn check_up(&self) -> Result {
+    pub(crate) fn check_running(&self) -> Result {
         (!self.is_shut_down.load(Ordering::Relaxed)).then_some(()).ok_or(EIO)
     }
 
@@ -149,14 +149,14 @@ impl Store {
 }
 
 /// The background thread's work.
-struct Maintainer {
+struct Committer {
     aggregate: Shared<Aggregate>,
-    mounts: Arc<Roster>,
+    mounts: Arc<SuperList>,
 }
 
-impl Maintainer {
+impl Committer {
     /// The filesets share the disk, so whoever watches any of them is told.
-    fn announce_alarms(&self) {
+    fn report_alarms(&self) {
         for alarm in self.aggregate.volume.take_alarms() {
             let error = match alarm {
                 Alarm::DeviceError => EIO,
@@ -164,18 +164,18 @@ impl Maintainer {
                 Alarm::Damage => EFSCORRUPTED,
                 Alarm::Halt => ESHUTDOWN,
             };
-            self.mounts.visit(None, |sb| sb.announce(error));
+            self.mounts.visit(None, |sb| sb.report_error(error));
         }
     }
 }
 
-impl Job for Maintainer {
+impl Job for Committer {
     fn wait(&self) {
         self.aggregate.checkpoints.wait_for_work();
     }
 
     fn run(&self) {
-        self.announce_alarms();
+        self.report_alarms();
         self.aggregate.run_committer();
     }
 

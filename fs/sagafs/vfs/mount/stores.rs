@@ -24,16 +24,16 @@ pub(crate) struct Stores {
 struct Entry {
     /// None while it is being opened or closed.
     store: Option<Arc<Store>>,
-    leases: u64,
+    users: u64,
 }
 
 /// A device's place in the table. Its store owns it, and drops it last of all.
-pub(crate) struct Listed {
+pub(crate) struct TableEntry {
     stores: Arc<Stores>,
     device: u32,
 }
 
-impl Drop for Listed {
+impl Drop for TableEntry {
     fn drop(&mut self) {
         self.stores.devices.lock().remove(&self.device);
         self.stores.settled.notify_all();
@@ -41,34 +41,34 @@ impl Drop for Listed {
 }
 
 /// Keeps a store open to new mounts.
-pub(crate) struct Lease(Arc<Store>);
+pub(crate) struct StoreRef(Arc<Store>);
 
-impl Deref for Lease {
+impl Deref for StoreRef {
     type Target = Arc<Store>;
     fn deref(&self) -> &Arc<Store> {
         &self.0
     }
 }
 
-impl Lease {
-    /// One for another mount. It is not `Clone`, so that I/O, which clones the store, does not take
-    /// the table's lock: that is shared by all devices, and its holder may wait for I/O in reclaim.
-    pub(crate) fn another(&self) -> Self {
-        let Listed { stores, device } = self.0.entry();
+impl StoreRef {
+    /// `StoreRef` is not `Clone`, so that I/O, which clones the store, does not take the table's
+    /// lock. All devices share that lock, and its holder may wait for I/O in reclaim.
+    pub(crate) fn for_new_mount(&self) -> Self {
+        let TableEntry { stores, device } = self.0.entry();
         if let Some(entry) = stores.devices.lock().get_mut(device) {
-            entry.leases += 1;
+            entry.users += 1;
         }
         Self(self.0.clone())
     }
 }
 
-impl Drop for Lease {
+impl Drop for StoreRef {
     fn drop(&mut self) {
-        let Listed { stores, device } = self.0.entry();
+        let TableEntry { stores, device } = self.0.entry();
         let is_last = stores.devices.lock().get_mut(device).is_some_and(|entry| {
-            entry.leases -= 1;
-            // The lease's own reference keeps the store from being closed under the lock.
-            entry.store.take_if(|_| entry.leases == 0).is_some()
+            entry.users -= 1;
+            // This `StoreRef`'s own reference keeps the store from being closed under the lock.
+            entry.store.take_if(|_| entry.users == 0).is_some()
         });
         // A completion can hold the store after it has let go of its last folio. It must not be the
         // one to drop it, which would wait for the completion itself.
@@ -84,27 +84,27 @@ impl Stores {
     }
 
     /// The store of `device`, which `open` makes if there is none.
-    pub(crate) fn lease(
+    pub(crate) fn get_or_open(
         stores: &Arc<Self>,
         device: u32,
-        open: impl FnOnce(Listed) -> Result<Arc<Store>>,
-    ) -> Result<Lease> {
+        open: impl FnOnce(TableEntry) -> Result<Arc<Store>>,
+    ) -> Result<StoreRef> {
         let mut devices = stores.devices.lock();
         while let Some(entry) = devices.get_mut(&device) {
             if let Some(store) = &entry.store {
-                entry.leases += 1;
-                return Ok(Lease(store.clone()));
+                entry.users += 1;
+                return Ok(StoreRef(store.clone()));
             }
             stores.settled.wait(&mut devices);
         }
-        devices.try_create_and_insert(device, Entry { store: None, leases: 1 }, GFP_KERNEL)?;
+        devices.try_create_and_insert(device, Entry { store: None, users: 1 }, GFP_KERNEL)?;
         drop(devices);
 
-        let store = open(Listed { stores: stores.clone(), device })?;
+        let store = open(TableEntry { stores: stores.clone(), device })?;
         if let Some(entry) = stores.devices.lock().get_mut(&device) {
             entry.store = Some(store.clone());
         }
         stores.settled.notify_all();
-        Ok(Lease(store))
+        Ok(StoreRef(store))
     }
 }

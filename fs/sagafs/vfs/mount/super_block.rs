@@ -15,7 +15,7 @@ static_assert!(c::SAGAFS_SUPER_MAGIC == STATFS_MAGIC);
 
 /// Makes all that has been written back durable.
 pub(crate) fn sync(sb: &SuperBlock) -> Result {
-    sb.data().store.check_up()?;
+    sb.data().store.check_running()?;
     Ok(sb.data().store.aggregate().checkpoints.commit()?)
 }
 
@@ -34,10 +34,10 @@ pub(crate) fn thaw(sb: &SuperBlock) {
 pub(crate) fn shut_down(sb: &SuperBlock, still_works: bool) {
     // The VFS would sync the other filesets only after this, when the log has stopped.
     let store = &sb.data().store;
-    if still_works && store.check_up().is_ok() {
+    if still_works && store.check_running().is_ok() {
         store.try_write_back(0..=u64::MAX);
         if let Err(cause) = store.aggregate().checkpoints.commit() {
-            sb.data().complain(VnodeId::ROOT, format_args!("the last commit failed: {cause}"));
+            sb.data().log_error(VnodeId::ROOT, format_args!("the last commit failed: {cause}"));
         }
     }
     store.shut_down();
@@ -72,7 +72,7 @@ pub(crate) fn show_options(sb: &SuperBlock, out: &SeqFile) {
         (store.aggregate().volume.condition(), mount.fileset.is_damaged());
     let faults = [
         condition.halted || is_damaged,
-        store.check_up().is_err(),
+        store.check_running().is_err(),
         condition.damaged || is_damaged,
         mount.losses.load(Acquire) > 0,
     ];
@@ -111,7 +111,7 @@ pub(crate) fn delete(inode: &Inode) {
     match inode.fileset().reclaim(inode.id()) {
         // One that has moved away is freed whole.
         Err(cause) if !inode.fileset().is_read_only() => {
-            inode.mount().complain(inode.id(), format_args!("could not be freed: {cause}"))
+            inode.mount().log_error(inode.id(), format_args!("could not be freed: {cause}"))
         }
         _ => {}
     }

@@ -18,7 +18,7 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 ///
 /// Each member is a `SuperBlock` for which `put_super` has not finished.
 #[pin_data]
-pub(crate) struct Roster {
+pub(crate) struct SuperList {
     #[pin]
     members: Mutex<RBTree<u64, Member>>,
 }
@@ -53,21 +53,21 @@ impl Drop for Held<'_> {
     }
 }
 
-impl Roster {
+impl SuperList {
     pub(crate) fn new() -> Result<Arc<Self>> {
         Arc::pin_init(pin_init!(Self { members <- new_mutex!(RBTree::new()) }), GFP_KERNEL)
     }
 
     /// # Safety
     ///
-    /// `put_super` will be called for `sb`, and will pass `key` to [`Self::leave`].
-    pub(super) unsafe fn join(&self, key: u64, sb: &SuperBlock) -> Result {
+    /// `put_super` will be called for `sb`, and will pass `key` to [`Self::remove`].
+    pub(super) unsafe fn insert(&self, key: u64, sb: &SuperBlock) -> Result {
         let member = RBTreeNode::new(key, Member(sb.as_raw()), GFP_KERNEL)?;
         self.members.lock().insert(member);
         Ok(())
     }
 
-    pub(super) fn leave(&self, key: u64) {
+    pub(super) fn remove(&self, key: u64) {
         self.members.lock().remove(&key);
     }
 

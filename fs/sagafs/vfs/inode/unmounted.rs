@@ -11,7 +11,7 @@
 use super::mount_point::mount_target;
 use crate::core::format::{FileFlags, FileType, MOUNT_POINT_XATTR};
 use crate::linux::compat::ESTALE;
-use crate::linux::fs::{Answer, Dentry, Inode};
+use crate::linux::fs::{Dentry, Inode, XattrBuffer};
 use crate::linux::{c, task};
 use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
@@ -89,7 +89,7 @@ pub(super) fn show_root(point: &Inode, wanted: u32, stat: &mut c::kstat) -> Resu
 }
 
 /// Lists the attributes of the root of a mount point's target, through a mount that ends at once.
-pub(super) fn list_root_xattrs(dentry: &Dentry, point: &Inode, answer: &mut Answer) -> Result {
+pub(super) fn list_root_xattrs(dentry: &Dentry, point: &Inode, answer: &mut XattrBuffer) -> Result {
     if root_has_attributes(point)? {
         answer.list(mount_target(dentry, point, true, |_| Ok(()))?.root().dentry())?;
     }
