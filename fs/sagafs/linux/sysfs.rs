@@ -43,7 +43,7 @@ pub(super) struct Root {
 impl Root {
     /// # Safety
     ///
-    /// There is no other, and it outlives every call of [`Counters::publish`].
+    /// There is no other `Root`, and this one outlives every call of [`Counters::publish`].
     pub(super) unsafe fn new(name: &CStr) -> Result<Self> {
         // SAFETY: The name is a C string, and is copied.
         let folder = unsafe { c::sagafs_sysfs_root(name.as_char_ptr()) };
@@ -86,7 +86,7 @@ impl<S: Clone + Send + Sync> Counters<S> {
         unsafe { Self::add(ROOT.load(Relaxed), device.name(), source, counters) }
     }
 
-    /// Likewise, in a folder within `parent`, which has nothing of that name.
+    /// Shows the `counters` of `source` in the folder `name`, which `parent` must not have yet.
     pub(crate) fn publish_in<P>(
         parent: &Counters<P>,
         name: &CStr,

@@ -37,7 +37,7 @@ pub(crate) unsafe trait Memory: Send + 'static {
 
 /// What to do when a request is over.
 pub(crate) trait Completion: Send + 'static {
-    /// The memory that it moves.
+    /// The memory that the request reads or writes.
     type Piece: Memory;
     /// Takes the memory back.
     fn complete(self, pieces: Vec<Self::Piece>, outcome: Result<(), IoError>);
@@ -69,7 +69,7 @@ struct Request<C: Completion> {
     completion: C,
 }
 
-/// Likewise.
+/// The work item comes first, as in [`Request`].
 #[repr(C)]
 struct Deferred<F> {
     work: Opaque<c::work_struct>,
@@ -82,7 +82,7 @@ impl Queue {
         Self::new(kind, device, c::WQ_UNBOUND, 0)
     }
 
-    /// Likewise, but it runs one piece of work at a time.
+    /// An unbound queue that runs one piece of work at a time.
     pub(crate) fn serial(kind: &CStr, device: &Device) -> Result<Self> {
         Self::new(kind, device, c::WQ_UNBOUND, 1)
     }
@@ -109,7 +109,7 @@ impl Queue {
         unsafe { c::__flush_workqueue(self.workqueue.as_ptr()) };
     }
 
-    /// Runs `job` on the queue. Without the memory for that, it is dropped.
+    /// Runs `job` on the queue. If memory is short, `job` is dropped and does not run.
     pub(crate) fn defer<F: FnOnce() + Send + 'static>(&self, job: F) {
         if let Ok(job) = KBox::new(Deferred { work: Opaque::uninit(), job }, host::small_flags()) {
             let work = KBox::into_raw(job).cast();
@@ -197,7 +197,7 @@ unsafe extern "C" fn run<C: Completion>(work: *mut c::work_struct) {
     // SAFETY: The request came from a box and runs once. A work item may free itself.
     let request = KBox::into_inner(unsafe { KBox::from_raw(work.cast::<Request<C>>()) });
     request.completion.complete(request.pieces, request.outcome);
-    // SAFETY: The count is not zero, so the queue still has it.
+    // SAFETY: The count is not zero, so the queue has not freed the counter.
     unsafe { &*request.in_flight }.fetch_sub(1, Ordering::Release);
 }
 
@@ -205,7 +205,7 @@ unsafe extern "C" fn run<C: Completion>(work: *mut c::work_struct) {
 ///
 /// `work` starts a `Deferred<F>` that [`Queue::defer`] queued.
 unsafe extern "C" fn run_deferred<F: FnOnce()>(work: *mut c::work_struct) {
-    // SAFETY: It came from a box and runs once. A work item may free itself.
+    // SAFETY: The job came from a box and runs once. A work item may free itself.
     (KBox::into_inner(unsafe { KBox::from_raw(work.cast::<Deferred<F>>()) }).job)();
 }
 

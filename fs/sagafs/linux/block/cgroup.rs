@@ -43,7 +43,7 @@ impl IoCgroup {
         Self { cgroup, priority }
     }
 
-    /// What tells its cgroup from all others, while it exists.
+    /// Identifies the cgroup for as long as the cgroup exists.
     pub(in crate::linux) fn id(&self) -> usize {
         self.cgroup.addr()
     }

@@ -12,7 +12,7 @@ use kernel::sync::aref::ARef;
 use kernel::sync::rcu;
 use kernel::types::Opaque;
 
-/// A name, which may stand for nothing. A reference must be dropped while its mount is still held.
+/// A dentry, perhaps negative. A reference must be dropped while its mount is still held.
 ///
 /// # Invariants
 ///
@@ -32,7 +32,7 @@ impl Dentry {
         NonNull::new(raw).map(|raw| unsafe { ARef::from_raw(raw.cast()) })
     }
 
-    /// What it stands for. Once it does, it goes on doing so while others hold it too.
+    /// None if the dentry is negative. A positive dentry stays so while it has other references.
     pub(crate) fn inode(&self) -> Option<&Inode> {
         // SAFETY: Only the holder of the sole reference can take a dentry's inode away, and the one
         // wrapper that does so, `Locks::follow`, holds the inode for as long as the dentry.
@@ -48,7 +48,7 @@ impl Dentry {
         unsafe { Self::take(c::dget_parent(self.as_raw())) }.filter(|up| !ptr::eq(&**up, self))
     }
 
-    /// Whether `holds`, which must not sleep, is true of its inode or of that of an ancestor.
+    /// Whether `holds`, which must not sleep, is true of the dentry's inode or of an ancestor's.
     pub(crate) fn is_under(&self, holds: impl Fn(&Inode) -> bool) -> bool {
         let (_rcu, mut dentry) = (rcu::read_lock(), self.as_raw());
         loop {
@@ -68,7 +68,7 @@ impl Dentry {
         }
     }
 
-    /// Its path from the root of its filesystem.
+    /// The dentry's path from the root of its filesystem.
     pub(crate) fn path(&self) -> Result<host::Vec<u8>> {
         let (mut room, mut path) =
             (KVec::from_elem(0u8, c::PATH_MAX, GFP_KERNEL)?, host::Vec::new());
@@ -92,13 +92,13 @@ impl Dentry {
         unsafe { c::d_drop(self.as_raw()) };
     }
 
-    /// Whether anything is mounted on it, in any namespace.
+    /// Whether anything is mounted on the dentry, in any namespace.
     pub(crate) fn is_mounted_on(&self) -> bool {
         // SAFETY: The dentry is held.
         unsafe { c::d_mountpoint(self.as_raw()) }
     }
 
-    /// Detaches what is mounted on it, in every namespace, if it is still a name in `parent`.
+    /// Detaches the dentry's mounts in every namespace, if the dentry is still in `parent`.
     pub(crate) fn detach_mounts(&self, parent: &Locked) -> bool {
         let raw = self.as_raw();
         // SAFETY: The dentry is held. Detaching takes it out of the cache, and it can be put back
@@ -116,7 +116,7 @@ impl Dentry {
         }
     }
 
-    /// Follows a change to `S_AUTOMOUNT` in its inode.
+    /// Runs after `S_AUTOMOUNT` has changed in the dentry's inode.
     pub(crate) fn set_automount(&self, on: bool) {
         // SAFETY: The dentry is held.
         unsafe { c::sagafs_set_automount(self.as_raw(), on) };
@@ -128,13 +128,13 @@ impl Dentry {
         unsafe { c::sagafs_recorded_key(self.as_raw()) }
     }
 
-    /// Notes what an automount leads to. Walks pass it under RCU while `epoch` is the present one.
+    /// Notes what an automount leads to. Walks stay in RCU mode while `epoch` is current.
     pub(crate) fn record(&self, key: u64, epoch: u64) {
         // SAFETY: The dentry is held, and the fields are the filesystem's.
         unsafe { c::sagafs_record_target(self.as_raw(), key, epoch) };
     }
 
-    /// Lets `d_manage` see every walk to it, if it is or is about to be of an automount `inode`.
+    /// Lets `d_manage` see every walk to this dentry, if `inode`, which it names, is an automount.
     pub(super) fn prepare_for(&self, inode: &Inode) {
         if inode.has_flag(c::S_AUTOMOUNT) {
             // SAFETY: The dentry is held.
@@ -144,7 +144,7 @@ impl Dentry {
 }
 
 impl Inode {
-    /// One of its names in the cache, if it has any.
+    /// One of the inode's dentries, if any is cached.
     pub(crate) fn any_name(&self) -> Option<ARef<Dentry>> {
         // SAFETY: The inode is live, and the call returns null or a reference.
         unsafe { Dentry::take(c::d_find_any_alias(self.as_raw())) }

@@ -56,7 +56,7 @@ impl<'a> Draft<'a> {
         Ok(labels)
     }
 
-    /// Makes it the inode with the given number, to be loaded, unless there is one already.
+    /// Hashes the draft under `number`, to be loaded, unless another inode has that number.
     pub(crate) fn insert(self, mut number: u64) -> Result<Found> {
         let raw = self.inode.as_ptr().cast::<c::inode>();
         // SAFETY: The inode is not hashed, and `has_number` is given the number that it expects.

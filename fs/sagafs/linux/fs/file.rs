@@ -74,19 +74,19 @@ impl File {
         unsafe { Inode::from_raw((*self.as_raw()).f_inode) }
     }
 
-    /// Where it was opened.
+    /// The mount and the dentry through which the file was opened.
     pub(crate) fn path(&self) -> Path<'_> {
         // SAFETY: The file holds its path, which never changes.
         unsafe { Path::from_c(c::sagafs_file_path(self.as_raw())) }
     }
 
-    /// The `O_*` that it has.
+    /// The file's flags `O_*`.
     pub(crate) fn flags(&self) -> u32 {
         // SAFETY: The file is open. The VFS too reads the field without a lock.
         unsafe { (&raw const (*self.as_raw()).f_flags).read_volatile() }
     }
 
-    /// Raises its readahead to `bytes`, unless it has none.
+    /// Raises the file's readahead to `bytes`, unless readahead is off.
     pub(crate) fn raise_readahead(&self, bytes: u32) {
         // SAFETY: The file is open.
         unsafe { c::sagafs_set_readahead(self.as_raw(), bytes) };
@@ -136,7 +136,7 @@ impl File {
         work()
     }
 
-    /// Like [`Self::writing`], but it gives `None` where that would wait for a freeze.
+    /// Like [`Self::writing`], but returns `None` instead of waiting for a freeze.
     pub(crate) fn writing_unless_frozen<R>(
         &self,
         work: impl FnOnce() -> Result<R>,
@@ -269,7 +269,7 @@ callbacks! {
         ops::remap([(source, from as u64), (target, to as u64)], len as u64, flags)
     }
 
-    /// The VFS calls it only if it is the method of both files.
+    /// The VFS calls this only if both files have it as their `copy_file_range`.
     fn copy(
         source: &File,
         from: i64,

@@ -20,7 +20,7 @@ use kernel::types::{Opaque, ScopeGuard};
 pub(crate) const TYPE_SHIFT: u32 = 12;
 const MINOR_MASK: u32 = (1 << c::MINORBITS) - 1;
 
-/// Its attributes are plain fields that the VFS reads without a lock. They are changed only in
+/// An inode's attributes are plain fields that the VFS reads without a lock. They change only in
 /// callbacks where the VFS holds the locks that order writers.
 ///
 /// # Invariants
@@ -31,7 +31,7 @@ pub(crate) struct Inode {
     raw: Opaque<c::inode>,
     /// A symbolic link's target, from kmalloc, or null.
     pub(super) target: Atomic<*mut u8>,
-    /// Shared by the passes of writeback, and held alone while the size is set.
+    /// Shared by the passes of writeback, and held exclusively while the size is set.
     pub(in crate::linux) writeback_lock: Opaque<c::rw_semaphore>,
     data: ops::InodeData,
 }
@@ -91,7 +91,7 @@ impl Inode {
         unsafe { (&raw mut (*self.as_raw()).i_mode).write_volatile(mode) };
     }
 
-    /// Follows a change to an ACL, or to the mode under one.
+    /// Runs after a change to an ACL, or to the mode under one.
     pub(crate) fn forget_posix_acls(&self) {
         // SAFETY: The inode is live.
         unsafe { c::forget_all_cached_acls(self.as_raw()) };
@@ -133,8 +133,8 @@ impl Inode {
         unsafe { c::set_nlink(self.as_raw(), links) };
     }
 
-    /// The time to stamp it with. It is never before one that the VFS has given to another file,
-    /// and is after a ctime of this one that anybody has seen.
+    /// A new timestamp for the inode. It is never before one that the VFS has given another file,
+    /// and is after any ctime of this inode that has been queried.
     pub(crate) fn now(&self) -> Timestamp {
         let raw = self.as_raw();
         // SAFETY: The inode is live.
@@ -171,7 +171,7 @@ impl Inode {
         }
     }
 
-    /// Changes `i_version`, if anybody has seen its present value.
+    /// Changes `i_version`, if its current value has been queried.
     pub(crate) fn count_change(&self) {
         // SAFETY: The inode is live.
         unsafe { c::inode_maybe_inc_iversion(self.as_raw(), false) };
@@ -233,13 +233,13 @@ impl Inode {
         unsafe { c::mapping_set_error(self.mapping(), error.to_errno()) };
     }
 
-    /// Whether the calling task holds its lock, and holds it alone.
+    /// Whether the calling task holds `i_rwsem` exclusively.
     pub(crate) fn is_locked_here(&self) -> bool {
         // SAFETY: The inode is live.
         unsafe { c::sagafs_holds_lock(self.as_raw()) }
     }
 
-    /// Runs `work` with the lock, which has the lockdep `subclass` `I_MUTEX_*`.
+    /// Runs `work` under `i_rwsem`, which is taken with the lockdep `subclass` `I_MUTEX_*`.
     pub(crate) fn locked<R>(&self, subclass: u32, work: impl FnOnce(&Locked) -> R) -> R {
         // SAFETY: The inode is live, and is locked until the guard is dropped.
         unsafe {
@@ -263,9 +263,9 @@ impl Inode {
 
 /// The result of looking an inode up by its number.
 pub(crate) enum Found {
-    /// It was in memory.
+    /// The inode was in memory.
     Cached(ARef<Inode>),
-    /// It must be loaded.
+    /// The inode must be loaded.
     New(NewInode),
 }
 
@@ -298,7 +298,7 @@ pub(crate) struct Fields {
     pub(crate) has_acls: bool,
 }
 
-/// An inode that others wait for until it is loaded. Dropping it fails it.
+/// An inode that others wait for until it is loaded. Dropping it marks the inode bad.
 ///
 /// # Invariants
 ///

@@ -46,7 +46,7 @@ impl AttributeRequest<'_> {
         &mut self.raw.ia_mode
     }
 
-    /// Makes the VFS's checks, but for those of the fields that are `waived`.
+    /// Makes the VFS's checks, except on the fields `ATTR_*` in `waived`.
     pub(crate) fn check(&mut self, waived: u32) -> Result {
         let (idmap, fields) = (self.caller.idmap.as_raw(), self.raw.ia_valid);
         self.raw.ia_valid &= !waived;

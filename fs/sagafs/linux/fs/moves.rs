@@ -11,7 +11,7 @@ use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 use kernel::types::ScopeGuard;
 
-/// A name as it was found while its directory was locked.
+/// A dentry as it was found while its directory was locked.
 pub(crate) struct NameSnapshot {
     dentry: ARef<Dentry>,
     stamp: u32,
@@ -54,7 +54,7 @@ impl NameSnapshot {
 pub(crate) struct Delegation(c::delegated_inode);
 
 impl Delegation {
-    /// Runs `attempt`. None if it was stopped by a delegation, which has now ended.
+    /// Runs `attempt`. None if a delegation stopped the attempt, and has now been recalled.
     pub(crate) fn around<R>(attempt: impl FnOnce(&mut Self) -> R) -> Result<Option<R>> {
         let mut recall = Self(zeroed!());
         let outcome = attempt(&mut recall);
@@ -73,7 +73,7 @@ impl Delegation {
         to_result(unsafe { c::try_break_deleg(inode.as_raw(), change, &mut self.0) })
     }
 
-    /// Goes the way of rename(2) between two directories of a mount that is being written. `judge`
+    /// Takes rename(2)'s steps between two directories of a mount that is being written. `judge`
     /// makes the call of `vfs_rename` that it is given, while the directories are locked.
     pub(crate) fn rename(
         &mut self,
@@ -106,7 +106,7 @@ impl Delegation {
         }
     }
 
-    /// Likewise for unlink(2) and `vfs_unlink`.
+    /// Like [`Self::rename`], for unlink(2) and `vfs_unlink`.
     pub(crate) fn unlink(
         &mut self,
         (path, name): (Path<'_>, &[u8]),
@@ -134,7 +134,7 @@ fn to_qstr(name: &[u8]) -> c::qstr {
 }
 
 impl Name<'_> {
-    /// The VFS's checks for a removal of the name, or if it stands for nothing, for its creation.
+    /// The VFS's checks for a removal of the name, or for its creation if the dentry is negative.
     pub(crate) fn check_changeable(&self, idmap: &Idmap, is_directory: bool) -> Result {
         let (idmap, dentry) = (idmap.as_raw(), self.dentry());
         // SAFETY: Both are live, and the dentry's parent is locked.
@@ -148,7 +148,7 @@ impl Name<'_> {
     }
 }
 
-/// A superblock in which no directory can move, until this is dropped.
+/// Holds a superblock's `s_vfs_rename_mutex`, so that no directory can move.
 pub(crate) struct RenameLock<'a>(&'a SuperBlock);
 
 impl<'a> RenameLock<'a> {

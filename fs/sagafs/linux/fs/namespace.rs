@@ -43,7 +43,7 @@ fn make(
     // SAFETY: The dentry is negative, its parent is locked, and it takes the reference.
     unsafe {
         if kind.0 == FileType::Directory {
-            // It can have only one dentry, and a file handle may have given it one already.
+            // A directory can have only one dentry, and a file handle may have made that already.
             c::d_drop(dentry);
             return from_err_ptr(c::d_splice_alias(inode, dentry));
         }
@@ -94,7 +94,7 @@ callbacks! {
         let (caller, kind) = (Caller { idmap, inode: directory }, (FileType::Regular, mode));
         // SAFETY: The directory is live. The file has a negative dentry, which takes the reference.
         unsafe {
-            // As for any other create, what it inherits must stay as it is.
+            // As for any other create, what the file inherits must not change meanwhile.
             c::inode_lock_shared(directory.as_raw());
             let made = ops::create(&caller, None, kind, (0, 0), &[])
                 .map(|inode| c::sagafs_mark_tmpfile(file, into_raw(inode)));

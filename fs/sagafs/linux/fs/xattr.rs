@@ -30,7 +30,7 @@ pub(in crate::linux) const HANDLERS: &[*const c::xattr_handler; 7] = &[
     ptr::null(),
 ];
 
-/// A kernel buffer for an answer. One of size zero only measures the answer.
+/// The buffer of a getxattr or listxattr. With a size of zero, it only counts the bytes.
 ///
 /// # Invariants
 ///
@@ -53,7 +53,7 @@ impl XattrBuffer {
         self.finish().is_ok()
     }
 
-    /// Makes it the list of the attributes of `dentry`, as the calling task may see it.
+    /// Fills the buffer with those attribute names of `dentry` that the calling task may see.
     pub(crate) fn list(&mut self, dentry: &Dentry) -> Result {
         // SAFETY: The dentry is held, and the buffer has the size.
         self.len = to_count(unsafe { c::vfs_listxattr(dentry.as_raw(), self.start, self.size) })?;

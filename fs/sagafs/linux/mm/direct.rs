@@ -23,7 +23,7 @@ pub(crate) const MEMORY_ALIGNMENT: usize = 512;
 /// While a superblock bounces more than this, its callers wait.
 const BOUNCED_MAX: u64 = 16 * EXTENT_BYTES_MAX;
 
-/// Whose memory some blocks are in.
+/// The memory that holds some blocks.
 #[derive(Clone)]
 pub(super) enum Backing {
     /// A folio of the file, which stays there, locked for a read or marked for a write.
@@ -40,7 +40,7 @@ impl Backing {
     }
 }
 
-/// A bio of iomap's. Dropping it, which must be done in a task, ends it.
+/// One of iomap's bios, with its bounce buffer. Dropping this, in task context, ends the bio.
 ///
 /// # Invariants
 ///
@@ -56,7 +56,7 @@ pub(super) struct Bounce {
 }
 
 impl Bounce {
-    /// Takes the outcome of some of its blocks.
+    /// Records the outcome of some of the bio's blocks.
     pub(super) fn note(&self, outcome: Result) {
         if let Err(error) = outcome {
             self.status.store(error.to_errno(), SeqCst);
@@ -95,7 +95,7 @@ pub(in crate::linux) struct Pool(());
 impl Pool {
     /// # Safety
     ///
-    /// There is no other, and it outlives all direct I/O.
+    /// There is no other `Pool`, and this one outlives all direct I/O.
     pub(in crate::linux) unsafe fn new() -> Result<Self> {
         // SAFETY: The pool is zeros, and nothing uses it yet.
         to_result(unsafe { c::bioset_init(POOL_ADDRESS, 2, 0, c::BIOSET_NEED_BVECS) })?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Having a file's data to oneself, to change it behind the page cache.
+//! Exclusive access to a file's data, for changes that bypass the page cache.
 
 use super::write;
 use crate::linux::fs::{Inode, Locked};
@@ -44,7 +44,7 @@ impl Exclusive<'_> {
         self.0
     }
 
-    /// Runs `work` while none of `bytes` is being written back. It must not wait for writeback.
+    /// Runs `work` while none of `bytes` is being written back. `work` must not wait for any.
     pub(crate) fn without_writeback<R>(&self, bytes: Range<u64>, work: impl FnOnce() -> R) -> R {
         let inode = self.0;
         // SAFETY: The inode is live, and the guard unlocks what was just locked.

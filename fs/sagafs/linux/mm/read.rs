@@ -39,7 +39,7 @@ pub(crate) struct DirectReadRef {
     _backing: Backing,
 }
 
-// SAFETY: It holds a bounce buffer, and any task may end the bio of one.
+// SAFETY: The backing is a bounce buffer, whose bio any task may end.
 unsafe impl Send for DirectReadRef {}
 
 impl UnreadBlocks {
@@ -72,7 +72,7 @@ impl UnreadBlocks {
             .then(|| DirectReadRef { _backing: self.backing.clone() })
     }
 
-    /// How many blocks there are. It is never zero.
+    /// How many blocks there are. There is at least one.
     pub(crate) fn count(&self) -> u64 {
         (self.len / BLOCK_SIZE) as u64
     }
@@ -124,7 +124,7 @@ pub(crate) struct Gap {
 unsafe impl Send for Gap {}
 
 impl Gap {
-    /// None unless the memory is at hand.
+    /// None if the allocation would have to wait.
     pub(crate) fn new(blocks: u8) -> Option<Self> {
         let len = usize::from(blocks) * BLOCK_SIZE;
         // The reader's cgroup pays, since its throttled reads can keep many of these waiting. A direct
@@ -172,7 +172,7 @@ const READ_MAP: &c::iomap_ops = &c::iomap_ops { iomap_begin: Some(begin), ..zero
 const READ: &c::iomap_read_ops =
     &c::iomap_read_ops { read_folio_range: Some(read_range), ..zeroed!() };
 
-/// Dropping it starts all the I/O that it holds back.
+/// Dropping the reader starts all the I/O that it has held back.
 fn reader_to(start: i64, len: usize) -> Reader<UnreadBlocks> {
     Reader::new((start as u64 + len as u64) / BLOCK_SIZE as u64)
 }

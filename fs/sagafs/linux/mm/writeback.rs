@@ -92,12 +92,12 @@ impl DirtyBlocks {
         unsafe { &*self.inode }
     }
 
-    /// What tells the cgroup that pays for them from all others.
+    /// Identifies the cgroup that the write is charged to.
     pub(crate) fn cgroup_id(&self) -> usize {
         self.cgroup().map_or(0, IoCgroup::id)
     }
 
-    /// Whether somebody waits for them to be written.
+    /// Whether somebody waits for the blocks to be written.
     pub(crate) fn is_awaited(&self) -> bool {
         self.operation & c::REQ_SYNC != 0
     }
@@ -184,7 +184,7 @@ struct Pass {
 const WRITEBACK: &c::iomap_writeback_ops =
     &c::iomap_writeback_ops { writeback_range: Some(write_range), ..zeroed!() };
 
-/// Takes a start of a dirty range for writeback.
+/// Takes the first blocks of a dirty range for writeback.
 ///
 /// # Safety
 ///

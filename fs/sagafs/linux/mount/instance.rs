@@ -39,7 +39,7 @@ impl Instance {
     }
 }
 
-/// A value for `st_dev` that nothing else has, for as long as this exists.
+/// A value for `st_dev` that nothing else has, until this value is dropped.
 pub(crate) struct AnonymousDevice(c::dev_t);
 
 impl AnonymousDevice {

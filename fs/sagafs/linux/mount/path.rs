@@ -40,7 +40,7 @@ counted!(VfsMount, c::mntget, c::mntput);
 
 // SAFETY: Any thread may use a mount, and put it.
 unsafe impl Send for VfsMount {}
-// SAFETY: As above.
+// SAFETY: The VFS does a mount's locking.
 unsafe impl Sync for VfsMount {}
 
 impl VfsMount {
@@ -60,7 +60,7 @@ impl VfsMount {
         unsafe { c::sagafs_mount_flags(self.as_raw()) & flag != 0 }
     }
 
-    /// Makes it read-only for good. Its superblock can never be written.
+    /// Makes the mount read-only for good. Its superblock can never be written.
     pub(crate) fn make_read_only(&self) {
         // SAFETY: The mount is live.
         unsafe { c::sagafs_seal_mount(self.as_raw()) };
@@ -71,7 +71,7 @@ impl VfsMount {
         Path { mount: self, dentry: unsafe { Dentry::from_raw((*self.as_raw()).mnt_root) } }
     }
 
-    /// Fails with `EXDEV` unless `dentry` is of its superblock.
+    /// Fails with `EXDEV` unless `dentry` is of the mount's superblock.
     pub(crate) fn at<'a>(&'a self, dentry: &'a Dentry) -> Result<Path<'a>> {
         // SAFETY: The dentry is held.
         let is_inside = unsafe { (*dentry.as_raw()).d_sb } == self.super_block().as_raw();
@@ -181,7 +181,7 @@ impl OwnedPath {
         unsafe { c::follow_down_one(&mut self.0) != 0 }
     }
 
-    /// None if it is of another filesystem.
+    /// None if the mount is of another filesystem.
     pub(crate) fn mount(&self) -> Option<&VfsMount> {
         // SAFETY: The mount is held, and keeps its superblock live.
         unsafe {

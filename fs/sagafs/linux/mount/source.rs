@@ -35,7 +35,7 @@ impl<'a> Source<'a> {
         Some(Self { context, number: unsafe { (*context.parent()?.device()).bd_dev } })
     }
 
-    /// Tells it from every other device.
+    /// The device's `dev_t`.
     pub(crate) fn number(&self) -> u32 {
         self.number
     }

@@ -46,7 +46,7 @@ fn with_context(
 }
 
 impl NewMount {
-    /// Mounts `instance` from the device of `dentry`. It fails with `EAGAIN` while that is frozen.
+    /// Mounts `instance` from the device of `dentry`. It fails with `EAGAIN` during a freeze.
     pub(crate) fn of(instance: KBox<Instance>, dentry: &Dentry, read_only: bool) -> Result<Self> {
         let parent = dentry.inode().ok_or(ENOENT)?.super_block();
         let (sb, source) = (parent.as_raw(), parent.instance().source.as_ptr());
@@ -76,7 +76,7 @@ impl NewMount {
         })
     }
 
-    /// Gives it the ids of `idmap`, and no use but reading.
+    /// Gives the mount `idmap`, and allows only reading through it.
     pub(crate) fn restrict(self, idmap: &Idmap) -> ARef<VfsMount> {
         let mount = self.as_raw();
         // SAFETY: No walk can find the mount. The VFS puts the idmap when it frees the mount.
@@ -89,7 +89,7 @@ impl NewMount {
 }
 
 impl VfsMount {
-    /// Opens its root for the calling task.
+    /// Opens the mount's root for the calling task.
     pub(crate) fn open(&self, flags: c_int) -> Result<ARef<kernel::fs::File>> {
         // SAFETY: The path is held, and the call returns a reference to a file that nobody else has.
         unsafe {

@@ -53,13 +53,13 @@ impl SuperBlock {
         unsafe { c::bdev_read_only(self.device()) }
     }
 
-    /// Whether its device is frozen, or is being frozen or thawed.
+    /// Whether the device is frozen, or is being frozen or thawed.
     pub(super) fn is_device_frozen(&self) -> bool {
         // SAFETY: The device is open.
         unsafe { c::sagafs_is_device_frozen(self.device()) }
     }
 
-    /// Waits while its device is frozen. It fails if the caller is being killed.
+    /// Waits while the device is frozen, and fails if the caller is being killed.
     pub(crate) fn wait_for_thaw(&self) -> Result {
         // SAFETY: The device is open.
         unsafe { c::sagafs_wait_for_thaw(self.device()) }.then_some(()).ok_or(EINTR)

@@ -36,7 +36,7 @@ impl Held<'_> {
         self.0
     }
 
-    /// Writes back its dirty data and inodes, and waits for that.
+    /// Writes back the superblock's dirty data and inodes, and waits for that.
     pub(crate) fn write_back(&self) {
         if !self.0.read_only() {
             // SAFETY: The superblock is live, and `s_umount` is held.

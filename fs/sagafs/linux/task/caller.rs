@@ -16,7 +16,7 @@ pub(crate) struct Caller<'a> {
 }
 
 impl Caller<'_> {
-    /// Passes the payload of its key for `uid`, if it has one, to `look`, which must not sleep.
+    /// Passes the payload of the caller's key for `uid`, if any, to `look`, which must not sleep.
     pub(crate) fn with_key<R>(uid: u32, look: impl FnOnce(&[u8]) -> R) -> Option<R> {
         #[cfg(CONFIG_KEYS)]
         return super::keys::with_payload(uid, look);
@@ -40,7 +40,7 @@ impl Caller<'_> {
         unsafe { c::sagafs_is_in_stored_group(self.idmap.as_raw(), self.inode.as_raw(), gid) }
     }
 
-    /// Its uid, and the number of its groups, which are copied if they fit in `room`.
+    /// The caller's uid, and the number of its groups, which are copied if they fit in `room`.
     #[inline]
     pub(crate) fn ids(&self, room: &mut [u32]) -> (u32, usize) {
         let (idmap, inode, mut uid) = (self.idmap.as_raw(), self.inode.as_raw(), u32::MAX);
@@ -51,25 +51,25 @@ impl Caller<'_> {
         (uid, count)
     }
 
-    /// The bits that it keeps from what it creates.
+    /// The mode bits that the caller's new files do not get.
     pub(crate) fn umask(&self) -> u16 {
         // SAFETY: A task that makes a file has a umask.
         unsafe { c::current_umask() as u16 }
     }
 
-    /// Whether it has `capability` in a user namespace that maps the inode's owner.
+    /// Whether the caller has `capability` in a user namespace that maps the inode's owner.
     pub(crate) fn is_capable(&self, capability: c_int) -> bool {
         // SAFETY: The idmap and the inode are live.
         unsafe { c::capable_wrt_inode_uidgid(self.idmap.as_raw(), self.inode.as_raw(), capability) }
     }
 
-    /// Whether the VFS takes it for the owner, or for one who may act as the owner.
+    /// Whether the VFS takes the caller for the owner, or for one who may act as the owner.
     pub(crate) fn passes_for_owner(&self) -> bool {
         // SAFETY: The idmap and the inode are live.
         unsafe { c::inode_owner_or_capable(self.idmap.as_raw(), self.inode.as_raw()) }
     }
 
-    /// Whether the inode may stay setgid when it changes the mode.
+    /// Whether the inode may stay setgid when the caller changes the mode.
     pub(crate) fn may_keep_setgid(&self) -> bool {
         let (idmap, inode) = (self.idmap.as_raw(), self.inode.as_raw());
         // SAFETY: Both are live.

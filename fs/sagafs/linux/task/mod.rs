@@ -30,22 +30,22 @@ macro_rules! questions {
 
 questions! {
     is_kernel_thread -> bool = c::sagafs_is_kernel_thread;
-    /// Whether it must not wait for the disk, as in a read with `RWF_NOWAIT`.
+    /// Whether the task must not wait for the disk, as in a read with `RWF_NOWAIT`.
     is_noio -> bool = c::sagafs_is_noio;
-    /// Its fsuid, before any mapping.
+    /// The task's fsuid, before any mapping.
     kernel_uid -> u32 = c::sagafs_current_fsuid;
-    /// Whether the kernel acts for it under someone else's credentials, as overlayfs does.
+    /// Whether the kernel acts for the task under someone else's credentials, as overlayfs does.
     has_borrowed_credentials -> bool = c::sagafs_has_borrowed_credentials;
-    /// Whether it may list the attributes in `trusted`.
+    /// Whether the task may list the attributes in `trusted`.
     may_see_trusted -> bool = c::sagafs_may_see_trusted;
-    /// Whether its system call is one of those that `ls -l` makes, other than getxattr.
+    /// Whether the task's system call is one of those that `ls -l` makes, other than getxattr.
     call_only_looks -> bool = c::sagafs_call_only_looks;
     call_gets_xattr -> bool = c::sagafs_call_gets_xattr;
-    /// Where its system call has the name of an attribute, or 0.
+    /// Where the task's system call has the name of an attribute, or 0.
     call_xattr_name -> usize = c::sagafs_call_xattr_name;
 }
 
-/// Tells the calling task from all others, and is not 0.
+/// Identifies the calling task. It is never 0.
 pub(crate) fn id() -> u64 {
     current!().as_ptr() as u64
 }
@@ -63,7 +63,7 @@ pub(crate) fn check_alive() -> Result {
     (!dying).then_some(()).ok_or(EINTR)
 }
 
-/// Sleeps until `word` is not `seen`. Whoever changes it so that it matters calls [`wake`].
+/// Sleeps until `word` is not `seen`. Whoever makes a change that is awaited calls [`wake`].
 pub(crate) fn wait_for_change(word: &AtomicU64, seen: u64) -> Result {
     // SAFETY: The word is live, and is only read, atomically.
     let killed = unsafe { c::sagafs_wait_for_change(word.as_ptr(), seen) } != 0;

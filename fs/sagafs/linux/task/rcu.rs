@@ -58,7 +58,7 @@ impl<V: Send + Sync + 'static> RcuCell<V> {
         value.map_or(node.is_null(), |value| ptr::addr_eq(value, held))
     }
 
-    /// Like [`Self::read`], but again if the value was replaced before `look` had read all else.
+    /// Like [`Self::read`], but repeats `look` if the value was replaced while `look` ran.
     #[inline]
     pub(crate) fn read_steadily<R>(&self, look: impl Fn(Option<&V>) -> R) -> R {
         loop {

@@ -16,10 +16,10 @@ use kernel::prelude::*;
 use kernel::rbtree::{RBTree, RBTreeNodeReservation};
 use kernel::sync::{new_mutex, Arc, Mutex};
 
-/// A fileset, and what tells a cgroup from the others.
+/// A fileset, and a cgroup's id.
 pub(crate) type LaneId = (FilesetId, usize);
 
-/// A batch's place in its lane's order.
+/// A batch's sequence number in its lane.
 #[derive(Clone, Copy)]
 pub(crate) struct Ticket(u64);
 
@@ -32,7 +32,7 @@ pub(crate) struct Lanes {
 
 #[derive(Default)]
 struct Lane {
-    /// The segments that it holds, each with the number of its holds.
+    /// The segments that the lane holds, each with the number of its holds.
     segments: Vec<(SegmentId, usize)>,
     /// Background writeback, and what somebody waits for, by ticket. The two take turns.
     waiting: [RBTree<u64, Batch>; 2],

@@ -132,7 +132,7 @@ fn reflink(file: &Exclusive<'_>, bytes: Range<u64>, source: &Exclusive<'_>, from
     linked.and_then(|()| extend(file, bytes.end))
 }
 
-/// Follows a change through an open file, which may itself ask for a sync.
+/// Runs after a change through an open file, which may itself ask for a sync.
 fn sync_if_asked(file: &File) -> Result {
     (file.inode().is_sync() || file.flags() & c::O_DSYNC != 0)
         .then(|| file.fsync())

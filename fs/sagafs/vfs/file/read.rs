@@ -24,7 +24,7 @@ const STREAM_READAHEAD_BYTES: u32 = 16 << 20;
 
 /// Runs `read`, which asks for `wanted` bytes.
 ///
-/// The VFS sets a file's readahead after it has been opened, so each read sees to that of a stream.
+/// The VFS sets a file's readahead after it has been opened, so each read raises a stream's.
 pub(crate) fn reading(
     file: &File,
     wanted: usize,
@@ -51,7 +51,7 @@ pub(super) fn counted(
     outcome
 }
 
-/// Unless it `may_wait`, it waits neither for the disk nor for a lock.
+/// Starts a direct read. Unless `may_wait`, this waits neither for the disk nor for a lock.
 pub(crate) fn read_direct(blocks: UnreadBlocks, may_wait: bool) {
     let store = (!may_wait).then(|| blocks.inode().mount().store.clone());
     let read = move || Reader::new(blocks.first + blocks.count()).read(blocks);

@@ -22,19 +22,19 @@ const CREDIT_BLOCKS: u64 = 1024;
 /// The reservations of one file.
 #[derive(Default)]
 pub(crate) struct Delayed {
-    /// The dirty blocks that have one.
+    /// The dirty blocks that have a reservation.
     reserved: BlockSet,
-    /// See [`Reservation::clones`]. It is that of all the blocks in the set.
+    /// See [`Reservation::clones`]. All the blocks in `reserved` share this value.
     clones: u64,
-    /// Those blocks, and the ones under writeback.
+    /// How many blocks are in `reserved` or under writeback.
     blocks: u64,
-    /// The ones under writeback.
+    /// How many blocks are under writeback.
     writing: u64,
     /// What the write() in progress has not used yet.
     credit: Reservation,
     /// When the first of the dirty blocks became so.
     since_ms: u64,
-    /// Counts the changes behind the page cache, each of which can make a write dearer.
+    /// Counts the changes behind the page cache, each of which can make a write need more space.
     reshapes: u64,
     /// The file may have preallocated blocks past its end.
     pub(crate) may_overhang: bool,
@@ -58,7 +58,7 @@ impl Delayed {
         saga::sys::monotonic_ms().saturating_sub(self.since_ms)
     }
 
-    /// Follows a change of the file's extents, or of who shares them.
+    /// Runs after a change of the file's extents, or of who shares them.
     pub(crate) fn note_reshape(&mut self) {
         self.reshapes += 1;
     }
@@ -113,7 +113,7 @@ impl Inode {
         Ok(change()?)
     }
 
-    /// Reserves a start of `blocks` by what the core has there, for a write up to the offset `end`.
+    /// Reserves a prefix of `blocks` by what the core has there, for a write up to offset `end`.
     fn reserve_stored(&self, blocks: Range<u64>, end: u64) -> saga::Result<Reservation> {
         let (may_overhang, is_writing) = {
             let delayed = &self.state().delayed;
@@ -129,7 +129,7 @@ impl Inode {
         self.fileset().reserve_start(self.id(), blocks, end)
     }
 
-    /// Likewise, for blocks of the cache. Dirty ones need a credit too, as writeback can take their
+    /// Reserves a prefix of cached `blocks`. Dirty ones need a credit too: writeback can take their
     /// reservations before their folio is locked.
     fn reserve_cached(&self, blocks: Range<u64>, end: u64) -> saga::Result<Reservation> {
         let size = self.size();
@@ -147,7 +147,7 @@ impl Inode {
         }
     }
 
-    /// Calls `reserve` for ever shorter starts of `blocks`, until one is granted.
+    /// Calls `reserve` for ever shorter prefixes of `blocks`, until one is granted.
     fn reserve_some(
         &self,
         blocks: Range<u64>,
@@ -204,8 +204,7 @@ impl Inode {
     }
 }
 
-/// Reserves a start of `blocks`, which are written at once. [`return_space`]
-/// undoes it.
+/// Reserves a prefix of `blocks` for a direct write. [`return_space`] releases it.
 pub(crate) fn reserve_direct(inode: &Inode, blocks: Range<u64>) -> Result<Reservation> {
     let granted = inode.reserve_some(blocks, |start| inode.reserve_stored(start, u64::MAX))?;
     let delayed = &mut inode.state().delayed;
@@ -233,7 +232,7 @@ pub(crate) fn return_space(inode: &Inode, reservation: Reservation) {
     inode.fileset().end_reservation(reservation);
 }
 
-/// Sets space aside for a start of `blocks`, and returns the end of that start. The writes to one
+/// Sets space aside for a prefix of `blocks`, and returns the prefix's end. The writes to one
 /// file run one at a time. This one ends at the offset `end`.
 pub(crate) fn begin_write(inode: &Inode, blocks: Range<u64>, end: u64) -> Result<u64> {
     let wanted = blocks.start..blocks.end.min((blocks.start + 1).next_multiple_of(CREDIT_BLOCKS));
@@ -294,7 +293,7 @@ pub(crate) fn spend_fault_credit(credit: &mut Credit<'_>, blocks: Range<u64>) ->
     let covered: u64 =
         credit.parts.iter().map(|(part, _)| delayed.reserved.missing(part.clone())).sum();
     // Writeback may have taken reservations that the credit counted on, and a punch or a reflink
-    // may have made the blocks dearer.
+    // may have made the blocks need more space.
     if delayed.reserved.missing(blocks) > covered || delayed.reshapes != credit.reshapes {
         return Err(EAGAIN);
     }
@@ -303,7 +302,7 @@ pub(crate) fn spend_fault_credit(credit: &mut Credit<'_>, blocks: Range<u64>) ->
     Ok(())
 }
 
-/// Follows a write() that asked for `wanted` bytes.
+/// Runs after a write() that asked for `wanted` bytes.
 pub(crate) fn count_write(inode: &Inode, wanted: usize, outcome: Result<usize>) -> Result<usize> {
     super::read::counted(&inode.mount().io_counts.writes, wanted, outcome)
 }

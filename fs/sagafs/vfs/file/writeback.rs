@@ -26,7 +26,7 @@ pub(crate) fn is_delayed(inode: &Inode) -> bool {
 /// Starts to write the stretches that an append of `written` has completed, so that the disk works
 /// while the writer does. A failure is reported as that of any writeback is.
 pub(crate) fn write_behind(inode: &Inode, written: Range<u64>) {
-    /// A shorter file may yet die in memory.
+    /// A shorter file may yet be deleted before it is written.
     const STRETCH: u64 = 16 << 20;
     let [start, end] = [written.start, written.end].map(|offset| offset / STRETCH * STRETCH);
     if start < end && inode.fileset().write_delay() == 0 {
@@ -56,11 +56,11 @@ pub(crate) fn report_lost_write(inode: &Inode, error: kernel::error::Error) {
 }
 
 impl Inode {
-    /// Whether it, or a file that it holds, may have lost a write during this mount. The VFS
+    /// Whether this inode, or a file below it, may have lost a write during this mount. The VFS
     /// reports an error once, and forgets it with the inode.
     pub(crate) fn may_have_lost_data(&self) -> bool {
         let newest = self.mount().newest_damaged.load(Acquire);
-        // A directory can hold files that are older than it.
+        // A directory can hold files that are older than itself.
         self.id().0 <= newest || (newest != 0 && self.is(FileType::Directory))
     }
 }

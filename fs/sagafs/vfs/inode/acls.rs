@@ -50,7 +50,7 @@ impl Inode {
         Ok([self.shown_acl(AclKind::InitialObject)?, self.shown_acl(AclKind::InitialContainer)?])
     }
 
-    /// Its ACLs, and which of them POSIX cannot express. They are too large for the stack.
+    /// The inode's ACLs, and which of them POSIX cannot express. ACLs are too large for the stack.
     #[inline(never)]
     fn bundle(&self) -> Result<(KBox<Bundle>, [bool; 3])> {
         let mut bundle = KBox::new(Bundle([None, None, None]), GFP_KERNEL)?;
@@ -143,7 +143,7 @@ impl Inode {
         {
             return Err(EPERM);
         }
-        // Once the core has it, nothing may keep the inode from following.
+        // Allocate first: once the core has the ACL, updating the inode must not fail.
         let stored = acl.map(|acl| acl.to_store(site.cell, is_directory)).transpose()?.flatten();
         let cached =
             stored.map(|stored| self.mount().store.acls.add(fileset, stored)).transpose()?;
@@ -219,7 +219,7 @@ fn set_one(
     }
 }
 
-/// Without a value it drops what POSIX cannot express of the ACLs.
+/// Sets all the ACLs, or without a value drops what POSIX cannot express of the ACLs.
 fn set_bundle(
     inode: &Inode,
     control: &Control<'_>,

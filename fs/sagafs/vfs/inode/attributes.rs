@@ -146,7 +146,7 @@ pub(crate) fn read_link(inode: &Inode) -> Result<sys::Vec<u8>> {
 }
 
 impl Inode {
-    /// Follows a writer's close. A truncation is committed within seconds, and the data that
+    /// Runs after a writer's close. A truncation is committed within seconds, and the data that
     /// replaces what it cut would else stay in memory for longer, so a crash would leave neither.
     pub(crate) fn finish_rewrite(&self) {
         let is_being_rewritten = &self.data().is_being_rewritten;

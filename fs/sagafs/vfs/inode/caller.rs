@@ -20,12 +20,12 @@ pub(crate) fn require_admin() -> Result {
 }
 
 impl Caller<'_> {
-    /// Whether it has no rights but those of the identity in its key.
+    /// Whether the caller has no rights but those of the identity in its key.
     pub(crate) fn needs_key(&self) -> bool {
         IDENTITY_UIDS.contains(&task::kernel_uid())
     }
 
-    /// Passes the identity in its key, if it has one, to `look`, which must not sleep.
+    /// Passes the identity in the caller's key, if any, to `look`, which must not sleep.
     pub(crate) fn with_identity<R>(&self, look: impl FnOnce(&Identity<'_>) -> R) -> Option<R> {
         Self::with_key(task::kernel_uid(), |key| Some(look(&Identity::decode(key).ok()?)))?
     }
@@ -38,8 +38,8 @@ impl Caller<'_> {
             && (!over_foreign_owner || task::is_capable(capability))
     }
 
-    /// Whether a capability lets it read and search what `owner` has. For any but the inode's own
-    /// local owner, that takes one of the initial user namespace.
+    /// Whether a capability lets the caller read and search `owner`'s files. For any but the
+    /// inode's local owner, the capability must be in the initial user namespace.
     pub(crate) fn may_read_all_of(&self, owner: Owner) -> bool {
         let own = self.inode.owner();
         let is_other =

@@ -16,7 +16,7 @@ use kernel::sync::aref::ARef;
 const ALONE: c_int = 0xb5;
 const WITH_DIRECTORY: c_int = 0xb6;
 
-/// It must not sleep.
+/// The type and the bytes of the inode's file handle. This must not sleep.
 pub(crate) fn encode_handle(inode: &Inode, directory: Option<&Inode>) -> (c_int, Encoded<32>) {
     let mut handle = Encoded::new();
     handle.raw(&inode.mount().public_id.to_le_bytes());

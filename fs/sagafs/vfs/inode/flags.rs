@@ -27,7 +27,7 @@ pub(super) fn for_vfs(flags: FileFlags) -> u32 {
 }
 
 impl Inode {
-    /// What chattr has set, and its marks.
+    /// The flags that chattr has set, and the marks guarded and stream.
     pub(crate) fn flags(&self) -> FileFlags {
         FileFlags::from_bits(self.data().flags.load(Ordering::Relaxed).into()).unwrap_or_default()
     }

@@ -47,34 +47,34 @@ pub(crate) struct Vnode {
     state: Mutex<State>,
     /// How many calls of fsync are writing the file back.
     pub(crate) syncs: AtomicU32,
-    /// It was truncated to nothing, and no writer has closed it with new data since.
+    /// The file was truncated to nothing, and no writer has closed it with new data since.
     pub(crate) is_being_rewritten: AtomicBool,
-    /// It is known to have no extended attributes, which the first write to a file asks about.
+    /// The inode is known to have no extended attributes. The first write to a file asks.
     pub(crate) lacks_xattrs: AtomicBool,
-    /// A bit for each kind of ACL that it has. It changes under the inode's lock.
+    /// A bit for each kind of ACL that the inode has. The bits change under the inode's lock.
     acl_kinds: AtomicU8,
     /// The object ACL.
     acl: RcuCell<Arc<ObjectAcl>>,
-    /// The bits of its `FileFlags`, of which the VFS has a place for only some.
+    /// The inode's `FileFlags`, of which the VFS has a place for only some.
     flags: AtomicU8,
-    /// Reading it takes the rights of now too.
+    /// The inode is in a clone, and reading it takes rights to the live file too.
     is_past: AtomicBool,
-    /// The rights to its entries that the task which has the directory locked was found to have.
+    /// The rights to insert and delete that `permission` found for the holder of `i_rwsem`.
     noted_rights: AtomicU32,
-    /// The task that has the directory locked is trying a move, which is to be checked and not made.
+    /// The holder of the directory's `i_rwsem` makes a dry run: its move is checked, and not made.
     pub(crate) in_dry_run: AtomicBool,
     /// How many mounts that came to this mount point after its target had changed may yet be
-    /// detached. The inode's lock guards it.
+    /// detached. The inode's lock guards the count.
     late_mounts: Atomic<i8>,
     /// The task that is mounting on this mount point for a walk that ends there, or 0.
     entering: AtomicU64,
 }
 
-/// It is locked under folios and above the core.
+/// A vnode's mutable state. Its lock is taken after a folio's, and before the core's.
 #[derive(Default)]
 pub(crate) struct State {
     pub(crate) delayed: Delayed,
-    /// What stat needs of the core's status, unless that has changed since.
+    /// What stat needs of the core's status, or None after the status has changed.
     pub(crate) summary: Option<Summary>,
     /// The atime, mtime and ctime that the core has, if they are known.
     stored_times: Option<[Timestamp; 3]>,
@@ -226,7 +226,7 @@ impl SuperBlock {
     ) -> Result<ARef<Inode>> {
         let new = match draft.insert(id.0)? {
             Found::New(new) => new,
-            // Somebody has guessed its handle.
+            // Somebody has guessed the new file's handle.
             Found::Cached(inode) if inode.generation() == status.uniquifier => return Ok(inode),
             Found::Cached(_) => return Err(self.corrupt(id, "its number was given out twice")),
         };
@@ -262,7 +262,7 @@ impl Inode {
         self.data().state.lock()
     }
 
-    /// Follows a change to its attributes, for the mount option `sync` and chattr's `S`.
+    /// Syncs a change of attributes, if the mount option `sync` or chattr's `S` asks for that.
     pub(crate) fn sync_if_asked(&self) -> Result {
         self.is_sync().then(|| sync(self.super_block())).unwrap_or(Ok(()))
     }
@@ -271,7 +271,7 @@ impl Inode {
         self.has_flag(c::S_SYNC) || self.super_block().has_flag(c::SB_SYNCHRONOUS)
     }
 
-    /// What the core holds of the file, and how many blocks it has yet to be given.
+    /// What the core holds of the file, and how many blocks are dirty or under writeback.
     pub(crate) fn summary(&self) -> Result<(Summary, u64)> {
         let mut state = self.state();
         let summary = match state.summary {
@@ -281,14 +281,14 @@ impl Inode {
         Ok((summary, state.delayed.blocks()))
     }
 
-    /// Follows a change of the file's extents, or of who shares them.
+    /// Runs after a change of the file's extents, or of who shares them.
     pub(crate) fn forget_summary(&self) {
         let mut state = self.state();
         state.summary = None;
         state.delayed.note_reshape();
     }
 
-    /// Follows an operation of the core that changed the vnode and set the times in `change`.
+    /// Runs after an operation of the core that changed the vnode and set the times in `change`.
     pub(crate) fn changed(&self, change: &Attributes) {
         let mut state = self.state();
         self.set_times([change.atime, change.mtime, change.ctime]);
@@ -307,12 +307,12 @@ impl Inode {
         }
     }
 
-    /// Follows an operation that changed the vnode's status at `now`.
+    /// Runs after an operation that changed the vnode's status at `now`.
     pub(crate) fn touched(&self, now: Timestamp) {
         self.changed(&Attributes { ctime: Some(now), ..Attributes::default() });
     }
 
-    /// Follows an operation that changed the directory's entries at `now`.
+    /// Runs after an operation that changed the directory's entries at `now`.
     pub(crate) fn modified(&self, now: Timestamp) {
         self.changed(&Attributes { mtime: Some(now), ctime: Some(now), ..Attributes::default() });
     }

@@ -33,7 +33,7 @@ const DEPTH_MAX: usize = 256;
 /// keeps it empty for those who reach it by a descriptor.
 pub(super) const INODE_FLAGS: u32 = c::S_AUTOMOUNT | c::S_DEAD;
 
-/// It changes whenever any target may have. It must not sleep.
+/// A count that rises whenever a mount point's target may have changed. This must not sleep.
 pub(crate) fn naming_epoch() -> u64 {
     Registry::naming_epoch()
 }
@@ -43,12 +43,12 @@ pub(crate) fn automounts(mount: &Mount) -> &Automounts {
 }
 
 impl Inode {
-    /// Whether entering it mounts something.
+    /// Whether entering the directory mounts something.
     pub(crate) fn is_mount_point(&self) -> bool {
         self.has_flag(c::S_AUTOMOUNT)
     }
 
-    /// Follows the setting or the removal of the attribute that makes a mount point.
+    /// Runs after the setting or the removal of the attribute that makes a mount point.
     pub(super) fn mark_mount_point(&self, dentry: &Dentry, on: bool) {
         if on != self.is_mount_point() {
             self.set_vfs_flags(if on { INODE_FLAGS } else { 0 }, INODE_FLAGS);
@@ -121,7 +121,7 @@ struct MountPoint<'a> {
 }
 
 impl<'a> MountPoint<'a> {
-    /// None if it has just ceased to be a mount point.
+    /// None if the directory has just ceased to be a mount point.
     fn new(path: Path<'a>) -> Option<Self> {
         Some(Self { path, inode: path.dentry().inode().filter(|inode| inode.is_mount_point())? })
     }
@@ -231,7 +231,7 @@ pub(crate) fn admit_walk(path: Path<'_>, is_current: bool) -> Result {
 
 /// None if the target changed meanwhile. The VFS gives the mount its parent's flags.
 pub(crate) fn automount(path: Path<'_>) -> Result<Option<NewMount>> {
-    // On `EISDIR` the VFS takes it for an ordinary directory.
+    // On `EISDIR` the VFS takes the mount point for an ordinary directory.
     let point = MountPoint::new(path).ok_or(EISDIR)?;
     point.check_attached()?;
     let (parent, is_clone) = (point.inode.super_block(), point.inode.mount().is_write_protected());

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Names. Each operation is one call of the core, after which the inodes follow it.
+//! Names. Each operation is one call of the core, after which the inodes are updated.
 //!
 //! The VFS has checked the rights to write and search. Those to insert and delete are checked here.
 
@@ -70,7 +70,7 @@ impl Inode {
         }
     }
 
-    /// Follows a change in how many subdirectories link to this one. A wrong count on the disk
+    /// Runs after a change in how many subdirectories link to this one. A wrong count on the disk
     /// must not bring it to zero, which would delete it.
     fn count_subdirectories(&self, change: i32) {
         if change != 0 {
@@ -95,7 +95,7 @@ impl Inode {
         self.set_links(if self.is_directory() { 0 } else { self.links().saturating_sub(1) });
     }
 
-    /// Follows the loss of its name in `directory`.
+    /// Updates the inodes after this one has lost its name in `directory`.
     pub(crate) fn follow_removal(&self, directory: &Self, now: Timestamp) {
         directory.count_subdirectories(-i32::from(self.is_directory()));
         self.lose_name();
@@ -103,7 +103,7 @@ impl Inode {
         directory.modified(now);
     }
 
-    /// Follows its move from one directory to another, in which it took the name of `target`.
+    /// Updates the inodes after this one has moved from `old` to `new`, and taken `target`'s name.
     pub(crate) fn follow_rename(
         &self,
         [old, new]: [&Self; 2],
@@ -132,7 +132,7 @@ impl Inode {
     }
 }
 
-/// Fails if the name, which may stand for nothing, must stay whatever the caller's rights.
+/// Fails if the name, which may be negative, must stay whatever the caller's rights.
 fn check_removable(name: Name<'_>) -> Result {
     let Some(inode) = name.dentry().inode() else { return Ok(()) };
     if name.directory.mode() & c::S_ISVTX != 0 {
@@ -162,7 +162,7 @@ pub(crate) fn check_move(
     check_removable(from).and_then(|()| to.map_or(Ok(()), check_removable))
 }
 
-/// Follows a change to `names`, for the mount option `dirsync` and chattr's `D`. After an error the
+/// Syncs a change to `names` under the mount option `dirsync` or chattr's `D`. After an error the
 /// VFS would go on showing them as they were, so they are dropped from its cache.
 fn sync_if_asked(names: &[Name<'_>]) -> Result {
     let asks = |it: &&Inode| {
@@ -191,7 +191,7 @@ pub(crate) fn create(
     caller.check_entry_rights(Rights::INSERT)?;
     let (draft, bytes) = (Draft::new(caller.inode, name)?, name.map(|name| name.bytes));
     let made = make(caller, bytes, kind, (DeviceNumber { major, minor }, target), draft);
-    // After a failure the name may be there or not, so the cache must not say that it is not.
+    // After a failure the name may be there or not, so the negative dentry must go.
     let inode = made.inspect_err(|_| name.iter().for_each(|name| name.dentry().forget()))?;
     sync_if_asked(name.as_slice()).map(|()| inode)
 }

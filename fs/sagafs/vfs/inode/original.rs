@@ -12,7 +12,7 @@ use crate::vfs::mount::Mount;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Mutex};
 
-/// What the last search found. No lock is taken under this one.
+/// What the last search found. No lock is taken under this mutex.
 pub(crate) struct Original(Pin<KBox<Mutex<Option<Found>>>>);
 
 #[derive(Clone, Copy)]
@@ -29,7 +29,7 @@ impl Original {
 }
 
 impl Mount {
-    /// None if the aggregate no longer has it.
+    /// None if the aggregate no longer has the read-write fileset.
     #[inline(never)]
     pub(crate) fn open_original(&self) -> Result<Option<OpenFileset>> {
         let epoch = Registry::naming_epoch();

@@ -23,14 +23,14 @@ use kernel::sync::Arc;
 /// Why a caller may change an inode's mode, times and ACLs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Authority {
-    /// It is the local owner, or privileged.
+    /// The caller is the local owner, or privileged.
     Owner,
-    /// It has the control right.
+    /// The caller has the control right.
     Controller,
 }
 
 impl Inode {
-    /// Follows a change to the object ACL, and so to the mode. The inode is locked.
+    /// Runs after a change to the object ACL, and so to the mode. The inode is locked.
     pub(crate) fn set_acl(&self, acl: Option<RcuBox<Arc<ObjectAcl>>>, permissions: u16) {
         // No ACL is read with a right that only the other's mode has: one who reads the new ACL
         // finds this mode or the next, and one who finds the next sees that the ACL has changed.
@@ -78,7 +78,7 @@ impl Caller<'_> {
         inode.mount().rights(acl, inode.owner(), inode.is(FileType::Directory), self)
     }
 
-    /// None if the mode says it all, as the VFS reads it.
+    /// None if the VFS's check of the mode decides.
     fn rights(&self) -> Option<Rights> {
         let acl = &self.inode.data().acl;
         match self.needs_key() {
@@ -88,12 +88,12 @@ impl Caller<'_> {
         }
     }
 
-    /// Whether `capability` lets it pass over the rules for the inode.
+    /// Whether `capability` lets the caller bypass the rules for the inode.
     pub(crate) fn overrides(&self, capability: c_int) -> bool {
         self.is_privileged(capability, self.inode.has_foreign_owner())
     }
 
-    /// Whether it may set the times to now without owning the inode.
+    /// Whether the caller may set the times to now without owning the inode.
     pub(crate) fn may_touch(&self) -> bool {
         self.rights().is_some_and(|rights| rights.contains(Rights::WRITE))
             || self.authority().is_ok()
@@ -124,7 +124,7 @@ impl Caller<'_> {
         }
     }
 
-    /// The bits above the nine that may stay when the caller changes the mode. A program whose
+    /// The mask of the mode bits that may stay when the caller changes the mode. A program whose
     /// rights someone else has changed must not go on running as its owner.
     pub(crate) fn bits_to_keep(&self, authority: Authority) -> u16 {
         match authority {
@@ -148,7 +148,7 @@ impl Caller<'_> {
     }
 }
 
-/// Under `MAY_NOT_BLOCK` it must not sleep.
+/// The VFS's `->permission`. Under `MAY_NOT_BLOCK` it must not sleep.
 pub(crate) fn permission(caller: &Caller<'_>, mask: c_int) -> Result {
     let (inode, wanted) = (caller.inode, Rights::from_mode_bits(mask as u16));
     let is_past = inode.data().is_past.load(Ordering::Relaxed);
@@ -174,7 +174,7 @@ pub(crate) fn permission(caller: &Caller<'_>, mask: c_int) -> Result {
         None => {
             let verdict = to_result(caller.check_mode(mask));
             fence(Ordering::Acquire);
-            // The mode that it read may have been that of an ACL which was set meanwhile.
+            // The mode that `check_mode` read may belong to an ACL that was set meanwhile.
             inode.data().acl.is_set().then(|| caller.rights()).flatten().map_or(verdict, judge)?
         }
     }

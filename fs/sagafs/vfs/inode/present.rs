@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The rights of now, which reading the past takes besides the rights of then.
+//! Reading a file in a clone takes rights to the live file, besides those that the clone records.
 //!
 //! A file that still exists is known by its identity, wherever it has moved. One that is gone may
 //! have been replaced, as editors do to save it, and then the file in its place stands for it.
@@ -58,7 +58,7 @@ pub(super) fn check(caller: &Caller<'_>, wanted: Rights) -> Result {
         Some(mount) => check(&mount.super_block().data().fileset),
         None => past.mount().open_original().and_then(|original| match original {
             Some(live) => check(&live),
-            // The rights of now are elsewhere, and may be none.
+            // The live fileset has moved away, and may grant no rights.
             None if is_left_behind(past.fileset()) && require_admin().is_err() => Err(EACCES),
             None => Ok(()),
         }),
@@ -90,7 +90,7 @@ impl Check<'_> {
             return successor.map_or(Ok(()), |successor| self.vnode(successor, wanted));
         };
         self.vnode(now, wanted)?;
-        // The walk that led here has checked the directories in which it was.
+        // The walk that led here has checked the directories that the file was in.
         let has_stayed = (now.parent == then.parent && then.has_one_name)
             || in_place_of(past, live)?.is_some_and(|found| found.id == now.id);
         if has_stayed {

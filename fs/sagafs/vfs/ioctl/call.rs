@@ -10,7 +10,7 @@ use kernel::prelude::{Result, UserPtr, EINVAL, EPERM};
 use kernel::transmute::{AsBytes, FromBytes};
 use kernel::uaccess::UserSlice;
 
-/// Tells an open file from all others, until it is closed.
+/// Identifies an open file, until the file is closed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct FileId(usize);
 
@@ -26,7 +26,7 @@ pub(crate) struct Call<'a> {
     pub(crate) address: u64,
 }
 
-/// So many bytes of the caller's memory.
+/// `len` bytes of the caller's memory.
 pub(crate) fn user(address: u64, len: usize) -> UserSlice {
     UserSlice::new(UserPtr::from_addr(address as usize), len)
 }

@@ -201,7 +201,7 @@ fn attempt(
     for (index, request) in requests.iter().enumerate() {
         batch.add(request.from, request.to).map_err(|error| Refusal::of(index, error, ""))?;
     }
-    // Metadata never outruns its data. Most of that is written here, before anything is locked.
+    // Metadata never outruns its data. Most of the data is written here, before anything is locked.
     if batch.moving().any(|inode| inode.is(FileType::Directory)) {
         directory.mount().store.write_back(directory.fileset().id().0)?;
     } else {

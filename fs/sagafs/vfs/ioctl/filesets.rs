@@ -174,7 +174,7 @@ fn find(store: &Store, name: &[u8]) -> Outcome<Option<FilesetId>> {
     }
 }
 
-/// Brings `sources` up to date, and says whether that changed it. What is renamed before a clone
+/// Brings `sources` up to date, and says whether any has changed. What is renamed before a clone
 /// may be its source.
 fn note_sources(store: &Store, batch: &[Operation<'_>], sources: &mut Sources) -> Outcome<bool> {
     let clones =

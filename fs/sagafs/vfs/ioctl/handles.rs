@@ -40,10 +40,10 @@ struct Slot {
 /// The handles on one aggregate.
 #[pin_data]
 pub(crate) struct Handles {
-    /// With the number that was given out last.
+    /// The handles, and the number that was given out last.
     #[pin]
     slots: Mutex<(KVec<Slot>, u64)>,
-    /// Saves each close of an ordinary file the lock.
+    /// Whether there is any handle. If not, closing a file need not take the lock.
     any: AtomicBool,
 }
 
@@ -110,7 +110,7 @@ fn write_back(store: &Store, fileset: &OpenFileset) -> Outcome {
     store.write_back(fileset.id().0).map_err(Failure::WriteBack)
 }
 
-/// Runs `work` with write access. The caller may be who keeps a fileset busy.
+/// Runs `work` with write access. The caller may keep a fileset busy, and so stall a freeze.
 fn writing<R>(call: &Call<'_>, work: impl FnOnce() -> crate::core::Result<R>) -> Outcome<R> {
     let work = || Ok(work());
     let done = match any_is_busy() {

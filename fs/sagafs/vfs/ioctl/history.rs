@@ -14,10 +14,10 @@ use crate::vfs::mount::store::Store;
 use crate::vfs::mount::{Mount, Past};
 use kernel::prelude::*;
 
-/// How many records one call looks at. It holds the registry's lock meanwhile.
+/// How many records one call looks at. The call holds the registry's lock meanwhile.
 const RECORDS_MAX: usize = 1024;
 
-/// The past has no past of its own, whose files would be checked against no present rights.
+/// A clone's own clones are not offered: no live file would limit the rights to their files.
 fn is_past_of(inode: &Inode, record: &FilesetRecord) -> bool {
     record.role != Role::ReadWrite
         && record.clone_of == inode.mount().public_id

@@ -83,7 +83,7 @@ pub(crate) fn ioctl(file: &File, command: u32, address: u64) -> Result<usize> {
     answered.map(|()| 0)
 }
 
-/// Follows the end of an open file. No call on it is running.
+/// Runs after the end of an open file. No call on it is running.
 pub(crate) fn release(file: &File, was_writable: bool) {
     if was_writable {
         file.inode().finish_rewrite();

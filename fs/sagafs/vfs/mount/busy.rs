@@ -2,7 +2,7 @@
 
 //! A busy fileset, and its callers' waits.
 //!
-//! From the moment that it is asked for, path walks and writes wait, holding no lock. Changes that
+//! Once a fileset is asked to be busy, path walks and writes wait, holding no lock. Changes that
 //! are past that point are let through the turnstile until none is under way. A latecomer then
 //! waits there. Reads of open files and writeback go on.
 //!

@@ -30,7 +30,7 @@ const ENTERED_PAST: u64 = 1 << 63;
 
 /// How a clone was reached. Each way checks other rights, and so has a superblock of its own.
 pub(crate) enum Past {
-    /// It is no clone, or an administrator has mounted it.
+    /// The fileset is no clone, or an administrator has mounted it.
     No,
     /// By a mount point.
     Entered,
@@ -48,11 +48,11 @@ pub(crate) struct Mount {
     /// A copy, so that reading `/proc/mounts` never waits for the disk. A backup that was refreshed
     /// keeps the last name that it had.
     name: Pin<KBox<Mutex<FilesetName>>>,
-    /// It counts among the store's writers.
+    /// The superblock counts among the store's writers.
     is_writing: AtomicFlag,
-    /// Orphans are reclaimed only the first time it is writable, when none can be open.
+    /// Orphans are reclaimed only the first time the superblock is writable, when none can be open.
     was_writable: AtomicFlag,
-    /// A remount made it read-only, which entering a mount point does not undo.
+    /// A remount made the superblock read-only, which entering a mount point does not undo.
     was_made_read_only: AtomicFlag,
     is_clone: bool,
     /// How many writes of data or of an inode have failed. The VFS's own record cannot show a
@@ -60,7 +60,7 @@ pub(crate) struct Mount {
     pub(crate) losses: Atomic<u64>,
     /// The highest number of a file that has lost data, or 0.
     pub(crate) newest_damaged: Atomic<u64>,
-    /// The `st_dev` of its mount points.
+    /// The `st_dev` of the fileset's mount points.
     pub(crate) mount_points: AnonymousDevice,
     pub(crate) io_counts: Arc<IoCounts>,
     past: Past,
@@ -87,7 +87,7 @@ impl Mount {
             ^ match &past {
                 Past::No => 0,
                 Past::Entered => ENTERED_PAST,
-                // Ids are random. The address stands for the mount for as long as this holds that.
+                // Ids are random. The address stands for the mount while `past` holds the mount.
                 Past::Of(present) => present.as_raw().addr() as u64,
             };
         Instance::new(
@@ -113,7 +113,7 @@ impl Mount {
         )
     }
 
-    /// Called after a rename. Calls run one at a time, so the newest name is stored last.
+    /// Runs after a rename. Calls run one at a time, so the newest name is stored last.
     pub(crate) fn refresh_name(&self) {
         let name = self.fileset.name();
         if !name.is_empty() {
@@ -126,7 +126,7 @@ impl Mount {
         self.fileset.log(Severity::Error, vnode, line);
     }
 
-    /// Whether it is mounted read-only, whatever was asked for.
+    /// Whether the fileset is mounted read-only, whatever was asked for.
     pub(crate) fn is_write_protected(&self) -> bool {
         self.is_clone
     }
@@ -135,7 +135,7 @@ impl Mount {
         self.fileset.mount_uuid()
     }
 
-    /// The mount through which it was opened as the past, if it was.
+    /// The mount of the live fileset, if this clone was opened by an ioctl on one.
     pub(crate) fn present(&self) -> Option<&VfsMount> {
         match &self.past {
             Past::Of(present) => Some(present),
@@ -143,7 +143,7 @@ impl Mount {
         }
     }
 
-    /// Whether reading it takes the rights of now too.
+    /// Whether reading a file of this clone takes rights to the live file too.
     pub(crate) fn is_past(&self) -> bool {
         !matches!(self.past, Past::No)
     }

@@ -23,9 +23,9 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 
 /// The fields are dropped in order: all that works on the aggregate ends before it is closed.
 pub(crate) struct Store {
-    /// Places again what could not be written.
+    /// Retries failed writes at new places.
     pub(crate) retries: Queue,
-    /// Verifies what was read. It is apart from `writes`, whose work can wait for the core's locks.
+    /// Verifies what was read, apart from `writes`, whose work can wait for the core's locks.
     pub(crate) reads: Queue,
     /// Places the writes that have waited in a lane. That can wait for the work of `writes`.
     pub(crate) placing: Queue,
@@ -39,7 +39,7 @@ pub(crate) struct Store {
     pub(crate) mounts: Arc<SuperList>,
     pub(crate) automounts: Pin<KBox<Automounts>>,
     pub(crate) writers: Pin<KBox<Mutex<Writers>>>,
-    /// While it is held, no name of a fileset changes its meaning.
+    /// While this lock is held, no name of a fileset changes its meaning.
     pub(crate) names: Arc<Mutex<()>>,
     pub(crate) handles: Pin<KBox<Handles>>,
     _committer: Thread<Committer>,
@@ -100,7 +100,7 @@ impl Store {
         Ok(Arc::new(store, GFP_KERNEL)?)
     }
 
-    /// Waits for the work that has begun on its queues, none of which has I/O left to start.
+    /// Waits for the work that has begun on the queues, none of which has I/O left to start.
     pub(crate) fn flush_queues(&self) {
         [&self.reads, &self.placing, &self.writes, &self.retries, &self.direct_ends]
             .into_iter()
@@ -128,7 +128,7 @@ impl Store {
         self.administrators.store(gid.unwrap_or(u32::MAX), Ordering::Relaxed);
     }
 
-    /// Stops all its filesets, until the last is unmounted.
+    /// Stops all the aggregate's filesets, until the last is unmounted.
     pub(crate) fn shut_down(&self) {
         self.is_shut_down.store(true, Ordering::Relaxed);
         self.aggregate().volume.shut_down();
@@ -148,7 +148,7 @@ impl Store {
     }
 }
 
-/// The background thread's work.
+/// The work of the thread that commits and checkpoints.
 struct Committer {
     aggregate: Shared<Aggregate>,
     mounts: Arc<SuperList>,

@@ -22,12 +22,12 @@ pub(crate) struct Stores {
 }
 
 struct Entry {
-    /// None while it is being opened or closed.
+    /// None while the aggregate is being opened or closed.
     store: Option<Arc<Store>>,
     users: u64,
 }
 
-/// A device's place in the table. Its store owns it, and drops it last of all.
+/// A device's entry in the table. The store owns the entry, and drops it last of all.
 pub(crate) struct TableEntry {
     stores: Arc<Stores>,
     device: u32,

@@ -30,7 +30,7 @@ pub(crate) fn thaw(sb: &SuperBlock) {
     store.writers.lock().thaw(store.aggregate());
 }
 
-/// Stops all I/O for good, as the device is going. In an orderly removal it `still_works`.
+/// Stops all I/O for good, as the device is going. In an orderly removal the device `still_works`.
 pub(crate) fn shut_down(sb: &SuperBlock, still_works: bool) {
     // The VFS would sync the other filesets only after this, when the log has stopped.
     let store = &sb.data().store;
@@ -90,7 +90,7 @@ pub(crate) fn show_options(sb: &SuperBlock, out: &SeqFile) {
     }
 }
 
-/// Stores what the VFS changed in an inode, and if `durable`, makes that last.
+/// Stores what the VFS changed in an inode, and if `durable`, commits.
 pub(crate) fn write_inode(inode: &Inode, durable: bool) -> Result {
     let stored =
         inode.store_times().and_then(|()| if durable { sync(inode.super_block()) } else { Ok(()) });
@@ -109,7 +109,7 @@ pub(crate) fn evict(inode: &Inode) {
 pub(crate) fn delete(inode: &Inode) {
     // If this fails the vnode stays an orphan, which the next mount reclaims.
     match inode.fileset().reclaim(inode.id()) {
-        // One that has moved away is freed whole.
+        // A fileset that has moved away is freed whole.
         Err(cause) if !inode.fileset().is_read_only() => {
             inode.mount().log_error(inode.id(), format_args!("could not be freed: {cause}"))
         }

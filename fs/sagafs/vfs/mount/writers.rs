@@ -2,7 +2,7 @@
 
 //! Whether an aggregate writes, as its read-write mounts decide together.
 //!
-//! It accepts changes while there is any. It is frozen while all of them are, so a freeze of the
+//! It accepts changes while it has such a mount, and is frozen while all are. So a freeze of the
 //! device leaves it still, and a freeze of one fileset holds up no other.
 
 use crate::core::{Aggregate, Error, Result};
