@@ -94,13 +94,8 @@ impl Delegation {
             to_result(c::start_renaming(data, 0, &mut to_qstr(old_name), &mut to_qstr(new_name)))?;
             let _end = ScopeGuard::new(|| c::end_renaming(data));
             let (old, new) = ((*data).old_dentry, (*data).new_dentry);
-            to_result(c::security_path_rename(
-                &old_path.to_raw(),
-                old,
-                &new_path.to_raw(),
-                new,
-                0,
-            ))?;
+            let (from, to) = (old_path.to_raw(), new_path.to_raw());
+            to_result(c::security_path_rename(&from, old, &to, new, 0))?;
             judge(&mut || to_result(c::vfs_rename(data)))?;
             Ok((NameSnapshot::new(old), Some(NameSnapshot::new(new))))
         }

@@ -68,7 +68,7 @@ fn attach(source: &Source<'_>, mut instance: KBox<Instance>) -> Result {
     instance
         .source
         .extend_from_slice(context.source().ok_or(EINVAL)?.to_bytes_with_nul(), GFP_KERNEL)?;
-    let read_only = if instance.data.is_write_protected() { c::SB_RDONLY } else { 0 };
+    let read_only = if instance.data.is_write_protected { c::SB_RDONLY } else { 0 };
     // SAFETY: The context is ours. `sget_fc` moves the box to a superblock that it makes, and else
     // leaves it. It returns a locked superblock, which has a root unless it is new.
     unsafe {

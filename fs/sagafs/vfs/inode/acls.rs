@@ -121,11 +121,8 @@ impl Inode {
     /// An errno cannot say which rule an ACL breaks.
     fn refuse_acl(&self, cause: saga::Error) -> Error {
         if let saga::Error::Invalid(rule) = cause {
-            self.fileset().log(
-                Severity::Info,
-                self.id(),
-                format_args!("an ACL was refused: {rule}"),
-            );
+            let (fileset, id) = (self.fileset(), self.id());
+            fileset.log(Severity::Info, id, format_args!("an ACL was refused: {rule}"));
         }
         cause.into()
     }

@@ -234,7 +234,7 @@ pub(crate) fn automount(path: Path<'_>) -> Result<Option<NewMount>> {
     // On `EISDIR` the VFS takes the mount point for an ordinary directory.
     let point = MountPoint::new(path).ok_or(EISDIR)?;
     point.check_attached()?;
-    let (parent, is_clone) = (point.inode.super_block(), point.inode.mount().is_write_protected());
+    let (parent, is_clone) = (point.inode.super_block(), point.inode.mount().is_write_protected);
     if is_clone && point.inode.fileset().leads_only_to_reading() {
         path.mount().make_read_only();
     }

@@ -151,11 +151,8 @@ pub(crate) fn check_move(
     refills: bool,
 ) -> Result {
     let has = |name: Name<'_>, first, second, also: bool| {
-        Caller { idmap, inode: name.directory }.check_entry_rights(if also {
-            first | second
-        } else {
-            first
-        })
+        let wanted = if also { first | second } else { first };
+        Caller { idmap, inode: name.directory }.check_entry_rights(wanted)
     };
     has(from, Rights::DELETE, Rights::INSERT, refills)?;
     to.map_or(Ok(()), |to| has(to, Rights::INSERT, Rights::DELETE, to.dentry().inode().is_some()))?;

@@ -50,10 +50,8 @@ impl Mount {
         if !self.was_writable.xchg(true, Relaxed) {
             // An orphan that stays costs only space, which is no reason to keep users out.
             if let Err(cause) = self.fileset.reclaim_orphans() {
-                self.log_error(
-                    VnodeId::ROOT,
-                    format_args!("could not free deleted files: {cause}"),
-                );
+                let root = VnodeId::ROOT;
+                self.log_error(root, format_args!("could not free deleted files: {cause}"));
             }
         }
         Ok(())
@@ -123,7 +121,7 @@ pub(crate) fn start(context: &Context, sb: &SuperBlock) -> Result<ARef<Inode>> {
 pub(crate) fn mount_again(context: &Context, sb: &SuperBlock) -> Result<bool> {
     let (mount, is_submount) = (sb.data(), context.parent().is_some());
     let stays_read_only = context.read_only()
-        || mount.is_clone
+        || mount.is_write_protected
         || (is_submount && (sb.is_frozen() || mount.was_made_read_only.load(Relaxed)));
     let becomes_writable = sb.read_only() && !stays_read_only;
     if becomes_writable {

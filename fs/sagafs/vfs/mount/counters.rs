@@ -59,10 +59,8 @@ pub(crate) struct Folders {
 impl Folders {
     pub(super) fn new(aggregate: &Shared<Aggregate>) -> Result<Self> {
         let filesets = KBox::pin_init(new_mutex!(RBTree::new()), GFP_KERNEL)?;
-        Ok(Self {
-            filesets,
-            top: Counters::publish(aggregate.volume.device(), aggregate, AGGREGATE)?,
-        })
+        let top = Counters::publish(aggregate.volume.device(), aggregate, AGGREGATE)?;
+        Ok(Self { filesets, top })
     }
 
     /// The counts of a fileset, which are shown until each call is undone by [`Self::hide`].
@@ -78,11 +76,8 @@ impl Folders {
         let (io_counts, name) =
             (Arc::new(io_counts, GFP_KERNEL)?, CString::try_from_fmt(fmt!("{:016x}", id))?);
         let _folder = Counters::publish_in(&self.top, &name, &io_counts, FILESET)?;
-        filesets.try_create_and_insert(
-            id,
-            Shown { io_counts: io_counts.clone(), superblocks: 1, _folder },
-            GFP_KERNEL,
-        )?;
+        let shown = Shown { io_counts: io_counts.clone(), superblocks: 1, _folder };
+        filesets.try_create_and_insert(id, shown, GFP_KERNEL)?;
         Ok(io_counts)
     }
 

@@ -54,7 +54,8 @@ pub(crate) struct Mount {
     was_writable: AtomicFlag,
     /// A remount made the superblock read-only, which entering a mount point does not undo.
     was_made_read_only: AtomicFlag,
-    is_clone: bool,
+    /// The fileset is a clone, and so is mounted read-only, whatever was asked for.
+    pub(crate) is_write_protected: bool,
     /// How many writes of data or of an inode have failed. The VFS's own record cannot show a
     /// repeated error without hiding the first from syncfs.
     pub(crate) losses: Atomic<u64>,
@@ -95,7 +96,7 @@ impl Mount {
             key,
             Self {
                 public_id,
-                is_clone: fileset.is_read_only(),
+                is_write_protected: fileset.is_read_only(),
                 original: Original::new()?,
                 mount_points: AnonymousDevice::new()?,
                 // Nothing may fail after this.
@@ -124,11 +125,6 @@ impl Mount {
     /// Logs an error about a vnode of this fileset.
     pub(crate) fn log_error(&self, vnode: VnodeId, line: Arguments<'_>) {
         self.fileset.log(Severity::Error, vnode, line);
-    }
-
-    /// Whether the fileset is mounted read-only, whatever was asked for.
-    pub(crate) fn is_write_protected(&self) -> bool {
-        self.is_clone
     }
 
     pub(crate) fn uuid(&self) -> [u8; 16] {

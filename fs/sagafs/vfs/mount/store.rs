@@ -52,7 +52,7 @@ pub(crate) struct Store {
     discard: AtomicFlag,
     is_shut_down: AtomicBool,
     open: OpenAggregate,
-    entry: TableEntry,
+    pub(super) entry: TableEntry,
 }
 
 /// Tries the last checkpoint again when it is dropped, if the last read-write mount failed to.
@@ -105,10 +105,6 @@ impl Store {
         [&self.reads, &self.placing, &self.writes, &self.retries, &self.direct_ends]
             .into_iter()
             .for_each(Queue::flush);
-    }
-
-    pub(crate) fn entry(&self) -> &TableEntry {
-        &self.entry
     }
 
     pub(crate) fn aggregate(&self) -> &Shared<Aggregate> {

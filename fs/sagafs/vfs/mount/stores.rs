@@ -54,7 +54,7 @@ impl StoreRef {
     /// `StoreRef` is not `Clone`, so that I/O, which clones the store, does not take the table's
     /// lock. All devices share that lock, and its holder may wait for I/O in reclaim.
     pub(crate) fn for_new_mount(&self) -> Self {
-        let TableEntry { stores, device } = self.0.entry();
+        let TableEntry { stores, device } = &self.0.entry;
         if let Some(entry) = stores.devices.lock().get_mut(device) {
             entry.users += 1;
         }
@@ -64,7 +64,7 @@ impl StoreRef {
 
 impl Drop for StoreRef {
     fn drop(&mut self) {
-        let TableEntry { stores, device } = self.0.entry();
+        let TableEntry { stores, device } = &self.0.entry;
         let is_last = stores.devices.lock().get_mut(device).is_some_and(|entry| {
             entry.users -= 1;
             // This `StoreRef`'s own reference keeps the store from being closed under the lock.
