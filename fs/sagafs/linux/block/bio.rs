@@ -3,13 +3,12 @@
 //! I/O of file data that nobody waits for.
 //!
 //! A request is one bio. It owns the memory that the device works on, and hands it to a
-//! [`Completion`] on a workqueue, where the completion may sleep and call the core.
+//! [`Completion`] on a workqueue, where the completion may sleep.
 
 use super::IoCgroup;
-use crate::core::format::Place;
-use crate::core::sys::Fault;
 use crate::linux::c;
 use crate::linux::host::{self, Device, Vec};
+use crate::linux::ops::IoError;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering};
 use kernel::prelude::{CStr, KBox, Result, ENOMEM, GFP_KERNEL};
@@ -23,11 +22,11 @@ pub(crate) const MAX_PIECES: usize = c::BIO_MAX_VECS;
 ///
 /// # Safety
 ///
-/// `span` gives whole blocks in the kernel's linear map, of one folio or allocation. While the value
-/// lives and is not otherwise used, they stay allocated and may undergo `operation`.
+/// `buffer` gives whole blocks in the kernel's linear map, of one folio or allocation. While the
+/// value lives and is not otherwise used, they stay allocated and may undergo `operation`.
 pub(crate) unsafe trait Memory: Send + 'static {
     /// The address and the length in bytes.
-    fn span(&self) -> (*mut u8, usize);
+    fn buffer(&self) -> (*mut u8, usize);
     /// The bio's operation and flags.
     fn operation(&self) -> c::blk_opf_t;
     /// Who pays for the I/O, if not the task that submits it.
@@ -38,10 +37,10 @@ pub(crate) unsafe trait Memory: Send + 'static {
 
 /// What to do when a request is over.
 pub(crate) trait Completion: Send + 'static {
-    /// The memory that it moves.
+    /// The memory that the request reads or writes.
     type Piece: Memory;
     /// Takes the memory back.
-    fn complete(self, pieces: Vec<Self::Piece>, outcome: Result<(), Fault>);
+    fn complete(self, pieces: Vec<Self::Piece>, outcome: Result<(), IoError>);
 }
 
 /// A workqueue for completions, which makes progress when memory is short.
@@ -65,12 +64,12 @@ struct Request<C: Completion> {
     work: Opaque<c::work_struct>,
     workqueue: *mut c::workqueue_struct,
     in_flight: *const AtomicUsize,
-    outcome: Result<(), Fault>,
+    outcome: Result<(), IoError>,
     pieces: Vec<C::Piece>,
     completion: C,
 }
 
-/// Likewise.
+/// The work item comes first, as in [`Request`].
 #[repr(C)]
 struct Deferred<F> {
     work: Opaque<c::work_struct>,
@@ -83,7 +82,7 @@ impl Queue {
         Self::new(kind, device, c::WQ_UNBOUND, 0)
     }
 
-    /// Likewise, but it runs one piece of work at a time.
+    /// An unbound queue that runs one piece of work at a time.
     pub(crate) fn serial(kind: &CStr, device: &Device) -> Result<Self> {
         Self::new(kind, device, c::WQ_UNBOUND, 1)
     }
@@ -110,7 +109,7 @@ impl Queue {
         unsafe { c::__flush_workqueue(self.workqueue.as_ptr()) };
     }
 
-    /// Runs `job` on the queue. Without the memory for that, it is dropped.
+    /// Runs `job` on the queue. If memory is short, `job` is dropped and does not run.
     pub(crate) fn defer<F: FnOnce() + Send + 'static>(&self, job: F) {
         if let Ok(job) = KBox::new(Deferred { work: Opaque::uninit(), job }, host::small_flags()) {
             let work = KBox::into_raw(job).cast();
@@ -122,24 +121,24 @@ impl Queue {
         }
     }
 
-    /// Moves `pieces`, one to [`MAX_PIECES`] of them, to or from the blocks from `place` on.
+    /// Moves `pieces`, one to [`MAX_PIECES`] of them, to or from the device, from `block` on.
     pub(crate) fn submit<C: Completion>(
         &self,
         device: &Device,
-        place: Place,
+        block: u64,
         pieces: Vec<C::Piece>,
         completion: C,
     ) {
         let slot = KBox::<Request<C>>::new_uninit(host::small_flags());
         let (Ok(slot), 1..=MAX_PIECES) = (slot, pieces.len()) else {
-            return completion.complete(pieces, Err(Fault::Away));
+            return completion.complete(pieces, host::outcome_of(c::BLK_STS_IOERR));
         };
         // SAFETY: The device is open. With flags that let it wait, the allocation cannot fail, and
         // the bio has a vector for each piece. The request owns the pieces until the bio is over.
         let bio = unsafe {
             let (count, operation) = (pieces.len() as u16, pieces[0].operation());
             let bio = c::bio_alloc(device.as_raw(), count, operation, c::GFP_NOFS);
-            for (address, len) in pieces.iter().map(Memory::span) {
+            for (address, len) in pieces.iter().map(Memory::buffer) {
                 c::bio_add_virt_nofail(bio, address.cast(), len as u32);
             }
             pieces[0].cgroup().inspect(|cgroup| cgroup.charge(bio));
@@ -150,7 +149,7 @@ impl Queue {
             work: Opaque::uninit(),
             workqueue: self.workqueue.as_ptr(),
             in_flight: &raw const *self.in_flight,
-            outcome: Err(Fault::Away),
+            outcome: host::outcome_of(c::BLK_STS_IOERR),
             pieces,
             completion,
         }));
@@ -158,7 +157,7 @@ impl Queue {
         // `run`, and does not move.
         unsafe {
             c::sagafs_init_work(request.cast(), Some(run::<C>));
-            (*bio).bi_iter.bi_sector = host::sector(place);
+            (*bio).bi_iter.bi_sector = host::sector(block);
             (*bio).bi_private = request.cast();
             (*bio).bi_end_io = Some(end_io::<C>);
             c::submit_bio(bio);
@@ -198,7 +197,7 @@ unsafe extern "C" fn run<C: Completion>(work: *mut c::work_struct) {
     // SAFETY: The request came from a box and runs once. A work item may free itself.
     let request = KBox::into_inner(unsafe { KBox::from_raw(work.cast::<Request<C>>()) });
     request.completion.complete(request.pieces, request.outcome);
-    // SAFETY: The count is not zero, so the queue still has it.
+    // SAFETY: The count is not zero, so the queue has not freed the counter.
     unsafe { &*request.in_flight }.fetch_sub(1, Ordering::Release);
 }
 
@@ -206,7 +205,7 @@ unsafe extern "C" fn run<C: Completion>(work: *mut c::work_struct) {
 ///
 /// `work` starts a `Deferred<F>` that [`Queue::defer`] queued.
 unsafe extern "C" fn run_deferred<F: FnOnce()>(work: *mut c::work_struct) {
-    // SAFETY: It came from a box and runs once. A work item may free itself.
+    // SAFETY: The job came from a box and runs once. A work item may free itself.
     (KBox::into_inner(unsafe { KBox::from_raw(work.cast::<Deferred<F>>()) }).job)();
 }
 

@@ -74,20 +74,20 @@ impl File {
         unsafe { Inode::from_raw((*self.as_raw()).f_inode) }
     }
 
-    /// Where it was opened.
+    /// The mount and the dentry through which the file was opened.
     pub(crate) fn path(&self) -> Path<'_> {
         // SAFETY: The file holds its path, which never changes.
         unsafe { Path::from_c(c::sagafs_file_path(self.as_raw())) }
     }
 
-    /// The `O_*` that it has.
+    /// The file's flags `O_*`.
     pub(crate) fn flags(&self) -> u32 {
         // SAFETY: The file is open. The VFS too reads the field without a lock.
         unsafe { (&raw const (*self.as_raw()).f_flags).read_volatile() }
     }
 
-    /// Raises its readahead to `bytes`, unless it has none.
-    pub(crate) fn deepen_readahead(&self, bytes: u32) {
+    /// Raises the file's readahead to `bytes`, unless readahead is off.
+    pub(crate) fn raise_readahead(&self, bytes: u32) {
         // SAFETY: The file is open.
         unsafe { c::sagafs_set_readahead(self.as_raw(), bytes) };
     }
@@ -136,7 +136,7 @@ impl File {
         work()
     }
 
-    /// Like [`Self::writing`], but it gives `None` where that would wait for a freeze.
+    /// Like [`Self::writing`], but returns `None` instead of waiting for a freeze.
     pub(crate) fn writing_unless_frozen<R>(
         &self,
         work: impl FnOnce() -> Result<R>,
@@ -188,7 +188,7 @@ impl Fiemap<'_> {
 
 callbacks! {
     fn open(inode: &Inode, file: &File) -> Result {
-        ops::check_up(inode)?;
+        ops::check_running(inode)?;
         // SAFETY: Nothing else uses the file yet.
         to_result(unsafe {
             (*file.as_raw()).f_mode |= c::FMODE_CAN_ODIRECT | c::FMODE_NOWAIT;
@@ -269,7 +269,7 @@ callbacks! {
         ops::remap([(source, from as u64), (target, to as u64)], len as u64, flags)
     }
 
-    /// The VFS calls it only if it is the method of both files.
+    /// The VFS calls this only if both files have it as their `copy_file_range`.
     fn copy(
         source: &File,
         from: i64,

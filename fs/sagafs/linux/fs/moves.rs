@@ -11,15 +11,15 @@ use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 use kernel::types::ScopeGuard;
 
-/// A name as it was found while its directory was locked.
-pub(crate) struct Seen {
+/// A dentry as it was found while its directory was locked.
+pub(crate) struct NameSnapshot {
     dentry: ARef<Dentry>,
     stamp: u32,
     parent: ARef<Dentry>,
     inode: Option<ARef<Inode>>,
 }
 
-impl Seen {
+impl NameSnapshot {
     /// # Safety
     ///
     /// `raw` is a dentry of this filesystem that is held, and whose parent is locked.
@@ -51,10 +51,10 @@ impl Seen {
 }
 
 /// A delegation that is being recalled.
-pub(crate) struct Recall(c::delegated_inode);
+pub(crate) struct Delegation(c::delegated_inode);
 
-impl Recall {
-    /// Runs `attempt`. None if it was stopped by a delegation, which has now ended.
+impl Delegation {
+    /// Runs `attempt`. None if a delegation stopped the attempt, and has now been recalled.
     pub(crate) fn around<R>(attempt: impl FnOnce(&mut Self) -> R) -> Result<Option<R>> {
         let mut recall = Self(zeroed!());
         let outcome = attempt(&mut recall);
@@ -73,13 +73,13 @@ impl Recall {
         to_result(unsafe { c::try_break_deleg(inode.as_raw(), change, &mut self.0) })
     }
 
-    /// Goes the way of rename(2) between two directories of a mount that is being written. `judge`
+    /// Takes rename(2)'s steps between two directories of a mount that is being written. `judge`
     /// makes the call of `vfs_rename` that it is given, while the directories are locked.
     pub(crate) fn rename(
         &mut self,
         [(old_path, old_name), (new_path, new_name)]: [(Path<'_>, &[u8]); 2],
         judge: impl FnOnce(&mut dyn FnMut() -> Result) -> Result,
-    ) -> Result<(Seen, Option<Seen>)> {
+    ) -> Result<(NameSnapshot, Option<NameSnapshot>)> {
         let mut data = c::renamedata {
             mnt_idmap: old_path.mount().idmap().as_raw(),
             old_parent: old_path.dentry().as_raw(),
@@ -94,24 +94,19 @@ impl Recall {
             to_result(c::start_renaming(data, 0, &mut to_qstr(old_name), &mut to_qstr(new_name)))?;
             let _end = ScopeGuard::new(|| c::end_renaming(data));
             let (old, new) = ((*data).old_dentry, (*data).new_dentry);
-            to_result(c::security_path_rename(
-                &old_path.to_raw(),
-                old,
-                &new_path.to_raw(),
-                new,
-                0,
-            ))?;
+            let (from, to) = (old_path.to_raw(), new_path.to_raw());
+            to_result(c::security_path_rename(&from, old, &to, new, 0))?;
             judge(&mut || to_result(c::vfs_rename(data)))?;
-            Ok((Seen::new(old), Some(Seen::new(new))))
+            Ok((NameSnapshot::new(old), Some(NameSnapshot::new(new))))
         }
     }
 
-    /// Likewise for unlink(2) and `vfs_unlink`.
+    /// Like [`Self::rename`], for unlink(2) and `vfs_unlink`.
     pub(crate) fn unlink(
         &mut self,
         (path, name): (Path<'_>, &[u8]),
         judge: impl FnOnce(&mut dyn FnMut() -> Result) -> Result,
-    ) -> Result<(Seen, Option<Seen>)> {
+    ) -> Result<(NameSnapshot, Option<NameSnapshot>)> {
         let (idmap, path) = (path.mount().idmap().as_raw(), path.to_raw());
         // SAFETY: This is how unlink(2) makes these calls. Between the first and the guard's, the
         // directory is locked, and the dentry is held.
@@ -121,7 +116,7 @@ impl Recall {
             to_result(c::security_path_unlink(&path, dentry))?;
             let directory = (*path.dentry).d_inode;
             judge(&mut || to_result(c::vfs_unlink(idmap, directory, dentry, &mut self.0)))?;
-            Ok((Seen::new(dentry), None))
+            Ok((NameSnapshot::new(dentry), None))
         }
     }
 }
@@ -134,7 +129,7 @@ fn to_qstr(name: &[u8]) -> c::qstr {
 }
 
 impl Name<'_> {
-    /// The VFS's checks for a removal of the name, or if it stands for nothing, for its creation.
+    /// The VFS's checks for a removal of the name, or for its creation if the dentry is negative.
     pub(crate) fn check_changeable(&self, idmap: &Idmap, is_directory: bool) -> Result {
         let (idmap, dentry) = (idmap.as_raw(), self.dentry());
         // SAFETY: Both are live, and the dentry's parent is locked.
@@ -148,18 +143,21 @@ impl Name<'_> {
     }
 }
 
-/// A superblock in which no directory can move, until this is dropped.
-pub(crate) struct Topology<'a>(&'a SuperBlock);
+/// Holds a superblock's `s_vfs_rename_mutex`, so that no directory can move.
+pub(crate) struct RenameLock<'a>(&'a SuperBlock);
 
-impl<'a> Topology<'a> {
+impl<'a> RenameLock<'a> {
     /// The calling task has no inode locked.
     pub(crate) fn lock(sb: &'a SuperBlock) -> Result<Self> {
         // SAFETY: The superblock is live.
-        to_result(unsafe { c::sagafs_lock_topology(sb.as_raw()) }).map(|()| Self(sb))
+        to_result(unsafe { c::sagafs_lock_renames(sb.as_raw()) }).map(|()| Self(sb))
     }
 
     /// A directory of this superblock, and its ancestors.
-    pub(crate) fn lineage<'d>(&'d self, directory: &'d Dentry) -> impl Iterator<Item = &'d Dentry> {
+    pub(crate) fn ancestors<'d>(
+        &'d self,
+        directory: &'d Dentry,
+    ) -> impl Iterator<Item = &'d Dentry> {
         // SAFETY: The dentry is held.
         let is_ours = unsafe { (*directory.as_raw()).d_sb } == self.0.as_raw();
         core::iter::successors(is_ours.then_some(directory), |&it| {
@@ -170,10 +168,10 @@ impl<'a> Topology<'a> {
     }
 }
 
-impl Drop for Topology<'_> {
+impl Drop for RenameLock<'_> {
     fn drop(&mut self) {
         // SAFETY: This task has locked it.
-        unsafe { c::sagafs_unlock_topology(self.0.as_raw()) };
+        unsafe { c::sagafs_unlock_renames(self.0.as_raw()) };
     }
 }
 
@@ -186,7 +184,7 @@ pub(crate) struct Locks<'a> {
 impl<'a> Locks<'a> {
     /// The inodes are different, and are in the VFS's order of locking.
     pub(crate) fn take(
-        _topology: &'a Topology<'_>,
+        _topology: &'a RenameLock<'_>,
         order: KVVec<(usize, &'a Inode)>,
     ) -> Result<Self> {
         let mut locks = Self { order, held: 0 };
@@ -199,7 +197,7 @@ impl<'a> Locks<'a> {
     }
 
     /// Fails with `EAGAIN` unless the name is as it was seen, in a directory that is locked.
-    pub(crate) fn name<'n>(&'n self, seen: &'n Seen) -> Result<Name<'n>> {
+    pub(crate) fn name<'n>(&'n self, seen: &'n NameSnapshot) -> Result<Name<'n>> {
         if !seen.parent.inode().is_some_and(Inode::is_locked_here) || !seen.is_current() {
             return Err(EAGAIN);
         }
@@ -208,7 +206,7 @@ impl<'a> Locks<'a> {
     }
 
     /// Brings the cache up to date with a rename, or without `to` an unlink, and tells the watchers.
-    pub(crate) fn follow(&mut self, from: &Seen, to: Option<&Seen>) {
+    pub(crate) fn follow(&mut self, from: &NameSnapshot, to: Option<&NameSnapshot>) {
         let (Ok(old), Some(inode)) = (self.name(from), &from.inode) else {
             return to.into_iter().for_each(|to| to.dentry.forget());
         };

@@ -7,8 +7,8 @@
 
 use super::inode::{from_dev_t, into_raw, TYPE_SHIFT};
 use super::{inode_ops, Dentry, Inode, Name};
-use crate::core::format::FileType;
 use crate::linux::mount::Idmap;
+use crate::linux::ops::FileType;
 use crate::linux::task::Caller;
 use crate::linux::{c, ops, to_status};
 use core::ptr;
@@ -43,7 +43,7 @@ fn make(
     // SAFETY: The dentry is negative, its parent is locked, and it takes the reference.
     unsafe {
         if kind.0 == FileType::Directory {
-            // It can have only one dentry, and a file handle may have given it one already.
+            // A directory can have only one dentry, and a file handle may have made that already.
             c::d_drop(dentry);
             return from_err_ptr(c::d_splice_alias(inode, dentry));
         }
@@ -94,9 +94,9 @@ callbacks! {
         let (caller, kind) = (Caller { idmap, inode: directory }, (FileType::Regular, mode));
         // SAFETY: The directory is live. The file has a negative dentry, which takes the reference.
         unsafe {
-            // As for any other create, what it inherits must stay as it is.
+            // As for any other create, what the file inherits must not change meanwhile.
             c::inode_lock_shared(directory.as_raw());
-            let made = ops::create(&caller, None, kind, from_dev_t(0), &[])
+            let made = ops::create(&caller, None, kind, (0, 0), &[])
                 .map(|inode| c::sagafs_mark_tmpfile(file, into_raw(inode)));
             c::inode_unlock_shared(directory.as_raw());
             c::finish_open_simple(file, to_status(made))

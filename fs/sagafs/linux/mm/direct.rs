@@ -8,10 +8,9 @@
 //! its last block is.
 
 use super::{DirtyBlocks, UnreadBlocks};
-use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, SEGMENT_BLOCKS};
-use crate::core::Reservation;
 use crate::linux::block::IoCgroup;
 use crate::linux::fs::{File, Inode};
+use crate::linux::ops::{Reservation, BLOCK_BYTES, BLOCK_SIZE, EXTENT_BYTES_MAX};
 use crate::linux::{c, host, ops, task, to_count};
 use core::sync::atomic::{AtomicI32, Ordering::SeqCst};
 use kernel::error::to_result;
@@ -21,19 +20,18 @@ use kernel::types::Opaque;
 
 /// What a buffer's address must be a multiple of. Less would let its pieces outnumber a bio's.
 pub(crate) const MEMORY_ALIGNMENT: usize = 512;
-/// The most that one bio bounces.
-const STEP_BYTES: u64 = SEGMENT_BLOCKS * BLOCK_BYTES;
 /// While a superblock bounces more than this, its callers wait.
-const BOUNCED_MAX: u64 = 16 * STEP_BYTES;
+const BOUNCED_MAX: u64 = 16 * EXTENT_BYTES_MAX;
 
-/// Whose memory some blocks are in.
-pub(super) enum Home {
+/// The memory that holds some blocks.
+#[derive(Clone)]
+pub(super) enum Backing {
     /// A folio of the file, which stays there, locked for a read or marked for a write.
     Cache(*mut c::folio),
     Bounce(Arc<Bounce>),
 }
 
-impl Home {
+impl Backing {
     pub(super) fn cgroup(&self) -> Option<&IoCgroup> {
         match self {
             Self::Cache(_) => None,
@@ -42,16 +40,7 @@ impl Home {
     }
 }
 
-impl Clone for Home {
-    fn clone(&self) -> Self {
-        match self {
-            Self::Cache(folio) => Self::Cache(*folio),
-            Self::Bounce(bounce) => Self::Bounce(bounce.clone()),
-        }
-    }
-}
-
-/// A bio of iomap's. Dropping it, which must be done in a task, ends it.
+/// One of iomap's bios, with its bounce buffer. Dropping this, in task context, ends the bio.
 ///
 /// # Invariants
 ///
@@ -67,7 +56,7 @@ pub(super) struct Bounce {
 }
 
 impl Bounce {
-    /// Takes the outcome of some of its blocks.
+    /// Records the outcome of some of the bio's blocks.
     pub(super) fn note(&self, outcome: Result) {
         if let Err(error) = outcome {
             self.status.store(error.to_errno(), SeqCst);
@@ -106,7 +95,7 @@ pub(in crate::linux) struct Pool(());
 impl Pool {
     /// # Safety
     ///
-    /// There is no other, and it outlives all direct I/O.
+    /// There is no other `Pool`, and this one outlives all direct I/O.
     pub(in crate::linux) unsafe fn new() -> Result<Self> {
         // SAFETY: The pool is zeros, and nothing uses it yet.
         to_result(unsafe { c::bioset_init(POOL_ADDRESS, 2, 0, c::BIOSET_NEED_BVECS) })?;
@@ -227,14 +216,14 @@ fn throttle(inode: &Inode, may_wait: bool) -> Result {
 /// # Safety
 ///
 /// The arguments are those of a running `submit_io`.
-unsafe fn adopt(iter: *const c::iomap_iter, bio: *mut c::bio) -> Option<(&'static Inode, Home)> {
+unsafe fn adopt(iter: *const c::iomap_iter, bio: *mut c::bio) -> Option<(&'static Inode, Backing)> {
     // SAFETY: The inode is ours, and is used only until the bio ends or the callback returns.
     // A bounced read's first vector is in a folio of its own, which can be larger than the read.
     let (inode, bytes, cgroup, writes) = unsafe {
         let writes = (*iter).flags & c::IOMAP_WRITE != 0;
         let bytes = match writes {
             true => (*bio).bi_iter.bi_size.into(),
-            false => c::folio_size(c::virt_to_folio(span(bio, 0).0.cast())) as u64,
+            false => c::folio_size(c::virt_to_folio(buffer(bio, 0).0.cast())) as u64,
         };
         (Inode::from_raw((*iter).inode), bytes, IoCgroup::of_bio(bio), writes)
     };
@@ -245,13 +234,13 @@ unsafe fn adopt(iter: *const c::iomap_iter, bio: *mut c::bio) -> Option<(&'stati
     bounce.change = writes.then(|| ops::begin_change(inode)).transpose().ok()?;
     let bounce = Arc::new(bounce, host::small_flags()).ok()?;
     bounce.status.store(0, SeqCst);
-    Some((inode, Home::Bounce(bounce)))
+    Some((inode, Backing::Bounce(bounce)))
 }
 
 /// # Safety
 ///
 /// `bio` is live, and has a vector at `index`.
-unsafe fn span(bio: *mut c::bio, index: usize) -> (*mut u8, usize) {
+unsafe fn buffer(bio: *mut c::bio, index: usize) -> (*mut u8, usize) {
     // SAFETY: By the caller's promise.
     unsafe {
         let vector = (*bio).bi_io_vec.add(index);
@@ -269,7 +258,7 @@ callbacks! {
         _source: *mut c::iomap,
     ) -> Result {
         let (first, mut count) =
-            (start as u64 / BLOCK_BYTES, STEP_BYTES.min(len as u64) / BLOCK_BYTES);
+            (start as u64 / BLOCK_BYTES, EXTENT_BYTES_MAX.min(len as u64) / BLOCK_BYTES);
         throttle(inode, flags & c::IOMAP_NOWAIT == 0)?;
         let mut private = core::ptr::null_mut();
         if flags & c::IOMAP_WRITE != 0 {
@@ -307,24 +296,24 @@ callbacks! {
         // SAFETY: These are the callback's arguments. A bounced read's first vector is its whole
         // buffer, a folio of whole blocks, and the others are the caller's memory.
         unsafe {
-            let Some((inode, home)) = adopt(iter, bio) else { return };
-            let blocks = UnreadBlocks::new(inode, home, span(bio, 0), position);
+            let Some((inode, backing)) = adopt(iter, bio) else { return };
+            let blocks = UnreadBlocks::new(inode, backing, buffer(bio, 0), position);
             ops::read_direct(blocks, (*iter).flags & c::IOMAP_NOWAIT == 0);
         }
     }
 
     fn submit_write(iter: *const c::iomap_iter, bio: *mut c::bio, start: i64) {
-        // SAFETY: These are the callback's arguments, and `home` keeps the bio live. Each vector of
+        // SAFETY: These are the callback's arguments, and `backing` keeps the bio live. Each vector of
         // a bounced write is a folio of its own, of whole blocks, for which `begin` has set space
         // aside. That is in the map's box, which only this task uses, and only `end` frees.
         unsafe {
-            let Some((inode, home)) = adopt(iter, bio) else { return };
+            let Some((inode, backing)) = adopt(iter, bio) else { return };
             let reserved = &mut *(*iter).iomap.private.cast::<Reservation>();
             let (mut writer, mut position) = (ops::writer(inode, false), start);
-            for span in (0..(*bio).bi_vcnt.into()).map(|index| span(bio, index)) {
-                let space = reserved.take((span.1 / BLOCK_SIZE) as u64);
-                writer.write(DirtyBlocks::direct(inode, home.clone(), span, position, space));
-                position += span.1 as i64;
+            for buffer in (0..(*bio).bi_vcnt.into()).map(|index| buffer(bio, index)) {
+                let space = reserved.take((buffer.1 / BLOCK_SIZE) as u64);
+                writer.write(DirtyBlocks::direct(inode, backing.clone(), buffer, position, space));
+                position += buffer.1 as i64;
             }
             writer.finish();
         }

@@ -6,43 +6,41 @@
 //! then hands over each range that is not up to date, as [`UnreadBlocks`], and the filesystem looks
 //! up where they are while their folio is locked. So no mapping can go stale.
 
-use super::direct::{self, Home};
-use crate::core::format::{Place, BLOCK_SIZE};
-use crate::core::io::read::{Piece, Reader};
+use super::direct::{self, Backing};
 use crate::linux::block::{IoCgroup, Memory};
 use crate::linux::fs::{File, Inode};
-use crate::linux::host::Device;
+use crate::linux::ops::{ReadPiece, Reader, BLOCK_SIZE};
 use crate::linux::{c, ops, to_count, to_status};
 use kernel::alloc::flags::{GFP_KERNEL, GFP_KERNEL_ACCOUNT, GFP_NOWAIT};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
-/// Blocks that wait for their contents. Dropping them fails them, unless they were
-/// [accepted](Self::accept).
+/// Blocks that wait for their contents. Dropping them ends their read with `outcome`.
 ///
 /// # Invariants
 ///
-/// `start` and `len` are whole blocks of the home's memory, which nothing else uses. iomap counts
+/// `start` and `len` are whole blocks in `backing`, which nothing else uses. iomap counts
 /// them as being read, so `inode` stays live.
 pub(crate) struct UnreadBlocks {
     inode: *const Inode,
-    home: Home,
+    backing: Backing,
     start: *mut u8,
     len: usize,
-    first: u64,
-    outcome: Result,
+    /// The number of the first block in the file.
+    pub(crate) first: u64,
+    pub(crate) outcome: Result,
 }
 
 // SAFETY: Any thread may end the read of a folio or of a bio.
 unsafe impl Send for UnreadBlocks {}
 
 /// Keeps a direct read from ending.
-pub(crate) struct HeldOpen {
-    _home: Home,
+pub(crate) struct DirectReadRef {
+    _backing: Backing,
 }
 
-// SAFETY: It holds a bounce buffer, and any task may end the bio of one.
-unsafe impl Send for HeldOpen {}
+// SAFETY: The backing is a bounce buffer, whose bio any task may end.
+unsafe impl Send for DirectReadRef {}
 
 impl UnreadBlocks {
     /// # Safety
@@ -50,15 +48,14 @@ impl UnreadBlocks {
     /// The arguments meet the invariants.
     pub(super) unsafe fn new(
         inode: &Inode,
-        home: Home,
+        backing: Backing,
         (start, len): (*mut u8, usize),
         position: i64,
     ) -> Self {
         let first = position as u64 / BLOCK_SIZE as u64;
-        Self { inode, home, start, len, first, outcome: Err(EIO) }
+        Self { inode, backing, start, len, first, outcome: Err(EIO) }
     }
 
-    /// The file.
     pub(crate) fn inode(&self) -> &Inode {
         // SAFETY: By the invariants.
         unsafe { &*self.inode }
@@ -66,20 +63,16 @@ impl UnreadBlocks {
 
     /// Whether the caller has asked to bypass all caches.
     pub(crate) fn is_direct(&self) -> bool {
-        matches!(self.home, Home::Bounce(_))
+        matches!(self.backing, Backing::Bounce(_))
     }
 
     /// Keeps the direct read that these blocks belong to, if any, from ending.
-    pub(crate) fn hold_open(&self) -> Option<HeldOpen> {
-        matches!(self.home, Home::Bounce(_)).then(|| HeldOpen { _home: self.home.clone() })
+    pub(crate) fn direct_read_ref(&self) -> Option<DirectReadRef> {
+        matches!(self.backing, Backing::Bounce(_))
+            .then(|| DirectReadRef { _backing: self.backing.clone() })
     }
 
-    /// The number of the first block in the file.
-    pub(crate) fn first(&self) -> u64 {
-        self.first
-    }
-
-    /// How many blocks there are. It is never zero.
+    /// How many blocks there are. There is at least one.
     pub(crate) fn count(&self) -> u64 {
         (self.len / BLOCK_SIZE) as u64
     }
@@ -90,17 +83,12 @@ impl UnreadBlocks {
         unsafe { core::slice::from_raw_parts_mut(self.start, self.len) }
     }
 
-    /// Fills the blocks from `place` on, and waits for that.
-    pub(crate) fn fill(&mut self, device: &Device, place: Place) -> crate::core::Result<()> {
-        device.read_into(&[(place, 0..self.count() as usize)], self.bytes(), c::REQ_META)
-    }
-
     /// Splits into the first `count` blocks, at least one, and the rest if there is any.
     pub(crate) fn split(mut self, count: u64) -> (Self, Option<Self>) {
         let count = count.clamp(1, self.count());
         let len = count as usize * BLOCK_SIZE;
         let rest = (len < self.len).then(|| Self {
-            home: self.home.clone(),
+            backing: self.backing.clone(),
             start: self.start.wrapping_add(len),
             len: self.len - len,
             first: self.first + count,
@@ -109,23 +97,18 @@ impl UnreadBlocks {
         self.len = len;
         (self, rest)
     }
-
-    /// Marks the blocks as up to date.
-    pub(crate) fn accept(mut self) {
-        self.outcome = Ok(());
-    }
 }
 
 impl Drop for UnreadBlocks {
     fn drop(&mut self) {
-        match self.home {
+        match self.backing {
             // SAFETY: iomap counts the range as being read, and this ends that once, in a task.
-            Home::Cache(folio) => unsafe {
+            Backing::Cache(folio) => unsafe {
                 let offset = self.start as usize - c::folio_address(folio) as usize;
                 c::flush_dcache_folio(folio);
                 c::iomap_finish_folio_read(folio, offset, self.len, to_status(self.outcome));
             },
-            Home::Bounce(ref bounce) => bounce.note(self.outcome),
+            Backing::Bounce(ref bounce) => bounce.note(self.outcome),
         }
     }
 }
@@ -141,7 +124,7 @@ pub(crate) struct Gap {
 unsafe impl Send for Gap {}
 
 impl Gap {
-    /// None unless the memory is at hand.
+    /// None if the allocation would have to wait.
     pub(crate) fn new(blocks: u8) -> Option<Self> {
         let len = usize::from(blocks) * BLOCK_SIZE;
         // The reader's cgroup pays, since its throttled reads can keep many of these waiting. A direct
@@ -154,8 +137,8 @@ impl Gap {
 
 // SAFETY: Wanted blocks are ours to fill, by their invariants. A gap is one allocation, which kmalloc
 // aligns to a block, and which nothing else uses.
-unsafe impl Memory for Piece<UnreadBlocks> {
-    fn span(&self) -> (*mut u8, usize) {
+unsafe impl Memory for ReadPiece<UnreadBlocks> {
+    fn buffer(&self) -> (*mut u8, usize) {
         match self {
             Self::Wanted(blocks) => (blocks.start, blocks.len),
             Self::Gap(gap) => (gap.start, gap.len),
@@ -168,7 +151,7 @@ unsafe impl Memory for Piece<UnreadBlocks> {
 
     fn cgroup(&self) -> Option<&IoCgroup> {
         match self {
-            Self::Wanted(blocks) => blocks.home.cgroup(),
+            Self::Wanted(blocks) => blocks.backing.cgroup(),
             Self::Gap(_) => None,
         }
     }
@@ -189,7 +172,7 @@ const READ_MAP: &c::iomap_ops = &c::iomap_ops { iomap_begin: Some(begin), ..zero
 const READ: &c::iomap_read_ops =
     &c::iomap_read_ops { read_folio_range: Some(read_range), ..zeroed!() };
 
-/// Dropping it starts all the I/O that it holds back.
+/// Dropping the reader starts all the I/O that it has held back.
 fn reader_to(start: i64, len: usize) -> Reader<UnreadBlocks> {
     Reader::new((start as u64 + len as u64) / BLOCK_SIZE as u64)
 }
@@ -205,9 +188,9 @@ unsafe fn read_page_alone(file: *mut c::file, index: usize) -> Result {
     unsafe {
         let mapping = (*file).f_mapping;
         let folio = from_err_ptr(c::filemap_get_folio(mapping, index))?;
-        let is_spoilt = c::folio_test_large(folio) && !c::folio_test_uptodate(folio);
+        let is_incomplete = c::folio_test_large(folio) && !c::folio_test_uptodate(folio);
         c::folio_put(folio);
-        if is_spoilt {
+        if is_incomplete {
             cache_page_alone(file, index)
         } else {
             Err(EIO)
@@ -289,9 +272,9 @@ callbacks! {
         unsafe {
             let (folio, position) = ((*context).cur_folio, (*iter).pos);
             let offset = (position - c::folio_pos(folio)) as usize;
-            let span = (c::folio_address(folio).cast::<u8>().add(offset), len);
+            let buffer = (c::folio_address(folio).cast::<u8>().add(offset), len);
             let inode = Inode::from_raw((*iter).inode);
-            let blocks = UnreadBlocks::new(inode, Home::Cache(folio), span, position);
+            let blocks = UnreadBlocks::new(inode, Backing::Cache(folio), buffer, position);
             (*(*iter).private.cast::<Reader<UnreadBlocks>>()).read(blocks);
         }
         0
@@ -359,7 +342,7 @@ callbacks! {
         // so its file is still open and it can be tried again.
         unsafe {
             let file = c::sagafs_fault_file(fault);
-            if let Err(error) = ops::check_up(File::from_raw(file).inode()) {
+            if let Err(error) = ops::check_running(File::from_raw(file).inode()) {
                 return c::vmf_fs_error(error.to_errno());
             }
             let result = c::filemap_fault(fault);

@@ -6,39 +6,38 @@
 //! iomap's own bios are not used, because they end where the file's range does: here blocks from
 //! all over a file share one bio.
 
-use super::direct::Home;
-use crate::core::format::BLOCK_SIZE;
-use crate::core::io::Writer;
-use crate::core::Reservation;
+use super::direct::Backing;
 use crate::linux::block::{plugged, IoCgroup, Memory};
 use crate::linux::fs::Inode;
+use crate::linux::ops::{Reservation, Writer, BLOCK_SIZE};
 use crate::linux::{c, compat, host, ops};
-use core::ops::Range;
 use kernel::prelude::*;
 use kernel::types::ScopeGuard;
 
 /// Blocks under writeback. The superblock has stable writes, but a task that took a reference to a
 /// page earlier, as for /proc/PID/mem, can still change it, and then dirties it again. So no Rust
-/// reference to the bytes is ever made. Dropping them ends their writeback, and
-/// reports them as lost unless they were [ended](Self::end) with success.
+/// reference to the bytes is ever made. Dropping them ends their writeback with `outcome`.
 ///
 /// # Invariants
 ///
-/// iomap counts `len` bytes of the home's memory as being written, so `inode` stays live.
+/// iomap counts `len` bytes in `backing` as being written, so `inode` stays live.
 /// `start` points to those bytes, or to `_copy`, which is then of one block.
 pub(crate) struct DirtyBlocks {
     inode: *const Inode,
-    home: Home,
+    backing: Backing,
     cgroup: Option<IoCgroup>,
     start: *const u8,
     len: usize,
     _copy: Option<KVec<u8>>,
-    first: u64,
-    file_end: u64,
+    /// The number of the first block in the file.
+    pub(crate) first: u64,
+    pub(crate) file_end: u64,
     space: Reservation,
     operation: c::blk_opf_t,
-    is_background: bool,
-    outcome: Result,
+    /// Their writeback began with nobody waiting for it.
+    pub(crate) is_background: bool,
+    /// An error reaches the direct writer, or else the next fsync.
+    pub(crate) outcome: Result,
 }
 
 // SAFETY: Any thread may end the writeback of a folio or a bio, and put a cgroup.
@@ -46,7 +45,7 @@ unsafe impl Send for DirtyBlocks {}
 
 // SAFETY: By the invariants, the bytes stay until we are dropped, and a write only reads them.
 unsafe impl Memory for DirtyBlocks {
-    fn span(&self) -> (*mut u8, usize) {
+    fn buffer(&self) -> (*mut u8, usize) {
         (self.start.cast_mut(), self.len)
     }
 
@@ -55,7 +54,7 @@ unsafe impl Memory for DirtyBlocks {
     }
 
     fn cgroup(&self) -> Option<&IoCgroup> {
-        self.cgroup.as_ref().or(self.home.cgroup())
+        self.cgroup.as_ref().or(self.backing.cgroup())
     }
 }
 
@@ -67,14 +66,14 @@ impl DirtyBlocks {
     /// The arguments meet the invariants, and nothing changes the bytes.
     pub(super) unsafe fn direct(
         inode: &Inode,
-        home: Home,
+        backing: Backing,
         (start, len): (*mut u8, usize),
         position: i64,
         space: Reservation,
     ) -> Self {
         Self {
             inode,
-            home,
+            backing,
             cgroup: None,
             start,
             len,
@@ -88,45 +87,29 @@ impl DirtyBlocks {
         }
     }
 
-    /// The file.
     pub(crate) fn inode(&self) -> &Inode {
         // SAFETY: By the invariants.
         unsafe { &*self.inode }
     }
 
-    /// What tells the cgroup that pays for them from all others.
+    /// Identifies the cgroup that the write is charged to.
     pub(crate) fn cgroup_id(&self) -> usize {
         self.cgroup().map_or(0, IoCgroup::id)
     }
 
-    /// Whether somebody waits for them to be written.
+    /// Whether somebody waits for the blocks to be written.
     pub(crate) fn is_awaited(&self) -> bool {
         self.operation & c::REQ_SYNC != 0
     }
 
-    /// The numbers of the blocks in the file. There is at least one.
-    pub(crate) fn range(&self) -> Range<u64> {
-        self.first..self.first + self.count()
-    }
-
-    /// Whether their writeback began with nobody waiting for it.
-    pub(crate) fn is_background(&self) -> bool {
-        self.is_background
-    }
-
     /// Whether a failure goes straight to the writer, who still has the data.
     pub(crate) fn is_direct(&self) -> bool {
-        matches!(self.home, Home::Bounce(_))
+        matches!(self.backing, Backing::Bounce(_))
     }
 
-    /// How many blocks there are.
+    /// How many blocks there are. There is at least one.
     pub(crate) fn count(&self) -> u64 {
         (self.len / BLOCK_SIZE) as u64
-    }
-
-    /// The offset where the blocks end, or where the file did if that is within them.
-    pub(crate) fn end_offset(&self) -> u64 {
-        self.file_end.min(self.range().end * BLOCK_SIZE as u64)
     }
 
     /// The CRC-32C of one of the blocks, or of the last if there are fewer.
@@ -155,7 +138,7 @@ impl DirtyBlocks {
         let rest = Self {
             start: self.start.wrapping_add(len),
             len: self.len - len,
-            home: self.home.clone(),
+            backing: self.backing.clone(),
             cgroup: self.cgroup.clone(),
             _copy: None,
             first: self.first + count,
@@ -165,11 +148,6 @@ impl DirtyBlocks {
         self.len = len;
         (self, Some(rest))
     }
-
-    /// Ends the writeback. An error reaches the direct writer, or else the next fsync.
-    pub(crate) fn end(mut self, outcome: Result) {
-        self.outcome = outcome;
-    }
 }
 
 impl Drop for DirtyBlocks {
@@ -177,9 +155,9 @@ impl Drop for DirtyBlocks {
         let space = core::mem::take(&mut self.space);
         let inode = self.inode();
         ops::return_space(inode, space);
-        let folio = match self.home {
-            Home::Cache(folio) => folio,
-            Home::Bounce(ref bounce) => return bounce.note(self.outcome),
+        let folio = match self.backing {
+            Backing::Cache(folio) => folio,
+            Backing::Bounce(ref bounce) => return bounce.note(self.outcome),
         };
         if let Err(error) = self.outcome {
             ops::report_lost_write(inode, error);
@@ -206,7 +184,7 @@ struct Pass {
 const WRITEBACK: &c::iomap_writeback_ops =
     &c::iomap_writeback_ops { writeback_range: Some(write_range), ..zeroed!() };
 
-/// Takes a start of a dirty range for writeback.
+/// Takes the first blocks of a dirty range for writeback.
 ///
 /// # Safety
 ///
@@ -253,7 +231,7 @@ unsafe fn take(
     };
     Ok(DirtyBlocks {
         inode,
-        home: Home::Cache(folio),
+        backing: Backing::Cache(folio),
         cgroup,
         start,
         len,

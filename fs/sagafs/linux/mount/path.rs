@@ -3,7 +3,6 @@
 //! Mounts, and places in them.
 
 use super::{registration, SuperBlock};
-use crate::core::Owner;
 use crate::linux::c;
 use crate::linux::callback::FromC;
 use crate::linux::fs::{Dentry, Inode};
@@ -19,13 +18,13 @@ pub(crate) struct Idmap(Opaque<c::mnt_idmap>);
 wraps!(Idmap, c::mnt_idmap);
 
 impl Idmap {
-    /// The calling task as an owner in `directory`. An id without a mapping is `u32::MAX`.
-    pub(crate) fn owner_in(&self, directory: &Inode, permissions: u16) -> Owner {
+    /// The calling task's fsuid and fsgid as `directory` stores ids. An unmapped one is `u32::MAX`.
+    pub(crate) fn ids_in(&self, directory: &Inode) -> (u32, u32) {
         // SAFETY: The idmap and the inode are live.
         unsafe {
             let (idmap, users) = (self.as_raw(), c::i_user_ns(directory.as_raw()));
             let uid = c::from_kuid(users, c::mapped_fsuid(idmap, users));
-            Owner { uid, gid: c::from_kgid(users, c::mapped_fsgid(idmap, users)), permissions }
+            (uid, c::from_kgid(users, c::mapped_fsgid(idmap, users)))
         }
     }
 }
@@ -41,7 +40,7 @@ counted!(VfsMount, c::mntget, c::mntput);
 
 // SAFETY: Any thread may use a mount, and put it.
 unsafe impl Send for VfsMount {}
-// SAFETY: As above.
+// SAFETY: The VFS does a mount's locking.
 unsafe impl Sync for VfsMount {}
 
 impl VfsMount {
@@ -61,8 +60,8 @@ impl VfsMount {
         unsafe { c::sagafs_mount_flags(self.as_raw()) & flag != 0 }
     }
 
-    /// Makes it read-only for good. Its superblock can never be written.
-    pub(crate) fn seal(&self) {
+    /// Makes the mount read-only for good. Its superblock can never be written.
+    pub(crate) fn make_read_only(&self) {
         // SAFETY: The mount is live.
         unsafe { c::sagafs_seal_mount(self.as_raw()) };
     }
@@ -72,7 +71,7 @@ impl VfsMount {
         Path { mount: self, dentry: unsafe { Dentry::from_raw((*self.as_raw()).mnt_root) } }
     }
 
-    /// Fails with `EXDEV` unless `dentry` is of its superblock.
+    /// Fails with `EXDEV` unless `dentry` is of the mount's superblock.
     pub(crate) fn at<'a>(&'a self, dentry: &'a Dentry) -> Result<Path<'a>> {
         // SAFETY: The dentry is held.
         let is_inside = unsafe { (*dentry.as_raw()).d_sb } == self.super_block().as_raw();
@@ -161,9 +160,9 @@ impl<'a> Path<'a> {
 }
 
 /// A reference to a mount of any filesystem, and to a dentry in it.
-pub(crate) struct Position(c::path);
+pub(crate) struct OwnedPath(c::path);
 
-impl Position {
+impl OwnedPath {
     pub(crate) fn new(path: Path<'_>) -> Self {
         // SAFETY: Both parts of the path are held.
         unsafe { c::path_get(&path.to_raw()) };
@@ -182,7 +181,7 @@ impl Position {
         unsafe { c::follow_down_one(&mut self.0) != 0 }
     }
 
-    /// None if it is of another filesystem.
+    /// None if the mount is of another filesystem.
     pub(crate) fn mount(&self) -> Option<&VfsMount> {
         // SAFETY: The mount is held, and keeps its superblock live.
         unsafe {
@@ -192,7 +191,7 @@ impl Position {
     }
 }
 
-impl Drop for Position {
+impl Drop for OwnedPath {
     fn drop(&mut self) {
         // SAFETY: It owns the references.
         unsafe { c::path_put(&self.0) };

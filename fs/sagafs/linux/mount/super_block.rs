@@ -53,20 +53,20 @@ impl SuperBlock {
         unsafe { c::bdev_read_only(self.device()) }
     }
 
-    /// Whether its device is frozen, or is being frozen or thawed.
+    /// Whether the device is frozen, or is being frozen or thawed.
     pub(super) fn is_device_frozen(&self) -> bool {
         // SAFETY: The device is open.
         unsafe { c::sagafs_is_device_frozen(self.device()) }
     }
 
-    /// Waits while its device is frozen. It fails if the caller is being killed.
+    /// Waits while the device is frozen, and fails if the caller is being killed.
     pub(crate) fn wait_for_thaw(&self) -> Result {
         // SAFETY: The device is open.
         unsafe { c::sagafs_wait_for_thaw(self.device()) }.then_some(()).ok_or(EINTR)
     }
 
     /// Tells fanotify of an error that concerns no one file.
-    pub(crate) fn announce(&self, error: Error) {
+    pub(crate) fn report_error(&self, error: Error) {
         // SAFETY: The superblock is live. An unmount waits for the events that are queued.
         unsafe { c::fserror_report_metadata(self.as_raw(), error.to_errno(), c::GFP_NOFS) };
     }
@@ -113,7 +113,7 @@ callbacks! {
 
     pub(super) fn put_super(sb: &SuperBlock) {
         ops::stop(sb);
-        sb.instance().roster.leave(sb.instance().key);
+        sb.instance().super_list.remove(sb.instance().key);
     }
 
     fn sync_fs(sb: &SuperBlock, wait: c_int) -> Result {

@@ -24,17 +24,17 @@ const STREAM_READAHEAD_BYTES: u32 = 16 << 20;
 
 /// Runs `read`, which asks for `wanted` bytes.
 ///
-/// The VFS sets a file's readahead after it has been opened, so each read sees to that of a stream.
+/// The VFS sets a file's readahead after it has been opened, so each read raises a stream's.
 pub(crate) fn reading(
     file: &File,
     wanted: usize,
     read: impl FnOnce() -> error::Result<usize>,
 ) -> error::Result<usize> {
     if file.inode().flags().has(FileFlags::STREAM) {
-        file.deepen_readahead(STREAM_READAHEAD_BYTES);
+        file.raise_readahead(STREAM_READAHEAD_BYTES);
     }
-    file.inode().mount().store.check_up()?;
-    counted(&file.inode().mount().traffic.reads, wanted, read())
+    file.inode().mount().store.check_running()?;
+    counted(&file.inode().mount().io_counts.reads, wanted, read())
 }
 
 /// Adds a read or a write to `tally`. One that ends after its call counts for all that it `wanted`.
@@ -51,10 +51,10 @@ pub(super) fn counted(
     outcome
 }
 
-/// Unless it `may_wait`, it waits neither for the disk nor for a lock.
+/// Starts a direct read. Unless `may_wait`, this waits neither for the disk nor for a lock.
 pub(crate) fn read_direct(blocks: UnreadBlocks, may_wait: bool) {
     let store = (!may_wait).then(|| blocks.inode().mount().store.clone());
-    let read = move || Reader::new(blocks.first() + blocks.count()).read(blocks);
+    let read = move || Reader::new(blocks.first + blocks.count()).read(blocks);
     match store {
         // Finding the blocks can take a read of the tree.
         Some(store) => store.reads.defer(read),
@@ -72,7 +72,7 @@ impl Blocks for UnreadBlocks {
     }
 
     fn range(&self) -> Range<u64> {
-        self.first()..self.first() + self.count()
+        self.first..self.first + self.count()
     }
 
     fn split(self, count: u64) -> (Self, Option<Self>) {
@@ -87,15 +87,13 @@ impl Unread for UnreadBlocks {
         self.bytes()
     }
 
-    fn end(self, outcome: Result<()>) {
-        if outcome.is_ok() {
-            self.accept();
-        }
+    fn end(mut self, outcome: Result<()>) {
+        self.outcome = outcome.map_err(|_| error::code::EIO);
     }
 
     fn read_now(&mut self, place: Place) -> Result<()> {
         let store = self.inode().mount().store.clone();
-        self.fill(store.device(), place)
+        store.device().read_blocks(place, self)
     }
 
     fn gap(blocks: u8) -> Option<Gap> {
@@ -105,7 +103,7 @@ impl Unread for UnreadBlocks {
     fn submit(place: Place, pieces: Vec<Piece<Self>>, merged: Merged) {
         let Some(Piece::Wanted(first)) = pieces.first() else { return };
         let store = first.inode().mount().store.clone();
-        store.reads.submit(store.device(), place, pieces, merged);
+        store.reads.submit(store.device(), place.0, pieces, merged);
     }
 
     /// Copies from what was read along with another small file.
@@ -114,7 +112,7 @@ impl Unread for UnreadBlocks {
             |it: &&Self| it.inode().size() <= SMALL_FILE_BLOCKS * BLOCK && !it.is_direct();
         let first = pieces.first().filter(is_small)?;
         let store = &first.inode().mount().store;
-        let window = store.neighbours.window(store.aggregate(), &places, first.first() == 0)?;
+        let window = store.neighbours.window(store.aggregate(), &places, first.first == 0)?;
         let mut rest = window.bytes(&places)?;
         for piece in pieces {
             let own;
@@ -132,7 +130,7 @@ impl Completion for Merged {
         // All the pieces belong to one read.
         let direct = match pieces.first() {
             Some(Piece::Wanted(first)) => {
-                first.hold_open().map(|read| (read, first.inode().mount().store.clone()))
+                first.direct_read_ref().map(|read| (read, first.inode().mount().store.clone()))
             }
             _ => None,
         };

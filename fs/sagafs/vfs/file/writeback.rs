@@ -13,6 +13,7 @@ use crate::linux::mm::DirtyBlocks;
 use crate::vfs::BLOCK;
 use core::ops::Range;
 use core::sync::atomic::Ordering;
+use kernel::sync::atomic::{Acquire, Full};
 
 pub(crate) type Batch = io::Batch<DirtyBlocks>;
 
@@ -25,11 +26,11 @@ pub(crate) fn is_delayed(inode: &Inode) -> bool {
 /// Starts to write the stretches that an append of `written` has completed, so that the disk works
 /// while the writer does. A failure is reported as that of any writeback is.
 pub(crate) fn write_behind(inode: &Inode, written: Range<u64>) {
-    /// A shorter file may yet die in memory.
+    /// A shorter file may yet be deleted before it is written.
     const STRETCH: u64 = 16 << 20;
     let [start, end] = [written.start, written.end].map(|offset| offset / STRETCH * STRETCH);
     if start < end && inode.fileset().write_delay() == 0 {
-        inode.flush(start..end);
+        inode.start_background_write(start..end);
     }
 }
 
@@ -46,17 +47,20 @@ pub(crate) fn stored_size(inode: &Inode) -> kernel::error::Result<u64> {
 
 /// Makes the next fsync of each open file, and the next syncfs, fail with `error`.
 pub(crate) fn report_lost_write(inode: &Inode, error: kernel::error::Error) {
-    inode.mount().newest_damaged.fetch_max(inode.id().0, Ordering::SeqCst);
-    inode.mount().losses.fetch_add(1, Ordering::SeqCst);
+    let (newest, mut seen) = (&inode.mount().newest_damaged, 0);
+    while let Err(other) = newest.cmpxchg(seen, seen.max(inode.id().0), Full) {
+        seen = other;
+    }
+    inode.mount().losses.fetch_add(1, Full);
     inode.report_failed_sync(error);
 }
 
 impl Inode {
-    /// Whether it, or a file that it holds, may have lost a write during this mount. The VFS
+    /// Whether this inode, or a file below it, may have lost a write during this mount. The VFS
     /// reports an error once, and forgets it with the inode.
     pub(crate) fn may_have_lost_data(&self) -> bool {
-        let newest = self.mount().newest_damaged.load(Ordering::SeqCst);
-        // A directory can hold files that are older than it.
+        let newest = self.mount().newest_damaged.load(Acquire);
+        // A directory can hold files that are older than itself.
         self.id().0 <= newest || (newest != 0 && self.is(FileType::Directory))
     }
 }
@@ -86,7 +90,7 @@ impl Blocks for DirtyBlocks {
     }
 
     fn range(&self) -> Range<u64> {
-        self.range()
+        self.first..self.first + self.count()
     }
 
     fn split(self, count: u64) -> (Self, Option<Self>) {
@@ -98,7 +102,7 @@ impl Dirty for DirtyBlocks {
     const IS_SYNCHRONOUS: bool = false;
 
     fn end_offset(&self) -> u64 {
-        self.end_offset()
+        self.file_end.min(self.range().end * BLOCK)
     }
 
     fn checksum(&self, index: usize) -> u32 {
@@ -115,12 +119,12 @@ impl Dirty for DirtyBlocks {
     }
 
     fn tells_writer(&self) -> bool {
-        self.is_direct() || (!self.is_background() && is_being_synced(self.inode()))
+        self.is_direct() || (!self.is_background && is_being_synced(self.inode()))
     }
 
-    fn end(self, outcome: Result<()>) {
+    fn end(mut self, outcome: Result<()>) {
         if let Err(cause) = outcome {
-            let (fileset, offset) = (self.fileset(), self.range().start * BLOCK);
+            let (fileset, offset) = (self.fileset(), self.first * BLOCK);
             fileset.log(
                 Severity::Error,
                 self.vnode(),
@@ -130,7 +134,7 @@ impl Dirty for DirtyBlocks {
                 fileset.aggregate().volume.count_lost_write();
             }
         }
-        self.end(outcome.map_err(Into::into));
+        self.outcome = outcome.map_err(Into::into);
     }
 
     fn admit(batch: Batch) -> Option<Batch> {
@@ -141,7 +145,7 @@ impl Dirty for DirtyBlocks {
         let Some(first) = pieces.first() else { return };
         let store = first.inode().mount().store.clone();
         let hold = Lanes::hold(&store, lane_of(first), request.segments(place));
-        store.writes.submit(store.device(), place, pieces, InFlight(request, hold));
+        store.writes.submit(store.device(), place.0, pieces, InFlight(request, hold));
     }
 
     fn retry(batch: Batch, pause_ms: u64) {

@@ -3,8 +3,8 @@
 //! Listing and setting ACLs, as DFS has them or through the POSIX view.
 
 use super::access::bit;
-use super::permission::Standing;
-use crate::core::acl::posix::{self, Initial, PosixEntry};
+use super::permission::Authority;
+use crate::core::acl::posix::{self, Initial, PosixEntry, PosixTag};
 use crate::core::acl::{Access, Acl, Bundle, Site, BUNDLE_XATTR};
 use crate::core::format::{AclKind, FileType};
 use crate::core::sys::{Severity, Vec};
@@ -15,20 +15,20 @@ use crate::linux::fs::{Inode, PosixKind};
 use crate::linux::task::{has_borrowed_credentials, Caller};
 use crate::vfs::mount::busy::begin_change;
 use core::sync::atomic::Ordering;
-use kernel::prelude::{Error, KBox, Result, EEXIST, EPERM, GFP_KERNEL};
+use kernel::prelude::{Error, KBox, Result, EEXIST, EINVAL, EPERM, GFP_KERNEL};
 
 const POSIX_XATTRS: [&[u8]; 2] = [b"system.posix_acl_access", b"system.posix_acl_default"];
 
 /// A caller that has control of an inode, which is locked.
 struct Control<'a> {
     caller: &'a Caller<'a>,
-    standing: Standing,
+    authority: Authority,
 }
 
 impl<'a> Control<'a> {
     fn of(caller: &'a Caller<'a>) -> Result<Self> {
         caller.inode.check_not_hidden()?;
-        Ok(Self { caller, standing: caller.standing()? })
+        Ok(Self { caller, authority: caller.authority()? })
     }
 }
 
@@ -50,7 +50,7 @@ impl Inode {
         Ok([self.shown_acl(AclKind::InitialObject)?, self.shown_acl(AclKind::InitialContainer)?])
     }
 
-    /// Its ACLs, and which of them POSIX cannot express. They are too large for the stack.
+    /// The inode's ACLs, and which of them POSIX cannot express. ACLs are too large for the stack.
     #[inline(never)]
     fn bundle(&self) -> Result<(KBox<Bundle>, [bool; 3])> {
         let mut bundle = KBox::new(Bundle([None, None, None]), GFP_KERNEL)?;
@@ -121,11 +121,8 @@ impl Inode {
     /// An errno cannot say which rule an ACL breaks.
     fn refuse_acl(&self, cause: saga::Error) -> Error {
         if let saga::Error::Invalid(rule) = cause {
-            self.fileset().log(
-                Severity::Info,
-                self.id(),
-                format_args!("an ACL was refused: {rule}"),
-            );
+            let (fileset, id) = (self.fileset(), self.id());
+            fileset.log(Severity::Info, id, format_args!("an ACL was refused: {rule}"));
         }
         cause.into()
     }
@@ -143,12 +140,12 @@ impl Inode {
         {
             return Err(EPERM);
         }
-        // Once the core has it, nothing may keep the inode from following.
+        // Allocate first: once the core has the ACL, updating the inode must not fail.
         let stored = acl.map(|acl| acl.to_store(site.cell, is_directory)).transpose()?.flatten();
         let cached =
             stored.map(|stored| self.mount().store.acls.add(fileset, stored)).transpose()?;
-        self.disarm(control.standing)?;
-        let (now, kept_bits) = (self.now(), control.caller.bits_to_keep(control.standing));
+        self.remove_file_caps(control.authority)?;
+        let (now, kept_bits) = (self.now(), control.caller.bits_to_keep(control.authority));
         let permissions =
             self.with_space(|| fileset.set_object_acl(self.id(), acl, kept_bits, now))?;
         self.note_acl(AclKind::Object, cached.is_some());
@@ -219,7 +216,7 @@ fn set_one(
     }
 }
 
-/// Without a value it drops what POSIX cannot express of the ACLs.
+/// Sets all the ACLs, or without a value drops what POSIX cannot express of the ACLs.
 fn set_bundle(
     inode: &Inode,
     control: &Control<'_>,
@@ -238,6 +235,31 @@ fn set_bundle(
         true => inode.replace_initial_acls([Some(files), Some(directories)]),
         false => Ok(()),
     }
+}
+
+/// The tag `ACL_*`, the permissions and the id of an entry.
+pub(crate) fn encode_acl_entry(&PosixEntry { tag, permissions }: &PosixEntry) -> (i16, u16, u32) {
+    match tag {
+        PosixTag::UserObj => (c::ACL_USER_OBJ, permissions, u32::MAX),
+        PosixTag::User(id) => (c::ACL_USER, permissions, id),
+        PosixTag::GroupObj => (c::ACL_GROUP_OBJ, permissions, u32::MAX),
+        PosixTag::Group(id) => (c::ACL_GROUP, permissions, id),
+        PosixTag::Mask => (c::ACL_MASK, permissions, u32::MAX),
+        PosixTag::Other => (c::ACL_OTHER, permissions, u32::MAX),
+    }
+}
+
+pub(crate) fn decode_acl_entry(tag: i16, permissions: u16, id: u32) -> Result<PosixEntry> {
+    let tag = match tag {
+        c::ACL_USER_OBJ => PosixTag::UserObj,
+        c::ACL_USER => PosixTag::User(id),
+        c::ACL_GROUP_OBJ => PosixTag::GroupObj,
+        c::ACL_GROUP => PosixTag::Group(id),
+        c::ACL_MASK => PosixTag::Mask,
+        c::ACL_OTHER => PosixTag::Other,
+        _ => return Err(EINVAL),
+    };
+    Ok(PosixEntry { tag, permissions })
 }
 
 /// The entries of a POSIX ACL, in order, or none.

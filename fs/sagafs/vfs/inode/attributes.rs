@@ -3,9 +3,9 @@
 //! stat, chmod and its kin, truncation, fsync and readlink.
 
 use super::flags::check_mutable;
-use super::idle;
-use super::permission::Standing;
-use crate::core::format::{FileFlags, FileType, VnodeId, COUNTER_MAX};
+use super::permission::Authority;
+use super::unmounted;
+use crate::core::format::{FileFlags, FileType, Timestamp, VnodeId, COUNTER_MAX};
 use crate::core::{sys, Attributes};
 use crate::linux::c;
 use crate::linux::fs::{AttributeRequest, Inode, Locked};
@@ -45,7 +45,7 @@ pub(crate) fn getattr(inode: &Inode, wanted: u32, stat: &mut c::kstat) -> Result
     stat.btime = summary.btime.into();
     stat.result_mask |= c::STATX_BTIME;
     if inode.is_mount_point() {
-        idle::show_root(inode, wanted, stat)
+        unmounted::show_root(inode, wanted, stat)
     } else {
         Ok(())
     }
@@ -56,7 +56,8 @@ fn check_request(caller: &Caller<'_>, request: &mut AttributeRequest<'_>) -> Res
     const NEED_CONTROL: u32 =
         c::ATTR_MODE | c::ATTR_ATIME_SET | c::ATTR_MTIME_SET | c::ATTR_TIMES_SET;
     // The kernel itself forces a change, as when a write takes the setuid bit away.
-    let asked = if request.fields() & c::ATTR_FORCE == 0 { request.fields() } else { 0 };
+    let asked =
+        if request.raw().ia_valid & c::ATTR_FORCE == 0 { request.raw().ia_valid } else { 0 };
     let gives_away = asked & (c::ATTR_UID | c::ATTR_GID) != 0;
     if gives_away && caller.is_owner_in_doubt() && !caller.overrides(c::CAP_CHOWN) {
         return Err(EPERM);
@@ -64,20 +65,34 @@ fn check_request(caller: &Caller<'_>, request: &mut AttributeRequest<'_>) -> Res
     if asked & c::ATTR_TOUCH != 0 && caller.is_owner_in_doubt() && !caller.may_touch() {
         return Err(EACCES);
     }
-    if asked & NEED_CONTROL == 0 || caller.standing()? == Standing::Owner {
+    if asked & NEED_CONTROL == 0 || caller.authority()? == Authority::Owner {
         return request.check(0);
     }
     let has_mode = asked & c::ATTR_MODE != 0;
     if has_mode && *request.mode() & !caller.inode.mode() & (c::S_ISUID | c::S_ISGID) != 0 {
         return Err(EPERM);
     }
-    *request.mode() &= caller.bits_to_keep(Standing::Controller);
+    *request.mode() &= caller.bits_to_keep(Authority::Controller);
     request.check(asked & NEED_CONTROL)?;
     if has_mode {
-        caller.inode.disarm(Standing::Controller)
+        caller.inode.remove_file_caps(Authority::Controller)
     } else {
         Ok(())
     }
+}
+
+/// The change that `request` asks of the core.
+fn resolve(request: &AttributeRequest<'_>, now: Timestamp) -> Attributes {
+    let (raw, (uid, gid, permissions)) = (request.raw(), request.new_owner());
+    let has = |field| raw.ia_valid & field != 0;
+    let time = |field, given, time: c::timespec64| {
+        has(field).then(|| if has(given) { time.into() } else { now })
+    };
+    let atime = time(c::ATTR_ATIME, c::ATTR_ATIME_SET, raw.ia_atime);
+    let mtime = time(c::ATTR_MTIME, c::ATTR_MTIME_SET, raw.ia_mtime);
+    let ctime = time(c::ATTR_CTIME, c::ATTR_CTIME_SET, raw.ia_ctime);
+    let size = has(c::ATTR_SIZE).then_some(raw.ia_size as u64);
+    Attributes { permissions, uid, gid, size, atime, mtime, ctime, flags: None }
 }
 
 pub(crate) fn setattr(
@@ -89,7 +104,7 @@ pub(crate) fn setattr(
     check_request(caller, &mut request)?;
     check_mutable(inode)?;
     let _change = begin_change(inode)?;
-    let mut change = request.resolve();
+    let mut change = resolve(&request, inode.now());
     if change.size.is_some_and(|size| size != inode.size()) {
         // truncate(2) leaves the times to the filesystem.
         let now = *change.ctime.get_or_insert_with(|| inode.now());
@@ -113,7 +128,7 @@ pub(crate) fn setattr(
 
 /// Makes an inode durable. `write_back` writes its dirty data and waits for it.
 pub(crate) fn fsync(inode: &Inode, data_only: bool, write_back: impl FnOnce() -> Result) -> Result {
-    inode.mount().store.check_up()?;
+    inode.mount().store.check_running()?;
     inode.data().syncs.fetch_add(1, Ordering::Relaxed);
     let written = write_back();
     inode.data().syncs.fetch_sub(1, Ordering::Relaxed);
@@ -131,7 +146,7 @@ pub(crate) fn read_link(inode: &Inode) -> Result<sys::Vec<u8>> {
 }
 
 impl Inode {
-    /// Follows a writer's close. A truncation is committed within seconds, and the data that
+    /// Runs after a writer's close. A truncation is committed within seconds, and the data that
     /// replaces what it cut would else stay in memory for longer, so a crash would leave neither.
     pub(crate) fn finish_rewrite(&self) {
         let is_being_rewritten = &self.data().is_being_rewritten;

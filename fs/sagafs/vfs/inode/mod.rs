@@ -13,22 +13,22 @@ pub(crate) mod attributes;
 pub(crate) mod caller;
 pub(crate) mod export;
 pub(crate) mod flags;
-mod idle;
 pub(crate) mod listing;
 pub(crate) mod mount_point;
 pub(crate) mod namespace;
 pub(crate) mod original;
 pub(crate) mod permission;
 mod present;
+mod unmounted;
 pub(crate) mod xattr;
 
 use self::access::{bit, ObjectAcl};
 use crate::core::format::{AclKind, FileType, Status, Timestamp, VnodeId};
 use crate::core::vnode::Marks;
-use crate::core::{self as saga, Attributes, OpenFileset};
+use crate::core::{self as saga, Attributes, OpenFileset, Owner};
 use crate::linux::c;
 use crate::linux::compat::{EFSCORRUPTED, ESTALE};
-use crate::linux::fs::{Draft, Found, Inode, NewInode, Times};
+use crate::linux::fs::{Draft, Fields, Found, Inode, NewInode, TYPE_SHIFT};
 use crate::linux::mount::SuperBlock;
 use crate::linux::task::RcuCell;
 use crate::vfs::file::space::Delayed;
@@ -37,6 +37,7 @@ use crate::vfs::mount::Mount;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicU8, Ordering};
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
+use kernel::sync::atomic::Atomic;
 use kernel::sync::{new_mutex, Arc, Mutex, MutexGuard};
 
 /// The state of one inode. A path walk may read it under RCU, so dropping it must not sleep.
@@ -46,37 +47,37 @@ pub(crate) struct Vnode {
     state: Mutex<State>,
     /// How many calls of fsync are writing the file back.
     pub(crate) syncs: AtomicU32,
-    /// It was truncated to nothing, and no writer has closed it with new data since.
+    /// The file was truncated to nothing, and no writer has closed it with new data since.
     pub(crate) is_being_rewritten: AtomicBool,
-    /// It is known to have no extended attributes, which the first write to a file asks about.
+    /// The inode is known to have no extended attributes. The first write to a file asks.
     pub(crate) lacks_xattrs: AtomicBool,
-    /// A bit for each kind of ACL that it has. It changes under the inode's lock.
+    /// A bit for each kind of ACL that the inode has. The bits change under the inode's lock.
     acl_kinds: AtomicU8,
     /// The object ACL.
     acl: RcuCell<Arc<ObjectAcl>>,
-    /// The bits of its `FileFlags`, of which the VFS has a place for only some.
+    /// The inode's `FileFlags`, of which the VFS has a place for only some.
     flags: AtomicU8,
-    /// Reading it takes the rights of now too.
+    /// The inode is in a clone, and reading it takes rights to the live file too.
     is_past: AtomicBool,
-    /// The rights to its entries that the task which has the directory locked was found to have.
+    /// The rights to insert and delete that `permission` found for the holder of `i_rwsem`.
     noted_rights: AtomicU32,
-    /// The task that has the directory locked is trying a move, which is to be checked and not made.
-    pub(crate) is_rehearsing: AtomicBool,
+    /// The holder of the directory's `i_rwsem` makes a dry run: its move is checked, and not made.
+    pub(crate) in_dry_run: AtomicBool,
     /// How many mounts that came to this mount point after its target had changed may yet be
-    /// detached. The inode's lock guards it.
-    late_mounts: AtomicU8,
+    /// detached. The inode's lock guards the count.
+    late_mounts: Atomic<i8>,
     /// The task that is mounting on this mount point for a walk that ends there, or 0.
     entering: AtomicU64,
 }
 
-/// It is locked under folios and above the core.
+/// A vnode's mutable state. Its lock is taken after a folio's, and before the core's.
 #[derive(Default)]
 pub(crate) struct State {
     pub(crate) delayed: Delayed,
-    /// What stat needs of the core's status, unless that has changed since.
+    /// What stat needs of the core's status, or None after the status has changed.
     pub(crate) summary: Option<Summary>,
-    /// The times that the core has, if they are known.
-    stored_times: Option<Times>,
+    /// The atime, mtime and ctime that the core has, if they are known.
+    stored_times: Option<[Timestamp; 3]>,
     /// Whether times were stored since the last operation.
     stored_lately: bool,
 }
@@ -107,15 +108,19 @@ impl Vnode {
             flags: AtomicU8::new(0),
             is_past: AtomicBool::new(false),
             noted_rights: AtomicU32::new(0),
-            is_rehearsing: AtomicBool::new(false),
-            late_mounts: AtomicU8::new(0),
+            in_dry_run: AtomicBool::new(false),
+            late_mounts: Atomic::new(0),
             entering: AtomicU64::new(0),
         })
     }
 }
 
-fn times_of(status: &Status) -> Times {
-    Times { atime: status.atime, mtime: status.mtime, ctime: status.ctime }
+fn times_of(status: &Status) -> [Timestamp; 3] {
+    [status.atime, status.mtime, status.ctime]
+}
+
+fn mode_of(file_type: FileType, permissions: u16) -> u16 {
+    ((file_type as u16) << TYPE_SHIFT) | (permissions & c::S_IALLUGO)
 }
 
 fn load(
@@ -144,13 +149,24 @@ fn load(
     state.delayed.may_overhang = status.overhangs;
     state.stored_times = Some(times_of(status));
     drop(state);
-    new.load(status, flags, kinds != 0)
+    new.load(Fields {
+        mode: mode_of(status.file_type, status.permissions),
+        ids: (status.uid, status.gid),
+        links: status.links,
+        size: status.size,
+        times: times_of(status),
+        generation: status.uniquifier,
+        version: status.fileset_version,
+        device: (status.device.major, status.device.minor),
+        flags,
+        has_acls: kinds != 0,
+    })
 }
 
 impl SuperBlock {
     /// Logs that a vnode contradicts the rest of the fileset.
     pub(crate) fn corrupt(&self, id: VnodeId, problem: &str) -> Error {
-        self.data().complain(id, format_args!("{problem}; run fsck.sagafs"));
+        self.data().log_error(id, format_args!("{problem}; run fsck.sagafs"));
         EFSCORRUPTED
     }
 
@@ -162,7 +178,7 @@ impl SuperBlock {
             (true, 0) => Err(self.corrupt(id, "it has a name but no links")),
             (true, _) => Ok(()),
         };
-        match self.find(id)? {
+        match self.find(id.0)? {
             Found::Cached(inode) => check(inode.is(file_type), inode.links()).map(|()| inode),
             Found::New(new) => {
                 let (status, marks) =
@@ -183,8 +199,8 @@ impl SuperBlock {
         id: VnodeId,
         is_meant: impl Fn(bool, u32) -> bool,
     ) -> Result<ARef<Inode>> {
-        match self.find(id)? {
-            Found::Cached(inode) if is_meant(inode.is(FileType::Directory), inode.uniquifier()) => {
+        match self.find(id.0)? {
+            Found::Cached(inode) if is_meant(inode.is(FileType::Directory), inode.generation()) => {
                 Ok(inode)
             }
             Found::Cached(_) => Err(ESTALE),
@@ -208,10 +224,10 @@ impl SuperBlock {
         status: &Status,
         has_marks: bool,
     ) -> Result<ARef<Inode>> {
-        let new = match draft.insert(id)? {
+        let new = match draft.insert(id.0)? {
             Found::New(new) => new,
-            // Somebody has guessed its handle.
-            Found::Cached(inode) if inode.uniquifier() == status.uniquifier => return Ok(inode),
+            // Somebody has guessed the new file's handle.
+            Found::Cached(inode) if inode.generation() == status.uniquifier => return Ok(inode),
             Found::Cached(_) => return Err(self.corrupt(id, "its number was given out twice")),
         };
         let marks = has_marks.then(|| self.data().fileset.status_and_marks(id)).transpose()?;
@@ -220,6 +236,20 @@ impl SuperBlock {
 }
 
 impl Inode {
+    pub(crate) fn id(&self) -> VnodeId {
+        VnodeId(self.number())
+    }
+
+    pub(crate) fn is(&self, file_type: FileType) -> bool {
+        self.mode() >> TYPE_SHIFT == file_type as u16
+    }
+
+    /// The owner and the permissions, as they are stored.
+    pub(crate) fn owner(&self) -> Owner {
+        let (permissions, (uid, gid)) = (self.mode() & c::S_IALLUGO, self.ids());
+        Owner { uid, gid, permissions }
+    }
+
     pub(crate) fn mount(&self) -> &Mount {
         self.super_block().data()
     }
@@ -232,7 +262,7 @@ impl Inode {
         self.data().state.lock()
     }
 
-    /// Follows a change to its attributes, for the mount option `sync` and chattr's `S`.
+    /// Syncs a change of attributes, if the mount option `sync` or chattr's `S` asks for that.
     pub(crate) fn sync_if_asked(&self) -> Result {
         self.is_sync().then(|| sync(self.super_block())).unwrap_or(Ok(()))
     }
@@ -241,7 +271,7 @@ impl Inode {
         self.has_flag(c::S_SYNC) || self.super_block().has_flag(c::SB_SYNCHRONOUS)
     }
 
-    /// What the core holds of the file, and how many blocks it has yet to be given.
+    /// What the core holds of the file, and how many blocks are dirty or under writeback.
     pub(crate) fn summary(&self) -> Result<(Summary, u64)> {
         let mut state = self.state();
         let summary = match state.summary {
@@ -251,14 +281,14 @@ impl Inode {
         Ok((summary, state.delayed.blocks()))
     }
 
-    /// Follows a change of the file's extents, or of who shares them.
+    /// Runs after a change of the file's extents, or of who shares them.
     pub(crate) fn forget_summary(&self) {
         let mut state = self.state();
         state.summary = None;
         state.delayed.note_reshape();
     }
 
-    /// Follows an operation of the core that changed the vnode and set the times in `change`.
+    /// Runs after an operation of the core that changed the vnode and set the times in `change`.
     pub(crate) fn changed(&self, change: &Attributes) {
         let mut state = self.state();
         self.set_times([change.atime, change.mtime, change.ctime]);
@@ -266,10 +296,10 @@ impl Inode {
         state.summary = None;
         if core::mem::take(&mut state.stored_lately) {
             state.stored_times = None;
-        } else if let Some(stored) = &mut state.stored_times {
-            stored.atime = change.atime.unwrap_or(stored.atime);
-            stored.mtime = change.mtime.unwrap_or(stored.mtime);
-            stored.ctime = change.ctime.unwrap_or(stored.ctime);
+        } else if let Some([atime, mtime, ctime]) = &mut state.stored_times {
+            *atime = change.atime.unwrap_or(*atime);
+            *mtime = change.mtime.unwrap_or(*mtime);
+            *ctime = change.ctime.unwrap_or(*ctime);
         }
         // Under lazytime too, the times that wait in memory go out with any other change.
         if state.stored_times != Some(self.times()) {
@@ -277,12 +307,12 @@ impl Inode {
         }
     }
 
-    /// Follows an operation that changed the vnode's status at `now`.
+    /// Runs after an operation that changed the vnode's status at `now`.
     pub(crate) fn touched(&self, now: Timestamp) {
         self.changed(&Attributes { ctime: Some(now), ..Attributes::default() });
     }
 
-    /// Follows an operation that changed the directory's entries at `now`.
+    /// Runs after an operation that changed the directory's entries at `now`.
     pub(crate) fn modified(&self, now: Timestamp) {
         self.changed(&Attributes { mtime: Some(now), ctime: Some(now), ..Attributes::default() });
     }
@@ -291,7 +321,7 @@ impl Inode {
     /// was refused, stay in memory if space is short.
     pub(crate) fn store_times(&self) -> Result {
         let mut state = self.state();
-        let times = self.times();
+        let times @ [atime, mtime, ctime] = self.times();
         // In a fileset that is busy or has moved away, only reads have changed them.
         let position = self.fileset().turnstile().position();
         if state.stored_times == Some(times) || position.is_still() || position.is_gone() {
@@ -302,16 +332,16 @@ impl Inode {
             Some(stored) => stored,
             None => times_of(&fileset.status(id)?),
         };
-        let is_stored = if (stored.mtime, stored.ctime) == (times.mtime, times.ctime) {
+        let is_stored = if (stored[1], stored[2]) == (mtime, ctime) {
             // Nothing is lost with an access time, so no failure of its own fails a sync.
-            stored == times || fileset.set_access_time(id, times.atime) == Ok(true)
+            stored == times || fileset.set_access_time(id, atime) == Ok(true)
         } else if state.delayed.was_written {
-            fileset.set_times_of_write(id, [times.atime, times.mtime, times.ctime])?;
+            fileset.set_times_of_write(id, times)?;
             // A write that is still dirty may have set the times again meanwhile.
             state.delayed.was_written = state.delayed.blocks() > 0;
             true
         } else {
-            let [atime, mtime, ctime] = [times.atime, times.mtime, times.ctime].map(Some);
+            let [atime, mtime, ctime] = times.map(Some);
             let change = Attributes { atime, mtime, ctime, ..Attributes::default() };
             match fileset.set_attributes(id, &change) {
                 Err(saga::Error::NoSpace) => false,

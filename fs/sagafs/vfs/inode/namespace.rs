@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Names. Each operation is one call of the core, after which the inodes follow it.
+//! Names. Each operation is one call of the core, after which the inodes are updated.
 //!
 //! The VFS has checked the rights to write and search. Those to insert and delete are checked here.
 
+use super::mode_of;
 use crate::core::acl::{Cell, Rights};
-use crate::core::format::{DeviceNumber, FileType, SecurityLabels, Timestamp, VnodeId, NAME_MAX};
+use crate::core::format::{DeviceNumber, FileType, SecurityLabels, Timestamp, VnodeId};
+use crate::core::format::{Forecast, NAME_MAX};
 use crate::core::{self as saga, NewVnode, RenameMode};
 use crate::linux::c;
 use crate::linux::compat::ENAMETOOLONG;
@@ -20,6 +22,19 @@ use kernel::sync::aref::ARef;
 /// EVM's label signs an inode's number, generation and mode.
 const SIGNATURE: &[u8] = b"security.evm";
 
+/// Asks the security modules for the labels of `new`. Without a `forecast` they see no inode
+/// number, and the mode as it is before an initial ACL limits it.
+#[inline(never)]
+fn labels_of(
+    draft: &mut Draft<'_>,
+    new: &NewVnode<'_>,
+    forecast: Option<Forecast>,
+) -> Result<SecurityLabels> {
+    let mode = mode_of(new.file_type, forecast.map_or(new.owner.permissions, |it| it.permissions));
+    let identity = forecast.map(|it| (it.vnode.0, it.uniquifier));
+    draft.labels(mode, (new.owner.uid, new.owner.gid), identity, SecurityLabels::new(forecast))
+}
+
 impl Inode {
     fn is_directory(&self) -> bool {
         self.is(FileType::Directory)
@@ -33,7 +48,7 @@ impl Inode {
         creator: Option<Cell>,
         make: impl Fn(&SecurityLabels) -> saga::Result<R>,
     ) -> Result<R> {
-        let (mut labels, mut is_signed) = (draft.labels(new, None)?, false);
+        let (mut labels, mut is_signed) = (labels_of(draft, new, None)?, false);
         SecurityLabels::each(labels.bytes(), VnodeId::FILESET, |name, _| {
             is_signed |= name == SIGNATURE;
             Ok(())
@@ -41,7 +56,7 @@ impl Inode {
         loop {
             if is_signed {
                 labels =
-                    draft.labels(new, Some(self.fileset().forecast(self.id(), new, creator)?))?;
+                    labels_of(draft, new, Some(self.fileset().forecast(self.id(), new, creator)?))?;
             }
             let made = self.with_space(|| match make(&labels) {
                 // Another new file has taken the number that was signed.
@@ -55,7 +70,7 @@ impl Inode {
         }
     }
 
-    /// Follows a change in how many subdirectories link to this one. A wrong count on the disk
+    /// Runs after a change in how many subdirectories link to this one. A wrong count on the disk
     /// must not bring it to zero, which would delete it.
     fn count_subdirectories(&self, change: i32) {
         if change != 0 {
@@ -80,7 +95,7 @@ impl Inode {
         self.set_links(if self.is_directory() { 0 } else { self.links().saturating_sub(1) });
     }
 
-    /// Follows the loss of its name in `directory`.
+    /// Updates the inodes after this one has lost its name in `directory`.
     pub(crate) fn follow_removal(&self, directory: &Self, now: Timestamp) {
         directory.count_subdirectories(-i32::from(self.is_directory()));
         self.lose_name();
@@ -88,7 +103,7 @@ impl Inode {
         directory.modified(now);
     }
 
-    /// Follows its move from one directory to another, in which it took the name of `target`.
+    /// Updates the inodes after this one has moved from `old` to `new`, and taken `target`'s name.
     pub(crate) fn follow_rename(
         &self,
         [old, new]: [&Self; 2],
@@ -117,12 +132,12 @@ impl Inode {
     }
 }
 
-/// Fails if the name, which may stand for nothing, must stay whatever the caller's rights.
-fn check_losable(name: Name<'_>) -> Result {
+/// Fails if the name, which may be negative, must stay whatever the caller's rights.
+fn check_removable(name: Name<'_>) -> Result {
     let Some(inode) = name.dentry().inode() else { return Ok(()) };
     if name.directory.mode() & c::S_ISVTX != 0 {
         // This is the part of the sticky bit's rule that the VFS cannot judge.
-        name.directory.check_no_namesake().and_then(|()| inode.check_no_namesake())?;
+        name.directory.check_no_uid_collision().and_then(|()| inode.check_no_uid_collision())?;
     }
     (!name.dentry().is_guarded()).then_some(()).ok_or(EPERM)
 }
@@ -136,18 +151,15 @@ pub(crate) fn check_move(
     refills: bool,
 ) -> Result {
     let has = |name: Name<'_>, first, second, also: bool| {
-        Caller { idmap, inode: name.directory }.check_entry_rights(if also {
-            first | second
-        } else {
-            first
-        })
+        let wanted = if also { first | second } else { first };
+        Caller { idmap, inode: name.directory }.check_entry_rights(wanted)
     };
     has(from, Rights::DELETE, Rights::INSERT, refills)?;
     to.map_or(Ok(()), |to| has(to, Rights::INSERT, Rights::DELETE, to.dentry().inode().is_some()))?;
-    check_losable(from).and_then(|()| to.map_or(Ok(()), check_losable))
+    check_removable(from).and_then(|()| to.map_or(Ok(()), check_removable))
 }
 
-/// Follows a change to `names`, for the mount option `dirsync` and chattr's `D`. After an error the
+/// Syncs a change to `names` under the mount option `dirsync` or chattr's `D`. After an error the
 /// VFS would go on showing them as they were, so they are dropped from its cache.
 fn sync_if_asked(names: &[Name<'_>]) -> Result {
     let asks = |it: &&Inode| {
@@ -170,13 +182,13 @@ pub(crate) fn create(
     caller: &Caller<'_>,
     name: Option<Name<'_>>,
     kind: (FileType, u16),
-    device: DeviceNumber,
+    (major, minor): (u32, u32),
     target: &[u8],
 ) -> Result<ARef<Inode>> {
     caller.check_entry_rights(Rights::INSERT)?;
     let (draft, bytes) = (Draft::new(caller.inode, name)?, name.map(|name| name.bytes));
-    let made = make(caller, bytes, kind, (device, target), draft);
-    // After a failure the name may be there or not, so the cache must not say that it is not.
+    let made = make(caller, bytes, kind, (DeviceNumber { major, minor }, target), draft);
+    // After a failure the name may be there or not, so the negative dentry must go.
     let inode = made.inspect_err(|_| name.iter().for_each(|name| name.dentry().forget()))?;
     sync_if_asked(name.as_slice()).map(|()| inode)
 }
@@ -219,7 +231,7 @@ fn make(
 }
 
 pub(crate) fn link(name @ Name { directory, bytes, .. }: Name<'_>, inode: &Inode) -> Result {
-    directory.check_noted_rights(Rights::INSERT).and_then(|()| inode.check_no_namesake())?;
+    directory.check_noted_rights(Rights::INSERT).and_then(|()| inode.check_no_uid_collision())?;
     let change = begin_change(directory)?;
     let now = directory.now().max(inode.now());
     directory.with_space(|| directory.fileset().link(directory.id(), bytes, inode.id(), now))?;
@@ -232,8 +244,8 @@ pub(crate) fn link(name @ Name { directory, bytes, .. }: Name<'_>, inode: &Inode
 
 pub(crate) fn remove(name @ Name { directory, bytes, .. }: Name<'_>) -> Result {
     let inode = name.dentry().inode().ok_or(ENOENT)?;
-    directory.check_noted_rights(Rights::DELETE).and_then(|()| check_losable(name))?;
-    directory.check_not_rehearsing()?;
+    directory.check_noted_rights(Rights::DELETE).and_then(|()| check_removable(name))?;
+    directory.decline_dry_run()?;
     let change = begin_change(directory)?;
     inode.check_linked()?;
     inode.check_not_mount_point()?;
@@ -256,7 +268,7 @@ pub(crate) fn rename(idmap: &Idmap, from: Name<'_>, to: Name<'_>, flags: u32) ->
         return Err(EINVAL);
     }
     check_move(idmap, from, Some(to), has_whiteout || exchange)?;
-    from.directory.check_not_rehearsing()?;
+    from.directory.decline_dry_run()?;
     let change = begin_change(inode)?;
     let (caller, replace) =
         (Caller { idmap, inode: from.directory }, flags & c::RENAME_NOREPLACE == 0);

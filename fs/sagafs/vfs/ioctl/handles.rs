@@ -4,6 +4,7 @@
 //! asked for, so it ends with its process.
 
 use super::call::{user, Call, FileId};
+use super::check_flags;
 use super::failure::Failure;
 use super::filesets::{describe, text};
 use crate::core::format::{VnodeId, BATCH_MAX, BLOCK_SIZE};
@@ -39,10 +40,10 @@ struct Slot {
 /// The handles on one aggregate.
 #[pin_data]
 pub(crate) struct Handles {
-    /// With the number that was given out last.
+    /// The handles, and the number that was given out last.
     #[pin]
     slots: Mutex<(KVec<Slot>, u64)>,
-    /// Saves each close of an ordinary file the lock.
+    /// Whether there is any handle. If not, closing a file need not take the lock.
     any: AtomicBool,
 }
 
@@ -99,21 +100,17 @@ pub(crate) fn close_all(store: &Store, owner: FileId) {
 }
 
 pub(crate) fn close(store: &Store, call: &Call<'_>, io: &mut uapi::sagafs_close) -> Result {
-    super::check_flags(io.flags)?;
+    check_flags(io.flags)?;
     let slot =
         store.handles.take(|slot| slot.owner == FileId::of(call.file) && slot.number == io.handle);
     slot.map(drop).ok_or(EBADF)
-}
-
-fn check_flags(flags: u64) -> Outcome {
-    (flags == 0).then_some(()).ok_or(Cause::Invalid("unknown flags").into())
 }
 
 fn write_back(store: &Store, fileset: &OpenFileset) -> Outcome {
     store.write_back(fileset.id().0).map_err(Failure::WriteBack)
 }
 
-/// Runs `work` with write access. The caller may be who keeps a fileset busy.
+/// Runs `work` with write access. The caller may keep a fileset busy, and so stall a freeze.
 fn writing<R>(call: &Call<'_>, work: impl FnOnce() -> crate::core::Result<R>) -> Outcome<R> {
     let work = || Ok(work());
     let done = match any_is_busy() {

@@ -4,22 +4,22 @@
 
 use super::options::Options;
 use super::store::Store;
-use super::stores::{Lease, Stores};
+use super::stores::{StoreRef, Stores};
 use super::{Mount, Past};
 use crate::core::format::{FileType, VnodeId};
 use crate::core::{self as saga, Aggregate, OpenFileset, OpenOptions};
 use crate::linux::fs::Inode;
 use crate::linux::mount::{Context, Instance, Source, SuperBlock};
-use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
+use kernel::sync::atomic::Relaxed;
 use kernel::sync::Arc;
 
 const RECOVERY_DIFFERS: &str = "all mounts of an aggregate must agree on norecovery";
 
 impl Mount {
     #[inline(never)]
-    fn open(context: &Context, options: &Options, store: Lease) -> Result<KBox<Instance>> {
+    fn open(context: &Context, options: &Options, store: StoreRef) -> Result<KBox<Instance>> {
         let (aggregate, mut name) = (store.aggregate(), options.fileset());
         let by_id;
         if let Some(id) = options.id {
@@ -42,24 +42,25 @@ impl Mount {
         if self.fileset.is_read_only() {
             return Err(context.refuse(EROFS, format_args!("the fileset is a read-only clone")));
         }
-        if !self.is_writing.load(Ordering::Relaxed) {
+        if !self.is_writing.load(Relaxed) {
             let added = self.store.writers.lock().add(self.store.aggregate());
             added.map_err(|cause| refuse(context, cause))?;
-            self.is_writing.store(true, Ordering::Relaxed);
+            self.is_writing.store(true, Relaxed);
         }
-        if !self.was_writable.swap(true, Ordering::Relaxed) {
+        if !self.was_writable.xchg(true, Relaxed) {
             // An orphan that stays costs only space, which is no reason to keep users out.
             if let Err(cause) = self.fileset.reclaim_orphans() {
-                self.complain(VnodeId::ROOT, format_args!("could not free deleted files: {cause}"));
+                let root = VnodeId::ROOT;
+                self.log_error(root, format_args!("could not free deleted files: {cause}"));
             }
         }
         Ok(())
     }
 
     fn stop_writing(&self) -> saga::Result<()> {
-        if self.is_writing.load(Ordering::Relaxed) {
+        if self.is_writing.load(Relaxed) {
             self.store.writers.lock().remove(self.store.aggregate())?;
-            self.is_writing.store(false, Ordering::Relaxed);
+            self.is_writing.store(false, Relaxed);
         }
         Ok(())
     }
@@ -89,7 +90,7 @@ pub(crate) fn open(
     source: &Source<'_>,
 ) -> Result<KBox<Instance>> {
     let options = context.options();
-    let store = Stores::lease(stores, source.number(), |entry| {
+    let store = Stores::get_or_open(stores, source.number(), |entry| {
         let how = OpenOptions { skip_recovery: options.skip_recovery, ..Default::default() };
         let aggregate = Aggregate::open(source.claim()?, &how);
         Store::new(entry, aggregate.map_err(|cause| refuse(context, cause))?)
@@ -103,7 +104,7 @@ pub(crate) fn open(
 /// Loads the root directory of a new superblock, and readies it for use.
 pub(crate) fn start(context: &Context, sb: &SuperBlock) -> Result<ARef<Inode>> {
     let mount = sb.data();
-    // A rename since the fileset was opened did not find it in the roster.
+    // A rename since the fileset was opened did not find this superblock in the list.
     mount.store.visit(mount.fileset.id().0, Mount::refresh_name);
     let root = sb.inode(VnodeId::ROOT, FileType::Directory).map_err(|error| {
         context.refuse(error, format_args!("cannot read the root directory; run fsck.sagafs"))
@@ -120,8 +121,8 @@ pub(crate) fn start(context: &Context, sb: &SuperBlock) -> Result<ARef<Inode>> {
 pub(crate) fn mount_again(context: &Context, sb: &SuperBlock) -> Result<bool> {
     let (mount, is_submount) = (sb.data(), context.parent().is_some());
     let stays_read_only = context.read_only()
-        || mount.is_clone
-        || (is_submount && (sb.is_frozen() || mount.was_made_read_only.load(Ordering::Relaxed)));
+        || mount.is_write_protected
+        || (is_submount && (sb.is_frozen() || mount.was_made_read_only.load(Relaxed)));
     let becomes_writable = sb.read_only() && !stays_read_only;
     if becomes_writable {
         if sb.is_frozen() {
@@ -141,7 +142,7 @@ pub(crate) fn mount_again(context: &Context, sb: &SuperBlock) -> Result<bool> {
 pub(crate) fn stop(sb: &SuperBlock) {
     let mount = sb.data();
     if let Err(cause) = mount.stop_writing() {
-        mount.complain(VnodeId::ROOT, format_args!("the unmount's checkpoint failed: {cause}"));
+        mount.log_error(VnodeId::ROOT, format_args!("the unmount's checkpoint failed: {cause}"));
         mount.store.writers.lock().forget();
     }
 }
@@ -163,7 +164,7 @@ pub(crate) fn remount(context: &Context, sb: &SuperBlock) -> Result {
     }
     mount.apply(options);
     if !sb.read_only() {
-        mount.was_made_read_only.store(context.read_only(), Ordering::Relaxed);
+        mount.was_made_read_only.store(context.read_only(), Relaxed);
     }
     Ok(())
 }

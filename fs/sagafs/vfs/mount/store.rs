@@ -3,14 +3,14 @@
 //! An open aggregate with what Linux runs for it. All the mounts of its filesets share one.
 
 use super::counters::Folders;
-use super::stores::Listed;
+use super::stores::TableEntry;
 use super::writers::Writers;
 use crate::core::sys::{self, Device, Severity, Shared};
 use crate::core::{Aggregate, Alarm};
 use crate::linux::block::Queue;
 use crate::linux::compat::{EFSCORRUPTED, ESHUTDOWN};
-use crate::linux::mm::{Cache, Shrinker};
-use crate::linux::mount::{Automounts, Roster};
+use crate::linux::mm::Shrinker;
+use crate::linux::mount::{Automounts, SuperList};
 use crate::linux::task::{Job, Thread};
 use crate::vfs::file::lanes::Lanes;
 use crate::vfs::file::neighbours::Neighbours;
@@ -18,13 +18,14 @@ use crate::vfs::inode::access::AclCache;
 use crate::vfs::ioctl::handles::Handles;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use kernel::prelude::*;
+use kernel::sync::atomic::{AtomicFlag, Relaxed};
 use kernel::sync::{new_mutex, Arc, Mutex};
 
 /// The fields are dropped in order: all that works on the aggregate ends before it is closed.
 pub(crate) struct Store {
-    /// Places again what could not be written.
+    /// Retries failed writes at new places.
     pub(crate) retries: Queue,
-    /// Verifies what was read. It is apart from `writes`, whose work can wait for the core's locks.
+    /// Verifies what was read, apart from `writes`, whose work can wait for the core's locks.
     pub(crate) reads: Queue,
     /// Places the writes that have waited in a lane. That can wait for the work of `writes`.
     pub(crate) placing: Queue,
@@ -35,29 +36,29 @@ pub(crate) struct Store {
     pub(crate) lanes: Pin<KBox<Lanes>>,
     pub(crate) neighbours: Pin<KBox<Neighbours>>,
     /// The superblocks, by the ids of their filesets.
-    pub(crate) mounts: Arc<Roster>,
+    pub(crate) mounts: Arc<SuperList>,
     pub(crate) automounts: Pin<KBox<Automounts>>,
     pub(crate) writers: Pin<KBox<Mutex<Writers>>>,
-    /// While it is held, no name of a fileset changes its meaning.
+    /// While this lock is held, no name of a fileset changes its meaning.
     pub(crate) names: Arc<Mutex<()>>,
     pub(crate) handles: Pin<KBox<Handles>>,
-    _maintainer: Thread<Maintainer>,
+    _committer: Thread<Committer>,
     _cleaner: Thread<Cleaner>,
-    _shrinker: Shrinker<Shared<Aggregate>>,
+    _shrinker: Shrinker,
     pub(super) folders: Folders,
     pub(crate) acls: AclCache,
     /// A gid, or `u32::MAX`.
     administrators: AtomicU32,
-    discard: AtomicBool,
+    discard: AtomicFlag,
     is_shut_down: AtomicBool,
-    open: Open,
-    entry: Listed,
+    open: OpenAggregate,
+    pub(super) entry: TableEntry,
 }
 
 /// Tries the last checkpoint again when it is dropped, if the last read-write mount failed to.
-struct Open(Shared<Aggregate>);
+struct OpenAggregate(Shared<Aggregate>);
 
-impl Drop for Open {
+impl Drop for OpenAggregate {
     fn drop(&mut self) {
         if let Err(cause) = self.0.stop_writing() {
             let device = self.0.volume.device();
@@ -68,10 +69,10 @@ impl Drop for Open {
 
 impl Store {
     #[inline(never)]
-    pub(crate) fn new(entry: Listed, aggregate: Shared<Aggregate>) -> Result<Arc<Self>> {
+    pub(crate) fn new(entry: TableEntry, aggregate: Shared<Aggregate>) -> Result<Arc<Self>> {
         let device = aggregate.volume.device();
-        let mounts = Roster::new()?;
-        let maintainer = Maintainer { aggregate: aggregate.clone(), mounts: mounts.clone() };
+        let mounts = SuperList::new()?;
+        let committer = Committer { aggregate: aggregate.clone(), mounts: mounts.clone() };
         let store = Self {
             mounts,
             automounts: KBox::pin_init(Automounts::new(), GFP_KERNEL)?,
@@ -85,29 +86,25 @@ impl Store {
             direct_ends: Queue::unbound(c"direct", device)?,
             lanes: KBox::pin_init(Lanes::new(), GFP_KERNEL)?,
             neighbours: KBox::pin_init(Neighbours::new(), GFP_KERNEL)?,
-            _maintainer: Thread::spawn(c"sagafs/", device, maintainer)?,
+            _committer: Thread::spawn(c"sagafs/", device, committer)?,
             _cleaner: Thread::spawn(c"sagafs-cleaner/", device, Cleaner(aggregate.clone()))?,
             _shrinker: Shrinker::register(device, aggregate.clone())?,
             folders: Folders::new(&aggregate)?,
             acls: AclCache::new()?,
             administrators: AtomicU32::new(u32::MAX),
-            discard: AtomicBool::new(false),
+            discard: AtomicFlag::new(false),
             is_shut_down: AtomicBool::new(false),
-            open: Open(aggregate),
+            open: OpenAggregate(aggregate),
             entry,
         };
         Ok(Arc::new(store, GFP_KERNEL)?)
     }
 
-    /// Waits for the work that has begun on its queues, none of which has I/O left to start.
+    /// Waits for the work that has begun on the queues, none of which has I/O left to start.
     pub(crate) fn flush_queues(&self) {
         [&self.reads, &self.placing, &self.writes, &self.retries, &self.direct_ends]
             .into_iter()
             .for_each(Queue::flush);
-    }
-
-    pub(crate) fn entry(&self) -> &Listed {
-        &self.entry
     }
 
     pub(crate) fn aggregate(&self) -> &Shared<Aggregate> {
@@ -127,35 +124,35 @@ impl Store {
         self.administrators.store(gid.unwrap_or(u32::MAX), Ordering::Relaxed);
     }
 
-    /// Stops all its filesets, until the last is unmounted.
+    /// Stops all the aggregate's filesets, until the last is unmounted.
     pub(crate) fn shut_down(&self) {
         self.is_shut_down.store(true, Ordering::Relaxed);
         self.aggregate().volume.shut_down();
     }
 
-    pub(crate) fn check_up(&self) -> Result {
+    pub(crate) fn check_running(&self) -> Result {
         (!self.is_shut_down.load(Ordering::Relaxed)).then_some(()).ok_or(EIO)
     }
 
     pub(crate) fn discards(&self) -> bool {
-        self.discard.load(Ordering::Relaxed)
+        self.discard.load(Relaxed)
     }
 
     pub(crate) fn set_discard(&self, on: bool) {
-        self.discard.store(on, Ordering::Relaxed);
+        self.discard.store(on, Relaxed);
         self.aggregate().space.set_discard(on);
     }
 }
 
-/// The background thread's work.
-struct Maintainer {
+/// The work of the thread that commits and checkpoints.
+struct Committer {
     aggregate: Shared<Aggregate>,
-    mounts: Arc<Roster>,
+    mounts: Arc<SuperList>,
 }
 
-impl Maintainer {
+impl Committer {
     /// The filesets share the disk, so whoever watches any of them is told.
-    fn announce_alarms(&self) {
+    fn report_alarms(&self) {
         for alarm in self.aggregate.volume.take_alarms() {
             let error = match alarm {
                 Alarm::DeviceError => EIO,
@@ -163,18 +160,18 @@ impl Maintainer {
                 Alarm::Damage => EFSCORRUPTED,
                 Alarm::Halt => ESHUTDOWN,
             };
-            self.mounts.visit(None, |sb| sb.announce(error));
+            self.mounts.visit(None, |sb| sb.report_error(error));
         }
     }
 }
 
-impl Job for Maintainer {
+impl Job for Committer {
     fn wait(&self) {
         self.aggregate.checkpoints.wait_for_work();
     }
 
     fn run(&self) {
-        self.announce_alarms();
+        self.report_alarms();
         self.aggregate.run_committer();
     }
 
@@ -200,12 +197,12 @@ impl Job for Cleaner {
     }
 }
 
-impl Cache for Shared<Aggregate> {
-    fn count(&self) -> u64 {
-        self.space.cached_nodes()
-    }
+/// How many tree nodes reclaim could free.
+pub(crate) fn count_cached(aggregate: &Aggregate) -> u64 {
+    aggregate.space.cached_nodes()
+}
 
-    fn shrink(&self, count: u64) -> u64 {
-        self.space.shrink(count)
-    }
+/// Tries to free `count` tree nodes, and says how many were freed. It never runs under `GFP_NOFS`.
+pub(crate) fn shrink(aggregate: &Aggregate, count: u64) -> u64 {
+    aggregate.space.shrink(count)
 }

@@ -7,15 +7,15 @@ use crate::core::format::{FileFlags, VnodeId, BLOCK_SIZE, NAME_MAX, STATFS_MAGIC
 use crate::linux::c;
 use crate::linux::fs::Inode;
 use crate::linux::mount::{Automounts, SuperBlock};
-use core::sync::atomic::Ordering::SeqCst;
 use kernel::prelude::*;
 use kernel::seq_file::SeqFile;
+use kernel::sync::atomic::{Acquire, Full};
 
 static_assert!(c::SAGAFS_SUPER_MAGIC == STATFS_MAGIC);
 
 /// Makes all that has been written back durable.
 pub(crate) fn sync(sb: &SuperBlock) -> Result {
-    sb.data().store.check_up()?;
+    sb.data().store.check_running()?;
     Ok(sb.data().store.aggregate().checkpoints.commit()?)
 }
 
@@ -30,14 +30,14 @@ pub(crate) fn thaw(sb: &SuperBlock) {
     store.writers.lock().thaw(store.aggregate());
 }
 
-/// Stops all I/O for good, as the device is going. In an orderly removal it `still_works`.
+/// Stops all I/O for good, as the device is going. In an orderly removal the device `still_works`.
 pub(crate) fn shut_down(sb: &SuperBlock, still_works: bool) {
     // The VFS would sync the other filesets only after this, when the log has stopped.
     let store = &sb.data().store;
-    if still_works && store.check_up().is_ok() {
+    if still_works && store.check_running().is_ok() {
         store.try_write_back(0..=u64::MAX);
         if let Err(cause) = store.aggregate().checkpoints.commit() {
-            sb.data().complain(VnodeId::ROOT, format_args!("the last commit failed: {cause}"));
+            sb.data().log_error(VnodeId::ROOT, format_args!("the last commit failed: {cause}"));
         }
     }
     store.shut_down();
@@ -72,9 +72,9 @@ pub(crate) fn show_options(sb: &SuperBlock, out: &SeqFile) {
         (store.aggregate().volume.condition(), mount.fileset.is_damaged());
     let faults = [
         condition.halted || is_damaged,
-        store.check_up().is_err(),
+        store.check_running().is_err(),
         condition.damaged || is_damaged,
-        mount.losses.load(SeqCst) > 0,
+        mount.losses.load(Acquire) > 0,
     ];
     let settings =
         [("discard", store.discards()), ("norecovery", store.aggregate().is_unrecovered())];
@@ -90,11 +90,11 @@ pub(crate) fn show_options(sb: &SuperBlock, out: &SeqFile) {
     }
 }
 
-/// Stores what the VFS changed in an inode, and if `durable`, makes that last.
+/// Stores what the VFS changed in an inode, and if `durable`, commits.
 pub(crate) fn write_inode(inode: &Inode, durable: bool) -> Result {
     let stored =
         inode.store_times().and_then(|()| if durable { sync(inode.super_block()) } else { Ok(()) });
-    stored.inspect_err(|_| _ = inode.mount().losses.fetch_add(1, SeqCst))
+    stored.inspect_err(|_| _ = inode.mount().losses.fetch_add(1, Full))
 }
 
 /// Forgets an inode whose cached data is gone.
@@ -109,9 +109,9 @@ pub(crate) fn evict(inode: &Inode) {
 pub(crate) fn delete(inode: &Inode) {
     // If this fails the vnode stays an orphan, which the next mount reclaims.
     match inode.fileset().reclaim(inode.id()) {
-        // One that has moved away is freed whole.
+        // A fileset that has moved away is freed whole.
         Err(cause) if !inode.fileset().is_read_only() => {
-            inode.mount().complain(inode.id(), format_args!("could not be freed: {cause}"))
+            inode.mount().log_error(inode.id(), format_args!("could not be freed: {cause}"))
         }
         _ => {}
     }

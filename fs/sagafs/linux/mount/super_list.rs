@@ -18,7 +18,7 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 ///
 /// Each member is a `SuperBlock` for which `put_super` has not finished.
 #[pin_data]
-pub(crate) struct Roster {
+pub(crate) struct SuperList {
     #[pin]
     members: Mutex<RBTree<u64, Member>>,
 }
@@ -36,7 +36,7 @@ impl Held<'_> {
         self.0
     }
 
-    /// Writes back its dirty data and inodes, and waits for that.
+    /// Writes back the superblock's dirty data and inodes, and waits for that.
     pub(crate) fn write_back(&self) {
         if !self.0.read_only() {
             // SAFETY: The superblock is live, and `s_umount` is held.
@@ -53,21 +53,21 @@ impl Drop for Held<'_> {
     }
 }
 
-impl Roster {
+impl SuperList {
     pub(crate) fn new() -> Result<Arc<Self>> {
         Arc::pin_init(pin_init!(Self { members <- new_mutex!(RBTree::new()) }), GFP_KERNEL)
     }
 
     /// # Safety
     ///
-    /// `put_super` will be called for `sb`, and will pass `key` to [`Self::leave`].
-    pub(super) unsafe fn join(&self, key: u64, sb: &SuperBlock) -> Result {
+    /// `put_super` will be called for `sb`, and will pass `key` to [`Self::remove`].
+    pub(super) unsafe fn insert(&self, key: u64, sb: &SuperBlock) -> Result {
         let member = RBTreeNode::new(key, Member(sb.as_raw()), GFP_KERNEL)?;
         self.members.lock().insert(member);
         Ok(())
     }
 
-    pub(super) fn leave(&self, key: u64) {
+    pub(super) fn remove(&self, key: u64) {
         self.members.lock().remove(&key);
     }
 
