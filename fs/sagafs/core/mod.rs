@@ -21,6 +21,27 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+/// Lets a type stand for one of its fields.
+macro_rules! deref {
+    ($name:ident $(<$parameter:ident>)?, $field:tt => mut $target:ty) => {
+        $crate::core::deref!($name $(<$parameter>)?, $field => $target);
+        impl $(<$parameter>)? ::core::ops::DerefMut for $name $(<$parameter>)? {
+            fn deref_mut(&mut self) -> &mut $target {
+                &mut self.$field
+            }
+        }
+    };
+    ($name:ident $(<$parameter:ident>)?, $field:tt => $target:ty) => {
+        impl $(<$parameter>)? ::core::ops::Deref for $name $(<$parameter>)? {
+            type Target = $target;
+            fn deref(&self) -> &$target {
+                &self.$field
+            }
+        }
+    };
+}
+pub(crate) use deref;
+
 pub mod acl;
 pub mod aggregate;
 pub mod checkpoint;

@@ -51,59 +51,30 @@
 #include "holder.h"
 #include "walk.h"
 
+/* These make a function of one expression or statement. */
+#define SHIM(signature, expression) static inline signature { return expression; }
+#define VOID_SHIM(signature, statement) static inline void signature { statement; }
+
 /* Logging. `line` points to a Rust fmt::Arguments. */
 
-static inline void sagafs_log_info(struct block_device *bdev, const void *line)
-{
-	pr_info("sagafs (%pg): %pA\n", bdev, line);
-}
-
-static inline void sagafs_log_warning(struct block_device *bdev, const void *line)
-{
-	pr_warn("sagafs (%pg): %pA\n", bdev, line);
-}
-
-static inline void sagafs_log_error(struct block_device *bdev, const void *line)
-{
-	pr_err("sagafs (%pg): %pA\n", bdev, line);
-}
+VOID_SHIM(sagafs_log_info(struct block_device *bdev, const void *line),
+	  pr_info("sagafs (%pg): %pA\n", bdev, line))
+VOID_SHIM(sagafs_log_warning(struct block_device *bdev, const void *line),
+	  pr_warn("sagafs (%pg): %pA\n", bdev, line))
+VOID_SHIM(sagafs_log_error(struct block_device *bdev, const void *line),
+	  pr_err("sagafs (%pg): %pA\n", bdev, line))
 
 /* Tasks, locks and work. */
 
-static inline void sagafs_cond_resched(void)
-{
-	cond_resched();
-}
-
-static inline bool sagafs_is_noio(void)
-{
-	return current->flags & PF_MEMALLOC_NOIO;
-}
-
-static inline bool sagafs_is_kernel_thread(void)
-{
-	return current->flags & PF_KTHREAD;
-}
-
-static inline void sagafs_init_waitqueue(struct wait_queue_head *queue)
-{
-	init_waitqueue_head(queue);
-}
-
-static inline void sagafs_wait_idle(struct wait_queue_head *queue, const u8 *raised, long timeout)
-{
-	wait_event_idle_timeout(*queue, READ_ONCE(*raised) || freezing(current), timeout);
-}
-
-static inline void sagafs_wake_up(struct wait_queue_head *queue)
-{
-	wake_up(queue);
-}
-
-static inline int sagafs_wait_for_change(u64 *word, u64 seen)
-{
-	return wait_var_event_killable(word, READ_ONCE(*word) != seen);
-}
+VOID_SHIM(sagafs_cond_resched(void), cond_resched())
+SHIM(bool sagafs_is_noio(void), current->flags & PF_MEMALLOC_NOIO)
+SHIM(bool sagafs_is_kernel_thread(void), current->flags & PF_KTHREAD)
+VOID_SHIM(sagafs_init_waitqueue(struct wait_queue_head *queue), init_waitqueue_head(queue))
+VOID_SHIM(sagafs_wait_idle(struct wait_queue_head *queue, const u8 *raised, long timeout),
+	  wait_event_idle_timeout(*queue, READ_ONCE(*raised) || freezing(current), timeout))
+VOID_SHIM(sagafs_wake_up(struct wait_queue_head *queue), wake_up(queue))
+SHIM(int sagafs_wait_for_change(u64 *word, u64 seen),
+     wait_var_event_killable(word, READ_ONCE(*word) != seen))
 
 static inline void sagafs_wake_waiters(u64 *word)
 {
@@ -118,10 +89,8 @@ static inline struct workqueue_struct *sagafs_alloc_workqueue(const char *kind, 
 	return alloc_workqueue("sagafs-%s/%s", flags, max_active, kind, device);
 }
 
-static inline void sagafs_init_work(struct work_struct *work, work_func_t function)
-{
-	INIT_WORK(work, function);
-}
+VOID_SHIM(sagafs_init_work(struct work_struct *work, work_func_t function),
+	  INIT_WORK(work, function))
 
 static inline void sagafs_run_work(struct work_struct *work, work_func_t function)
 {
@@ -131,60 +100,30 @@ static inline void sagafs_run_work(struct work_struct *work, work_func_t functio
 	destroy_work_on_stack(work);
 }
 
-static inline void sagafs_init_list(struct list_head *list)
-{
-	INIT_LIST_HEAD(list);
-}
-
-static inline void sagafs_init_timer(struct delayed_work *timer, work_func_t function)
-{
-	INIT_DELAYED_WORK(timer, function);
-}
-
-static inline void sagafs_start_timer(struct delayed_work *timer, unsigned int seconds)
-{
-	queue_delayed_work(system_dfl_long_wq, timer, (unsigned long)seconds * HZ);
-}
+VOID_SHIM(sagafs_init_list(struct list_head *list), INIT_LIST_HEAD(list))
+VOID_SHIM(sagafs_init_timer(struct delayed_work *timer, work_func_t function),
+	  INIT_DELAYED_WORK(timer, function))
+VOID_SHIM(sagafs_start_timer(struct delayed_work *timer, unsigned int seconds),
+	  queue_delayed_work(system_dfl_long_wq, timer, (unsigned long)seconds * HZ))
 
 /* Mounting. */
 
-static inline const char *sagafs_parameter_value(const struct fs_parameter *parameter)
-{
-	return parameter->type == fs_value_is_string ? parameter->string : NULL;
-}
-
-static inline blk_mode_t sagafs_open_mode(unsigned int sb_flags)
-{
-	return sb_open_mode(sb_flags);
-}
-
-static inline void sagafs_device_name(struct block_device *bdev, char *name, size_t size)
-{
-	snprintf(name, size, "%pg", bdev);
-}
+SHIM(const char *sagafs_parameter_value(const struct fs_parameter *parameter),
+     parameter->type == fs_value_is_string ? parameter->string : NULL)
+SHIM(blk_mode_t sagafs_open_mode(unsigned int sb_flags), sb_open_mode(sb_flags))
+VOID_SHIM(sagafs_device_name(struct block_device *bdev, char *name, size_t size),
+	  snprintf(name, size, "%pg", bdev))
 
 /* del_gendisk() unhashes a disk, tells its holder, and only then fails its requests. */
-static inline bool sagafs_is_being_removed(struct block_device *bdev)
-{
-	return !disk_live(bdev->bd_disk) && !test_bit(GD_DEAD, &bdev->bd_disk->state);
-}
-
-static inline bool sagafs_is_frozen(const struct super_block *sb)
-{
-	return sb->s_writers.frozen != SB_UNFROZEN;
-}
-
-static inline void sagafs_make_writable(struct super_block *sb)
-{
-	smp_store_release(&sb->s_flags, sb->s_flags & ~SB_RDONLY);
-}
+SHIM(bool sagafs_is_being_removed(struct block_device *bdev),
+     !disk_live(bdev->bd_disk) && !test_bit(GD_DEAD, &bdev->bd_disk->state))
+SHIM(bool sagafs_is_frozen(const struct super_block *sb), sb->s_writers.frozen != SB_UNFROZEN)
+VOID_SHIM(sagafs_make_writable(struct super_block *sb),
+	  smp_store_release(&sb->s_flags, sb->s_flags & ~SB_RDONLY))
 
 /* Mount points. Their dentries' private fields hold the key of the target, and an epoch. */
 
-static inline int sagafs_mount_flags(const struct vfsmount *mount)
-{
-	return READ_ONCE(mount->mnt_flags);
-}
+SHIM(int sagafs_mount_flags(const struct vfsmount *mount), READ_ONCE(mount->mnt_flags))
 
 static inline void sagafs_set_automount(struct dentry *dentry, bool on)
 {
@@ -206,22 +145,12 @@ static inline void sagafs_record_target(struct dentry *dentry, u64 key, u64 epoc
 	spin_unlock(&dentry->d_lock);
 }
 
-static inline u64 sagafs_recorded_key(const struct dentry *dentry)
-{
-	return (u64)READ_ONCE(dentry->d_fsdata);
-}
-
-static inline u64 sagafs_recorded_epoch(const struct dentry *dentry)
-{
-	return smp_load_acquire(&dentry->d_time);
-}
+SHIM(u64 sagafs_recorded_key(const struct dentry *dentry), (u64)READ_ONCE(dentry->d_fsdata))
+SHIM(u64 sagafs_recorded_epoch(const struct dentry *dentry), smp_load_acquire(&dentry->d_time))
 
 /* Inodes. */
 
-static inline void sagafs_init_inode_once(void *inode)
-{
-	inode_init_once(inode);
-}
+VOID_SHIM(sagafs_init_inode_once(void *inode), inode_init_once(inode))
 
 static inline struct kmem_cache *sagafs_create_inode_cache(unsigned int size, unsigned int align)
 {
@@ -229,20 +158,11 @@ static inline struct kmem_cache *sagafs_create_inode_cache(unsigned int size, un
 				 sagafs_init_inode_once);
 }
 
-static inline void *sagafs_alloc_inode(struct super_block *sb, struct kmem_cache *cache)
-{
-	return alloc_inode_sb(sb, cache, GFP_KERNEL);
-}
-
-static inline void sagafs_init_writeback_lock(struct rw_semaphore *writeback_lock)
-{
-	init_rwsem(writeback_lock);
-}
-
-static inline bool sagafs_inode_is_new(struct inode *inode)
-{
-	return inode_state_read_once(inode) & I_NEW;
-}
+SHIM(void *sagafs_alloc_inode(struct super_block *sb, struct kmem_cache *cache),
+     alloc_inode_sb(sb, cache, GFP_KERNEL))
+VOID_SHIM(sagafs_init_writeback_lock(struct rw_semaphore *writeback_lock),
+	  init_rwsem(writeback_lock))
+SHIM(bool sagafs_inode_is_new(struct inode *inode), inode_state_read_once(inode) & I_NEW)
 
 /* Whether somebody has seen a ctime that the coarse clock may not have passed yet. */
 static inline bool sagafs_needs_fine_stamp(struct inode *inode)
@@ -254,46 +174,19 @@ static inline bool sagafs_needs_fine_stamp(struct inode *inode)
 	       timespec64_compare(&now, &passed) < 0;
 }
 
-static inline unsigned int sagafs_inode_links(const struct inode *inode)
-{
-	return READ_ONCE(inode->i_nlink);
-}
-
-static inline void sagafs_set_file_operations(struct inode *inode, const struct file_operations *ops)
-{
-	inode->i_fop = ops;
-}
-
-static inline void sagafs_set_link(struct inode *inode, char *target)
-{
-	smp_store_release(&inode->i_link, target);
-}
-
-static inline unsigned int sagafs_name_length(const struct dentry *dentry)
-{
-	return dentry->d_name.len;
-}
-
-static inline const struct qstr *sagafs_name(const struct dentry *dentry)
-{
-	return &dentry->d_name;
-}
-
-static inline const struct path *sagafs_file_path(const struct file *file)
-{
-	return &file->f_path;
-}
-
-static inline void sagafs_set_name(struct qstr *name, const u8 *bytes, unsigned int length)
-{
-	*name = QSTR_LEN(bytes, length);
-}
+SHIM(unsigned int sagafs_inode_links(const struct inode *inode), READ_ONCE(inode->i_nlink))
+VOID_SHIM(sagafs_set_file_operations(struct inode *inode, const struct file_operations *ops),
+	  inode->i_fop = ops)
+VOID_SHIM(sagafs_set_link(struct inode *inode, char *target),
+	  smp_store_release(&inode->i_link, target))
+SHIM(unsigned int sagafs_name_length(const struct dentry *dentry), dentry->d_name.len)
+SHIM(const struct qstr *sagafs_name(const struct dentry *dentry), &dentry->d_name)
+SHIM(const struct path *sagafs_file_path(const struct file *file), &file->f_path)
+VOID_SHIM(sagafs_set_name(struct qstr *name, const u8 *bytes, unsigned int length),
+	  *name = QSTR_LEN(bytes, length))
 
 /* It changes whenever the dentry is moved, dropped or given an inode. */
-static inline unsigned int sagafs_dentry_stamp(struct dentry *dentry)
-{
-	return raw_read_seqcount(&dentry->d_seq);
-}
+SHIM(unsigned int sagafs_dentry_stamp(struct dentry *dentry), raw_read_seqcount(&dentry->d_seq))
 
 /* Lockdep can follow only a few dozen locks of a task, so it is told of this one only briefly. */
 static inline int sagafs_lock_among_many(struct inode *inode)
@@ -311,15 +204,8 @@ static inline void sagafs_unlock_among_many(struct inode *inode)
 	up_write(&inode->i_rwsem);
 }
 
-static inline int sagafs_lock_renames(struct super_block *sb)
-{
-	return mutex_lock_killable(&sb->s_vfs_rename_mutex);
-}
-
-static inline void sagafs_unlock_renames(struct super_block *sb)
-{
-	mutex_unlock(&sb->s_vfs_rename_mutex);
-}
+SHIM(int sagafs_lock_renames(struct super_block *sb), mutex_lock_killable(&sb->s_vfs_rename_mutex))
+VOID_SHIM(sagafs_unlock_renames(struct super_block *sb), mutex_unlock(&sb->s_vfs_rename_mutex))
 
 /* What vfs_rename() does once the filesystem has moved `old` to a name that is no directory's. */
 static inline void sagafs_follow_rename(struct dentry *old, struct dentry *new)
@@ -349,58 +235,23 @@ static inline void sagafs_mark_tmpfile(struct file *file, struct inode *inode)
 	d_instantiate(file->f_path.dentry, inode);
 }
 
-static inline vfsuid_t sagafs_requested_uid(const struct iattr *attr)
-{
-	return attr->ia_vfsuid;
-}
-
-static inline vfsgid_t sagafs_requested_gid(const struct iattr *attr)
-{
-	return attr->ia_vfsgid;
-}
-
-static inline bool sagafs_may_see_trusted(void)
-{
-	return ns_capable_noaudit(&init_user_ns, CAP_SYS_ADMIN);
-}
+SHIM(vfsuid_t sagafs_requested_uid(const struct iattr *attr), attr->ia_vfsuid)
+SHIM(vfsgid_t sagafs_requested_gid(const struct iattr *attr), attr->ia_vfsgid)
+SHIM(bool sagafs_may_see_trusted(void), ns_capable_noaudit(&init_user_ns, CAP_SYS_ADMIN))
 
 /* The page cache. */
 
-static inline struct file *sagafs_fault_file(const struct vm_fault *fault)
-{
-	return fault->vma->vm_file;
-}
-
-static inline pgoff_t sagafs_fault_index(const struct vm_fault *fault)
-{
-	return fault->pgoff;
-}
-
-static inline bool sagafs_is_sigbus(vm_fault_t result)
-{
-	return result & VM_FAULT_SIGBUS;
-}
-
-static inline struct folio *sagafs_fault_folio(const struct vm_fault *fault)
-{
-	return page_folio(fault->page);
-}
-
-static inline bool sagafs_is_single_sync(const struct writeback_control *wbc)
-{
-	return wbc->sync_mode == WB_SYNC_ALL && !wbc->for_sync;
-}
+SHIM(struct file *sagafs_fault_file(const struct vm_fault *fault), fault->vma->vm_file)
+SHIM(pgoff_t sagafs_fault_index(const struct vm_fault *fault), fault->pgoff)
+SHIM(bool sagafs_is_sigbus(vm_fault_t result), result & VM_FAULT_SIGBUS)
+SHIM(struct folio *sagafs_fault_folio(const struct vm_fault *fault), page_folio(fault->page))
+SHIM(bool sagafs_is_single_sync(const struct writeback_control *wbc),
+     wbc->sync_mode == WB_SYNC_ALL && !wbc->for_sync)
 
 /* Whether nobody waits for the pass. The first pass of a sync tags its pages. */
-static inline bool sagafs_is_background(const struct writeback_control *wbc)
-{
-	return wbc->sync_mode == WB_SYNC_NONE && !wbc->tagged_writepages;
-}
-
-static inline bool sagafs_is_periodic(const struct writeback_control *wbc)
-{
-	return wbc->for_kupdate;
-}
+SHIM(bool sagafs_is_background(const struct writeback_control *wbc),
+     wbc->sync_mode == WB_SYNC_NONE && !wbc->tagged_writepages)
+SHIM(bool sagafs_is_periodic(const struct writeback_control *wbc), wbc->for_kupdate)
 
 /* The first folio from `index` on that is dirty, or else being written, as offsets in the file. */
 static inline bool sagafs_find_tagged(struct address_space *mapping, pgoff_t index, bool dirty,
@@ -447,85 +298,32 @@ static inline void sagafs_put_cgroup(void *css)
 #endif
 }
 
-/* sysfs, and counts for it that each processor keeps. */
+/* sysfs. */
 
-struct sagafs_tally {
-	u64 events, bytes;
-};
-
-static inline unsigned long sagafs_tally_alloc(void)
-{
-	return (unsigned long)alloc_percpu(struct sagafs_tally);
-}
-
-static inline void sagafs_tally_free(unsigned long tally)
-{
-	free_percpu((void __percpu *)tally);
-}
-
-static inline void sagafs_tally_add(unsigned long tally, u64 bytes)
-{
-	struct sagafs_tally __percpu *own = (struct sagafs_tally __percpu *)tally;
-
-	this_cpu_inc(own->events);
-	this_cpu_add(own->bytes, bytes);
-}
-
-static inline struct sagafs_tally sagafs_tally_sum(unsigned long tally)
-{
-	struct sagafs_tally __percpu *all = (struct sagafs_tally __percpu *)tally;
-	struct sagafs_tally sum = {};
-	int cpu;
-
-	for_each_possible_cpu(cpu) {
-		sum.events += READ_ONCE(per_cpu_ptr(all, cpu)->events);
-		sum.bytes += READ_ONCE(per_cpu_ptr(all, cpu)->bytes);
-	}
-	return sum;
-}
-
-static inline struct kobject *sagafs_sysfs_root(const char *name)
-{
-	return kobject_create_and_add(name, fs_kobj);
-}
+SHIM(struct kobject *sagafs_sysfs_root(const char *name), kobject_create_and_add(name, fs_kobj))
 
 static inline int sagafs_add_counter(struct kobject *folder, struct kobj_attribute *counter,
-				     const char *name)
+				     const char *name,
+				     ssize_t (*show)(struct kobject *, struct kobj_attribute *, char *))
 {
 	sysfs_attr_init(&counter->attr);
+	counter->show = show;
 	counter->attr.name = name;
 	counter->attr.mode = 0444;
 	return sysfs_create_file(folder, &counter->attr);
 }
 
-static inline void sagafs_set_show(struct kobj_attribute *counter,
-				   ssize_t (*show)(struct kobject *, struct kobj_attribute *, char *))
-{
-	counter->show = show;
-}
 
-static inline ssize_t sagafs_show_number(char *page, u64 number)
-{
-	return sysfs_emit(page, "%llu\n", number);
-}
+SHIM(ssize_t sagafs_show_number(char *page, u64 number), sysfs_emit(page, "%llu\n", number))
 
 /* Credentials and ACLs. A stored id is as the disk has it, and (u32)-1 if there is none. */
 
-static inline u32 sagafs_current_fsuid(void)
-{
-	return __kuid_val(current_fsuid());
-}
-
-static inline bool sagafs_has_borrowed_credentials(void)
-{
-	return current_cred() != current_real_cred();
-}
+SHIM(u32 sagafs_current_fsuid(void), __kuid_val(current_fsuid()))
+SHIM(bool sagafs_has_borrowed_credentials(void), current_cred() != current_real_cred())
 
 /* Whether every id is stored as the kernel has it. This spares an ACL's check many calls. */
-static inline bool sagafs_is_unmapped(struct mnt_idmap *idmap, const struct inode *inode)
-{
-	return idmap == &nop_mnt_idmap && i_user_ns(inode) == &init_user_ns;
-}
+SHIM(bool sagafs_is_unmapped(struct mnt_idmap *idmap, const struct inode *inode),
+     idmap == &nop_mnt_idmap && i_user_ns(inode) == &init_user_ns)
 
 static inline void sagafs_stored_owner(const struct inode *inode, u32 *uid, u32 *gid)
 {
@@ -553,10 +351,7 @@ static inline bool sagafs_is_in_stored_group(struct mnt_idmap *idmap, const stru
 }
 
 /* The fsgid counts as the first. */
-static inline size_t sagafs_count_groups(void)
-{
-	return current_cred()->group_info->ngroups + 1;
-}
+SHIM(size_t sagafs_count_groups(void), current_cred()->group_info->ngroups + 1)
 
 static __always_inline u32 sagafs_stored_group(struct mnt_idmap *idmap, const struct inode *inode,
 					       size_t index)

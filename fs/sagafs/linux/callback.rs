@@ -76,6 +76,33 @@ macro_rules! wraps {
     };
 }
 
+/// Defines methods that are each one unsafe expression. The comment above the list says why all
+/// of them are sound.
+macro_rules! methods {
+    (unsafe |$self:ident| $(
+        $(#[$doc:meta])* fn $name:ident($($argument:ident: $type:ty),*) $(-> $result:ty)? = $body:expr;
+    )*) => {$(
+        $(#[$doc])*
+        pub(crate) fn $name(&$self $(, $argument: $type)*) $(-> $result)? {
+            // SAFETY: By the comment above the list.
+            unsafe { $body }
+        }
+    )*};
+}
+
+/// Like [`methods`], for functions.
+macro_rules! functions {
+    (unsafe $(
+        $(#[$doc:meta])* $visibility:vis fn $name:ident($($argument:ident: $type:ty),*) $(-> $result:ty)? = $body:expr;
+    )*) => {$(
+        $(#[$doc])*
+        $visibility fn $name($($argument: $type),*) $(-> $result)? {
+            // SAFETY: By the comment above the list.
+            unsafe { $body }
+        }
+    )*};
+}
+
 /// Lets `ARef` count references to a type that [`wraps`] a C structure, with these two functions.
 macro_rules! counted {
     ($name:ty, $get:path, $put:path) => {

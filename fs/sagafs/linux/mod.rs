@@ -23,9 +23,17 @@ pub(crate) mod c;
 
 use crate::vfs::ops;
 use kernel::prelude::*;
+use kernel::types::Opaque;
 
 #[cfg(any(CONFIG_HIGHMEM, not(CONFIG_64BIT)))]
 compile_error!("sagafs needs a 64-bit kernel, where every folio has an address");
+
+/// A C structure in static memory.
+#[repr(transparent)]
+struct Global<T>(Opaque<T>);
+
+// SAFETY: It gives only a raw pointer. Its owner sets it up once, and then the kernel guards it.
+unsafe impl<T> Sync for Global<T> {}
 
 /// Turns a result into the status that a C callback returns.
 fn to_status(result: Result) -> c_int {

@@ -116,14 +116,10 @@ impl<S: Clone + Send + Sync> Counters<S> {
         let folder = unsafe { c::kobject_create_and_add(name, parent) };
         let published = Self { folder: Folder(NonNull::new(folder).ok_or(ENOMEM)?), files };
         for (file, (name, _)) in published.files.iter().zip(counters) {
+            let name = name.as_char_ptr();
             // SAFETY: By the invariants, the attribute outlives its file. The name is static.
             to_result(unsafe {
-                c::sagafs_set_show(file.attribute.get(), Some(show::<S>));
-                c::sagafs_add_counter(
-                    published.folder.0.as_ptr(),
-                    file.attribute.get(),
-                    name.as_char_ptr(),
-                )
+                c::sagafs_add_counter(folder, file.attribute.get(), name, Some(show::<S>))
             })?;
         }
         Ok(published)

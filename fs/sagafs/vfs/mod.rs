@@ -57,6 +57,8 @@ pub(crate) mod ops {
     /// The longest extent, and so the most that one bio of direct I/O takes.
     pub(crate) const EXTENT_BYTES_MAX: u64 = crate::core::format::SEGMENT_BLOCKS * BLOCK_BYTES;
 
+    pub(crate) use crate::core::deref;
+
     /// The type that `mount -t` names.
     pub(crate) const NAME: &core::ffi::CStr = c"sagafs";
 }

@@ -52,7 +52,12 @@ impl Checkpoints {
     }
 
     #[inline(never)]
-    fn superblock(&self, sealed: &Sealed, journal: JournalCut, last: bool) -> Result<Boxed<Superblock>> {
+    fn superblock(
+        &self,
+        sealed: &Sealed,
+        journal: JournalCut,
+        last: bool,
+    ) -> Result<Boxed<Superblock>> {
         let JournalCut { epoch, position, runway } = journal;
         // The stored count includes this checkpoint's own writes, or each unmount would lose them.
         let mut statistics = self.volume.statistics();

@@ -97,12 +97,12 @@ impl Fileset {
             events: Vec::new(),
             dropped_data: Vec::new(),
         };
-        let [holds, mounts, readers] = [0; 3].map(AtomicU64::new);
-        let (state, damaged) =
-            (RwLock::new(Rank::Fileset, state)?, AtomicBool::new(record.damaged));
-        let (untidy, reserved, claimed, turnstile) = Default::default();
+        let (id, state) = (record.id, RwLock::new(Rank::Fileset, state)?);
+        let (damaged, (untidy, reserved, claimed, turnstile)) =
+            (record.damaged.into(), Default::default());
+        let (holds, mounts, readers) = Default::default();
         Ok(Self {
-            id: record.id,
+            id,
             state,
             damaged,
             untidy,

@@ -214,7 +214,10 @@ impl<'a> Reader<'a> {
             value |= u64::from(byte & 0x7f) << (7 * index);
             if byte < 0x80 {
                 self.0 = &self.0[index + 1..];
-                return T::try_from(value).ok().filter(|_| index < 9 || byte <= 1).ok_or(OUT_OF_RANGE);
+                return T::try_from(value)
+                    .ok()
+                    .filter(|_| index < 9 || byte <= 1)
+                    .ok_or(OUT_OF_RANGE);
             }
         }
         Err(if self.0.len() < 10 { TOO_SHORT } else { OUT_OF_RANGE })

@@ -40,12 +40,7 @@ impl Label {
     }
 }
 
-impl core::ops::Deref for Label {
-    type Target = [u8];
-    fn deref(&self) -> &[u8] {
-        &self.0
-    }
-}
+crate::core::deref!(Label, 0 => [u8]);
 
 /// What mkfs decided. Only the label can change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -115,65 +110,50 @@ pub struct Totals {
     pub retired: u64,
 }
 
-/// Counts over the aggregate's life. Nothing depends on them.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Statistics<T = u64> {
-    /// Bytes of file data handed to the log.
-    pub user_bytes: T,
-    /// Blocks written to the device, for any reason.
-    pub written_blocks: T,
-    /// Blocks copied by the cleaner.
-    pub moved_blocks: T,
-    /// Segments emptied by the cleaner.
-    pub cleaned_segments: T,
-    /// Commits written.
-    pub commits: T,
-    /// Reads that the device failed.
-    pub read_errors: T,
-    /// Writes and flushes that the device failed.
-    pub write_errors: T,
-    /// Blocks and nodes that were read but wrong.
-    pub checksum_errors: T,
-    /// Writes that were accepted, and then given up.
-    pub lost_writes: T,
-    /// Changes, and ends of the journal, that a recovery found torn or damaged and left out.
-    pub dropped_changes: T,
+/// Defines [`Statistics`] from its counts, in the order in which they are stored.
+macro_rules! statistics {
+    ($($(#[$doc:meta])* $name:ident,)*) => {
+        /// Counts over the aggregate's life. Nothing depends on them.
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+        pub struct Statistics<T = u64> {
+            $($(#[$doc])* pub $name: T,)*
+        }
+
+        impl<T> Statistics<T> {
+            /// The counts, in the order in which they are stored.
+            pub fn each(&self) -> [&T; 10] {
+                [$(&self.$name),*]
+            }
+
+            /// The reverse of [`Self::each`].
+            pub fn from_each([$($name),*]: [T; 10]) -> Self {
+                Self { $($name),* }
+            }
+        }
+    };
 }
 
-impl<T> Statistics<T> {
-    /// The counts, in the order in which they are stored.
-    pub fn each(&self) -> [&T; 10] {
-        [
-            &self.user_bytes,
-            &self.written_blocks,
-            &self.moved_blocks,
-            &self.cleaned_segments,
-            &self.commits,
-            &self.read_errors,
-            &self.write_errors,
-            &self.checksum_errors,
-            &self.lost_writes,
-            &self.dropped_changes,
-        ]
-    }
-
-    /// The reverse of [`Self::each`].
-    pub fn from_each(counts: [T; 10]) -> Self {
-        let [user_bytes, written_blocks, moved_blocks, cleaned_segments, commits, read_errors, write_errors, checksum_errors, lost_writes, dropped_changes] =
-            counts;
-        Self {
-            user_bytes,
-            written_blocks,
-            moved_blocks,
-            cleaned_segments,
-            commits,
-            read_errors,
-            write_errors,
-            checksum_errors,
-            lost_writes,
-            dropped_changes,
-        }
-    }
+statistics! {
+    /// Bytes of file data handed to the log.
+    user_bytes,
+    /// Blocks written to the device, for any reason.
+    written_blocks,
+    /// Blocks copied by the cleaner.
+    moved_blocks,
+    /// Segments emptied by the cleaner.
+    cleaned_segments,
+    /// Commits written.
+    commits,
+    /// Reads that the device failed.
+    read_errors,
+    /// Writes and flushes that the device failed.
+    write_errors,
+    /// Blocks and nodes that were read but wrong.
+    checksum_errors,
+    /// Writes that were accepted, and then given up.
+    lost_writes,
+    /// Changes, and ends of the journal, that a recovery found torn or damaged and left out.
+    dropped_changes,
 }
 
 /// One checkpoint.

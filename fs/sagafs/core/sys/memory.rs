@@ -6,7 +6,6 @@ use super::host::memory as host;
 use crate::core::format::BLOCK_SIZE;
 use crate::core::{Error, Result};
 use core::mem::{take, ManuallyDrop};
-use core::ops::{Deref, DerefMut};
 
 /// A growable array. No method allocates, or fails, while the capacity suffices.
 #[derive(Debug)]
@@ -106,18 +105,7 @@ impl<T> IntoIterator for Vec<T> {
     }
 }
 
-impl<T> Deref for Vec<T> {
-    type Target = [T];
-    fn deref(&self) -> &[T] {
-        &self.0
-    }
-}
-
-impl<T> DerefMut for Vec<T> {
-    fn deref_mut(&mut self) -> &mut [T] {
-        &mut self.0
-    }
-}
+crate::core::deref!(Vec<T>, 0 => mut [T]);
 
 /// A value on the heap, with one owner.
 pub struct Boxed<T>(host::Owned<T>);
@@ -134,18 +122,7 @@ impl<T> Boxed<T> {
     }
 }
 
-impl<T> Deref for Boxed<T> {
-    type Target = T;
-    fn deref(&self) -> &T {
-        &self.0
-    }
-}
-
-impl<T> DerefMut for Boxed<T> {
-    fn deref_mut(&mut self) -> &mut T {
-        &mut self.0
-    }
-}
+crate::core::deref!(Boxed<T>, 0 => mut T);
 
 /// A reference-counted value.
 pub struct Shared<T>(host::Arc<T>);
@@ -163,12 +140,7 @@ impl<T> Clone for Shared<T> {
     }
 }
 
-impl<T> Deref for Shared<T> {
-    type Target = T;
-    fn deref(&self) -> &T {
-        &self.0
-    }
-}
+crate::core::deref!(Shared<T>, 0 => T);
 
 /// Whole blocks of memory that the device can read and write directly. The core asks for at most
 /// a segment, and mostly for one to four blocks.
@@ -182,15 +154,4 @@ impl Buffer {
     }
 }
 
-impl Deref for Buffer {
-    type Target = [u8];
-    fn deref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl DerefMut for Buffer {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.0
-    }
-}
+crate::core::deref!(Buffer, 0 => mut [u8]);

@@ -20,8 +20,8 @@ use crate::linux::host;
 use hosted as host;
 
 pub use host::{
-    cpu, cpus, crc32c, log, memory_bytes, monotonic_ms, now, random, relax, sha256, siphash, sleep_ms,
-    sort_by_key, trace, Device, Mutex, Once, RwLock, Signal,
+    cpu, cpus, crc32c, log, memory_bytes, monotonic_ms, now, random, relax, sha256, siphash,
+    sleep_ms, sort_by_key, trace, Device, Mutex, Once, RwLock, Signal,
 };
 
 use crate::core::format::Place;

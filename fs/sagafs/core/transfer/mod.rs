@@ -18,7 +18,6 @@ use crate::core::table::Table;
 use crate::core::vnode::Transaction;
 use crate::core::{Aggregate, OpenFileset};
 use crate::core::{Error, Result};
-use core::ops::Deref;
 use core::sync::atomic::Ordering::SeqCst;
 
 /// How far a snapshot looks for a clone with its content. A damaged registry can have a loop.
@@ -112,12 +111,7 @@ impl Claim {
     }
 }
 
-impl Deref for Claim {
-    type Target = OpenFileset;
-    fn deref(&self) -> &OpenFileset {
-        &self.open
-    }
-}
+crate::core::deref!(Claim, open => OpenFileset);
 
 impl Drop for Claim {
     fn drop(&mut self) {

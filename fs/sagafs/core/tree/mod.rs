@@ -99,7 +99,9 @@ impl Tree {
     pub fn resolve(&mut self, resolve: &dyn Fn(&NodePointer) -> Option<NodePointer>) {
         match &mut self.root {
             Root::Empty => {}
-            Root::Stored(pointer, _) => self.root = Root::stored(resolve(pointer).unwrap_or(*pointer)),
+            Root::Stored(pointer, _) => {
+                self.root = Root::stored(resolve(pointer).unwrap_or(*pointer))
+            }
             Root::Dirty(dirty) => dirty.resolve(resolve),
         }
     }

@@ -36,7 +36,9 @@ fn prefix_of(key: &[u8]) -> u64 {
     match key.first_chunk() {
         Some(bytes) => u64::from_be_bytes(*bytes),
         None if key.is_empty() => 0,
-        None => key.iter().fold(0, |all, &byte| (all << 8) | u64::from(byte)) << (64 - 8 * key.len()),
+        None => {
+            key.iter().fold(0, |all, &byte| (all << 8) | u64::from(byte)) << (64 - 8 * key.len())
+        }
     }
 }
 

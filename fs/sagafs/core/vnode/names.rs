@@ -51,7 +51,8 @@ impl Transaction<'_> {
         check_time(now)?;
         let vnode = self.totals.next_vnode;
         self.totals.next_vnode = VnodeId(vnode.0 + 1);
-        let taken = self.batch.tree().get(self.source, &Item::Status.short_key(vnode), |_| Ok(()))?;
+        let taken =
+            self.batch.tree().get(self.source, &Item::Status.short_key(vnode), |_| Ok(()))?;
         verify(taken.is_none(), "a new vnode's number is in use")?;
         let directory = new.file_type == FileType::Directory;
         let mut status = Status {
@@ -204,8 +205,10 @@ impl Transaction<'_> {
 
     fn put_entry(&mut self, dir: VnodeId, name: &[u8], entry: &Entry) -> Result<()> {
         self.batch.put(&Item::Name(name).key(dir), &entry.encode_by_name())?;
-        self.batch
-            .put_joined(&Item::Offset(entry.offset).short_key(dir), [&entry.encode_by_offset(), name])
+        self.batch.put_joined(
+            &Item::Offset(entry.offset).short_key(dir),
+            [&entry.encode_by_offset(), name],
+        )
     }
 
     pub(super) fn change_directory(

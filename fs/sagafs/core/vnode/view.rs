@@ -20,12 +20,15 @@ pub struct View<'a> {
 impl View<'_> {
     /// A vnode's status.
     pub fn status(&self, vnode: VnodeId) -> Result<Status> {
-        self.tree.get(self.source, &Item::Status.short_key(vnode), Status::decode)?.ok_or(Error::Stale)
+        self.tree
+            .get(self.source, &Item::Status.short_key(vnode), Status::decode)?
+            .ok_or(Error::Stale)
     }
 
     /// The status of the vnode that a directory entry names.
     pub fn status_of(&self, entry: &Entry) -> Result<Status> {
-        let status = self.tree.get(self.source, &Item::Status.short_key(entry.vnode), Status::decode)?;
+        let status =
+            self.tree.get(self.source, &Item::Status.short_key(entry.vnode), Status::decode)?;
         let named = status.filter(|status| status.file_type == entry.file_type && status.links > 0);
         named.ok_or(Error::Corrupt("a directory entry disagrees with its vnode"))
     }
@@ -84,8 +87,9 @@ impl View<'_> {
             return Err(Error::Invalid("not a symbolic link"));
         }
         let mut target = Vec::new();
-        self.tree
-            .get(self.source, &Item::Target.short_key(vnode), |value| target.extend_from_slice(value))?;
+        self.tree.get(self.source, &Item::Target.short_key(vnode), |value| {
+            target.extend_from_slice(value)
+        })?;
         let sound = target.len() as u64 == status.size && !target.contains(&0);
         verify(sound, "a symbolic link's target is missing or malformed")?;
         Ok(target)
@@ -139,8 +143,13 @@ impl View<'_> {
 
     /// The first vnode on the orphan list, from `from` on.
     pub fn orphan_from(&self, from: VnodeId) -> Result<Option<VnodeId>> {
-        let (from, prefix) = (Item::Orphan(from).short_key(VnodeId::FILESET), Item::vnode_prefix(VnodeId::FILESET) + 1);
-        self.tree.first(self.source, &from, prefix, |key, _| Item::number_in(&key[prefix..]).map(VnodeId))
+        let (from, prefix) = (
+            Item::Orphan(from).short_key(VnodeId::FILESET),
+            Item::vnode_prefix(VnodeId::FILESET) + 1,
+        );
+        self.tree.first(self.source, &from, prefix, |key, _| {
+            Item::number_in(&key[prefix..]).map(VnodeId)
+        })
     }
 }
 

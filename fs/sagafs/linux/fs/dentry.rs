@@ -24,6 +24,22 @@ wraps!(Dentry, c::dentry);
 counted!(Dentry, c::dget, c::dput);
 
 impl Dentry {
+    // SAFETY: The dentry is held, and its private fields are the filesystem's.
+    methods! {
+        unsafe |self|
+        fn is_unlinked() -> bool = c::d_unlinked(self.as_raw()) != 0;
+        /// Makes the next walk ask the filesystem about this name.
+        fn forget() = c::d_drop(self.as_raw());
+        /// Whether anything is mounted on the dentry, in any namespace.
+        fn is_mounted_on() -> bool = c::d_mountpoint(self.as_raw());
+        /// Runs after `S_AUTOMOUNT` has changed in the dentry's inode.
+        fn set_automount(on: bool) = c::sagafs_set_automount(self.as_raw(), on);
+        /// The key from the last call of [`Self::record`], or 0.
+        fn recorded_key() -> u64 = c::sagafs_recorded_key(self.as_raw());
+        /// Notes what an automount leads to. Walks stay in RCU mode while `epoch` is current.
+        fn record(key: u64, epoch: u64) = c::sagafs_record_target(self.as_raw(), key, epoch);
+    }
+
     /// # Safety
     ///
     /// The caller hands over a reference to a dentry of this filesystem, or null.
@@ -81,23 +97,6 @@ impl Dentry {
         Ok(path)
     }
 
-    pub(crate) fn is_unlinked(&self) -> bool {
-        // SAFETY: The dentry is held.
-        unsafe { c::d_unlinked(self.as_raw()) != 0 }
-    }
-
-    /// Makes the next walk ask the filesystem about this name.
-    pub(crate) fn forget(&self) {
-        // SAFETY: The dentry is held.
-        unsafe { c::d_drop(self.as_raw()) };
-    }
-
-    /// Whether anything is mounted on the dentry, in any namespace.
-    pub(crate) fn is_mounted_on(&self) -> bool {
-        // SAFETY: The dentry is held.
-        unsafe { c::d_mountpoint(self.as_raw()) }
-    }
-
     /// Detaches the dentry's mounts in every namespace, if the dentry is still in `parent`.
     pub(crate) fn detach_mounts(&self, parent: &Locked) -> bool {
         let raw = self.as_raw();
@@ -114,24 +113,6 @@ impl Dentry {
             }
             is_there
         }
-    }
-
-    /// Runs after `S_AUTOMOUNT` has changed in the dentry's inode.
-    pub(crate) fn set_automount(&self, on: bool) {
-        // SAFETY: The dentry is held.
-        unsafe { c::sagafs_set_automount(self.as_raw(), on) };
-    }
-
-    /// The key from the last call of [`Self::record`], or 0.
-    pub(crate) fn recorded_key(&self) -> u64 {
-        // SAFETY: The dentry is held.
-        unsafe { c::sagafs_recorded_key(self.as_raw()) }
-    }
-
-    /// Notes what an automount leads to. Walks stay in RCU mode while `epoch` is current.
-    pub(crate) fn record(&self, key: u64, epoch: u64) {
-        // SAFETY: The dentry is held, and the fields are the filesystem's.
-        unsafe { c::sagafs_record_target(self.as_raw(), key, epoch) };
     }
 
     /// Lets `d_manage` see every walk to this dentry, if `inode`, which it names, is an automount.

@@ -69,50 +69,26 @@ pub(crate) struct File(Opaque<c::file>);
 wraps!(File, c::file);
 
 impl File {
-    pub(crate) fn inode(&self) -> &Inode {
-        // SAFETY: The file holds its inode.
-        unsafe { Inode::from_raw((*self.as_raw()).f_inode) }
-    }
-
-    /// The mount and the dentry through which the file was opened.
-    pub(crate) fn path(&self) -> Path<'_> {
-        // SAFETY: The file holds its path, which never changes.
-        unsafe { Path::from_c(c::sagafs_file_path(self.as_raw())) }
-    }
-
-    /// The file's flags `O_*`.
-    pub(crate) fn flags(&self) -> u32 {
-        // SAFETY: The file is open. The VFS too reads the field without a lock.
-        unsafe { (&raw const (*self.as_raw()).f_flags).read_volatile() }
-    }
-
-    /// Raises the file's readahead to `bytes`, unless readahead is off.
-    pub(crate) fn raise_readahead(&self, bytes: u32) {
-        // SAFETY: The file is open.
-        unsafe { c::sagafs_set_readahead(self.as_raw(), bytes) };
-    }
-
-    /// Fails if the security modules, or a watcher, would refuse a read of the file now.
-    pub(crate) fn check_readable(&self) -> Result {
-        // SAFETY: The file is open, and no position need be given.
-        to_result(unsafe { c::rw_verify_area(c::READ, self.as_raw(), core::ptr::null(), 0) })
-    }
-
-    /// Fails if the caller may not extend the file to `size`.
-    pub(crate) fn check_size(&self, size: u64) -> Result {
-        // SAFETY: The inode is live.
-        to_result(unsafe { c::inode_newsize_ok(self.inode().as_raw(), offset(size)) })
-    }
-
-    /// Sets the times and takes privileges away, as a write does.
-    pub(crate) fn mark_modified(&self) -> Result {
-        // SAFETY: The file is open.
-        to_result(unsafe { c::file_modified(self.as_raw()) })
-    }
-
-    pub(crate) fn fsync(&self) -> Result {
-        // SAFETY: The file is open.
-        to_result(unsafe { c::vfs_fsync(self.as_raw(), 0) })
+    // SAFETY: The file is open, and holds its inode and its path. The VFS too reads its flags
+    // unlocked.
+    methods! {
+        unsafe |self|
+        fn inode() -> &Inode = Inode::from_raw((*self.as_raw()).f_inode);
+        /// The mount and the dentry through which the file was opened.
+        fn path() -> Path<'_> = Path::from_c(c::sagafs_file_path(self.as_raw()));
+        /// The file's flags `O_*`.
+        fn flags() -> u32 = (&raw const (*self.as_raw()).f_flags).read_volatile();
+        /// Raises the file's readahead to `bytes`, unless readahead is off.
+        fn raise_readahead(bytes: u32) = c::sagafs_set_readahead(self.as_raw(), bytes);
+        /// Fails if the security modules, or a watcher, would refuse a read of the file now.
+        fn check_readable() -> Result =
+            to_result(c::rw_verify_area(c::READ, self.as_raw(), core::ptr::null(), 0));
+        /// Fails if the caller may not extend the file to `size`.
+        fn check_size(size: u64) -> Result =
+            to_result(c::inode_newsize_ok(self.inode().as_raw(), offset(size)));
+        /// Sets the times and takes privileges away, as a write does.
+        fn mark_modified() -> Result = to_result(c::file_modified(self.as_raw()));
+        fn fsync() -> Result = to_result(c::vfs_fsync(self.as_raw(), 0));
     }
 
     /// Runs `work` while the mount is sure to stay writable and thawed.

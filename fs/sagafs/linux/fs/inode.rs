@@ -8,7 +8,7 @@ use crate::linux::mount::{inode_cache, SuperBlock};
 use crate::linux::ops::Timestamp;
 use crate::linux::{c, offset, ops};
 use core::mem::ManuallyDrop;
-use core::ops::{Deref, Range};
+use core::ops::Range;
 use core::ptr::{self, NonNull};
 use kernel::error::to_result;
 use kernel::prelude::*;
@@ -44,15 +44,45 @@ counted!(Inode, c::ihold, c::iput);
 pub(crate) struct Locked(Inode);
 
 wraps!(Locked, c::inode);
-
-impl Deref for Locked {
-    type Target = Inode;
-    fn deref(&self) -> &Inode {
-        &self.0
-    }
-}
+ops::deref!(Locked, 0 => Inode);
 
 impl Inode {
+    // SAFETY: The inode is live. Its fields here never change, or the VFS too reads them unlocked.
+    methods! {
+        unsafe |self|
+        fn number() -> u64 = (*self.as_raw()).i_ino;
+        /// Tells the inode from others that have had its number. DFS calls this the uniquifier.
+        fn generation() -> u32 = (*self.as_raw()).i_generation;
+        fn mode() -> u16 = (&raw const (*self.as_raw()).i_mode).read_volatile();
+        /// Runs after a change to an ACL, or to the mode under one.
+        fn forget_posix_acls() = c::forget_all_cached_acls(self.as_raw());
+        /// Whether one of the VFS's flags `S_*` is set.
+        fn has_flag(flag: u32) -> bool =
+            (&raw const (*self.as_raw()).i_flags).read_volatile() & flag != 0;
+        /// Replaces those of the VFS's flags that are in `mask`.
+        fn set_vfs_flags(flags: u32, mask: u32) =
+            c::inode_set_flags(self.as_raw(), flags & mask, mask);
+        /// The size, with data that is not yet written back.
+        fn size() -> u64 = c::i_size_read(self.as_raw()) as u64;
+        fn links() -> u32 = c::sagafs_inode_links(self.as_raw());
+        fn set_links(links: u32) = c::set_nlink(self.as_raw(), links);
+        /// Changes `i_version`, if its current value has been queried.
+        fn count_change() = { c::inode_maybe_inc_iversion(self.as_raw(), false); };
+        /// Asks for a call of `write_inode`.
+        fn mark_dirty() = c::mark_inode_dirty_sync(self.as_raw());
+        /// Starts to write back the dirty folios. [`Self::write_back`] reports any failure.
+        fn start_write_back() = { c::filemap_fdatawrite(self.mapping()); };
+        /// Starts to write back `bytes`, which is not empty, as the flusher would.
+        fn start_background_write(bytes: Range<u64>) =
+            { c::filemap_flush_range(self.mapping(), offset(bytes.start), offset(bytes.end) - 1); };
+        fn wait_for_direct_io() = c::inode_dio_wait(self.as_raw());
+        /// Makes the next fsync of each open file, and the next syncfs, fail with `error`.
+        fn report_failed_sync(error: Error) =
+            c::mapping_set_error(self.mapping(), error.to_errno());
+        /// Whether the calling task holds `i_rwsem` exclusively.
+        fn is_locked_here() -> bool = c::sagafs_holds_lock(self.as_raw());
+    }
+
     pub(in crate::linux) fn mapping(&self) -> *mut c::address_space {
         // SAFETY: The inode is live, and the field is set before it is shared.
         unsafe { (*self.as_raw()).i_mapping }
@@ -68,33 +98,11 @@ impl Inode {
         unsafe { SuperBlock::from_raw((*self.as_raw()).i_sb) }
     }
 
-    pub(crate) fn number(&self) -> u64 {
-        // SAFETY: The inode is live, and the field never changes.
-        unsafe { (*self.as_raw()).i_ino }
-    }
-
-    /// Tells the inode from others that have had its number. DFS calls this the uniquifier.
-    pub(crate) fn generation(&self) -> u32 {
-        // SAFETY: The inode is live, and the field never changes.
-        unsafe { (*self.as_raw()).i_generation }
-    }
-
-    pub(crate) fn mode(&self) -> u16 {
-        // SAFETY: The inode is live. The VFS too reads the field without a lock.
-        unsafe { (&raw const (*self.as_raw()).i_mode).read_volatile() }
-    }
-
     /// Changes the mode, but for the type.
     pub(crate) fn set_permissions(&self, permissions: u16) {
         let mode = (self.mode() & !c::S_IALLUGO) | (permissions & c::S_IALLUGO);
         // SAFETY: The inode is live, and the VFS reads the field without a lock.
         unsafe { (&raw mut (*self.as_raw()).i_mode).write_volatile(mode) };
-    }
-
-    /// Runs after a change to an ACL, or to the mode under one.
-    pub(crate) fn forget_posix_acls(&self) {
-        // SAFETY: The inode is live.
-        unsafe { c::forget_all_cached_acls(self.as_raw()) };
     }
 
     /// The uid and the gid, as they are stored.
@@ -103,34 +111,6 @@ impl Inode {
         // SAFETY: The inode is live. The VFS too reads these fields without a lock.
         unsafe { c::sagafs_stored_owner(self.as_raw(), &mut uid, &mut gid) };
         (uid, gid)
-    }
-
-    /// Whether one of the VFS's flags `S_*` is set.
-    pub(crate) fn has_flag(&self, flag: u32) -> bool {
-        // SAFETY: The inode is live. The VFS too reads the field without a lock.
-        unsafe { (&raw const (*self.as_raw()).i_flags).read_volatile() & flag != 0 }
-    }
-
-    /// Replaces those of the VFS's flags that are in `mask`.
-    pub(crate) fn set_vfs_flags(&self, flags: u32, mask: u32) {
-        // SAFETY: The inode is live.
-        unsafe { c::inode_set_flags(self.as_raw(), flags & mask, mask) };
-    }
-
-    /// The size, with data that is not yet written back.
-    pub(crate) fn size(&self) -> u64 {
-        // SAFETY: The inode is live.
-        unsafe { c::i_size_read(self.as_raw()) as u64 }
-    }
-
-    pub(crate) fn links(&self) -> u32 {
-        // SAFETY: The inode is live.
-        unsafe { c::sagafs_inode_links(self.as_raw()) }
-    }
-
-    pub(crate) fn set_links(&self, links: u32) {
-        // SAFETY: The inode is live.
-        unsafe { c::set_nlink(self.as_raw(), links) };
     }
 
     /// A new timestamp for the inode. It is never before one that the VFS has given another file,
@@ -171,18 +151,6 @@ impl Inode {
         }
     }
 
-    /// Changes `i_version`, if its current value has been queried.
-    pub(crate) fn count_change(&self) {
-        // SAFETY: The inode is live.
-        unsafe { c::inode_maybe_inc_iversion(self.as_raw(), false) };
-    }
-
-    /// Asks for a call of `write_inode`.
-    pub(crate) fn mark_dirty(&self) {
-        // SAFETY: The inode is live.
-        unsafe { c::mark_inode_dirty_sync(self.as_raw()) };
-    }
-
     /// Writes back the dirty folios that overlap `bytes`, and waits for them.
     pub(crate) fn write_back(&self, bytes: Range<u64>) -> Result {
         if bytes.is_empty() {
@@ -191,20 +159,6 @@ impl Inode {
         let (first, last) = (offset(bytes.start), offset(bytes.end - 1));
         // SAFETY: The inode is live.
         to_result(unsafe { c::filemap_write_and_wait_range(self.mapping(), first, last) })
-    }
-
-    /// Starts to write back the dirty folios. [`Self::write_back`] reports any failure.
-    pub(crate) fn start_write_back(&self) {
-        // SAFETY: The inode is live.
-        unsafe { c::filemap_fdatawrite(self.mapping()) };
-    }
-
-    /// Starts to write back `bytes`, which is not empty, as the flusher would.
-    pub(crate) fn start_background_write(&self, bytes: Range<u64>) {
-        // SAFETY: The inode is live.
-        unsafe {
-            c::filemap_flush_range(self.mapping(), offset(bytes.start), offset(bytes.end) - 1)
-        };
     }
 
     /// Waits for the folios of `bytes` that are being written back. An error is left for fsync.
@@ -220,23 +174,6 @@ impl Inode {
         // SAFETY: The inode is live.
         unsafe { c::sagafs_find_tagged(self.mapping(), index, dirty, &mut start, &mut end) }
             .then_some(start..end)
-    }
-
-    pub(crate) fn wait_for_direct_io(&self) {
-        // SAFETY: The inode is live.
-        unsafe { c::inode_dio_wait(self.as_raw()) };
-    }
-
-    /// Makes the next fsync of each open file, and the next syncfs, fail with `error`.
-    pub(crate) fn report_failed_sync(&self, error: Error) {
-        // SAFETY: The inode is live.
-        unsafe { c::mapping_set_error(self.mapping(), error.to_errno()) };
-    }
-
-    /// Whether the calling task holds `i_rwsem` exclusively.
-    pub(crate) fn is_locked_here(&self) -> bool {
-        // SAFETY: The inode is live.
-        unsafe { c::sagafs_holds_lock(self.as_raw()) }
     }
 
     /// Runs `work` under `i_rwsem`, which is taken with the lockdep `subclass` `I_MUTEX_*`.

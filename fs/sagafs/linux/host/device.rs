@@ -102,7 +102,7 @@ impl Device {
 
     /// Fills blocks of a file from `place` on.
     pub(crate) fn read_blocks(&self, place: Place, blocks: &mut UnreadBlocks) -> Result<()> {
-        self.read_into(&[(place, 0..blocks.count() as usize)], blocks.bytes(), c::REQ_META)
+        self.read_into(&[(place, 0..blocks.numbers().count())], blocks.bytes(), c::REQ_META)
     }
 
     /// Fills the given blocks of `target`, which is a [`Buffer`] or part of a folio, from each place.

@@ -31,35 +31,21 @@ fn pinned<T>(init: impl FnOnce(*mut T)) -> Result<Pin<KBox<Opaque<T>>>> {
     KBox::pin_init(Opaque::ffi_init(init), small_flags()).map_err(|_| Error::NoMemory)
 }
 
-/// Access to a value, for as long as `_held` holds its lock. It stays on the thread that locked.
-struct Guard<'a, T, H> {
-    value: &'a UnsafeCell<T>,
-    _held: H,
-    _not_send: NotThreadSafe,
-}
+/// Access to a value, for as long as the lock is held. It stays on the thread that locked.
+struct Guard<'a, T, H, const IS_EXCLUSIVE: bool>(&'a UnsafeCell<T>, H, NotThreadSafe);
 
-impl<T, H> Deref for Guard<'_, T, H> {
+impl<T, H, const IS_EXCLUSIVE: bool> Deref for Guard<'_, T, H, IS_EXCLUSIVE> {
     type Target = T;
     fn deref(&self) -> &T {
         // SAFETY: The lock is held, so only a holder of this guard can write.
-        unsafe { &*self.value.get() }
+        unsafe { &*self.0.get() }
     }
 }
 
-/// A [`Guard`] whose lock nobody else holds.
-struct Exclusive<'a, T, H>(Guard<'a, T, H>);
-
-impl<T, H> Deref for Exclusive<'_, T, H> {
-    type Target = T;
-    fn deref(&self) -> &T {
-        &self.0
-    }
-}
-
-impl<T, H> DerefMut for Exclusive<'_, T, H> {
+impl<T, H> DerefMut for Guard<'_, T, H, true> {
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: The lock is held exclusively, and the guard is borrowed mutably.
-        unsafe { &mut *self.0.value.get() }
+        unsafe { &mut *self.0.get() }
     }
 }
 
@@ -81,7 +67,7 @@ impl<T> Mutex<T> {
 
     /// Waits for the lock.
     pub fn lock(&self) -> impl DerefMut<Target = T> + '_ {
-        Exclusive(Guard { value: &self.value, _held: self.lock.lock(), _not_send: NotThreadSafe })
+        Guard::<_, _, true>(&self.value, self.lock.lock(), NotThreadSafe)
     }
 }
 
@@ -111,7 +97,7 @@ impl<T> RwLock<T> {
         unsafe { c::down_read(self.lock.get()) };
         // SAFETY: This thread took it for reading just above.
         let held = ScopeGuard::new(|| unsafe { c::up_read(self.lock.get()) });
-        Guard { value: &self.value, _held: held, _not_send: NotThreadSafe }
+        Guard::<_, _, false>(&self.value, held, NotThreadSafe)
     }
 
     /// Waits until nobody holds the lock.
@@ -120,7 +106,7 @@ impl<T> RwLock<T> {
         unsafe { c::down_write(self.lock.get()) };
         // SAFETY: This thread took it for writing just above.
         let held = ScopeGuard::new(|| unsafe { c::up_write(self.lock.get()) });
-        Exclusive(Guard { value: &self.value, _held: held, _not_send: NotThreadSafe })
+        Guard::<_, _, true>(&self.value, held, NotThreadSafe)
     }
 }
 

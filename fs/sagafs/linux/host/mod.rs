@@ -14,8 +14,9 @@ pub use kernel::sync::SetOnce as Once;
 pub use locks::{Mutex, RwLock, Signal};
 pub use log::log;
 pub use trace::trace;
-pub use world::{cpu, cpus,
-    crc32c, memory_bytes, monotonic_ms, now, random, relax, sha256, siphash, sleep_ms, sort_by_key,
+pub use world::{
+    cpu, cpus, crc32c, memory_bytes, monotonic_ms, now, random, relax, sha256, siphash, sleep_ms,
+    sort_by_key,
 };
 
 pub(super) use crate::core::sys::{Buffer, Vec};

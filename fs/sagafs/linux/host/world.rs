@@ -28,28 +28,25 @@ pub fn now() -> Timestamp {
     time.into()
 }
 
-/// Milliseconds on a clock that never goes back. It moves once a tick, and is cheap to read.
-pub fn monotonic_ms() -> u64 {
-    // SAFETY: There are no preconditions.
-    unsafe { c::ktime_get_coarse_ns() / 1_000_000 }
-}
-
-/// Sleeps, uninterruptibly.
-pub fn sleep_ms(milliseconds: u64) {
-    // SAFETY: There are no preconditions, as the core runs only where it may sleep.
-    unsafe { c::msleep(milliseconds.try_into().unwrap_or(u32::MAX)) };
-}
-
-/// Lets other threads run, in a long loop.
-pub fn relax() {
-    // SAFETY: There are no preconditions, as the core runs only where it may sleep.
-    unsafe { c::sagafs_cond_resched() };
-}
-
-/// A number that users cannot guess.
-pub fn random() -> u64 {
-    // SAFETY: There are no preconditions.
-    unsafe { c::get_random_u64() }
+// SAFETY: The core runs only where it may sleep. The pointers and lengths are those of slices, which
+// are only read, as is the key.
+functions! {
+    unsafe
+    /// Milliseconds on a clock that never goes back. It moves once a tick, and is cheap to read.
+    pub fn monotonic_ms() -> u64 = c::ktime_get_coarse_ns() / 1_000_000;
+    /// Sleeps, uninterruptibly.
+    pub fn sleep_ms(milliseconds: u64) = c::msleep(milliseconds.try_into().unwrap_or(u32::MAX));
+    /// Lets other threads run, in a long loop.
+    pub fn relax() = c::sagafs_cond_resched();
+    /// A number that users cannot guess.
+    pub fn random() -> u64 = c::get_random_u64();
+    /// All of the machine's memory.
+    pub fn memory_bytes() -> u64 = c::totalram_pages() as u64 * PAGE_SIZE as u64;
+    /// The standard CRC-32C.
+    pub fn crc32c(bytes: &[u8]) -> u32 = !c::crc32c(!0, bytes.as_ptr().cast(), bytes.len());
+    /// SipHash-2-4 under `key`.
+    pub fn siphash(key: [u64; 2], bytes: &[u8]) -> u64 =
+        c::siphash(bytes.as_ptr().cast(), bytes.len(), &c::siphash_key_t { key });
 }
 
 /// How many numbers of processors there can be.
@@ -60,12 +57,6 @@ pub fn cpus() -> usize {
 /// The processor that the caller was on just now.
 pub fn cpu() -> usize {
     kernel::cpu::CpuId::current().as_u32() as usize
-}
-
-/// All of the machine's memory.
-pub fn memory_bytes() -> u64 {
-    // SAFETY: There are no preconditions.
-    unsafe { c::totalram_pages() as u64 * PAGE_SIZE as u64 }
 }
 
 /// Sorts `items` in place. The library's sort does not pass the kernel's check of stack frames.
@@ -84,30 +75,10 @@ pub fn sort_by_key<T, K: Ord, F: Fn(&T) -> K>(items: &mut [T], key: F) {
     }
     if !items.is_sorted_by_key(&key) {
         let (start, key) = (items.as_mut_ptr().cast(), (&raw const key).cast());
+        let (count, compare) = (items.len(), compare::<T, K, F>);
         // SAFETY: It swaps whole elements byte for byte, which moves any Rust value.
-        unsafe {
-            c::sort_r_nonatomic(
-                start,
-                items.len(),
-                size_of::<T>(),
-                Some(compare::<T, K, F>),
-                None,
-                key,
-            )
-        };
+        unsafe { c::sort_r_nonatomic(start, count, size_of::<T>(), Some(compare), None, key) };
     }
-}
-
-/// The standard CRC-32C.
-pub fn crc32c(bytes: &[u8]) -> u32 {
-    // SAFETY: The pointer and the length are those of a slice.
-    !unsafe { c::crc32c(!0, bytes.as_ptr().cast(), bytes.len()) }
-}
-
-/// SipHash-2-4 under `key`.
-pub fn siphash(key: [u64; 2], bytes: &[u8]) -> u64 {
-    // SAFETY: The bytes are a slice, and the key is only read.
-    unsafe { c::siphash(bytes.as_ptr().cast(), bytes.len(), &c::siphash_key_t { key }) }
 }
 
 /// The SHA-256 digest.

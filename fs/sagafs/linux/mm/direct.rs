@@ -7,11 +7,12 @@
 //! buffers go to the filesystem as blocks, like those of the page cache, and each bio is ended when
 //! its last block is.
 
+use super::blocks::{Backing, FileBlocks};
 use super::{DirtyBlocks, UnreadBlocks};
 use crate::linux::block::IoCgroup;
 use crate::linux::fs::{File, Inode};
 use crate::linux::ops::{Reservation, BLOCK_BYTES, BLOCK_SIZE, EXTENT_BYTES_MAX};
-use crate::linux::{c, host, ops, task, to_count};
+use crate::linux::{c, host, ops, task, to_count, Global};
 use core::sync::atomic::{AtomicI32, Ordering::SeqCst};
 use kernel::error::to_result;
 use kernel::prelude::*;
@@ -23,23 +24,6 @@ pub(crate) const MEMORY_ALIGNMENT: usize = 512;
 /// While a superblock bounces more than this, its callers wait.
 const BOUNCED_MAX: u64 = 16 * EXTENT_BYTES_MAX;
 
-/// The memory that holds some blocks.
-#[derive(Clone)]
-pub(super) enum Backing {
-    /// A folio of the file, which stays there, locked for a read or marked for a write.
-    Cache(*mut c::folio),
-    Bounce(Arc<Bounce>),
-}
-
-impl Backing {
-    pub(super) fn cgroup(&self) -> Option<&IoCgroup> {
-        match self {
-            Self::Cache(_) => None,
-            Self::Bounce(bounce) => Some(&bounce.cgroup),
-        }
-    }
-}
-
 /// One of iomap's bios, with its bounce buffer. Dropping this, in task context, ends the bio.
 ///
 /// # Invariants
@@ -49,7 +33,7 @@ pub(super) struct Bounce {
     bio: *mut c::bio,
     inode: &'static Inode,
     bytes: u64,
-    cgroup: IoCgroup,
+    pub(super) cgroup: IoCgroup,
     status: AtomicI32,
     /// A write is a change until it has completed, which can be after its call has returned.
     change: Option<ops::Change<'static>>,
@@ -80,13 +64,7 @@ impl Drop for Bounce {
 }
 
 /// iomap's bios wait for those that are submitted in their place, so they cannot share a pool.
-#[repr(transparent)]
-struct BioSet(Opaque<c::bio_set>);
-
-// SAFETY: It is used only while a `Pool` exists, and then does its own locking.
-unsafe impl Sync for BioSet {}
-
-static POOL: BioSet = BioSet(Opaque::zeroed());
+static POOL: Global<c::bio_set> = Global(Opaque::zeroed());
 const POOL_ADDRESS: *mut c::bio_set = (&raw const POOL).cast_mut().cast();
 
 /// Keeps the pool ready.
@@ -297,7 +275,8 @@ callbacks! {
         // buffer, a folio of whole blocks, and the others are the caller's memory.
         unsafe {
             let Some((inode, backing)) = adopt(iter, bio) else { return };
-            let blocks = UnreadBlocks::new(inode, backing, buffer(bio, 0), position);
+            let ((start, len), position) = (buffer(bio, 0), position as u64);
+            let blocks = UnreadBlocks::new(FileBlocks { inode, backing, start, len, position });
             ops::read_direct(blocks, (*iter).flags & c::IOMAP_NOWAIT == 0);
         }
     }
@@ -309,11 +288,11 @@ callbacks! {
         unsafe {
             let Some((inode, backing)) = adopt(iter, bio) else { return };
             let reserved = &mut *(*iter).iomap.private.cast::<Reservation>();
-            let (mut writer, mut position) = (ops::writer(inode, false), start);
-            for buffer in (0..(*bio).bi_vcnt.into()).map(|index| buffer(bio, index)) {
-                let space = reserved.take((buffer.1 / BLOCK_SIZE) as u64);
-                writer.write(DirtyBlocks::direct(inode, backing.clone(), buffer, position, space));
-                position += buffer.1 as i64;
+            let (mut writer, mut position) = (ops::writer(inode, false), start as u64);
+            for (start, len) in (0..(*bio).bi_vcnt.into()).map(|index| buffer(bio, index)) {
+                let blocks = FileBlocks { inode, backing: backing.clone(), start, len, position };
+                writer.write(DirtyBlocks::direct(blocks, reserved.take((len / BLOCK_SIZE) as u64)));
+                position += len as u64;
             }
             writer.finish();
         }

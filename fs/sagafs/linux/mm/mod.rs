@@ -2,6 +2,7 @@
 
 //! The page cache and direct I/O, both through iomap, and reclaim.
 
+mod blocks;
 pub(super) mod direct;
 mod exclusive;
 pub(super) mod read;

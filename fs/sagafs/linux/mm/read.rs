@@ -6,7 +6,8 @@
 //! then hands over each range that is not up to date, as [`UnreadBlocks`], and the filesystem looks
 //! up where they are while their folio is locked. So no mapping can go stale.
 
-use super::direct::{self, Backing};
+use super::blocks::{address_in, Backing, FileBlocks};
+use super::direct;
 use crate::linux::block::{IoCgroup, Memory};
 use crate::linux::fs::{File, Inode};
 use crate::linux::ops::{ReadPiece, Reader, BLOCK_SIZE};
@@ -19,20 +20,13 @@ use kernel::prelude::*;
 ///
 /// # Invariants
 ///
-/// `start` and `len` are whole blocks in `backing`, which nothing else uses. iomap counts
-/// them as being read, so `inode` stays live.
+/// The blocks are in their backing, are being read, and are used by nothing else.
 pub(crate) struct UnreadBlocks {
-    inode: *const Inode,
-    backing: Backing,
-    start: *mut u8,
-    len: usize,
-    /// The number of the first block in the file.
-    pub(crate) first: u64,
+    blocks: FileBlocks,
     pub(crate) outcome: Result,
 }
 
-// SAFETY: Any thread may end the read of a folio or of a bio.
-unsafe impl Send for UnreadBlocks {}
+ops::deref!(UnreadBlocks, blocks => FileBlocks);
 
 /// Keeps a direct read from ending.
 pub(crate) struct DirectReadRef {
@@ -45,36 +39,14 @@ unsafe impl Send for DirectReadRef {}
 impl UnreadBlocks {
     /// # Safety
     ///
-    /// The arguments meet the invariants.
-    pub(super) unsafe fn new(
-        inode: &Inode,
-        backing: Backing,
-        (start, len): (*mut u8, usize),
-        position: i64,
-    ) -> Self {
-        let first = position as u64 / BLOCK_SIZE as u64;
-        Self { inode, backing, start, len, first, outcome: Err(EIO) }
-    }
-
-    pub(crate) fn inode(&self) -> &Inode {
-        // SAFETY: By the invariants.
-        unsafe { &*self.inode }
-    }
-
-    /// Whether the caller has asked to bypass all caches.
-    pub(crate) fn is_direct(&self) -> bool {
-        matches!(self.backing, Backing::Bounce(_))
+    /// `blocks` meet the invariants.
+    pub(super) unsafe fn new(blocks: FileBlocks) -> Self {
+        Self { blocks, outcome: Err(EIO) }
     }
 
     /// Keeps the direct read that these blocks belong to, if any, from ending.
     pub(crate) fn direct_read_ref(&self) -> Option<DirectReadRef> {
-        matches!(self.backing, Backing::Bounce(_))
-            .then(|| DirectReadRef { _backing: self.backing.clone() })
-    }
-
-    /// How many blocks there are. There is at least one.
-    pub(crate) fn count(&self) -> u64 {
-        (self.len / BLOCK_SIZE) as u64
+        self.is_direct().then(|| DirectReadRef { _backing: self.backing.clone() })
     }
 
     /// The contents, which are arbitrary until they are filled.
@@ -85,16 +57,7 @@ impl UnreadBlocks {
 
     /// Splits into the first `count` blocks, at least one, and the rest if there is any.
     pub(crate) fn split(mut self, count: u64) -> (Self, Option<Self>) {
-        let count = count.clamp(1, self.count());
-        let len = count as usize * BLOCK_SIZE;
-        let rest = (len < self.len).then(|| Self {
-            backing: self.backing.clone(),
-            start: self.start.wrapping_add(len),
-            len: self.len - len,
-            first: self.first + count,
-            ..self
-        });
-        self.len = len;
+        let rest = self.blocks.split_off(count).map(|blocks| Self { blocks, ..self });
         (self, rest)
     }
 }
@@ -151,7 +114,7 @@ unsafe impl Memory for ReadPiece<UnreadBlocks> {
 
     fn cgroup(&self) -> Option<&IoCgroup> {
         match self {
-            Self::Wanted(blocks) => blocks.backing.cgroup(),
+            Self::Wanted(blocks) => blocks.direct_cgroup(),
             Self::Gap(_) => None,
         }
     }
@@ -270,11 +233,10 @@ callbacks! {
         // bytes of the current folio from the iterator's position as being read, and it allows them
         // to be finished before that. They are whole blocks, as folios and our one mapping are.
         unsafe {
-            let (folio, position) = ((*context).cur_folio, (*iter).pos);
-            let offset = (position - c::folio_pos(folio)) as usize;
-            let buffer = (c::folio_address(folio).cast::<u8>().add(offset), len);
-            let inode = Inode::from_raw((*iter).inode);
-            let blocks = UnreadBlocks::new(inode, Backing::Cache(folio), buffer, position);
+            let (folio, position, inode) =
+                ((*context).cur_folio, (*iter).pos as u64, (*iter).inode.cast());
+            let (backing, start) = (Backing::Cache(folio), address_in(folio, position));
+            let blocks = UnreadBlocks::new(FileBlocks { inode, backing, start, len, position });
             (*(*iter).private.cast::<Reader<UnreadBlocks>>()).read(blocks);
         }
         0

@@ -264,8 +264,7 @@ callbacks! {
         // SAFETY: The folio is locked and contains the range, which is not up to date, so nothing
         // else uses it.
         let (inode, bytes) = unsafe {
-            let at =
-                c::folio_address(folio).cast::<u8>().add((start - c::folio_pos(folio)) as usize);
+            let at = super::blocks::address_in(folio, start as u64);
             (Inode::from_raw((*iter).inode), core::slice::from_raw_parts_mut(at, len))
         };
         ops::read_now(inode, start as u64 / BLOCK, bytes)

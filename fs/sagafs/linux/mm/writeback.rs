@@ -6,7 +6,7 @@
 //! iomap's own bios are not used, because they end where the file's range does: here blocks from
 //! all over a file share one bio.
 
-use super::direct::Backing;
+use super::blocks::{address_in, Backing, FileBlocks};
 use crate::linux::block::{plugged, IoCgroup, Memory};
 use crate::linux::fs::Inode;
 use crate::linux::ops::{Reservation, Writer, BLOCK_SIZE};
@@ -20,17 +20,11 @@ use kernel::types::ScopeGuard;
 ///
 /// # Invariants
 ///
-/// iomap counts `len` bytes in `backing` as being written, so `inode` stays live.
-/// `start` points to those bytes, or to `_copy`, which is then of one block.
+/// The blocks are being written. They are in their backing, or are one block in `_copy`.
 pub(crate) struct DirtyBlocks {
-    inode: *const Inode,
-    backing: Backing,
+    blocks: FileBlocks,
     cgroup: Option<IoCgroup>,
-    start: *const u8,
-    len: usize,
     _copy: Option<KVec<u8>>,
-    /// The number of the first block in the file.
-    pub(crate) first: u64,
     pub(crate) file_end: u64,
     space: Reservation,
     operation: c::blk_opf_t,
@@ -40,13 +34,15 @@ pub(crate) struct DirtyBlocks {
     pub(crate) outcome: Result,
 }
 
-// SAFETY: Any thread may end the writeback of a folio or a bio, and put a cgroup.
+ops::deref!(DirtyBlocks, blocks => FileBlocks);
+
+// SAFETY: Any thread may put a cgroup.
 unsafe impl Send for DirtyBlocks {}
 
 // SAFETY: By the invariants, the bytes stay until we are dropped, and a write only reads them.
 unsafe impl Memory for DirtyBlocks {
     fn buffer(&self) -> (*mut u8, usize) {
-        (self.start.cast_mut(), self.len)
+        (self.start, self.len)
     }
 
     fn operation(&self) -> c::blk_opf_t {
@@ -54,7 +50,7 @@ unsafe impl Memory for DirtyBlocks {
     }
 
     fn cgroup(&self) -> Option<&IoCgroup> {
-        self.cgroup.as_ref().or(self.backing.cgroup())
+        self.cgroup.as_ref().or(self.direct_cgroup())
     }
 }
 
@@ -64,32 +60,10 @@ impl DirtyBlocks {
     /// # Safety
     ///
     /// The arguments meet the invariants, and nothing changes the bytes.
-    pub(super) unsafe fn direct(
-        inode: &Inode,
-        backing: Backing,
-        (start, len): (*mut u8, usize),
-        position: i64,
-        space: Reservation,
-    ) -> Self {
-        Self {
-            inode,
-            backing,
-            cgroup: None,
-            start,
-            len,
-            _copy: None,
-            first: position as u64 / BLOCK_SIZE as u64,
-            file_end: u64::MAX,
-            space,
-            operation: c::REQ_OP_WRITE | c::REQ_SYNC | c::REQ_IDLE,
-            is_background: false,
-            outcome: Err(EIO),
-        }
-    }
-
-    pub(crate) fn inode(&self) -> &Inode {
-        // SAFETY: By the invariants.
-        unsafe { &*self.inode }
+    pub(super) unsafe fn direct(blocks: FileBlocks, space: Reservation) -> Self {
+        let operation = c::REQ_OP_WRITE | c::REQ_SYNC | c::REQ_IDLE;
+        let (cgroup, file_end, is_background, outcome) = (None, u64::MAX, false, Err(EIO));
+        Self { blocks, cgroup, _copy: None, file_end, space, operation, is_background, outcome }
     }
 
     /// Identifies the cgroup that the write is charged to.
@@ -100,16 +74,6 @@ impl DirtyBlocks {
     /// Whether somebody waits for the blocks to be written.
     pub(crate) fn is_awaited(&self) -> bool {
         self.operation & c::REQ_SYNC != 0
-    }
-
-    /// Whether a failure goes straight to the writer, who still has the data.
-    pub(crate) fn is_direct(&self) -> bool {
-        matches!(self.backing, Backing::Bounce(_))
-    }
-
-    /// How many blocks there are. There is at least one.
-    pub(crate) fn count(&self) -> u64 {
-        (self.len / BLOCK_SIZE) as u64
     }
 
     /// The CRC-32C of one of the blocks, or of the last if there are fewer.
@@ -129,23 +93,10 @@ impl DirtyBlocks {
 
     /// Splits into the first `count` blocks, at least one, and the rest if there is any.
     pub(crate) fn split(mut self, count: u64) -> (Self, Option<Self>) {
-        let count = count.clamp(1, self.count());
-        if count == self.count() {
-            return (self, None);
-        }
-        let len = count as usize * BLOCK_SIZE;
-        let space = self.space.take(count);
-        let rest = Self {
-            start: self.start.wrapping_add(len),
-            len: self.len - len,
-            backing: self.backing.clone(),
-            cgroup: self.cgroup.clone(),
-            _copy: None,
-            first: self.first + count,
-            space: core::mem::replace(&mut self.space, space),
-            ..self
-        };
-        self.len = len;
+        let Some(blocks) = self.blocks.split_off(count) else { return (self, None) };
+        let kept = self.space.take(count.max(1));
+        let (space, cgroup) = (core::mem::replace(&mut self.space, kept), self.cgroup.clone());
+        let rest = Self { blocks, cgroup, _copy: None, space, ..self };
         (self, Some(rest))
     }
 }
@@ -162,7 +113,7 @@ impl Drop for DirtyBlocks {
         if let Err(error) = self.outcome {
             ops::report_lost_write(inode, error);
             let (kind, errno) = (c::fserror_type_FSERR_BUFFERED_WRITE, error.to_errno());
-            let (start, len) = ((self.first * BLOCK_SIZE as u64) as i64, self.len as u64);
+            let (start, len) = (self.position as i64, self.len as u64);
             // SAFETY: The inode is live. fanotify's event takes a reference of its own, or is dropped.
             unsafe { c::fserror_report_io(inode.as_raw(), kind, start, len, errno, c::GFP_NOFS) };
         }
@@ -198,25 +149,18 @@ unsafe fn take(
 ) -> Result<DirtyBlocks> {
     // SAFETY: The folio is locked, is in an inode of ours, and contains the range.
     let (inode, mut start, folio_end, pinned) = unsafe {
-        let folio_start = c::folio_pos(folio) as u64;
-        (
-            Inode::from_raw(pass.context.inode),
-            c::folio_address(folio)
-                .cast::<u8>()
-                .add((position - folio_start) as usize)
-                .cast_const(),
-            folio_start + c::folio_size(folio) as u64,
-            c::folio_maybe_dma_pinned(folio),
-        )
+        let end = c::folio_pos(folio) as u64 + c::folio_size(folio) as u64;
+        let inode = Inode::from_raw(pass.context.inode);
+        (inode, address_in(folio, position), end, c::folio_maybe_dma_pinned(folio))
     };
     let first = position / BLOCK_SIZE as u64;
-    let (len, space, copy) = if pinned {
+    let (len, space, _copy) = if pinned {
         // A device may change the folio, and dirty it again without a fault. So the checksum and
         // the write use a copy, and the space stays set aside for the next time.
         let mut copy: KVec<u8> = compat::zeros(BLOCK_SIZE, host::small_flags())?;
         // SAFETY: Both are a block long, and they are different memory.
         unsafe { c::memcpy(copy.as_mut_ptr().cast(), start.cast(), BLOCK_SIZE) };
-        start = copy.as_ptr();
+        start = copy.as_mut_ptr();
         (BLOCK_SIZE, Reservation::default(), Some(copy))
     } else {
         // The blocks past the end of the file become clean without being written.
@@ -229,20 +173,8 @@ unsafe fn take(
         c::wbc_account_cgroup_owner(pass.context.wbc, folio, len);
         (Some(IoCgroup::of_writeback(pass.context.wbc)), c::sagafs_is_background(pass.context.wbc))
     };
-    Ok(DirtyBlocks {
-        inode,
-        backing: Backing::Cache(folio),
-        cgroup,
-        start,
-        len,
-        _copy: copy,
-        first,
-        file_end,
-        space,
-        operation,
-        is_background,
-        outcome,
-    })
+    let blocks = FileBlocks { inode, backing: Backing::Cache(folio), start, len, position };
+    Ok(DirtyBlocks { blocks, cgroup, _copy, file_end, space, operation, is_background, outcome })
 }
 
 callbacks! {

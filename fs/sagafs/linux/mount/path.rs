@@ -44,26 +44,15 @@ unsafe impl Send for VfsMount {}
 unsafe impl Sync for VfsMount {}
 
 impl VfsMount {
-    pub(crate) fn super_block(&self) -> &SuperBlock {
-        // SAFETY: The mount keeps its superblock live.
-        unsafe { SuperBlock::from_raw((*self.as_raw()).mnt_sb) }
-    }
-
-    pub(crate) fn idmap(&self) -> &Idmap {
-        // SAFETY: The mount holds its idmap.
-        unsafe { Idmap::from_raw(c::mnt_idmap(self.as_raw())) }
-    }
-
-    /// Whether one of the flags `MNT_*` is set.
-    pub(crate) fn has_flag(&self, flag: c_int) -> bool {
-        // SAFETY: The mount is live.
-        unsafe { c::sagafs_mount_flags(self.as_raw()) & flag != 0 }
-    }
-
-    /// Makes the mount read-only for good. Its superblock can never be written.
-    pub(crate) fn make_read_only(&self) {
-        // SAFETY: The mount is live.
-        unsafe { c::sagafs_seal_mount(self.as_raw()) };
+    // SAFETY: The mount is held, and holds its superblock and its idmap.
+    methods! {
+        unsafe |self|
+        fn super_block() -> &SuperBlock = SuperBlock::from_raw((*self.as_raw()).mnt_sb);
+        fn idmap() -> &Idmap = Idmap::from_raw(c::mnt_idmap(self.as_raw()));
+        /// Whether one of the flags `MNT_*` is set.
+        fn has_flag(flag: c_int) -> bool = c::sagafs_mount_flags(self.as_raw()) & flag != 0;
+        /// Makes the mount read-only for good. Its superblock can never be written.
+        fn make_read_only() = c::sagafs_seal_mount(self.as_raw());
     }
 
     pub(crate) fn root(&self) -> Path<'_> {
@@ -111,6 +100,17 @@ impl FromC for Path<'_> {
 }
 
 impl<'a> Path<'a> {
+    // SAFETY: Both parts of the path are held.
+    methods! {
+        unsafe |self|
+        /// Whether anything is mounted here.
+        fn is_covered() -> bool = c::path_is_mountpoint(&self.to_raw());
+        /// Whether anything is mounted here or below.
+        fn has_submounts() -> bool = c::path_has_submounts(&self.to_raw()) != 0;
+        /// Sets off an automount, as a walk into it would.
+        fn enter() -> Result = to_result(c::sagafs_enter(&self.to_raw()));
+    }
+
     pub(crate) fn mount(self) -> &'a VfsMount {
         self.mount
     }
@@ -138,24 +138,6 @@ impl<'a> Path<'a> {
             c::path_put(&found);
             Ok(dentry)
         }
-    }
-
-    /// Whether anything is mounted here.
-    pub(crate) fn is_covered(self) -> bool {
-        // SAFETY: Both parts of the path are held.
-        unsafe { c::path_is_mountpoint(&self.to_raw()) }
-    }
-
-    /// Whether anything is mounted here or below.
-    pub(crate) fn has_submounts(self) -> bool {
-        // SAFETY: Both parts of the path are held.
-        unsafe { c::path_has_submounts(&self.to_raw()) != 0 }
-    }
-
-    /// Sets off an automount, as a walk into it would.
-    pub(crate) fn enter(self) -> Result {
-        // SAFETY: Both parts of the path are held.
-        to_result(unsafe { c::sagafs_enter(&self.to_raw()) })
     }
 }
 

@@ -5,7 +5,7 @@
 use super::{context, instance};
 use crate::linux::fs::Inode;
 use crate::linux::mm::direct;
-use crate::linux::{c, ops, sysfs, task};
+use crate::linux::{c, ops, sysfs, task, Global};
 use core::ptr;
 use kernel::error::to_result;
 use kernel::prelude::*;
@@ -14,12 +14,7 @@ use kernel::sync::{Arc, ArcBorrow};
 use kernel::types::{Opaque, ScopeGuard};
 
 /// The type is static because lockdep takes the addresses of its fields as keys.
-struct Type(Opaque<c::file_system_type>);
-
-// SAFETY: It is written once, before it is registered. From then on the VFS guards it.
-unsafe impl Sync for Type {}
-
-static TYPE: Type = Type(Opaque::zeroed());
+static TYPE: Global<c::file_system_type> = Global(Opaque::zeroed());
 
 /// The cache that inodes come from. It is set once, by the only registration.
 static INODES: Atomic<*mut c::kmem_cache> = Atomic::new(ptr::null_mut());

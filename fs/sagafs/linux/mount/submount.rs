@@ -6,7 +6,6 @@ use super::{Automounts, Idmap, Instance, Path, VfsMount};
 use crate::linux::callback::FromC;
 use crate::linux::fs::Dentry;
 use crate::linux::{c, ops};
-use core::ops::Deref;
 use core::ptr::{self, NonNull};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
@@ -23,12 +22,7 @@ pub(super) const DENTRY: &c::dentry_operations =
 /// A mount that is attached nowhere, and has no idmap.
 pub(crate) struct NewMount(ARef<VfsMount>);
 
-impl Deref for NewMount {
-    type Target = VfsMount;
-    fn deref(&self) -> &VfsMount {
-        &self.0
-    }
-}
+ops::deref!(NewMount, 0 => VfsMount);
 
 /// Runs `create` on a new context for a mount on `dentry`.
 fn with_context(

@@ -18,6 +18,19 @@ pub(crate) struct SuperBlock(Opaque<c::super_block>);
 wraps!(SuperBlock, c::super_block);
 
 impl SuperBlock {
+    // SAFETY: The superblock is live, with its device open. The VFS too reads its flags unlocked.
+    methods! {
+        unsafe |self|
+        /// Whether one of the flags `SB_*` is set.
+        fn has_flag(flag: u32) -> bool =
+            (&raw const (*self.as_raw()).s_flags).read_volatile() & flag as usize != 0;
+        fn is_frozen() -> bool = c::sagafs_is_frozen(self.as_raw());
+        fn is_device_read_only() -> bool = c::bdev_read_only(self.device());
+        /// Waits while the device is frozen, and fails if the caller is being killed.
+        fn wait_for_thaw() -> Result =
+            c::sagafs_wait_for_thaw(self.device()).then_some(()).ok_or(EINTR);
+    }
+
     pub(in crate::linux) fn instance(&self) -> &Instance {
         // SAFETY: By the invariants.
         unsafe { &*(*self.as_raw()).s_fs_info.cast() }
@@ -33,36 +46,14 @@ impl SuperBlock {
         &self.instance().data
     }
 
-    /// Whether one of the flags `SB_*` is set.
-    pub(crate) fn has_flag(&self, flag: u32) -> bool {
-        // SAFETY: The superblock is live. The VFS too reads the field without a lock.
-        unsafe { (&raw const (*self.as_raw()).s_flags).read_volatile() & flag as usize != 0 }
-    }
-
     pub(crate) fn read_only(&self) -> bool {
         self.has_flag(c::SB_RDONLY)
-    }
-
-    pub(crate) fn is_frozen(&self) -> bool {
-        // SAFETY: The superblock is live.
-        unsafe { c::sagafs_is_frozen(self.as_raw()) }
-    }
-
-    pub(crate) fn is_device_read_only(&self) -> bool {
-        // SAFETY: The device is open.
-        unsafe { c::bdev_read_only(self.device()) }
     }
 
     /// Whether the device is frozen, or is being frozen or thawed.
     pub(super) fn is_device_frozen(&self) -> bool {
         // SAFETY: The device is open.
         unsafe { c::sagafs_is_device_frozen(self.device()) }
-    }
-
-    /// Waits while the device is frozen, and fails if the caller is being killed.
-    pub(crate) fn wait_for_thaw(&self) -> Result {
-        // SAFETY: The device is open.
-        unsafe { c::sagafs_wait_for_thaw(self.device()) }.then_some(()).ok_or(EINTR)
     }
 
     /// Tells fanotify of an error that concerns no one file.

@@ -2,18 +2,13 @@
 
 //! A key type with the filesystem's name. A key's description is a uid in decimal.
 
-use crate::linux::{c, ops};
+use crate::linux::{c, ops, Global};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 use kernel::sync::rcu;
 use kernel::types::Opaque;
 
-struct Type(Opaque<c::key_type>);
-
-// SAFETY: It is written once, before it is registered. From then on the kernel guards it.
-unsafe impl Sync for Type {}
-
-static TYPE: Type = Type(Opaque::zeroed());
+static TYPE: Global<c::key_type> = Global(Opaque::zeroed());
 
 /// The registered key type. Dropping it destroys the keys.
 pub(in crate::linux) struct KeyType(());

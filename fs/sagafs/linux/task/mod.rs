@@ -6,61 +6,43 @@ mod caller;
 #[cfg(CONFIG_KEYS)]
 pub(super) mod keys;
 mod rcu;
-mod tally;
 mod thread;
 
 pub(crate) use caller::Caller;
 pub(crate) use rcu::{RcuBox, RcuCell};
-pub(crate) use tally::Tally;
 pub(crate) use thread::{Job, Thread};
 
 use super::c;
 use core::sync::atomic::AtomicU64;
 use kernel::prelude::*;
 
-macro_rules! questions {
-    ($($(#[$doc:meta])* $name:ident -> $answer:ty = $shim:path;)*) => {$(
-        $(#[$doc])*
-        pub(crate) fn $name() -> $answer {
-            // SAFETY: The shim only reads the state of the current task.
-            unsafe { $shim() }
-        }
-    )*};
-}
-
-questions! {
-    is_kernel_thread -> bool = c::sagafs_is_kernel_thread;
+// SAFETY: These only read the state of the current task, which is live.
+functions! {
+    unsafe
+    pub(crate) fn is_kernel_thread() -> bool = c::sagafs_is_kernel_thread();
     /// Whether the task must not wait for the disk, as in a read with `RWF_NOWAIT`.
-    is_noio -> bool = c::sagafs_is_noio;
+    pub(crate) fn is_noio() -> bool = c::sagafs_is_noio();
     /// The task's fsuid, before any mapping.
-    kernel_uid -> u32 = c::sagafs_current_fsuid;
+    pub(crate) fn kernel_uid() -> u32 = c::sagafs_current_fsuid();
     /// Whether the kernel acts for the task under someone else's credentials, as overlayfs does.
-    has_borrowed_credentials -> bool = c::sagafs_has_borrowed_credentials;
+    pub(crate) fn has_borrowed_credentials() -> bool = c::sagafs_has_borrowed_credentials();
     /// Whether the task may list the attributes in `trusted`.
-    may_see_trusted -> bool = c::sagafs_may_see_trusted;
+    pub(crate) fn may_see_trusted() -> bool = c::sagafs_may_see_trusted();
     /// Whether the task's system call is one of those that `ls -l` makes, other than getxattr.
-    call_only_looks -> bool = c::sagafs_call_only_looks;
-    call_gets_xattr -> bool = c::sagafs_call_gets_xattr;
+    pub(crate) fn call_only_looks() -> bool = c::sagafs_call_only_looks();
+    pub(crate) fn call_gets_xattr() -> bool = c::sagafs_call_gets_xattr();
     /// Where the task's system call has the name of an attribute, or 0.
-    call_xattr_name -> usize = c::sagafs_call_xattr_name;
+    pub(crate) fn call_xattr_name() -> usize = c::sagafs_call_xattr_name();
+    /// Whether the task has a capability in the initial user namespace.
+    pub(crate) fn is_capable(capability: c_int) -> bool = c::capable(capability);
+    /// Fails if the task is being killed.
+    pub(crate) fn check_alive() -> Result =
+        (c::fatal_signal_pending(c::get_current()) == 0).then_some(()).ok_or(EINTR);
 }
 
 /// Identifies the calling task. It is never 0.
 pub(crate) fn id() -> u64 {
     current!().as_ptr() as u64
-}
-
-/// Whether the calling task has a capability in the initial user namespace.
-pub(crate) fn is_capable(capability: c_int) -> bool {
-    // SAFETY: There are no preconditions.
-    unsafe { c::capable(capability) }
-}
-
-/// Fails if the calling task is being killed.
-pub(crate) fn check_alive() -> Result {
-    // SAFETY: The current task is live.
-    let dying = unsafe { c::fatal_signal_pending(c::get_current()) } != 0;
-    (!dying).then_some(()).ok_or(EINTR)
 }
 
 /// Sleeps until `word` is not `seen`. Whoever makes a change that is awaited calls [`wake`].

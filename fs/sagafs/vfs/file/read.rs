@@ -11,7 +11,7 @@ use crate::core::{OpenFileset, Result};
 use crate::linux::block::{Completion, MAX_PIECES};
 use crate::linux::fs::File;
 use crate::linux::mm::{Gap, UnreadBlocks};
-use crate::linux::task::Tally;
+use crate::vfs::mount::counters::Tally;
 use crate::vfs::BLOCK;
 use core::ops::Range;
 use kernel::error;
@@ -34,7 +34,8 @@ pub(crate) fn reading(
         file.raise_readahead(STREAM_READAHEAD_BYTES);
     }
     file.inode().mount().store.check_running()?;
-    counted(&file.inode().mount().io_counts.reads, wanted, read())
+    let outcome = read();
+    counted(&file.inode().mount().io_counts.local().reads, wanted, outcome)
 }
 
 /// Adds a read or a write to `tally`. One that ends after its call counts for all that it `wanted`.
@@ -43,10 +44,9 @@ pub(super) fn counted(
     wanted: usize,
     outcome: error::Result<usize>,
 ) -> error::Result<usize> {
-    match outcome {
-        Ok(bytes) => tally.add(bytes),
-        Err(error::code::EIOCBQUEUED) => tally.add(wanted),
-        Err(_) => {}
+    if let Ok(_) | Err(error::code::EIOCBQUEUED) = outcome {
+        tally.calls.add(1);
+        tally.bytes.add(outcome.unwrap_or(wanted) as u64);
     }
     outcome
 }
@@ -54,7 +54,7 @@ pub(super) fn counted(
 /// Starts a direct read. Unless `may_wait`, this waits neither for the disk nor for a lock.
 pub(crate) fn read_direct(blocks: UnreadBlocks, may_wait: bool) {
     let store = (!may_wait).then(|| blocks.inode().mount().store.clone());
-    let read = move || Reader::new(blocks.first + blocks.count()).read(blocks);
+    let read = move || Reader::new(blocks.range().end).read(blocks);
     match store {
         // Finding the blocks can take a read of the tree.
         Some(store) => store.reads.defer(read),
@@ -72,7 +72,7 @@ impl Blocks for UnreadBlocks {
     }
 
     fn range(&self) -> Range<u64> {
-        self.first..self.first + self.count()
+        self.numbers()
     }
 
     fn split(self, count: u64) -> (Self, Option<Self>) {
@@ -112,7 +112,8 @@ impl Unread for UnreadBlocks {
             |it: &&Self| it.inode().size() <= SMALL_FILE_BLOCKS * BLOCK && !it.is_direct();
         let first = pieces.first().filter(is_small)?;
         let store = &first.inode().mount().store;
-        let window = store.neighbours.window(store.aggregate(), &places, first.first == 0)?;
+        let window =
+            store.neighbours.window(store.aggregate(), &places, first.range().start == 0)?;
         let mut rest = window.bytes(&places)?;
         for piece in pieces {
             let own;

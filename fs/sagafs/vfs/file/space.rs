@@ -304,5 +304,5 @@ pub(crate) fn spend_fault_credit(credit: &mut Credit<'_>, blocks: Range<u64>) ->
 
 /// Runs after a write() that asked for `wanted` bytes.
 pub(crate) fn count_write(inode: &Inode, wanted: usize, outcome: Result<usize>) -> Result<usize> {
-    super::read::counted(&inode.mount().io_counts.writes, wanted, outcome)
+    super::read::counted(&inode.mount().io_counts.local().writes, wanted, outcome)
 }

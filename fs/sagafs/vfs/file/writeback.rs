@@ -90,7 +90,7 @@ impl Blocks for DirtyBlocks {
     }
 
     fn range(&self) -> Range<u64> {
-        self.first..self.first + self.count()
+        self.numbers()
     }
 
     fn split(self, count: u64) -> (Self, Option<Self>) {
@@ -124,7 +124,7 @@ impl Dirty for DirtyBlocks {
 
     fn end(mut self, outcome: Result<()>) {
         if let Err(cause) = outcome {
-            let (fileset, offset) = (self.fileset(), self.first * BLOCK);
+            let (fileset, offset) = (self.fileset(), self.range().start * BLOCK);
             fileset.log(
                 Severity::Error,
                 self.vnode(),

@@ -32,7 +32,6 @@ use kernel::transmute::{AsBytes, FromBytes};
 pub(crate) fn ioctl(file: &File, command: u32, address: u64) -> Result<usize> {
     let (call, inode) = (&Call { file, address }, file.inode());
     let store = &**inode.mount().store;
-    let admin = require_admin;
     let answered = match command {
         uapi::SAGAFS_IOC_PAST => return history::open(call),
         uapi::SAGAFS_IOC_CLONES => call.exchange(|io| history::clones(inode, io)),
@@ -42,36 +41,21 @@ pub(crate) fn ioctl(file: &File, command: u32, address: u64) -> Result<usize> {
         uapi::SAGAFS_IOC_MARK => call.exchange(|io| marks::mark(call, io)),
         uapi::SAGAFS_IOC_NAMES => call.exchange(|io| listing::names(call, io)),
         uapi::SAGAFS_IOC_STATUS => call.exchange(|out| status(store, out)),
-        uapi::SAGAFS_IOC_LIST => {
-            admin().and_then(|()| call.exchange(|io| filesets::list(store, io)))
-        }
-        uapi::SAGAFS_IOC_DROPPED => {
-            admin().and_then(|()| call.exchange(|io| history::dropped(store, io)))
-        }
-        uapi::SAGAFS_IOC_INFO => {
-            admin().and_then(|()| call.exchange(|io| filesets::info(store, io)))
-        }
-        uapi::SAGAFS_IOC_ADMINISTER => {
-            admin().and_then(|()| call.exchange_always(|io| filesets::administer(store, call, io)))
-        }
-        uapi::SAGAFS_IOC_OPEN => admin().and_then(|()| {
-            call.exchange_always(|io| {
-                let outcome = handles::open(store, call, io);
-                io.cause = cause_of(&outcome);
-                explain(&mut io.reason, outcome)
-            })
-        }),
+        uapi::SAGAFS_IOC_LIST => privileged(call, |io| filesets::list(store, io)),
+        uapi::SAGAFS_IOC_DROPPED => privileged(call, |io| history::dropped(store, io)),
+        uapi::SAGAFS_IOC_INFO => privileged(call, |io| filesets::info(store, io)),
+        uapi::SAGAFS_IOC_ADMINISTER => require_admin()
+            .and_then(|()| call.exchange_always(|io| filesets::administer(store, call, io))),
+        uapi::SAGAFS_IOC_OPEN => explained(store, call, open, |io| &mut io.reason),
         uapi::SAGAFS_IOC_EXPORT => explained(store, call, handles::export, |io| &mut io.reason),
         uapi::SAGAFS_IOC_IMPORT => explained(store, call, handles::import, |io| &mut io.reason),
-        uapi::SAGAFS_IOC_CLOSE => {
-            admin().and_then(|()| call.exchange(|io| handles::close(store, call, io)))
-        }
+        uapi::SAGAFS_IOC_CLOSE => privileged(call, |io| handles::close(store, call, io)),
         uapi::SAGAFS_IOC_REAP => change(call, |io| filesets::reap(store, io)),
-        uapi::SAGAFS_IOC_SCRUB => admin().and_then(|()| call.exchange(|io| scrub(store, io))),
-        uapi::SAGAFS_IOC_PATH => admin().and_then(|()| call.exchange(|io| path(store, io))),
+        uapi::SAGAFS_IOC_SCRUB => privileged(call, |io| scrub(store, io)),
+        uapi::SAGAFS_IOC_PATH => privileged(call, |io| path(store, io)),
         uapi::SAGAFS_IOC_CLEAN => change(call, |io| clean(store, io)),
         uapi::SAGAFS_IOC_GROW => change(call, |out| grow(store, out)),
-        uapi::FITRIM => admin().and_then(|()| call.exchange(|io| common::trim(store, call, io))),
+        uapi::FITRIM => privileged(call, |io| common::trim(store, call, io)),
         uapi::FS_IOC_GETFSLABEL => common::get_label(store, call),
         uapi::FS_IOC_SETFSLABEL => common::set_label(store, call),
         uapi::FS_IOC_SHUTDOWN => common::shut_down(store, call),
@@ -91,6 +75,19 @@ pub(crate) fn release(file: &File, was_writable: bool) {
     handles::close_all(&file.inode().mount().store, FileId::of(file));
 }
 
+fn privileged<A: FromBytes + AsBytes>(
+    call: &Call<'_>,
+    answer: impl Fn(&mut A) -> Result,
+) -> Result {
+    require_admin().and_then(|()| call.exchange(answer))
+}
+
+fn open(store: &Store, call: &Call<'_>, io: &mut uapi::sagafs_open) -> Result<(), Failure> {
+    let outcome = handles::open(store, call, io);
+    io.cause = cause_of(&outcome);
+    outcome
+}
+
 /// Answers an administrator's call whose argument has room for the reason of a failure.
 fn explained<A: FromBytes + AsBytes, const N: usize>(
     store: &Store,
@@ -107,12 +104,8 @@ fn explained<A: FromBytes + AsBytes, const N: usize>(
 
 /// Answers a call that writes. The argument is copied outside the write access, because a fault on
 /// it could wait for a freeze that waits for us.
-fn change<A: FromBytes + AsBytes>(
-    call: &Call<'_>,
-    answer: impl FnOnce(&mut A) -> Result,
-) -> Result {
-    require_admin()?;
-    call.exchange(|argument| call.file.writing(|| answer(argument)))
+fn change<A: FromBytes + AsBytes>(call: &Call<'_>, answer: impl Fn(&mut A) -> Result) -> Result {
+    privileged(call, |argument| call.file.writing(|| answer(argument)))
 }
 
 /// Refuses `unknown` flags. To the caller that is `EINVAL`, with a reason if the ioctl gives any.

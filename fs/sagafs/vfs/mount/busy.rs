@@ -13,7 +13,6 @@ use crate::core::fileset::{Position, Turnstile};
 use crate::core::Claim;
 use crate::linux::fs::Inode;
 use crate::linux::task::{wait_for_change, wake};
-use core::ops::Deref;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use kernel::prelude::*;
 use kernel::sync::{Arc, Mutex};
@@ -46,12 +45,7 @@ impl Busy {
     }
 }
 
-impl Deref for Busy {
-    type Target = Claim;
-    fn deref(&self) -> &Claim {
-        &self.claim
-    }
-}
+crate::core::deref!(Busy, claim => Claim);
 
 impl Drop for Busy {
     fn drop(&mut self) {
@@ -86,7 +80,7 @@ pub(crate) fn begin_change(inode: &Inode) -> Result<Change<'_>> {
         }
         wait_for_change(turnstile.word(), closed.0)?;
     }
-    inode.mount().io_counts.changes.add(0);
+    inode.mount().io_counts.local().changes.add(1);
     Ok(Change(turnstile))
 }
 

@@ -2,10 +2,10 @@
 
 //! What sysfs shows of an aggregate, and of each of its filesets that is mounted.
 
-use crate::core::sys::Shared;
+use crate::core::gauge::Gauge;
+use crate::core::sys::{PerCpu, Shared};
 use crate::core::Aggregate;
 use crate::linux::sysfs::{Counter, Counters};
-use crate::linux::task::Tally;
 use crate::vfs::BLOCK;
 use kernel::prelude::*;
 use kernel::rbtree::RBTree;
@@ -29,18 +29,27 @@ const AGGREGATE: &[Counter<Shared<Aggregate>>] = &[
 ];
 
 const FILESET: &[Counter<Arc<IoCounts>>] = &[
-    (c"reads", |it| it.reads.sum().events),
-    (c"read_bytes", |it| it.reads.sum().bytes),
-    (c"writes", |it| it.writes.sum().events),
-    (c"written_bytes", |it| it.writes.sum().bytes),
-    (c"changes", |it| it.changes.sum().events),
+    (c"reads", |all| all.iter().map(|it| it.reads.calls.get()).sum()),
+    (c"read_bytes", |all| all.iter().map(|it| it.reads.bytes.get()).sum()),
+    (c"writes", |all| all.iter().map(|it| it.writes.calls.get()).sum()),
+    (c"written_bytes", |all| all.iter().map(|it| it.writes.bytes.get()).sum()),
+    (c"changes", |all| all.iter().map(|it| it.changes.get()).sum()),
 ];
 
 /// What callers have asked of one fileset.
-pub(crate) struct IoCounts {
+pub(crate) type IoCounts = PerCpu<Calls>;
+
+#[derive(Default)]
+pub(crate) struct Calls {
     pub(crate) reads: Tally,
     pub(crate) writes: Tally,
-    pub(crate) changes: Tally,
+    pub(crate) changes: Gauge,
+}
+
+#[derive(Default)]
+pub(crate) struct Tally {
+    pub(crate) calls: Gauge,
+    pub(crate) bytes: Gauge,
 }
 
 struct Shown {
@@ -71,10 +80,8 @@ impl Folders {
             shown.superblocks += 1;
             return Ok(shown.io_counts.clone());
         }
-        let io_counts =
-            IoCounts { reads: Tally::new()?, writes: Tally::new()?, changes: Tally::new()? };
-        let (io_counts, name) =
-            (Arc::new(io_counts, GFP_KERNEL)?, CString::try_from_fmt(fmt!("{:016x}", id))?);
+        let io_counts = Arc::new(PerCpu::new(|| Ok(Calls::default()))?, GFP_KERNEL)?;
+        let name = CString::try_from_fmt(fmt!("{:016x}", id))?;
         let _folder = Counters::publish_in(&self.top, &name, &io_counts, FILESET)?;
         let shown = Shown { io_counts: io_counts.clone(), superblocks: 1, _folder };
         filesets.try_create_and_insert(id, shown, GFP_KERNEL)?;

@@ -4,7 +4,7 @@
 
 pub(crate) mod attach;
 pub(crate) mod busy;
-mod counters;
+pub(crate) mod counters;
 mod mounted;
 pub(crate) mod options;
 pub(crate) mod store;

@@ -6,7 +6,6 @@
 //! closed, and only mounts of that device wait.
 
 use super::store::Store;
-use core::ops::Deref;
 use kernel::prelude::*;
 use kernel::rbtree::RBTree;
 use kernel::sync::{new_condvar, new_mutex, Arc, CondVar, Mutex};
@@ -43,12 +42,7 @@ impl Drop for TableEntry {
 /// Keeps a store open to new mounts.
 pub(crate) struct StoreRef(Arc<Store>);
 
-impl Deref for StoreRef {
-    type Target = Arc<Store>;
-    fn deref(&self) -> &Arc<Store> {
-        &self.0
-    }
-}
+crate::core::deref!(StoreRef, 0 => Arc<Store>);
 
 impl StoreRef {
     /// `StoreRef` is not `Clone`, so that I/O, which clones the store, does not take the table's
