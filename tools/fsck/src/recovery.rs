@@ -7,7 +7,8 @@ use crate::space::Space;
 use crate::superblocks::Slots;
 use crate::{Finding, Note, Report, Result, TreeName};
 use sagafs_core::format::{verify, FilesetRecord, Run, Superblock};
-use sagafs_core::sys::hosted::{BlockDevice, Device, Shared};
+use sagafs_core::sys::hosted::{BlockDevice, Device};
+use sagafs_core::sys::Shared;
 use sagafs_core::{Aggregate, Error as Cause, OpenOptions};
 use std::sync::Arc;
 

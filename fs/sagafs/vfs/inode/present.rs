@@ -103,7 +103,7 @@ impl Check<'_> {
         let Some(mount) = self.mount else { return self.stored_rights(vnode, wanted) };
         let inode = mount.super_block().inode_if(vnode.id, |_, it| it == vnode.identity.1)?;
         let is_covered =
-            inode.any_name().is_some_and(|name| mount.at(&name).is_ok_and(Path::is_covered));
+            inode.any_name().is_some_and(|name| mount.at(&name).is_ok_and(|path| path.is_covered()));
         if is_covered && require_admin().is_err() {
             return Err(EXDEV);
         }
