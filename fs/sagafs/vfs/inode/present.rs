@@ -13,7 +13,7 @@ use crate::core::{Error as Cause, OpenFileset, Owner};
 use crate::linux::c;
 use crate::linux::compat::{ENAMETOOLONG, ESTALE};
 use crate::linux::fs::Inode;
-use crate::linux::mount::{Path, VfsMount};
+use crate::linux::mount::VfsMount;
 use crate::linux::task::{check_alive, Caller};
 use kernel::prelude::*;
 

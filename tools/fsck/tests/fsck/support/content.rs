@@ -2,7 +2,7 @@
 
 use super::{images, Disk};
 use sagafs_core::format::{FileFlags, FileType, Status, VnodeId, BLOCK_BYTES};
-use sagafs_core::sys::hosted::{crc32c, Shared};
+use sagafs_core::sys::{crc32c, Shared};
 use sagafs_core::{Aggregate, OpenFileset, Region, Result, Storage};
 use std::collections::BTreeMap;
 use std::fmt;

@@ -6,7 +6,7 @@ use sagafs_core::acl::{Acl, Cell, Entry, Rights, Tag};
 use sagafs_core::format::{
     FileFlags, FileType, Role, VnodeId, BLOCK_BYTES, BLOCK_SIZE, DEFAULT_CELL,
 };
-use sagafs_core::sys::hosted::{self, now, Device, Shared};
+use sagafs_core::sys::{hosted, now, Device, Shared};
 use sagafs_core::{
     Aggregate, Attributes, Error, FormatOptions, NewVnode, OpenFileset, OpenOptions,
 };
