@@ -7,6 +7,11 @@ use core::fmt;
 /// The result of everything in the core.
 pub type Result<T> = core::result::Result<T, Error>;
 
+/// Fails with [`Error::Invalid`] unless a request keeps to `rule`.
+pub(crate) fn require(holds: bool, rule: &'static str) -> Result<()> {
+    holds.then_some(()).ok_or(Error::Invalid(rule))
+}
+
 /// A request that the device failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FailedIo {

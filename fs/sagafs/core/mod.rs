@@ -63,6 +63,7 @@ pub mod vnode;
 pub mod volume;
 
 pub use aggregate::{Aggregate, FormatOptions, OpenOptions};
+pub(crate) use error::require;
 pub use error::{Error, FailedIo, Result};
 pub use files::{Fid, Mapping, OpenFileset, Region, Storage, StoredBlocks};
 pub use fileset::{Cost, Reservation};

@@ -9,6 +9,7 @@ use sagafs_core::format::{FileType, VnodeId, BLOCK_BYTES, BLOCK_SIZE, ROOT_FILES
 use sagafs_core::sys::hosted::{now, simulate};
 use sagafs_core::{Aggregate, OpenFileset};
 use sagafs_sim::host::{assert_fsck_clean, formatted, new_vnode};
+use sagafs_testkit::AggregateExt;
 
 const DISK_MEBIBYTES: u64 = 1024;
 const DISK_BLOCKS: u64 = (DISK_MEBIBYTES << 20) / BLOCK_BYTES;

@@ -6,10 +6,10 @@
 //! big-endian 32-bit number. An ACL that the object lacks has the length 0.
 
 use super::posix::{self, Initial};
-use super::{require, Acl, Cell};
+use super::{Acl, Cell};
 use crate::core::format::Reader;
 use crate::core::sys::Vec;
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 use core::ffi::CStr;
 
 /// The extended attribute that holds a [`Bundle`].

@@ -3,10 +3,10 @@
 //! A header is the manager's UUID, the default cell and the number of entries. An entry is its
 //! rights, its type, and then an id, a cell, both or neither.
 
-use super::{require, Cell, Entry, Id, Rights, Tag};
+use super::{Cell, Entry, Id, Rights, Tag};
 use crate::core::format::Reader;
 use crate::core::sys::Vec;
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 
 /// The most bytes in an ACL.
 pub const ACL_MAX: usize = 8188;

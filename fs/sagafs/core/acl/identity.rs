@@ -4,10 +4,9 @@
 //! of parties, a byte each; then the initiator, if authenticated, and the delegates. A party is a
 //! cell, an id, the number of groups in a byte, and the groups. Ids are big-endian.
 
-use super::require;
 use crate::core::format::Reader;
 use crate::core::sys::Vec;
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 
 /// The most delegates in a chain.
 pub const DELEGATES_MAX: usize = 7;

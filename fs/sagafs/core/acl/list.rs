@@ -1,11 +1,10 @@
 //! A valid ACL, and the index that finds its entries.
 
 use super::external::{read_entry, read_header, Writer, HEADER, TOO_LONG};
-use super::{require, Cell, Entry, Rights, Tag, ACL_MAX};
+use super::{Cell, Entry, Rights, Tag, ACL_MAX};
 use crate::core::format::Reader;
-use crate::core::sys::sort_by_key;
-use crate::core::sys::Vec;
-use crate::core::{Error, Result};
+use crate::core::sys::{sort_by_key, Vec};
+use crate::core::{require, Error, Result};
 
 /// The entry types, without regard to cell or delegation.
 #[derive(Clone, Copy)]

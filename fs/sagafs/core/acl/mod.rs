@@ -29,13 +29,3 @@ pub use inherit::{Creation, Inherited};
 pub use list::Acl;
 pub use owner::{FOREIGN_IDS, IDENTITY_UIDS};
 pub use rights::Rights;
-
-use crate::core::{Error, Result};
-
-fn require(holds: bool, rule: &'static str) -> Result<()> {
-    if holds {
-        Ok(())
-    } else {
-        Err(Error::Invalid(rule))
-    }
-}

@@ -7,18 +7,12 @@ use crate::core::{Error, Result};
 const REAPING_STEPS: usize = 16;
 
 impl Aggregate {
-    /// Cleans, checkpoints, commits and frees deleted filesets, as far as each is due. Failures are logged.
-    pub fn maintain(&self) {
-        self.run_cleaner();
-        self.run_committer();
-    }
-
-    /// The part of [`Self::maintain`] that cleans, for a thread of its own.
+    /// Cleans, if that is due. It needs a thread of its own. Failures are logged.
     pub fn run_cleaner(&self) {
         self.perform(&[|it| it.checkpoints.clean_in_background()]);
     }
 
-    /// The rest of [`Self::maintain`].
+    /// Checkpoints, commits and frees deleted filesets, as far as each is due. Failures are logged.
     pub fn run_committer(&self) {
         self.perform(&[
             |it| it.checkpoints.watch_device(),

@@ -2,13 +2,11 @@
 
 use super::{Aggregate, OpenOptions};
 use crate::core::format::{Features, Generation, Identity, Label, Owner, SegmentId, Span};
-use crate::core::format::{Statistics, Superblock, Totals};
-use crate::core::format::{
-    BLOCK_BYTES, MIN_SEGMENTS, SEGMENTS_MAX, SEGMENT_BLOCKS, SUPERBLOCK_SLOTS, VERSION,
-};
+use crate::core::format::{Statistics, Superblock, Totals, BLOCK_BYTES, MIN_SEGMENTS};
+use crate::core::format::{SEGMENTS_MAX, SEGMENT_BLOCKS, SUPERBLOCK_SLOTS, VERSION};
 use crate::core::sys::{self, Boxed, Device, Vec};
 use crate::core::volume::{read_superblock, write_all_slots, Newest};
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 
 /// The identity and the root directory's owner of a new aggregate.
 #[derive(Clone, Copy, Debug)]
@@ -31,9 +29,7 @@ impl Aggregate {
             let needed = MIN_SEGMENTS * SEGMENT_BLOCKS * BLOCK_BYTES;
             return Err(Error::TooSmall { needed, found: device.blocks() * BLOCK_BYTES });
         }
-        if segments > SEGMENTS_MAX {
-            return Err(Error::Invalid("the device is larger than an aggregate can be, 4 PiB"));
-        }
+        require(segments <= SEGMENTS_MAX, "the device is larger than an aggregate can be, 4 PiB")?;
         let FormatOptions { uuid, cell, label, root } = *options;
         let superblock = Boxed::new(Superblock {
             version: VERSION,

@@ -16,7 +16,7 @@ use crate::core::scrub::Sessions;
 use crate::core::space::Space;
 use crate::core::sys::{self, Device, Mutex, Rank, Shared};
 use crate::core::volume::{read_superblock, Newest, Volume};
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// How to open an aggregate.
@@ -96,9 +96,7 @@ impl Aggregate {
         if self.is_journal_damaged() {
             return Err(Error::JournalDamaged);
         }
-        if self.unrecovered {
-            return Err(Error::Invalid("norecovery allows only read-only mounts"));
-        }
+        require(!self.unrecovered, "norecovery allows only read-only mounts")?;
         self.checkpoints.start_writing()
     }
 

@@ -1,7 +1,6 @@
 //! Admitting writers: reserving space, and waiting for memory and for clean segments.
 
-use super::Checkpoints;
-use super::ReadWait;
+use super::{Checkpoints, ReadWait};
 use crate::core::fileset::Fileset;
 use crate::core::space::{Access, Loader, Policy, Upkeep};
 use crate::core::{Error, Result};

@@ -4,8 +4,7 @@
 
 use super::Checkpoints;
 use crate::core::space::{Access, Policy};
-use crate::core::sys;
-use crate::core::{Error, Result};
+use crate::core::{sys, Error, Result};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// How long a change can be lost for, if nobody syncs. It is ext4's default too.
@@ -37,7 +36,7 @@ impl Schedule {
 }
 
 impl Checkpoints {
-    /// Idles until `Aggregate::maintain` may have something to do, or [`Self::wake`] is called.
+    /// Idles until a background thread may have something to do, or [`Self::wake`] is called.
     pub fn wait_for_work(&self) {
         let due = self.schedule.next_commit_ms.load(SeqCst).saturating_sub(sys::monotonic_ms());
         self.volume.work.wait(if due > 0 { due } else { COMMIT_INTERVAL_MS });

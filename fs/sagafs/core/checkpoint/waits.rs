@@ -4,8 +4,7 @@
 //! have no limit. They end, because a host never lets a read or a placement wait for a writer.
 
 use crate::core::space::Space;
-use crate::core::sys;
-use crate::core::{Error, Result};
+use crate::core::{sys, Error, Result};
 
 const PAUSE_MIN_MS: u64 = 10;
 const PAUSE_MAX_MS: u64 = 1000;

@@ -87,12 +87,8 @@ impl OpenFileset {
         let stored =
             acl.map(|acl| acl.to_store(self.local_cell(), directory)).transpose()?.flatten();
         let permissions = (status.permissions & kept & !NINE_BITS) | (bits & NINE_BITS);
-        self.change_acls(
-            vnode,
-            [Some(bytes_of(stored.as_ref())), None, None],
-            Some(permissions),
-            now,
-        )?;
+        let acls = [Some(bytes_of(stored.as_ref())), None, None];
+        self.change_acls(vnode, acls, Some(permissions), now)?;
         Ok(permissions)
     }
 

@@ -13,7 +13,7 @@ use crate::core::space::{Lifetime, Loader, Placement};
 use crate::core::sys::{crc32c, Buffer, Fault, Severity, Shared, Vec};
 use crate::core::vnode::Outcome;
 use crate::core::volume::Pin;
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 use core::fmt::Arguments;
 
 /// Where some blocks of a file are.
@@ -156,11 +156,6 @@ impl OpenFileset {
         self.aggregate.space.end_stream(self.id(), vnode);
     }
 
-    /// Like [`Self::begin_write_for`], for new data.
-    pub fn begin_write(&self, blocks: u64) -> Result<Placement> {
-        self.begin_write_for(Lifetime::Short, blocks)
-    }
-
     /// Places between one and `blocks` blocks. If it must, it waits for the cleaner, and for I/O
     /// that keeps segments from being cleaned or reused. So the caller must hold no placement that
     /// it has yet to write.
@@ -235,20 +230,9 @@ impl OpenFileset {
         Ok(())
     }
 
-    /// Like a whole write of the blocks in `bytes`, but they are copied, and reach the disk in the
-    /// same request as the next commit. Returns false, with nothing done, if there is no room.
-    pub fn carry(&self, vnode: VnodeId, first: u64, bytes: &[u8], size: u64) -> Result<bool> {
-        let blocks = bytes.len() / BLOCK_SIZE;
-        if bytes.len() % BLOCK_SIZE != 0 || !(1..=Self::CARRY_MAX_BLOCKS).contains(&blocks) {
-            return Err(Error::Invalid("only a few whole blocks can be carried"));
-        }
-        let mut buffer = Buffer::zeroed(blocks)?;
-        buffer.copy_from_slice(bytes);
-        self.carry_buffer(vnode, first, buffer, size)
-    }
-
-    /// Like [`Self::carry`], for blocks that are copied already.
-    pub(crate) fn carry_buffer(
+    /// Like a whole write of `buffer`, at most [`Self::CARRY_MAX_BLOCKS`], but it reaches the disk
+    /// in the same request as the next commit. Returns false, with nothing done, if there is no room.
+    pub fn carry_buffer(
         &self,
         vnode: VnodeId,
         first: u64,
@@ -297,8 +281,7 @@ fn attach<'a>(
         checksums,
         digest,
     };
-    if !(1..=placement.blocks()).contains(&attach.blocks()) {
-        return Err(Error::Invalid("the checksums do not fit the placement"));
-    }
+    let fits = (1..=placement.blocks()).contains(&attach.blocks());
+    require(fits, "the checksums do not fit the placement")?;
     Ok(Change::Attach(attach))
 }

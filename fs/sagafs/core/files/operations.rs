@@ -169,16 +169,6 @@ impl OpenFileset {
         self.create_as(dir, Some(name), new, None, now)
     }
 
-    /// Makes a regular file with no links.
-    pub fn create_unnamed(
-        &self,
-        dir: VnodeId,
-        new: &NewVnode<'_>,
-        now: Timestamp,
-    ) -> Result<(VnodeId, Status)> {
-        self.create_as(dir, None, new, None, now)
-    }
-
     /// Makes a vnode, named or not. Given the cell of its `creator`, it inherits from the initial
     /// ACLs of `dir`, which also limit its mode.
     pub fn create_as(

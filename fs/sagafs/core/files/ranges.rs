@@ -7,7 +7,7 @@ use super::OpenFileset;
 use crate::core::format::{Change, Content, Extent, Share, VnodeId, BLOCK_BYTES, FILE_BLOCKS_MAX};
 use crate::core::sys::{self, Vec};
 
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 use core::ops::Range;
 
 impl OpenFileset {
@@ -57,9 +57,8 @@ impl OpenFileset {
         (source, from): (&Self, VnodeId),
         blocks: Range<u64>,
     ) -> Result<u64> {
-        if !core::ptr::eq(self.aggregate(), source.aggregate()) {
-            return Err(Error::Invalid("blocks can be shared only within an aggregate"));
-        }
+        let is_same_aggregate = core::ptr::eq(self.aggregate(), source.aggregate());
+        require(is_same_aggregate, "blocks can be shared only within an aggregate")?;
         // Its data is not in the journal, which could then hold a reference to nothing.
         if source.fileset.with_record(|record| record.inconsistent) {
             return Err(Error::Inconsistent);

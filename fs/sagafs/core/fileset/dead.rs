@@ -1,9 +1,8 @@
 //! A fileset's dead list, and the source of nodes that feeds it.
 
 use super::overdraft::Meter;
-use crate::core::format::{
-    verify, Dead, FilesetId, Generation, NodePointer, COUNTER_MAX, NODE_BLOCKS,
-};
+use crate::core::format::NODE_BLOCKS;
+use crate::core::format::{verify, Dead, FilesetId, Generation, NodePointer, COUNTER_MAX};
 use crate::core::space::{Event, Loader};
 use crate::core::sys::{Shared, Vec};
 use crate::core::tree::{Batch, Node, Source, Tree};

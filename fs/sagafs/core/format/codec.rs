@@ -179,6 +179,16 @@ impl<'a> Reader<'a> {
         Ok(*front)
     }
 
+    /// The next `N` fields, each taken by `read`.
+    pub fn several<T: Copy + Default, const N: usize>(
+        &mut self,
+        read: impl Fn(&mut Self) -> Result<T>,
+    ) -> Result<[T; N]> {
+        let mut fields = [T::default(); N];
+        fields.iter_mut().try_for_each(|field| read(self).map(|value| *field = value))?;
+        Ok(fields)
+    }
+
     /// See [`Sink::u8`].
     pub fn u8(&mut self) -> Result<u8> {
         self.array().map(u8::from_le_bytes)
@@ -250,9 +260,5 @@ impl<'a> Reader<'a> {
 }
 
 fn bounded(value: u64) -> Result<u64> {
-    if value < COUNTER_MAX {
-        Ok(value)
-    } else {
-        Err(OUT_OF_RANGE)
-    }
+    (value < COUNTER_MAX).then_some(value).ok_or(OUT_OF_RANGE)
 }

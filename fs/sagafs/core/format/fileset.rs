@@ -2,7 +2,7 @@
 
 use super::{verify, Encoded, FilesetId, Generation, NodePointer, Reader, Sink, Timestamp};
 use super::{Settings, Tag, VnodeId, COUNTER_MAX};
-use crate::core::{sys, Error, Result};
+use crate::core::{require, sys, Error, Result};
 
 /// The fileset that mkfs makes, and that is mounted by default.
 pub const ROOT_FILESET: &[u8] = b"root";
@@ -40,12 +40,10 @@ pub fn check_fileset_name(name: &[u8]) -> Result<()> {
         return Err(Error::NameTooLong);
     }
     let allowed = |byte: &u8| byte.is_ascii_alphanumeric() || b"._-+@:".contains(byte);
-    if !name.first().is_some_and(u8::is_ascii_alphanumeric) || !name.iter().all(allowed) {
-        return Err(Error::Invalid(
-            "a fileset's name is a letter or digit, then letters, digits and ._-+@:",
-        ));
-    }
-    Ok(())
+    require(
+        name.first().is_some_and(u8::is_ascii_alphanumeric) && name.iter().all(allowed),
+        "a fileset's name is a letter or digit, then letters, digits and ._-+@:",
+    )
 }
 
 pub(super) fn stored_name(name: &[u8]) -> Result<&[u8]> {
@@ -116,14 +114,8 @@ impl FilesetTotals {
 
     const fn from_each(counters: [u64; 6]) -> Self {
         let [next, version, vnodes, stored_bytes, shared_bytes, charged_bytes] = counters;
-        Self {
-            next_vnode: VnodeId(next),
-            version,
-            vnodes,
-            stored_bytes,
-            shared_bytes,
-            charged_bytes,
-        }
+        let next_vnode = VnodeId(next);
+        Self { next_vnode, version, vnodes, stored_bytes, shared_bytes, charged_bytes }
     }
 
     /// Checks that the counters can be stored.
@@ -261,11 +253,8 @@ impl FilesetRecord {
     pub fn encode(&self) -> Encoded<620> {
         let mut value = Encoded::new();
         value.string(&self.name);
-        value.number(
-            u64::from(self.damaged) * DAMAGED
-                + u64::from(self.inconsistent) * INCONSISTENT
-                + EXTENDED,
-        );
+        let flags = u64::from(self.damaged) * DAMAGED + u64::from(self.inconsistent) * INCONSISTENT;
+        value.number(flags | EXTENDED);
         value.u8(self.role as u8);
         value.u64(self.public_id);
         value.u64(self.clone_of);
@@ -302,10 +291,8 @@ impl FilesetRecord {
                 found => name.set(stored_name(found)?),
             }
             let flags: u64 = reader.number()?;
-            verify(
-                flags & !(DAMAGED | INCONSISTENT | EXTENDED) == 0,
-                "a fileset has unknown flags",
-            )?;
+            let known = DAMAGED | INCONSISTENT | EXTENDED;
+            verify(flags & !known == 0, "a fileset has unknown flags")?;
             let mut record = Self {
                 id,
                 name,
@@ -327,13 +314,7 @@ impl FilesetRecord {
                 root: NodePointer::decode_root(reader)?,
                 dead: NodePointer::decode_root(reader)?,
                 dead_items: reader.counter()?,
-                totals: {
-                    let mut counters = [0; 6];
-                    counters
-                        .iter_mut()
-                        .try_for_each(|count| reader.counter().map(|read| *count = read))?;
-                    FilesetTotals::from_each(counters)
-                },
+                totals: FilesetTotals::from_each(reader.several(Reader::counter)?),
             };
             if flags & EXTENDED != 0 {
                 reader.extensions(|tag, value| {

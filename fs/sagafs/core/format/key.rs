@@ -3,10 +3,8 @@
 //! A key is (vnode, kind, rest), so all that belongs to one file lies together. Keys compare as
 //! bytes. The gaps between the kinds are reserved, in the order in which they should sort.
 
-use super::{
-    verify, AclId, AclKind, Encoded, FileType, Reader, Sink, VnodeId, NAME_MAX, VALUE_MAX,
-};
-use super::{FILE_BLOCKS_MAX, XATTR_VALUE_MAX};
+use super::{verify, AclId, AclKind, Encoded, FileType, Reader, Sink, VnodeId, FILE_BLOCKS_MAX};
+use super::{NAME_MAX, VALUE_MAX, XATTR_VALUE_MAX};
 use crate::core::{Error, Result};
 
 /// The longest key: a vnode, a kind, a name, a terminator and a chunk number.

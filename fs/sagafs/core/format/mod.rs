@@ -42,20 +42,16 @@ pub use key::{check_name, Entry, Item, Key, FIRST_ENTRY_OFFSET, KEY_MAX, XATTR_C
 pub use map::{MapKey, Run, Segment, SegmentState};
 pub use mount_point::{MountLink, MOUNT_POINT_XATTR};
 pub use moves::{Move, MoveList, MOVES_MAX, TOKEN_XATTR_PREFIX};
-pub use node::{
-    NodeHeader, NodePointer, ITEM_HEADER, LEVEL_MAX, NODE_BLOCKS, NODE_CAPACITY, NODE_HEADER,
-    NODE_SIZE, VALUE_MAX,
-};
+pub use node::{NodeHeader, NodePointer, ITEM_HEADER, LEVEL_MAX, VALUE_MAX};
+pub use node::{NODE_BLOCKS, NODE_CAPACITY, NODE_HEADER, NODE_SIZE};
 pub use record::{RecordHeader, COMMIT_MAX, RECORD_HEADER};
 pub use registry::{Deletion, Phase, RegistryKey};
 pub use security::{Forecast, SecurityLabels};
 pub use settings::{Retention, Settings, GROUP_NAME_MAX, MESSAGE_MAX, WRITE_DELAY_MAX};
 pub use shares::Shares;
 pub use status::{DeviceNumber, FileFlags, FileType, Status, Timestamp};
-pub use superblock::{
-    Features, Identity, Label, Statistics, Superblock, Totals, DEFAULT_CELL, MIN_SEGMENTS,
-    RUNWAY_MAX, SUPERBLOCK_SEGMENTS, SUPERBLOCK_SLOTS, VERSION,
-};
+pub use superblock::{Features, Identity, Label, Statistics, Superblock, Totals, DEFAULT_CELL};
+pub use superblock::{MIN_SEGMENTS, RUNWAY_MAX, SUPERBLOCK_SEGMENTS, SUPERBLOCK_SLOTS, VERSION};
 pub use transfer::{Step, Steps, BATCH_MAX, BATCH_MIN};
 
 use crate::core::{Error, Result};
@@ -175,9 +171,5 @@ impl VnodeId {
 
 /// Fails with [`Error::Corrupt`], naming `check`, unless it `holds`.
 pub fn verify(holds: bool, check: &'static str) -> Result<()> {
-    if holds {
-        Ok(())
-    } else {
-        Err(Error::Corrupt(check))
-    }
+    holds.then_some(()).ok_or(Error::Corrupt(check))
 }

@@ -4,7 +4,7 @@
 
 use super::{Reader, Sink, VnodeId, NAME_MAX};
 use crate::core::sys::Vec;
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 
 /// The most moves in one change. It is enough to replace 10,000 files, or to remove as many with
 /// their whiteouts.
@@ -40,9 +40,7 @@ impl Sink for Reserved<'_> {
 impl MoveList {
     /// Adds one at the end.
     pub fn push(&mut self, Move { from, to }: Move<'_>) -> Result<()> {
-        if self.count == MOVES_MAX {
-            return Err(Error::Invalid("too many renames and unlinks at once"));
-        }
+        require(self.count != MOVES_MAX, "too many renames and unlinks at once")?;
         if from.1.len() > NAME_MAX || to.is_some_and(|to| to.1.len() > NAME_MAX) {
             return Err(Error::NameTooLong);
         }

@@ -85,20 +85,17 @@ impl Settings {
             quota: reader.number()?,
             alloc_limit: reader.number()?,
             write_delay: reader.number()?,
+            keep: reader.several(Reader::number)?,
             ..Self::default()
         };
-        for count in &mut settings.keep {
-            *count = reader.number()?;
-        }
         settings.group = Encoded::copy_of(reader.string()?).ok_or(Error::Corrupt(MALFORMED))?;
         settings.message = Encoded::copy_of(reader.string()?).ok_or(Error::Corrupt(MALFORMED))?;
         if flags & EXTENDED != 0 {
             reader.extensions(|tag, value| {
-                match tag {
-                    HISTORY_LIMIT => settings.history_limit = Reader::whole(value, Reader::number)?,
-                    _ => return Ok(false),
+                if tag == HISTORY_LIMIT {
+                    settings.history_limit = Reader::whole(value, Reader::number)?;
                 }
-                Ok(true)
+                Ok(tag == HISTORY_LIMIT)
             })?;
         }
         verify(flags & !(OFFLINE | GUARDED | EXTENDED) == 0, MALFORMED)?;

@@ -1,9 +1,7 @@
 //! A vnode's status: what `stat` shows, and what DFS adds to it.
 
-use super::{verify, Encoded, Reader, Sink, VnodeId};
-use super::{
-    BLOCK_BYTES, FILE_BLOCKS_MAX, FILE_SIZE_MAX, FIRST_ENTRY_OFFSET, LINK_MAX, TARGET_MAX,
-};
+use super::{verify, Encoded, Reader, Sink, VnodeId, BLOCK_BYTES, FILE_BLOCKS_MAX, FILE_SIZE_MAX};
+use super::{FIRST_ENTRY_OFFSET, LINK_MAX, TARGET_MAX};
 use crate::core::{Error, Result};
 
 /// A time since 1970, with Linux's full range.

@@ -310,8 +310,7 @@ impl Superblock {
             statistics: {
                 let mut counts = [0; 10];
                 counts[..FIXED_STATISTICS]
-                    .iter_mut()
-                    .try_for_each(|count| reader.u64().map(|read| *count = read))?;
+                    .copy_from_slice(&reader.several::<_, FIXED_STATISTICS>(Reader::u64)?);
                 Statistics::from_each(counts)
             },
             runway: Vec::new(),

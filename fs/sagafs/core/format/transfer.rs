@@ -5,7 +5,7 @@
 //! [`Error::Invalid`] and not damage.
 
 use super::{DeviceNumber, FileFlags, FileType, Reader, Sink, Status, Timestamp, VnodeId};
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 
 /// The most bytes of steps that travel together.
 pub const BATCH_MAX: usize = 1 << 20;
@@ -122,9 +122,8 @@ impl<'a> Step<'a> {
         let vnode = VnodeId(batch.wide_counter()?);
         let body = length.checked_sub(HEADER).ok_or(Error::Invalid("a step is too short"))?;
         let step = Reader::whole(batch.raw(body)?, |body| Self::decode_body(kind, body))?;
-        if batch.raw(length.next_multiple_of(ALIGNMENT) - length)?.iter().any(|&byte| byte != 0) {
-            return Err(Error::Invalid("a step's padding is not zeros"));
-        }
+        let padding = batch.raw(length.next_multiple_of(ALIGNMENT) - length)?;
+        require(padding.iter().all(|&byte| byte == 0), "a step's padding is not zeros")?;
         Ok((vnode, step))
     }
 
@@ -195,10 +194,9 @@ fn encode_status(status: &Status, sink: &mut impl Sink) {
 }
 
 fn decode_status(body: &mut Reader<'_>) -> Result<Status> {
-    let (mut narrow, mut wide, mut times) = ([0; 8], [0; 6], [Timestamp::default(); 4]);
-    narrow.iter_mut().try_for_each(|field| body.u32().map(|read| *field = read))?;
-    wide.iter_mut().try_for_each(|field| body.u64().map(|read| *field = read))?;
-    times.iter_mut().try_for_each(|time| body.u64().map(|read| time.seconds = read as i64))?;
+    let (narrow, wide): ([_; 8], [_; 6]) = (body.several(Reader::u32)?, body.several(Reader::u64)?);
+    let mut times: [_; 4] =
+        body.several(Reader::u64)?.map(|it| Timestamp { seconds: it as i64, nanoseconds: 0 });
     times.iter_mut().try_for_each(|time| body.u32().map(|read| time.nanoseconds = read))?;
     let [mode @ 0..=0xffff, uid, gid, links, uniquifier, major, minor, flags] = narrow else {
         return Err(Error::Invalid("a vnode's mode has unknown bits"));

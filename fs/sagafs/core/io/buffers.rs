@@ -2,11 +2,11 @@
 
 use super::read::{Merged, Piece, Reader, Unread};
 use super::{Batch, Blocks, Dirty, Request, Writer, INLINE_BLOCKS};
-use crate::core::format::{Content, FileFlags, FileType, Place, Status, VnodeId};
-use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, FILE_SIZE_MAX};
-use crate::core::format::{INLINE_MAX, SEGMENT_BLOCKS};
+use crate::core::format::{Content, FileFlags, Place, Status, VnodeId, BLOCK_BYTES};
+use crate::core::format::{BLOCK_SIZE, FILE_BLOCKS_MAX, FILE_SIZE_MAX, INLINE_MAX, SEGMENT_BLOCKS};
 use crate::core::space::Lifetime;
 use crate::core::sys::{crc32c, Buffer, Shared, Vec};
+use crate::core::vnode::check_regular;
 use crate::core::{Error, OpenFileset, Result};
 use core::cell::Cell;
 use core::ops::Range;
@@ -227,11 +227,7 @@ impl Dirty for Source<'_> {
 impl OpenFileset {
     fn regular_status(&self, vnode: VnodeId) -> Result<Status> {
         let status = self.status(vnode)?;
-        match status.file_type {
-            FileType::Regular => Ok(status),
-            FileType::Directory => Err(Error::IsDirectory),
-            _ => Err(Error::Invalid("only a regular file has data")),
-        }
+        check_regular(&status).map(|()| status)
     }
 
     /// Fills `bytes` from `offset`, as far as the file goes. Returns how many it filled.

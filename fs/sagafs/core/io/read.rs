@@ -9,8 +9,7 @@
 
 use super::Blocks;
 use crate::core::format::{Place, BLOCK_SIZE, SEGMENT_BLOCKS};
-use crate::core::sys::sort_by_key;
-use crate::core::sys::Vec;
+use crate::core::sys::{sort_by_key, Vec};
 use crate::core::{Error, Mapping, Result, StoredBlocks};
 use core::ops::Range;
 

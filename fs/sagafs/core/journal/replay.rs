@@ -8,9 +8,8 @@
 //! and all other changes are kept.
 
 use super::Journal;
-use crate::core::format::VnodeId;
 use crate::core::format::{verify, Attach, Change, FilesetId, Reader, RecordHeader, Superblock};
-use crate::core::format::{BLOCK_SIZE, COMMIT_MAX, SEGMENT_BLOCKS};
+use crate::core::format::{VnodeId, BLOCK_SIZE, COMMIT_MAX, SEGMENT_BLOCKS};
 use crate::core::sys::{self, crc32c, Buffer, Vec};
 use crate::core::{Error, Result};
 

@@ -2,15 +2,13 @@
 
 use super::lineage::Edit;
 use super::Registry;
-use crate::core::format::{check_fileset_name, FilesetId, FilesetRecord, Item, Owner, Role};
-use crate::core::format::{
-    Features, RegistryKey, Settings, Status, Timestamp, VnodeId, ROOT_FILESET,
-};
+use crate::core::format::{check_fileset_name, Features, FilesetId, FilesetRecord, Item, Owner};
+use crate::core::format::{RegistryKey, Role, Settings, Status, Timestamp, VnodeId, ROOT_FILESET};
 use crate::core::space::Upkeep;
 use crate::core::sys::{self, Vec};
 use crate::core::tree::Tree;
 use crate::core::vnode::View;
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 
 /// The most operations in one list. All changes to the aggregate wait while it is applied.
 pub const OPERATIONS_MAX: usize = 256;
@@ -69,9 +67,7 @@ impl Registry {
         operations: &[Operation<'_>],
         failed: &mut Option<usize>,
     ) -> Result<()> {
-        if operations.len() > OPERATIONS_MAX {
-            return Err(Error::Invalid("too many operations on filesets at once"));
-        }
+        require(operations.len() <= OPERATIONS_MAX, "too many operations on filesets at once")?;
         let adds = |operation: &&Operation<'_>| {
             use Operation::{Begin, Clone, Create, Rollback};
             matches!(
@@ -92,12 +88,6 @@ impl Registry {
             0 => apply(),
             blocks => self.with_reserved(blocks as u64, apply),
         }
-    }
-
-    /// Makes an empty fileset.
-    pub fn create_fileset(&self, name: &[u8], owner: Owner) -> Result<FilesetId> {
-        self.administer(&[Operation::Create { name, owner }], &mut None)?;
-        Ok(self.fileset(name)?.id)
     }
 
     /// Makes the first fileset of an aggregate that nobody else uses yet.
@@ -189,9 +179,8 @@ impl Edit<'_> {
                 Ok(())
             }),
             Operation::Stamp { name, created, sequence, cut } => self.change(name, |_, record| {
-                if cut && record.role == Role::ReadWrite {
-                    return Err(Error::Invalid("only a read-only fileset is marked as cut"));
-                }
+                let is_read_only = record.role != Role::ReadWrite;
+                require(!cut || is_read_only, "only a read-only fileset is marked as cut")?;
                 record.created = Timestamp { seconds: created, nanoseconds: 0 };
                 record.sequence = if sequence == 0 { record.sequence } else { sequence };
                 record.cut |= cut;
@@ -199,11 +188,10 @@ impl Edit<'_> {
             }),
             Operation::Identify { name, public_id, clone_of, uuid } => {
                 self.change(name, |edit, record| {
-                    if public_id == Some(0) || (uuid.is_some() && record.role == Role::ReadWrite) {
-                        return Err(Error::Invalid(
-                            "an id is not 0, and only a read-only fileset has a UUID",
-                        ));
-                    }
+                    require(
+                        public_id != Some(0) && (uuid.is_none() || record.role != Role::ReadWrite),
+                        "an id is not 0, and only a read-only fileset has a UUID",
+                    )?;
                     if public_id.is_some() {
                         edit.check_unused(record.id)?;
                     }
@@ -225,9 +213,8 @@ impl Edit<'_> {
                     if !(evicts && edit.is_still(record.id)) {
                         edit.check_unused(record.id)?;
                     }
-                    if edit.is_fresh(record.id) {
-                        return Err(Error::Invalid("a fileset cannot be made and deleted at once"));
-                    }
+                    let existed = !edit.is_fresh(record.id);
+                    require(existed, "a fileset cannot be made and deleted at once")?;
                     if evicts && record.role == Role::ReadWrite {
                         edit.leave_clones_behind(record.public_id)?;
                     }
@@ -306,17 +293,14 @@ impl Edit<'_> {
     #[inline(never)]
     fn finish(&mut self, name: &[u8]) -> Result<()> {
         let mut record = self.named(name)?;
-        if !record.inconsistent {
-            return Err(Error::Invalid("the fileset is not being built"));
-        }
+        require(record.inconsistent, "the fileset is not being built")?;
         self.check_unused(record.id)?;
         let view = View { tree: &Tree::new(record.root), source: self.space };
         let root = view.tree.get(self.space, &Item::Status.key(VnodeId::ROOT), Status::decode)?;
-        if root.is_none() || view.orphan_from(VnodeId::FILESET)?.is_some() {
-            return Err(Error::Invalid(
-                "the fileset has no root directory, or files without names",
-            ));
-        }
+        require(
+            root.is_some() && view.orphan_from(VnodeId::FILESET)?.is_none(),
+            "the fileset has no root directory, or files without names",
+        )?;
         record.inconsistent = false;
         self.put(&record)
     }
@@ -344,14 +328,12 @@ impl Edit<'_> {
     #[inline(never)]
     fn swap(&mut self, name_a: &[u8], name_b: &[u8]) -> Result<()> {
         let (mut a, mut b) = (self.named(name_a)?, self.named(name_b)?);
-        if a.id == b.id || a.inconsistent || b.inconsistent {
-            return Err(Error::Invalid("a swap takes two finished filesets"));
-        }
-        if (a.role == Role::ReadWrite) != (b.role == Role::ReadWrite) {
-            return Err(Error::Invalid(
-                "a read-only fileset cannot be swapped with a read-write one",
-            ));
-        }
+        let are_finished = !a.inconsistent && !b.inconsistent;
+        require(a.id != b.id && are_finished, "a swap takes two finished filesets")?;
+        require(
+            (a.role == Role::ReadWrite) == (b.role == Role::ReadWrite),
+            "a read-only fileset cannot be swapped with a read-write one",
+        )?;
         check_unguarded(&a).and(check_unguarded(&b))?;
         self.check_unused(a.id)?;
         self.check_unused(b.id)?;
@@ -379,14 +361,12 @@ impl Edit<'_> {
     #[inline(never)]
     fn roll_back(&mut self, name: &[u8], clone: &[u8], keep_as: &[u8]) -> Result<()> {
         let (old, clone) = (self.named(name)?, self.items().id_of(clone)?);
-        if old.role != Role::ReadWrite
-            || self.get(clone)?.role == Role::ReadWrite
-            || self.is_fresh(old.id)
-        {
-            return Err(Error::Invalid(
-                "a rollback takes a read-write fileset and a read-only clone",
-            ));
-        }
+        require(
+            old.role == Role::ReadWrite
+                && self.get(clone)?.role != Role::ReadWrite
+                && !self.is_fresh(old.id),
+            "a rollback takes a read-write fileset and a read-only clone",
+        )?;
         let mut new = self.clone_of(clone, Role::ReadWrite)?;
         (new.clone_of, new.created) = (old.public_id, old.created);
         self.add(&mut new, keep_as)?;

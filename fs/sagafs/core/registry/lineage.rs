@@ -10,7 +10,7 @@ use crate::core::format::{Features, FilesetId, FilesetRecord, Origin, Owner, Reg
 use crate::core::space::Loader;
 use crate::core::sys::{self, Shared, Vec};
 use crate::core::tree::Batch;
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 use core::sync::atomic::Ordering::SeqCst;
 
 pub(super) struct Edit<'a> {
@@ -59,6 +59,7 @@ impl Edit<'_> {
         }
         result
     }
+
     fn commit(self) -> Result<()> {
         self.open.0.reserve(self.fresh.len())?;
         self.batch.commit();
@@ -196,9 +197,8 @@ impl Edit<'_> {
     /// A nameless fileset with the content that `source` has now, which the caller puts.
     pub fn clone_of(&mut self, source: FilesetId, role: Role) -> Result<Record> {
         let mut source = self.get(source)?;
-        if source.damaged || source.inconsistent || self.is_fresh(source.id) {
-            return Err(Error::Invalid("a damaged or unfinished fileset cannot be cloned"));
-        }
+        let is_sound = !source.damaged && !source.inconsistent && !self.is_fresh(source.id);
+        require(is_sound, "a damaged or unfinished fileset cannot be cloned")?;
         let mut clone = self.new_record()?;
         if source.role != Role::ReadWrite {
             self.inherit(&mut clone, &source)?;

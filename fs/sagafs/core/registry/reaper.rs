@@ -11,8 +11,7 @@
 use super::lineage::Edit;
 use super::Registry;
 use crate::core::fileset::{own_data, Fileset};
-use crate::core::format::{Dead, Deletion, FilesetId, Generation, Key, Origin};
-use crate::core::format::{Phase, RegistryKey};
+use crate::core::format::{Dead, Deletion, FilesetId, Generation, Key, Origin, Phase, RegistryKey};
 use crate::core::space::{Event, Loader, Upkeep};
 use crate::core::sys::{self, Severity, Shared, Vec};
 use crate::core::tree::dismantle;

@@ -9,8 +9,7 @@ use crate::core::format::{Address, Content, Extent, Item, Key, NodePointer, Vnod
 use crate::core::space::Loader;
 use crate::core::sys::{Buffer, Shared};
 use crate::core::tree::Node;
-use crate::core::{Aggregate, Mapping, OpenFileset};
-use crate::core::{Error, Result};
+use crate::core::{Aggregate, Error, Mapping, OpenFileset, Result};
 use core::ops::Range;
 
 /// The rest of an extent that has blocks on the device.
@@ -90,12 +89,8 @@ impl Scrub {
         session: &mut Session,
     ) -> Result<Option<Finding>> {
         let (space, mut limit) = (&open.aggregate.space, Key::new());
-        let finding = match open.fileset.verify_dead_list(
-            space,
-            &self.key,
-            &mut limit,
-            &mut self.verified_blocks,
-        ) {
+        let verified = &mut self.verified_blocks;
+        let finding = match open.fileset.verify_dead_list(space, &self.key, &mut limit, verified) {
             Ok(()) => None,
             Err(error) if error.is_damage() || matches!(error, Error::ReadFailed(_)) => {
                 Some(Finding::BadNode(open.id(), VnodeId(0)..VnodeId(0)))
@@ -196,11 +191,8 @@ impl Scrub {
         let at_once = space.volume.read(stored.place(), &mut buffer, 0..count).is_ok();
         let mut check = |index: usize| {
             if !at_once {
-                space.volume.read(
-                    stored.place().plus(index as u64),
-                    &mut buffer,
-                    index..index + 1,
-                )?;
+                let place = stored.place().plus(index as u64);
+                space.volume.read(place, &mut buffer, index..index + 1)?;
             }
             stored.verify(index, &mut buffer[index * BLOCK_SIZE..][..BLOCK_SIZE])
         };

@@ -13,8 +13,7 @@ pub(crate) use session::Sessions;
 use crate::core::format::{FilesetId, Key, Place, Reader, Sink, VnodeId};
 use crate::core::space::Copies;
 use crate::core::sys::{self, Boxed, Shared};
-use crate::core::{Aggregate, Alarm};
-use crate::core::{Error, Result};
+use crate::core::{Aggregate, Alarm, Error, Result};
 use core::ops::Range;
 use session::Session;
 

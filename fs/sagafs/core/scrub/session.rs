@@ -10,8 +10,7 @@ use super::suspects::Suspects;
 use crate::core::aggregate::Aggregate;
 use crate::core::format::{Address, Bitmap, FilesetId, FilesetRecord, Generation, Origin};
 use crate::core::format::{RegistryKey, Role};
-use crate::core::sys::sort_by_key;
-use crate::core::sys::{self, Boxed, Vec};
+use crate::core::sys::{self, sort_by_key, Boxed, Vec};
 use crate::core::table::Table;
 use crate::core::{Error, Result};
 use core::cmp::Reverse;
@@ -204,11 +203,8 @@ fn list(aggregate: &Aggregate, wanted: impl Fn(&FilesetRecord) -> bool) -> Resul
         }
         Ok(true)
     };
-    aggregate.registry.table.lock().items(&aggregate.space.blocking()).scan(
-        first,
-        RegistryKey::KIND_PREFIX,
-        add,
-    )?;
+    let (table, space) = (&aggregate.registry.table, &aggregate.space);
+    table.lock().items(&space.blocking()).scan(first, RegistryKey::KIND_PREFIX, add)?;
     sort_by_key(&mut turns, |&turn| Reverse(turn));
     Ok(turns)
 }

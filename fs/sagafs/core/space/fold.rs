@@ -4,8 +4,7 @@ use super::ledger::Entry;
 use super::map::Edit;
 use super::{Space, Upkeep};
 use crate::core::format::{Bitmap, Segment, SegmentId, SegmentState, Span};
-use crate::core::sys::sort_by_key;
-use crate::core::sys::{self, Severity, Vec};
+use crate::core::sys::{self, sort_by_key, Severity, Vec};
 use crate::core::Result;
 
 /// The ledger was cut off at one instant, and what it had is the upkeep's backlog.

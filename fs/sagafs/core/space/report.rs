@@ -1,9 +1,8 @@
 //! The report on space that `sagafs status` shows.
 
 use super::{Capacity, Space};
-use crate::core::format::{
-    Generation, Segment, SegmentId, SegmentState, Statistics, SEGMENT_BLOCKS,
-};
+use crate::core::format::SEGMENT_BLOCKS;
+use crate::core::format::{Generation, Segment, SegmentId, SegmentState, Statistics};
 use crate::core::volume::Condition;
 use crate::core::Result;
 

@@ -2,6 +2,7 @@
 
 use crate::rig::Rig;
 use sagafs_core::sys::sleep_ms;
+use sagafs_testkit::AggregateExt;
 
 fn pass(rig: &Rig, milliseconds: u64) {
     sleep_ms(milliseconds);

@@ -5,6 +5,7 @@ use sagafs_core::format::{Place, SegmentId, BLOCK_BYTES, SEGMENT_BLOCKS, SUPERBL
 use sagafs_core::sys::hosted::fail_allocations;
 use sagafs_core::{Aggregate, Error, Operation};
 use sagafs_sim::disk::{Fault, Request};
+use sagafs_testkit::{AggregateExt, FilesetExt};
 
 fn break_segment(rig: &Rig, segment: SegmentId) {
     let start = segment.place(0).0;

@@ -9,6 +9,7 @@ use sagafs_core::{Attributes, Cursor, Error, Export, Parts, Snapshot, XattrMode}
 use sagafs_sim::disk::{Fault, Request};
 use sagafs_sim::host::{self, new_vnode};
 use sagafs_sim::transfer::{self, NO_END};
+use sagafs_testkit::FilesetExt;
 use std::ops::Range;
 
 const ALL: Range<VnodeId> = VnodeId(0)..NO_END;

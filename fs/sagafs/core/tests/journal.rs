@@ -8,6 +8,7 @@ use sagafs_core::volume::read_superblock;
 use sagafs_core::{Attributes, Error, OpenOptions, RenameMode, XattrMode};
 use sagafs_sim::disk::{with_the_same_crc, Disk, Fault, Request};
 use sagafs_sim::host;
+use sagafs_testkit::FilesetExt;
 use std::sync::Arc;
 
 /// Commits a new file for each name.

@@ -9,6 +9,7 @@ use sagafs_core::sys::{monotonic_ms, Fault as Class};
 use sagafs_core::{Aggregate, Alarm, Condition, Error, OpenFileset, Result, Trim};
 use sagafs_sim::disk::{Disk, Fault, Image, Request};
 use sagafs_sim::host;
+use sagafs_testkit::AggregateExt;
 use std::io;
 use std::sync::mpsc::{channel, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex};

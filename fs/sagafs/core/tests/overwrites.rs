@@ -8,6 +8,7 @@ use crate::rig::{filled, Rig};
 use sagafs_core::format::{Settings, VnodeId, BLOCK_BYTES};
 use sagafs_core::sys::crc32c;
 use sagafs_core::{Error, Operation, Reservation, Result};
+use sagafs_testkit::FilesetExt;
 
 /// Blocks of a file that were accepted and are not written yet, as in a page cache.
 pub struct Dirty {

@@ -11,6 +11,7 @@ use sagafs_core::sys::hosted::{BlockDevice, Device};
 use sagafs_core::{Aggregate, Error, Lifetime, OpenFileset};
 use sagafs_sim::disk::{self, Disk, Fault, Image};
 use sagafs_sim::host;
+use sagafs_testkit::FilesetExt;
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::rc::Rc;

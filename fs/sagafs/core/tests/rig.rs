@@ -9,6 +9,7 @@ use sagafs_core::{Aggregate, Error, Mapping, OpenFileset, OpenOptions, Operation
 use sagafs_core::{Report, Result};
 use sagafs_sim::disk::Disk;
 use sagafs_sim::host::{self, new_vnode, OWNER};
+use sagafs_testkit::RegistryExt;
 use std::sync::Arc;
 
 pub const ROOT: VnodeId = VnodeId::ROOT;

@@ -5,6 +5,7 @@ use sagafs_core::format::{BLOCK_BYTES, SEGMENT_BLOCKS};
 use sagafs_core::sys::hosted::fail_allocations;
 use sagafs_core::sys::{monotonic_ms, now, sleep_ms};
 use sagafs_core::{Attributes, Error};
+use sagafs_testkit::{AggregateExt, FilesetExt};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::Mutex;
 use std::time::Duration;

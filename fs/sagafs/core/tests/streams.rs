@@ -5,6 +5,7 @@
 use crate::rig::{filled, Rig};
 use sagafs_core::format::{VnodeId, BLOCK_BYTES, SEGMENT_BLOCKS};
 use sagafs_core::{Attributes, Error, FileFlags};
+use sagafs_testkit::AggregateExt;
 use std::collections::BTreeSet;
 
 const BLOCKS: u64 = 12 * SEGMENT_BLOCKS;

@@ -7,6 +7,7 @@ use sagafs_core::sys::hosted::{BlockDevice, Device};
 use sagafs_core::{Aggregate, OpenFileset, OpenOptions};
 use sagafs_sim::disk::Disk;
 use sagafs_sim::host;
+use sagafs_testkit::{AggregateExt, FilesetExt};
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Barrier, Mutex};

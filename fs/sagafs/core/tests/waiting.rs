@@ -10,6 +10,7 @@ use sagafs_core::sys::now;
 use sagafs_core::{Aggregate, Attributes, OpenFileset, Operation};
 use sagafs_sim::disk::{Disk, Request};
 use sagafs_sim::host;
+use sagafs_testkit::AggregateExt;
 use std::io;
 use std::sync::{Arc, Mutex};
 

@@ -6,7 +6,7 @@ use crate::core::format::{Step, Steps, VnodeId, BATCH_MAX, BLOCK_SIZE};
 use crate::core::format::{FILE_BLOCKS_MAX, SEGMENT_BLOCKS};
 use crate::core::space::Lifetime;
 use crate::core::sys::{Buffer, Vec};
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 use core::ops::Range;
 
 const BUFFER_BLOCKS: usize = SEGMENT_BLOCKS as usize;
@@ -14,12 +14,9 @@ const BUFFER_BLOCKS: usize = SEGMENT_BLOCKS as usize;
 impl Claim {
     /// Applies a batch of steps, for as long as `go_on` says so. After an error some are applied.
     pub fn import(&self, batch: &[u8], go_on: impl Fn() -> bool) -> Result<()> {
-        if batch.len() > BATCH_MAX {
-            return Err(Error::Invalid("a batch of steps has at most 1 MiB"));
-        }
-        if !self.fileset.with_record(|record| record.inconsistent) {
-            return Err(Error::Invalid("the fileset is not being built"));
-        }
+        require(batch.len() <= BATCH_MAX, "a batch of steps has at most 1 MiB")?;
+        let is_building = self.fileset.with_record(|record| record.inconsistent);
+        require(is_building, "the fileset is not being built")?;
         let mut import = Import {
             fileset: self,
             buffer: None,
@@ -30,9 +27,7 @@ impl Claim {
         };
         for step in Steps::new(batch) {
             let (vnode, step) = step?;
-            if !go_on() {
-                return Err(Error::Invalid("the import was interrupted"));
-            }
+            require(go_on(), "the import was interrupted")?;
             import.apply(vnode, &step)?;
         }
         import.write_waiting()
@@ -55,9 +50,8 @@ struct Import<'a> {
 impl Import<'_> {
     fn apply(&mut self, vnode: VnodeId, step: &Step<'_>) -> Result<()> {
         let fileset = self.fileset;
-        if (vnode == VnodeId::FILESET) != matches!(step, Step::End { .. }) {
-            return Err(Error::Invalid("vnode 0 is for the last step alone"));
-        }
+        let is_last = matches!(step, Step::End { .. });
+        require((vnode == VnodeId::FILESET) == is_last, "vnode 0 is for the last step alone")?;
         match *step {
             Step::Unlink { name, .. } => fileset.detach_entry(vnode, name),
             Step::Delete => {
@@ -116,9 +110,8 @@ impl Import<'_> {
 
     fn add_data(&mut self, vnode: VnodeId, block: u64, bytes: &[u8]) -> Result<()> {
         let count = bytes.len().div_ceil(BLOCK_SIZE);
-        if count == 0 || block + count as u64 > FILE_BLOCKS_MAX {
-            return Err(Error::Invalid("a step's data is empty, or lies past the largest file"));
-        }
+        let fits = count > 0 && block + count as u64 <= FILE_BLOCKS_MAX;
+        require(fits, "a step's data is empty, or lies past the largest file")?;
         let lifetime = self.fileset.as_stream(vnode).map_or(Lifetime::Short, Lifetime::Stream);
         if self.used + count > BUFFER_BLOCKS || lifetime != self.lifetime {
             self.write_waiting()?;

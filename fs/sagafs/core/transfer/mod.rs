@@ -16,8 +16,7 @@ use crate::core::format::{FilesetRecord, NodePointer, Origin, VnodeId};
 use crate::core::sys::{Mutex, Rank, Shared};
 use crate::core::table::Table;
 use crate::core::vnode::Transaction;
-use crate::core::{Aggregate, OpenFileset};
-use crate::core::{Error, Result};
+use crate::core::{Aggregate, Error, OpenFileset, Result};
 use core::sync::atomic::Ordering::SeqCst;
 
 /// How far a snapshot looks for a clone with its content. A damaged registry can have a loop.
@@ -109,17 +108,7 @@ impl Claim {
         }
         Ok(Self { open: OpenFileset::hold(aggregate, &fileset, false), shortcuts })
     }
-}
 
-crate::core::deref!(Claim, open => OpenFileset);
-
-impl Drop for Claim {
-    fn drop(&mut self) {
-        self.open.fileset.claimed.store(false, SeqCst);
-    }
-}
-
-impl Claim {
     /// Adds an entry with the given offset.
     pub fn append_entry(
         &self,
@@ -147,5 +136,13 @@ impl Claim {
             *self.shortcuts.lock() = shortcuts;
             result.map(|()| true)
         })
+    }
+}
+
+crate::core::deref!(Claim, open => OpenFileset);
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.open.fileset.claimed.store(false, SeqCst);
     }
 }

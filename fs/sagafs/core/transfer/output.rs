@@ -3,8 +3,7 @@
 
 use crate::core::format::{Step, VnodeId, BLOCK_BYTES, BLOCK_SIZE};
 use crate::core::sys::{Buffer, Vec};
-use crate::core::{Error, Result};
-use crate::core::{Mapping, OpenFileset, StoredBlocks};
+use crate::core::{Error, Mapping, OpenFileset, Result, StoredBlocks};
 use core::ops::Range;
 
 /// Blocks that have room in the batch, and are not read yet.
@@ -82,11 +81,8 @@ impl<'a> Output<'a> {
             _ => Buffer::zeroed(self.pending_blocks)?,
         };
         let (buffer, fileset) = (self.buffer.insert(buffer), self.fileset);
-        let read = fileset.aggregate.volume.read_quietly(
-            first.stored.place(),
-            buffer,
-            0..self.pending_blocks,
-        );
+        let volume = &fileset.aggregate.volume;
+        let read = volume.read_quietly(first.stored.place(), buffer, 0..self.pending_blocks);
         read.inspect_err(|&error| fileset.report_damage(first.vnode, first.block, error))?;
         let mut blocks = buffer.chunks_mut(BLOCK_SIZE);
         for PendingRead { stored, vnode, block, room } in self.pending.iter() {

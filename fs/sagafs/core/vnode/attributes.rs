@@ -5,7 +5,7 @@ use super::view::check_xattr_name;
 use super::{Outcome, Transaction};
 use crate::core::format::{AclKind, Attributes, Item, Timestamp, VnodeId, XattrMode};
 use crate::core::format::{SecurityLabels, XATTR_CHUNK, XATTR_VALUE_MAX};
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 
 impl Transaction<'_> {
     #[inline(never)]
@@ -60,9 +60,7 @@ impl Transaction<'_> {
     ) -> Result<()> {
         check_xattr_name(name)?;
         check_time(now)?;
-        if AclKind::of_xattr(name).is_some() {
-            return Err(Error::Invalid("an ACL is not stored as an attribute"));
-        }
+        require(AclKind::of_xattr(name).is_none(), "an ACL is not stored as an attribute")?;
         if value.is_some_and(|value| value.len() > XATTR_VALUE_MAX) {
             return Err(Error::ValueTooLarge);
         }

@@ -12,7 +12,7 @@ use crate::core::format::{verify, Entry, FileType, Item, NewVnode, Owner, Status
 use crate::core::format::{COUNTER_MAX, FIRST_ENTRY_OFFSET};
 use crate::core::sys::Vec;
 use crate::core::table::Table;
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 
 /// Leaves room for the counters to go on growing.
 const INPUT_MAX: u64 = COUNTER_MAX / 2;
@@ -20,14 +20,10 @@ const INPUT_MAX: u64 = COUNTER_MAX / 2;
 /// One in so many of the directories on a long way up gets a shortcut.
 const SHORTCUT_SPACING: u64 = 16;
 
-fn refuse_unless(holds: bool, reason: &'static str) -> Result<()> {
-    holds.then_some(()).ok_or(Error::Invalid(reason))
-}
-
 impl Transaction<'_> {
     /// Fails unless the fileset is being built.
     pub fn check_building(&self) -> Result<()> {
-        refuse_unless(self.building, "the fileset is not open for building")
+        require(self.building, "the fileset is not open for building")
     }
 
     /// Makes `vnode`, or changes it if it has the same type. Of `wanted` it ignores `links`,
@@ -37,28 +33,19 @@ impl Transaction<'_> {
         let &Status { file_type, uid, gid, permissions, device, .. } = wanted;
         let new = NewVnode { file_type, owner: Owner { uid, gid, permissions }, device, target };
         check_new(&new)?;
-        [wanted.btime, wanted.atime, wanted.mtime, wanted.ctime]
-            .into_iter()
-            .try_for_each(check_time)?;
-        let numbers = [
-            vnode.0,
-            wanted.parent.0,
-            wanted.next_offset,
-            wanted.data_version,
-            wanted.fileset_version,
-        ];
-        refuse_unless(numbers.iter().all(|&number| number < INPUT_MAX), "a number is too large")?;
-        refuse_unless(vnode >= VnodeId::ROOT, "vnode 0 is reserved")?;
-        refuse_unless(
-            vnode != VnodeId::ROOT || wanted.is_directory(),
-            "the root must be a directory",
-        )?;
+        let times = [wanted.btime, wanted.atime, wanted.mtime, wanted.ctime];
+        times.into_iter().try_for_each(check_time)?;
+        let &Status { parent, next_offset, data_version, fileset_version, .. } = wanted;
+        let numbers = [vnode.0, parent.0, next_offset, data_version, fileset_version];
+        require(numbers.iter().all(|&number| number < INPUT_MAX), "a number is too large")?;
+        require(vnode >= VnodeId::ROOT, "vnode 0 is reserved")?;
+        require(vnode != VnodeId::ROOT || wanted.is_directory(), "the root must be a directory")?;
 
         let old = match self.view().status(vnode) {
             Err(Error::Stale) => self.new_nameless(vnode, &new, wanted)?,
             found => found?,
         };
-        refuse_unless(old.file_type == file_type, "a vnode cannot change its type")?;
+        require(old.file_type == file_type, "a vnode cannot change its type")?;
         if old.trimming {
             return self.finish_trimming(vnode).map(|_| false);
         }
@@ -78,13 +65,9 @@ impl Transaction<'_> {
             stored_bytes: status.stored_bytes,
             trimming: status.trimming,
             detached: status.detached,
-            parent: if old.is_directory() { old.parent } else { wanted.parent.max(VnodeId::ROOT) },
+            parent: if old.is_directory() { old.parent } else { parent.max(VnodeId::ROOT) },
             device: if file_type.is_device() { device } else { old.device },
-            next_offset: if old.is_directory() {
-                old.next_offset.max(wanted.next_offset)
-            } else {
-                0
-            },
+            next_offset: if old.is_directory() { old.next_offset.max(next_offset) } else { 0 },
             ..*wanted
         };
         self.totals.version =
@@ -101,13 +84,8 @@ impl Transaction<'_> {
     ) -> Result<Status> {
         let next = core::mem::replace(&mut self.totals.next_vnode, vnode);
         let links = if wanted.is_directory() { 2 } else { 0 };
-        let (_, made) = self.new_vnode(
-            (VnodeId::ROOT, wanted.flags),
-            new,
-            links,
-            wanted.uniquifier,
-            wanted.btime,
-        )?;
+        let &Status { flags, uniquifier, btime, .. } = wanted;
+        let (_, made) = self.new_vnode((VnodeId::ROOT, flags), new, links, uniquifier, btime)?;
         self.totals.next_vnode = self.totals.next_vnode.max(next);
         let status = Status { detached: made.is_directory() && vnode != VnodeId::ROOT, ..made };
         self.store_unstamped(vnode, Some(&made), &status)?;
@@ -124,7 +102,7 @@ impl Transaction<'_> {
         offset: u64,
         shortcuts: &mut Table<VnodeId>,
     ) -> Result<()> {
-        refuse_unless(
+        require(
             (FIRST_ENTRY_OFFSET..INPUT_MAX).contains(&offset),
             "an entry's offset is out of range",
         )?;
@@ -136,7 +114,7 @@ impl Transaction<'_> {
         let old = self.view().status(vnode)?;
         let mut named = old;
         if old.is_directory() {
-            refuse_unless(old.detached, "a directory can have only one name")?;
+            require(old.detached, "a directory can have only one name")?;
             check_distinct(self.top_of(dir, shortcuts)?, vnode)?;
             (named.detached, named.parent) = (false, dir);
         } else {
@@ -201,16 +179,16 @@ impl Transaction<'_> {
     pub fn give_up(&mut self, vnode: VnodeId) -> Result<()> {
         let old = self.view().status(vnode)?;
         if !old.detached {
-            return refuse_unless(old.links == 0, "a vnode that has a name cannot be deleted");
+            return require(old.links == 0, "a vnode that has a name cannot be deleted");
         }
-        refuse_unless(old.size == 0, "a directory that has no name is not empty")?;
+        require(old.size == 0, "a directory that has no name is not empty")?;
         verify(old.links == 2, "an empty directory counts others")?;
         self.store_unstamped(vnode, Some(&old), &Status { detached: false, links: 0, ..old })
     }
 
     /// Raises the high-water marks to those of the fileset that was dumped.
     pub fn raise_marks(&mut self, next_vnode: VnodeId, version: u64) -> Result<()> {
-        refuse_unless(next_vnode.0.max(version) < INPUT_MAX, "a number is too large")?;
+        require(next_vnode.0.max(version) < INPUT_MAX, "a number is too large")?;
         self.totals.next_vnode = self.totals.next_vnode.max(next_vnode);
         self.totals.version = self.totals.version.max(version);
         Ok(())

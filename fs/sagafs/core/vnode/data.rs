@@ -1,13 +1,12 @@
 //! Changing a file's extents.
 
 use super::{Outcome, Transaction};
-use crate::core::format::{
-    verify, Address, Attach, Content, Dead, Extent, FileType, Item, Status, VnodeId,
-};
-use crate::core::format::{BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, FILE_SIZE_MAX, INLINE_MAX};
+use crate::core::format::INLINE_MAX;
+use crate::core::format::{verify, Address, Attach, Content, Dead, Extent, FileType, Item, Status};
+use crate::core::format::{VnodeId, BLOCK_BYTES, BLOCK_SIZE, FILE_BLOCKS_MAX, FILE_SIZE_MAX};
 use crate::core::space::Event;
 use crate::core::sys::Vec;
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 use core::ops::Range;
 
 /// The most items that one step of a truncation or a reclaim removes. It bounds how long the
@@ -27,9 +26,7 @@ impl Transaction<'_> {
     }
 
     pub(super) fn inline(&mut self, vnode: VnodeId, block: u64, bytes: &[u8]) -> Result<Outcome> {
-        if !(1..=INLINE_MAX).contains(&bytes.len()) {
-            return Err(Error::Invalid("inline data is empty or too long"));
-        }
+        require((1..=INLINE_MAX).contains(&bytes.len()), "inline data is empty or too long")?;
         if block >= FILE_BLOCKS_MAX {
             return Err(Error::FileTooLarge);
         }
@@ -204,7 +201,7 @@ impl Transaction<'_> {
     }
 }
 
-pub(super) fn check_regular(status: &Status) -> Result<()> {
+pub(crate) fn check_regular(status: &Status) -> Result<()> {
     match status.file_type {
         FileType::Regular => Ok(()),
         FileType::Directory => Err(Error::IsDirectory),

@@ -22,6 +22,8 @@ pub use acls::Marks;
 pub use occupant::Occupant;
 pub use view::View;
 
+pub(crate) use data::check_regular;
+
 use crate::core::acl::Cell;
 use crate::core::format::{Change, Dead, FilesetTotals, Generation, Item, Status, VnodeId};
 use crate::core::format::{ITEM_CHARGE, VNODE_CHARGE};

@@ -1,11 +1,10 @@
 //! Making vnodes, and adding and removing their names.
 
 use super::{charge_of, Transaction};
-use crate::core::format::{
-    verify, DeviceNumber, Entry, FileFlags, FileType, Item, NewVnode, Owner, Status,
-};
-use crate::core::format::{Timestamp, VnodeId, FIRST_ENTRY_OFFSET, LINK_MAX, TARGET_MAX};
-use crate::core::{Error, Result};
+use crate::core::format::TARGET_MAX;
+use crate::core::format::{verify, DeviceNumber, Entry, FileFlags, FileType, Item, NewVnode};
+use crate::core::format::{Owner, Status, Timestamp, VnodeId, FIRST_ENTRY_OFFSET, LINK_MAX};
+use crate::core::{require, Error, Result};
 
 impl Transaction<'_> {
     /// Makes the root directory of an empty fileset.
@@ -25,9 +24,8 @@ impl Transaction<'_> {
         now: Timestamp,
     ) -> Result<(VnodeId, Status)> {
         let Some(name) = name else {
-            if new.file_type != FileType::Regular {
-                return Err(Error::Invalid("only a regular file can be made without a name"));
-            }
+            let is_regular = new.file_type == FileType::Regular;
+            require(is_regular, "only a regular file can be made without a name")?;
             let Status { file_type, flags, .. } = self.view().status(dir)?;
             if file_type != FileType::Directory {
                 return Err(Error::NotDirectory);

@@ -6,7 +6,7 @@
 use super::data::STEP_ITEMS;
 use super::Transaction;
 use crate::core::format::{verify, AclKind, FileType, Item, Key, VnodeId, FILE_BLOCKS_MAX};
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 
 impl Transaction<'_> {
     /// Takes a step in finishing a truncation. Returns whether it is finished.
@@ -32,9 +32,7 @@ impl Transaction<'_> {
     /// Takes a step in removing a vnode that has no links. Returns whether it is gone.
     pub fn reclaim_some(&mut self, vnode: VnodeId) -> Result<bool> {
         let old = self.view().status(vnode)?;
-        if old.links > 0 {
-            return Err(Error::Invalid("a vnode that has a name cannot be reclaimed"));
-        }
+        require(old.links == 0, "a vnode that has a name cannot be reclaimed")?;
         let mut new = old;
         let has_no_data =
             old.stored_bytes == 0 || self.punch(vnode, &mut new, 0..FILE_BLOCKS_MAX, STEP_ITEMS)?;

@@ -4,7 +4,7 @@ use super::names::check_time;
 use super::Transaction;
 use crate::core::format::{verify, DeviceNumber, Entry, FileType, NewVnode, Rename, RenameMode};
 use crate::core::format::{Move, Status, Timestamp, VnodeId, XattrMode};
-use crate::core::{sys, Error, Result};
+use crate::core::{require, sys, Error, Result};
 
 impl Transaction<'_> {
     #[inline(never)]
@@ -123,8 +123,5 @@ impl Transaction<'_> {
 
 /// Fails if the directory that is being `moved` is the new parent's `ancestor`.
 pub(super) fn check_distinct(ancestor: VnodeId, moved: VnodeId) -> Result<()> {
-    match ancestor == moved {
-        true => Err(Error::Invalid("a directory cannot be moved into itself")),
-        false => Ok(()),
-    }
+    require(ancestor != moved, "a directory cannot be moved into itself")
 }

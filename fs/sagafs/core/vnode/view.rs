@@ -1,12 +1,10 @@
 //! Reading a fileset.
 
-use crate::core::format::{
-    check_name, verify, AclKind, Entry, Extent, FileType, Item, Status, VnodeId,
-};
-use crate::core::format::{NAME_MAX, XATTR_CHUNK, XATTR_VALUE_MAX};
+use crate::core::format::{check_name, verify, AclKind, Entry, Extent, FileType, Item, Status};
+use crate::core::format::{VnodeId, NAME_MAX, XATTR_CHUNK, XATTR_VALUE_MAX};
 use crate::core::sys::Vec;
 use crate::core::tree::{Source, Tree};
-use crate::core::{Error, Result};
+use crate::core::{require, Error, Result};
 
 /// A fileset that does not change while this exists.
 #[derive(Clone, Copy)]
@@ -83,9 +81,7 @@ impl View<'_> {
     /// The target of a symbolic link.
     pub fn read_link(&self, vnode: VnodeId) -> Result<Vec<u8>> {
         let status = self.status(vnode)?;
-        if status.file_type != FileType::Symlink {
-            return Err(Error::Invalid("not a symbolic link"));
-        }
+        require(status.file_type == FileType::Symlink, "not a symbolic link")?;
         let mut target = Vec::new();
         self.tree.get(self.source, &Item::Target.short_key(vnode), |value| {
             target.extend_from_slice(value)
@@ -157,8 +153,6 @@ pub(super) fn check_xattr_name(name: &[u8]) -> Result<()> {
     if name.len() > NAME_MAX {
         return Err(Error::NameTooLong);
     }
-    if name.is_empty() || name.contains(&0) {
-        return Err(Error::Invalid("an attribute's name cannot be empty, or hold NUL"));
-    }
-    Ok(())
+    let is_name = !name.is_empty() && !name.contains(&0);
+    require(is_name, "an attribute's name cannot be empty, or hold NUL")
 }

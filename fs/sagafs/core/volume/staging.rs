@@ -6,8 +6,7 @@
 
 use super::{Lease, Volume};
 use crate::core::format::{Place, SegmentId, BLOCK_SIZE};
-use crate::core::sys::sort_by_key;
-use crate::core::sys::{Buffer, Fault, Mutex, Rank, Shared, Vec, Write};
+use crate::core::sys::{sort_by_key, Buffer, Fault, Mutex, Rank, Shared, Vec, Write};
 use crate::core::{Error, Result};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};

@@ -2,6 +2,7 @@
 
 //! A sparse image in the host's memory, so that the times are the processor's.
 
+use sagafs_testkit::FileDevice;
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::Path;
@@ -11,7 +12,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use rustix::fs::{memfd_create, MemfdFlags};
 use sagafs_core::format::{Label, DEFAULT_CELL};
-use sagafs_core::sys::hosted::{BlockDevice, FileDevice};
+use sagafs_core::sys::hosted::BlockDevice;
 use sagafs_core::sys::{Device, Shared};
 use sagafs_core::{Aggregate, FormatOptions, OpenFileset, OpenOptions, Owner};
 

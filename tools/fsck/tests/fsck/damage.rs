@@ -10,6 +10,7 @@ use sagafs_core::sys::hosted::crc32c;
 use sagafs_core::Error::{self as Cause, Checksum};
 use sagafs_fsck::{check, plan, preen, Error, Finding, Loss, MapFault, NodeFault, Note, Options};
 use sagafs_fsck::{TreeName, VnodeFault};
+use sagafs_testkit::{FilesetExt, RegistryExt};
 
 const BAD_NODE: Cause = Checksum("a tree node");
 

@@ -6,6 +6,7 @@ use sagafs_core::format::{FileType, Step, VnodeId};
 use sagafs_core::sys::hosted::now;
 use sagafs_core::{Attributes, NewVnode, OpenFileset, RenameMode, XattrMode};
 use sagafs_dump::{DumpWriter, Header};
+use sagafs_testkit::FilesetExt;
 use std::fs::{self, File};
 use std::os::unix::fs::{symlink, PermissionsExt};
 

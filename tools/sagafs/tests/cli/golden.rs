@@ -9,9 +9,10 @@ use crate::harness::{failure, text, Lab};
 use released::manifest::{self, digest};
 use released::{assert_same, facts, Disk, Dump};
 use released::{CELL, CRASHED, DAMAGED, DRAINING, FULL, GROUP, INCREMENT, UNMOUNTED};
-use sagafs_core::sys::hosted::{Device, FileDevice};
+use sagafs_core::sys::hosted::Device;
 use sagafs_core::sys::Shared;
 use sagafs_core::Aggregate;
+use sagafs_testkit::FileDevice;
 use std::sync::Arc;
 
 fn lab_with(disk: &Disk) -> Lab {

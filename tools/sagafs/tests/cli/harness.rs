@@ -1,8 +1,9 @@
 //! A folder to run the program in, and ways to reach into the image there.
 
 use sagafs_core::format::{FileType, Step, Steps, VnodeId, ROOT_FILESET};
-use sagafs_core::sys::hosted::{crc32c, now, Device, FileDevice};
+use sagafs_core::sys::hosted::{crc32c, now, Device};
 use sagafs_core::{Aggregate, NewVnode, OpenFileset, Owner};
+use sagafs_testkit::FileDevice;
 use serde_json::Value;
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, PermissionsExt};

@@ -2,6 +2,7 @@
 
 use crate::harness::*;
 use sagafs_core::format::Superblock;
+use sagafs_testkit::RegistryExt;
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;

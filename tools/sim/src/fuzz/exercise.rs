@@ -8,6 +8,7 @@ use sagafs_core::sys::hosted::{simulate, BlockDevice};
 use sagafs_core::sys::{now, Shared};
 use sagafs_core::{Aggregate, Attributes, Finding, OpenFileset, OpenOptions, RenameMode};
 use sagafs_core::{Cursor, Export, Operation, Parts, Result, Scrub, Snapshot, Trim};
+use sagafs_testkit::RegistryExt;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 

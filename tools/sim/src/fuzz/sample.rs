@@ -10,6 +10,7 @@ use sagafs_core::{
     Aggregate, Attributes, FileFlags, NewVnode, OpenFileset, Operation, RenameMode, Result,
     XattrMode,
 };
+use sagafs_testkit::{FilesetExt, RegistryExt};
 use std::sync::LazyLock;
 
 /// The clone in [`TWO_STATES`].

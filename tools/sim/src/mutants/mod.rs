@@ -12,7 +12,7 @@ use std::path::Path;
 use std::process::{Command, Output};
 
 const CORE: &str = "fs/sagafs/core";
-const CRATES: [&str; 4] = [CORE, "tools/dump", "tools/fsck", "tools/sim"];
+const CRATES: [&str; 5] = [CORE, "tools/dump", "tools/fsck", "tools/sim", "tools/testkit"];
 /// A mutant that survives this many crash states has escaped.
 const STATES: u64 = 50_000;
 const SWITCH: &str = "

@@ -11,6 +11,7 @@ use sagafs_core::format::{BLOCK_BYTES, BLOCK_SIZE, INLINE_MAX, SEGMENT_BLOCKS};
 use sagafs_core::sys::hosted::BlockDevice;
 use sagafs_core::sys::{crc32c, Fault};
 use sagafs_core::{Attributes, Lifetime, Mapping, OpenFileset, Placement, StoredBlocks};
+use sagafs_testkit::FilesetExt;
 
 /// Each request in flight can keep a segment from the cleaner, and the smallest disk has few.
 const IN_FLIGHT_MAX: usize = 3;

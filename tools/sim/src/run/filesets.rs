@@ -8,6 +8,7 @@ use sagafs_core::format::{
     Encoded, Role, Settings, VnodeId, BLOCK_BYTES, ROOT_FILESET, WRITE_DELAY_MAX,
 };
 use sagafs_core::{Error, OpenFileset, Operation};
+use sagafs_testkit::RegistryExt;
 
 /// The names besides "root", which is kept so that some fileset can always be written.
 const NAMES: [&[u8]; 5] = [b"a", b"b", b"c", b"d", b"e"];

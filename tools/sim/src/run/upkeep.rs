@@ -7,6 +7,7 @@ use crate::lockstep::{self, Job};
 use sagafs_core::sys::hosted::{fail_allocations, sleep_ms};
 use sagafs_core::sys::Shared;
 use sagafs_core::{Aggregate, Result, Trim};
+use sagafs_testkit::AggregateExt;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Task {

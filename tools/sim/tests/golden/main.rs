@@ -13,6 +13,7 @@ use sagafs_core::sys::{now, Shared};
 use sagafs_core::{Aggregate, OpenFileset, Operation};
 use sagafs_sim::disk::{Block, Disk, Image, Moment};
 use sagafs_sim::host::{self, new_vnode, OWNER};
+use sagafs_testkit::RegistryExt;
 use std::sync::Arc;
 
 const SECTOR: usize = 512;

@@ -1,9 +1,9 @@
 //! How a view that was edited goes back into its ACL.
 
 use super::{lookup, PosixEntry, PosixTag};
-use crate::core::acl::{require, Acl, Cell, Entry, Rights, Tag};
+use crate::core::acl::{Acl, Cell, Entry, Rights, Tag};
 use crate::core::sys::Vec;
-use crate::core::Result;
+use crate::core::{require, Result};
 
 /// The ACL that says what `wanted` does, and no more. Fails if `wanted` is not a valid ACL.
 #[inline(never)]

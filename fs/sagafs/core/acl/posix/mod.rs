@@ -10,9 +10,9 @@
 mod merge;
 mod view;
 
-use super::{require, Acl, Cell, Entry, Id, Rights, Tag};
+use super::{Acl, Cell, Entry, Id, Rights, Tag};
 use crate::core::sys::Vec;
-use crate::core::Result;
+use crate::core::{require, Result};
 pub(super) use merge::fresh;
 use merge::Merge;
 

@@ -2,8 +2,7 @@
 
 use super::{lookup, PosixEntry, PosixTag};
 use crate::core::acl::{Acl, Cell, Rights, Tag};
-use crate::core::sys::sort_by_key;
-use crate::core::sys::Vec;
+use crate::core::sys::{sort_by_key, Vec};
 use crate::core::Result;
 
 /// The view of one ACL.

@@ -1,8 +1,7 @@
 //! The device, as a trait that image files and simulated disks implement.
 
 use crate::core::format::{Place, BLOCK_SIZE};
-use crate::core::sys::Buffer;
-use crate::core::sys::{Fault, Write};
+use crate::core::sys::{Buffer, Fault, Write};
 use crate::core::{Error, Result};
 use core::ops::Range;
 use std::io;

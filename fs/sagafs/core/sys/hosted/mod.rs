@@ -1,13 +1,11 @@
 //! The host for the tools and the tests, on the standard library.
 
 mod device;
-mod file;
 mod locks;
 pub(super) mod memory;
 mod world;
 
 pub use device::{BlockDevice, Device};
-pub use file::FileDevice;
 pub use locks::{cpu, cpus, wait_for_locks_with, Mutex, RwLock, Signal};
 pub use memory::{fail_allocations, Once};
 pub use world::{

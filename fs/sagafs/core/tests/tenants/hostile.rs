@@ -14,6 +14,7 @@ use sagafs_core::sys::{crc32c, now};
 use sagafs_core::{Attributes, FileFlags, NewVnode, Operation, RenameMode, Result, XattrMode};
 use sagafs_sim::acls::{naming, LOCAL};
 use sagafs_sim::host::new_vnode;
+use sagafs_testkit::FilesetExt;
 use std::collections::VecDeque;
 
 pub struct Hostile {

@@ -5,6 +5,7 @@ use crate::support::{Content, Disk, Forge, Tree, Workload};
 use fastrand::Rng;
 use sagafs_core::format::{Place, Role, Superblock, VnodeId, BLOCK_SIZE, SUPERBLOCK_SLOTS};
 use sagafs_core::{Attributes, OpenFileset, Operation};
+use sagafs_testkit::RegistryExt;
 use std::sync::Arc;
 
 /// All but the first two are clones, which only some victims have.

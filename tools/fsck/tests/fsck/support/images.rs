@@ -11,6 +11,7 @@ use sagafs_core::{
     Aggregate, Attributes, Error, FormatOptions, NewVnode, OpenFileset, OpenOptions,
 };
 use sagafs_core::{Operation, Owner, Result, XattrMode};
+use sagafs_testkit::RegistryExt;
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 

@@ -2,6 +2,7 @@
 
 //! Several filesets of one aggregate, mounted at once.
 
+use sagafs_testkit::FileDevice;
 use std::fs::{self, File};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use std::time::Duration;
 
 use rustix::fs::{statvfs, OFlags};
 use rustix::mount::MountFlags;
-use sagafs_core::sys::{hosted::FileDevice, Device};
+use sagafs_core::sys::Device;
 use sagafs_core::{Aggregate, OpenOptions, Operation};
 
 use super::*;

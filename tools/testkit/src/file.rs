@@ -1,6 +1,6 @@
 //! A file as a device, for tests and benchmarks. It takes no lock, and discards nothing.
 
-use super::BlockDevice;
+use sagafs_core::sys::hosted::BlockDevice;
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
