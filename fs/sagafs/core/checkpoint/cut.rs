@@ -40,6 +40,7 @@ impl Checkpoints {
     fn cut(&self, upkeep: &mut Upkeep) -> Result<(Roots, Cut, JournalCut)> {
         let table = self.table.lock();
         self.space.loading(|loader| {
+            loader.forbid_reads();
             let _gate = self.gate.write();
             self.trace(Step::Hold);
             // Only the freezing can be repeated, so a later error is kept from the loader.

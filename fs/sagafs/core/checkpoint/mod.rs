@@ -50,7 +50,7 @@ impl Checkpoints {
             journal: Journal::new(space, &newest.superblock)?,
             table: Shared::new(Mutex::new(Rank::Registry, table)?)?,
             cleaning: Mutex::new(Rank::Cleaning, ())?,
-            upkeep: Mutex::new(Rank::Maintenance, Upkeep::new(newest))?,
+            upkeep: Mutex::new(Rank::Upkeep, Upkeep::new(newest))?,
             gate: Gate::new()?,
             writing: AtomicBool::new(false),
             dirty_limit: (memory / 16).clamp(256 << 10, 256 << 20),

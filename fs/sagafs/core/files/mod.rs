@@ -124,7 +124,7 @@ impl OpenFileset {
         &self.aggregate
     }
 
-    /// Its id.
+    /// The id of the fileset's content.
     pub fn id(&self) -> FilesetId {
         self.fileset.id()
     }

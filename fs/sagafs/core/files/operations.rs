@@ -3,7 +3,7 @@
 use super::OpenFileset;
 use crate::core::acl::{Cell, ACL_MAX};
 use crate::core::fileset::Purpose;
-use crate::core::format::{AclKind, Attributes, Change, Entry, MoveList, NewVnode, Rename};
+use crate::core::format::{AclKind, Attributes, Change, Entry, Move, MoveList, NewVnode, Rename};
 use crate::core::format::{Key, Sink, XattrMode, BLOCK_SIZE};
 use crate::core::format::{RenameMode, Role, SecurityLabels, Status, Timestamp, VnodeId};
 use crate::core::space::Loader;
@@ -267,6 +267,10 @@ impl OpenFileset {
         now: Timestamp,
     ) -> Result<()> {
         let moves = moves.bytes();
+        // A miss would start the whole list anew. An error here is met again by the moves.
+        let _ = Move::each(moves, |Move { from, to }| {
+            [Some(from), to].into_iter().flatten().try_for_each(|name| self.read_ahead_for(name))
+        });
         for _ in 0..MOVE_ATTEMPTS {
             // Each new name is stored twice.
             match self.grow(2 * moves.len(), &Change::Moves { moves, dir, token, now }) {
@@ -275,6 +279,16 @@ impl OpenFileset {
             }
         }
         Err(Error::NoSpace)
+    }
+
+    /// Brings the nodes into the cache that a move of this name, or to it, changes.
+    fn read_ahead_for(&self, (dir, name): (VnodeId, &[u8])) -> Result<()> {
+        self.view(|view| {
+            let entry = view.lookup(dir, name)?;
+            entry.map(|entry| view.status(entry.vnode)).transpose()?;
+            let next_offset = view.status(dir)?.next_offset;
+            view.read_dir(dir, entry.map_or(next_offset, |entry| entry.offset), &mut |_, _| false)
+        })
     }
 
     /// Sets parts of a status. It needs no space, even to truncate in the middle of a block.

@@ -1,6 +1,6 @@
 //! A fileset: one tree of vnodes, its counters, its dead list, and the lock over them.
 //!
-//! Filesets share nothing that changes but the log, so work in one does not wait for work in
+//! Filesets share nothing that changes but the space and the journal, so work in one does not wait for work in
 //! another, and damage to one tree stops only the filesets that have it.
 //!
 //! A clone is a copy of the root pointer. From then on the fileset has an *origin*, and what was
@@ -115,7 +115,7 @@ impl Fileset {
         })
     }
 
-    /// Its id.
+    /// The id of the fileset's content.
     pub fn id(&self) -> FilesetId {
         self.id
     }
@@ -191,9 +191,6 @@ impl Fileset {
         change: &Change<'_>,
         journal: Option<&Journal>,
     ) -> Result<Outcome> {
-        if matches!(change, Change::Moves { .. }) {
-            space.allow_reads();
-        }
         let mut state = self.state.write();
         let version = state.record.totals.version;
         // Data was admitted when its space was reserved.

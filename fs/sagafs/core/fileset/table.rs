@@ -54,7 +54,7 @@ impl Open {
         self.get(id).is_some_and(|fileset| fileset.readers.load(SeqCst) > 0)
     }
 
-    /// Tells the log how many blocks of nodes could be copied, and not freed, by writing data.
+    /// Tells the space how many blocks of nodes could be copied, and not freed, by writing data.
     pub fn publish_shared_nodes(&self, space: &Space) {
         space.set_shared_nodes(
             self.0

@@ -167,6 +167,7 @@ impl<'a> Extent<'a> {
 
     /// Decodes the value under `Item::Data(last)`.
     pub fn decode(last: u64, value: &'a [u8]) -> Result<Self> {
+        verify(last < super::FILE_BLOCKS_MAX, "an extent lies past the largest file")?;
         let mut reader = Reader::new(value);
         let content = match reader.u8()? {
             INLINE => {

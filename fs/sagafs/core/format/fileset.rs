@@ -154,7 +154,7 @@ pub struct FilesetRecord {
     pub has_own_uuid: bool,
     /// What an administrator set.
     pub settings: Settings,
-    /// What it is for.
+    /// Whether the fileset is writable, or which kind of clone it is.
     pub role: Role,
     /// Names the content of a read-only fileset, wherever it is restored.
     pub uuid: [u8; 16],

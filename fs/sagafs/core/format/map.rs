@@ -155,7 +155,7 @@ pub enum SegmentState {
 /// The value under [`MapKey::Segment`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Segment {
-    /// Its use.
+    /// What the segment is used for.
     pub state: SegmentState,
     /// The live blocks of its runs.
     pub live: u64,

@@ -2,7 +2,7 @@
 //!
 //! After the header come the items in key order: key length, value length, key, value.
 
-use super::{verify, Address, Encoded, Generation, Place, Reader, Sink, BLOCK_SIZE};
+use super::{verify, Address, Generation, Place, Reader, Sink, BLOCK_SIZE};
 use crate::core::sys::crc32c;
 use crate::core::{Error, Result};
 
@@ -60,17 +60,14 @@ impl NodePointer {
     }
 
     /// Encodes a pointer, or zeros for none.
-    pub fn encode(pointer: Option<&Self>) -> Encoded<{ Self::SIZE }> {
-        let mut bytes = Encoded::new();
-        let Some(pointer) = pointer else {
-            bytes.raw(&[0; Self::SIZE]);
-            return bytes;
-        };
-        bytes.u64(pointer.location);
-        bytes.u64(pointer.mirror);
-        bytes.u64(pointer.birth.0);
-        bytes.u32(pointer.checksum);
-        bytes.u32(pointer.blocks.into());
+    #[inline]
+    pub fn encode(pointer: Option<&Self>) -> [u8; Self::SIZE] {
+        let mut bytes = [0; Self::SIZE];
+        if let Some(it) = pointer {
+            let last = u64::from(it.checksum) | (u64::from(it.blocks) << 32);
+            let words = [it.location, it.mirror, it.birth.0, last].map(u64::to_le_bytes);
+            bytes.copy_from_slice(words.as_flattened());
+        }
         bytes
     }
 
@@ -84,6 +81,7 @@ impl NodePointer {
     }
 
     /// Decodes the value of an item in an interior node.
+    #[inline]
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         Reader::whole(bytes, |reader| {
             let (location, mirror) = (reader.u64()?, reader.u64()?);

@@ -161,9 +161,9 @@ statistics! {
 pub struct Superblock {
     /// The version that it was read as. It is always written as [`VERSION`].
     pub version: u32,
-    /// What it uses.
+    /// What the aggregate uses beyond its version of the format.
     pub features: Features,
-    /// What it is.
+    /// What names the aggregate.
     pub identity: Identity,
     /// The highest valid one is the aggregate's state.
     pub generation: Generation,

@@ -263,6 +263,17 @@ impl OpenFileset {
     /// Writes `bytes` at `offset`, as several changes. After an error a first part is written.
     /// Nobody else may change the file meanwhile.
     pub fn write(&self, vnode: VnodeId, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.write_as(vnode, offset, bytes, false)
+    }
+
+    /// Like [`Self::write`]. A short one that `is_synced` at once is carried by the commit.
+    pub fn write_as(
+        &self,
+        vnode: VnodeId,
+        offset: u64,
+        bytes: &[u8],
+        is_synced: bool,
+    ) -> Result<()> {
         if offset.saturating_add(bytes.len() as u64) > FILE_SIZE_MAX {
             return Err(Error::FileTooLarge);
         }
@@ -272,7 +283,7 @@ impl OpenFileset {
             let skip = (at % BLOCK_BYTES) as usize;
             let count = (bytes.len() - done).min(CHUNK_BYTES - skip);
             let reservation = self.reserve_range(vnode, at..at + count as u64)?;
-            let written = self.write_chunk(vnode, at, &bytes[done..done + count]);
+            let written = self.write_chunk(vnode, at, &bytes[done..done + count], is_synced);
             self.end_reservation(reservation);
             written?;
             done += count;
@@ -280,7 +291,13 @@ impl OpenFileset {
         Ok(())
     }
 
-    fn write_chunk(&self, vnode: VnodeId, offset: u64, bytes: &[u8]) -> Result<()> {
+    fn write_chunk(
+        &self,
+        vnode: VnodeId,
+        offset: u64,
+        bytes: &[u8],
+        is_synced: bool,
+    ) -> Result<()> {
         let (first, skip) = (offset / BLOCK_BYTES, (offset % BLOCK_BYTES) as usize);
         let size = self.regular_status(vnode)?.size.max(offset + bytes.len() as u64);
         let last = (skip + bytes.len()).div_ceil(BLOCK_SIZE) - 1;
@@ -292,7 +309,7 @@ impl OpenFileset {
             self.read_blocks(vnode, first + last as u64, &mut buffer[last * BLOCK_SIZE..])?;
         }
         buffer[skip..][..bytes.len()].copy_from_slice(bytes);
-        self.write_buffer(vnode, first, &buffer, size)
+        self.write_buffer((vnode, first), &buffer, size, is_synced)
     }
 
     /// Like [`Self::write_inline`], but past the first blocks of a file it writes a whole block.
@@ -304,7 +321,7 @@ impl OpenFileset {
         }
         let mut buffer = Buffer::zeroed(1)?;
         buffer[..bytes.len()].copy_from_slice(bytes);
-        self.write_buffer(vnode, block, &buffer, block * BLOCK_BYTES + bytes.len() as u64)
+        self.write_buffer((vnode, block), &buffer, block * BLOCK_BYTES + bytes.len() as u64, false)
     }
 
     /// Rewrites a block that is inline as a whole one, so that filling it needs no more space.
@@ -320,7 +337,7 @@ impl OpenFileset {
         })?;
         let Some(buffer) = inline.flatten() else { return Ok(()) };
         self.reserve(1)?;
-        let written = self.write_buffer(vnode, block, &buffer, 0);
+        let written = self.write_buffer((vnode, block), &buffer, 0, false);
         self.release(1);
         written
     }
@@ -332,9 +349,15 @@ impl OpenFileset {
     }
 
     /// Makes all of `buffer` the file's blocks from `first` on, and grows the file to `size`.
-    fn write_buffer(&self, vnode: VnodeId, first: u64, buffer: &Buffer, size: u64) -> Result<()> {
+    fn write_buffer(
+        &self,
+        (vnode, first): (VnodeId, u64),
+        buffer: &Buffer,
+        size: u64,
+        is_synced: bool,
+    ) -> Result<()> {
         let blocks = (buffer.len() / BLOCK_SIZE) as u64;
-        let mut writer = Writer::new(self.as_stream(vnode), false);
+        let mut writer = Writer::new(self.as_stream(vnode), is_synced);
         self.writing(buffer, blocks, |writing| {
             writer.write(Source { writing, vnode, range: first..first + blocks, start: 0, size });
             writer.finish();

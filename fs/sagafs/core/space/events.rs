@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the layers above tell the log about their blocks.
+//! What the layers above tell the space about their blocks.
 
 use super::ledger::Entry;
 use super::Loader;
 use crate::core::format::{Address, Dead, BLOCK_BYTES};
 use crate::core::Result;
+use core::sync::atomic::Ordering::SeqCst;
 
 /// A change in what points to blocks, which lie in one span.
 #[allow(missing_docs)]
@@ -76,11 +77,11 @@ impl Loader<'_> {
     /// Whether any of the blocks is or becomes shared. An answer of no holds after the map's lock is
     /// dropped, since nobody can copy a block's only reference while it is being dropped.
     fn concern_shares(&self, events: &[Event]) -> Result<bool> {
-        let mut unshared = None;
+        let (mut unshared, may_share) = (None, self.may_have_shares.load(SeqCst));
         for event in events {
             match *event {
                 Event::Share { .. } => return Ok(true),
-                Event::Release { address, .. } if unshared != Some(address.span()) => {
+                Event::Release { address, .. } if may_share && unshared != Some(address.span()) => {
                     if self.map.read().shares(self, address.span(), |_| Ok(()))?.is_some() {
                         return Ok(true);
                     }

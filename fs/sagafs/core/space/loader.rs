@@ -27,7 +27,8 @@ pub struct Loader<'a> {
     /// What was read for the work. The cache may have dropped it again.
     loaded: Vec<(NodePointer, Result<Shared<Node>>)>,
     miss: Cell<Option<Miss>>,
-    may_read: Cell<bool>,
+    /// After so many misses, nodes are read at once, under the work's locks.
+    misses_max: Cell<usize>,
 }
 
 /// A node that is to be read.
@@ -42,7 +43,7 @@ impl Space {
     /// Repeats `work` until it has all its nodes. It must take its locks inside, and change nothing
     /// when it fails. A node that it could do without is read too, for the next work.
     pub fn loading<T>(&self, mut work: impl FnMut(&Loader<'_>) -> Result<T>) -> Result<T> {
-        let mut loader = Loader::new(self, false);
+        let mut loader = Loader::new(self, MISSES_MAX);
         loop {
             let result = work(&loader);
             if !loader.fetch() || result.is_ok() {
@@ -53,7 +54,7 @@ impl Space {
 
     /// A loader that reads at once, for work that holds no lock which users' changes need.
     pub fn blocking(&self) -> Loader<'_> {
-        Loader::new(self, true)
+        Loader::new(self, 0)
     }
 }
 
@@ -65,13 +66,18 @@ impl Deref for Loader<'_> {
 }
 
 impl<'a> Loader<'a> {
-    fn new(space: &'a Space, may_read: bool) -> Self {
-        Self { space, loaded: Vec::new(), miss: Cell::new(None), may_read: Cell::new(may_read) }
+    fn new(space: &'a Space, misses_max: usize) -> Self {
+        Self { space, loaded: Vec::new(), miss: Cell::new(None), misses_max: Cell::new(misses_max) }
     }
 
     /// Lets work that is too long to repeat read under its locks.
     pub fn allow_reads(&self) {
-        self.may_read.set(true);
+        self.misses_max.set(0);
+    }
+
+    /// Keeps work that holds all changes from reading, however often it must be repeated.
+    pub fn forbid_reads(&self) {
+        self.misses_max.set(usize::MAX);
     }
 
     /// Reads the node that was missed. Returns whether there was one.
@@ -79,7 +85,7 @@ impl<'a> Loader<'a> {
     fn fetch(&mut self) -> bool {
         let Some(miss) = self.miss.take() else { return false };
         let node = self.read(&miss);
-        if self.loaded.push((miss.pointer, node)).is_err() || self.loaded.len() == MISSES_MAX {
+        if self.loaded.push((miss.pointer, node)).is_err() {
             self.allow_reads();
         }
         true
@@ -122,7 +128,7 @@ impl<'a> Loader<'a> {
             return node.clone();
         }
         let miss = Miss { pointer, may_read_ahead, _pins: self.pin_copies(&pointer) };
-        if self.may_read.get() {
+        if self.loaded.len() >= self.misses_max.get() {
             return self.read(&miss);
         }
         // The first miss is the one that the work meets again.

@@ -65,6 +65,8 @@ pub struct Space {
     pub cleaner_work: Signal,
     /// Whether freed segments are discarded.
     discard: AtomicBool,
+    /// Until a block has several references, overwrites need not look at the map.
+    may_have_shares: AtomicBool,
     /// The format's version in the newest durable checkpoint.
     version: Gauge,
     /// How many of the clean segments are [spares].
@@ -116,6 +118,7 @@ impl Space {
             cache: Cache::new(cached_nodes)?,
             cleaner_work: Signal::new()?,
             discard: AtomicBool::new(false),
+            may_have_shares: AtomicBool::new(true),
             version: Gauge::new(superblock.version.into()),
             spares: Gauge::new(0),
             generation: AtomicU64::new(superblock.generation.0 + 1),

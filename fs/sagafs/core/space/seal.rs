@@ -26,6 +26,7 @@ impl Space {
     /// Takes over the segments that an earlier mount left open, before the first checkpoint.
     pub fn begin_epoch(&self) -> Result<()> {
         self.count_spares()?;
+        self.look_for_shares();
         let mut map = self.map.write();
         let mut left_open = Vec::new();
         let first = (Segment { state: SegmentState::Open, live: 0, stamp: 0 }, SegmentId(0));

@@ -12,6 +12,7 @@ use crate::core::format::{Address, MapKey, Shares, Span};
 use crate::core::sys::Vec;
 use crate::core::{Error, Result};
 use core::ops::Range;
+use core::sync::atomic::Ordering::SeqCst;
 
 /// Counts that have changed since a checkpoint's cut. Replay would change them again, so they are
 /// kept out of the map until the checkpoint has frozen the map.
@@ -82,6 +83,13 @@ impl Map {
 }
 
 impl Space {
+    /// Finds out whether any block has several references. No change is under way.
+    pub(super) fn look_for_shares(&self) {
+        let (map, loader) = (self.map.read(), self.blocking());
+        let (nodes, key) = (loader.catalog_nodes(), MapKey::Shares(Span(0)).encode());
+        let first = map.tree.first(&nodes, &key, MapKey::KIND_PREFIX, |_, _| Ok(()));
+        self.may_have_shares.store(first != Ok(None) || !map.deferred.spans.is_empty(), SeqCst);
+    }
     /// Stops deferring, and puts the deferred counts into the map.
     pub(super) fn store_deferred(&self) -> Result<()> {
         let store_one = |loader: &Loader<'_>| {
@@ -102,6 +110,7 @@ impl Loader<'_> {
     #[inline(never)]
     pub(super) fn note_with_shares(&self, events: &[Event]) -> Result<()> {
         let mut map = self.map.write();
+        self.may_have_shares.store(true, SeqCst);
         let (mut changed, mut entries) = (Deferred::default(), Vec::new());
         for event in events {
             let (Event::Share { address, blocks } | Event::Release { address, blocks, .. }) =
@@ -157,7 +166,8 @@ impl Loader<'_> {
         blocks: u64,
         judge: impl Fn(u32) -> T,
     ) -> Result<(T, u64)> {
-        let shares = self.map.read().shares(self, address.span(), Shares::decode)?;
+        let look = || self.map.read().shares(self, address.span(), Shares::decode);
+        let shares = if self.may_have_shares.load(SeqCst) { look()? } else { None };
         let Some(shares) = shares else { return Ok((judge(0), blocks)) };
         let counts = &shares.counts()[positions(address, blocks)];
         let first = judge(counts.first().copied().unwrap_or(0));

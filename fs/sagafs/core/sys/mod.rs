@@ -33,7 +33,7 @@ pub enum Rank {
     /// A round of cleaning in the background, which a freeze or an unmount waits for.
     Cleaning,
     /// One checkpoint, or one change to the map's live blocks, at a time.
-    Maintenance,
+    Upkeep,
     /// One trial of the device after a failed write at a time.
     Probe,
     /// One commit makes and writes its records at a time.
@@ -115,7 +115,7 @@ impl<'a> Write<'a> {
         Self { place, buffer, blocks, fault: None }
     }
 
-    /// What came of it.
+    /// Whether the piece was written.
     pub fn result(&self) -> Result<()> {
         self.fault.map_or(Ok(()), |fault| Err(Error::write_failed(self.place, fault)))
     }

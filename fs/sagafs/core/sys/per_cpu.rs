@@ -86,44 +86,58 @@ impl Budget {
     }
 
     fn with_parts(&self, total: i64) -> u64 {
-        self.parts.iter().fold(total, |sum, part| sum + part.load(Relaxed)).max(0) as u64
+        self.parts.iter().fold(total, |sum, part| sum + part.load(SeqCst)).max(0) as u64
     }
 
     /// The count. It reads a line of each processor.
     pub(crate) fn sum(&self) -> u64 {
-        self.with_parts(self.total.load(Relaxed))
+        self.with_parts(self.total.load(SeqCst))
     }
 
-    /// A cheap bound on the count, even if every processor is about to add a batch.
+    /// A cheap bound on the count, even if every processor is about to hand over a batch.
     pub(crate) fn at_most(&self) -> u64 {
-        (self.total.load(Relaxed) + 2 * BATCH * self.parts.0.len() as i64).max(0) as u64
+        (self.total.load(SeqCst) + 2 * BATCH * self.parts.0.len() as i64).max(0) as u64
     }
 
     /// Changes the count, whatever the limit.
-    pub(crate) fn change(&self, mut amount: i64) {
-        if amount.abs() <= BATCH && self.is_far_from_limit.load(Relaxed) {
-            let part = self.parts.local();
-            if (part.fetch_add(amount, Relaxed) + amount).abs() <= BATCH {
-                return;
-            }
-            amount = part.swap(0, Relaxed);
+    pub(crate) fn change(&self, amount: i64) {
+        if amount.abs() > BATCH || !self.is_far_from_limit.load(Relaxed) {
+            self.total.fetch_add(amount, SeqCst);
+            return;
         }
-        self.total.fetch_add(amount, Relaxed);
+        let part = self.parts.local();
+        let kept = part.fetch_add(amount, SeqCst) + amount;
+        if kept.abs() > BATCH {
+            // Between the two steps the sum is too high, and never too low.
+            let (rising, falling) =
+                if kept > 0 { (&self.total, part) } else { (part, &self.total) };
+            rising.fetch_add(kept.abs(), SeqCst);
+            falling.fetch_sub(kept.abs(), SeqCst);
+        }
     }
 
-    /// Adds `amount`, if the count then `fits`. No count above 2^62 may fit.
+    /// Adds `amount`, if the count then `fits`. No count above 2^62 may fit. Each way of adding
+    /// checks afterwards, so of two callers that race, at least one sees the other.
     pub(crate) fn try_add(&self, amount: u64, fits: impl Fn(u64) -> bool) -> bool {
-        let is_far = fits(self.at_most().saturating_add(amount));
-        if is_far != self.is_far_from_limit.load(Relaxed) {
-            self.is_far_from_limit.store(is_far, Relaxed);
-        }
-        if is_far && amount <= BATCH as u64 {
+        if amount <= BATCH as u64 && self.is_far_from_limit.load(Relaxed) {
             self.change(amount as i64);
-            return true;
+            if fits(self.at_most()) {
+                return true;
+            }
+            self.is_far_from_limit.store(false, Relaxed);
+            self.change(-(amount as i64));
         }
         let grown = |total| {
             fits(self.with_parts(total).saturating_add(amount)).then(|| total + amount as i64)
         };
-        self.total.fetch_update(Relaxed, Relaxed, grown).is_ok()
+        while self.total.fetch_update(SeqCst, SeqCst, grown).is_ok() {
+            let is_far = fits(self.at_most());
+            if is_far || fits(self.sum()) {
+                self.is_far_from_limit.store(is_far, Relaxed);
+                return true;
+            }
+            self.total.fetch_sub(amount as i64, SeqCst);
+        }
+        false
     }
 }

@@ -117,8 +117,9 @@ impl Tree {
     fn dirty_root<'a>(root: &'a mut Root, source: &dyn Source) -> Result<&'a mut Dirty> {
         match root {
             Root::Empty => *root = Root::Dirty(Dirty::new(Node::empty(0)?, 0, source)?),
-            Root::Stored(pointer, _) => {
-                *root = Root::Dirty(Dirty::replacing(pointer, &*source.load(pointer)?, source)?)
+            Root::Stored(pointer, kept) => {
+                let stored = kept.as_ref().cloned().map_or_else(|| source.load(pointer), Ok)?;
+                *root = Root::Dirty(Dirty::replacing(pointer, &stored, source)?)
             }
             Root::Dirty(_) => {}
         }

@@ -107,7 +107,7 @@ impl Volume {
         *features = features.with(used);
     }
 
-    /// The device, for a host that carries out the plans of `io` by itself.
+    /// The device, for a host to name, and to send the requests to that `io` has planned.
     pub fn device(&self) -> &Device {
         &self.device
     }
@@ -142,6 +142,11 @@ impl Volume {
         self.device.read(place, buffer, blocks)
     }
 
+    /// Fills `buffer` with file data that nobody has asked for yet, so a failure is not counted.
+    pub fn read_ahead(&self, place: Place, buffer: &mut Buffer) -> Result<()> {
+        self.device.read_data(place, buffer)
+    }
+
     /// Fills the given blocks of `buffer` from each place, with all the requests in flight at once.
     /// It fails without counting that, also if any of the segments has staged blocks.
     pub(crate) fn read_together(
@@ -169,7 +174,7 @@ impl Volume {
     }
 
     /// Whether the device may have less space behind it than its size.
-    pub(crate) fn can_discard(&self) -> bool {
+    pub fn can_discard(&self) -> bool {
         self.device.can_discard()
     }
 

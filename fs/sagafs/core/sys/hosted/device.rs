@@ -77,6 +77,11 @@ impl Device {
             .map_err(|error| Error::read_failed(place, error.into()))
     }
 
+    /// Fills `buffer` with file data. Unlike metadata, that may wait for the caller's I/O limits.
+    pub fn read_data(&self, place: Place, buffer: &mut Buffer) -> Result<()> {
+        self.read(place, buffer, 0..buffer.len() / BLOCK_SIZE)
+    }
+
     /// Like [`Self::read`] for each of `reads`, all at once. A failure need not name the right place.
     pub fn read_together(
         &self,
