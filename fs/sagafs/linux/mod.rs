@@ -35,6 +35,12 @@ struct Global<T>(Opaque<T>);
 // SAFETY: It gives only a raw pointer. Its owner sets it up once, and then the kernel guards it.
 unsafe impl<T> Sync for Global<T> {}
 
+/// Fails with `error` unless the condition `holds`.
+#[inline(always)]
+pub(crate) fn require<E>(holds: bool, error: E) -> Result<(), E> {
+    holds.then_some(()).ok_or(error)
+}
+
 /// Turns a result into the status that a C callback returns.
 fn to_status(result: Result) -> c_int {
     result.map_or_else(Error::to_errno, |()| 0)

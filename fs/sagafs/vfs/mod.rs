@@ -20,10 +20,8 @@ pub(crate) mod ops {
     pub(crate) use super::file::ranges::{copy_by_sharing, fallocate, remap};
     pub(crate) use super::file::read::{read_direct, reading};
     pub(crate) use super::file::space::{
-        begin_fault, begin_write, end_write, spend_fault_credit, wrote,
-    };
-    pub(crate) use super::file::space::{
-        count_write, read_now, reserve_direct, return_space, take_space,
+        begin_fault, begin_write, count_write, end_write, read_now, reserve_direct, return_space,
+        spend_fault_credit, take_space, wrote,
     };
     pub(crate) use super::file::writeback::{is_delayed, report_lost_write, stored_size};
     pub(crate) use super::file::writeback::{write_behind, writer};

@@ -6,7 +6,7 @@ use super::{Dentry, Inode};
 use crate::linux::callback::FromC;
 use crate::linux::mount::Idmap;
 use crate::linux::task::Caller;
-use crate::linux::{c, host, ops};
+use crate::linux::{c, host, ops, require};
 use kernel::prelude::*;
 
 /// The two POSIX ACLs.
@@ -35,9 +35,7 @@ callbacks! {
         }
         // SAFETY: There are no preconditions.
         let acl = unsafe { c::posix_acl_alloc(entries.len() as u32, c::GFP_NOFS) };
-        if acl.is_null() {
-            return Err(ENOMEM);
-        }
+        require(!acl.is_null(), ENOMEM)?;
         for (index, entry) in entries.iter().enumerate() {
             let (tag, bits, id) = ops::encode_acl_entry(entry);
             // SAFETY: The ACL is ours, and has that many entries.

@@ -104,9 +104,9 @@ impl Dentry {
         // since the parent's lock keeps others from looking its name up.
         unsafe {
             let up = self.parent();
+            let directory = up.as_ref().and_then(|up| up.inode());
             let is_there =
-                up.as_ref().and_then(|up| up.inode()).is_some_and(|up| ptr::eq(up, &**parent))
-                    && c::d_unhashed(raw) == 0;
+                directory.is_some_and(|it| ptr::eq(it, &**parent)) && c::d_unhashed(raw) == 0;
             if is_there {
                 c::d_invalidate(raw);
                 c::d_rehash(raw);

@@ -94,13 +94,12 @@ callbacks! {
         // SAFETY: `labels` has passed a list that nothing else uses. The labels are an array that
         // ends with a null name, and each has a C string and a value.
         unsafe {
-            (0..).map(|at| &*labels.add(at)).take_while(|it| !it.name.is_null()).try_for_each(
-                |it| {
-                    let value = core::slice::from_raw_parts(it.value.cast(), it.value_len);
-                    let name = CStr::from_char_ptr(it.name).to_bytes();
-                    Ok((*list.cast::<SecurityLabels>()).push(name, value)?)
-                },
-            )
+            for label in (0..).map(|at| &*labels.add(at)).take_while(|it| !it.name.is_null()) {
+                let value = core::slice::from_raw_parts(label.value.cast(), label.value_len);
+                let name = CStr::from_char_ptr(label.name).to_bytes();
+                (*list.cast::<SecurityLabels>()).push(name, value)?;
+            }
         }
+        Ok(())
     }
 }

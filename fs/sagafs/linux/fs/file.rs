@@ -134,16 +134,10 @@ impl File {
         flags: u32,
     ) -> Result<u64> {
         let (source, target, mut len) = (source.as_raw(), target.as_raw(), len as i64);
+        let (from, to) = (from as i64, to as i64);
         // SAFETY: The files are open.
         to_result(unsafe {
-            c::generic_remap_file_range_prep(
-                source,
-                from as i64,
-                target,
-                to as i64,
-                &mut len,
-                flags,
-            )
+            c::generic_remap_file_range_prep(source, from, target, to, &mut len, flags)
         })?;
         Ok(len as u64)
     }

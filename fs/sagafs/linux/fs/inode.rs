@@ -6,7 +6,7 @@ use super::{file, inode_ops, listing, namespace};
 use crate::linux::compat::{init_in_place, EFSCORRUPTED};
 use crate::linux::mount::{inode_cache, SuperBlock};
 use crate::linux::ops::Timestamp;
-use crate::linux::{c, offset, ops};
+use crate::linux::{c, offset, ops, require};
 use core::mem::ManuallyDrop;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
@@ -48,9 +48,12 @@ ops::deref!(Locked, 0 => Inode);
 
 impl Inode {
     // SAFETY: The inode is live. Its fields here never change, or the VFS too reads them unlocked.
+    // A superblock outlives its inodes, and the walks that can see them.
     methods! {
         unsafe |self|
         fn number() -> u64 = (*self.as_raw()).i_ino;
+        fn super_block() -> &SuperBlock = SuperBlock::from_raw((*self.as_raw()).i_sb);
+        fn mapping() -> *mut c::address_space = (*self.as_raw()).i_mapping;
         /// Tells the inode from others that have had its number. DFS calls this the uniquifier.
         fn generation() -> u32 = (*self.as_raw()).i_generation;
         fn mode() -> u16 = (&raw const (*self.as_raw()).i_mode).read_volatile();
@@ -83,19 +86,9 @@ impl Inode {
         fn is_locked_here() -> bool = c::sagafs_holds_lock(self.as_raw());
     }
 
-    pub(in crate::linux) fn mapping(&self) -> *mut c::address_space {
-        // SAFETY: The inode is live, and the field is set before it is shared.
-        unsafe { (*self.as_raw()).i_mapping }
-    }
-
     /// The filesystem's own state.
     pub(crate) fn data(&self) -> &ops::InodeData {
         &self.data
-    }
-
-    pub(crate) fn super_block(&self) -> &SuperBlock {
-        // SAFETY: A superblock outlives its inodes, and the walks that can see them.
-        unsafe { SuperBlock::from_raw((*self.as_raw()).i_sb) }
     }
 
     /// Changes the mode, but for the type.
@@ -131,13 +124,9 @@ impl Inode {
     pub(crate) fn times(&self) -> [Timestamp; 3] {
         let raw = self.as_raw();
         // SAFETY: The inode is live.
-        unsafe {
-            [
-                c::inode_get_atime(raw).into(),
-                c::inode_get_mtime(raw).into(),
-                c::inode_get_ctime(raw).into(),
-            ]
-        }
+        let (atime, mtime, ctime) =
+            unsafe { (c::inode_get_atime(raw), c::inode_get_mtime(raw), c::inode_get_ctime(raw)) };
+        [atime.into(), mtime.into(), ctime.into()]
     }
 
     /// Sets the times that are given, without making the inode dirty.
@@ -254,9 +243,7 @@ impl NewInode {
     pub(crate) fn load(self, fields: Fields) -> Result<ARef<Inode>> {
         let Fields { mode, device: (major, minor), .. } = fields;
         let size = i64::try_from(fields.size).map_err(|_| EFSCORRUPTED)?;
-        if major > u32::MAX >> c::MINORBITS || minor > MINOR_MASK {
-            return Err(EFSCORRUPTED);
-        }
+        require(major <= u32::MAX >> c::MINORBITS && minor <= MINOR_MASK, EFSCORRUPTED)?;
         // SAFETY: The reference passes from `self`, which is not dropped.
         let inode = unsafe { ARef::from_raw(ManuallyDrop::new(self).0) };
         inode.set_links(fields.links);

@@ -4,7 +4,7 @@
 
 use super::{file, File};
 use crate::linux::compat::EFSCORRUPTED;
-use crate::linux::{c, ops};
+use crate::linux::{c, ops, require};
 use kernel::prelude::*;
 
 /// One call of getdents.
@@ -35,9 +35,8 @@ impl Listing<'_> {
         d_type: u32,
     ) -> Result<bool> {
         // An offset that went back would never let the listing end.
-        if offset < self.offset() || offset >= i64::MAX as u64 || name.len() > ops::NAME_MAX {
-            return Err(EFSCORRUPTED);
-        }
+        let is_ahead = offset >= self.offset() && offset < i64::MAX as u64;
+        require(is_ahead && name.len() <= ops::NAME_MAX, EFSCORRUPTED)?;
         // SAFETY: The context is valid, and the name is a slice.
         unsafe {
             (*self.context).pos = offset as i64;

@@ -5,7 +5,7 @@
 use super::{Dentry, Inode, Name};
 use crate::linux::callback::FromC;
 use crate::linux::mount::{Idmap, Path, SuperBlock};
-use crate::linux::{c, host};
+use crate::linux::{c, host, require};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
@@ -198,9 +198,8 @@ impl<'a> Locks<'a> {
 
     /// Fails with `EAGAIN` unless the name is as it was seen, in a directory that is locked.
     pub(crate) fn name<'n>(&'n self, seen: &'n NameSnapshot) -> Result<Name<'n>> {
-        if !seen.parent.inode().is_some_and(Inode::is_locked_here) || !seen.is_current() {
-            return Err(EAGAIN);
-        }
+        let is_locked = seen.parent.inode().is_some_and(Inode::is_locked_here);
+        require(is_locked && seen.is_current(), EAGAIN)?;
         // SAFETY: The parent is locked, and only `follow` changes names meanwhile.
         Ok(unsafe { Name::from_c(seen.dentry.as_raw()) })
     }

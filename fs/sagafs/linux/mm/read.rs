@@ -11,7 +11,7 @@ use super::direct;
 use crate::linux::block::{IoCgroup, Memory};
 use crate::linux::fs::{File, Inode};
 use crate::linux::ops::{ReadPiece, Reader, BLOCK_SIZE};
-use crate::linux::{c, ops, to_count, to_status};
+use crate::linux::{c, ops, require, to_count, to_status};
 use kernel::alloc::flags::{GFP_KERNEL, GFP_KERNEL_ACCOUNT, GFP_NOWAIT};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
@@ -181,7 +181,7 @@ pub(super) unsafe fn cache_page_alone(file: *mut c::file, index: usize) -> Resul
         let folio = alone?;
         let is_large = c::folio_test_large(folio);
         c::folio_put(folio);
-        (!is_large).then_some(()).ok_or(EBUSY)
+        require(!is_large, EBUSY)
     }
 }
 

@@ -67,10 +67,8 @@ impl Context {
 
     /// Tells both mount(8) and the kernel's log why the call fails, and returns `error`.
     pub(crate) fn refuse(&self, error: Error, reason: Arguments<'_>) -> Error {
-        match self.source() {
-            Some(source) => {
-                self.log(format_args!("{}: {reason}", source.to_bytes().escape_ascii()))
-            }
+        match self.source().map(|it| it.to_bytes().escape_ascii()) {
+            Some(source) => self.log(format_args!("{source}: {reason}")),
             None => self.log(reason),
         }
         error

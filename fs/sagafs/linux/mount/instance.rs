@@ -9,7 +9,7 @@
 use super::super_block::{put_super, SUPER};
 use super::{registration, submount, Context, Source, SuperBlock, SuperList};
 use crate::linux::fs::{export, inode, xattr};
-use crate::linux::{c, ops};
+use crate::linux::{c, ops, require};
 use core::ptr;
 use core::sync::atomic::AtomicU64;
 use kernel::error::{from_err_ptr, to_result};
@@ -65,9 +65,8 @@ impl Drop for AnonymousDevice {
 #[inline(never)]
 fn attach(source: &Source<'_>, mut instance: KBox<Instance>) -> Result {
     let (context, raw) = (source.context, source.context.as_raw());
-    instance
-        .source
-        .extend_from_slice(context.source().ok_or(EINVAL)?.to_bytes_with_nul(), GFP_KERNEL)?;
+    let name = context.source().ok_or(EINVAL)?;
+    instance.source.extend_from_slice(name.to_bytes_with_nul(), GFP_KERNEL)?;
     let read_only = if instance.data.is_write_protected { c::SB_RDONLY } else { 0 };
     // SAFETY: The context is ours. `sget_fc` moves the box to a superblock that it makes, and else
     // leaves it. It returns a locked superblock, which has a root unless it is new.
@@ -124,9 +123,7 @@ unsafe fn prepare(sb: *mut c::super_block, source: &Source<'_>) -> Result {
             // On this error mount(8) tries again read-only, and says so itself.
             return Err(EACCES);
         }
-        if c::sb_set_blocksize(sb, ops::BLOCK_SIZE as c_int) == 0 {
-            return Err(EINVAL);
-        }
+        require(c::sb_set_blocksize(sb, ops::BLOCK_SIZE as c_int) != 0, EINVAL)?;
         (*sb).s_magic = ops::STATFS_MAGIC as usize;
         (*sb).s_maxbytes = c::MAX_LFS_FILESIZE;
         (*sb).s_max_links = ops::LINK_MAX;
@@ -160,7 +157,7 @@ unsafe fn start(sb: &SuperBlock, context: &Context) -> Result {
         sb.instance().super_list.insert(sb.instance().key, sb)?;
         let rooted = ops::start(context, sb).and_then(|root| {
             (*raw).s_root = c::d_make_root(inode::into_raw(root));
-            (!(*raw).s_root.is_null()).then_some(()).ok_or(ENOMEM)
+            require(!(*raw).s_root.is_null(), ENOMEM)
         });
         rooted.inspect_err(|_| put_super(raw))
     }

@@ -3,9 +3,9 @@
 //! Mounts, and places in them.
 
 use super::{registration, SuperBlock};
-use crate::linux::c;
 use crate::linux::callback::FromC;
 use crate::linux::fs::{Dentry, Inode};
+use crate::linux::{c, require};
 use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
@@ -44,20 +44,17 @@ unsafe impl Send for VfsMount {}
 unsafe impl Sync for VfsMount {}
 
 impl VfsMount {
-    // SAFETY: The mount is held, and holds its superblock and its idmap.
+    // SAFETY: The mount is held, and holds its superblock, its idmap and its unchanging root.
     methods! {
         unsafe |self|
         fn super_block() -> &SuperBlock = SuperBlock::from_raw((*self.as_raw()).mnt_sb);
         fn idmap() -> &Idmap = Idmap::from_raw(c::mnt_idmap(self.as_raw()));
+        fn root() -> Path<'_> =
+            Path { mount: self, dentry: Dentry::from_raw((*self.as_raw()).mnt_root) };
         /// Whether one of the flags `MNT_*` is set.
         fn has_flag(flag: c_int) -> bool = c::sagafs_mount_flags(self.as_raw()) & flag != 0;
         /// Makes the mount read-only for good. Its superblock can never be written.
         fn make_read_only() = c::sagafs_seal_mount(self.as_raw());
-    }
-
-    pub(crate) fn root(&self) -> Path<'_> {
-        // SAFETY: The mount holds its root, which never changes.
-        Path { mount: self, dentry: unsafe { Dentry::from_raw((*self.as_raw()).mnt_root) } }
     }
 
     /// Fails with `EXDEV` unless `dentry` is of the mount's superblock.
@@ -126,9 +123,7 @@ impl<'a> Path<'a> {
     /// Walks `path` from here with the caller's rights, through no `..`, symbolic link or mount.
     pub(crate) fn walk(self, path: &CStr, flags: u32) -> Result<ARef<Dentry>> {
         // A rename during the walk could let it lead out of a chroot.
-        if path.to_bytes().split(|&byte| byte == b'/').any(|name| name == b"..") {
-            return Err(EINVAL);
-        }
+        require(path.to_bytes().split(|&byte| byte == b'/').all(|name| name != b".."), EINVAL)?;
         let (mut found, flags) = (zeroed!(), flags | c::LOOKUP_NO_SYMLINKS | c::LOOKUP_NO_XDEV);
         let c::path { mnt, dentry } = self.to_raw();
         // SAFETY: Both are held. What is found is in the same mount, and is ours to put.

@@ -5,7 +5,7 @@
 use super::{context, instance};
 use crate::linux::fs::Inode;
 use crate::linux::mm::direct;
-use crate::linux::{c, ops, sysfs, task, Global};
+use crate::linux::{c, ops, require, sysfs, task, Global};
 use core::ptr;
 use kernel::error::to_result;
 use kernel::prelude::*;
@@ -55,13 +55,10 @@ impl Registration {
         let (size, align) = (size_of::<Inode>() as u32, align_of::<Inode>() as u32);
         // SAFETY: The cache's constructor expects a C inode at the start, as `Inode` has it.
         let cache = unsafe { c::sagafs_create_inode_cache(size, align) };
-        if cache.is_null() {
-            return Err(ENOMEM);
-        }
+        require(!cache.is_null(), ENOMEM)?;
         // SAFETY: Nothing is allocated from the cache unless the registration succeeds.
         let undo = ScopeGuard::new(|| unsafe { c::kmem_cache_destroy(cache) });
-        let first = INODES.cmpxchg(ptr::null_mut(), cache, Relaxed);
-        first.map_err(|_| EBUSY)?;
+        INODES.cmpxchg(ptr::null_mut(), cache, Relaxed).map_err(|_| EBUSY)?;
         SHARED.store(Arc::as_ptr(&shared).cast_mut().cast(), Relaxed);
         #[cfg(CONFIG_KEYS)]
         // SAFETY: Only the first call gets here, and keys are looked up only for a superblock.

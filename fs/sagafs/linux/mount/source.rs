@@ -4,7 +4,7 @@
 
 use super::Context;
 use crate::linux::host::Device;
-use crate::linux::{c, ops, task};
+use crate::linux::{c, ops, require, task};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
@@ -49,7 +49,7 @@ impl<'a> Source<'a> {
             let Ok(file) = file else { return task::check_alive() };
             let thawed = c::sagafs_wait_for_thaw(c::file_bdev(file));
             c::fput(file);
-            thawed.then_some(()).ok_or(EINTR)
+            require(thawed, EINTR)
         }
     }
 

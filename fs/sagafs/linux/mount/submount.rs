@@ -2,10 +2,10 @@
 
 //! Mounts that the filesystem makes itself, and the dentry operations that ask for them.
 
-use super::{Automounts, Idmap, Instance, Path, VfsMount};
+use super::{Idmap, Instance, Path, VfsMount};
 use crate::linux::callback::FromC;
 use crate::linux::fs::Dentry;
-use crate::linux::{c, ops};
+use crate::linux::{c, ops, require};
 use core::ptr::{self, NonNull};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
@@ -129,7 +129,7 @@ callbacks! {
         let Some(mount) = ops::automount(unsafe { Path::from_c(path) })? else {
             return Ok(ptr::null_mut());
         };
-        let automounts: &Automounts = ops::automounts(mount.super_block().data());
+        let automounts = ops::automounts(mount.super_block().data());
         // SAFETY: The mount is new, and its superblock has the list.
         unsafe { automounts.add(mount.as_raw()) };
         Ok(ARef::into_raw(mount.0).as_ptr().cast())
@@ -142,7 +142,7 @@ callbacks! {
                 && c::sagafs_mount_flags((*path).mnt) & c::MNT_UMOUNT == 0
         };
         match under_rcu {
-            true => is_current.then_some(()).ok_or(ECHILD),
+            true => require(is_current, ECHILD),
             // SAFETY: The walk holds its path.
             false => ops::admit_walk(unsafe { Path::from_c(path) }, is_current),
         }

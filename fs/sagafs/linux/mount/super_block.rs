@@ -4,7 +4,7 @@
 
 use super::Instance;
 use crate::linux::fs::{inode, Dentry, Inode};
-use crate::linux::{c, ops};
+use crate::linux::{c, ops, require};
 use kernel::prelude::*;
 use kernel::seq_file::SeqFile;
 use kernel::types::Opaque;
@@ -19,26 +19,20 @@ wraps!(SuperBlock, c::super_block);
 
 impl SuperBlock {
     // SAFETY: The superblock is live, with its device open. The VFS too reads its flags unlocked.
+    // By the invariants, `s_fs_info` is an instance.
     methods! {
         unsafe |self|
+        fn instance() -> &Instance = &*(*self.as_raw()).s_fs_info.cast();
+        fn device() -> *mut c::block_device = (*self.as_raw()).s_bdev;
         /// Whether one of the flags `SB_*` is set.
         fn has_flag(flag: u32) -> bool =
             (&raw const (*self.as_raw()).s_flags).read_volatile() & flag as usize != 0;
         fn is_frozen() -> bool = c::sagafs_is_frozen(self.as_raw());
+        /// Whether the device is frozen, or is being frozen or thawed.
+        fn is_device_frozen() -> bool = c::sagafs_is_device_frozen(self.device());
         fn is_device_read_only() -> bool = c::bdev_read_only(self.device());
         /// Waits while the device is frozen, and fails if the caller is being killed.
-        fn wait_for_thaw() -> Result =
-            c::sagafs_wait_for_thaw(self.device()).then_some(()).ok_or(EINTR);
-    }
-
-    pub(in crate::linux) fn instance(&self) -> &Instance {
-        // SAFETY: By the invariants.
-        unsafe { &*(*self.as_raw()).s_fs_info.cast() }
-    }
-
-    pub(in crate::linux) fn device(&self) -> *mut c::block_device {
-        // SAFETY: The superblock is live.
-        unsafe { (*self.as_raw()).s_bdev }
+        fn wait_for_thaw() -> Result = require(c::sagafs_wait_for_thaw(self.device()), EINTR);
     }
 
     /// The filesystem's own state.
@@ -48,12 +42,6 @@ impl SuperBlock {
 
     pub(crate) fn read_only(&self) -> bool {
         self.has_flag(c::SB_RDONLY)
-    }
-
-    /// Whether the device is frozen, or is being frozen or thawed.
-    pub(super) fn is_device_frozen(&self) -> bool {
-        // SAFETY: The device is open.
-        unsafe { c::sagafs_is_device_frozen(self.device()) }
     }
 
     /// Tells fanotify of an error that concerns no one file.

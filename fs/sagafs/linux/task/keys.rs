@@ -52,11 +52,8 @@ callbacks! {
         let (data, length) = (request.data.cast::<u8>(), request.datalen);
         // SAFETY: The request has that many bytes of data, unless they are null.
         unsafe {
-            ops::check_key(if data.is_null() {
-                &[]
-            } else {
-                core::slice::from_raw_parts(data, length)
-            })?;
+            let payload = (!data.is_null()).then(|| core::slice::from_raw_parts(data, length));
+            ops::check_key(payload.unwrap_or_default())?;
             to_result(c::user_preparse(request))
         }
     }

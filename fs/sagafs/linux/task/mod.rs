@@ -12,7 +12,7 @@ pub(crate) use caller::Caller;
 pub(crate) use rcu::{RcuBox, RcuCell};
 pub(crate) use thread::{Job, Thread};
 
-use super::c;
+use super::{c, require};
 use core::sync::atomic::AtomicU64;
 use kernel::prelude::*;
 
@@ -37,7 +37,7 @@ functions! {
     pub(crate) fn is_capable(capability: c_int) -> bool = c::capable(capability);
     /// Fails if the task is being killed.
     pub(crate) fn check_alive() -> Result =
-        (c::fatal_signal_pending(c::get_current()) == 0).then_some(()).ok_or(EINTR);
+        require(c::fatal_signal_pending(c::get_current()) == 0, EINTR);
 }
 
 /// Identifies the calling task. It is never 0.
@@ -48,8 +48,7 @@ pub(crate) fn id() -> u64 {
 /// Sleeps until `word` is not `seen`. Whoever makes a change that is awaited calls [`wake`].
 pub(crate) fn wait_for_change(word: &AtomicU64, seen: u64) -> Result {
     // SAFETY: The word is live, and is only read, atomically.
-    let killed = unsafe { c::sagafs_wait_for_change(word.as_ptr(), seen) } != 0;
-    (!killed).then_some(()).ok_or(EINTR)
+    require(unsafe { c::sagafs_wait_for_change(word.as_ptr(), seen) } == 0, EINTR)
 }
 
 /// Wakes all who wait for `word` to change.

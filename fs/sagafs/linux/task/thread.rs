@@ -45,16 +45,10 @@ impl<J: Job> Thread<J> {
         let control = Arc::new(Control { job, stopping: AtomicFlag::new(false) }, GFP_KERNEL)?;
         let argument = Arc::as_ptr(&control).cast_mut().cast();
         let (any_node, format, prefix) = (-1, c"%s%s".as_char_ptr(), prefix.as_char_ptr());
+        let (body, name) = (repeat::<J>, device.name());
         // SAFETY: The format takes two C strings. `control` outlives the thread, as `drop` waits.
         let task = from_err_ptr(unsafe {
-            c::kthread_create_on_node(
-                Some(repeat::<J>),
-                argument,
-                any_node,
-                format,
-                prefix,
-                device.name(),
-            )
+            c::kthread_create_on_node(Some(body), argument, any_node, format, prefix, name)
         })?;
         // SAFETY: The thread has not run yet, so it cannot have exited.
         unsafe { c::wake_up_process(c::get_task_struct(task)) };

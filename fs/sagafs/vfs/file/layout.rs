@@ -94,11 +94,9 @@ pub(crate) fn fiemap(inode: &Inode, bytes: Range<u64>, mut report: Fiemap<'_>) -
                 region.blocks.end = next.blocks.end
             }
             next => {
-                match (report_region(&mut report, &region, next.is_none())?, next.filter(is_wanted))
-                {
-                    (true, Some(next)) => region = next,
-                    _ => return Ok(()),
-                }
+                let has_room = report_region(&mut report, &region, next.is_none())?;
+                let Some(next) = next.filter(|it| has_room && is_wanted(it)) else { return Ok(()) };
+                region = next;
             }
         }
         check_alive()?;

@@ -6,11 +6,11 @@
 
 use crate::core::format::BLOCK_SIZE;
 use crate::core::{io, sys, Attributes};
-use crate::linux::c;
 use crate::linux::compat::EOPNOTSUPP;
 use crate::linux::fs::{File, Inode};
 use crate::linux::mm::Exclusive;
 use crate::linux::task::check_alive;
+use crate::linux::{c, require};
 use crate::vfs::inode::flags::check_mutable;
 use crate::vfs::mount::busy::{begin_change, wait_while_busy};
 use crate::vfs::BLOCK;
@@ -93,9 +93,8 @@ fn allocate(file: &Exclusive<'_>, bytes: Range<u64>) -> Result {
     let held = inode.with_space(|| inode.fileset().preallocate(inode.id(), blocks_of(&bytes)));
     inode.forget_summary();
     held?;
-    blocks_of(&bytes)
-        .take_while(|&block| block < io::INLINE_BLOCKS)
-        .try_for_each(|block| store_whole(file, block))
+    let mut inline = blocks_of(&bytes).take_while(|&block| block < io::INLINE_BLOCKS);
+    inline.try_for_each(|block| store_whole(file, block))
 }
 
 /// Extends the file to `size`, if it is shorter.
@@ -134,9 +133,8 @@ fn reflink(file: &Exclusive<'_>, bytes: Range<u64>, source: &Exclusive<'_>, from
 
 /// Runs after a change through an open file, which may itself ask for a sync.
 fn sync_if_asked(file: &File) -> Result {
-    (file.inode().is_sync() || file.flags() & c::O_DSYNC != 0)
-        .then(|| file.fsync())
-        .unwrap_or(Ok(()))
+    let is_asked = file.inode().is_sync() || file.flags() & c::O_DSYNC != 0;
+    is_asked.then(|| file.fsync()).unwrap_or(Ok(()))
 }
 
 pub(crate) fn fallocate(file: &File, mode: c_int, bytes: Range<u64>) -> Result {
@@ -151,9 +149,7 @@ pub(crate) fn fallocate(file: &File, mode: c_int, bytes: Range<u64>) -> Result {
     file.inode().locked(c::I_MUTEX_NORMAL, |inode| {
         // The VFS has looked at the flags, but before the lock.
         check_mutable(inode)?;
-        if zeroes && inode.has_flag(c::S_APPEND) {
-            return Err(EPERM);
-        }
+        require(!zeroes || !inode.has_flag(c::S_APPEND), EPERM)?;
         let _change = begin_change(inode)?;
         extends.then(|| file.check_size(bytes.end)).transpose()?;
         file.mark_modified()?;
@@ -175,9 +171,7 @@ pub(crate) fn fallocate(file: &File, mode: c_int, bytes: Range<u64>) -> Result {
 /// Makes the second file share bytes of the first, each from its offset. Returns how many.
 pub(crate) fn remap(ends: [(&File, u64); 2], len: u64, flags: u32) -> Result<u64> {
     let [(source, from), (target, to)] = ends;
-    if flags & !(c::REMAP_FILE_DEDUP | c::REMAP_FILE_CAN_SHORTEN) != 0 {
-        return Err(EINVAL);
-    }
+    require(flags & !(c::REMAP_FILE_DEDUP | c::REMAP_FILE_CAN_SHORTEN) == 0, EINVAL)?;
     wait_while_busy(target.inode())?;
     let len = Inode::both_locked([source.inode(), target.inode()], |inodes| {
         let _change = begin_change(target.inode())?;

@@ -3,7 +3,7 @@
 //! Carrying out the core's plans for writes, with folios and bios.
 
 use super::lanes::{Hold, LaneId, Lanes, Ticket};
-use crate::core::format::{FileFlags, FileType, Place, VnodeId};
+use crate::core::format::{FileFlags, Place, VnodeId};
 use crate::core::io::{self, Blocks, Dirty, Request, Writer};
 use crate::core::sys::{self, Fault, Severity, Vec};
 use crate::core::{Error, OpenFileset, Result};
@@ -61,7 +61,7 @@ impl Inode {
     pub(crate) fn may_have_lost_data(&self) -> bool {
         let newest = self.mount().newest_damaged.load(Acquire);
         // A directory can hold files that are older than itself.
-        self.id().0 <= newest || (newest != 0 && self.is(FileType::Directory))
+        self.id().0 <= newest || (newest != 0 && self.is_directory())
     }
 }
 

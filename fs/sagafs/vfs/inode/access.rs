@@ -36,12 +36,10 @@ impl ObjectAcl {
     /// The rights to read, write, execute, insert and delete of a caller that needs no key.
     #[inline]
     pub(super) fn local_rights(&self, caller: &Caller<'_>) -> Rights {
-        let (is_directory, mut room) = (caller.inode.is(FileType::Directory), [0; FEW_GROUPS]);
+        let (is_directory, mut room) = (caller.inode.is_directory(), [0; FEW_GROUPS]);
         let (uid, count) = caller.ids(&mut room);
         match room.get(..count) {
-            Some(groups) => {
-                self.rights(caller.inode.owner(), is_directory, uid, &CopiedGroups(groups))
-            }
+            Some(ids) => self.rights(caller.inode.owner(), is_directory, uid, &CopiedGroups(ids)),
             None => self.rights_with_many_groups(caller, is_directory),
         }
     }
@@ -122,10 +120,8 @@ impl Inode {
         mode: u16,
         is_directory: bool,
     ) -> Result<(Owner, Cell)> {
-        let (site, parent) = (
-            Site { cell: self.fileset().local_cell(), administrators: None },
-            caller.inode.owner(),
-        );
+        let site = Site { cell: self.fileset().local_cell(), administrators: None };
+        let parent = caller.inode.owner();
         let is_setgid = parent.permissions & c::S_ISGID != 0;
         let (uid, gid) = caller.idmap.ids_in(self);
         let mut owner = Owner { uid, gid, permissions: mode & c::S_IALLUGO };

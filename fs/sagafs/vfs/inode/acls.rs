@@ -9,10 +9,10 @@ use crate::core::acl::{Access, Acl, Bundle, Site, BUNDLE_XATTR};
 use crate::core::format::{AclKind, FileType};
 use crate::core::sys::{Severity, Vec};
 use crate::core::{self as saga, XattrMode};
-use crate::linux::c;
 use crate::linux::compat::{ENODATA, EOPNOTSUPP};
 use crate::linux::fs::{Inode, PosixKind};
 use crate::linux::task::{has_borrowed_credentials, Caller};
+use crate::linux::{c, require};
 use crate::vfs::mount::busy::begin_change;
 use core::sync::atomic::Ordering;
 use kernel::prelude::{Error, KBox, Result, EEXIST, EINVAL, EPERM, GFP_KERNEL};
@@ -57,8 +57,7 @@ impl Inode {
         for (kind, acl) in AclKind::ALL.into_iter().zip(&mut bundle.0) {
             *acl = self.shown_acl(kind)?;
         }
-        let beyond =
-            bundle.beyond_posix(self.fileset().local_cell(), self.is(FileType::Directory))?;
+        let beyond = bundle.beyond_posix(self.fileset().local_cell(), self.is_directory())?;
         Ok((bundle, beyond))
     }
 
@@ -93,7 +92,7 @@ impl Inode {
     fn access_view(&self, acl: Option<&Acl>) -> Result<Vec<PosixEntry>> {
         let Some(acl) = acl else { return Ok(Vec::new()) };
         let cell = self.fileset().local_cell();
-        let mut view = posix::access_view(acl, cell, self.is(FileType::Directory))?;
+        let mut view = posix::access_view(acl, cell, self.is_directory())?;
         let bits = view.iter().take(3).fold(0, |bits, entry| (bits << 3) | entry.permissions);
         if view.len() == 3 && bits == acl.mode_bits() {
             view.clear();
@@ -105,7 +104,7 @@ impl Inode {
     #[inline(never)]
     fn next_bundle(&self, value: Option<&[u8]>, mode: XattrMode) -> Result<Option<KBox<Bundle>>> {
         let (mut bundle, beyond) = self.bundle()?;
-        let (cell, is_directory) = (self.fileset().local_cell(), self.is(FileType::Directory));
+        let (cell, is_directory) = (self.fileset().local_cell(), self.is_directory());
         *bundle = match (value, beyond.contains(&true), mode) {
             // A program that removes each name of an earlier list may have removed the ACLs already.
             (None, false, _) => return Ok(None),
@@ -128,18 +127,15 @@ impl Inode {
     }
 
     fn replace_object_acl(&self, control: &Control<'_>, acl: Option<&Acl>) -> Result {
-        let (fileset, is_directory) = (self.fileset(), self.is(FileType::Directory));
+        let (fileset, is_directory) = (self.fileset(), self.is_directory());
         // A foreign owner's cell is that of the ACL, so another cell would be another owner.
         let site = Site { cell: fileset.local_cell(), administrators: None };
         let owners = |acl| {
             let access = Access::of(&site, acl, control.caller.inode.owner(), is_directory);
             (access.owner, access.group)
         };
-        if owners(self.shown_acl(AclKind::Object)?.as_ref()) != owners(acl)
-            && !control.caller.overrides(c::CAP_CHOWN)
-        {
-            return Err(EPERM);
-        }
+        let keeps_owners = owners(self.shown_acl(AclKind::Object)?.as_ref()) == owners(acl);
+        require(keeps_owners || control.caller.overrides(c::CAP_CHOWN), EPERM)?;
         // Allocate first: once the core has the ACL, updating the inode must not fail.
         let stored = acl.map(|acl| acl.to_store(site.cell, is_directory)).transpose()?.flatten();
         let cached =
@@ -177,32 +173,24 @@ pub(super) fn set_dfs(
     let control = Control::of(caller)?;
     // overlayfs passes these attributes down unchecked, as its mounter. Its copy-up goes on without
     // them only after this error.
-    if has_borrowed_credentials() {
-        return Err(EOPNOTSUPP);
-    }
+    require(!has_borrowed_credentials(), EOPNOTSUPP)?;
+    let _change = begin_change(caller.inode)?;
     match kind {
-        Some(kind) => set_one(caller.inode, &control, kind, value, mode),
-        None => set_bundle(caller.inode, &control, value, mode),
+        Some(kind) => set_one(&control, kind, value, mode),
+        None => set_bundle(&control, value, mode),
     }
 }
 
 /// Sets a POSIX ACL, which the VFS has found valid, or with no entries removes it.
 pub(crate) fn set_acl(caller: &Caller<'_>, kind: PosixKind, entries: &[PosixEntry]) -> Result {
-    set_posix(caller.inode, &Control::of(caller)?, kind, entries)?;
+    set_posix(&Control::of(caller)?, kind, entries)?;
     caller.inode.sync_if_asked()
 }
 
-fn set_one(
-    inode: &Inode,
-    control: &Control<'_>,
-    kind: AclKind,
-    value: Option<&[u8]>,
-    mode: XattrMode,
-) -> Result {
-    let _change = begin_change(inode)?;
-    if inode.is(FileType::Symlink) || (kind != AclKind::Object && !inode.is(FileType::Directory)) {
-        return Err(EOPNOTSUPP);
-    }
+fn set_one(control: &Control<'_>, kind: AclKind, value: Option<&[u8]>, mode: XattrMode) -> Result {
+    let inode = control.caller.inode;
+    let fits = kind == AclKind::Object || inode.is_directory();
+    require(fits && !inode.is(FileType::Symlink), EOPNOTSUPP)?;
     match (inode.has_acl(kind), mode) {
         (true, XattrMode::Create) => return Err(EEXIST),
         (false, XattrMode::Replace) => return Err(ENODATA),
@@ -217,19 +205,13 @@ fn set_one(
 }
 
 /// Sets all the ACLs, or without a value drops what POSIX cannot express of the ACLs.
-fn set_bundle(
-    inode: &Inode,
-    control: &Control<'_>,
-    value: Option<&[u8]>,
-    mode: XattrMode,
-) -> Result {
-    let _change = begin_change(inode)?;
+fn set_bundle(control: &Control<'_>, value: Option<&[u8]>, mode: XattrMode) -> Result {
+    let inode = control.caller.inode;
     let Some(bundle) = inode.next_bundle(value, mode)? else { return Ok(()) };
     let [object, files, directories] = bundle.0.each_ref().map(Option::as_ref);
-    let is_directory = inode.is(FileType::Directory);
-    if inode.is(FileType::Symlink) || (!is_directory && files.or(directories).is_some()) {
-        return Err(EOPNOTSUPP);
-    }
+    let is_directory = inode.is_directory();
+    let fits = is_directory || files.or(directories).is_none();
+    require(fits && !inode.is(FileType::Symlink), EOPNOTSUPP)?;
     inode.replace_object_acl(control, object)?;
     match is_directory {
         true => inode.replace_initial_acls([Some(files), Some(directories)]),
@@ -267,22 +249,16 @@ pub(crate) fn get_acl(inode: &Inode, kind: PosixKind) -> Result<Vec<PosixEntry>>
     let cell = inode.fileset().local_cell();
     if kind == PosixKind::Default {
         let [object, container] = inode.initial_acls()?;
-        return Ok(posix::default_view(
-            Initial { object: object.as_ref(), container: container.as_ref() },
-            cell,
-        )?);
+        let initial = Initial { object: object.as_ref(), container: container.as_ref() };
+        return Ok(posix::default_view(initial, cell)?);
     }
     inode.access_view(inode.shown_acl(AclKind::Object)?.as_ref())
 }
 
-fn set_posix(
-    inode: &Inode,
-    control: &Control<'_>,
-    kind: PosixKind,
-    entries: &[PosixEntry],
-) -> Result {
+fn set_posix(control: &Control<'_>, kind: PosixKind, entries: &[PosixEntry]) -> Result {
+    let inode = control.caller.inode;
     let _change = begin_change(inode)?;
-    let (cell, is_directory) = (inode.fileset().local_cell(), inode.is(FileType::Directory));
+    let (cell, is_directory) = (inode.fileset().local_cell(), inode.is_directory());
     let refuse = |cause| inode.refuse_acl(cause);
     if kind == PosixKind::Default {
         let [object, container] = inode.initial_acls()?;

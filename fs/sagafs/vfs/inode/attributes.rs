@@ -7,10 +7,10 @@ use super::permission::Authority;
 use super::unmounted;
 use crate::core::format::{FileFlags, FileType, Timestamp, VnodeId, COUNTER_MAX};
 use crate::core::{sys, Attributes};
-use crate::linux::c;
 use crate::linux::fs::{AttributeRequest, Inode, Locked};
 use crate::linux::mm::{Exclusive, MEMORY_ALIGNMENT};
 use crate::linux::task::{is_kernel_thread, Caller};
+use crate::linux::{c, require};
 use crate::vfs::mount::busy::begin_change;
 use crate::vfs::BLOCK;
 use core::sync::atomic::Ordering;
@@ -22,7 +22,7 @@ pub(crate) fn getattr(inode: &Inode, wanted: u32, stat: &mut c::kstat) -> Result
     if inode.flags().has(FileFlags::NO_DUMP) {
         stat.attributes |= c::STATX_ATTR_NODUMP;
     }
-    if inode.is(FileType::Directory) {
+    if inode.is_directory() {
         // The NFS server would use the counter alone, which a rollback or a crash sets back. Without
         // it the server goes by the ctime, which is fine-grained once it has been read.
         stat.result_mask &= !c::STATX_CHANGE_COOKIE;
@@ -45,10 +45,9 @@ pub(crate) fn getattr(inode: &Inode, wanted: u32, stat: &mut c::kstat) -> Result
     stat.btime = summary.btime.into();
     stat.result_mask |= c::STATX_BTIME;
     if inode.is_mount_point() {
-        unmounted::show_root(inode, wanted, stat)
-    } else {
-        Ok(())
+        return unmounted::show_root(inode, wanted, stat);
     }
+    Ok(())
 }
 
 /// Checks a request as the VFS does, but with the control right in place of ownership.
@@ -69,16 +68,14 @@ fn check_request(caller: &Caller<'_>, request: &mut AttributeRequest<'_>) -> Res
         return request.check(0);
     }
     let has_mode = asked & c::ATTR_MODE != 0;
-    if has_mode && *request.mode() & !caller.inode.mode() & (c::S_ISUID | c::S_ISGID) != 0 {
-        return Err(EPERM);
-    }
+    let added_set_ids = *request.mode() & !caller.inode.mode() & (c::S_ISUID | c::S_ISGID);
+    require(!has_mode || added_set_ids == 0, EPERM)?;
     *request.mode() &= caller.bits_to_keep(Authority::Controller);
     request.check(asked & NEED_CONTROL)?;
     if has_mode {
-        caller.inode.remove_file_caps(Authority::Controller)
-    } else {
-        Ok(())
+        caller.inode.remove_file_caps(Authority::Controller)?;
     }
+    Ok(())
 }
 
 /// The change that `request` asks of the core.

@@ -4,8 +4,8 @@
 
 use crate::core::acl::{Groups, Identity, FOREIGN_IDS, IDENTITY_UIDS};
 use crate::core::Owner;
-use crate::linux::c;
 use crate::linux::task::{self, Caller};
+use crate::linux::{c, require};
 use kernel::prelude::*;
 
 /// Only an administrator gives out identities.
@@ -16,7 +16,7 @@ pub(crate) fn check_key(payload: &[u8]) -> Result {
 
 /// Fails unless the calling task administers the machine.
 pub(crate) fn require_admin() -> Result {
-    task::is_capable(c::CAP_SYS_ADMIN).then_some(()).ok_or(EPERM)
+    require(task::is_capable(c::CAP_SYS_ADMIN), EPERM)
 }
 
 impl Caller<'_> {

@@ -9,6 +9,7 @@ use crate::core::format::{Encoded, Reader, Sink, VnodeId};
 use crate::linux::compat::ESTALE;
 use crate::linux::fs::Inode;
 use crate::linux::mount::SuperBlock;
+use crate::linux::require;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 
@@ -50,8 +51,6 @@ pub(crate) fn find_by_handle(
 /// The directory that `directory` is in.
 pub(crate) fn parent(directory: &Inode) -> Result<ARef<Inode>> {
     let status = directory.fileset().status(directory.id())?;
-    if status.links == 0 {
-        return Err(ENOENT);
-    }
+    require(status.links != 0, ENOENT)?;
     directory.super_block().inode_if(status.parent, |is_directory, _| is_directory)
 }

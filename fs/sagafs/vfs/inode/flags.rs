@@ -3,10 +3,10 @@
 //! The flags that chattr sets, and the marks that are stored with them.
 
 use crate::core::{Attributes, FileFlags};
-use crate::linux::c;
 use crate::linux::compat::EOPNOTSUPP;
 use crate::linux::fs::{Dentry, Inode};
 use crate::linux::task::Caller;
+use crate::linux::{c, require};
 use crate::vfs::mount::busy::begin_change;
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
@@ -54,7 +54,7 @@ impl Dentry {
 
 /// The VFS asks only when a file is opened, which may have been before it became immutable.
 pub(crate) fn check_mutable(inode: &Inode) -> Result {
-    (!inode.has_flag(c::S_IMMUTABLE)).then_some(()).ok_or(EPERM)
+    require(!inode.has_flag(c::S_IMMUTABLE), EPERM)
 }
 
 pub(crate) fn get_flags(inode: &Inode) -> u32 {
@@ -67,9 +67,7 @@ pub(crate) fn set_flags(caller: &Caller<'_>, wanted: Option<u32>) -> Result {
     caller.authority()?;
     let (inode, wanted) = (caller.inode, wanted.ok_or(EOPNOTSUPP)?);
     let known = FLAGS.iter().filter(|flag| wanted & flag.1 != 0);
-    if known.clone().map(|flag| flag.1).sum::<u32>() != wanted {
-        return Err(EOPNOTSUPP);
-    }
+    require(known.clone().map(|flag| flag.1).sum::<u32>() == wanted, EOPNOTSUPP)?;
     let flags = known.fold(FileFlags::default(), |flags, flag| flags.with(flag.0));
     let flags = flags.replacing(FileFlags::MARKS, inode.flags());
     let _change = begin_change(inode)?;

@@ -6,10 +6,10 @@
 //! through a buffer. A listing stops at the offset that was next when it began: a renamed entry
 //! gets a new offset, and renames could else keep it going for ever.
 
-use crate::core::format::{Entry, FileType, FIRST_ENTRY_OFFSET};
+use crate::core::format::{Entry, FIRST_ENTRY_OFFSET};
 use crate::core::sys::Vec;
-use crate::linux::c as uapi;
 use crate::linux::fs::{Inode, Listing};
+use crate::linux::{c as uapi, require};
 use crate::vfs::ioctl::{check_flags, Call};
 use kernel::prelude::{Result, EINVAL, ENOMEM, ENOTDIR};
 
@@ -59,9 +59,7 @@ pub(crate) fn list(directory: &Inode, listing: &mut Listing<'_>) -> Result {
 pub(crate) fn names(call: &Call<'_>, io: &mut uapi::sagafs_names) -> Result {
     check_flags(io.flags & !uapi::SAGAFS_NAMES_REVERSE)?;
     let directory = call.inode();
-    if !directory.is(FileType::Directory) {
-        return Err(ENOTDIR);
-    }
+    require(directory.is_directory(), ENOTDIR)?;
     call.file.check_readable()?;
     let low = io.low.get(..io.low_length as usize).ok_or(EINVAL)?;
     let high =

@@ -26,11 +26,11 @@ use self::access::{bit, ObjectAcl};
 use crate::core::format::{AclKind, FileType, Status, Timestamp, VnodeId};
 use crate::core::vnode::Marks;
 use crate::core::{self as saga, Attributes, OpenFileset, Owner};
-use crate::linux::c;
 use crate::linux::compat::{EFSCORRUPTED, ESTALE};
 use crate::linux::fs::{Draft, Fields, Found, Inode, NewInode, TYPE_SHIFT};
 use crate::linux::mount::SuperBlock;
 use crate::linux::task::RcuCell;
+use crate::linux::{c, require};
 use crate::vfs::file::space::Delayed;
 use crate::vfs::mount::super_block::sync;
 use crate::vfs::mount::Mount;
@@ -200,18 +200,14 @@ impl SuperBlock {
         is_meant: impl Fn(bool, u32) -> bool,
     ) -> Result<ARef<Inode>> {
         match self.find(id.0)? {
-            Found::Cached(inode) if is_meant(inode.is(FileType::Directory), inode.generation()) => {
-                Ok(inode)
-            }
+            Found::Cached(inode) if is_meant(inode.is_directory(), inode.generation()) => Ok(inode),
             Found::Cached(_) => Err(ESTALE),
-            Found::New(new) => match self.data().fileset.status_and_marks(id)? {
-                (status, marks)
-                    if status.links > 0 && is_meant(status.is_directory(), status.uniquifier) =>
-                {
-                    load(self.data(), new, id, &status, &marks)
-                }
-                _ => Err(ESTALE),
-            },
+            Found::New(new) => {
+                let (status, marks) = self.data().fileset.status_and_marks(id)?;
+                require(status.links > 0, ESTALE)?;
+                require(is_meant(status.is_directory(), status.uniquifier), ESTALE)?;
+                load(self.data(), new, id, &status, &marks)
+            }
         }
     }
 
@@ -242,6 +238,10 @@ impl Inode {
 
     pub(crate) fn is(&self, file_type: FileType) -> bool {
         self.mode() >> TYPE_SHIFT == file_type as u16
+    }
+
+    pub(crate) fn is_directory(&self) -> bool {
+        self.is(FileType::Directory)
     }
 
     /// The owner and the permissions, as they are stored.

@@ -15,7 +15,7 @@ use crate::core::{Error as Cause, OpenFileset, Registry};
 use crate::linux::compat::{ELOOP, ESTALE};
 use crate::linux::fs::{Dentry, Inode, Locked};
 use crate::linux::mount::{Automounts, Instance, NewMount, OwnedPath, Path};
-use crate::linux::{c, task};
+use crate::linux::{c, require, task};
 use crate::vfs::mount::{Mount, Past};
 use core::fmt::Arguments;
 use core::sync::atomic::Ordering::{self, SeqCst};
@@ -58,11 +58,8 @@ impl Inode {
 
     /// Any user can cause these lines, so they must not use up the rate that errors are allowed.
     fn explain_mount_point(&self, reason: Arguments<'_>) {
-        self.fileset().log(
-            Severity::Warning,
-            self.id(),
-            format_args!("cannot enter the mount point: {reason}"),
-        );
+        let (fileset, id) = (self.fileset(), self.id());
+        fileset.log(Severity::Warning, id, format_args!("cannot enter the mount point: {reason}"));
     }
 }
 
@@ -86,10 +83,9 @@ fn open_target(point: &Inode) -> Result<KBox<Instance>> {
     let fileset = OpenFileset::open(store.aggregate(), &name).map_err(|cause| {
         point.explain_mount_point(format_args!("fileset '{}': {cause}", name.escape_ascii()));
         // `ENOENT` would say that the directory itself is not there.
-        if cause == Cause::NoFileset {
-            ENODEV
-        } else {
-            cause.into()
+        match cause {
+            Cause::NoFileset => ENODEV,
+            cause => cause.into(),
         }
     })?;
     let past = if fileset.leads_only_to_reading() { Past::Entered } else { Past::No };
@@ -128,7 +124,7 @@ impl<'a> MountPoint<'a> {
 
     /// Fails if nothing can be mounted here. On this error the VFS walks the path once more.
     fn check_attached(&self) -> Result {
-        (!self.path.mount().has_flag(c::MNT_UMOUNT)).then_some(()).ok_or(ESTALE)
+        require(!self.path.mount().has_flag(c::MNT_UMOUNT), ESTALE)
     }
 
     /// Whether anything is mounted here, in the walker's namespace.
@@ -239,9 +235,8 @@ pub(crate) fn automount(path: Path<'_>) -> Result<Option<NewMount>> {
         path.mount().make_read_only();
     }
     let read_only = path.mount().has_flag(c::MNT_READONLY) || (parent.read_only() && !is_clone);
-    let attempt = |read_only| {
-        mount_target(path.dentry(), point.inode, read_only, |id| point.check_ancestors(id))
-    };
+    let check = |id| point.check_ancestors(id);
+    let attempt = |read_only| mount_target(path.dentry(), point.inode, read_only, check);
     let mount = match attempt(read_only) {
         // What the device or the aggregate no longer lets be written can still be read.
         Err(EACCES | EROFS | EIO) if !read_only => attempt(true),

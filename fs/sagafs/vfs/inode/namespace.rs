@@ -9,11 +9,11 @@ use crate::core::acl::{Cell, Rights};
 use crate::core::format::{DeviceNumber, FileType, SecurityLabels, Timestamp, VnodeId};
 use crate::core::format::{Forecast, NAME_MAX};
 use crate::core::{self as saga, NewVnode, RenameMode};
-use crate::linux::c;
 use crate::linux::compat::ENAMETOOLONG;
 use crate::linux::fs::{Draft, Inode, Name};
 use crate::linux::mount::Idmap;
 use crate::linux::task::{check_alive, Caller};
+use crate::linux::{c, require};
 use crate::vfs::mount::busy::begin_change;
 use crate::vfs::mount::super_block::sync;
 use kernel::prelude::*;
@@ -36,10 +36,6 @@ fn labels_of(
 }
 
 impl Inode {
-    fn is_directory(&self) -> bool {
-        self.is(FileType::Directory)
-    }
-
     /// Runs `make`, which makes `new` in this directory, with the labels that `draft` is given.
     fn with_labels<R>(
         &self,
@@ -88,7 +84,7 @@ impl Inode {
 
     /// A mount point keeps its name, whether or not something is mounted on it at the moment.
     pub(crate) fn check_not_mount_point(&self) -> Result {
-        (!self.is_mount_point()).then_some(()).ok_or(EBUSY)
+        require(!self.is_mount_point(), EBUSY)
     }
 
     fn lose_name(&self) {
@@ -139,7 +135,7 @@ fn check_removable(name: Name<'_>) -> Result {
         // This is the part of the sticky bit's rule that the VFS cannot judge.
         name.directory.check_no_uid_collision().and_then(|()| inode.check_no_uid_collision())?;
     }
-    (!name.dentry().is_guarded()).then_some(()).ok_or(EPERM)
+    require(!name.dentry().is_guarded(), EPERM)
 }
 
 /// What the VFS cannot check of a rename, or without `to` of an unlink. The old name `refills` if
@@ -170,9 +166,7 @@ fn sync_if_asked(names: &[Name<'_>]) -> Result {
 }
 
 pub(crate) fn lookup(Name { directory, bytes, .. }: Name<'_>) -> Result<Option<ARef<Inode>>> {
-    if bytes.len() > NAME_MAX {
-        return Err(ENAMETOOLONG);
-    }
+    require(bytes.len() <= NAME_MAX, ENAMETOOLONG)?;
     let entry = directory.fileset().lookup(directory.id(), bytes)?;
     entry.map(|entry| directory.super_block().inode(entry.vnode, entry.file_type)).transpose()
 }
@@ -264,9 +258,7 @@ pub(crate) fn rename(idmap: &Idmap, from: Name<'_>, to: Name<'_>, flags: u32) ->
     let (inode, target) = (from.dentry().inode().ok_or(ENOENT)?, to.dentry().inode());
     let has_whiteout = flags & !c::RENAME_NOREPLACE == c::RENAME_WHITEOUT;
     let exchange = flags == c::RENAME_EXCHANGE;
-    if !has_whiteout && !exchange && flags & !c::RENAME_NOREPLACE != 0 {
-        return Err(EINVAL);
-    }
+    require(has_whiteout || exchange || flags & !c::RENAME_NOREPLACE == 0, EINVAL)?;
     check_move(idmap, from, Some(to), has_whiteout || exchange)?;
     from.directory.decline_dry_run()?;
     let change = begin_change(inode)?;

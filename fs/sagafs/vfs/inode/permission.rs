@@ -10,10 +10,10 @@ use super::present;
 use crate::core::acl::{Rights, FOREIGN_IDS};
 use crate::core::format::FileType;
 use crate::core::XattrMode;
-use crate::linux::c;
 use crate::linux::compat::ENODATA;
 use crate::linux::fs::Inode;
 use crate::linux::task::{self, Caller, RcuBox};
+use crate::linux::{c, require};
 use crate::vfs::mount::busy;
 use core::sync::atomic::{fence, Ordering};
 use kernel::error::to_result;
@@ -50,7 +50,7 @@ impl Inode {
     /// is the number under which this inode's foreign owner is stored.
     pub(crate) fn check_no_uid_collision(&self) -> Result {
         let collides = FOREIGN_IDS.contains(&task::kernel_uid()) && self.has_foreign_owner();
-        (!collides).then_some(()).ok_or(EPERM)
+        require(!collides, EPERM)
     }
 
     /// Takes away a program's capabilities, as [`Caller::bits_to_keep`] does its set-id bits.
@@ -68,14 +68,14 @@ impl Inode {
     /// The VFS has just called `permission`, with the directory locked as it still is.
     pub(crate) fn check_noted_rights(&self, wanted: Rights) -> Result {
         let noted = Rights(self.data().noted_rights.swap(0, Ordering::Relaxed));
-        noted.contains(wanted).then_some(()).ok_or(EACCES)
+        require(noted.contains(wanted), EACCES)
     }
 }
 
 impl Caller<'_> {
     fn rights_by(&self, object: Option<&Arc<ObjectAcl>>) -> Rights {
         let (inode, acl) = (self.inode, object.map(|object| &object.acl));
-        inode.mount().rights(acl, inode.owner(), inode.is(FileType::Directory), self)
+        inode.mount().rights(acl, inode.owner(), inode.is_directory(), self)
     }
 
     /// None if the VFS's check of the mode decides.
@@ -102,7 +102,7 @@ impl Caller<'_> {
     /// Fails unless the caller, who has passed `permission` for the directory, also has `wanted`.
     pub(crate) fn check_entry_rights(&self, wanted: Rights) -> Result {
         let granted = self.rights().is_none_or(|rights| rights.contains(wanted));
-        (granted || self.overrides(c::CAP_DAC_OVERRIDE)).then_some(()).ok_or(EACCES)
+        require(granted || self.overrides(c::CAP_DAC_OVERRIDE), EACCES)
     }
 
     /// Whether the VFS's idea of the owner does not hold for this caller.
@@ -128,9 +128,7 @@ impl Caller<'_> {
     /// rights someone else has changed must not go on running as its owner.
     pub(crate) fn bits_to_keep(&self, authority: Authority) -> u16 {
         match authority {
-            Authority::Controller if !self.inode.is(FileType::Directory) => {
-                !(c::S_ISUID | c::S_ISGID)
-            }
+            Authority::Controller if !self.inode.is_directory() => !(c::S_ISUID | c::S_ISGID),
             _ if self.may_keep_setgid() => u16::MAX,
             _ => !c::S_ISGID,
         }
@@ -138,7 +136,7 @@ impl Caller<'_> {
 
     /// Whether a capability makes up for the rights in `wanted`, as it would for the mode.
     fn is_overridden(&self, wanted: Rights) -> bool {
-        let is_directory = self.inode.is(FileType::Directory);
+        let is_directory = self.inode.is_directory();
         let only_reads =
             if is_directory { !wanted.contains(Rights::WRITE) } else { wanted == Rights::READ };
         let is_no_program =
@@ -153,7 +151,7 @@ pub(crate) fn permission(caller: &Caller<'_>, mask: c_int) -> Result {
     let (inode, wanted) = (caller.inode, Rights::from_mode_bits(mask as u16));
     let is_past = inode.data().is_past.load(Ordering::Relaxed);
     // A path walk asks at each directory, before it locks any, and waits there for a busy fileset.
-    let may_wait = mask & c::MAY_WRITE == 0 && inode.is(FileType::Directory) && busy::any_is_busy();
+    let may_wait = mask & c::MAY_WRITE == 0 && inode.is_directory() && busy::any_is_busy();
     if mask & c::MAY_NOT_BLOCK != 0 && (is_past || may_wait || caller.needs_key()) {
         return Err(ECHILD);
     }
@@ -166,9 +164,8 @@ pub(crate) fn permission(caller: &Caller<'_>, mask: c_int) -> Result {
         let noted = rights.filter(|it| it.contains(both) || !caller.overrides(c::CAP_DAC_OVERRIDE));
         inode.data().noted_rights.store(noted.unwrap_or(both).0, Ordering::Relaxed);
     }
-    let judge = |rights: Rights| {
-        (rights.contains(wanted) || caller.is_overridden(wanted)).then_some(()).ok_or(EACCES)
-    };
+    let judge =
+        |rights: Rights| require(rights.contains(wanted) || caller.is_overridden(wanted), EACCES);
     match rights {
         Some(rights) => judge(rights)?,
         None => {
@@ -179,8 +176,7 @@ pub(crate) fn permission(caller: &Caller<'_>, mask: c_int) -> Result {
         }
     }
     if is_past {
-        present::check(caller, wanted)
-    } else {
-        Ok(())
+        return present::check(caller, wanted);
     }
+    Ok(())
 }

@@ -10,11 +10,11 @@ use super::original::is_left_behind;
 use crate::core::acl::Rights;
 use crate::core::format::{AclKind, FileType, Status, VnodeId};
 use crate::core::{Error as Cause, OpenFileset, Owner};
-use crate::linux::c;
 use crate::linux::compat::{ENAMETOOLONG, ESTALE};
 use crate::linux::fs::Inode;
 use crate::linux::mount::VfsMount;
 use crate::linux::task::{check_alive, Caller};
+use crate::linux::{c, require};
 use kernel::prelude::*;
 
 /// What is needed of a vnode's status, which is too large to keep on the stack.
@@ -103,10 +103,8 @@ impl Check<'_> {
         let Some(mount) = self.mount else { return self.stored_rights(vnode, wanted) };
         let inode = mount.super_block().inode_if(vnode.id, |_, it| it == vnode.identity.1)?;
         let is_covered =
-            inode.any_name().is_some_and(|name| mount.at(&name).is_ok_and(|path| path.is_covered()));
-        if is_covered && require_admin().is_err() {
-            return Err(EXDEV);
-        }
+            inode.any_name().is_some_and(|it| mount.at(&it).is_ok_and(|at| at.is_covered()));
+        require(!is_covered || require_admin().is_ok(), EXDEV)?;
         let mask = |right, bit| if wanted.contains(right) { bit } else { 0 };
         let caller = Caller { idmap: mount.idmap(), inode: &inode };
         caller.check(mask(Rights::READ, c::MAY_READ) | mask(Rights::EXECUTE, c::MAY_EXEC))
@@ -126,7 +124,7 @@ impl Check<'_> {
         };
         let is_directory = vnode.identity.0 == FileType::Directory;
         let rights = self.past.mount().rights(acl.as_ref(), owner, is_directory, self.caller);
-        (rights.contains(wanted) || self.caller.may_read_all_of(owner)).then_some(()).ok_or(EACCES)
+        require(rights.contains(wanted) || self.caller.may_read_all_of(owner), EACCES)
     }
 
     /// Fails unless the caller can search each directory that is now above `vnode`.

@@ -12,7 +12,7 @@ use super::mount_point::mount_target;
 use crate::core::format::{FileFlags, FileType, MOUNT_POINT_XATTR};
 use crate::linux::compat::ESTALE;
 use crate::linux::fs::{Dentry, Inode, XattrBuffer};
-use crate::linux::{c, task};
+use crate::linux::{c, require, task};
 use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
 
@@ -48,7 +48,7 @@ impl Inode {
     /// Refuses a change to the directory under a mount. A caller gets there only by a race with an
     /// unmount, or by a descriptor that passes mounts by. On `ESTALE` the VFS walks a path again.
     pub(crate) fn check_not_hidden(&self) -> Result {
-        (!self.is_mount_point()).then_some(()).ok_or(ESTALE)
+        require(!self.is_mount_point(), ESTALE)
     }
 }
 

@@ -2,9 +2,9 @@
 
 //! One call of ioctl, and its argument in the caller's memory.
 
-use crate::linux::c;
 use crate::linux::fs::{copy_array, File, Inode};
 use crate::linux::task::Caller;
+use crate::linux::{c, require};
 use crate::vfs::mount::busy::wait_while_busy;
 use kernel::prelude::{Result, UserPtr, EINVAL, EPERM};
 use kernel::transmute::{AsBytes, FromBytes};
@@ -42,9 +42,7 @@ impl<'a> Call<'a> {
 
     /// Fails unless the caller could set a user's attribute on this directory, and can search it.
     pub(crate) fn check_writable(&self) -> Result {
-        if self.inode().has_flag(c::S_APPEND) {
-            return Err(EPERM);
-        }
+        require(!self.inode().has_flag(c::S_APPEND), EPERM)?;
         if self.inode().mode() & c::S_ISVTX != 0 {
             self.caller().authority()?;
         }

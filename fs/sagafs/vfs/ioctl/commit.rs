@@ -5,13 +5,13 @@
 use super::filesets::text;
 use super::moves::{Batch, Refusal, Side, Step};
 use super::{check_flags, set_text, Call};
-use crate::core::format::{Encoded, FileType, Move, MoveList, Reader, Sink};
+use crate::core::format::{Encoded, Move, MoveList, Reader, Sink};
 use crate::core::format::{MOVES_MAX, NAME_MAX, TOKEN_XATTR_PREFIX};
 use crate::core::{self as saga, sys, XattrMode};
 use crate::linux::block::plugged;
-use crate::linux::c as uapi;
 use crate::linux::compat::{ENODATA, ESTALE};
 use crate::linux::fs::{copy_array, Inode};
+use crate::linux::{c as uapi, require};
 use crate::vfs::inode::xattr::getxattr;
 use crate::vfs::mount::busy::{begin_change, wait_while_busy};
 use crate::vfs::mount::super_block::sync;
@@ -83,16 +83,12 @@ impl<'a> Request<'a> {
 /// Each user has tokens of their own, so that nobody can make another's commit do nothing.
 fn token_of(call: &Call<'_>, id: &[u8]) -> Result<Option<Token>> {
     let (directory, id) = (call.inode(), text(id)?);
-    if !directory.is(FileType::Directory) {
-        return Err(ENOTDIR);
-    }
+    require(directory.is_directory(), ENOTDIR)?;
     if id.is_empty() {
         return Ok(None);
     }
     let (owner, cell) = directory.owner_for(&call.caller(), 0, false)?;
-    if owner.uid == u32::MAX {
-        return Err(EOVERFLOW);
-    }
+    require(owner.uid != u32::MAX, EOVERFLOW)?;
     let cell = if cell == directory.fileset().local_cell() { &[] } else { &cell.0[..] };
     let mut token = Token::new();
     token.raw(TOKEN_XATTR_PREFIX);
@@ -202,7 +198,7 @@ fn attempt(
         batch.add(request.from, request.to).map_err(|error| Refusal::of(index, error, ""))?;
     }
     // Metadata never outruns its data. Most of the data is written here, before anything is locked.
-    if batch.moving().any(|inode| inode.is(FileType::Directory)) {
+    if batch.moving().any(Inode::is_directory) {
         directory.mount().store.write_back(directory.fileset().id().0)?;
     } else {
         plugged(|| batch.moving().for_each(Inode::start_write_back));
@@ -242,7 +238,7 @@ fn prepare(step: &Step<'_>, request: &Request<'_>) -> Result<(), Refusal> {
     if is_placed {
         let written = step.inode.write_back(0..u64::MAX);
         if step.inode.may_have_lost_data() {
-            let reason = match step.inode.is(FileType::Directory) {
+            let reason = match step.inode.is_directory() {
                 true => "the disk has lost a write; make this directory in the target first",
                 false => {
                     "the disk has lost a write since it was made; remove it, and stage it anew"
@@ -258,7 +254,7 @@ fn prepare(step: &Step<'_>, request: &Request<'_>) -> Result<(), Refusal> {
         (Some(Condition::Version(version)), Some(inode)) => data_version(inode)? == version,
         _ => false,
     };
-    holds.then_some(()).ok_or(Refusal { reason: "it is not as was expected", ..ESTALE.into() })
+    require(holds, Refusal { reason: "it is not as was expected", ..ESTALE.into() })
 }
 
 fn follow(step: &Step<'_>, now: saga::format::Timestamp) {

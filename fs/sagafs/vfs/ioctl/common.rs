@@ -6,9 +6,9 @@ use super::call::user;
 use super::{set_text, Call};
 use crate::core::format::{Label, SEGMENT_BLOCKS};
 use crate::core::Trim;
-use crate::linux::c as uapi;
 use crate::linux::compat::EOPNOTSUPP;
 use crate::linux::task::check_alive;
+use crate::linux::{c as uapi, require};
 use crate::vfs::inode::caller::require_admin;
 use crate::vfs::mount::store::Store;
 use crate::vfs::BLOCK;
@@ -56,17 +56,13 @@ pub(crate) fn shut_down(store: &Store, call: &Call<'_>) -> Result {
 
 /// Only whole clean segments are discarded, so `minlen` can ask for at most a segment.
 pub(crate) fn trim(store: &Store, call: &Call<'_>, io: &mut uapi::fstrim_range) -> Result {
-    if !store.device().can_discard() {
-        return Err(EOPNOTSUPP);
-    }
-    if io.len < BLOCK || io.start / BLOCK >= store.device().blocks() || io.minlen > SEGMENT_BYTES {
-        return Err(EINVAL);
-    }
+    require(store.device().can_discard(), EOPNOTSUPP)?;
+    let is_inside = io.start / BLOCK < store.device().blocks();
+    require(is_inside && io.len >= BLOCK && io.minlen <= SEGMENT_BYTES, EINVAL)?;
     let mut trim = Trim::new(io.start.div_ceil(BLOCK)..io.start.saturating_add(io.len) / BLOCK);
+    let checkpoints = &store.aggregate().checkpoints;
     // A freeze or a remount waits for one step, and not for the whole disk.
-    store
-        .aggregate()
-        .checkpoints
+    checkpoints
         .trim(&mut trim, |step| call.file.writing(|| check_alive().and_then(|()| Ok(step()?))))?;
     io.len = trim.segments.saturating_mul(SEGMENT_BYTES);
     Ok(())

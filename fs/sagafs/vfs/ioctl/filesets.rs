@@ -6,8 +6,8 @@ use super::failure::{cause_of, explain, Failure};
 use super::{check_flags, flag, set_text, Call};
 use crate::core::format::{Encoded, FilesetId, FilesetRecord, Role, Settings};
 use crate::core::{Error as Cause, Operation, Owner};
-use crate::linux::c as uapi;
 use crate::linux::fs::copy_array;
+use crate::linux::{c as uapi, require};
 use crate::vfs::mount::busy::any_is_busy;
 use crate::vfs::mount::store::Store;
 use crate::vfs::mount::Mount;
@@ -48,11 +48,9 @@ pub(crate) fn describe(record: &FilesetRecord, out: &mut uapi::sagafs_fileset) -
 }
 
 fn note_mount(store: &Store, out: &mut uapi::sagafs_fileset) {
-    out.state |= flag(store.visit(out.id, |_| ()), uapi::SAGAFS_FILESET_MOUNTED)
-        | flag(
-            store.aggregate().registry.has_readers(FilesetId(out.id)),
-            uapi::SAGAFS_FILESET_BEING_READ,
-        );
+    out.state |= flag(store.visit(out.id, |_| ()), uapi::SAGAFS_FILESET_MOUNTED);
+    let has_readers = store.aggregate().registry.has_readers(FilesetId(out.id));
+    out.state |= flag(has_readers, uapi::SAGAFS_FILESET_BEING_READ);
 }
 
 pub(crate) fn list(store: &Store, io: &mut uapi::sagafs_list) -> Result {
@@ -75,9 +73,7 @@ pub(crate) fn list(store: &Store, io: &mut uapi::sagafs_list) -> Result {
 
 pub(crate) fn info(store: &Store, io: &mut uapi::sagafs_info) -> Result {
     check_flags(io.flags & !uapi::SAGAFS_INFO_SETTLE)?;
-    if !is_zero(&io.fileset.reserved) {
-        return Err(EINVAL);
-    }
+    require(is_zero(&io.fileset.reserved), EINVAL)?;
     if io.flags != 0 {
         let id = store.aggregate().registry.fileset_id(text(&io.fileset.name)?)?.0;
         store.try_write_back(id..=id);
@@ -263,14 +259,9 @@ fn decode<'a>(
 fn check_unused(request: &uapi::sagafs_operation, operation: &Operation<'_>) -> Outcome<()> {
     use Operation::{Begin, Clone, Create, Expect, Identify, Rename, Rollback, Set, Stamp, Swap};
     let uapi::sagafs_policy { write_delay, keep, reserved, group } = &request.policy;
-    let no_settings = is_zero(&[
-        request.history_limit,
-        request.quota,
-        request.alloc_limit,
-        (*write_delay).into(),
-    ]) && is_zero(&request.message)
-        && is_zero(keep)
-        && is_zero(group);
+    let limits = [request.history_limit, request.quota, request.alloc_limit, (*write_delay).into()];
+    let no_settings =
+        is_zero(&limits) && is_zero(&request.message) && is_zero(keep) && is_zero(group);
     let no_owner = is_zero(&[request.uid, request.gid, request.permissions]);
     let fields_fit = [
         is_zero(&request.other)
@@ -289,10 +280,7 @@ fn check_unused(request: &uapi::sagafs_operation, operation: &Operation<'_>) -> 
         no_settings || matches!(operation, Set { .. }),
         is_zero(&request.reserved) && *reserved == 0,
     ];
-    if fields_fit.contains(&false) {
-        return Err(Cause::Invalid("an unused or reserved field is not zero"));
-    }
-    Ok(())
+    require(!fields_fit.contains(&false), Cause::Invalid("an unused or reserved field is not zero"))
 }
 
 fn owner(request: &uapi::sagafs_operation) -> Outcome<Owner> {

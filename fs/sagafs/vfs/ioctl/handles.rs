@@ -10,9 +10,9 @@ use super::filesets::{describe, text};
 use crate::core::format::{VnodeId, BATCH_MAX, BLOCK_SIZE};
 use crate::core::sys::Buffer;
 use crate::core::{Claim, Cursor, Error as Cause, Export, OpenFileset, Parts, Snapshot};
-use crate::linux::c as uapi;
 use crate::linux::fs::File;
 use crate::linux::task::check_alive;
+use crate::linux::{c as uapi, require};
 use crate::vfs::mount::busy::{any_is_busy, Busy};
 use crate::vfs::mount::store::Store;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -56,9 +56,7 @@ impl Handles {
         // A handle that is refused is dropped after the lock.
         let handle = Arc::new(handle, GFP_KERNEL)?;
         let (slots, last) = &mut *self.slots.lock();
-        if slots.len() == HANDLES_MAX {
-            return Err(EMFILE);
-        }
+        require(slots.len() < HANDLES_MAX, EMFILE)?;
         *last += 1;
         slots.push(Slot { owner, number: *last, handle: handle.clone() }, GFP_KERNEL)?;
         self.any.store(true, SeqCst);
@@ -101,9 +99,8 @@ pub(crate) fn close_all(store: &Store, owner: FileId) {
 
 pub(crate) fn close(store: &Store, call: &Call<'_>, io: &mut uapi::sagafs_close) -> Result {
     check_flags(io.flags)?;
-    let slot =
-        store.handles.take(|slot| slot.owner == FileId::of(call.file) && slot.number == io.handle);
-    slot.map(drop).ok_or(EBADF)
+    let wanted = |slot: &Slot| slot.owner == FileId::of(call.file) && slot.number == io.handle;
+    store.handles.take(wanted).map(drop).ok_or(EBADF)
 }
 
 fn write_back(store: &Store, fileset: &OpenFileset) -> Outcome {
@@ -166,18 +163,15 @@ impl Handle {
 }
 
 fn buffer(bytes: u64) -> Outcome<Buffer> {
-    if bytes > BATCH_MAX as u64 {
-        return Err(Cause::Invalid("a batch of steps has at most 1 MiB").into());
-    }
+    require(bytes <= BATCH_MAX as u64, Cause::Invalid("a batch of steps has at most 1 MiB"))?;
     Ok(Buffer::zeroed((bytes as usize).div_ceil(BLOCK_SIZE).max(1))?)
 }
 
 #[inline(never)]
 pub(crate) fn export(store: &Store, call: &Call<'_>, io: &mut uapi::sagafs_export) -> Outcome {
     check_flags(io.flags)?;
-    let handle = store.handles.get(FileId::of(call.file), io.handle)?;
-    let base =
-        (io.base != 0).then(|| store.handles.get(FileId::of(call.file), io.base)).transpose()?;
+    let get = |number| store.handles.get(FileId::of(call.file), number);
+    let (handle, base) = (get(io.handle)?, (io.base != 0).then(|| get(io.base)).transpose()?);
     let export = Export {
         snapshot: handle.snapshot()?,
         base: base.as_ref().map(|base| base.snapshot()).transpose()?,

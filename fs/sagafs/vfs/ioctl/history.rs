@@ -7,9 +7,9 @@ use super::{check_flags, set_text, Call};
 use crate::core::fileset::{Dropped, DroppedBy, DroppedCursor};
 use crate::core::format::{FilesetId, FilesetRecord, Key, Role};
 use crate::core::{Error as Cause, OpenFileset};
-use crate::linux::c as uapi;
 use crate::linux::compat::ESTALE;
 use crate::linux::fs::{copy_array, Inode};
+use crate::linux::{c as uapi, require};
 use crate::vfs::mount::store::Store;
 use crate::vfs::mount::{Mount, Past};
 use kernel::prelude::*;
@@ -79,11 +79,8 @@ pub(crate) fn open(call: &Call<'_>) -> Result<usize> {
         })?;
     let (name, here) = (clone.name(), call.file.path());
     let past = Past::Of(here.mount().into());
-    super::past::open(
-        here,
-        Mount::instance(mount.store.for_new_mount(), clone, &name, past)?,
-        text(&request.path)?,
-    )
+    let instance = Mount::instance(mount.store.for_new_mount(), clone, &name, past)?;
+    super::past::open(here, instance, text(&request.path)?)
 }
 
 /// Any user can keep the result for ever, so it does not stop the clone's deletion.
@@ -92,8 +89,6 @@ pub(crate) fn open(call: &Call<'_>) -> Result<usize> {
 fn open_clone(inode: &Inode, id: FilesetId) -> crate::core::Result<OpenFileset> {
     let clone = OpenFileset::open_id(inode.mount().store.aggregate(), id)?;
     let record = clone.record();
-    if record.is_deleted() || !is_past_of(inode, &record) {
-        return Err(Cause::NoFileset);
-    }
+    require(!record.is_deleted() && is_past_of(inode, &record), Cause::NoFileset)?;
     Ok(clone.open_revocable())
 }

@@ -26,10 +26,8 @@ pub(crate) fn mark(call: &Call<'_>, io: &mut uapi::sagafs_mark) -> Result {
                 && mask.has(FileFlags::GUARDED)
                 && (is_guarded || require_admin().is_ok())
             {
-                inode
-                    .fileset()
-                    .set_guarded(is_guarded)
-                    .inspect_err(|_| _ = inode.store_flags(old))?;
+                let guarded = inode.fileset().set_guarded(is_guarded);
+                guarded.inspect_err(|_| _ = inode.store_flags(old))?;
             }
             Ok(())
         })?;

@@ -19,10 +19,10 @@ use self::call::{user, FileId};
 use self::failure::{cause_of, explain, Failure};
 use crate::core::format::{FilesetId, VnodeId};
 use crate::core::{Error as Cause, Finding, OpenFileset, Scrub};
-use crate::linux::c as uapi;
 use crate::linux::compat::ENAMETOOLONG;
 use crate::linux::fs::File;
 use crate::linux::task::check_alive;
+use crate::linux::{c as uapi, require};
 use crate::vfs::inode::caller::require_admin;
 use crate::vfs::inode::listing;
 use crate::vfs::mount::store::Store;
@@ -110,7 +110,7 @@ fn change<A: FromBytes + AsBytes>(call: &Call<'_>, answer: impl Fn(&mut A) -> Re
 
 /// Refuses `unknown` flags. To the caller that is `EINVAL`, with a reason if the ioctl gives any.
 pub(crate) fn check_flags(unknown: u64) -> Result<(), Cause> {
-    (unknown == 0).then_some(()).ok_or(Cause::Invalid("unknown flags"))
+    require(unknown == 0, Cause::Invalid("unknown flags"))
 }
 
 pub(crate) fn flag(on: bool, bit: u64) -> u64 {

@@ -10,13 +10,13 @@
 //! The locks follow the VFS's order: the superblock's rename mutex, directories with ancestors
 //! first, and then other inodes by their addresses.
 
-use crate::core::format::{check_name, FileType};
+use crate::core::format::check_name;
 use crate::core::sys::{self, sort_by_key};
-use crate::linux::c;
 use crate::linux::compat::{ECANCELED, ELOOP};
 use crate::linux::fs::{Delegation, Dentry, Inode, Locks, Name, NameSnapshot, RenameLock};
 use crate::linux::mount::{Idmap, Path};
 use crate::linux::task::{check_alive, Caller};
+use crate::linux::{c, require};
 use crate::vfs::inode::namespace::check_move;
 use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
@@ -126,12 +126,8 @@ impl Inode {
 impl<'a> Batch<'a> {
     /// An empty batch from the directory of the caller's descriptor `source`.
     pub(crate) fn new(target: Path<'a>, source: u32) -> Result<Self> {
-        Ok(Self {
-            target,
-            source: target.mount().dentry_of(source)?,
-            last: [None, None],
-            moves: KVVec::new(),
-        })
+        let source = target.mount().dentry_of(source)?;
+        Ok(Self { target, source, last: [None, None], moves: KVVec::new() })
     }
 
     /// The files that are renamed.
@@ -162,9 +158,7 @@ impl<'a> Batch<'a> {
     /// Adds a rename, or without `to` an unlink, if the caller could make it now. The two paths of
     /// a rename start on different sides.
     pub(crate) fn add(&mut self, from: (Side, &[u8]), to: Option<(Side, &[u8])>) -> Result {
-        if to.is_some_and(|to| to.0 == from.0) {
-            return Err(EINVAL);
-        }
+        require(to.is_none_or(|to| to.0 != from.0), EINVAL)?;
         let (from, to) = (self.split(from)?, to.map(|to| self.split(to)).transpose()?);
         let (mount, directory) = (self.target.mount(), from.0.inode().ok_or(ENOENT)?);
         let judge = |attempt: &mut dyn FnMut() -> Result| directory.dry_run(attempt);
@@ -208,7 +202,7 @@ impl<'a> Batch<'a> {
             for name in entry.names() {
                 names.push((name.dentry().as_raw(), index), GFP_KERNEL_ACCOUNT)?;
             }
-            if entry.target().is_some_and(|target| target.is(FileType::Directory)) {
+            if entry.target().is_some_and(Inode::is_directory) {
                 return Err(Refusal::of(index, EISDIR, "a directory cannot be replaced"));
             }
         }
@@ -234,7 +228,7 @@ impl<'a> Batch<'a> {
     fn lock_order<'s>(&'s self, rename_lock: &RenameLock<'_>) -> Result<KVVec<(usize, &'s Inode)>> {
         let (mut order, mut recent) = (KVVec::new(), [ptr::null_mut(); 2]);
         let mut add = |dentry: &Dentry, inode: &'s Inode| {
-            let depth = match inode.is(FileType::Directory) {
+            let depth = match inode.is_directory() {
                 true if recent.contains(&inode.as_raw()) => return Ok(()),
                 true => {
                     recent = [inode.as_raw(), recent[0]];
@@ -249,7 +243,7 @@ impl<'a> Batch<'a> {
         add(self.target.dentry(), self.target.dentry().inode().ok_or(ENOENT)?)?;
         for name in self.moves.iter().flat_map(CheckedMove::names) {
             // A name that has lost its place says nothing of its inode's depth.
-            name.is_current().then_some(()).ok_or(EAGAIN)?;
+            require(name.is_current(), EAGAIN)?;
             add(name.parent(), name.parent().inode().ok_or(ENOENT)?)?;
             name.inode().map_or(Ok(()), |inode| add(name.dentry(), inode))?;
         }
@@ -287,8 +281,7 @@ fn check_locked(
     &Step { from, inode, to, target }: &Step<'_>,
     delegation: &mut Delegation,
 ) -> Result {
-    let (is_directory, names) =
-        (inode.is(FileType::Directory), [Some(from), to].into_iter().flatten());
+    let (is_directory, names) = (inode.is_directory(), [Some(from), to].into_iter().flatten());
     let arrives_in = to.map(|to| to.directory).filter(|&to| !ptr::eq(to, from.directory));
     names.clone().try_for_each(|name| name.check_changeable(idmap, is_directory))?;
     if is_directory && arrives_in.is_some() {
@@ -296,14 +289,10 @@ fn check_locked(
     }
     check_move(idmap, from, to, false)?;
     // The VFS would detach a mount in another namespace, which a module cannot.
-    if names.clone().any(|name| name.dentry().is_mounted_on()) {
-        return Err(EBUSY);
-    }
+    require(!names.clone().any(|name| name.dentry().is_mounted_on()), EBUSY)?;
     let stays = to.is_some() && arrives_in.is_none();
-    delegation.check(
-        from.directory,
-        if stays { c::LEASE_BREAK_DIR_RENAME } else { c::LEASE_BREAK_DIR_DELETE },
-    )?;
+    let change = if stays { c::LEASE_BREAK_DIR_RENAME } else { c::LEASE_BREAK_DIR_DELETE };
+    delegation.check(from.directory, change)?;
     arrives_in.map_or(Ok(()), |to| delegation.check(to, c::LEASE_BREAK_DIR_CREATE))?;
     [Some(inode), target].into_iter().flatten().filter(|_| !is_directory).try_for_each(|inode| {
         inode.wait_for_direct_io();

@@ -11,8 +11,8 @@
 
 use crate::core::format::FileType;
 use crate::core::sys;
-use crate::linux::c;
 use crate::linux::mount::{Instance, NewMount, Path};
+use crate::linux::{c, require};
 use crate::vfs::inode::caller::require_admin;
 use kernel::fs::file::FileDescriptorReservation;
 use kernel::prelude::*;
@@ -20,27 +20,21 @@ use kernel::prelude::*;
 /// Opens what `path` leads to from the place of the directory `here` in `clone`, and returns a
 /// descriptor.
 pub(super) fn open(here: Path<'_>, clone: KBox<Instance>, path: &[u8]) -> Result<usize> {
-    if !here.dentry().inode().is_some_and(|it| it.is(FileType::Directory)) {
-        return Err(ENOTDIR);
-    }
+    require(here.dentry().inode().is_some_and(|it| it.is_directory()), ENOTDIR)?;
     let mut names = path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."));
     check_uncovered(here, names.next().unwrap_or(b"."))?;
-    if here.dentry().is_unlinked() {
-        return Err(ENOENT);
-    }
+    require(!here.dentry().is_unlinked(), ENOENT)?;
     let (mut whole, idmap) = (here.dentry().path()?, here.mount().idmap());
     let separator = if path.is_empty() { "" } else { "/" };
-    [separator.as_bytes(), path, b"\0"]
-        .iter()
-        .try_for_each(|part| whole.extend_from_slice(part))?;
+    let parts = [separator.as_bytes(), path, b"\0"];
+    parts.iter().try_for_each(|part| whole.extend_from_slice(part))?;
     let whole = CStr::from_bytes_with_nul(&whole).map_err(|_| EINVAL)?;
     here.mount().super_block().wait_for_thaw()?;
 
     let top = NewMount::of(clone, here.dentry(), true)?.restrict(idmap);
     let found = top.root().walk(whole, 0)?;
     let own = NewMount::bind(top.at(&found)?)?.restrict(idmap);
-    let is_plain =
-        found.inode().is_some_and(|it| it.is(FileType::Regular) || it.is(FileType::Directory));
+    let is_plain = found.inode().is_some_and(|it| it.is(FileType::Regular) || it.is_directory());
     let file = own.open(if is_plain { c::O_LARGEFILE } else { c::O_PATH | c::O_NOFOLLOW })?;
     let descriptor = FileDescriptorReservation::get_unused_fd_flags(c::O_CLOEXEC)?;
     let number = descriptor.reserved_fd();

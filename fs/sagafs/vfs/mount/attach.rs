@@ -10,6 +10,7 @@ use crate::core::format::{FileType, VnodeId};
 use crate::core::{self as saga, Aggregate, OpenFileset, OpenOptions};
 use crate::linux::fs::Inode;
 use crate::linux::mount::{Context, Instance, Source, SuperBlock};
+use crate::linux::require;
 use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 use kernel::sync::atomic::Relaxed;
@@ -128,9 +129,7 @@ pub(crate) fn mount_again(context: &Context, sb: &SuperBlock) -> Result<bool> {
         if sb.is_frozen() {
             return Err(context.refuse(EBUSY, format_args!("the fileset is read-only and frozen")));
         }
-        if sb.is_device_read_only() {
-            return Err(EACCES);
-        }
+        require(!sb.is_device_read_only(), EACCES)?;
         remount(context, sb)?;
     } else {
         mount.apply(context.options());

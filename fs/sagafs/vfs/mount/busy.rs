@@ -12,6 +12,7 @@
 use crate::core::fileset::{Position, Turnstile};
 use crate::core::Claim;
 use crate::linux::fs::Inode;
+use crate::linux::require;
 use crate::linux::task::{wait_for_change, wake};
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use kernel::prelude::*;
@@ -75,9 +76,7 @@ pub(crate) fn begin_change(inode: &Inode) -> Result<Change<'_>> {
     check_running(inode)?;
     let turnstile = inode.fileset().turnstile();
     while let Err(closed) = turnstile.enter() {
-        if closed.is_gone() {
-            return Err(EROFS);
-        }
+        require(!closed.is_gone(), EROFS)?;
         wait_for_change(turnstile.word(), closed.0)?;
     }
     inode.mount().io_counts.local().changes.add(1);

@@ -91,27 +91,25 @@ impl Mount {
                 // Ids are random. The address stands for the mount while `past` holds the mount.
                 Past::Of(present) => present.as_raw().addr() as u64,
             };
-        Instance::new(
-            store.mounts.clone(),
-            key,
-            Self {
-                public_id,
-                is_write_protected: fileset.is_read_only(),
-                original: Original::new()?,
-                mount_points: AnonymousDevice::new()?,
-                // Nothing may fail after this.
-                io_counts: store.folders.show(public_id)?,
-                is_writing: AtomicFlag::new(false),
-                was_writable: AtomicFlag::new(false),
-                was_made_read_only: AtomicFlag::new(false),
-                losses: Atomic::new(0),
-                newest_damaged: Atomic::new(0),
-                fileset,
-                store,
-                name,
-                past,
-            },
-        )
+        let mounts = store.mounts.clone();
+        let mount = Self {
+            public_id,
+            is_write_protected: fileset.is_read_only(),
+            original: Original::new()?,
+            mount_points: AnonymousDevice::new()?,
+            // Nothing may fail after this.
+            io_counts: store.folders.show(public_id)?,
+            is_writing: AtomicFlag::new(false),
+            was_writable: AtomicFlag::new(false),
+            was_made_read_only: AtomicFlag::new(false),
+            losses: Atomic::new(0),
+            newest_damaged: Atomic::new(0),
+            fileset,
+            store,
+            name,
+            past,
+        };
+        Instance::new(mounts, key, mount)
     }
 
     /// Runs after a rename. Calls run one at a time, so the newest name is stored last.

@@ -18,9 +18,8 @@ impl Store {
     /// Calls `visit` with each superblock that mounts of the fileset have, and says whether there
     /// is any. Visits run one at a time.
     pub(crate) fn visit(&self, id: u64, visit: impl Fn(&Mount)) -> bool {
-        [id, id ^ ENTERED_PAST]
-            .map(|key| self.mounts.visit(Some(key), |sb| visit(sb.data())))
-            .contains(&true)
+        let keys = [id, id ^ ENTERED_PAST];
+        keys.map(|key| self.mounts.visit(Some(key), |sb| visit(sb.data()))).contains(&true)
     }
 
     /// Writes back the dirty data of the filesets in `ids` and waits for it, but for those that are

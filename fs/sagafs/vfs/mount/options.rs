@@ -28,46 +28,43 @@ impl Options {
 
     pub(crate) fn parse(&mut self, context: &Context, key: &[u8], value: Option<&[u8]>) -> Result {
         let refuse = |problem| {
-            Err(context
-                .refuse(EINVAL, format_args!("the option '{}' {problem}", key.escape_ascii())))
+            context.refuse(EINVAL, format_args!("the option '{}' {problem}", key.escape_ascii()))
         };
-        let number = || value.and_then(|text| core::str::from_utf8(text).ok()?.parse().ok());
+        let text = value.and_then(|text| core::str::from_utf8(text).ok());
+        let number = || text?.parse().ok();
         match (key, value) {
-            (b"fileset", None | Some(b"")) => return refuse("needs a name, as in fileset=root"),
+            (b"fileset", None | Some(b"")) => {
+                return Err(refuse("needs a name, as in fileset=root"))
+            }
             (b"fileset", Some(name)) => {
                 let mut copy = KVec::new();
                 copy.extend_from_slice(name, GFP_KERNEL)?;
                 self.fileset = Some(copy);
             }
             (b"id", _) => {
-                let digits = value.and_then(|text| core::str::from_utf8(text).ok());
-                self.id = digits.and_then(|digits| u64::from_str_radix(digits, 16).ok());
-                if self.id.is_none() {
-                    return refuse("needs a fileset's id, as sagafs info shows it");
-                }
+                self.id = text.and_then(|digits| u64::from_str_radix(digits, 16).ok());
+                self.id.ok_or_else(|| refuse("needs a fileset's id, as sagafs info shows it"))?;
             }
             (b"discard" | b"nodiscard", None) => self.discard = Some(key == b"discard"),
             (_, None) if FAULTS.iter().any(|fault| fault.as_bytes() == key) => {}
             (b"norecovery", None) => self.skip_recovery = true,
             (b"discard" | b"nodiscard" | b"norecovery", Some(_)) => {
-                return refuse("takes no value")
+                return Err(refuse("takes no value"))
             }
             (b"expire", _) => {
                 self.expire = number();
-                if self.expire.is_none() {
-                    return refuse("needs a number of seconds, as in expire=300");
-                }
+                self.expire.ok_or_else(|| refuse("needs a number of seconds, as in expire=300"))?;
             }
             (b"admingid", Some(b"none")) => self.administrators = Some(None),
             (b"admingid", _) => match number().filter(|&gid| gid != u32::MAX) {
-                None => return refuse("needs a group's number or none, as in admingid=50"),
+                None => return Err(refuse("needs a group's number or none, as in admingid=50")),
                 gid => self.administrators = Some(gid),
             },
             _ => {
-                return refuse(
+                return Err(refuse(
                     "is unknown; the options are fileset, id, expire, admingid, norecovery, \
                      discard and nodiscard",
-                )
+                ))
             }
         }
         Ok(())

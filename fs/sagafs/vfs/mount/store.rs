@@ -102,9 +102,8 @@ impl Store {
 
     /// Waits for the work that has begun on the queues, none of which has I/O left to start.
     pub(crate) fn flush_queues(&self) {
-        [&self.reads, &self.placing, &self.writes, &self.retries, &self.direct_ends]
-            .into_iter()
-            .for_each(Queue::flush);
+        let queues = [&self.reads, &self.placing, &self.writes, &self.retries, &self.direct_ends];
+        queues.into_iter().for_each(Queue::flush);
     }
 
     pub(crate) fn aggregate(&self) -> &Shared<Aggregate> {
