@@ -2,9 +2,9 @@
 
 //! Typed wrappers over the kernel's C interfaces. All of the module's unsafe code is here.
 //!
-//! The wrappers follow the kernel's protocols (locks, references, generic checks) and decide
-//! nothing else. Their callbacks pass each question to `ops`, which is all that they know of the
-//! filesystem. [`host`] is what the core runs on.
+//! The wrappers follow the kernel's protocols: locks, references, generic checks, iomap's fallback
+//! from direct to cached I/O, and the order of a freeze. Their callbacks pass every other question to
+//! `ops`, which is all that they know of the filesystem. [`host`] is what the core runs on.
 
 #[macro_use]
 mod callback;

@@ -57,6 +57,14 @@ fn positions() -> impl Strategy<Value = Vec<u64>> {
 }
 
 /// Gives `bytes` to every decoder.
+#[test]
+fn no_extent_lies_past_the_largest_file() {
+    let content = Content::Unwritten { birth: Generation(1), blocks: 1 };
+    let (value, _) = Extent { first: 0, content }.encode();
+    assert_eq!(Extent::decode(FILE_BLOCKS_MAX - 1, &value).unwrap().first, FILE_BLOCKS_MAX - 1);
+    assert!(Extent::decode(FILE_BLOCKS_MAX, &value).unwrap_err().is_damage());
+}
+
 fn decode_all(bytes: &[u8], number: u64) {
     let _ = (Item::decode(bytes), MapKey::decode(bytes), RegistryKey::decode(bytes));
     let _ = (Status::decode(bytes), Segment::decode(bytes), NodePointer::decode(bytes));

@@ -96,7 +96,7 @@ impl Device {
     }
 
     /// Fills `buffer` with file data. Unlike metadata, that waits for the cgroup's limits.
-    pub(crate) fn read_data(&self, place: Place, buffer: &mut Buffer) -> Result<()> {
+    pub fn read_data(&self, place: Place, buffer: &mut Buffer) -> Result<()> {
         self.read_into(&[(place, 0..buffer.len() / BLOCK_SIZE)], buffer, 0)
     }
 

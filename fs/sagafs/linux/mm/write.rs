@@ -62,7 +62,7 @@ unsafe fn write(inode: &Inode, request: *mut c::kiocb, source: *mut c::iov_iter)
     unsafe {
         let is_direct = (*request).ki_flags & c::IOCB_DIRECT != 0;
         if (*request).ki_flags & c::IOCB_NOWAIT != 0 {
-            // Every write takes new space, and so may have to wait for the cleaner.
+            // The filesystem's `begin_write` and `reserve_direct` may always sleep.
             return Err(if is_direct { EAGAIN } else { EOPNOTSUPP });
         }
         ops::wait_while_busy(inode)?;

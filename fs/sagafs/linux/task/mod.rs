@@ -16,7 +16,7 @@ use super::{c, require};
 use core::sync::atomic::AtomicU64;
 use kernel::prelude::*;
 
-// SAFETY: These only read the state of the current task, which is live.
+// SAFETY: These concern only the current task, which is live.
 functions! {
     unsafe
     pub(crate) fn is_kernel_thread() -> bool = c::sagafs_is_kernel_thread();

@@ -10,7 +10,8 @@
 //! old contents from the new: all pages that end in their own CRC-32C have the same one.
 
 use crate::core::format::{Place, BLOCK_SIZE, SEGMENT_BLOCKS};
-use crate::core::sys::{self, Buffer, Device, Shared};
+use crate::core::sys::{self, Buffer, Shared};
+use crate::core::volume::Volume;
 use crate::core::Aggregate;
 use crate::linux::task::is_noio;
 use core::ops::Range;
@@ -42,11 +43,11 @@ impl Window {
         self.buffer.get(offset(places.start)?..offset(places.end)?)
     }
 
-    fn read(device: &Device, first: u64, written: u64) -> Option<Shared<Self>> {
+    fn read(volume: &Volume, first: u64, written: u64) -> Option<Shared<Self>> {
         // The next segment was filled at another time, or lies past the end of the device.
         let blocks = WINDOW_BLOCKS.min(SEGMENT_BLOCKS - first % SEGMENT_BLOCKS) as usize;
         let mut buffer = Buffer::zeroed(blocks).ok()?;
-        device.read_data(Place(first), &mut buffer).ok()?;
+        volume.read_ahead(Place(first), &mut buffer).ok()?;
         let expires_ms = sys::monotonic_ms() + WINDOW_LIFE_MS;
         Shared::new(Self { first, buffer, expires_ms, written }).ok()
     }
@@ -106,7 +107,7 @@ impl Neighbours {
         if !is_quiet || near_failure || !follows || !starts_file || is_noio() {
             return None;
         }
-        let Some(window) = Window::read(aggregate.volume.device(), places.start, written) else {
+        let Some(window) = Window::read(&aggregate.volume, places.start, written) else {
             self.run.lock().failed_at = Some(places.start);
             return None;
         };

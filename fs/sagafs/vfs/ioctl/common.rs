@@ -56,7 +56,7 @@ pub(crate) fn shut_down(store: &Store, call: &Call<'_>) -> Result {
 
 /// Only whole clean segments are discarded, so `minlen` can ask for at most a segment.
 pub(crate) fn trim(store: &Store, call: &Call<'_>, io: &mut uapi::fstrim_range) -> Result {
-    require(store.device().can_discard(), EOPNOTSUPP)?;
+    require(store.aggregate().volume.can_discard(), EOPNOTSUPP)?;
     let is_inside = io.start / BLOCK < store.device().blocks();
     require(is_inside && io.len >= BLOCK && io.minlen <= SEGMENT_BYTES, EINVAL)?;
     let mut trim = Trim::new(io.start.div_ceil(BLOCK)..io.start.saturating_add(io.len) / BLOCK);

@@ -32,7 +32,7 @@ pub(crate) fn thaw(sb: &SuperBlock) {
 
 /// Stops all I/O for good, as the device is going. In an orderly removal the device `still_works`.
 pub(crate) fn shut_down(sb: &SuperBlock, still_works: bool) {
-    // The VFS would sync the other filesets only after this, when the log has stopped.
+    // The VFS would sync the other filesets only after this, when all writing has stopped.
     let store = &sb.data().store;
     if still_works && store.check_running().is_ok() {
         store.try_write_back(0..=u64::MAX);
