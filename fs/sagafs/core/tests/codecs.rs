@@ -56,7 +56,6 @@ fn positions() -> impl Strategy<Value = Vec<u64>> {
         })
 }
 
-/// Gives `bytes` to every decoder.
 #[test]
 fn no_extent_lies_past_the_largest_file() {
     let content = Content::Unwritten { birth: Generation(1), blocks: 1 };
@@ -65,6 +64,7 @@ fn no_extent_lies_past_the_largest_file() {
     assert!(Extent::decode(FILE_BLOCKS_MAX, &value).unwrap_err().is_damage());
 }
 
+/// Gives `bytes` to every decoder.
 fn decode_all(bytes: &[u8], number: u64) {
     let _ = (Item::decode(bytes), MapKey::decode(bytes), RegistryKey::decode(bytes));
     let _ = (Status::decode(bytes), Segment::decode(bytes), NodePointer::decode(bytes));

@@ -49,6 +49,7 @@ ops::deref!(Locked, 0 => Inode);
 impl Inode {
     // SAFETY: The inode is live. The fields that are read never change, or the VFS too reads them
     // unlocked. Those that are set are set under the locks that order writers, as the type says.
+    // A superblock outlives its inodes, and the walks that can see them.
     methods! {
         unsafe |self|
         fn number() -> u64 = (*self.as_raw()).i_ino;
