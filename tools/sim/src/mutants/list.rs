@@ -248,6 +248,10 @@ pub const MUTANTS: &[Mutant] = &[
         ["io/request.rs", "let outcome = match", "written", "Ok::<(), Fault>(())"],
     ),
     mutant(
+        "a synced write that the commit has no room for is lost",
+        ["io/request.rs", "fn carry(self)", "carry(&piece) == Ok(true)", "carry(&piece).is_ok()"],
+    ),
+    mutant(
         "an export leaves out the space past the end",
         [
             "transfer/export_data.rs",

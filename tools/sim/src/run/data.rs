@@ -45,17 +45,23 @@ fn attachment(vnode: VnodeId, first: u64, size: u64) -> Change<'static> {
 
 impl Run {
     /// A write is several changes, so a crash or a fault may leave any number of its blocks.
+    /// Some writes are those of an fsync, which the next commit carries if they are short enough.
     pub(super) fn write(&mut self) {
         let vnode = self.choose_file();
         let block = self.choose_block(vnode);
-        let longest = self.choose(&[100, BLOCK_SIZE, 6 * BLOCK_SIZE]);
-        let (offset, length) = (self.choose_offset(block), self.rng.usize(1..=longest));
+        let (is_synced, carried_max) = (self.one_in(3), OpenFileset::CARRY_MAX_BLOCKS * BLOCK_SIZE);
+        let lengths = match is_synced && self.one_in(10) {
+            true => carried_max - BLOCK_SIZE..=carried_max,
+            false => 1..=self.choose(&[100, BLOCK_SIZE, 6 * BLOCK_SIZE]),
+        };
+        let (offset, length) = (self.choose_offset(block), self.rng.usize(lengths));
         let (bytes, end) = (self.choose_bytes(length), offset + length as u64);
-        self.say(format_args!("write {vnode:?} {offset}..{end}"));
+        self.say(format_args!("write {vnode:?} {offset}..{end}, synced: {is_synced}"));
         let before = self.model();
         let refusal = before.check_write(vnode, end).err();
         let blocks = end.div_ceil(BLOCK_BYTES) - block;
-        let done = self.judge(refusal.as_ref(), Some(blocks), |to| to.write(vnode, offset, &bytes));
+        let write = |open: &OpenFileset| open.write_as(vnode, offset, &bytes, is_synced);
+        let done = self.judge(refusal.as_ref(), Some(blocks), write);
 
         let (start, last_version) = (self.history.len(), self.open().record().totals.version);
         for version in before.version + 1..=last_version {
@@ -80,6 +86,10 @@ impl Run {
                 Ok(index) => self.history.push(self.history[index].clone()),
                 Err(error) => assert!(self.is_halted(), "after a failed write: {error:?}"),
             }
+        }
+        // As in the kernel, other changes may come between the write and its commit.
+        if is_synced && done.is_some() && self.one_in(2) {
+            self.commit();
         }
     }
 
