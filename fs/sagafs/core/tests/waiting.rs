@@ -4,10 +4,10 @@
 //! runs a neighbour meanwhile, for whom it is a failure to meet a lock that is held.
 
 use crate::rig::{filled, Rig, ROOT};
-use sagafs_core::format::{RenameMode, VnodeId, XattrMode, BLOCK_BYTES};
+use sagafs_core::format::{Move, MoveList, RenameMode, VnodeId, XattrMode, BLOCK_BYTES};
 use sagafs_core::sys::hosted::{wait_for_locks_with, BlockDevice, Device};
 use sagafs_core::sys::now;
-use sagafs_core::{Aggregate, Attributes, OpenFileset, Operation};
+use sagafs_core::{Aggregate, Attributes, Mapping, OpenFileset, Operation};
 use sagafs_sim::disk::{Disk, Request};
 use sagafs_sim::host;
 use sagafs_testkit::AggregateExt;
@@ -91,6 +91,7 @@ fn populated() -> Arc<Disk> {
         .for_each(|at| rig.open.punch(rig.find("garbage").unwrap(), at * 10..at * 10 + 7).unwrap());
     rig.clone_as("old");
     rig.fileset("other").put("file", &filled(4, 8)).unwrap();
+    rig.fileset("other").put("inline", b"inline").unwrap();
     rig.unmount()
 }
 
@@ -107,7 +108,19 @@ fn reads_and_writes_go_on_beside_each_request_of_another() {
             .unwrap();
         rig.aggregate.registry.finish_deletions().unwrap();
     };
-    let works: [(&str, Work<'_>); 14] = [
+    // Over many leaves: renames to new names, renames over other files, and unlinks.
+    let move_all = |rig: &Rig| {
+        let mut moves = MoveList::default();
+        for number in 700..760 {
+            let (from, new, taken) = (name(number), name(number + 200) + "+", name(number + 100));
+            let to = [Some(&new), Some(&taken), None][number as usize % 3];
+            let to = to.map(|to| (ROOT, to.as_bytes()));
+            moves.push(Move { from: (ROOT, from.as_bytes()), to }).unwrap();
+        }
+        rig.open.move_all(&moves, ROOT, None, now()).unwrap();
+    };
+    let works: [(&str, Work<'_>); 16] = [
+        ("read", &|rig| assert!(rig.get("large") == Ok(filled(2, 2000)))),
         ("stat", &|rig| _ = rig.open.status(file(rig, 100)).unwrap()),
         ("list", &|rig| rig.open.read_dir(ROOT, 0, |_, _| true).unwrap()),
         ("chmod", &|rig| rig.open.set_attributes(file(rig, 200), &mode).unwrap()),
@@ -128,6 +141,8 @@ fn reads_and_writes_go_on_beside_each_request_of_another() {
         }),
         ("commit", &|rig| rig.aggregate.checkpoints.commit().unwrap()),
         ("checkpoint", &|rig| rig.aggregate.checkpoints.checkpoint().unwrap()),
+        // After the checkpoint no node is dirty, so the whole tree is cold.
+        ("atomic commit", &move_all),
         ("clone", &clone),
         ("delete", &delete),
         ("clean", &|rig| assert!(rig.aggregate.checkpoints.clean(4).unwrap() > 0)),
@@ -141,9 +156,9 @@ fn reads_and_writes_go_on_beside_each_request_of_another() {
             same.open.status(ROOT).unwrap();
             let file = other.find("file").unwrap();
             other.open.set_attributes(file, &mode).unwrap();
-            if turn % 8 == 1 {
-                other.open.write(file, turn % 5 * BLOCK_BYTES, &filled(4, 1)).unwrap();
-            }
+            assert_eq!(other.get("inline").unwrap(), b"inline");
+            assert!(matches!(other.open.map(file, 7, 1), Ok(Mapping::Stored(_))));
+            other.open.write(file, turn % 5 * BLOCK_BYTES, &filled(4, 1)).unwrap();
         };
         rig.aggregate.space.shrink(u64::MAX);
         assert!(device.run(neighbour, || work(&rig)) > 0, "{what} made no request");
