@@ -84,6 +84,32 @@ fn a_dirty_block_counts_only_for_what_it_adds() {
     }
 }
 
+/// While an aggregate has no shared block, the map is not searched for counts of references.
+#[test]
+fn the_first_reflink_counts_as_shared_at_once_and_after_each_kind_of_mount() {
+    let cost = |rig: &Rig, name| {
+        let before = free(rig)[1];
+        let _dirty = Dirty::of(rig, rig.find(name).unwrap(), 0..10).unwrap();
+        before - free(rig)[1]
+    };
+    let costs = |rig: &Rig| ["own", "original", "twin"].map(|name| cost(rig, name));
+    let rig = Rig::new(64);
+    rig.put("own", &filled(1, 10)).and(rig.put("original", &filled(1, 10))).unwrap();
+    rig.settled();
+    assert_eq!(cost(&rig, "original"), 0);
+
+    copy(&rig, "twin", &rig, "original").unwrap();
+    assert_eq!(costs(&rig), [0, 10, 10], "before a checkpoint");
+    rig.aggregate.checkpoints.commit().unwrap();
+    assert_eq!(costs(&rig.crash()), [0, 10, 10], "after a replay");
+    rig.settled();
+    assert_eq!(costs(&rig), [0, 10, 10], "after a checkpoint");
+    let rig = rig.remount();
+    assert_eq!(costs(&rig), [0, 10, 10], "after a remount");
+    rig.settled();
+    assert_eq!(costs(&rig), [0, 10, 10], "after that mount's checkpoint");
+}
+
 #[test]
 fn a_clone_sets_space_aside_for_the_overwrites_that_are_dirty() {
     let rig = Rig::new(64);

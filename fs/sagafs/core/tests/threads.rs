@@ -4,12 +4,12 @@ use crate::rig::{filled, Rig};
 use fastrand::Rng;
 use sagafs_core::format::{BLOCK_BYTES, SEGMENT_BLOCKS};
 use sagafs_core::sys::hosted::{BlockDevice, Device};
-use sagafs_core::{Aggregate, OpenFileset, OpenOptions};
+use sagafs_core::{Aggregate, Error, OpenFileset, OpenOptions};
 use sagafs_sim::disk::Disk;
 use sagafs_sim::host;
 use sagafs_testkit::{AggregateExt, FilesetExt};
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Barrier, Mutex};
 use std::thread;
 
@@ -174,4 +174,53 @@ fn writers_readers_and_the_background_thread_get_along() {
         let expected = bytes.iter().map(|&byte| filled(byte, 1)).collect::<Vec<_>>().concat();
         assert!(rig.fileset(set).get(name).unwrap() == expected, "{name} differs");
     }
+}
+
+#[test]
+fn racing_reservations_stay_within_the_capacity_and_give_it_all_back() {
+    let rig = Rig::new(64);
+    let filesets = ["root", "root", "a", "b"].map(|name| rig.fileset(name).open);
+    let before = rig.settled().space;
+    let (limit, start) = (before.reservable_blocks(), Barrier::new(filesets.len()));
+    // `held` rises after a grant and falls before a release, so it is never above what is held.
+    let [held, large_grants, refusals] = [0; 3].map(AtomicU64::new);
+    let race = |open: &OpenFileset, mut rng: Rng| {
+        let mut own = Vec::new();
+        let release = |blocks| {
+            held.fetch_sub(blocks, SeqCst);
+            open.release(blocks);
+        };
+        start.wait();
+        for _ in 0..100_000 {
+            // A few blocks, about as many as a processor counts by itself, or nearly all.
+            let blocks = match rng.u8(..16) {
+                0 => limit - rng.u64(..600),
+                1 => rng.u64(400..600),
+                _ => rng.u64(1..=8),
+            };
+            match open.reserve(blocks) {
+                Ok(()) => {
+                    let all = held.fetch_add(blocks, SeqCst) + blocks;
+                    assert!(all <= limit, "{all} blocks are held, of {limit}");
+                    large_grants.fetch_add((blocks > limit / 2).into(), SeqCst);
+                    own.push(blocks);
+                }
+                Err(error) => {
+                    assert_eq!(error, Error::NoSpace);
+                    refusals.fetch_add(1, SeqCst);
+                }
+            }
+            own.drain(..own.len().saturating_sub(rng.usize(..6))).for_each(release);
+        }
+        own.into_iter().for_each(release);
+    };
+    thread::scope(|scope| {
+        for (open, seed) in filesets.iter().zip(0..) {
+            scope.spawn(move || race(open, Rng::with_seed(seed)));
+        }
+    });
+    assert!(large_grants.load(SeqCst) > 0 && refusals.load(SeqCst) > 0);
+    assert_eq!(rig.aggregate.space.capacity(), before);
+    // A count below zero would not show in the capacity.
+    assert_eq!([rig.open.reserve(limit), rig.open.reserve(1)], [Ok(()), Err(Error::NoSpace)]);
 }
