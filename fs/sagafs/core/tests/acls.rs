@@ -1,4 +1,4 @@
-//! How ACLs are shared. The simulator has the rest.
+//! How ACLs are shared. `acl_functions` and the simulator have the rest.
 
 use crate::rig::{Rig, ROOT};
 use sagafs_core::format::{AclKind, FileType, ITEM_CHARGE, VALUE_MAX};

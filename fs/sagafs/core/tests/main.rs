@@ -1,5 +1,6 @@
 //! The core's tests, in one program so that they link once and share the processors.
 
+mod acl_functions;
 mod acls;
 mod background;
 mod building;

@@ -1,7 +1,7 @@
 //! Seeded ACLs and identities, from so few cells and ids that they often meet.
 
-use crate::reading::*;
-use crate::text::{AWAY, FAR, HOME};
+use super::reading::*;
+use super::text::{AWAY, FAR, HOME};
 use fastrand::Rng;
 use sagafs_core::acl::{Access, Acl, Cell, Identity, Party, Principal, Rights};
 

@@ -1,6 +1,6 @@
 //! The worked examples of appendix A. User 1 is ashok.
 
-use crate::text::{access, acl, assert_lists, entries, rights, HOME};
+use super::text::{access, acl, assert_lists, entries, rights, HOME};
 use sagafs_core::acl::{mask_for, Access, Acl, Creation, Entry, Tag};
 
 /// What a file stores.

@@ -1,7 +1,7 @@
 //! The bytes of ACLs and identities, and the rules that they must keep.
 
-use crate::random;
-use crate::text::{entries, AWAY, HOME};
+use super::random;
+use super::text::{entries, AWAY, HOME};
 use fastrand::Rng;
 use sagafs_core::acl::{Acl, Cell, Entry, Group, Identity, Party, Principal, Rights, Tag};
 use sagafs_core::acl::{ACL_MAX, DELEGATES_MAX, GROUPS_MAX, IDENTITY_MAX, NOBODY};

@@ -1,6 +1,6 @@
 //! New directories, and creators from other cells.
 
-use crate::text::{acl, assert_lists, entries, AWAY, HOME};
+use super::text::{acl, assert_lists, entries, AWAY, HOME};
 use sagafs_core::acl::{Acl, Creation};
 use sagafs_core::Error;
 

@@ -1,8 +1,8 @@
 //! The access check.
 
-use crate::random::{self, granted, IDS};
-use crate::reading::Object;
-use crate::text::{access, acl, entries, rights, AWAY, HOME};
+use super::random::{self, granted, IDS};
+use super::reading::Object;
+use super::text::{access, acl, entries, rights, AWAY, HOME};
 use fastrand::Rng;
 use sagafs_core::acl::{Access, Acl, Cell, Group, Groups, Identity, Party, Principal, Reason};
 use sagafs_core::acl::{Rights, Site};

@@ -1,8 +1,8 @@
 //! The POSIX view never shows, and never brings about, more than there is.
 
-use crate::random::{self, granted, IDS};
-use crate::reading::{Person, Request};
-use crate::text::{access, acl, assert_lists, HOME};
+use super::random::{self, granted, IDS};
+use super::reading::{Person, Request};
+use super::text::{access, acl, assert_lists, HOME};
 use fastrand::Rng;
 use sagafs_core::acl::posix::{access_view, check_remove_access, default_view};
 use sagafs_core::acl::posix::{set_access, set_default, Initial, PosixEntry, PosixTag as Tag};
