@@ -40,7 +40,10 @@ impl Forest {
             forest.registry.check_lists(findings);
         }
         findings.extend(
-            forest.registry.drop_husk().map(|husk| fault(&husk, CloneFault::DeletionStuck)),
+            forest
+                .registry
+                .drop_partly_freed()
+                .map(|record| fault(&record, CloneFault::DeletionStuck)),
         );
         if !forest.registry.whole {
             forest.restore_records(volume, options, findings)?;

@@ -53,10 +53,10 @@ impl Registry {
     }
 
     /// Forgets the fileset that is partly freed, and returns its record.
-    pub fn drop_husk(&mut self) -> Option<FilesetRecord> {
-        let husk = self.records.remove(&self.husk.take()?)?;
-        self.bypass(&husk);
-        Some(husk)
+    pub fn drop_partly_freed(&mut self) -> Option<FilesetRecord> {
+        let record = self.records.remove(&self.partly_freed.take()?)?;
+        self.bypass(&record);
+        Some(record)
     }
 
     /// Checks the lists of heirs and of the doomed against the records.
@@ -68,7 +68,7 @@ impl Registry {
         }
         let heirs = heirs(self.records.values());
         for record in self.records.values().filter(|record| is_doomed(record, &heirs)) {
-            if !self.doomed.contains(&record.id) && self.husk != Some(record.id) {
+            if !self.doomed.contains(&record.id) && self.partly_freed != Some(record.id) {
                 findings.push(fault(record, CloneFault::NotDoomed));
             }
         }

@@ -22,7 +22,7 @@ pub fn is_needed(checkpoint: &Superblock) -> bool {
 
 /// Whether a deleted fileset is partly freed. The core finishes that too, before the check.
 pub fn is_deleting(device: &dyn BlockDevice, checkpoint: &Superblock) -> bool {
-    Registry::read(&mut Catalog::new(device), checkpoint, &mut Vec::new()).husk.is_some()
+    Registry::read(&mut Catalog::new(device), checkpoint, &mut Vec::new()).partly_freed.is_some()
 }
 
 fn overlay_for(device: &Arc<dyn BlockDevice>, slots: &Slots) -> Arc<Overlay> {
@@ -57,7 +57,7 @@ fn roll_forward(
     overlay.set_lenient(accept_damage);
     let aggregate = open(&overlay, accept_damage)?;
     aggregate.start_writing()?;
-    if registry.husk.is_some() {
+    if registry.partly_freed.is_some() {
         // If it fails, the survey meets what is left.
         let _ = aggregate.registry.finish_deletions();
     }
@@ -94,7 +94,7 @@ pub fn recover(
     match recovered {
         Ok((overlay, damaged)) => {
             report.notes.extend(is_needed(&slots.newest).then_some(Note::Recovered));
-            report.notes.extend(registry.husk.map(|_| Note::Deleting));
+            report.notes.extend(registry.partly_freed.map(|_| Note::Deleting));
             // Recovery may have replaced what was wrong, but only in memory.
             report.findings.append(&mut before);
             let was_sound = |record: &&FilesetRecord| {

@@ -19,7 +19,7 @@ pub struct Registry {
     pub heirs: BTreeSet<(FilesetId, FilesetId)>,
     pub doomed: BTreeSet<FilesetId>,
     /// The fileset that is partly freed.
-    pub husk: Option<FilesetId>,
+    pub partly_freed: Option<FilesetId>,
     /// There is no sign of a fileset whose record is missing.
     pub whole: bool,
     /// Records that earlier checkpoints had, for the filesets that have none now.
@@ -76,7 +76,7 @@ impl Registry {
                 let id = Deletion::decode(value)?.id;
                 let deleted = self.records.get(&id).is_some_and(FilesetRecord::is_deleted);
                 verify(deleted, "the fileset that is being freed is not a deleted one")?;
-                self.husk = Some(id);
+                self.partly_freed = Some(id);
             }
         }
         Ok(())
@@ -86,7 +86,7 @@ impl Registry {
     pub fn recall(&mut self, device: &dyn BlockDevice, older: &[Superblock]) {
         for checkpoint in older {
             let mut old = Self::read(&mut Catalog::new(device), checkpoint, &mut Vec::new());
-            old.drop_husk();
+            old.drop_partly_freed();
             for (id, record) in old.records {
                 if !self.records.contains_key(&id) {
                     self.earlier.entry(id).or_insert((checkpoint.generation, record));

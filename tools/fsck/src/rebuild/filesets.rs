@@ -1,6 +1,6 @@
 //! Writing the trees and the dead lists that changed.
 
-use super::nodes::{Builder, Child, Pair, Shelf};
+use super::nodes::{Allocator, Builder, Child, Pair};
 use crate::family::{Change, Mended};
 use crate::fileset::{Draft, Edits};
 use crate::lineage::{origin_of, repair_birth};
@@ -17,7 +17,7 @@ use std::collections::BTreeMap;
 pub fn rewrite_all(
     filesets: &mut [Mended],
     volume: &mut Volume<'_>,
-    shelf: &mut dyn Shelf,
+    allocator: &mut dyn Allocator,
     generation: Generation,
 ) -> Result<()> {
     // The new root of each fileset that has one, with all that is new in it.
@@ -29,7 +29,7 @@ pub fn rewrite_all(
             origin.filter(|_| !follows).inspect(|(_, fresh)| dead.add_all(fresh));
             let items = dead.to_dead_list();
             let birth = Generation(generation.0 + 1);
-            let mut builder = Builder { shelf, owner: 0, birth, written: Vec::new() };
+            let mut builder = Builder { allocator, owner: 0, birth, written: Vec::new() };
             record.dead =
                 builder.tree(items.iter().map(|at| (at.key().to_vec(), at.encode().to_vec())))?;
             record.dead_items = items.len() as u64;
@@ -38,9 +38,10 @@ pub fn rewrite_all(
             (Change::FollowOrigin, Some(origin)) => origin.clone(),
             (Change::Edit(mut draft), _) => {
                 let volume = &mut volume.above(record.floor());
-                let mut fresh = copy_data(&mut draft, volume, shelf)?;
+                let mut fresh = copy_data(&mut draft, volume, allocator)?;
                 let birth = repair_birth(record, generation);
-                let mut builder = Builder { shelf, owner: record.id.0, birth, written: Vec::new() };
+                let mut builder =
+                    Builder { allocator, owner: record.id.0, birth, written: Vec::new() };
                 let root = rewrite(*draft, volume, &mut builder)?;
                 builder.written.iter().for_each(|node| fresh.add_node(node));
                 (root, fresh)
@@ -58,7 +59,7 @@ pub fn rewrite_all(
 fn copy_data(
     draft: &mut Draft,
     volume: &mut Volume<'_>,
-    shelf: &mut dyn Shelf,
+    allocator: &mut dyn Allocator,
 ) -> Result<References> {
     let mut fresh = References::default();
     for key in std::mem::take(&mut draft.copies) {
@@ -69,8 +70,8 @@ fn copy_data(
         if let Content::Blocks { address, birth, .. } = &mut extent.content {
             let mut bytes = vec![0; blocks as usize * BLOCK_SIZE];
             volume.space.read(volume.device, *address, Bitmap::FULL, &mut bytes);
-            *address = Address(shelf.place(blocks)?[0]);
-            shelf.store(&bytes);
+            *address = Address(allocator.place(blocks)?[0]);
+            allocator.store(&bytes);
             fresh.add(address.span(), Use::Data, *birth, positions(*address, blocks));
         }
         draft.put_extent(vnode, &extent);

@@ -5,22 +5,22 @@
 //! always keeps room. Nothing that the old checkpoint uses is touched until the superblock has
 //! switched over.
 
+mod allocators;
 mod filesets;
 mod map;
 mod nodes;
-mod shelves;
 
 use crate::family::Mended;
 use crate::lineage::{heirs, is_doomed};
 use crate::space::Volume;
 use crate::survey::Survey;
 use crate::Result;
+use allocators::{CatalogAllocator, NodeAllocator, Spare};
 use filesets::rewrite_all;
 use map::{Horizon, Map};
 use nodes::{Builder, Pair};
 use sagafs_core::format::{Generation, Place, RegistryKey, Span, Superblock};
 use sagafs_core::sys::hosted;
-use shelves::{CatalogShelf, NodeShelf, Spare};
 
 /// Makes the repairs on the survey's overlay.
 pub fn rebuild(survey: &mut Survey) -> Result<()> {
@@ -30,23 +30,24 @@ pub fn rebuild(survey: &mut Survey) -> Result<()> {
     let mut spare = Spare::new(space, old);
 
     let next_span = Span(space.next_span(old));
-    let mut shelf =
-        NodeShelf { overlay, spare: &mut spare, next_span, runs: Vec::new(), last: Place(0) };
-    rewrite_all(filesets, &mut Volume::new(&**overlay, space), &mut shelf, old.generation)?;
-    let NodeShelf { next_span, runs: fresh, .. } = shelf;
+    let mut allocator =
+        NodeAllocator { overlay, spare: &mut spare, next_span, runs: Vec::new(), last: Place(0) };
+    rewrite_all(filesets, &mut Volume::new(&**overlay, space), &mut allocator, old.generation)?;
+    let NodeAllocator { next_span, runs: fresh, .. } = allocator;
 
     // The map lists its own segments, so it is built again until it fits in those that it lists.
     let mut pairs = vec![[spare.take()?, spare.take()?]];
     loop {
         let horizon = Horizon { generation: birth, next_span, untouched: spare.untouched() };
         let map = Map::new(space, &fresh, pairs.as_flattened(), &horizon);
-        let mut shelf = CatalogShelf::new(&pairs);
-        let mut builder = Builder { shelf: &mut shelf, owner: 0, birth, written: Vec::new() };
+        let mut allocator = CatalogAllocator::new(&pairs);
+        let mut builder =
+            Builder { allocator: &mut allocator, owner: 0, birth, written: Vec::new() };
         let map_root = builder.tree(map.items(space)?.into_iter())?;
 
         let registry = builder.tree(registry_items(filesets).into_iter())?;
-        if shelf.pairs_needed() > pairs.len() {
-            while shelf.pairs_needed() > pairs.len() {
+        if allocator.pairs_needed() > pairs.len() {
+            while allocator.pairs_needed() > pairs.len() {
                 pairs.push([spare.take()?, spare.take()?]);
             }
             continue;
@@ -59,12 +60,12 @@ pub fn rebuild(survey: &mut Survey) -> Result<()> {
             registry,
             totals: map.totals(old.totals.segments, &horizon),
             live_blocks: map.live_blocks(),
-            catalog_blocks: shelf.blocks,
+            catalog_blocks: allocator.blocks,
             unwritten_blocks: space.unwritten_blocks,
             runway: Default::default(),
             ..*old
         };
-        shelf.write(overlay);
+        allocator.write(overlay);
         slots.switch_to(&superblock, overlay);
         return Ok(());
     }

@@ -10,7 +10,7 @@ pub type Pair = (Vec<u8>, Vec<u8>);
 pub type Child = (Vec<u8>, NodePointer);
 
 /// Where new nodes go.
-pub trait Shelf {
+pub trait Allocator {
     /// The location and the mirror for a node of this length.
     fn place(&mut self, blocks: u64) -> Result<[u64; 2]>;
     /// Stores a node where [`Self::place`] last said.
@@ -19,7 +19,7 @@ pub trait Shelf {
 
 /// Writes the nodes of one tree.
 pub struct Builder<'a> {
-    pub shelf: &'a mut dyn Shelf,
+    pub allocator: &'a mut dyn Allocator,
     pub owner: u64,
     pub birth: Generation,
     pub written: Vec<NodePointer>,
@@ -65,9 +65,9 @@ impl Builder<'_> {
     fn seal(&mut self, level: u8, items: u16, mut bytes: Vec<u8>) -> Result<NodePointer> {
         bytes.resize(bytes.len().next_multiple_of(BLOCK_SIZE), 0);
         let (blocks, owner, birth) = ((bytes.len() / BLOCK_SIZE) as u8, self.owner, self.birth);
-        let [location, mirror] = self.shelf.place(blocks.into())?;
+        let [location, mirror] = self.allocator.place(blocks.into())?;
         let checksum = NodeHeader { level, blocks, items, owner, location, birth }.seal(&mut bytes);
-        self.shelf.store(&bytes);
+        self.allocator.store(&bytes);
         let pointer = NodePointer { location, mirror, birth, checksum, blocks };
         self.written.push(pointer);
         Ok(pointer)

@@ -1,6 +1,6 @@
 //! Finding room for new nodes, in segments that the old checkpoint does not use.
 
-use super::nodes::Shelf;
+use super::nodes::Allocator;
 use crate::overlay::Overlay;
 use crate::space::Space;
 use crate::{Error, Result};
@@ -49,7 +49,7 @@ impl Spare {
 }
 
 /// Gives the filesets' nodes new addresses.
-pub struct NodeShelf<'a> {
+pub struct NodeAllocator<'a> {
     pub overlay: &'a Overlay,
     pub spare: &'a mut Spare,
     pub next_span: Span,
@@ -58,7 +58,7 @@ pub struct NodeShelf<'a> {
     pub last: Place,
 }
 
-impl Shelf for NodeShelf<'_> {
+impl Allocator for NodeAllocator<'_> {
     fn place(&mut self, blocks: u64) -> Result<[u64; 2]> {
         let mut run = match self.runs.pop_if(|run| run.stored.count() + blocks <= SEGMENT_BLOCKS) {
             Some(run) => run,
@@ -83,7 +83,7 @@ impl Shelf for NodeShelf<'_> {
 
 /// Lays catalog nodes out in pairs of segments. They are kept back, since only building the
 /// catalog shows whether the pairs are enough.
-pub struct CatalogShelf {
+pub struct CatalogAllocator {
     pairs: Vec<[SegmentId; 2]>,
     /// The next block, counted through all pairs.
     next: u64,
@@ -93,7 +93,7 @@ pub struct CatalogShelf {
     pub blocks: u64,
 }
 
-impl CatalogShelf {
+impl CatalogAllocator {
     pub fn new(pairs: &[[SegmentId; 2]]) -> Self {
         Self { pairs: pairs.to_vec(), next: 0, last: [Place(0); 2], nodes: Vec::new(), blocks: 0 }
     }
@@ -109,7 +109,7 @@ impl CatalogShelf {
     }
 }
 
-impl Shelf for CatalogShelf {
+impl Allocator for CatalogAllocator {
     fn place(&mut self, blocks: u64) -> Result<[u64; 2]> {
         if !Place(self.next).holds(blocks) {
             self.next = self.next.next_multiple_of(SEGMENT_BLOCKS);
