@@ -47,6 +47,7 @@ pub mod stack;
 mod streams;
 mod stress;
 mod tools;
+mod tracepoints;
 mod traffic;
 mod xattrs;
 
@@ -114,6 +115,7 @@ pub const ALL: &[&[Test]] = &[
     failing_disk::TESTS,
     outages::TESTS,
     damage::TESTS,
+    tracepoints::TESTS,
     traffic::TESTS,
     space::TESTS,
     full_disk::TESTS,
