@@ -38,7 +38,8 @@ pub(crate) mod ops {
     pub(crate) use super::inode::Vnode as InodeData;
     pub(crate) use super::ioctl::{handles::show_fdinfo, ioctl, release};
     pub(crate) use super::mount::attach::{mount_again, open, remount, start, stop};
-    pub(crate) use super::mount::busy::{begin_change, check_running, wait_while_busy, Change};
+    pub(crate) use super::mount::busy::{begin_change, extend_change, Change};
+    pub(crate) use super::mount::busy::{check_running, wait_while_busy};
     pub(crate) use super::mount::store::{count_cached, shrink};
     pub(crate) use super::mount::super_block::{delete, evict, freeze, thaw, write_inode};
     pub(crate) use super::mount::super_block::{show_options, shut_down, statfs, sync};

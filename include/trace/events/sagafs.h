@@ -67,18 +67,19 @@ TRACE_EVENT(sagafs_reserve,
 );
 
 TRACE_EVENT(sagafs_io_error,
-	TP_PROTO(struct block_device *bdev, bool write, u64 block, u8 fault),
-	TP_ARGS(bdev, write, block, fault),
-	TP_STRUCT__entry(__field(dev_t, dev) __field(bool, write) __field(u64, block)
+	TP_PROTO(struct block_device *bdev, u8 request, u64 block, u8 fault),
+	TP_ARGS(bdev, request, block, fault),
+	TP_STRUCT__entry(__field(dev_t, dev) __field(u8, request) __field(u64, block)
 			 __field(u8, fault)),
 	TP_fast_assign(
 		__entry->dev = bdev->bd_dev;
-		__entry->write = write;
+		__entry->request = request;
 		__entry->block = block;
 		__entry->fault = fault;
 	),
 	TP_printk("dev %d:%d %s block %llu fault %s", MAJOR(__entry->dev), MINOR(__entry->dev),
-		  __entry->write ? "write" : "read", __entry->block,
+		  __print_symbolic(__entry->request, { 0, "read" }, { 1, "write" }, { 2, "flush" }),
+		  __entry->block,
 		  __print_symbolic(__entry->fault, { 0, "full" }, { 1, "away" }, { 2, "media" }))
 );
 

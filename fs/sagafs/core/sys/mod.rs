@@ -12,7 +12,7 @@ mod trace;
 
 pub use memory::{Boxed, Buffer, Shared, Vec};
 pub use per_cpu::{Budget, Gate, PerCpu};
-pub use trace::{Step, Trace};
+pub use trace::{Request, Step, Trace};
 
 #[cfg(MODULE)]
 use crate::linux::host;

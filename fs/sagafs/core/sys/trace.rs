@@ -17,7 +17,16 @@ pub enum Trace {
     /// Blocks were asked of the aggregate's capacity.
     Reserve { blocks: u64, is_granted: bool },
     /// The device has failed a request.
-    IoError { is_write: bool, failed: FailedIo },
+    IoError { request: Request, failed: FailedIo },
+}
+
+/// What was asked of a device.
+#[allow(missing_docs)]
+#[derive(Clone, Copy)]
+pub enum Request {
+    Read,
+    Write,
+    Flush,
 }
 
 /// The steps of a checkpoint.

@@ -3,8 +3,8 @@
 //! What is wrong with the device, and what follows from each class of fault.
 
 use super::Volume;
-use crate::core::sys::{self, Fault, Severity, Trace};
-use crate::core::{Error, Result};
+use crate::core::sys::{self, Fault, Request, Severity, Trace};
+use crate::core::{format::Place, Error, FailedIo, Result};
 use core::fmt::Arguments;
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -134,8 +134,14 @@ impl Volume {
 
     /// If `error` is a fault of the disk, counts it, raises its alarm, and notes a failed write.
     pub fn count(&self, error: Error) {
-        if let Error::ReadFailed(failed) | Error::WriteFailed(failed) = error {
-            self.trace(Trace::IoError { is_write: matches!(error, Error::WriteFailed(_)), failed });
+        let trace = |request, failed| self.trace(Trace::IoError { request, failed });
+        match error {
+            Error::ReadFailed(failed) => trace(Request::Read, failed),
+            Error::WriteFailed(failed) => trace(Request::Write, failed),
+            Error::FlushFailed => {
+                trace(Request::Flush, FailedIo { place: Place(0), fault: Fault::Away })
+            }
+            _ => {}
         }
         let (count, alarm) = match error {
             Error::ReadFailed(failed) if failed.fault == Fault::Media => {

@@ -25,8 +25,8 @@ pub fn trace(device: &Device, event: Trace) {
             Trace::Reserve { blocks, is_granted } => {
                 c::trace_sagafs_reserve(bdev, blocks, is_granted)
             }
-            Trace::IoError { is_write, failed } => {
-                c::trace_sagafs_io_error(bdev, is_write, failed.place.0, failed.fault as u8)
+            Trace::IoError { request, failed } => {
+                c::trace_sagafs_io_error(bdev, request as u8, failed.place.0, failed.fault as u8)
             }
         }
     }

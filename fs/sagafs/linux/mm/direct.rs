@@ -209,7 +209,7 @@ unsafe fn adopt(iter: *const c::iomap_iter, bio: *mut c::bio) -> Option<(&'stati
     let status = AtomicI32::new(EIO.to_errno());
     let mut bounce = Bounce { bio, inode, bytes, cgroup, status, change: None };
     // The caller is in a change already, so this does not wait.
-    bounce.change = writes.then(|| ops::begin_change(inode)).transpose().ok()?;
+    bounce.change = writes.then(|| ops::extend_change(inode)).transpose().ok()?;
     let bounce = Arc::new(bounce, host::small_flags()).ok()?;
     bounce.status.store(0, SeqCst);
     Some((inode, Backing::Bounce(bounce)))

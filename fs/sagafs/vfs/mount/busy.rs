@@ -73,13 +73,17 @@ impl Drop for Change<'_> {
 /// Every change that a caller makes to the fileset is made while the result exists. The caller takes
 /// no inode's lock meanwhile.
 pub(crate) fn begin_change(inode: &Inode) -> Result<Change<'_>> {
+    extend_change(inode).inspect(|_| inode.mount().io_counts.local().changes.add(1))
+}
+
+/// Like [`begin_change`], for a part of a change that may end after the call does.
+pub(crate) fn extend_change(inode: &Inode) -> Result<Change<'_>> {
     check_running(inode)?;
     let turnstile = inode.fileset().turnstile();
     while let Err(closed) = turnstile.enter() {
         require(!closed.is_gone(), EROFS)?;
         wait_for_change(turnstile.word(), closed.0)?;
     }
-    inode.mount().io_counts.local().changes.add(1);
     Ok(Change(turnstile))
 }
 

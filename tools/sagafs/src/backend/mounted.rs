@@ -68,6 +68,10 @@ fn explain(errno: Errno) -> anyhow::Error {
         Errno::PERM => anyhow!("this needs root while the aggregate is mounted; use sudo"),
         Errno::ROFS => anyhow!("the mount is read-only; name a writable one, or use -o remount,rw"),
         Errno::NOTTY => anyhow!("the loaded module is older than this program; upgrade it"),
+        Errno::IO => anyhow!(
+            "the device has failed a request, or the aggregate has stopped writing; \
+             `sagafs status` and `dmesg` say which"
+        ),
         _ => anyhow!("the module failed: {errno}; `dmesg` may say why"),
     }
 }
