@@ -20,6 +20,10 @@ impl Run {
         for blocks in [OpenFileset::CARRY_MAX_BLOCKS, 1] {
             (0..CARRIES_MAX).all(|_| self.carry_to(blocks, (vnode, 0, BLOCK_BYTES)));
         }
+        if self.one_in(2) {
+            // The commit has no room to carry this write, so it must take the usual way.
+            self.write_as(true);
+        }
         let fails = self.plan.fault_odds > 0.0 && !self.one_in(4);
         if fails {
             let number = self.rng.u64(..30);

@@ -44,12 +44,21 @@ fn attachment(vnode: VnodeId, first: u64, size: u64) -> Change<'static> {
 }
 
 impl Run {
-    /// A write is several changes, so a crash or a fault may leave any number of its blocks.
     /// Some writes are those of an fsync, which the next commit carries if they are short enough.
     pub(super) fn write(&mut self) {
+        let is_synced = self.one_in(3);
+        // As in the kernel, other changes may come between the write and its commit.
+        if self.write_as(is_synced) && is_synced && self.one_in(2) {
+            self.commit();
+        }
+    }
+
+    /// A write is several changes, so a crash or a fault may leave any number of its blocks.
+    /// Returns whether all were written.
+    pub(super) fn write_as(&mut self, is_synced: bool) -> bool {
         let vnode = self.choose_file();
         let block = self.choose_block(vnode);
-        let (is_synced, carried_max) = (self.one_in(3), OpenFileset::CARRY_MAX_BLOCKS * BLOCK_SIZE);
+        let carried_max = OpenFileset::CARRY_MAX_BLOCKS * BLOCK_SIZE;
         let lengths = match is_synced && self.one_in(10) {
             true => carried_max - BLOCK_SIZE..=carried_max,
             false => 1..=self.choose(&[100, BLOCK_SIZE, 6 * BLOCK_SIZE]),
@@ -87,10 +96,7 @@ impl Run {
                 Err(error) => assert!(self.is_halted(), "after a failed write: {error:?}"),
             }
         }
-        // As in the kernel, other changes may come between the write and its commit.
-        if is_synced && done.is_some() && self.one_in(2) {
-            self.commit();
-        }
+        done.is_some()
     }
 
     /// Runs `step` with `blocks` blocks reserved, if they can be.
