@@ -3,10 +3,8 @@
 //! Where the kernel shows what was done, and for whom: cgroups and sysfs.
 
 use std::fs::{self, File};
-use std::io::{Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::io::Read;
 
-use rustix::fs::OFlags;
 use rustix::io::ReadWriteFlags;
 
 use crate::harness::asynchronous::*;
@@ -102,11 +100,7 @@ fn sysfs_counts_for_each_aggregate(filesystem: &Filesystem) -> Outcome {
     File::open(home.path("file"))?.read_exact(&mut [0; 100])?;
     fs::read("file").and(fs::create_dir(home.path("new")))?;
     assert_eq!(traffic(), [writes, written, Some(1), Some(100), changes.map(|it| it + 1)]);
-    let mut direct = File::options();
-    direct.write(true).custom_flags(OFlags::DIRECT.bits() as i32);
-    #[repr(align(4096))]
-    struct Block([u8; 4096]);
-    direct.open(home.path("file"))?.write_all(&Block([1; 4096]).0)?;
+    write_aligned(&open_direct(home.path("file"))?, &[1; PAGE], 0)?;
     assert_eq!(traffic()[4], changes.map(|it| it + 2), "a direct write is one change");
 
     // A directory lasts as long as any mount of its aggregate.
