@@ -58,7 +58,12 @@ impl Aggregate {
         // An earlier aggregate must be gone before any of its blocks is overwritten.
         write_all_slots(&device, None)?;
 
-        let empty = Newest { superblock, slot: SUPERBLOCK_SLOTS - 1, next_is_broken: false };
+        let empty = Newest {
+            superblock,
+            slot: SUPERBLOCK_SLOTS - 1,
+            next_is_broken: false,
+            next_is_unread: false,
+        };
         let aggregate = Self::at(device, &empty, &OpenOptions::default())?;
         aggregate.registry.create_first(root)?;
         aggregate.checkpoints.take_checkpoint(&mut aggregate.checkpoints.upkeep.lock(), true)?;

@@ -10,6 +10,7 @@ mod waits;
 pub(crate) use waits::{retry_during_writes, ReadWait};
 
 use crate::core::fileset::table::Table;
+use crate::core::format::Superblock;
 use crate::core::journal::Journal;
 use crate::core::space::{Space, Upkeep};
 use crate::core::sys::{self, Fault, Gate, Mutex, Rank, Shared};
@@ -20,6 +21,8 @@ use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 /// Each failed write costs an attempt, in which its segment is given up. A device that fails this
 /// often is failing as a whole.
 const ATTEMPTS: usize = 6;
+/// Far more generations than lie between two checkpoints.
+const GENERATIONS_SKIPPED: u64 = 1 << 16;
 
 /// Makes the changes to one aggregate durable.
 pub struct Checkpoints {
@@ -63,6 +66,13 @@ impl Checkpoints {
         self.volume.check_running()?;
         if self.writing.load(SeqCst) {
             return Ok(());
+        }
+        if upkeep.next_is_unread {
+            // What such a checkpoint points to is about to be overwritten. If it cannot be erased,
+            // it must at least be older than every checkpoint from now on.
+            self.volume.erase_slot(Superblock::next_slot(upkeep.slot))?;
+            self.space.end_generations(&mut upkeep, GENERATIONS_SKIPPED);
+            upkeep.next_is_unread = false;
         }
         // What was read may be only in the device's cache, left by a writer that died. It must be
         // durable before the space that it frees is reused.

@@ -141,7 +141,7 @@ impl Registry {
         let result = self.space.loading(|loader| {
             let _gate = self.checkpoints.gate.write();
             let result = Edit::run(&mut table, loader, &mut work)?;
-            self.space.end_generation(upkeep);
+            self.space.end_generations(upkeep, 1);
             self.journal.record_gap();
             Ok(result)
         })?;

@@ -92,15 +92,18 @@ pub struct Upkeep {
     unmounted_at: Option<catalog::Roots>,
     /// The superblock slot of the newest durable checkpoint.
     pub(crate) slot: u64,
+    /// See [`Newest::next_is_unread`].
+    pub(crate) next_is_unread: bool,
 }
 
 impl Upkeep {
-    pub(crate) fn new(Newest { superblock, slot, .. }: &Newest) -> Self {
+    pub(crate) fn new(Newest { superblock, slot, next_is_unread, .. }: &Newest) -> Self {
         Self {
             backlog: Vec::new(),
             catalog_head: Default::default(),
             unmounted_at: superblock.clean.then_some([superblock.map, superblock.registry]),
             slot: *slot,
+            next_is_unread: *next_is_unread,
         }
     }
 }

@@ -52,8 +52,8 @@ impl Space {
 
     /// Starts a new generation without a checkpoint, so that what is born from now on can be told
     /// from what a clone has. The caller holds all changes.
-    pub fn end_generation(&self, _upkeep: &mut Upkeep) {
-        self.generation.fetch_add(1, Relaxed);
+    pub fn end_generations(&self, _upkeep: &mut Upkeep, count: u64) {
+        self.generation.fetch_add(count, Relaxed);
     }
 
     /// Does the work of a checkpoint that can precede the cut, while changes still go on.

@@ -224,6 +224,41 @@ fn the_loss_of_the_newest_superblock_is_reported() {
     assert_logged(&["recovery dropped the last checkpoint"]);
 }
 
+/// A crash has let only one copy of a checkpoint's superblock land, which the next mount cannot read.
+#[test]
+fn a_checkpoint_that_a_mount_could_not_read_never_comes_back() {
+    for stays_unwritable in [false, true] {
+        let rig = Rig::new(64);
+        rig.put("old", &filled(1, 4)).unwrap();
+        rig.aggregate.checkpoints.checkpoint().unwrap();
+        let before = rig.disk.durable();
+        rig.put("abandoned", &filled(2, 4)).unwrap();
+        rig.clone_as("later");
+        let (mut image, slot) =
+            (rig.disk.durable(), read_superblock(&rig.disk.device(), false).unwrap().slot);
+        let [lost, landed] = Superblock::places(slot).map(|place| place.0);
+        image.set(lost, before.get(lost).clone());
+
+        let disk = Disk::new(image);
+        disk.inject(Fault::Lasting(Request::Read, landed..landed + 1));
+        let next = Rig::read_only(disk.clone(), &OpenOptions::default()).unwrap();
+        assert_eq!(next.find("abandoned"), None);
+        disk.heal();
+        if stays_unwritable {
+            disk.inject(Fault::Lasting(Request::Write, landed..landed + 1));
+        }
+        disk.note_moments(1.0);
+        next.aggregate.start_writing().unwrap();
+        let mut rng = fastrand::Rng::with_seed(1);
+        for moment in disk.take_moments().iter().filter(|_| !stays_unwritable) {
+            (0..8).for_each(|_| host::assert_fsck_clean(&Disk::at(moment.crashed(&mut rng), 0)));
+        }
+        let after = next.crash();
+        assert_eq!((after.get("old"), after.find("abandoned")), (Ok(filled(1, 4)), None));
+        host::take_complaints();
+    }
+}
+
 #[test]
 fn unreadable_data_of_the_last_commit_is_reported_and_leaves_the_rest_readable() {
     let rig = Rig::new(64);

@@ -22,6 +22,8 @@ pub struct Newest {
     pub slot: u64,
     /// Both copies of the next slot are torn or damaged, so a later checkpoint may be lost.
     pub next_is_broken: bool,
+    /// A copy of the next slot could not be read. It may hold a later checkpoint, and come back.
+    pub next_is_unread: bool,
 }
 
 /// Finds the newest checkpoint. Only with `salvage` is it taken from a disk that has been given to
@@ -87,7 +89,9 @@ pub fn read_superblock(device: &Device, salvage: bool) -> Result<Newest> {
             found: device.blocks() * BLOCK_BYTES,
         });
     }
-    Ok(Newest { superblock, slot, next_is_broken })
+    let next = faults[Superblock::next_slot(slot) as usize];
+    let next_is_unread = next.iter().any(|fault| matches!(fault, Some(Error::ReadFailed(_))));
+    Ok(Newest { superblock, slot, next_is_broken, next_is_unread })
 }
 
 /// Overwrites every slot with `superblock` and then writes the mark, or erases them all.
@@ -109,6 +113,13 @@ pub fn write_all_slots(device: &Device, superblock: Option<&Superblock>) -> Resu
 }
 
 impl Volume {
+    /// Clears those copies of a slot that can be written.
+    pub(crate) fn erase_slot(&self, slot: u64) -> Result<()> {
+        let zeros = Buffer::zeroed(1)?;
+        self.write_quietly(
+            &mut Superblock::places(slot).map(|place| Write::new(place, &zeros, 0..1)),
+        )
+    }
     /// Writes both copies of a slot. One is enough. If neither is written, the slot may still hold
     /// `superblock`. That is safe: until a checkpoint is known to be durable, all that it or the one
     /// before it needs is kept.

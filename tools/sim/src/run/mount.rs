@@ -9,6 +9,7 @@ use crate::model::Fileset;
 use crate::{compare, host};
 use sagafs_core::format::VnodeId;
 use sagafs_core::sys::Shared;
+use sagafs_core::volume::read_superblock;
 use sagafs_core::{Aggregate, Error, OpenFileset, OpenOptions, Result};
 use std::sync::{Arc, Mutex};
 
@@ -147,6 +148,15 @@ impl Run {
         self.check_label(&self.mount.aggregate, promised);
         for (_, state) in &mut self.labels {
             state.take_if(|state| *state > promised);
+        }
+        let is_behind = armed && {
+            let newest = read_superblock(&self.disk.device(), false).expect("the disk is sound");
+            newest.superblock.generation >= self.mount.aggregate.space.generation()
+        };
+        if is_behind {
+            // The mount could not read the one copy of a checkpoint that was never promised. Until
+            // writing has started, a crash may rightly bring that back.
+            self.mount.aggregate.start_writing().expect("a recovered aggregate can be written");
         }
         self.start_writing();
     }
