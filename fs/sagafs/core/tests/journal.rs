@@ -227,36 +227,44 @@ fn the_loss_of_the_newest_superblock_is_reported() {
 /// A crash has let only one copy of a checkpoint's superblock land, which the next mount cannot read.
 #[test]
 fn a_checkpoint_that_a_mount_could_not_read_never_comes_back() {
-    for stays_unwritable in [false, true] {
-        let rig = Rig::new(64);
-        rig.put("old", &filled(1, 4)).unwrap();
-        rig.aggregate.checkpoints.checkpoint().unwrap();
-        let before = rig.disk.durable();
-        rig.put("abandoned", &filled(2, 4)).unwrap();
-        rig.clone_as("later");
-        let (mut image, slot) =
-            (rig.disk.durable(), read_superblock(&rig.disk.device(), false).unwrap().slot);
-        let [lost, landed] = Superblock::places(slot).map(|place| place.0);
-        image.set(lost, before.get(lost).clone());
+    let (rig, abandoned) = (Rig::new(64), filled(2, 1024));
+    rig.put("old", &filled(1, 4)).unwrap();
+    rig.aggregate.checkpoints.checkpoint().unwrap();
+    let before = rig.disk.durable();
+    rig.put("abandoned", &abandoned).unwrap();
+    rig.clone_as("later");
+    let slot = read_superblock(&rig.disk.device(), false).unwrap().slot;
+    let [lost, landed] = Superblock::places(slot).map(|place| place.0);
+    let mut image = rig.disk.durable();
+    image.set(lost, before.get(lost).clone());
 
-        let disk = Disk::new(image);
-        disk.inject(Fault::Lasting(Request::Read, landed..landed + 1));
-        let next = Rig::read_only(disk.clone(), &OpenOptions::default()).unwrap();
-        assert_eq!(next.find("abandoned"), None);
-        disk.heal();
-        if stays_unwritable {
-            disk.inject(Fault::Lasting(Request::Write, landed..landed + 1));
+    let disk = Disk::new(image.clone());
+    disk.inject(Fault::Lasting(Request::Read, landed..landed + 1));
+    let next = Rig::read_only(disk.clone(), &OpenOptions::default()).unwrap();
+    assert_eq!(next.find("abandoned"), None);
+    disk.heal();
+    disk.note_moments(1.0);
+    next.aggregate.start_writing().unwrap();
+
+    // A crash during that mount may still find the checkpoint, but then finds it whole.
+    let mut rng = fastrand::Rng::with_seed(1);
+    for moment in disk.take_moments() {
+        for _ in 0..8 {
+            let crashed = Disk::at(moment.crashed(&mut rng), 0);
+            let found = Rig::read_only(crashed, &OpenOptions::default()).unwrap();
+            assert!(
+                found.find("abandoned").is_none()
+                    || found.get("abandoned") == Ok(abandoned.clone())
+            );
         }
-        disk.note_moments(1.0);
-        next.aggregate.start_writing().unwrap();
-        let mut rng = fastrand::Rng::with_seed(1);
-        for moment in disk.take_moments().iter().filter(|_| !stays_unwritable) {
-            (0..8).for_each(|_| host::assert_fsck_clean(&Disk::at(moment.crashed(&mut rng), 0)));
-        }
-        let after = next.crash();
-        assert_eq!((after.get("old"), after.find("abandoned")), (Ok(filled(1, 4)), None));
-        host::take_complaints();
     }
+
+    // The copy took no writes either, and returns as it was.
+    let mut returned = disk.durable();
+    returned.set(landed, image.get(landed).clone());
+    let after = Rig::mount(Disk::new(returned));
+    assert_eq!((after.get("old"), after.find("abandoned")), (Ok(filled(1, 4)), None));
+    host::take_complaints();
 }
 
 #[test]
