@@ -23,6 +23,9 @@ const DISKS: [Size; 2] = [Size::mib(4096), Size::mib(160)];
 /// Little enough that tests meet reclaim, and that a file of twice the size is quick to write.
 const MEMORY: Size = Size::mib(512);
 
+/// Enough for a reader, a writer, a checkpoint and the cleaner to run at once.
+const DEBUG_CPUS: u8 = 4;
+
 /// What `make test-debug` runs unless it is told. The rest would take hours there.
 const DEBUG_TESTS: &str = "names:: directories:: mapping:: attributes:: xattrs:: mounting:: \
     refusals:: durability:: failing_disk:: damage:: traffic:: stress:: pressure:: \
@@ -90,12 +93,14 @@ fn boot(
     job.kernel_options = kernel_options;
     job.programs = install_suites(&toolchain.cache)?;
     job.programs.push(checkout.build_program("sagafs-vmtest")?);
+    let usual = Machine::default();
     let machine = Machine {
+        cpus: if kernel == Kernel::Debug { DEBUG_CPUS } else { usual.cpus },
         disks: Disks(DISKS.into()),
         memory: MEMORY,
         timeout: options.timeout,
         kernel,
-        ..Machine::default()
+        ..usual
     };
     let release = toolchain.bootable(kernel)?.release;
     announce(&format!("VM tests, on {} and Linux {release}", options.filesystem));

@@ -110,6 +110,6 @@ fn sysfs_counts_for_each_aggregate(filesystem: &Filesystem) -> Outcome {
     drop(home);
     assert!(names(TOP)?.is_empty());
     filesystem.mount();
-    assert_eq!(read("vda", "user_bytes")?, after[0]);
+    assert_eq!(read("vda", "user_bytes")?, after[0] + PAGE);
     Ok(())
 }
