@@ -56,7 +56,7 @@ impl Checkpoints {
             upkeep: Mutex::new(Rank::Upkeep, Upkeep::new(newest))?,
             gate: Gate::new()?,
             writing: AtomicBool::new(false),
-            dirty_limit: (memory / 16).clamp(256 << 10, 256 << 20),
+            dirty_limit: (memory / 16).clamp(256 << 10, 192 << 20),
             schedule: schedule::Schedule::new(newest.superblock.statistics.lost_writes),
         })
     }

@@ -14,7 +14,7 @@ use crate::workloads::Data;
 
 const TRACING: &str = "/sys/kernel/tracing";
 const TARGET_MILLIONS: f64 = 5.0;
-/// Four fill a leaf, and all of them the largest limit, of 256 MiB, more than twice.
+/// Four fill a leaf, and all of them the largest limit, of 192 MiB, more than twice.
 const FILES: usize = 150_000;
 
 pub fn run(data: &Data) -> Result<()> {
